@@ -1,0 +1,56 @@
+"""Choose a backend, importing only the one that is chosen."""
+
+import sys
+import warnings
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+from ..errors import BackendUnavailableError, require_choice
+from .protocol import Backend
+
+_BACKENDS = {
+    "numpy": ("numpy_backend", "NumpyBackend", "pip install numpy scipy"),
+    "numba": ("cpu.backend", "NumbaBackend", "pip install numba"),
+    "torch": ("torch_backend", "TorchBackend", "pip install torch ptwt, or the extra gpudeconv[torch]"),
+    "cupy": ("cuda.backend", "CupyBackend", "pip install 'cupy-cuda13x[ctk]' (cupy-cuda12x for CUDA 12)"),
+}
+BACKENDS = tuple(_BACKENDS)
+
+
+def library_of(array: Any) -> str:
+    """'torch', 'cupy' or 'numpy'. A library that was never imported cannot have made the array."""
+    for library, kind in (("torch", "Tensor"), ("cupy", "ndarray")):
+        if isinstance(array, getattr(sys.modules.get(library), kind, ())):
+            return library
+    return "numpy"
+
+
+def backend_class(name: str) -> type[Backend]:
+    """The class of a backend that works here, or an error with the command that installs it."""
+    require_choice("backend", name, BACKENDS)
+    module, kind, install = _BACKENDS[name]
+    try:
+        found: type[Backend] = getattr(import_module(f".{module}", __name__), kind)
+        found.probe()
+    except Exception as error:  # a broken CUDA or LLVM stack raises errors of many kinds
+        cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        needs = "It needs an NVIDIA GPU with its driver, and" if name == "cupy" else "Install it with"
+        raise BackendUnavailableError(f"the {name} backend is not usable ({cause}). {needs}: {install}") from error
+    return found
+
+
+@cache
+def best_backend() -> str:
+    """The fastest backend for host arrays. Falling past one that is installed warns, once."""
+    for name in ("cupy", "numba"):
+        try:
+            backend_class(name)
+        except BackendUnavailableError as error:
+            if sys.modules.get(name, True) is not None and (name in sys.modules or find_spec(name)):
+                label = "CuPy" if name == "cupy" else "Numba"
+                warnings.warn(f"{label} is installed but unusable, so a slower backend runs: {error}", stacklevel=2)
+        else:
+            return name
+    return "numpy"

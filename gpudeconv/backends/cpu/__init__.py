@@ -1,0 +1,1 @@
+"""The `numba` backend: explicitly vectorised kernels, run on a thread pool of its own."""

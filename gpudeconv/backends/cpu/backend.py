@@ -1,0 +1,252 @@
+"""The `numba` backend: allocates, shares out tasks and calls the kernels of this package."""
+
+from functools import lru_cache
+from math import prod, sqrt
+from typing import Any
+
+import numpy as np
+
+from ..fused import FusedBackend
+from ..numpy_backend import NumpyBackend
+from ..protocol import half_spectrum_weights
+from ..terms import Array, Bank, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
+from . import filter_bank, fourier, haar, planes, pointwise
+from .butterflies import SLOT, plan_for
+from .simd import LANES
+from .workers import Pool, in_parallel, threads_for
+
+
+class NumbaBackend(FusedBackend, NumpyBackend):
+    name = "numba"
+
+    def __init__(self, dtype: Any, device: Any = None) -> None:
+        super().__init__(dtype)
+        self._complex = np.result_type(self.dtype, np.complex64)
+        self._pool = Pool()
+        self._scratch: list[np.ndarray] = []
+        self._absent = np.empty(0, self.dtype)
+
+    def empty(self, shape: Shape) -> Array:
+        return self._pool.empty(shape, self.dtype)
+
+    def release(self) -> None:
+        self._pool.clear()
+        self._scratch.clear()
+
+    def _workers(self, array: Array) -> int:
+        return threads_for(array.size)
+
+    def _flat(self, array: Array | None) -> np.ndarray:
+        """The real numbers of a real or complex array, in order."""
+        if array is None:
+            return self._absent
+        if array.dtype.kind == "c":
+            return np.ascontiguousarray(array, self._complex).reshape(-1).view(self.dtype)
+        return np.ascontiguousarray(array, self.dtype).reshape(-1)
+
+    def _run(self, kernel: Any, tasks: int, values: int, *arguments: Any, scratch: int = 0) -> list[Any]:
+        if not scratch:
+            return in_parallel(lambda start, stop: kernel(*arguments, start, stop), tasks, values)
+
+        def work(start: int, stop: int) -> Any:
+            buffer = self._borrow_scratch(scratch)
+            result = kernel(*arguments, buffer, start, stop)
+            self._scratch.append(buffer)
+            return result
+
+        return in_parallel(work, tasks, values)
+
+    def _borrow_scratch(self, size: int) -> np.ndarray:
+        try:
+            if (buffer := self._scratch.pop()).size >= size:
+                return buffer
+        except IndexError:
+            pass
+        buffer = np.zeros(size + LANES, self.dtype)  # stray denormals in unused lanes would be slow
+        return buffer[-buffer.ctypes.data % 64 // buffer.itemsize :]
+
+    def _each(self, kernel: Any, arrays: tuple[Array, ...], *scalars: Any) -> list[Any]:
+        size = arrays[0].size
+        return self._run(kernel, -(-size // pointwise.CHUNK), size // 4, *map(self._flat, arrays), *scalars)
+
+    def _map(self, kernel: Any, arrays: tuple[Array, ...], *scalars: Any) -> Array:
+        out = self.empty(arrays[0].shape)
+        self._each(kernel, (*arrays, out), *scalars)
+        return out
+
+    # Arithmetic and reductions
+
+    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
+        return self._map(pointwise.combine, (x, y), float(a), float(b))
+
+    def multiply(self, x: Array, y: Array) -> Array:
+        return self._map(pointwise.multiply, (x, y))
+
+    def rescale(self, x: Array, shift: Scalar, factor: Scalar) -> Array:
+        return self._map(pointwise.rescale, (x,), float(shift), float(factor))
+
+    def power(self, spectrum: Array) -> Array:
+        out = self.empty(spectrum.shape)
+        self._each(pointwise.power, (out, spectrum))
+        return out
+
+    def dot(self, x: Array, y: Array) -> Scalar:
+        return self.dtype.type(sum(self._each(pointwise.dot, (x, y))))
+
+    def moments(self, x: Array) -> tuple[Scalar, Scalar]:
+        mean, square = (sum(parts) / x.size for parts in zip(*self._each(pointwise.sums, (x,))))
+        return self.dtype.type(float(x.flat[0]) + mean), self.dtype.type(sqrt(abs(square - mean * mean)))
+
+    # Fourier steps
+
+    def _has_fft(self, shape: Shape) -> bool:
+        """Signals, slivers and lengths with a prime factor above 5 go to SciPy."""
+        large = prod(shape[:-1]) >= fourier.ROW_GROUP and shape[-1] >= LANES
+        return large and all(plan_for(n, self.dtype) for n in shape)
+
+    def _rows(self, kernel: Any, source: Array, target: Array, shape: Shape) -> Array:
+        arguments = self._flat(source), self._flat(target), *self._plan(shape[-1])
+        tasks = prod(shape[:-1]) // fourier.ROW_GROUP
+        self._run(kernel, tasks, prod(shape), *arguments, scratch=2 * (shape[-1] + 1) * SLOT)
+        return target
+
+    def _plan(self, length: int) -> Any:
+        return plan_for(length, self.dtype)
+
+    def _columns(
+        self, source: Array, target: Array, axis: int, mode: int, operands: tuple[Array, ...] = (None,) * 4,
+        step: float = 0.0, keep: float = 0.0,
+    ) -> float:  # fmt: skip
+        length, pitch = source.shape[axis], prod(source.shape[axis + 1 :])
+        tasks = prod(source.shape[:axis]) * -(-pitch // LANES)
+        arguments = self._flat(source), self._flat(target), pitch, mode, *map(self._flat, operands), step, keep
+        parts = self._run(
+            fourier.columns, tasks, 2 * source.size, *arguments, *self._plan(length), scratch=2 * length * SLOT
+        )
+        return sum(parts)
+
+    def _forward_but_first_axis(self, image: Array) -> Array:
+        spectrum = self._pool.empty((*image.shape[:-1], image.shape[-1] // 2 + 1), self._complex)
+        self._rows(fourier.rows_forward, image, spectrum, image.shape)
+        if image.ndim == 3:
+            self._columns(spectrum, spectrum, 1, fourier.FORWARD)
+        return spectrum
+
+    def _inverse_but_first_axis(self, spectrum: Array, shape: Shape) -> Array:
+        if len(shape) == 3:
+            self._columns(spectrum, spectrum, 1, fourier.INVERSE)
+        return self._rows(fourier.rows_inverse, spectrum, self.empty(shape), shape)
+
+    def rfft(self, image: Array) -> Array:
+        if not self._has_fft(image.shape):
+            return super().rfft(image)
+        spectrum = self._forward_but_first_axis(image)
+        self._columns(spectrum, spectrum, 0, fourier.FORWARD)
+        return spectrum
+
+    def irfft(self, spectrum: Array, shape: Shape) -> Array:
+        if not self._has_fft(shape):
+            return super().irfft(spectrum, shape)
+        partial = self._pool.empty(spectrum.shape, self._complex)
+        self._columns(spectrum.astype(self._complex, copy=False), partial, 0, fourier.INVERSE)
+        return self._inverse_but_first_axis(partial, shape)
+
+    def filter(self, x: Array, gain: Array) -> Array:
+        if not self._has_fft(x.shape):
+            return super().filter(x, gain)
+        spectrum = self._forward_but_first_axis(x)
+        mode = fourier.COMPLEX_GAIN if gain.dtype.kind == "c" else fourier.REAL_GAIN
+        self._columns(spectrum, spectrum, 0, mode, (gain, None, None, None))
+        return self._inverse_but_first_axis(spectrum, x.shape)
+
+    def data_step(
+        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None
+    ) -> tuple[Array, Scalar]:
+        if not self._has_fft(x.shape):
+            return super().data_step(x, data, step, keep=keep, prior=prior)
+        spectrum = self._forward_but_first_axis(x)
+        operands = *data, prior, np.broadcast_to(half_spectrum_weights(x.shape), spectrum.shape[1:]).astype(self.dtype)
+        misfit = self._columns(spectrum, spectrum, 0, fourier.DATA_STEP, operands, float(step), float(keep))
+        return self._inverse_but_first_axis(spectrum, x.shape), self.dtype.type(misfit)
+
+    # Wavelets
+
+    def _split(self, x: Array, low: Array, high: Array, bank: Bank) -> None:
+        self._along_axis(filter_bank.split_rows, filter_bank.split_columns, (x, low, high), x.shape, bank)
+
+    def _merge(self, low: Array, high: Array, out: Array, bank: Bank) -> None:
+        self._along_axis(filter_bank.merge_rows, filter_bank.merge_columns, (low, high, out), out.shape, bank)
+
+    def _along_axis(self, by_rows: Any, by_columns: Any, arrays: tuple[Array, ...], shape: Shape, bank: Bank) -> None:
+        outer, length, inner = shape
+        flat, filters = map(self._flat, arrays), (_taps(bank, self.dtype), bank.stride, bank.dilation, bank.offset)
+        if inner == 1:
+            scratch = 2 * length + 4 * filter_bank.row_margin.py_func(filters[0], bank.dilation, bank.offset)
+            self._run(by_rows, outer, prod(shape) // 2, *flat, length, *filters, scratch=scratch)
+        else:
+            tasks = outer * arrays[2].shape[1] * -(-inner // filter_bank.RUN)
+            self._run(by_columns, tasks, prod(shape) // 2, *flat, length, inner, *filters)
+
+    def _fuses(self, bank: Bank) -> bool:
+        return bank.offset == 0
+
+    def _over_planes(self, kernel: Any, shape: Shape, bank: Bank, arrays: tuple[Array, ...], *scalars: Any) -> Any:
+        taps = _taps(bank, self.dtype)
+        arguments = *map(self._flat, arrays), *scalars, *shape[-2:], taps, bank.dilation
+        scratch = planes.scratch_size(shape[-1], taps, bank.dilation)
+        return self._run(kernel, prod(shape[:-1]), prod(shape), *arguments, scratch=scratch)
+
+    def _lowpass_planes(self, x: Array, bank: Bank) -> Array:
+        out = self.empty(x.shape)
+        self._over_planes(planes.lowpass, x.shape, bank, (x, out))
+        return out
+
+    def _shrink_planes(
+        self, x: Array, guide: Array | None, coarse: Array | None, bank: Bank, rule: Rule, first: float | None
+    ) -> Array:
+        out = self.empty(x.shape)
+        kinds = int(Shrinkage.KEEP if first is None else rule.kind), int(rule.kind)
+        thresholds = np.array([first or 0.0, *rule.thresholds], float)
+        self._over_planes(planes.shrink, x.shape, bank, (x, guide, coarse, out), *kinds, thresholds, float(rule.power))
+        return out
+
+    def _update_plane(
+        self, push: Array, current: Array, previous: Array, momentum: Scalar, bank: Bank, rule: Rule
+    ) -> tuple[Array, Scalar]:
+        low = self.empty(push.shape)
+        scalars = float(momentum), int(rule.kind), np.array(rule.thresholds, float), float(rule.power)
+        parts = self._over_planes(planes.update, push.shape, bank, (push, low, current, previous), *scalars)
+        return low, self.dtype.type(sum(parts))
+
+    def _merge_plane(self, low: Array, details: Array, bank: Bank) -> Array:
+        out = self.empty(low.shape)
+        self._over_planes(planes.merge, low.shape, bank, (low, details, out))
+        return out
+
+    def _update_band(
+        self, push: Array, current: Array, previous: Array, momentum: Scalar, kind: Shrinkage, t: float, power: float
+    ) -> Scalar:
+        scalars = float(momentum), int(kind), float(t), float(power)
+        return self.dtype.type(sum(self._each(pointwise.update, (push, current, previous), *scalars)))
+
+    def shrink(self, w: Array, kind: Shrinkage, threshold: float, power: float = 1.0, guide: Array = None) -> Array:
+        return self._map(pointwise.shrink, (w, w if guide is None else guide), int(kind), float(threshold), float(power))
+
+    def shrink_wavelets(self, x: Array, frame: Frame, rule: Rule, guide: Array | None = None) -> Array:
+        scales = rule.kind in (Shrinkage.SOFT, Shrinkage.GARROTE, Shrinkage.HARD)
+        if not (scales and x.ndim == 2 and _is_shallow_haar(frame)):
+            return super().shrink_wavelets(x, frame, rule, guide)
+        out = self.empty(x.shape)
+        tasks = -(-x.shape[0] // haar.TILE_ROWS) * -(-x.shape[1] // haar.TILE_COLUMNS)
+        arguments = self._flat(x), self._flat(out), *x.shape, int(rule.kind), np.array(rule.thresholds, float)
+        self._run(haar.shrink, tasks, 2 * x.size, *arguments, scratch=haar.SCRATCH)
+        return out
+
+
+def _is_shallow_haar(frame: Frame) -> bool:
+    return not frame.decimated and len(frame.banks[0].low) == 2 and len(frame.banks) <= haar.MOST_LEVELS
+
+
+@lru_cache(maxsize=256)
+def _taps(bank: Bank, dtype: np.dtype) -> np.ndarray:
+    return np.array(bank.low + bank.high, dtype)

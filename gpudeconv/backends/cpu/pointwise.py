@@ -1,0 +1,149 @@
+"""Kernels that treat each value alone. A task is `CHUNK` values, which also bounds a float32 running sum."""
+
+from ..terms import TINY, Shrinkage
+from .simd import (
+    LANES,
+    Flat,
+    Vec,
+    evens,
+    exp2,
+    if_greater,
+    inline,
+    kernel,
+    load_some,
+    log2,
+    magnitude,
+    maximum,
+    minimum,
+    odds,
+    splat,
+    sqrt,
+    store_some,
+    total,
+)
+
+CHUNK = 2048
+KEEP, SOFT, GARROTE, HARD, LINEAR, CONVEX_POWER, CONCAVE_POWER, WIENER = map(int, Shrinkage)
+
+
+@inline
+def raised(w: Vec, power: float) -> Vec:
+    return exp2(log2(magnitude(w) + TINY) * power)
+
+
+@inline
+def shrunk(kind: int, w: Vec, guide: Vec, t: Vec, power: float) -> Vec:
+    """The vector form of `backends.rules.shrink`."""
+    if kind == GARROTE:
+        return w - w * (t * t) / maximum(w * w, maximum(t * t, TINY))
+    if kind == HARD:
+        return if_greater(magnitude(w), t, w, 0)
+    if kind == WIENER:
+        return w * (guide * guide) / (guide * guide + (t * t + TINY))
+    if kind == LINEAR:
+        return w / (1 + t)
+    if kind == CONVEX_POWER:
+        spread = raised(guide, 2 - power)
+        return w * spread / (spread + t * power)
+    if kind == CONCAVE_POWER:
+        t = t * power * raised(guide, power - 1)
+    return w if kind == KEEP else w - minimum(maximum(w, 0 - t), t)
+
+
+@inline
+def _penalty(kind: int, w: Vec, t: Vec, power: float) -> Vec:
+    if kind == GARROTE:
+        u = magnitude(w) * (1 / (2 * t + TINY))
+        root = sqrt(u * u + 1)
+        return t * t * (log2(u + root) * 0.6931471805599453 + u / (u + root))
+    if kind == SOFT:
+        return t * magnitude(w)
+    if kind == LINEAR:
+        return 0.5 * t * w * w
+    return splat(w, 0) if kind == KEEP else t * magnitude(w) * raised(w, power - 1)
+
+
+@inline
+def update_run(
+    push: Flat, push_at: int, current: Flat, previous: Flat, at: int, count: int,
+    momentum: float, kind: int, threshold: float, power: float,
+) -> float:  # fmt: skip
+    """Update `count` coefficients from `at` into `previous`, and return their penalty."""
+    t, penalty = splat(push, threshold), splat(push, 0)
+    for i in range(0, count, LANES):
+        now = load_some(current, at + i, count - i)
+        ahead = now + momentum * (now - load_some(previous, at + i, count - i))
+        new = shrunk(kind, ahead + load_some(push, push_at + i, count - i), ahead, t, power)
+        store_some(previous, at + i, count - i, new)
+        penalty += _penalty(kind, new, t, power)
+    return total(penalty, LANES)
+
+
+@kernel
+def update(
+    push: Flat, current: Flat, previous: Flat, momentum: float, kind: int, t: float, power: float, start: int, stop: int
+) -> float:
+    penalty = 0.0
+    for at in range(start * CHUNK, stop * CHUNK, CHUNK):
+        penalty += update_run(push, at, current, previous, at, min(CHUNK, push.size - at), momentum, kind, t, power)
+    return penalty
+
+
+@kernel
+def shrink(w: Flat, guide: Flat, out: Flat, kind: int, t: float, power: float, start: int, stop: int) -> None:
+    for i in range(start * CHUNK, min(stop * CHUNK, w.size), LANES):
+        left = w.size - i
+        store_some(out, i, left, shrunk(kind, load_some(w, i, left), load_some(guide, i, left), splat(w, t), power))
+
+
+@kernel
+def combine(x: Flat, y: Flat, out: Flat, a: float, b: float, start: int, stop: int) -> None:
+    for i in range(start * CHUNK, min(stop * CHUNK, x.size), LANES):
+        store_some(out, i, x.size - i, a * load_some(x, i, x.size - i) + b * load_some(y, i, x.size - i))
+
+
+@kernel
+def multiply(x: Flat, y: Flat, out: Flat, start: int, stop: int) -> None:
+    for i in range(start * CHUNK, min(stop * CHUNK, x.size), LANES):
+        store_some(out, i, x.size - i, load_some(x, i, x.size - i) * load_some(y, i, x.size - i))
+
+
+@kernel
+def rescale(x: Flat, out: Flat, shift: float, factor: float, start: int, stop: int) -> None:
+    for i in range(start * CHUNK, min(stop * CHUNK, x.size), LANES):
+        store_some(out, i, x.size - i, (load_some(x, i, x.size - i) + shift) * factor)
+
+
+@kernel
+def power(out: Flat, spectrum: Flat, start: int, stop: int) -> None:
+    for i in range(start * CHUNK, min(stop * CHUNK, out.size), LANES):
+        left = out.size - i
+        a, b = load_some(spectrum, 2 * i, 2 * left), load_some(spectrum, 2 * i + LANES, 2 * left - LANES)
+        store_some(out, i, left, evens(a * a, b * b) + odds(a * a, b * b))
+
+
+@kernel
+def dot(x: Flat, y: Flat, start: int, stop: int) -> float:
+    result = 0.0
+    for at in range(start * CHUNK, stop * CHUNK, CHUNK):
+        partial = splat(x, 0)
+        for i in range(at, min(at + CHUNK, x.size), LANES):
+            partial += load_some(x, i, x.size - i) * load_some(y, i, x.size - i)
+        result += total(partial, LANES)
+    return result
+
+
+@kernel
+def sums(x: Flat, start: int, stop: int) -> tuple[float, float]:
+    """The sums of x - x[0] and of its square, in float64. Four chains hide the adder's latency."""
+    origin, end = x[0] * 1.0, min(stop * CHUNK, x.size)
+    whole = end - (end - start * CHUNK) % 4
+    plain = squares = 0.0
+    for i in range(start * CHUNK, whole, 4):
+        a, b, c, d = x[i] - origin, x[i + 1] - origin, x[i + 2] - origin, x[i + 3] - origin
+        plain += (a + b) + (c + d)
+        squares += (a * a + b * b) + (c * c + d * d)
+    for i in range(whole, end):
+        plain += x[i] - origin
+        squares += (x[i] - origin) ** 2
+    return plain, squares

@@ -1,0 +1,293 @@
+"""A 16-lane vector type for Numba, so that kernels vectorise by construction instead of by the optimiser's leave.
+
+LLVM maps a vector to one AVX-512 register, two AVX2 ones or four NEON ones. Vectors mix with scalars in
+arithmetic, and a scalar takes the vector's precision. Nothing here checks bounds.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+Vec: TypeAlias = Any
+Flat: TypeAlias = Any
+"""A contiguous 1-D array. An empty one stands for an argument that is absent."""
+
+_INT32 = ir.IntType(32)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls: free of the GIL and of allocation, and cached on disk if possible."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**_OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a function of vectors, which must be inlined to keep them in registers."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes)))
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(blank, scalar, _INT32(0)), blank, [0] * LANES)
+
+
+def _suffix(vector: Any) -> str:
+    return f"v{LANES}f{32 if vector.element == ir.FloatType() else 64}"
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _math(name: str) -> Callable[..., Any]:
+    return lambda builder, x, *rest: _call(builder, f"llvm.{name}.{_suffix(x.type)}", x.type, x, *rest)
+
+
+def _lanewise(arity: int, emit: Callable[..., Any], function: Any = None) -> Any:
+    """Teach Numba a function of vectors and scalars; `emit` builds its IR from operands that are all vectors."""
+    if function is None:
+
+        def function(*operands: Vec) -> Vec:
+            raise NotImplementedError("vector functions exist only inside kernels")
+
+    def result(*operands: Any) -> Any:
+        if all(isinstance(operand, Vector | types.Number) for operand in operands):
+            return next((operand for operand in operands if isinstance(operand, Vector)), None)
+        return None
+
+    typers = {1: lambda a: result(a), 2: lambda a, b: result(a, b), 4: lambda a, b, c, d: result(a, b, c, d)}
+    type_callable(function)(lambda context: typers[arity])
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        dtype = signature.return_type.dtype
+        operands = [
+            value if isinstance(kind, Vector) else _broadcast(builder, context.cast(builder, value, kind, dtype))
+            for kind, value in zip(signature.args, values)
+        ]
+        return emit(builder, *operands)
+
+    for first in range(arity):
+        lower_builtin(function, *[types.Number] * first, Vector, *[types.Any] * (arity - first - 1))(lower)
+    return function
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",))
+
+
+for _name, _operators in {
+    "fadd": (operator.add, operator.iadd),
+    "fsub": (operator.sub, operator.isub),
+    "fmul": (operator.mul, operator.imul),
+    "fdiv": (operator.truediv, operator.itruediv),
+}.items():
+    for _operator in _operators:
+        _lanewise(2, _arithmetic(_name), _operator)
+
+
+def _pick(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
+    total = _constant(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = _math("fmuladd")(builder, total, x, _constant(x, coefficient))
+    return total
+
+
+def _constant(like: Any, value: float) -> Any:
+    return ir.Constant(like.type, [value] * LANES)
+
+
+def _log2(builder: Any, x: Any) -> Any:
+    """For positive normal x. In float32: the exponent, plus the atanh series of a mantissa in [√½, √2)."""
+    if x.type.element != ir.FloatType():
+        return _math("log2")(builder, x)
+    bits = builder.bitcast(x, ir.VectorType(_INT32, LANES))
+    exponent = builder.ashr(builder.sub(bits, _constant(bits, 0x3F3504F3)), _constant(bits, 23))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _constant(bits, 23))), x.type)
+    s = builder.fdiv(builder.fsub(mantissa, _constant(x, 1)), builder.fadd(mantissa, _constant(x, 1)))
+    series = _polynomial(builder, builder.fmul(s, s), [2.8853900817779268 / n for n in (1, 3, 5, 7)])
+    return _math("fmuladd")(builder, s, series, builder.sitofp(exponent, x.type))
+
+
+def _exp2(builder: Any, x: Any) -> Any:
+    """For |x| < 126. In float32: a Taylor series of the fraction, with the integer added to its exponent."""
+    if x.type.element != ir.FloatType():
+        return _math("exp2")(builder, x)
+    whole = _math("rint")(builder, x)
+    taylor = [1.0]
+    for n in range(1, 7):
+        taylor.append(taylor[-1] * 0.6931471805599453 / n)
+    bits = builder.bitcast(_polynomial(builder, builder.fsub(x, whole), taylor), ir.VectorType(_INT32, LANES))
+    shift = builder.shl(builder.fptosi(whole, bits.type), _constant(bits, 23))
+    return builder.bitcast(builder.add(bits, shift), x.type)
+
+
+_FIRST_HALVES = [lane // 2 + LANES * (lane % 2) for lane in range(LANES)]
+_SECOND_HALVES = [lane + LANES // 2 for lane in _FIRST_HALVES]
+
+if_greater = _lanewise(4, _pick)
+maximum = _lanewise(2, lambda builder, a, b: _pick(builder, a, b, a, b))
+minimum = _lanewise(2, lambda builder, a, b: _pick(builder, b, a, a, b))
+magnitude = _lanewise(1, _math("fabs"))
+sqrt = _lanewise(1, _math("sqrt"))
+log2 = _lanewise(1, _log2)
+exp2 = _lanewise(1, _exp2)
+evens = _lanewise(2, lambda builder, a, b: _shuffle(builder, a, b, range(0, 2 * LANES, 2)))
+odds = _lanewise(2, lambda builder, a, b: _shuffle(builder, a, b, range(1, 2 * LANES, 2)))
+zip_first = _lanewise(2, lambda builder, a, b: _shuffle(builder, a, b, _FIRST_HALVES))
+zip_second = _lanewise(2, lambda builder, a, b: _shuffle(builder, a, b, _SECOND_HALVES))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    element = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return builder.bitcast(element, context.get_value_type(Vector(kind.dtype)).as_pointer())
+
+
+def _read(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(address, align=kind.dtype.bitwidth // 8)
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    narrow = builder.trunc(builder.select(builder.icmp_signed("<", count, count.type(0)), count.type(0), count), _INT32)
+    lanes = ir.Constant(ir.VectorType(_INT32, LANES), list(range(LANES)))
+    return builder.icmp_signed("<", lanes, _broadcast(builder, narrow))
+
+
+@intrinsic
+def splat(typing: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane, in the precision of the array or vector `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _broadcast(builder, context.cast(builder, values[1], value, like.dtype))
+
+    return Vector(like.dtype)(like, value), emit
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _read(builder, _address(context, builder, array, *values), array)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, *values[:2]), align=array.dtype.bitwidth // 8)
+
+    return types.void(array, types.intp, Vector(array.dtype)), emit
+
+
+@intrinsic
+def load_some(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """Load at most `count` lanes and zero the rest, touching no memory past them."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values[:2])
+        vector = context.get_value_type(signature.return_type)
+        result = cgutils.alloca_once(builder, vector)
+        with builder.if_else(builder.icmp_signed(">=", values[2], values[2].type(LANES)), likely=True) as (whole, part):
+            with whole:
+                builder.store(_read(builder, address, array), result)
+            with part:
+                arguments = address, _INT32(4), _first_lanes(builder, values[2]), ir.Constant(vector, None)
+                builder.store(_call(builder, f"llvm.masked.load.{_suffix(vector)}.p0", vector, *arguments), result)
+        return builder.load(result)
+
+    return Vector(array.dtype)(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
+    """Store at most `count` lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, *values[:2])
+        with builder.if_else(builder.icmp_signed(">=", values[2], values[2].type(LANES)), likely=True) as (whole, part):
+            with whole:
+                builder.store(values[3], address, align=array.dtype.bitwidth // 8)
+            with part:
+                arguments = values[3], address, _INT32(4), _first_lanes(builder, values[2])
+                _call(builder, f"llvm.masked.store.{_suffix(values[3].type)}.p0", ir.VoidType(), *arguments)
+
+    return types.void(array, types.intp, types.intp, Vector(array.dtype)), emit
+
+
+@intrinsic
+def total(typing: Any, vector: Any, count: Any) -> Any:
+    """The sum of at most `count` lanes, as a float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        count = builder.select(builder.icmp_signed("<", values[1], values[1].type(LANES)), values[1], values[1].type(LANES))
+        lanes = builder.select(_first_lanes(builder, count), values[0], ir.Constant(values[0].type, None))
+        for width in (8, 4, 2, 1):
+            halves = (_shuffle(builder, lanes, lanes, range(start, start + width)) for start in (0, width))
+            lanes = builder.fadd(*halves)
+        return context.cast(builder, builder.extract_element(lanes, _INT32(0)), vector.dtype, types.float64)
+
+    return types.float64(vector, types.intp), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for a cache line. The index may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(2), _INT32(1))
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, start: Any, step: Any, target: Any, to: Any, to_step: Any) -> Any:
+    """Copy a 16 × 16 block whose rows are `step` apart to its transpose, whose rows are `to_step` apart."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def addresses(kind: Any, array: Any, first: Any, apart: Any) -> list[Any]:
+            indices = (builder.add(first, builder.mul(apart, apart.type(row))) for row in range(LANES))
+            return [_address(context, builder, kind, array, index) for index in indices]
+
+        rows = [_read(builder, address, source) for address in addresses(source, *values[:3])]
+        for _ in range(4):  # four perfect shuffles swap the row and lane numbers
+            pairs = zip(rows[: LANES // 2], rows[LANES // 2 :])
+            rows = [_shuffle(builder, a, b, lanes) for a, b in pairs for lanes in (_FIRST_HALVES, _SECOND_HALVES)]
+        for row, address in zip(rows, addresses(target, *values[3:])):
+            builder.store(row, address, align=target.dtype.bitwidth // 8)
+
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit

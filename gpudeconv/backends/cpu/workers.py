@@ -1,0 +1,78 @@
+"""Threads and reusable memory for the CPU kernels.
+
+Numba's own threading layers are each unsafe either after a fork or under concurrent callers, so the kernels
+release the GIL and share a plain thread pool, which a forked child rebuilds.
+"""
+
+import os
+import weakref
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from math import prod
+from typing import Any
+
+import numba
+import numpy as np
+
+from ..terms import Shape
+
+THREADS: int = numba.config.NUMBA_NUM_THREADS
+_VALUES_PER_THREAD = 50_000  # below this, waking a thread costs more than it saves
+_SMALLEST_POOLED = 1 << 17  # the allocator itself reuses smaller blocks
+_CACHE_LINE = 64
+_executor: ThreadPoolExecutor
+
+
+def _start_pool() -> None:
+    global _executor
+    _executor = ThreadPoolExecutor(max(THREADS - 1, 1), "gpudeconv")
+
+
+_start_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_pool)
+
+
+def threads_for(values: int) -> int:
+    return max(1, min(THREADS, values // _VALUES_PER_THREAD))
+
+
+def in_parallel(work: Callable[[int, int], Any], tasks: int, values: int) -> list[Any]:
+    """Call ``work(start, stop)`` on ranges that share out `tasks`, which touch `values` numbers in all."""
+    count = max(1, min(threads_for(values), tasks))
+    if count == 1:
+        return [work(0, tasks)]
+    edges = [tasks * part // count for part in range(count + 1)]
+    others = [_executor.submit(work, start, stop) for start, stop in zip(edges[1:], edges[2:])]
+    return [work(0, edges[1]), *(other.result() for other in others)]
+
+
+class Pool:
+    """Aligned arrays whose memory comes back here when they die, since fresh pages cost as much as a kernel."""
+
+    def __init__(self) -> None:
+        self._free: defaultdict[int, list[np.ndarray]] = defaultdict(list)
+
+    def empty(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
+        size = prod(shape) * dtype.itemsize
+        if size < _SMALLEST_POOLED:
+            return np.empty(shape, dtype)
+        free = self._free[size]
+        try:
+            block = free.pop()
+        except IndexError:
+            block = np.empty(size + _CACHE_LINE, np.uint8)
+            block = block[-block.ctypes.data % _CACHE_LINE :][:size]
+        # Views keep `owner` alive, and not the block directly, because its base is not an array.
+        owner = np.frombuffer(block.data, dtype)
+        weakref.finalize(owner, _give_back, weakref.ref(self), block).atexit = False
+        return owner.reshape(shape)
+
+    def clear(self) -> None:
+        self._free.clear()
+
+
+def _give_back(reference: "weakref.ref[Pool]", block: np.ndarray) -> None:
+    if (pool := reference()) is not None and block.size in pool._free:
+        pool._free[block.size].append(block)

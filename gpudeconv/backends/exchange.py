@@ -1,0 +1,67 @@
+"""Move users' arrays into a backend, and results back to the library and device that they came from."""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from ..errors import UsageError
+from . import library_of
+from .protocol import Backend
+from .terms import Array
+
+
+def as_array(values: Any, what: str) -> Array:
+    """Leave tensors and device arrays alone, and make anything else a NumPy array of real numbers."""
+    if library_of(values) == "numpy":
+        try:
+            values = np.asanyarray(values) if np.ma.isMaskedArray(values) else np.asarray(values)
+        except ValueError as error:
+            raise UsageError(f"the {what} must be an array of numbers: {error}") from None
+    real = not values.is_complex() if library_of(values) == "torch" else values.dtype.kind in "biuf"
+    if not real:
+        raise UsageError(f"the {what} must be an array of real numbers, not of {values.dtype}")
+    return values
+
+
+def host_copy(array: Array) -> np.ndarray:
+    """Any array's values on the host. A NumPy array is returned as it is."""
+    match library_of(array):
+        case "torch":
+            array = array.detach().cpu()
+            return (array.float() if array.is_floating_point() and array.element_size() < 4 else array).numpy()
+        case "cupy":
+            return array.get()
+    return np.asarray(array)
+
+
+def precision_of(array: Array) -> np.dtype:
+    """float64 for float64 and wider, else float32."""
+    if library_of(array) == "torch":
+        return np.dtype(np.float64 if array.is_floating_point() and array.element_size() == 8 else np.float32)
+    return np.dtype(np.float64 if array.dtype.kind == "f" and array.dtype.itemsize >= 8 else np.float32)
+
+
+def needs_gradient(array: Array) -> bool:
+    return library_of(array) == "torch" and array.requires_grad and import_module("torch").is_grad_enabled()
+
+
+def bring_in(backend: Backend, array: Array) -> Array:
+    """The values as the backend's own array, without passing the host where both live on one GPU."""
+    library = library_of(array)
+    if library == "torch" and backend.name == "cupy" and array.is_cuda:
+        return backend.asarray(backend.xp.from_dlpack(array.detach().to(getattr(import_module("torch"), backend.dtype.name))))
+    return backend.asarray(array if library == backend.name else host_copy(array))
+
+
+def hand_back(result: Array, like: Array) -> Array:
+    """A backend's array in the library and on the device of `like`."""
+    library = library_of(like)
+    if library == library_of(result):
+        return result
+    if library == "torch":
+        return import_module("torch").from_dlpack(result).to(like.device)
+    if library == "cupy":
+        with like.device:
+            return import_module("cupy").asarray(host_copy(result))
+    return host_copy(result)

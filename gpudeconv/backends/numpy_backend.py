@@ -1,0 +1,38 @@
+"""The readable reference: NumPy arrays, SciPy's FFT and the plain definition of every fused operation."""
+
+from typing import Any
+
+import numpy as np
+
+from .protocol import Backend
+from .terms import Array, Shape
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+    xp = np
+
+    def asarray(self, values: Any) -> Array:
+        return np.require(np.asarray(values), self.dtype, ["C", "A", "W"])
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def zeros(self, shape: Shape) -> Array:
+        return np.zeros(shape, self.dtype)
+
+    def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
+        return np.take(array, indices, axis)
+
+    def rfft(self, image: Array) -> Array:
+        from scipy import fft  # slow to import, and the fused backend seldom needs it
+
+        return fft.rfftn(image, workers=self._workers(image))
+
+    def irfft(self, spectrum: Array, shape: Shape) -> Array:
+        from scipy import fft
+
+        return fft.irfftn(spectrum, shape, workers=self._workers(spectrum))
+
+    def _workers(self, array: Array) -> int:
+        return 1

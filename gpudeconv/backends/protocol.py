@@ -1,0 +1,227 @@
+"""What a method may ask of a backend: a few primitives, and fused operations defined plainly in terms of them.
+
+A fast backend overrides the fused operations, and the conformance suite holds it to these definitions. No
+operation writes to its arguments unless it says so.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from math import prod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from . import rules
+from .terms import Array, Bank, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
+
+
+def half_spectrum_weights(shape: Shape) -> np.ndarray:
+    """Weights along the last axis that turn a sum over a half spectrum into a mean over the whole one."""
+    weights = np.full(shape[-1] // 2 + 1, 2.0 / prod(shape))
+    weights[0] /= 2
+    if shape[-1] % 2 == 0:
+        weights[-1] /= 2
+    return weights
+
+
+class Backend(ABC):
+    """One array library, device and precision. An instance serves one thread at a time."""
+
+    name: ClassVar[str]
+    xp: Any
+    """The array library, for functions that NumPy, CuPy and PyTorch all spell alike."""
+
+    def __init__(self, dtype: Any, device: Any = None) -> None:
+        self.dtype = np.dtype(dtype)
+
+    @classmethod  # noqa: B027 (importing most backends is proof enough)
+    def probe(cls) -> None:
+        """Raise if this backend cannot run here."""
+
+    # Primitives
+
+    @abstractmethod
+    def asarray(self, values: Any) -> Array:
+        """Host or native values as a contiguous real array of the working precision, on the device."""
+
+    @abstractmethod
+    def to_host(self, array: Array) -> np.ndarray:
+        """Wait for the device and read an array."""
+
+    @abstractmethod
+    def zeros(self, shape: Shape) -> Array: ...
+
+    @abstractmethod
+    def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
+        """Gather along one axis by host indices."""
+
+    @abstractmethod
+    def rfft(self, image: Array) -> Array:
+        """The unnormalised half spectrum over all axes."""
+
+    @abstractmethod
+    def irfft(self, spectrum: Array, shape: Shape) -> Array: ...
+
+    def active(self) -> AbstractContextManager[Any]:
+        """The context in which this backend's operations must run."""
+        return nullcontext()
+
+    def release(self) -> None:  # noqa: B027 (most backends keep nothing)
+        """Drop buffers that were kept for reuse."""
+
+    def split(self, x: Array, axis: int, bank: Bank) -> tuple[Array, Array]:
+        """The low-pass and high-pass outputs of a bank along one axis."""
+        kept = _along(axis, slice(None, None, bank.stride))
+        low = high = 0
+        for k, (low_tap, high_tap) in enumerate(zip(bank.low, bank.high)):
+            shifted = self.xp.roll(x, -(k * bank.dilation + bank.offset), axis)[kept]
+            low, high = low + low_tap * shifted, high + high_tap * shifted
+        return low, high
+
+    def merge(self, low: Array, high: Array, axis: int, bank: Bank) -> Array:
+        """The adjoint of `split`."""
+        shape = tuple(n * bank.stride if i == axis else n for i, n in enumerate(low.shape))
+        total = 0
+        for k, (low_tap, high_tap) in enumerate(zip(bank.low, bank.high)):
+            spread = low_tap * low + high_tap * high
+            if bank.stride > 1:
+                spread, samples = self.zeros(shape), spread
+                spread[_along(axis, slice(None, None, bank.stride))] = samples
+            total = total + self.xp.roll(spread, k * bank.dilation + bank.offset, axis)
+        return total
+
+    # Arithmetic and reductions
+
+    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
+        """a x + b y."""
+        return a * x + b * y
+
+    def multiply(self, x: Array, y: Array) -> Array:
+        """The product of two real arrays of one shape."""
+        return x * y
+
+    def rescale(self, x: Array, shift: Scalar, factor: Scalar) -> Array:
+        """(x + shift) factor."""
+        return (x + shift) * factor
+
+    def dot(self, x: Array, y: Array) -> Scalar:
+        return (x * y).sum()
+
+    def moments(self, x: Array) -> tuple[Scalar, Scalar]:
+        """The mean and the standard deviation; not finite if a value is not."""
+        first = x.reshape(-1)[0]
+        centred = x - first  # exactly zero for a constant image
+        peak = self.xp.clip(abs(centred).max(), 1e-36, None)  # squares of raw values could leave float32's range
+        centred = centred / peak
+        mean = centred.mean()
+        return first + mean * peak, self.xp.sqrt(((centred - mean) ** 2).mean()) * peak
+
+    def guard_momentum(self, objective: Scalar, state: Array | None) -> Array:
+        """Advance (kept objective, next momentum, steps since a restart); the first state is None.
+
+        The momentum is FISTA's, or -1 if momentum has just raised the objective.
+        """
+        xp = self.xp
+        if state is None:
+            return xp.stack([objective, 0 * objective + 0.25, 0 * objective + 1])
+        kept, momentum, age = state
+        rose = (momentum > 0) & (objective > kept)
+        age = xp.where(rose, -1, age + 1)
+        return xp.stack([xp.where(rose, kept, objective), xp.where(rose, -1, age / (age + 3)), age])
+
+    # Fourier steps
+
+    def filter(self, x: Array, gain: Array) -> Array:
+        """Multiply the half spectrum of `x` by a real or complex gain."""
+        return self.irfft(self.rfft(x) * gain, tuple(x.shape))
+
+    def data_step(
+        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None
+    ) -> tuple[Array, Scalar]:
+        """Step towards the data: keep x + weight Hᵀ(y - Hx), and the misfit ‖y - Hx‖² before the step.
+
+        The weight is `step`, or with a real half spectrum `prior` it is 1 / (|H|² + step prior).
+        """
+        spectrum = self.rfft(x)
+        residual = data.observed - data.transfer * spectrum
+        weight = step if prior is None else 1 / (self.power(data.transfer) + step * prior)
+        misfit = self.spectral_mean(self.power(residual), tuple(x.shape))
+        return self.irfft(keep * spectrum + weight * data.transfer.conj() * residual, tuple(x.shape)), misfit
+
+    def power(self, spectrum: Array) -> Array:
+        """The squared magnitude of a complex array."""
+        return spectrum.real**2 + spectrum.imag**2
+
+    def spectral_mean(self, values: Array, shape: Shape) -> Scalar:
+        """The mean over all frequencies of an even function, given on the half spectrum of images of `shape`."""
+        unpaired = values[..., 0].sum() + (0 if shape[-1] % 2 else values[..., -1].sum())
+        return (2 * values.sum() - unpaired) / prod(shape)
+
+    # Wavelets
+
+    def split_level(self, x: Array, banks: Sequence[Bank]) -> list[Array]:
+        """Split each axis by its bank. Band 0 is the low-pass one."""
+        bands = [x]
+        for axis, bank in enumerate(banks):
+            bands = [half for band in bands for half in self.split(band, axis, bank)]
+        return bands
+
+    def merge_level(self, bands: Sequence[Array], banks: Sequence[Bank]) -> Array:
+        """The adjoint of `split_level`."""
+        for axis in reversed(range(len(banks))):
+            bands = [self.merge(low, high, axis, banks[axis]) for low, high in zip(bands[::2], bands[1::2])]
+        return bands[0]
+
+    def analyse(self, x: Array, frame: Frame) -> Array:
+        """The flat coefficients of an image."""
+        bands = []
+        for bank in frame.banks:
+            x, *details = self.split_level(x, [bank] * x.ndim)
+            bands += details
+        return self.xp.concatenate([band.reshape(-1) for band in (*bands, x)])
+
+    def synthesise(self, coefficients: Array, frame: Frame) -> Array:
+        """The adjoint of `analyse`, which also undoes it."""
+        *details, x = frame.bands(coefficients)
+        for level, bank in reversed(list(enumerate(frame.banks))):
+            x = self.merge_level([x, *details[frame.of_level(level)]], [bank] * x.ndim)
+        return x
+
+    def shrink(self, w: Array, kind: Shrinkage, threshold: float, power: float = 1.0, guide: Array = None) -> Array:
+        """Apply a rule to one band. The guide defaults to the band itself."""
+        return rules.shrink(self.xp, kind, w, w if guide is None else guide, threshold, power)
+
+    def shrink_wavelets(self, x: Array, frame: Frame, rule: Rule, guide: Array | None = None) -> Array:
+        """Analyse, shrink and synthesise. A guide image lends its coefficients to the rules that use one."""
+        return self._shrink_from(0, x, frame, rule, guide)
+
+    def _shrink_from(self, level: int, x: Array, frame: Frame, rule: Rule, guide: Array | None) -> Array:
+        if level == len(frame.banks):
+            return x
+        banks = [frame.banks[level]] * x.ndim
+        bands = self.split_level(x, banks)
+        guides = [None] * len(bands) if guide is None else self.split_level(guide, banks)
+        bands[0] = self._shrink_from(level + 1, bands[0], frame, rule, guides[0])
+        for band, threshold in enumerate(rule.thresholds[frame.of_level(level)], 1):
+            bands[band] = self.shrink(bands[band], rule.kind, threshold, rule.power, guides[band])
+        return self.merge_level(bands, banks)
+
+    def update_coefficients(
+        self, current: Array, previous: Array, momentum: Scalar, push: Array, frame: Frame, rule: Rule
+    ) -> tuple[Array, Scalar]:
+        """One bound-optimisation update and its penalty. It may overwrite `previous`, which may be `current`.
+
+        From v = current + momentum (current - previous), shrink v + analyse(push) under the guide v.
+        """
+        ahead = current + momentum * (current - previous)
+        noisy = ahead + self.analyse(push, frame)
+        bands, penalty = [], 0
+        for part, threshold in zip(frame.band_slices, rule.thresholds):
+            bands.append(self.shrink(noisy[part], rule.kind, threshold, rule.power, ahead[part]))
+            penalty = penalty + rules.penalty(self.xp, rule.kind, bands[-1], threshold, rule.power).sum()
+        return self.xp.concatenate([*bands, noisy[frame.band_slices[-1]]]), penalty
+
+
+def _along(axis: int, part: slice) -> tuple[slice, ...]:
+    return (slice(None),) * axis + (part,)

@@ -1,0 +1,43 @@
+"""The plain definitions of the shrinkage rules and of the penalties that they minimise."""
+
+from typing import Any
+
+from .terms import TINY, Array, Shrinkage
+
+
+def shrink(xp: Any, kind: Shrinkage, w: Array, guide: Array, t: float, power: float) -> Array:
+    """Apply one rule to the coefficients `w`, using the array library `xp`."""
+    match kind:
+        case Shrinkage.SOFT:
+            return w - xp.clip(w, -t, t)
+        case Shrinkage.GARROTE:
+            return w * (1 - t * t / xp.clip(w * w, max(t * t, TINY), None))
+        case Shrinkage.HARD:
+            return w * (abs(w) > t)
+        case Shrinkage.LINEAR:
+            return w / (1 + t)
+        case Shrinkage.CONVEX_POWER:
+            spread = (abs(guide) + TINY) ** (2 - power)
+            return w * spread / (spread + t * power)
+        case Shrinkage.CONCAVE_POWER:
+            cut = t * power * (abs(guide) + TINY) ** (power - 1)
+            return xp.sign(w) * xp.clip(abs(w) - cut, 0, None)
+        case Shrinkage.WIENER:
+            return w * (guide * guide / (guide * guide + (t * t + TINY)))
+    return w
+
+
+def penalty(xp: Any, kind: Shrinkage, w: Array, t: float, power: float) -> Array:
+    """Each coefficient's penalty P, such that the rule minimises (w - input)² / 2 + P(w), or a bound on it."""
+    match kind:
+        case Shrinkage.SOFT:
+            return t * abs(w)
+        case Shrinkage.GARROTE:
+            u = abs(w) / (2 * t + TINY)
+            grown = u + xp.sqrt(u * u + 1)
+            return t * t * (xp.log(grown) + u / grown)
+        case Shrinkage.LINEAR:
+            return t / 2 * w * w
+        case Shrinkage.CONVEX_POWER | Shrinkage.CONCAVE_POWER:
+            return t * abs(w) * (abs(w) + TINY) ** (power - 1)
+    return 0 * w

@@ -1,0 +1,113 @@
+"""The host-side descriptions that methods hand to a backend: filter banks, frames and shrinkage rules."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple, TypeAlias
+
+Array: TypeAlias = Any
+"""An array of whichever library the backend uses."""
+
+Scalar: TypeAlias = Any
+"""A host float, or a 0-d backend array that stays on the device until `Backend.to_host` reads it."""
+
+Shape: TypeAlias = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Bank:
+    """A periodic two-channel filter bank along one axis.
+
+    For either filter f, ``out[m] = sum(f[k] * x[(stride * m + dilation * k + offset) % n])``.
+    """
+
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    stride: int = 1
+    dilation: int = 1
+    offset: int = 0
+
+    @property
+    def reach(self) -> int:
+        """The distance from the first tap to the last."""
+        return (len(self.low) - 1) * self.dilation
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A separable tight wavelet frame on a periodic grid, with one bank for each level, finest first.
+
+    Coefficients are one flat array: each level's detail bands, then the last low-pass band. Within a level, the
+    bits of a band's number say which axes are high-pass, the first axis being the highest bit.
+    """
+
+    shape: Shape
+    banks: tuple[Bank, ...]
+
+    @property
+    def decimated(self) -> bool:
+        return self.banks[0].stride == 2
+
+    @property
+    def details_per_level(self) -> int:
+        return 2 ** len(self.shape) - 1
+
+    @cached_property
+    def band_shapes(self) -> tuple[Shape, ...]:
+        shapes, shape = [], self.shape
+        for bank in self.banks:
+            shape = tuple(n // bank.stride for n in shape)
+            shapes += [shape] * self.details_per_level
+        return (*shapes, shape)
+
+    @cached_property
+    def band_slices(self) -> tuple[slice, ...]:
+        slices = [slice(0, 0)]
+        for shape in self.band_shapes:
+            slices.append(slice(slices[-1].stop, slices[-1].stop + prod(shape)))
+        return tuple(slices[1:])
+
+    @property
+    def size(self) -> int:
+        return self.band_slices[-1].stop
+
+    def bands(self, coefficients: Array) -> list[Array]:
+        """Views of the bands in a flat array of coefficients."""
+        return [coefficients[part].reshape(shape) for part, shape in zip(self.band_slices, self.band_shapes)]
+
+    def of_level(self, level: int) -> slice:
+        """Where a level's detail bands lie in any sequence with one entry for each band."""
+        return slice(level * self.details_per_level, (level + 1) * self.details_per_level)
+
+
+class Shrinkage(IntEnum):
+    """What a rule does to a coefficient w, given a threshold t and a guide g. `rules.cuh` has the same numbers."""
+
+    KEEP = 0
+    SOFT = 1  # the minimiser under the penalty t |w|
+    GARROTE = 2  # max(w² - t², 0) / w
+    HARD = 3
+    LINEAR = 4  # the minimiser under t w² / 2
+    CONVEX_POWER = 5  # t |w|^p with 1 < p < 2, through its quadratic bound at g
+    CONCAVE_POWER = 6  # t |w|^p with p < 1, through its linear bound at g
+    WIENER = 7  # w g² / (g² + t²)
+
+
+class Rule(NamedTuple):
+    """A shrinkage with one threshold for each detail band. The low-pass band is always kept."""
+
+    kind: Shrinkage
+    thresholds: tuple[float, ...]
+    power: float = 1.0
+
+
+class DataTerm(NamedTuple):
+    """The half spectra of the PSF and of the observed image."""
+
+    transfer: Array
+    observed: Array
+
+
+TINY = 1e-12
+"""Keeps divisions and powers finite. Data are in units of the noise, and its square is still a normal float32."""

@@ -1,0 +1,75 @@
+"""PyTorch on any device. Every operation keeps its plain definition, so autograd sees all of it."""
+
+from typing import Any
+
+import numpy as np
+import ptwt
+import pywt
+import torch
+
+from ..errors import UsageError
+from .protocol import Backend
+from .terms import Array, Bank, Shape
+
+
+class TorchBackend(Backend):
+    name = "torch"
+    xp = torch
+
+    def __init__(self, dtype: Any, device: Any = None) -> None:
+        super().__init__(dtype)
+        self._placement = {"dtype": getattr(torch, self.dtype.name), "device": torch.device(device or "cpu")}
+        if self._placement["device"].type == "mps" and self.dtype == np.float64:
+            raise UsageError("Apple's MPS devices have no float64; convert the image to float32")
+
+    def asarray(self, values: Any) -> Array:
+        if not isinstance(values, torch.Tensor):
+            values = torch.from_numpy(np.require(values, self.dtype, ["C", "A", "W"]))
+        return values.to(**self._placement).contiguous()
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array.detach().resolve_conj().cpu().numpy()
+
+    def zeros(self, shape: Shape) -> Array:
+        return torch.zeros(shape, **self._placement)
+
+    def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
+        return array.index_select(axis, torch.as_tensor(indices, device=array.device))
+
+    def rfft(self, image: Array) -> Array:
+        return torch.fft.rfftn(image)
+
+    def irfft(self, spectrum: Array, shape: Shape) -> Array:
+        return torch.fft.irfftn(spectrum, shape)
+
+    # ptwt has the decimated transform, but no border mode that is orthogonal for every filter. So it is given one
+    # period with enough of the neighbouring ones, and what its own padding touches is cut off.
+
+    def split(self, x: Array, axis: int, bank: Bank) -> tuple[Array, Array]:
+        if not _is_ordinary_dwt(bank):
+            return super().split(x, axis, bank)
+        half, spare = x.shape[axis] // 2, len(bank.low) // 2 - 1
+        extended = _periodic(x.movedim(axis, -1), bank.offset, 2 * (half + spare))
+        bands = ptwt.wavedec(extended.reshape(-1, extended.shape[-1]), _wavelet(bank), mode="zero", level=1)
+        low, high = (band[:, spare : spare + half].reshape(*extended.shape[:-1], half) for band in bands)
+        return low.movedim(-1, axis), high.movedim(-1, axis)
+
+    def merge(self, low: Array, high: Array, axis: int, bank: Bank) -> Array:
+        if not _is_ordinary_dwt(bank):
+            return super().merge(low, high, axis, bank)
+        half, spare = low.shape[axis], len(bank.low) // 2 - 1
+        bands = [_periodic(band.movedim(axis, -1), -spare, half + spare) for band in (low, high)]
+        merged = ptwt.waverec([band.reshape(-1, half + spare) for band in bands], _wavelet(bank))
+        return merged.reshape(*bands[0].shape[:-1], 2 * half).roll(bank.offset, -1).movedim(-1, axis)
+
+
+def _is_ordinary_dwt(bank: Bank) -> bool:
+    return bank.stride == 2 and bank.dilation == 1 and len(bank.low) % 2 == 0
+
+
+def _wavelet(bank: Bank) -> Any:
+    return pywt.Wavelet(filter_bank=(bank.low[::-1], bank.high[::-1], bank.low, bank.high))
+
+
+def _periodic(x: Array, start: int, count: int) -> Array:
+    return x.index_select(-1, torch.arange(start, start + count, device=x.device) % x.shape[-1])

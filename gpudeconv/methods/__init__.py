@@ -1,0 +1,20 @@
+"""The methods, each written once against the backend protocol."""
+
+from typing import Any
+
+from ..errors import UnknownOptionError, require_choice
+from .base import Method
+from .boa import BOA
+from .em import EM
+
+METHODS: dict[str, type[Method]] = {"auto": BOA, "em": EM, "boa": BOA}
+
+
+def configure(name: str, options: dict[str, Any], general: tuple[str, ...] = ()) -> Method:
+    """The named method with its options checked. An error lists those, and the `general` ones of its caller."""
+    require_choice("method", name, METHODS)
+    valid = METHODS[name].specs()
+    if unknown := [key for key in options if key not in valid]:
+        others = f"; every method takes {', '.join(general)}" if general else ""
+        raise UnknownOptionError(f"unknown option {unknown[0]!r}: method {name!r} takes {', '.join(valid)}{others}")
+    return METHODS[name](**options)

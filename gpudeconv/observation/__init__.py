@@ -1,0 +1,1 @@
+"""How the image was formed: PSF models and checks, blur, noise, borders and bad pixels."""

@@ -1,0 +1,43 @@
+"""A first guess at bad pixels, good enough for the noise fit and as a start for the fill."""
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.terms import Array, Bank, Scalar
+
+
+def bridge_bad_pixels(backend: Backend, image: Array, bad: Array) -> Array:
+    """Replace the pixels where `bad` is 1 with the weighted mean of the nearest good ones, at any distance."""
+    weight = 1 - bad
+    known = backend.xp.where(bad > 0, 0, image)
+    return known + bad * _pushed_and_pulled(backend, known, weight)
+
+
+def moments_of_good(backend: Backend, bridged: Array, bad: Array) -> tuple[Scalar, Scalar]:
+    """The mean, and the deviation that the good pixels alone have."""
+    mean, _ = backend.moments(bridged)
+    good = 1 - bad
+    return mean, backend.moments((bridged - mean) * good)[1] / backend.xp.sqrt(good.mean())
+
+
+def _pushed_and_pulled(backend: Backend, weighted: Array, weight: Array) -> Array:
+    """Local means, each falling back on the next coarser scale's where it has next to no good pixel."""
+    if max(weighted.shape) == 1:
+        return weighted / weight
+    weighted, weight = _smoothed(backend, weighted), _smoothed(backend, weight)
+    halved = (slice(None, None, 2),) * weighted.ndim
+    coarse = _pushed_and_pulled(backend, weighted[halved], weight[halved])
+    for axis, n in enumerate(weighted.shape):
+        coarse = backend.take(coarse, np.arange(n) // 2, axis)
+    return (weighted + 0.02 * _smoothed(backend, coarse)) / (weight + 0.02)
+
+
+def _smoothed(backend: Backend, x: Array) -> Array:
+    for axis, n in enumerate(tuple(x.shape)):
+        if n > 1:
+            padded = backend.take(x, np.clip(np.arange(-1, n + 1), 0, n - 1), axis)
+            x = backend.split(padded, axis, _BINOMIAL)[0][(slice(None),) * axis + (slice(n),)]
+    return x
+
+
+_BINOMIAL = Bank((0.25, 0.5, 0.25), (0.0, 0.0, 0.0))

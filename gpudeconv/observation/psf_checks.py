@@ -1,0 +1,101 @@
+"""Refuse a PSF that cannot work, and warn of one that is probably not what was meant."""
+
+import warnings
+
+import numpy as np
+
+from ..errors import PsfWarning, UsageError
+
+_NEGLIGIBLE = 1e-6
+"""The share of the PSF's absolute sum that trimming may drop along each axis."""
+
+
+def check_psf(psf: np.ndarray) -> None:
+    """Raise or warn, naming the cause and the fix."""
+    if psf.dtype.kind not in "biuf":
+        raise UsageError(f"the PSF must hold real numbers, not {psf.dtype}")
+    if psf.size == 0:
+        raise UsageError(f"the PSF is empty: its shape is {psf.shape}")
+    if not 1 <= psf.ndim <= 3:
+        raise UsageError(f"the PSF must have 1, 2 or 3 axes, but its shape is {psf.shape}")
+    psf = psf.astype(np.float64)
+    if not np.isfinite(psf).all():
+        raise UsageError("the PSF is not finite: replace its NaN and infinite values, with 0 if they are outside it")
+    if abs(psf.sum()) <= 1e-6 * abs(psf).sum():
+        raise UsageError("the PSF sums to 0, so it passes no light; give the image of a point source")
+    psf = psf / psf.sum()
+    if suspicion := _corner_origin(psf) or _pedestal(psf) or _off_centre(psf):
+        warnings.warn(suspicion, PsfWarning, stacklevel=4)
+
+
+def support(psf: np.ndarray) -> tuple[slice, ...]:
+    """The part of a PSF that matters, cut equally on both sides so that its origin stays at n // 2."""
+    weight, parts = abs(psf.astype(np.float64)), []
+    for axis, n in enumerate(psf.shape):
+        profile = _profile(weight, axis)
+        dropped = np.cumsum(profile + profile[::-1])[: (n - 1) // 2]
+        cut = int(np.sum(dropped <= _NEGLIGIBLE * profile.sum()))
+        parts.append(slice(cut, n - cut))
+    return tuple(parts)
+
+
+def is_mirror_symmetric(psf: np.ndarray) -> bool:
+    """Whether the PSF is even about its origin along each axis."""
+    odd = np.pad(psf.astype(np.float64), [(0, 1 - n % 2) for n in psf.shape])
+    return all(abs(odd - np.flip(odd, axis)).sum() <= 1e-3 * abs(odd).sum() for axis in range(odd.ndim))
+
+
+def centroid_offset(psf: np.ndarray) -> np.ndarray:
+    """Where the centre of mass lies, in pixels from the origin."""
+    profiles = (_profile(psf, axis) for axis in range(psf.ndim))
+    return np.array([profile @ (np.arange(profile.size) - profile.size // 2) for profile in profiles]) / psf.sum()
+
+
+def rim(psf: np.ndarray) -> np.ndarray:
+    """The values on the outer faces of the axes that are long enough to have an inside."""
+    faces = [np.take(psf, [0, -1], axis).ravel() for axis, n in enumerate(psf.shape) if n >= 5]
+    return np.concatenate(faces) if faces else np.zeros(1)
+
+
+def _profile(psf: np.ndarray, axis: int) -> np.ndarray:
+    return psf.sum(tuple(other for other in range(psf.ndim) if other != axis))
+
+
+def _corner_origin(psf: np.ndarray) -> str | None:
+    peak = np.unravel_index(psf.argmax(), psf.shape)
+    in_corner = max(psf.shape) >= 5 and all(index in (0, n - 1) for index, n in zip(peak, psf.shape))
+    if in_corner and psf[tuple(n // 2 for n in psf.shape)] < 0.1 * psf.max():
+        return (
+            "the PSF's peak is in a corner, but its origin is taken to be the centre, index n // 2; "
+            "if it is in FFT order, pass numpy.fft.fftshift(psf)"
+        )
+    return None
+
+
+def _pedestal(psf: np.ndarray) -> str | None:
+    edge = rim(psf)
+    level = np.median(edge)
+    # Real wings go on falling towards the corners, while a pedestal is as high there as elsewhere.
+    flat = np.percentile(edge, 90) - np.percentile(edge, 10) < 0.5 * abs(level) or _is_noise(edge)
+    if flat and abs(level) * psf.size > 0.1 and abs(level) < 0.5 * psf.max():
+        return (
+            f"the PSF sits on a pedestal that holds {abs(level) * psf.size:.0%} of its light; "
+            "subtract the background from it"
+        )
+    return None
+
+
+def _is_noise(values: np.ndarray) -> bool:
+    """Whether values far from zero on average differ from their neighbours as much as from any other."""
+    rough = values.size > 16 and np.mean(np.diff(values) ** 2) > 1.6 * values.var()
+    return bool(rough and abs(values.mean()) > 0.5 * values.std())
+
+
+def _off_centre(psf: np.ndarray) -> str | None:
+    offset = centroid_offset(psf)
+    if np.any(abs(offset) > np.maximum(0.2 * np.array(psf.shape), 2)):
+        return (
+            f"the PSF is far off centre, by {np.round(offset, 1).tolist()} pixels, so the result will be shifted; "
+            "crop or roll it to put its centre at index n // 2"
+        )
+    return None

@@ -1,0 +1,122 @@
+"""Point spread functions from a few numbers. Each sums to 1 and has its origin at index ``n // 2``."""
+
+from collections.abc import Sequence
+from functools import reduce
+from math import ceil, cos, radians, sin
+from numbers import Integral
+
+import numpy as np
+
+from ..errors import UsageError
+
+Size = int | Sequence[int]
+_MOST_VALUES = 1 << 28
+
+
+def gaussian(std: float | Sequence[float], size: Size | None = None, *, ndim: int | None = None) -> np.ndarray:
+    """A Gaussian, sampled at pixel centres.
+
+    Parameters
+    ----------
+    std : float or sequence of float
+        The standard deviation in pixels, or one for each axis.
+    size : int or sequence of int, optional
+        The sides of the array. By default it reaches four deviations from the centre.
+    ndim : int, optional
+        The number of axes, where neither argument is a sequence; 2 by default.
+
+    Examples
+    --------
+    >>> gaussian(1.6).shape, gaussian((2.0, 1.0, 1.0)).shape
+    ((15, 15), (17, 9, 9))
+    """
+    stds = per_axis("std", std, ndim or _rank(std, size))
+    shape = shape_of(size, [4 * s for s in stds])
+    return normalised(reduce(np.multiply, (np.exp(-0.5 * (x / s) ** 2) for x, s in zip(offsets(shape), stds))))
+
+
+def box(size: Size, *, ndim: int | None = None) -> np.ndarray:
+    """A uniform blur over `size` pixels, or over one size for each axis.
+
+    Examples
+    --------
+    >>> box(2, ndim=1)
+    array([0.5, 0.5])
+    """
+    return normalised(np.ones(shape_of(size, [0.0] * (ndim or _rank(size)))))
+
+
+def disk(radius: float, size: Size | None = None) -> np.ndarray:
+    """Defocus: a 2-D disk of `radius` pixels, whose rim is weighted by how far each pixel lies inside.
+
+    Examples
+    --------
+    >>> disk(4).shape
+    (9, 9)
+    """
+    (radius,) = per_axis("radius", radius, 1)
+    rows, columns = offsets(shape_of(size, [radius - 0.5] * 2))
+    return normalised(np.clip(radius + 0.5 - np.hypot(rows, columns), 0, 1))
+
+
+def motion(length: float, angle: float = 0.0, size: Size | None = None) -> np.ndarray:
+    """Steady motion along a line in 2-D.
+
+    Parameters
+    ----------
+    length : float
+        The distance travelled, in pixels.
+    angle : float
+        Degrees anticlockwise from the horizontal, with row 0 at the top.
+    size : int or sequence of int, optional
+        The sides of the array; by default the smallest square that holds the line.
+
+    Examples
+    --------
+    >>> motion(5)[2].round(2)
+    array([0.2, 0.2, 0.2, 0.2, 0.2])
+    """
+    (length,) = per_axis("length", length, 1)
+    if not np.isfinite(angle):
+        raise UsageError(f"angle must be a finite number of degrees, not {angle!r}")
+    rows, columns = offsets(shape_of(size, [(length - 1) / 2] * 2))
+    along = columns * cos(radians(angle)) - rows * sin(radians(angle))
+    across = columns * sin(radians(angle)) + rows * cos(radians(angle))
+    return normalised(np.clip((length + 1) / 2 - abs(along), 0, 1) * np.clip(1 - abs(across), 0, 1))
+
+
+def per_axis(name: str, value: float | Sequence[float], ndim: int) -> list[float]:
+    """One positive finite number for each of 1 to 3 axes."""
+    if not 1 <= ndim <= 3:
+        raise UsageError(f"a PSF has 1, 2 or 3 axes, not {ndim}")
+    try:
+        values = np.broadcast_to(np.asarray(value, float), ndim)
+    except (TypeError, ValueError):
+        wanted = "a number" if ndim == 1 else f"a number, or one for each of {ndim} axes"
+        raise UsageError(f"{name} must be {wanted}, not {value!r}") from None
+    if not np.all(np.isfinite(values) & (values > 0)):
+        raise UsageError(f"{name} must be positive and finite, not {value!r}")
+    return values.tolist()
+
+
+def shape_of(size: Size | None, reaches: Sequence[float]) -> tuple[int, ...]:
+    """The sides asked for, or else odd ones that go `reaches` from the centre."""
+    sides = [2 * max(ceil(reach), 0) + 1 for reach in reaches] if size is None else per_axis("size", size, len(reaches))
+    if any(not isinstance(side, Integral) and side % 1 for side in sides):
+        raise UsageError(f"size must be a whole number of pixels, not {size!r}")
+    if np.prod(sides, dtype=float) > _MOST_VALUES:
+        raise UsageError(f"a PSF of shape {tuple(map(int, sides))} is too large; its sizes are in pixels")
+    return tuple(map(int, sides))
+
+
+def offsets(shape: Sequence[int]) -> tuple[np.ndarray, ...]:
+    """Each axis's distances from the origin, shaped to broadcast."""
+    return np.ix_(*(np.arange(n) - n // 2 for n in shape))
+
+
+def normalised(psf: np.ndarray) -> np.ndarray:
+    return psf / psf.sum()
+
+
+def _rank(*arguments: float | Sequence[float] | None) -> int:
+    return next((len(np.atleast_1d(np.asarray(given))) for given in arguments if np.ndim(np.asarray(given))), 2)

@@ -1,0 +1,1 @@
+"""Filter design and band geometry, on the host."""
