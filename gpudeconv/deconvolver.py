@@ -133,6 +133,7 @@ class Deconvolver:
                 figures.append(Outcome(None, outcome.noise_std, outcome.iterations, outcome.objective))
                 report(1.0)
             restored = hand_back(restored, like)
+            backend.synchronise()
         if np.ma.isMaskedArray(image) and like is image:
             restored = np.ma.MaskedArray(restored, np.ma.getmask(image).copy())
         noise = np.reshape([figure.noise_std for figure in figures], axes.per_plane)

@@ -67,6 +67,9 @@ class Backend(ABC):
         """The context in which this backend's operations must run."""
         return nullcontext()
 
+    def synchronise(self) -> None:  # noqa: B027 (host backends have nothing to wait for)
+        """Wait until the work that was queued is done."""
+
     def release(self) -> None:  # noqa: B027 (most backends keep nothing)
         """Drop buffers that were kept for reuse."""
 

@@ -22,6 +22,10 @@ class TorchBackend(Backend):
         if self._placement["device"].type == "mps" and self.dtype == np.float64:
             raise UsageError("Apple's MPS devices have no float64; convert the image to float32")
 
+    def synchronise(self) -> None:
+        if (device := self._placement["device"]).type in ("cuda", "mps"):
+            torch.zeros((), device=device).item()
+
     def asarray(self, values: Any) -> Array:
         if not isinstance(values, torch.Tensor):
             values = torch.from_numpy(np.require(values, self.dtype, ["C", "A", "W"]))

@@ -18,6 +18,7 @@ from .noise import SceneSpectrum
 BOUNDARIES = ("open", "periodic", "reflect")
 _LEAST_GAP = 12
 _FILL_STEPS = 20
+_LEAST_GRADIENT_VARIANCE = 1.0  # a smoother prior would take the image's own edges for noise
 _MATCHED = 0.35  # the frequency at which the fill's gradient penalty meets the scene's spectrum
 
 
@@ -171,7 +172,8 @@ def _outside(part: slice, length: int) -> np.ndarray:
 def _most_likely(blur: Blur, y: Array, unseen: Array, spectrum: SceneSpectrum) -> Array:
     """Minimise yᵀQy over the unseen pixels by conjugate gradients, Q being the inverse of y's covariance."""
     backend = blur.backend
-    penalty = (blur.roughness + TINY) * (1 / (spectrum.at(_MATCHED) * 4 * float(np.sin(np.pi * _MATCHED)) ** 2))
+    gradient_variance = max(spectrum.at(_MATCHED) * 4 * float(np.sin(np.pi * _MATCHED)) ** 2, _LEAST_GRADIENT_VARIANCE)
+    penalty = (blur.roughness + TINY) * (1 / gradient_variance)
     precision = penalty / (blur.power + penalty)
     residual = -backend.multiply(unseen, backend.filter(y, precision))
     direction, energy = residual, backend.dot(residual, residual)

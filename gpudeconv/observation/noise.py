@@ -6,9 +6,10 @@ runs on the host in float64, on a bounded sample of patches, so every backend ge
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from math import exp, log, prod
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,11 @@ def snapped(value: float, steps: int = 128) -> float:
     return round(value * steps) / steps
 
 
+def snapped_values(values: Any, steps: int = 128) -> Any:
+    """Positive numbers with their logarithms rounded likewise, as floats or lists of them."""
+    return np.exp(np.round(np.log(np.maximum(np.asarray(values, float), 1e-30)) * steps) / steps).tolist()
+
+
 @dataclass(frozen=True)
 class SceneSpectrum:
     """log S = level + slope u + curvature u², with u = log(|f| / PIVOT), in units of the noise variance."""
@@ -41,6 +47,8 @@ class SceneSpectrum:
     level: float
     slope: float
     curvature: float
+    floor: float = -100.0  # log S at the pivot, of a steep power law that S never falls below
+    floor_slope: float = -4.0
 
     def at(self, frequency: float) -> float:
         return exp(self.log_at(np, np.array(log(frequency))))
@@ -49,7 +57,13 @@ class SceneSpectrum:
         """Beyond the fitted range, S goes on as the inverse square of the frequency."""
         u = log_frequency - log(PIVOT)
         fitted = xp.clip(u, log(_LOWEST / PIVOT), None)
-        return xp.clip(self.level + fitted * (self.slope + self.curvature * fitted) - 2 * (u - fitted), -30, 40)
+        curve = self.level + fitted * (self.slope + self.curvature * fitted) - 2 * (u - fitted)
+        return xp.clip(xp.maximum(curve, self.floor + self.floor_slope * u), -30, 40)
+
+    def holding(self, contrast: float, shape: Shape) -> "SceneSpectrum":
+        """With a floor that leaves room for the image's variance, which in a smooth scene lies below the fitted range."""
+        slope = -2.0 - len(shape)
+        return replace(self, floor=2 * log(0.1 * contrast / max(shape)) + slope * log(PIVOT), floor_slope=slope)
 
 
 @dataclass(frozen=True)
@@ -98,7 +112,8 @@ def periodogram(patches: np.ndarray, seen: np.ndarray | None, psf: np.ndarray) -
 
 
 def _taper(n: int) -> np.ndarray:
-    return np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 if n >= 4 else np.ones(n)
+    """Hann's window; a steeper one for short sides, where leakage would pass for noise."""
+    return np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (2 if n > 64 else 3) if n >= 4 else np.ones(n)
 
 
 def sample_lines(backend: Backend, image: Array) -> np.ndarray:

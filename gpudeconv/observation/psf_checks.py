@@ -74,9 +74,9 @@ def _corner_origin(psf: np.ndarray) -> str | None:
 
 def _pedestal(psf: np.ndarray) -> str | None:
     edge = rim(psf)
-    level = np.median(edge)
-    # Real wings go on falling towards the corners, while a pedestal is as high there as elsewhere.
-    flat = np.percentile(edge, 90) - np.percentile(edge, 10) < 0.5 * abs(level) or _is_noise(edge)
+    level, outer = np.median(edge), np.append(edge, rim(psf[tuple(slice(1, -1) if n >= 7 else slice(None) for n in psf.shape)]))
+    # Real wings go on falling outwards and towards the corners, while a pedestal is as high there as elsewhere.
+    flat = max(psf.shape) >= 7 and (np.ptp(np.percentile(outer, [10, 90])) < 0.15 * abs(level) or _is_noise(edge))
     if flat and abs(level) * psf.size > 0.1 and abs(level) < 0.5 * psf.max():
         return (
             f"the PSF sits on a pedestal that holds {abs(level) * psf.size:.0%} of its light; "

@@ -1,0 +1,1 @@
+"""The `cupy` backend: cuFFT, and the CUDA kernels in `kernels/`."""

@@ -1,0 +1,218 @@
+"""The `cupy` backend: allocates from CuPy's pool, and launches cuFFT and the kernels without waiting for them."""
+
+from contextlib import AbstractContextManager
+from functools import cache
+from math import prod
+from typing import Any
+
+import cupy
+import numpy as np
+from cupyx.scipy import fft
+
+from ..fused import FusedBackend
+from ..terms import Array, Bank, DataTerm, Rule, Scalar, Shape, Shrinkage
+from .loader import launch
+from .sources import THREADS
+
+_MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough partial sums for one block
+_SHARED_BYTES = 48 * 1024  # what every GPU gives a block without being asked
+_LONGEST_FUSED = 6  # the plane kernels' work grows as the square of the filter's length
+_TILE_WIDTH = 64
+
+
+class CupyBackend(FusedBackend):
+    name = "cupy"
+    xp = cupy
+
+    def __init__(self, dtype: Any, device: Any = None) -> None:
+        super().__init__(dtype)
+        self._device = cupy.cuda.Device(getattr(device, "id", device))
+        self._complex = np.result_type(self.dtype, np.complex64)
+        self._taps: dict[tuple[float, ...], Array] = {}
+
+    @classmethod
+    def probe(cls) -> None:
+        _probe()
+
+    def active(self) -> AbstractContextManager[Any]:
+        return self._device
+
+    def synchronise(self) -> None:
+        cupy.cuda.get_current_stream().synchronize()
+
+    def release(self) -> None:
+        cupy.get_default_memory_pool().free_all_blocks()
+
+    def asarray(self, values: Any) -> Array:
+        if not isinstance(values, cupy.ndarray):
+            values = np.require(values, self.dtype, ["C", "A"])  # CuPy misreads big-endian data
+        return cupy.asarray(values, dtype=self.dtype, order="C")
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array.get()
+
+    def zeros(self, shape: Shape) -> Array:
+        return cupy.zeros(shape, dtype=self.dtype)
+
+    def empty(self, shape: Shape) -> Array:
+        return cupy.empty(shape, dtype=self.dtype)
+
+    def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
+        return cupy.take(array, cupy.asarray(indices), axis=axis)
+
+    def _launch(self, kernel: str, blocks: int, shared_values: int, *arguments: Any) -> None:
+        launch(kernel, self.dtype, self._device.id, blocks, shared_values, *arguments)
+
+    def _over(self, kernel: str, count: int, *arguments: Any) -> None:
+        self._launch(kernel, _blocks_for(count), 0, *arguments)
+
+    def _summed_over(self, kernel: str, count: int, *arguments: Any) -> Scalar:
+        """Launch a kernel whose last argument takes each block's partial sum, and add those up on the device."""
+        blocks, total = _blocks_for(count), self.empty(())
+        partials = self.empty((blocks,))
+        self._launch(kernel, blocks, THREADS, *arguments, partials)
+        self._launch("sum_partials", 1, THREADS, partials, blocks, total)
+        return total
+
+    def _either(self, value: Scalar) -> tuple[float, Array | None]:
+        """A scalar as a kernel takes it: by value from the host, or else by address."""
+        return (0.0, self.asarray(value)) if isinstance(value, cupy.ndarray) else (float(value), None)
+
+    # Arithmetic and reductions
+
+    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
+        out = self.empty(x.shape)
+        self._over("combine", x.size, self.asarray(x), self.asarray(y), out, x.size, *self._either(a), *self._either(b))
+        return out
+
+    def rescale(self, x: Array, shift: Scalar, factor: Scalar) -> Array:
+        out = self.empty(x.shape)
+        self._over("rescale", x.size, self.asarray(x), out, x.size, *self._either(shift), *self._either(factor))
+        return out
+
+    def dot(self, x: Array, y: Array) -> Scalar:
+        return self._summed_over("dot", x.size, self.asarray(x), self.asarray(y), x.size)
+
+    def guard_momentum(self, objective: Scalar, state: Array | None) -> Array:
+        following = self.empty((3,))
+        self._over("guard_momentum", 1, self.asarray(objective), state, following)
+        return following
+
+    # Fourier steps
+
+    def rfft(self, image: Array) -> Array:
+        image = self.asarray(image)
+        return self._spectrum(fft.rfftn(image.copy() if image.data.ptr % 16 else image))  # cuFFT needs alignment
+
+    def irfft(self, spectrum: Array, shape: Shape) -> Array:
+        return self.asarray(fft.irfftn(self._spectrum(spectrum), s=shape))
+
+    def _spectrum(self, values: Array) -> Array:
+        return cupy.asarray(values, dtype=self._complex, order="C")
+
+    def _consume(self, spectrum: Array, shape: Shape) -> Array:
+        """The inverse FFT of a spectrum that is already scaled and may be destroyed, which saves two passes."""
+        return self.asarray(fft.irfftn(spectrum, s=shape, norm="forward", overwrite_x=True))
+
+    def filter(self, x: Array, gain: Array) -> Array:
+        spectrum = self.rfft(x)
+        gains = (None, self._spectrum(gain)) if gain.dtype.kind == "c" else (self.asarray(gain), None)
+        self._over("apply_gain", spectrum.size, spectrum, *gains, spectrum.size, 1 / x.size)
+        return self._consume(spectrum, x.shape)
+
+    def data_step(
+        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None
+    ) -> tuple[Array, Scalar]:
+        spectrum = self.rfft(x)
+        arrays = spectrum, *map(self._spectrum, data), None if prior is None else self.asarray(prior)
+        numbers = spectrum.size, x.shape[-1], float(step), float(keep), 1 / x.size
+        misfit = self._summed_over("data_step", spectrum.size, *arrays, *numbers)
+        return self._consume(spectrum, x.shape), misfit
+
+    # Wavelets
+
+    def _filters(self, bank: Bank) -> tuple[Array, int]:
+        taps = bank.low + bank.high
+        if taps not in self._taps:
+            self._taps[taps] = self.asarray(taps)
+        return self._taps[taps], len(bank.low)
+
+    def _split(self, x: Array, low: Array, high: Array, bank: Bank) -> None:
+        geometry = low.size, *x.shape[1:], *self._filters(bank), bank.stride, bank.dilation, bank.offset
+        self._over("split", low.size, x, low, high, *geometry)
+
+    def _merge(self, low: Array, high: Array, out: Array, bank: Bank) -> None:
+        geometry = out.size, *out.shape[1:], *self._filters(bank), bank.stride, bank.dilation, bank.offset
+        self._over("merge", out.size, low, high, out, *geometry)
+
+    def shrink(self, w: Array, kind: Shrinkage, threshold: float, power: float = 1.0, guide: Array = None) -> Array:
+        w, out = self.asarray(w), self.empty(w.shape)
+        guide = w if guide is None else self.asarray(guide)
+        self._over("shrink", w.size, w, guide, out, w.size, int(kind), float(threshold), float(power))
+        return out
+
+    def _update_band(
+        self, push: Array, current: Array, previous: Array, momentum: Scalar, kind: Shrinkage, t: float, power: float
+    ) -> Scalar:
+        numbers = push.size, *self._either(momentum), int(kind), float(t), float(power)
+        return self._summed_over("update_band", push.size, push, current, previous, *numbers)
+
+    def _tile_height(self, bank: Bank, guided: bool) -> int:
+        """The tallest tile that fits in shared memory, or 0."""
+        room = _SHARED_BYTES // self.dtype.itemsize
+        return next((height for height in (16, 8, 4) if _tile_values(bank, height, guided) <= room), 0)
+
+    def _fuses(self, bank: Bank) -> bool:
+        return bank.offset == 0 and len(bank.low) <= _LONGEST_FUSED and self._tile_height(bank, guided=True) > 0
+
+    def _plane_geometry(self, shape: Shape, bank: Bank) -> tuple[Any, ...]:
+        return *shape[-2:], *self._filters(bank), bank.dilation
+
+    def _lowpass_planes(self, x: Array, bank: Bank) -> Array:
+        out = self.empty(x.shape)
+        self._over("lowpass_planes", x.size, x, out, x.size, *self._plane_geometry(x.shape, bank))
+        return out
+
+    def _shrink_planes(
+        self, x: Array, guide: Array | None, coarse: Array | None, bank: Bank, rule: Rule, first: float | None
+    ) -> Array:
+        out, (*planes, height, width) = self.empty(x.shape), x.shape
+        tall = self._tile_height(bank, guide is not None)
+        blocks = prod(planes) * bank.dilation * -(-height // (tall * bank.dilation)) * -(-width // _TILE_WIDTH)
+        geometry = *self._plane_geometry(x.shape, bank), tall, _TILE_WIDTH
+        kinds = int(Shrinkage.KEEP if first is None else rule.kind), int(rule.kind)
+        numbers = map(float, (first or 0.0, *rule.thresholds, rule.power))
+        shared = _tile_values(bank, tall, guide is not None)
+        self._launch("shrink_planes", blocks, shared, x, guide, coarse, out, *geometry, *kinds, *numbers)
+        return out
+
+    def _update_plane(
+        self, push: Array, current: Array, previous: Array, momentum: Scalar, bank: Bank, rule: Rule
+    ) -> tuple[Array, Scalar]:
+        low, geometry = self.empty(push.shape), (push.size, *self._plane_geometry(push.shape, bank))
+        numbers = *self._either(momentum), int(rule.kind), *map(float, (*rule.thresholds, rule.power))
+        return low, self._summed_over("update_plane", push.size, push, low, current, previous, *geometry, *numbers)
+
+    def _merge_plane(self, low: Array, details: Array, bank: Bank) -> Array:
+        out = self.empty(low.shape)
+        self._over("merge_plane", low.size, low, details, out, low.size, *self._plane_geometry(low.shape, bank))
+        return out
+
+
+def _blocks_for(count: int) -> int:
+    return min(-(-count // THREADS), _MOST_BLOCKS)
+
+
+def _tile_values(bank: Bank, height: int, guided: bool) -> int:
+    """The shared memory of `shrink_planes`: four bands, and the vertical halves of the image and of the guide."""
+    rows = height + len(bank.low) - 1
+    return rows * (4 * (_TILE_WIDTH + bank.reach) + (4 if guided else 2) * (_TILE_WIDTH + 2 * bank.reach))
+
+
+@cache
+def _probe() -> None:
+    """A device that answers proves neither NVRTC nor cuFFT, so use both."""
+    backend = CupyBackend(np.float32)
+    ones = backend.asarray(np.ones((4, 4)))
+    if not np.allclose(backend.to_host(backend.filter(ones, backend.asarray(np.ones((4, 3))))), 1):
+        raise RuntimeError("a trial kernel gave a wrong result")

@@ -1,0 +1,33 @@
+"""Find and read the CUDA sources. This needs no CuPy."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+COMPILE_OPTIONS = ("--std=c++17",)
+THREADS = 256
+"""In every block, as `common.cuh` has it."""
+
+
+def kernel_folder() -> Path:
+    """Inside the package when installed from a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[2]
+    return package / "kernels" if (package / "kernels" / "common.cuh").is_file() else package.parent / "kernels"
+
+
+@cache
+def kernel_files() -> dict[str, tuple[str, ...]]:
+    """The kernels that each .cu file defines."""
+    files = sorted(kernel_folder().glob("*.cu"))
+    return {file.name: tuple(re.findall(r"__global__ void (\w+)", file.read_text("utf-8"))) for file in files}
+
+
+def source_of(file: str) -> str:
+    """A file with its headers pasted in, because CuPy's cache does not notice a header that has changed."""
+    text = (kernel_folder() / file).read_text("utf-8")
+    return re.sub(r'^#include "(.+)"$', lambda match: source_of(match[1]), text, flags=re.MULTILINE)
+
+
+def instance(kernel: str, itemsize: int) -> str:
+    """The C++ name of a kernel in one precision."""
+    return f"{kernel}<{'float' if itemsize == 4 else 'double'}>"

@@ -1,0 +1,49 @@
+"""Turn the text of `--psf` into an array: a file, or a model such as gaussian:1.6."""
+
+import inspect
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import io
+from .. import psf as models
+from ..errors import UsageError
+
+MODELS = {name: getattr(models, name) for name in models.__all__}
+HELP = "a file, or a model with sizes in pixels: gaussian:1.6, gaussian:2x1x1, box:9, disk:4, motion:15,30"
+
+
+def load_psf(text: str) -> np.ndarray:
+    name, _, arguments = text.partition(":")
+    if Path(text).exists():
+        return _from_file(Path(text))
+    if name not in MODELS:
+        raise UsageError(f"--psf {text} is no file, and no model: write NAME:NUMBERS with one of {', '.join(MODELS)}")
+    positional, named = [], {}
+    try:
+        for part in filter(None, arguments.split(",")):
+            key, _, value = part.rpartition("=")
+            if key:
+                named[key.strip().replace("-", "_")] = _numbers(value)
+            else:
+                positional.append(_numbers(value))
+        inspect.signature(MODELS[name]).bind(*positional, **named)
+        return MODELS[name](*positional, **named)
+    except (TypeError, ValueError) as error:
+        usage = ",".join(inspect.signature(MODELS[name]).parameters)
+        raise UsageError(f"--psf {text}: {error}; the form is {name}:{usage}, and x parts the axes") from None
+
+
+def _numbers(text: str) -> Any:
+    values = [int(part) if part.strip().isdigit() else float(part) for part in re.split("[xX]", text)]
+    return values[0] if len(values) == 1 else tuple(values)
+
+
+def _from_file(path: Path) -> np.ndarray:
+    try:
+        picture = io.read(path)
+    except Exception as error:  # decoders raise errors of many kinds
+        raise UsageError(f"cannot read the PSF {path}: {error}") from error
+    return picture.data if picture.channel_axis is None else picture.data.mean(picture.channel_axis)

@@ -1,0 +1,66 @@
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from gpudeconv.backends import backend_class
+from gpudeconv.errors import BackendUnavailableError
+
+from .cuda import emulator, stand_in
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def build_folder(tmp_path_factory):
+    """One folder for all the workers of a run."""
+    base = tmp_path_factory.getbasetemp()
+    return base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+
+@pytest.fixture(scope="session")
+def fibres(build_folder):
+    running = emulator.Emulator(emulator.build("fibres", build_folder))
+    yield running
+    running.close()
+
+
+@pytest.fixture
+def emulated_cupy(fibres):
+    with stand_in.installed(fibres) as cupy:
+        yield cupy
+
+
+def _usable(request):
+    with ExitStack() as stack:
+        if request.param == "emulated":
+            stack.enter_context(stand_in.installed(request.getfixturevalue("fibres")))
+        name = "cupy" if request.param == "emulated" else request.param
+        try:
+            backend_class(name)
+        except BackendUnavailableError:
+            pytest.skip(f"the {name} backend cannot run on this machine")
+        yield name
+
+
+@pytest.fixture(params=["numpy", "numba", "torch", "emulated", "cupy"])
+def backend(request):
+    """The name of each backend. 'emulated' is the real CuPy backend over the stand-in; 'cupy' needs a GPU."""
+    yield from _usable(request)
+
+
+@pytest.fixture(params=["numba", "torch", "emulated", "cupy"])
+def other_backend(request):
+    """Each backend but the reference."""
+    yield from _usable(request)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("GPUDECONV_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public test images are absent; set GPUDECONV_TEST_DATA")
+    return folder

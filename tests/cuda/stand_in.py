@@ -1,0 +1,211 @@
+"""A stand-in for the `cupy` module, over NumPy, SciPy and the emulator, and stricter than the real one.
+
+Host and device arrays never mix, fresh memory holds NaN, an inverse FFT ruins an input that it may overwrite, and
+everything that would cost time on a GPU is counted.
+"""
+
+import importlib
+import operator
+import sys
+import weakref
+from collections import Counter
+from contextlib import contextmanager
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import scipy.fft
+
+counts = Counter()
+launched = Counter()
+_plans = set()
+_emulators = []
+
+
+class ndarray:
+    __array_ufunc__ = None
+
+    def __init__(self, values):
+        self._values = values = np.asarray(values)
+        if values.base is None:
+            counts["live bytes"] += values.nbytes
+            counts["peak bytes"] = max(counts["peak bytes"], counts["live bytes"])
+            weakref.finalize(values, counts.subtract, {"live bytes": values.nbytes})
+
+    shape = property(lambda self: self._values.shape)
+    ndim = property(lambda self: self._values.ndim)
+    size = property(lambda self: self._values.size)
+    dtype = property(lambda self: self._values.dtype)
+    real = property(lambda self: ndarray(self._values.real) if self.dtype.kind == "c" else self)
+    imag = property(lambda self: ndarray(self._values.imag))
+    device = property(lambda self: Device())
+
+    @property
+    def data(self):
+        owner = self._values if self._values.base is None else self._values.base
+        return SimpleNamespace(ptr=512 + self._values.ctypes.data - owner.ctypes.data)
+
+    def __array__(self, *_, **__):
+        raise TypeError("implicit conversion of a device array to NumPy")
+
+    def get(self):
+        counts["host reads"] += 1
+        return self._values.copy()
+
+    def __float__(self):
+        raise TypeError("a hidden wait for the device; use Backend.to_host")
+
+    __bool__ = __int__ = __float__
+
+    def __len__(self):
+        return len(self._values)
+
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index):
+        return ndarray(self._values[_basic(index)])
+
+    def __setitem__(self, index, value):
+        self._values[_basic(index)] = _unwrap(value)
+
+
+def _basic(index):
+    parts = index if isinstance(index, tuple) else (index,)
+    if not all(part is None or part is ... or isinstance(part, int | slice) for part in parts):
+        raise TypeError(f"an index that uploads or waits for the device: {index!r}")
+    return parts if any(part is ... for part in parts) else (*parts, ...)
+
+
+def _unwrap(value):
+    if isinstance(value, ndarray):
+        return value._values
+    if isinstance(value, np.ndarray):
+        raise TypeError("a host array where a device array is needed")
+    return type(value)(map(_unwrap, value)) if isinstance(value, list | tuple) else value
+
+
+def _lifted(function):
+    def on_device(*arguments, **keywords):
+        values = function(*_unwrap(arguments), **keywords)
+        if isinstance(values, np.ndarray) and values.base is not None and values.flags.writeable is False:
+            values = values.copy()
+        same = [a for a in arguments if isinstance(a, ndarray) and a._values is values]
+        return same[0] if same else ndarray(values)
+
+    return on_device
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
+    _operator = getattr(operator, f"__{_name}__")
+    setattr(ndarray, f"__{_name}__", _lifted(_operator))
+    setattr(ndarray, f"__r{_name}__", _lifted(lambda a, b, apply=_operator: apply(b, a)))
+for _name in ("neg", "abs", "invert", "lt", "le", "gt", "ge", "eq", "ne"):
+    setattr(ndarray, f"__{_name}__", _lifted(getattr(operator, f"__{_name}__")))
+for _name in ("reshape", "copy", "conj", "sum", "mean", "max", "min"):
+    setattr(ndarray, _name, _lifted(getattr(np.ndarray, _name)))
+
+
+def asarray(a, dtype=None, order=None):
+    if not isinstance(a, ndarray):
+        if not np.asarray(a).dtype.isnative:
+            raise TypeError("CuPy misreads data that is not in native byte order")
+        counts["uploads"] += 1
+        return ndarray(np.array(a, dtype, order=order or "K"))
+    values = np.asarray(a._values, dtype, order)
+    return a if values is a._values else ndarray(values)
+
+
+def empty(shape, dtype):
+    return ndarray(np.full(shape, np.nan, dtype))
+
+
+def zeros(shape, dtype):
+    return ndarray(np.zeros(shape, dtype))
+
+
+def take(a, indices, axis):
+    return ndarray(np.take(_unwrap(a), _unwrap(indices), axis))
+
+
+class Device:
+    id = 0
+
+    def __init__(self, device=None):
+        assert device in (None, 0)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        return None
+
+
+class RawModule:
+    def __init__(self, code, options, name_expressions):
+        counts["compilations"] += 1
+        self._names = [name for name in name_expressions if f"void {name.split('<')[0]}(" in code]
+
+    def get_function(self, name):
+        assert name in self._names
+
+        def run(grid, block, args, shared_mem):
+            launched[name] += 1
+            _emulators[-1].launch(name, grid, block, shared_mem, _unwrap(args))
+
+        return run
+
+
+def _plan(kind, x, shape):
+    if x.data.ptr % 16 or not x._values.flags.c_contiguous:
+        raise ValueError("cuFFT needs aligned, contiguous data")
+    counts["plans"] += (kind, x.dtype, shape) not in _plans
+    counts["ffts"] += 1
+    _plans.add((kind, x.dtype, shape))
+
+
+def rfftn(x):
+    _plan("forward", x, x.shape)
+    return ndarray(scipy.fft.rfftn(x._values))
+
+
+def irfftn(x, s, norm=None, overwrite_x=False):
+    _plan("inverse", x, tuple(s))
+    image = ndarray(scipy.fft.irfftn(x._values, s, norm=norm))
+    if overwrite_x:
+        x._values[...] = np.nan
+    return image
+
+
+_NUMPY_LIKE = ("clip", "concatenate", "exp", "isfinite", "log", "maximum", "roll", "sign", "sqrt", "stack", "where")
+cupy = SimpleNamespace(
+    ndarray=ndarray,
+    asarray=asarray,
+    empty=empty,
+    zeros=zeros,
+    take=take,
+    RawModule=RawModule,
+    cuda=SimpleNamespace(Device=Device, get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None)),
+    get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: None),
+    **{name: _lifted(getattr(np, name)) for name in _NUMPY_LIKE},
+)
+fft = SimpleNamespace(rfftn=rfftn, irfftn=irfftn)
+_OURS = ("gpudeconv.backends.cuda.loader", "gpudeconv.backends.cuda.backend")
+_modules = {"cupy": cupy, "cupyx": SimpleNamespace(), "cupyx.scipy": SimpleNamespace(fft=fft)}
+
+
+@contextmanager
+def installed(emulator):
+    """Put the stand-in, and a copy of the real CuPy backend that was imported over it, in place of any others."""
+    saved = {name: sys.modules.pop(name, None) for name in {*_modules, *_OURS}}
+    sys.modules.update(_modules)
+    _emulators.append(emulator)
+    try:
+        _modules.update({name: importlib.import_module(name) for name in _OURS})
+        with mock.patch("gpudeconv.deconvolver.best_backend", lambda: "cupy"):
+            yield cupy
+    finally:
+        _emulators.pop()
+        for name, module in saved.items():
+            sys.modules.pop(name, None)
+            sys.modules.update({name: module} if module else {})

@@ -1,0 +1,55 @@
+"""Every kernel compiles with NVRTC for each architecture, in both precisions, without spills."""
+
+import io
+import re
+
+import pytest
+
+from gpudeconv.backends.cuda.sources import COMPILE_OPTIONS, THREADS, instance, kernel_files, source_of
+from gpudeconv.backends.terms import Shrinkage
+
+ARCHITECTURES = (75, 80, 89, 90, 120)
+
+
+def faults_in(source, names, architecture, single_precision=False):
+    """What the compiler says that it should not."""
+    compiler = pytest.importorskip("cupy.cuda.compiler", reason="compiling CUDA needs CuPy and NVRTC")
+    checks = ["--ptxas-options=-v", *["--ptxas-options=--warn-on-double-precision-use"] * single_precision]
+    options = (*COMPILE_OPTIONS, f"-arch=sm_{architecture}", "-ftz=true", *checks)
+    log = io.StringIO()
+    try:
+        compiler._NVRTCProgram(source, name_expressions=names, method="cubin").compile(options, log)
+    except compiler.CompileException as error:
+        return [str(error)]
+    spills = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", log.getvalue())
+    registers = [int(count) for count in re.findall(r"Used (\d+) registers", log.getvalue())]
+    assert len(registers) == len(names)
+    faults = [line for line in log.getvalue().splitlines() if "warning" in line]
+    faults += [f"local memory: {sizes}" for sizes in spills if sizes != ("0", "0", "0")]
+    return faults + [f"{count} registers" for count in registers if count * THREADS > 65536]
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("itemsize", [4, 8])
+@pytest.mark.parametrize("file", kernel_files())
+def test_kernels_compile_cleanly(file, itemsize, architecture):
+    names = [instance(kernel, itemsize) for kernel in kernel_files()[file]]
+    assert faults_in(source_of(file), names, architecture, single_precision=itemsize == 4) == []
+
+
+@pytest.mark.parametrize(
+    ("bug", "symptom"),
+    [
+        ("out[i] = 0.1 * x[i];", "warning"),
+        ("out[i] = M_PI;", "M_PI"),
+        ("{ T table[99]; for (int k = 0; k < 99; ++k) table[k] = x[k]; out[i] = table[int(y[i])]; }", "local memory"),
+    ],
+)
+def test_a_planted_bug_is_caught(bug, symptom):
+    source = source_of("pointwise.cu").replace("out[i] = a * x[i] + b * y[i];", bug)
+    assert symptom in " ".join(faults_in(source, ["combine<float>"], 80, single_precision=True))
+
+
+def test_constants_match_the_python_side():
+    assert f"THREADS = {THREADS};" in source_of("common.cuh")
+    assert "{ " + ", ".join(kind.name for kind in Shrinkage) + " }" in source_of("rules.cuh")
