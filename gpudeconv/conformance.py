@@ -110,3 +110,18 @@ def coefficient_updates(backend: Backend, shape: Shape, draw: Draw) -> Iterator[
         current, momentum = draw(frame.size), backend.asarray([0.4])[0]
         yield from backend.update_coefficients(current, draw(frame.size), momentum, draw(), frame, _rule(frame, kind))
     yield from backend.update_coefficients(current, current, 0.0, draw(), frame, _rule(frame, Shrinkage.SOFT))
+
+
+@_check
+def complex_shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    quad, guide = [draw() for _ in range(4)], [draw() for _ in range(4)]
+    yield from backend.shrink_complex(quad, guide, Shrinkage.WIENER, (0.7, 1.1), (0.9, 0.5), 1.0)
+    yield from backend.shrink_complex(quad, None, Shrinkage.GARROTE, (0.7, 1.1), (0.0, 0.0), 1.0)
+    yield from backend.shrink_complex(quad, None, Shrinkage.CONCAVE_POWER, (0.3, 0.4), (0.01, 0.02), 0.7)
+
+
+@_check
+def photon_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    seen, background = backend.asarray(draw() > -1), backend.asarray([0.5])[0]
+    yield from backend.poisson_excess(abs(draw()), background, abs(draw()), seen)
+    yield from backend.multiplicative_step(abs(draw()), draw(), abs(draw()), abs(draw()) + 0.1, 0.6)

@@ -72,7 +72,7 @@ class Engine:
         if self._grid is None or tuple(axis.seen for axis in self._grid.axes) != shape:
             self._grid = None
             self.backend.release()
-            exact = self._boundary == "periodic"
+            exact = self._boundary == "periodic" or self.method.mirrors_whole
             axes = (plan_axis(n, k, self._boundary, self.method.grid_multiple, exact) for n, k in zip(shape, self._psf.shape))
             self._grid = Grid(self.backend, self._psf, tuple(axes))
         return self._grid

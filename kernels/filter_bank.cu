@@ -56,3 +56,33 @@ __global__ void update_band(const T* push, const T* current, T* previous, Index 
     FOR_EACH(i, count) penalty += update_coefficient(push[i], current[i], previous[i], momentum, int(kind), t, power);
     store_block_sum(penalty, partials);
 }
+
+// Half the factor by which a rule scales the complex coefficient (re + i im) / sqrt 2.
+template <typename T>
+__device__ T half_gain(int kind, T re, T im, T guide_re, T guide_im, T t, T cut, T power) {
+    const T size = sqrt((re * re + im * im) / 2 + T(1e-12));
+    if (kind == CONCAVE_POWER) {
+        T kept = size;
+        for (int step = 0; step < POWER_STEPS; ++step) kept = shrunk(kind, size, kept, t, power);
+        return size > cut ? kept / (2 * size) : T(0);
+    }
+    const T guide = sqrt((guide_re * guide_re + guide_im * guide_im) / 2 + T(1e-12));
+    return shrunk(kind, size, shrunk(GARROTE, guide, guide, cut, power), t, power) / (2 * size);
+}
+
+// Forms the two complex bands of four trees (a to d), shrinks them under those of a guide (e to h), and goes back to
+// four consecutive real bands. Reads eight bands and writes four.
+template <typename T>
+__global__ void shrink_complex(const T* a, const T* b, const T* c, const T* d, const T* e, const T* f, const T* g,
+                               const T* h, T* out, Index count, Index kind, T plus_t, T minus_t, T plus_cut,
+                               T minus_cut, T power) {
+    FOR_EACH(i, count) {
+        const T plus_re = a[i] - d[i], plus_im = b[i] + c[i], minus_re = a[i] + d[i], minus_im = b[i] - c[i];
+        const T plus = half_gain(int(kind), plus_re, plus_im, e[i] - h[i], f[i] + g[i], plus_t, plus_cut, power);
+        const T minus = half_gain(int(kind), minus_re, minus_im, e[i] + h[i], f[i] - g[i], minus_t, minus_cut, power);
+        out[i] = minus * minus_re + plus * plus_re;
+        out[count + i] = minus * minus_im + plus * plus_im;
+        out[2 * count + i] = plus * plus_im - minus * minus_im;
+        out[3 * count + i] = minus * minus_re - plus * plus_re;
+    }
+}

@@ -1,6 +1,8 @@
 // The shrinkage rules and penalties that gpudeconv/backends/rules.py defines.
 
-enum Shrinkage { KEEP, SOFT, GARROTE, HARD, LINEAR, CONVEX_POWER, CONCAVE_POWER, WIENER };
+enum Shrinkage { KEEP, SOFT, GARROTE, HARD, LINEAR, CONVEX_POWER, CONCAVE_POWER, WIENER, HYPERBOLIC };
+
+constexpr int POWER_STEPS = 8;
 
 template <typename T>
 __device__ T raised(T w, T power) {
@@ -23,6 +25,7 @@ __device__ T shrunk(int kind, T w, T guide, T t, T power) {
             return w - fmin(fmax(w, -cut), cut);
         }
         case WIENER: return w * (guide * guide) / (guide * guide + (t * t + T(1e-12)));
+        case HYPERBOLIC: return w - w * t / sqrt(w * w + (t * t + T(1e-12)));
         default: return w;
     }
 }

@@ -9,6 +9,7 @@ import gpudeconv as gd
 from gpudeconv.backends import backend_class
 from gpudeconv.backends.terms import Rule, Shrinkage
 from gpudeconv.conformance import CHECKS, TOLERANCE, largest_error
+from gpudeconv.methods import METHODS
 from gpudeconv.wavelets.frames import wavelet_frame, white_noise_levels
 
 from .scenes import ALL_METHODS, LOPSIDED, methods_for, observe, relative_error
@@ -80,11 +81,18 @@ def test_restorations_of_signals_and_volumes(other_backend, shape, method):
         {"method": "boa", "p": 1.5, "accelerate": False},
         {"method": "boa", "prior": "gaussian", "transform": "orthogonal", "levels": 2},
         {"method": "boa", "prior": "laplace", "update_noise": True, "wavelet": "coif2", "levels": 2},
+        {"method": "forward", "per_scale": True, "fourier": "wiener", "levels": 2},
+        {"method": "forward", "basis": "mirror", "transform": "orthogonal", "levels": 2},
+        {"method": "cowpath", "pilot": "half_quadratic", "levels": 2, "packets": "3"},
+        {"method": "cowpath", "prior": "generalised_gaussian", "levels": 2, "packets": "none"},
+        {"method": "igmm", "large_share": 0.05, "spins": 1, "cg_iterations": 2, "levels": 2},
+        {"method": "richardson_lucy", "background": 3.0},
     ],
     ids=str,
 )
 def test_restorations_with_options(other_backend, options):
-    agree(other_backend, observe((30, 36), LOPSIDED, 2)[0], LOPSIDED, iterations=9, tol=0, **options)
+    briefly = {"iterations": 9, "tol": 0} if "tol" in METHODS[options["method"]].specs() else {}
+    agree(other_backend, observe((30, 36), LOPSIDED, 2)[0], LOPSIDED, **briefly, **options)
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)

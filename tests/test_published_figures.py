@@ -14,6 +14,10 @@ LEAST_ISNR = [
     ({"method": "em"}, np.array([6.93, 4.88, 7.59, 2.94]) - WITHIN),
     ({"method": "boa"}, np.array([7.46, 5.24, 8.16, 2.84]) - WITHIN),
     ({"method": "boa", "p": 0.7}, np.array([7.39, 5.24, 7.98]) - WITHIN),
+    ({"method": "forward"}, [6.7, 4.9, 7.3 - WITHIN, 2.2]),
+    ({"method": "cowpath"}, [6.2, 4.5, 6.6, 2.0]),
+    ({"method": "igmm"}, [5.9, 4.2, 6.6, 1.7]),
+    ({"method": "wiener"}, [5.2, 3.6, 5.9, 1.2]),
 ]
 
 

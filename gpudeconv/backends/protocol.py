@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from . import rules
-from .terms import Array, Bank, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
+from .terms import LEAST_COUNT, TINY, Array, Bank, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
 
 
 def half_spectrum_weights(shape: Shape) -> np.ndarray:
@@ -62,6 +62,9 @@ class Backend(ABC):
 
     @abstractmethod
     def irfft(self, spectrum: Array, shape: Shape) -> Array: ...
+
+    def sort(self, values: Array) -> Array:
+        return self.xp.sort(values)
 
     def active(self) -> AbstractContextManager[Any]:
         """The context in which this backend's operations must run."""
@@ -161,6 +164,21 @@ class Backend(ABC):
         unpaired = values[..., 0].sum() + (0 if shape[-1] % 2 else values[..., -1].sum())
         return (2 * values.sum() - unpaired) / prod(shape)
 
+    # Photon counts
+
+    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> tuple[Array, Scalar]:
+        """counts / model - 1 on the seen pixels, the model being blurred + background, and the squared residual."""
+        model = self.xp.clip(blurred + background, LEAST_COUNT, None)
+        residual = seen * (counts - model)
+        return residual / model, (residual * residual).sum()
+
+    def multiplicative_step(
+        self, ahead: Array, correction: Array, gain: Array, previous: Array, momentum: float
+    ) -> tuple[Array, Array]:
+        """The estimate ahead (1 + gain correction), and the point past it from which to take the next step."""
+        estimate = self.xp.clip(ahead * (1 + gain * correction), LEAST_COUNT, None)
+        return estimate, estimate * self.xp.clip(estimate / previous, 0.5, 2.0) ** momentum
+
     # Wavelets
 
     def split_level(self, x: Array, banks: Sequence[Bank]) -> list[Array]:
@@ -209,6 +227,20 @@ class Backend(ABC):
         for band, threshold in enumerate(rule.thresholds[frame.of_level(level)], 1):
             bands[band] = self.shrink(bands[band], rule.kind, threshold, rule.power, guides[band])
         return self.merge_level(bands, banks)
+
+    def shrink_complex(
+        self, quad: Sequence[Array], guide: Sequence[Array] | None, kind: Shrinkage,
+        thresholds: Sequence[float], cuts: Sequence[float], power: float,
+    ) -> list[Array]:  # fmt: skip
+        """Shrink the magnitudes of the complex bands ((A ∓ D) + i (B ± C)) / √2, and return the four real ones."""
+        (a, b, c, d), parts = quad, []
+        for sign, t, cut in zip((1, -1), thresholds, cuts):
+            size, guide_size = (
+                self.xp.sqrt(((q[0] - sign * q[3]) ** 2 + (q[1] + sign * q[2]) ** 2) / 2 + TINY) for q in (quad, guide or quad)
+            )
+            half_gain = rules.magnitude_gain(self.xp, kind, size, guide_size, t, cut, power) / 2
+            parts += [half_gain * (a - sign * d), half_gain * (b + sign * c)]
+        return [parts[2] + parts[0], parts[3] + parts[1], parts[1] - parts[3], parts[2] - parts[0]]
 
     def update_coefficients(
         self, current: Array, previous: Array, momentum: Scalar, push: Array, frame: Frame, rule: Rule

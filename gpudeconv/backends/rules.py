@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .terms import TINY, Array, Shrinkage
+from .terms import POWER_STEPS, TINY, Array, Shrinkage
 
 
 def shrink(xp: Any, kind: Shrinkage, w: Array, guide: Array, t: float, power: float) -> Array:
@@ -24,6 +24,8 @@ def shrink(xp: Any, kind: Shrinkage, w: Array, guide: Array, t: float, power: fl
             return xp.sign(w) * xp.clip(abs(w) - cut, 0, None)
         case Shrinkage.WIENER:
             return w * (guide * guide / (guide * guide + (t * t + TINY)))
+        case Shrinkage.HYPERBOLIC:
+            return w * (1 - t / xp.sqrt(w * w + (t * t + TINY)))
     return w
 
 
@@ -41,3 +43,16 @@ def penalty(xp: Any, kind: Shrinkage, w: Array, t: float, power: float) -> Array
         case Shrinkage.CONVEX_POWER | Shrinkage.CONCAVE_POWER:
             return t * abs(w) * (abs(w) + TINY) ** (power - 1)
     return 0 * w
+
+
+def magnitude_gain(xp: Any, kind: Shrinkage, size: Array, guide: Array, t: float, cut: float, power: float) -> Array:
+    """The factor by which a rule scales complex coefficients of magnitude `size`.
+
+    `cut` is the garrote threshold that cleans a guide, or the magnitude below which a concave penalty gives zero.
+    """
+    if kind == Shrinkage.CONCAVE_POWER:
+        kept = size
+        for _ in range(POWER_STEPS):
+            kept = shrink(xp, kind, size, kept, t, power)
+        return kept * (size > cut) / size
+    return shrink(xp, kind, size, shrink(xp, Shrinkage.GARROTE, guide, guide, cut, power), t, power) / size

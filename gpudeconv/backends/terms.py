@@ -76,6 +76,10 @@ class Frame:
         """Views of the bands in a flat array of coefficients."""
         return [coefficients[part].reshape(shape) for part, shape in zip(self.band_slices, self.band_shapes)]
 
+    def bank_at(self, axis: int, path: tuple[int, ...]) -> Bank:
+        """The bank that follows a path of choices, for packet trees built on this frame's filters."""
+        return self.banks[len(path)]
+
     def of_level(self, level: int) -> slice:
         """Where a level's detail bands lie in any sequence with one entry for each band."""
         return slice(level * self.details_per_level, (level + 1) * self.details_per_level)
@@ -92,6 +96,7 @@ class Shrinkage(IntEnum):
     CONVEX_POWER = 5  # t |w|^p with 1 < p < 2, through its quadratic bound at g
     CONCAVE_POWER = 6  # t |w|^p with p < 1, through its linear bound at g
     WIENER = 7  # w g² / (g² + t²)
+    HYPERBOLIC = 8  # w (1 - 1 / √(1 + w² / t²))
 
 
 class Rule(NamedTuple):
@@ -108,6 +113,12 @@ class DataTerm(NamedTuple):
     transfer: Array
     observed: Array
 
+
+LEAST_COUNT = 1e-4
+"""In units of the noise. A multiplicative update could never leave zero."""
+
+POWER_STEPS = 8
+"""How often the bound of a concave penalty is renewed where a single call must reach its minimiser."""
 
 TINY = 1e-12
 """Keeps divisions and powers finite. Data are in units of the noise, and its square is still a normal float32."""

@@ -40,6 +40,9 @@ class TorchBackend(Backend):
     def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
         return array.index_select(axis, torch.as_tensor(indices, device=array.device))
 
+    def sort(self, values: Array) -> Array:
+        return values.sort().values
+
     def rfft(self, image: Array) -> Array:
         return torch.fft.rfftn(image)
 

@@ -5,9 +5,17 @@ from typing import Any
 from ..errors import UnknownOptionError, require_choice
 from .base import Method
 from .boa import BOA
+from .cowpath import Cowpath
 from .em import EM
+from .forward import Forward
+from .igmm import IGMM
+from .richardson_lucy import RichardsonLucy
+from .wiener import Wiener
 
-METHODS: dict[str, type[Method]] = {"auto": BOA, "em": EM, "boa": BOA}
+METHODS: dict[str, type[Method]] = {
+    "auto": BOA,
+    **{method.name: method for method in (EM, BOA, Forward, Cowpath, IGMM, Wiener, RichardsonLucy)},
+}
 
 
 def configure(name: str, options: dict[str, Any], general: tuple[str, ...] = ()) -> Method:

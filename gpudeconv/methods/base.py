@@ -36,7 +36,7 @@ class Spec:
             wanted = Integral if self.kind is int else Real
             number = isinstance(value, wanted) and not isinstance(value, bool) and isfinite(value)
             if not (number and self.least <= value <= self.most) or (self.above and value == self.least):
-                limits = f"{'above' if self.above else 'of at least'} {self.least}"
+                limits = f"{'above' if self.above else 'of at least'} {self.least}" if self.least > -inf else "that is finite"
                 limits += f" and at most {self.most}" if self.most < inf else ""
                 raise UsageError(f"{name} must be a {'whole ' * (self.kind is int)}number {limits}, not {value!r}")
         elif not isinstance(value, (bool, np.bool_) if self.kind is bool else self.kind):
@@ -118,6 +118,8 @@ class Method(ABC):
 
     name: ClassVar[str]
     ranks: ClassVar[tuple[int, ...]] = (1, 2, 3)
+    mirrors_whole: ClassVar[bool] = False
+    """Whether reflect borders mirror the whole image, where other methods make do with a margin."""
 
     def __post_init__(self) -> None:
         for entry in fields(self):

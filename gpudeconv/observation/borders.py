@@ -16,7 +16,7 @@ from .blur import Blur
 from .noise import SceneSpectrum
 
 BOUNDARIES = ("open", "periodic", "reflect")
-_LEAST_GAP = 12
+_LEAST_GAP = 20
 _FILL_STEPS = 20
 _LEAST_GRADIENT_VARIANCE = 1.0  # a smoother prior would take the image's own edges for noise
 _MATCHED = 0.35  # the frequency at which the fill's gradient penalty meets the scene's spectrum

@@ -5,8 +5,10 @@ from functools import lru_cache
 import numpy as np
 import pywt
 
-from ..backends.terms import Bank, Frame, Shape
+from ..backends.protocol import Backend
+from ..backends.terms import Array, Bank, Frame, Shape
 from ..errors import UsageError
+from . import packets
 
 TRANSFORMS = ("undecimated", "orthogonal")
 _ORTHOGONALITY_TOLERANCE = 1e-8
@@ -50,3 +52,9 @@ def white_noise_levels(frame: Frame) -> np.ndarray:
     """The deviation in each detail band of white noise of deviation 1."""
     per_level = 1.0 if frame.decimated else 2 ** (-len(frame.shape) / 2)
     return np.repeat(per_level ** np.arange(1, len(frame.banks) + 1), frame.details_per_level)
+
+
+def frame_band_means(backend: Backend, power: Array, frame: Frame) -> np.ndarray:
+    """The variance in each detail band of unit white noise that has passed a filter of squared gain `power`."""
+    nodes = packets.details_of(packets.wavelet_tree(len(frame.banks)), len(frame.shape))
+    return packets.real_band_means(backend, power, frame.shape, nodes, frame.bank_at)

@@ -96,7 +96,7 @@ def _lifted(function):
     return on_device
 
 
-for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
+for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"):
     _operator = getattr(operator, f"__{_name}__")
     setattr(ndarray, f"__{_name}__", _lifted(_operator))
     setattr(ndarray, f"__r{_name}__", _lifted(lambda a, b, apply=_operator: apply(b, a)))
@@ -177,7 +177,7 @@ def irfftn(x, s, norm=None, overwrite_x=False):
     return image
 
 
-_NUMPY_LIKE = ("clip", "concatenate", "exp", "isfinite", "log", "maximum", "roll", "sign", "sqrt", "stack", "where")
+_NUMPY_LIKE = ("clip", "concatenate", "exp", "isfinite", "log", "maximum", "roll", "sign", "sort", "sqrt", "stack", "where")
 cupy = SimpleNamespace(
     ndarray=ndarray,
     asarray=asarray,

@@ -1,5 +1,6 @@
 """The `numba` backend: allocates, shares out tasks and calls the kernels of this package."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from math import prod, sqrt
 from typing import Any
@@ -169,7 +170,31 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         misfit = self._columns(spectrum, spectrum, 0, fourier.DATA_STEP, operands, float(step), float(keep))
         return self._inverse_but_first_axis(spectrum, x.shape), self.dtype.type(misfit)
 
+    # Photon counts
+
+    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> tuple[Array, Scalar]:
+        out = self.empty(blurred.shape)
+        misfit = sum(self._each(pointwise.poisson_excess, (blurred, counts, seen, out), float(background)))
+        return out, self.dtype.type(misfit)
+
+    def multiplicative_step(
+        self, ahead: Array, correction: Array, gain: Array, previous: Array, momentum: float
+    ) -> tuple[Array, Array]:
+        outputs = self.empty(ahead.shape), self.empty(ahead.shape)
+        self._each(pointwise.multiplicative_step, (ahead, correction, gain, previous, *outputs), float(momentum))
+        return outputs
+
     # Wavelets
+
+    def shrink_complex(
+        self, quad: Sequence[Array], guide: Sequence[Array] | None, kind: Shrinkage,
+        thresholds: Sequence[float], cuts: Sequence[float], power: float,
+    ) -> list[Array]:  # fmt: skip
+        out, size = [self.empty(band.shape) for band in quad], quad[0].size
+        arrays = (tuple(map(self._flat, four)) for four in (quad, guide or quad, out))
+        scalars = int(kind), np.array([*thresholds, *cuts], float), float(power)
+        self._run(pointwise.shrink_complex, -(-size // pointwise.CHUNK), 2 * size, *arrays, *scalars)
+        return out
 
     def _split(self, x: Array, low: Array, high: Array, bank: Bank) -> None:
         self._along_axis(filter_bank.split_rows, filter_bank.split_columns, (x, low, high), x.shape, bank)

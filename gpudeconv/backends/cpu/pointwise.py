@@ -1,6 +1,6 @@
 """Kernels that treat each value alone. A task is `CHUNK` values, which also bounds a float32 running sum."""
 
-from ..terms import TINY, Shrinkage
+from ..terms import LEAST_COUNT, POWER_STEPS, TINY, Shrinkage
 from .simd import (
     LANES,
     Flat,
@@ -23,7 +23,7 @@ from .simd import (
 )
 
 CHUNK = 2048
-KEEP, SOFT, GARROTE, HARD, LINEAR, CONVEX_POWER, CONCAVE_POWER, WIENER = map(int, Shrinkage)
+KEEP, SOFT, GARROTE, HARD, LINEAR, CONVEX_POWER, CONCAVE_POWER, WIENER, HYPERBOLIC = map(int, Shrinkage)
 
 
 @inline
@@ -42,6 +42,8 @@ def shrunk(kind: int, w: Vec, guide: Vec, t: Vec, power: float) -> Vec:
         return w * (guide * guide) / (guide * guide + (t * t + TINY))
     if kind == LINEAR:
         return w / (1 + t)
+    if kind == HYPERBOLIC:
+        return w - w * t / sqrt(w * w + (t * t + TINY))
     if kind == CONVEX_POWER:
         spread = raised(guide, 2 - power)
         return w * spread / (spread + t * power)
@@ -94,6 +96,73 @@ def shrink(w: Flat, guide: Flat, out: Flat, kind: int, t: float, power: float, s
     for i in range(start * CHUNK, min(stop * CHUNK, w.size), LANES):
         left = w.size - i
         store_some(out, i, left, shrunk(kind, load_some(w, i, left), load_some(guide, i, left), splat(w, t), power))
+
+
+@inline
+def _half_gain(kind: int, real: Vec, imag: Vec, guide_real: Vec, guide_imag: Vec, t: Vec, cut: Vec, power: float) -> Vec:
+    size = sqrt(0.5 * (real * real + imag * imag) + TINY)
+    if kind == CONCAVE_POWER:
+        kept = size
+        for _ in range(POWER_STEPS):
+            kept = maximum(size - t * power * raised(kept, power - 1), 0)
+        return if_greater(size, cut, 0.5 * kept / size, 0)
+    if kind == GARROTE:
+        return 0.5 - 0.5 * (t * t) / maximum(size * size, t * t)
+    squared = 0.5 * (guide_real * guide_real + guide_imag * guide_imag) + TINY
+    excess = maximum(squared - cut * cut, 0)
+    cleaned = excess * (excess / squared)  # the square of the garrote
+    return 0.5 * cleaned / (cleaned + (t * t + TINY))
+
+
+@inline
+def _four(quad: tuple[Flat, ...], i: int, left: int) -> tuple[Vec, Vec, Vec, Vec]:
+    return load_some(quad[0], i, left), load_some(quad[1], i, left), load_some(quad[2], i, left), load_some(quad[3], i, left)
+
+
+@kernel
+def shrink_complex(
+    quad: tuple[Flat, ...], guide: tuple[Flat, ...], out: tuple[Flat, ...], kind: int, limits: Flat, power: float,
+    start: int, stop: int,
+) -> None:  # fmt: skip
+    """`limits` holds the two thresholds and then the two cuts."""
+    for i in range(start * CHUNK, min(stop * CHUNK, out[0].size), LANES):
+        left = out[0].size - i
+        (a, b, c, d), (e, f, g, h) = _four(quad, i, left), _four(guide, i, left)
+        plus = _half_gain(kind, a - d, b + c, e - h, f + g, splat(a, limits[0]), splat(a, limits[2]), power)
+        minus = _half_gain(kind, a + d, b - c, e + h, f - g, splat(a, limits[1]), splat(a, limits[3]), power)
+        store_some(out[0], i, left, minus * (a + d) + plus * (a - d))
+        store_some(out[1], i, left, minus * (b - c) + plus * (b + c))
+        store_some(out[2], i, left, plus * (b + c) - minus * (b - c))
+        store_some(out[3], i, left, minus * (a + d) - plus * (a - d))
+
+
+@kernel
+def poisson_excess(blurred: Flat, counts: Flat, seen: Flat, out: Flat, background: float, start: int, stop: int) -> float:
+    misfit = 0.0
+    for at in range(start * CHUNK, stop * CHUNK, CHUNK):
+        partial = splat(out, 0)
+        for i in range(at, min(at + CHUNK, out.size), LANES):
+            left = out.size - i
+            model = maximum(load_some(blurred, i, left) + background, LEAST_COUNT)
+            residual = load_some(seen, i, left) * (load_some(counts, i, left) - model)
+            store_some(out, i, left, residual / model)
+            partial += residual * residual
+        misfit += total(partial, LANES)
+    return misfit
+
+
+@kernel
+def multiplicative_step(
+    ahead: Flat, correction: Flat, gain: Flat, previous: Flat, estimate: Flat, further: Flat, momentum: float,
+    start: int, stop: int,
+) -> None:  # fmt: skip
+    for i in range(start * CHUNK, min(stop * CHUNK, ahead.size), LANES):
+        left = ahead.size - i
+        factor = 1 + load_some(gain, i, left) * load_some(correction, i, left)
+        new = maximum(load_some(ahead, i, left) * factor, LEAST_COUNT)
+        growth = minimum(maximum(new / load_some(previous, i, left), 0.5), 2)
+        store_some(estimate, i, left, new)
+        store_some(further, i, left, new * exp2(momentum * log2(growth)))
 
 
 @kernel

@@ -1,5 +1,6 @@
 """The `cupy` backend: allocates from CuPy's pool, and launches cuFFT and the kernels without waiting for them."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 from math import prod
@@ -129,7 +130,29 @@ class CupyBackend(FusedBackend):
         misfit = self._summed_over("data_step", spectrum.size, *arrays, *numbers)
         return self._consume(spectrum, x.shape), misfit
 
+    # Photon counts
+
+    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> tuple[Array, Scalar]:
+        out, arrays = self.empty(blurred.shape), map(self.asarray, (blurred, counts, seen))
+        return out, self._summed_over("poisson_excess", out.size, *arrays, out, out.size, *self._either(background))
+
+    def multiplicative_step(
+        self, ahead: Array, correction: Array, gain: Array, previous: Array, momentum: float
+    ) -> tuple[Array, Array]:
+        outputs, arrays = (self.empty(ahead.shape), self.empty(ahead.shape)), (ahead, correction, gain, previous)
+        self._over("multiplicative_step", ahead.size, *map(self.asarray, arrays), *outputs, ahead.size, float(momentum))
+        return outputs
+
     # Wavelets
+
+    def shrink_complex(
+        self, quad: Sequence[Array], guide: Sequence[Array] | None, kind: Shrinkage,
+        thresholds: Sequence[float], cuts: Sequence[float], power: float,
+    ) -> list[Array]:  # fmt: skip
+        out, arrays = self.empty((4, *quad[0].shape)), map(self.asarray, (*quad, *(guide or quad)))
+        numbers = quad[0].size, int(kind), *map(float, (*thresholds, *cuts, power))
+        self._over("shrink_complex", quad[0].size, *arrays, out, *numbers)
+        return list(out)
 
     def _filters(self, bank: Bank) -> tuple[Array, int]:
         taps = bank.low + bank.high

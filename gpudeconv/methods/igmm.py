@@ -1,0 +1,162 @@
+"""Wan and Nowak, "A wavelet-based statistical model for image restoration": independent Gaussian mixtures."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.terms import TINY, Array, Frame, Scalar
+from ..observation.noise import snapped_values
+from ..observation.problem import Problem
+from ..wavelets.frames import frame_band_means, orthogonal_filters, wavelet_frame
+from .base import Method, Monitor, iterations_option, levels_option, option, strength_option, tol_option, wavelet_option
+from .wavelet_priors import wiener_start
+
+# The two variances of a band, as multiples of the one that the scene's spectrum gives it.
+_SMALL, _LARGE = 0.05, 4.0
+_COUNT_STIFFNESS = 2.0  # the log odds against one more large coefficient, once there are twice the expected number
+
+
+class Mixture(NamedTuple):
+    """For each coefficient, the precisions of the small and the large state, and the log of their variances' ratio."""
+
+    small: Array
+    large: Array
+    log_ratio: Array
+
+
+@dataclass(frozen=True)
+class IGMM(Method):
+    """Alternate between each coefficient's likelier state and the most likely coefficients given the states."""
+
+    name = "igmm"
+    wavelet: str = wavelet_option("haar")
+    levels: int = levels_option(3)
+    spins: int = option(8, int, "how many shifts of the basis to average", least=1, most=1024)
+    large_share: float | None = option(None, float, "the expected share of large coefficients; unset, any is as likely", above=True, most=1)
+    reestimate: bool = option(True, bool, "estimate each level's large variance again from a first restoration")
+    cg_iterations: int = option(8, int, "conjugate-gradient steps in each iteration", least=1)
+    strength: float = strength_option()
+    iterations: int = iterations_option(4)
+    tol: float = tol_option(0.05)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        orthogonal_filters(self.wavelet)
+
+    @property
+    def grid_multiple(self) -> int:
+        return 2**self.levels
+
+    def solve(self, problem: Problem, monitor: Monitor) -> Array:
+        backend, frame = problem.backend, wavelet_frame(problem.shape, self.wavelet, self.levels, "orthogonal")
+        solver, estimate = _Solver(problem, frame, self.cg_iterations, self.large_share), wiener_start(problem)
+        variances = np.array([problem.spectrum.at(f) for f in _band_frequencies(frame)]) / self.strength
+        small, large = _SMALL * variances, _LARGE * variances
+        if self.reestimate:
+            first, _ = solver.step(estimate, (0,) * estimate.ndim, _mixture(backend, frame, small, large))
+            large = _reestimated(backend, frame, backend.analyse(first, frame), small, large)
+        mixture, shifts = _mixture(backend, frame, small, large), _shifts(self.spins, estimate.ndim, 2**self.levels)
+        spun = [estimate] * len(shifts)
+        for _ in monitor.count(self.iterations):
+            previous, estimate, objective = estimate, backend.zeros(problem.shape), 0.0
+            for index, shift in enumerate(shifts):
+                spun[index], cost = solver.step(spun[index], shift, mixture)
+                estimate, objective = backend.combine(1.0, estimate, 1 / len(shifts), spun[index]), objective + cost
+            monitor.record(objective / len(shifts))
+            if monitor.moved_less_than(self.tol, estimate, previous, problem.noisy_pixels):
+                break
+        return estimate
+
+
+class _Solver:
+    def __init__(self, problem: Problem, frame: Frame, steps: int, large_share: float | None) -> None:
+        self.problem, self.backend, self.frame, self.steps = problem, problem.backend, frame, steps
+        gains = snapped_values(frame_band_means(self.backend, problem.blur.power, frame))
+        self.diagonal = _spread(self.backend, frame, [*gains, 1.0])
+        self.count_odds = None
+        if large_share is not None:
+            expected = large_share * frame.band_slices[-1].start
+            self.count_odds = self.backend.asarray(-_COUNT_STIFFNESS * (np.arange(frame.size) + 0.5 - expected) / expected)
+
+    def step(self, image: Array, shift: tuple[int, ...], mixture: Mixture) -> tuple[Array, Scalar]:
+        """One state step and one coefficient step in a shifted basis, and minus the log posterior after them."""
+        backend, frame, axes, back = self.backend, self.frame, tuple(range(len(shift))), tuple(-n for n in shift)
+        theta = backend.analyse(backend.xp.roll(image, shift, axes), frame)
+        is_large, state_cost = choose_states(backend, theta, mixture, self.count_odds)
+        precision = backend.xp.where(is_large, mixture.large, mixture.small)
+        push, _ = backend.data_step(image, self.problem.data, 1.0, keep=0.0)
+        gradient = backend.analyse(backend.xp.roll(push, shift, axes), frame)
+        theta = self._descend(theta, backend.combine(1.0, gradient, -1.0, backend.multiply(precision, theta)), precision)
+        image = backend.xp.roll(backend.synthesise(theta, frame), back, axes)
+        _, misfit = backend.data_step(image, self.problem.data, 1.0)
+        return image, (misfit + backend.dot(theta, backend.multiply(precision, theta))) / 2 + state_cost
+
+    def _descend(self, theta: Array, residual: Array, precision: Array) -> Array:
+        """Conjugate gradients on (WᵀHᵀHW + K⁻¹) θ = WᵀHᵀy, preconditioned by its diagonal."""
+        backend, frame, preconditioner = self.backend, self.frame, 1 / (self.diagonal + precision)
+        direction = backend.multiply(preconditioner, residual)
+        energy = backend.dot(residual, direction)
+        for _ in range(self.steps):
+            blurred = backend.analyse(backend.filter(backend.synthesise(direction, frame), self.problem.blur.power), frame)
+            response = backend.combine(1.0, blurred, 1.0, backend.multiply(precision, direction))
+            step = energy / (backend.dot(direction, response) + TINY)
+            theta, residual = backend.combine(1.0, theta, step, direction), backend.combine(1.0, residual, -step, response)
+            scaled = backend.multiply(preconditioner, residual)
+            energy, before = backend.dot(residual, scaled), energy
+            direction = backend.combine(1.0, scaled, energy / (before + TINY), direction)
+        return theta
+
+
+def choose_states(backend: Backend, theta: Array, mixture: Mixture, count_odds: Array | None) -> tuple[Array, Scalar]:
+    """Which coefficients are large, and what that costs beyond their quadratic terms.
+
+    `count_odds[i]` is the prior's log odds for an (i + 1)th large coefficient. They fall, so by the paper's second
+    theorem the best choice takes the coefficients in order of their evidence for as long as that pays.
+    """
+    xp = backend.xp
+    evidence = (theta * theta * (mixture.small - mixture.large) - mixture.log_ratio) / 2
+    if count_odds is None:
+        return evidence > 0, (mixture.log_ratio * (evidence > 0)).sum() / 2
+    evidence = xp.where(mixture.log_ratio > 0, evidence, -1e30)  # the low-pass band has no states
+    ranked = -backend.sort(-evidence)
+    taken = ranked + count_odds > 0
+    is_large = evidence >= xp.where(taken, ranked, 1e30).min()
+    return is_large, (mixture.log_ratio * is_large).sum() / 2 - (count_odds * taken).sum()
+
+
+def _band_frequencies(frame: Frame) -> list[float]:
+    rank, bands = len(frame.shape), range(1, frame.details_per_level + 1)
+    centres = [np.sqrt(band.bit_count() * 0.3**2 + (rank - band.bit_count()) * 0.08**2) for band in bands]
+    return [centre / 2**level for level in range(len(frame.banks)) for centre in centres]
+
+
+def _spread(backend: Backend, frame: Frame, values: list[float]) -> Array:
+    """One value for each band, at each of its coefficients."""
+    return backend.xp.concatenate([backend.zeros((prod(shape),)) + value for shape, value in zip(frame.band_shapes, values)])
+
+
+def _mixture(backend: Backend, frame: Frame, small: np.ndarray, large: np.ndarray) -> Mixture:
+    return Mixture(*(_spread(backend, frame, [*values.tolist(), 0.0]) for values in (1 / small, 1 / large, np.log(large / small))))
+
+
+def _reestimated(backend: Backend, frame: Frame, theta: Array, small: np.ndarray, large: np.ndarray) -> np.ndarray:
+    """Scale each level's large variances to the mean square of its large coefficients."""
+    is_large, _ = choose_states(backend, theta, _mixture(backend, frame, small, large), None)
+    weights, parts = backend.asarray(is_large), frame.band_slices[:-1]
+    sums = [backend.dot(values[part], weights[part]) for values in (theta * theta, weights) for part in parts]
+    energy, count = backend.to_host(backend.xp.stack(sums)).reshape(2, len(frame.banks), -1)
+    ratio = ((energy / large.reshape(energy.shape)).sum(1) + 4) / (count.sum(1) + 4)  # 4 keeps an empty level as it is
+    return np.maximum(large * np.repeat(snapped_values(ratio, 4), frame.details_per_level), 2 * small)
+
+
+def _shifts(count: int, rank: int, period: int) -> list[tuple[int, ...]]:
+    """Distinct shifts, the first of which already cover every parity."""
+    shifts = []
+    for index in range(min(count, period**rank)):
+        digits = [index >> (rank * place) & (2**rank - 1) for place in range(period.bit_length() - 1)]
+        mixed = np.bitwise_xor.accumulate(digits).tolist()
+        shifts.append(tuple(sum((digit >> axis & 1) << place for place, digit in enumerate(mixed)) for axis in range(rank)))
+    return shifts
