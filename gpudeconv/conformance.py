@@ -10,7 +10,8 @@ import numpy as np
 
 from .backends.numpy_backend import NumpyBackend
 from .backends.protocol import Backend
-from .backends.terms import Array, Bank, DataTerm, Frame, Rule, Shape, Shrinkage
+from .backends.terms import Array, Bank, BlockRule, DataTerm, Frame, Rule, Shape, Shrinkage
+from .wavelets.block_dct import BLOCK_SIDE, dct_matrix, stage_offset
 from .wavelets.frames import wavelet_frame, white_noise_levels
 
 Draw = Callable[..., Array]
@@ -125,3 +126,12 @@ def photon_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     seen, background = backend.asarray(draw() > -1), backend.asarray([0.5])[0]
     yield from backend.poisson_excess(abs(draw()), background, abs(draw()), seen)
     yield from backend.multiplicative_step(abs(draw()), draw(), abs(draw()), abs(draw()) + 0.1, 0.6)
+
+
+@_check
+def block_shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    side, hidden = BLOCK_SIDE[len(shape)], 64 if len(shape) == 2 else 24
+    count, whole = side ** len(shape), tuple(-(-n // side) * side for n in shape)
+    layers = 0.2 * draw((count, hidden)), draw(hidden), 0.2 * draw((hidden, count)), draw(count), draw(count)
+    rule = BlockRule(backend.asarray(dct_matrix(side)), abs(draw(count)), *layers, abs(draw(side)) + 0.1)
+    yield backend.shrink_blocks(3 * draw(whole), rule, stage_offset(len(shape), 2))

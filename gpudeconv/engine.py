@@ -73,6 +73,6 @@ class Engine:
             self._grid = None
             self.backend.release()
             exact = self._boundary == "periodic" or self.method.mirrors_whole
-            axes = (plan_axis(n, k, self._boundary, self.method.grid_multiple, exact) for n, k in zip(shape, self._psf.shape))
+            axes = (plan_axis(n, k, self._boundary, self.method.grid_multiple(len(shape)), exact) for n, k in zip(shape, self._psf.shape))
             self._grid = Grid(self.backend, self._psf, tuple(axes))
         return self._grid

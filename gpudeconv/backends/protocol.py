@@ -12,8 +12,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from . import rules
-from .terms import LEAST_COUNT, TINY, Array, Bank, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
+from . import blocks, rules
+from .terms import LEAST_COUNT, TINY, Array, Bank, BlockRule, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
 
 
 def half_spectrum_weights(shape: Shape) -> np.ndarray:
@@ -241,6 +241,13 @@ class Backend(ABC):
             half_gain = rules.magnitude_gain(self.xp, kind, size, guide_size, t, cut, power) / 2
             parts += [half_gain * (a - sign * d), half_gain * (b + sign * c)]
         return [parts[2] + parts[0], parts[3] + parts[1], parts[1] - parts[3], parts[2] - parts[0]]
+
+    def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
+        """Shrink DCT blocks that start every half side from `offset`, and average them under their own weights.
+
+        The image's sides are multiples of a block's, and each offset is less than half of it.
+        """
+        return blocks.shrink_blocks(self, x, rule, offset)
 
     def update_coefficients(
         self, current: Array, previous: Array, momentum: Scalar, push: Array, frame: Frame, rule: Rule

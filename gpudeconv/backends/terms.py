@@ -107,6 +107,23 @@ class Rule(NamedTuple):
     power: float = 1.0
 
 
+class BlockRule(NamedTuple):
+    """Gains between 0 and 1 for the DCT coefficients w of a block, from a perceptron with one hidden layer.
+
+    With L = log(scale w² + ¼), the gains are sigmoid(relu(L first + first_bias) last + last_bias + direct L).
+    A block has at most 64 coefficients, and the hidden units are a multiple of 8 up to 64.
+    """
+
+    dct: Array  # along one axis, a basis function in each row
+    scale: Array
+    first: Array
+    first_bias: Array
+    last: Array
+    last_bias: Array
+    direct: Array
+    window: Array  # along one axis
+
+
 class DataTerm(NamedTuple):
     """The half spectra of the PSF and of the observed image."""
 

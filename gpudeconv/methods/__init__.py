@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..errors import UnknownOptionError, require_choice
+from .auto import Auto
 from .base import Method
 from .boa import BOA
 from .cowpath import Cowpath
@@ -13,8 +14,7 @@ from .richardson_lucy import RichardsonLucy
 from .wiener import Wiener
 
 METHODS: dict[str, type[Method]] = {
-    "auto": BOA,
-    **{method.name: method for method in (EM, BOA, Forward, Cowpath, IGMM, Wiener, RichardsonLucy)},
+    method.name: method for method in (Auto, EM, BOA, Forward, Cowpath, IGMM, Wiener, RichardsonLucy)
 }
 
 

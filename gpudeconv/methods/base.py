@@ -120,6 +120,8 @@ class Method(ABC):
     ranks: ClassVar[tuple[int, ...]] = (1, 2, 3)
     mirrors_whole: ClassVar[bool] = False
     """Whether reflect borders mirror the whole image, where other methods make do with a margin."""
+    joins_colours: ClassVar[bool] = False
+    """Whether a colour photograph is restored as brightness and two colour differences."""
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -130,8 +132,7 @@ class Method(ABC):
     def specs(cls) -> dict[str, Spec]:
         return {entry.name: entry.metadata["spec"] for entry in fields(cls)}
 
-    @property
-    def grid_multiple(self) -> int:
+    def grid_multiple(self, rank: int) -> int:
         """What each side of the grid must be a multiple of."""
         return 1
 

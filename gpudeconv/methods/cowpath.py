@@ -37,8 +37,7 @@ class Cowpath(Method):
     def tree(self) -> Tree:
         return complex_packets.packet_tree(self.levels, self.packets)
 
-    @property
-    def grid_multiple(self) -> int:
+    def grid_multiple(self, rank: int) -> int:
         return 2 ** (1 + max(map(len, self.tree)))
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:

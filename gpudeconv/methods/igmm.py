@@ -46,8 +46,7 @@ class IGMM(Method):
         super().__post_init__()
         orthogonal_filters(self.wavelet)
 
-    @property
-    def grid_multiple(self) -> int:
+    def grid_multiple(self, rank: int) -> int:
         return 2**self.levels
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:

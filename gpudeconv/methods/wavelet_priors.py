@@ -24,8 +24,7 @@ class WaveletMethod(Method):
         super().__post_init__()
         orthogonal_filters(self.wavelet)
 
-    @property
-    def grid_multiple(self) -> int:
+    def grid_multiple(self, rank: int) -> int:
         return 2**self.levels if self.transform == "orthogonal" else 1
 
     def frame(self, problem: Problem) -> Frame:

@@ -4,9 +4,11 @@ Along each axis the grid holds the image, then what is known to follow it, an un
 precede it. The gap, like any bad pixel, is filled with its most likely blurred values.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 from math import lcm, prod
+from typing import Any
 
 import numpy as np
 
@@ -75,7 +77,14 @@ class Grid:
         self.shape: Shape = tuple(axis.length for axis in axes)
         self.inside = tuple(slice(axis.seen) for axis in axes)
         self.blur = Blur(backend, psf, self.shape)
+        self._kept: dict[str, Any] = {}
         self._strips: dict[float, list[_Strip] | None] = {}
+
+    def kept(self, key: str, make: Callable[[], Any]) -> Any:
+        """Something that a method derives from the PSF alone, made on first use."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
 
     @property
     def known_share(self) -> float:

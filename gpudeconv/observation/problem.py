@@ -34,7 +34,7 @@ class Problem:
         bad: Array | None,
     ) -> None:
         self.grid, self.blur, self.backend, self.shape = grid, grid.blur, grid.backend, grid.shape
-        self.bad, self._host_psf, self._raw = bad, host_psf, image
+        self.bad, self.host_psf, self._raw = bad, host_psf, image
         self.mean, self._deviation = moments
         self._host_deviation = float(self.backend.to_host(self._deviation))
         self._fit: tuple[float, SceneSpectrum] | None = None
@@ -145,4 +145,4 @@ class Problem:
     @cached_property
     def _periodogram(self) -> Periodogram:
         seen = None if self.bad is None else 1 - sample_patches(self.backend, self.bad)
-        return periodogram(self._patches, seen, self._host_psf)
+        return periodogram(self._patches, seen, self.host_psf)

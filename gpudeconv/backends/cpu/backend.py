@@ -1,7 +1,7 @@
 """The `numba` backend: allocates, shares out tasks and calls the kernels of this package."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from math import prod, sqrt
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 from ..fused import FusedBackend
 from ..numpy_backend import NumpyBackend
 from ..protocol import half_spectrum_weights
-from ..terms import Array, Bank, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
-from . import filter_bank, fourier, haar, planes, pointwise
+from ..terms import Array, Bank, BlockRule, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
+from . import blocks, filter_bank, fourier, haar, planes, pointwise
 from .butterflies import SLOT, plan_for
 from .simd import LANES
 from .workers import Pool, in_parallel, threads_for
@@ -256,6 +256,18 @@ class NumbaBackend(FusedBackend, NumpyBackend):
 
     def shrink(self, w: Array, kind: Shrinkage, threshold: float, power: float = 1.0, guide: Array = None) -> Array:
         return self._map(pointwise.shrink, (w, w if guide is None else guide), int(kind), float(threshold), float(power))
+
+    def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
+        def with_three_axes(values: Sequence[int], absent: int) -> tuple[int, ...]:
+            return (values[0] if x.ndim > 1 else absent, values[1] if x.ndim > 2 else absent, values[-1])
+
+        out, window = self.empty(x.shape), reduce(np.kron, [rule.window] * x.ndim)
+        shape, sides = with_three_axes(x.shape, 1), with_three_axes([len(rule.window)] * x.ndim, 1)
+        constants = tuple(map(self._flat, (rule.dct.T, *rule[:-1], window)))
+        arguments = self._flat(x), self._flat(out), shape, sides, with_three_axes(offset, 0), constants
+        tasks = shape[0] // max(sides[0] // 2, 1)
+        self._run(blocks.shrink, tasks, 8 * x.size, *arguments, scratch=blocks.scratch_size(shape, sides))
+        return out
 
     def shrink_wavelets(self, x: Array, frame: Frame, rule: Rule, guide: Array | None = None) -> Array:
         scales = rule.kind in (Shrinkage.SOFT, Shrinkage.GARROTE, Shrinkage.HARD)

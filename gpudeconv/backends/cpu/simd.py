@@ -198,6 +198,17 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
 
 
 @intrinsic
+def broadcast(typing: Any, array: Any, index: Any) -> Any:
+    """One element in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return _broadcast(builder, builder.load(builder.gep(data, [values[1]])))
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _read(builder, _address(context, builder, array, *values), array)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cache
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from cupyx.scipy import fft
 
 from ..fused import FusedBackend
-from ..terms import Array, Bank, DataTerm, Rule, Scalar, Shape, Shrinkage
+from ..terms import Array, Bank, BlockRule, DataTerm, Rule, Scalar, Shape, Shrinkage
 from .loader import launch
 from .sources import THREADS
 
@@ -19,6 +20,7 @@ _MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough partial sums
 _SHARED_BYTES = 48 * 1024  # what every GPU gives a block without being asked
 _LONGEST_FUSED = 6  # the plane kernels' work grows as the square of the filter's length
 _TILE_WIDTH = 64
+_DCT_GROUP, _DCT_SHARED = 32, 3 * 8 * THREADS  # as `blocks.cu` has them
 
 
 class CupyBackend(FusedBackend):
@@ -173,6 +175,16 @@ class CupyBackend(FusedBackend):
         guide = w if guide is None else self.asarray(guide)
         self._over("shrink", w.size, w, guide, out, w.size, int(kind), float(threshold), float(power))
         return out
+
+    def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
+        x, side, absent = self.asarray(x), len(rule.window), 3 - x.ndim
+        sums, weights, constants = self.empty(x.shape), self.empty(x.shape), list(map(self.asarray, rule))
+        groups = -(-x.size // (side**x.ndim * _DCT_GROUP))
+        for corner in product((0, side // 2), repeat=x.ndim):
+            start = *[0] * absent, *(first + shift for first, shift in zip(offset, corner))
+            geometry = *[1] * absent, *x.shape, x.ndim, side, *start, int(not any(corner)), int(all(corner))
+            self._launch("shrink_blocks", groups, _DCT_SHARED, x, sums, weights, *geometry, len(rule.first_bias), *constants)
+        return sums
 
     def _update_band(
         self, push: Array, current: Array, previous: Array, momentum: Scalar, kind: Shrinkage, t: float, power: float

@@ -1,0 +1,1 @@
+"""The scripts that fit the constants of `method="auto"`."""
