@@ -22,11 +22,14 @@ class Recipe(NamedTuple):
     steps: int
 
 
+PSF_COUNT, SCORED_BATCHES = 3000, 30
 RECIPES = {1: Recipe(8, 32, 16, 2000), 2: Recipe(10, 64, 6, 15000), 3: Recipe(8, 32, 2, 2500)}
 
 
 def batch(rng, scenes, odds, psfs, size):
-    truth, observed, transfer, contrast = zip(*(observe(rng, scenes[i], psfs[rng.integers(len(psfs))]) for i in rng.choice(len(scenes), size, p=odds)))
+    truth, observed, transfer, contrast = zip(
+        *(observe(rng, scenes[i], psfs[rng.integers(len(psfs))]) for i in rng.choice(len(scenes), size, p=odds))
+    )
     sharpness = [np.sum(np.fft.irfftn(h) ** 2) for h in transfer]
     conditions = tensor(list(map(conditions_of, contrast, sharpness)))
     return tensor(truth), tensor(observed), torch.as_tensor(np.array(transfer, np.complex64)), conditions
@@ -34,15 +37,17 @@ def batch(rng, scenes, odds, psfs, size):
 
 def loss_of(model, truth, observed, transfer, conditions):
     """Minus the mean ISNR in dB. The floor stops nearly flat crops from ruling the gradient."""
-    before, after = (((x - truth) ** 2).flatten(1).mean(1) + 0.3 for x in (observed, model(observed, transfer, conditions)))
+    before, after = (
+        ((x - truth) ** 2).flatten(1).mean(1) + 0.3 for x in (observed, model(observed, transfer, conditions))
+    )
     return 10 * torch.log10(after / before).mean()
 
 
 def fit(rank, recipe, scenes, odds, output):
     rng = np.random.default_rng(1)
     torch.manual_seed(0)
-    psfs = [random_psf(rng, rank) for _ in range(3000)]
-    fixed = [batch(rng, scenes, odds, psfs, recipe.batch) for _ in range(30)]
+    psfs = [random_psf(rng, rank) for _ in range(PSF_COUNT)]
+    fixed = [batch(rng, scenes, odds, psfs, recipe.batch) for _ in range(SCORED_BATCHES)]
     model = Model(rank, recipe.stages, recipe.hidden, CROP[rank])
     optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True)
     rates = torch.optim.lr_scheduler.OneCycleLR(
@@ -61,6 +66,7 @@ def fit(rank, recipe, scenes, odds, output):
             score = -np.mean([loss_of(model, *sample).item() for sample in fixed])
             print(f"step {step}: {score:.3f} dB after {time.time() - started:.0f} s", flush=True)
             save(model, output)
+    return model
 
 
 def save(model, output):

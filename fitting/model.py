@@ -51,8 +51,15 @@ class Model(nn.Module):
         }
         self.parts = nn.ModuleDict({name: Shared(stages, value) for name, value in initial.items()})
         # A block is gathered as its 2^rank cells, so the basis has its pixels in that order.
-        order = np.arange(count).reshape([2, self.side // 2] * rank).transpose(*range(0, 2 * rank, 2), *range(1, 2 * rank, 2))
-        self.order, self.basis = torch.as_tensor(order.ravel()), tensor(reduce(np.kron, [dct_matrix(self.side)] * rank)[:, order.ravel()])
+        order = (
+            np.arange(count)
+            .reshape([2, self.side // 2] * rank)
+            .transpose(*range(0, 2 * rank, 2), *range(1, 2 * rank, 2))
+        )
+        self.order, self.basis = (
+            torch.as_tensor(order.ravel()),
+            tensor(reduce(np.kron, [dct_matrix(self.side)] * rank)[:, order.ravel()]),
+        )
         self.is_detail = tensor(np.arange(count) > 0)
         self.corners = list(product((0, 1), repeat=rank))
         self.axes = tuple(range(1, rank + 1))
@@ -87,7 +94,9 @@ class Model(nn.Module):
         return (w * (gain * self.is_detail + (1 - self.is_detail)) * weight) @ (self.basis * window), weight
 
     def denoise(self, x, scale, bias, window, c):
-        kept, weight = self.shrink(self.blocks(x), scale, bias, c["first"], c["last"], c["last_bias"], c["direct"], window)
+        kept, weight = self.shrink(
+            self.blocks(x), scale, bias, c["first"], c["last"], c["last_bias"], c["direct"], window
+        )
         weights = torch.cat([weight.roll(corner, self.axes) for corner in self.corners], -1)
         cells = self.overlap_add(kept) / (weights @ window.reshape(len(self.corners), -1))
         cells = cells.unflatten(-1, [self.side // 2] * self.rank)

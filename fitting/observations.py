@@ -8,7 +8,6 @@ from gpudeconv.methods.auto import NOISE_GRID as CROP
 from .scenes import Random, log_uniform
 
 
-
 def _shake(rng: Random, rank: int, side: int, length: float) -> np.ndarray:
     """A camera's path: a walk with inertia, at an uneven speed."""
     velocity = rng.normal(size=rank) + np.cumsum(rng.normal(0, rng.uniform(0, 0.25), (300, rank)), 0)

@@ -21,7 +21,9 @@ def power_law_field(rng: Random, shape, slope: float, stretch: float = 1.0) -> n
     f = np.stack(np.meshgrid(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]), indexing="ij"), -1)
     direction = rng.normal(size=len(shape))
     along = f @ direction / np.linalg.norm(direction)
-    radius = np.sqrt((f**2).sum(-1) + (stretch**2 - 1) * along**2 + (log_uniform(rng, 1, 12 if slope <= 3 else 2) / max(shape)) ** 2)
+    radius = np.sqrt(
+        (f**2).sum(-1) + (stretch**2 - 1) * along**2 + (log_uniform(rng, 1, 12 if slope <= 3 else 2) / max(shape)) ** 2
+    )
     field = fft.irfftn(fft.rfftn(rng.normal(size=shape)) * radius ** (-slope / 2), shape)
     return ((field - field.mean()) / field.std()).astype(np.float32)
 
@@ -29,7 +31,11 @@ def power_law_field(rng: Random, shape, slope: float, stretch: float = 1.0) -> n
 def _silhouette(rng: Random, x: np.ndarray, wobble: np.ndarray, upright: bool) -> np.ndarray:
     """Negative inside a random ellipsoid, box, bar or ring; `x` holds coordinates in units of its size."""
     rank, kind = len(x), rng.random()
-    turn = np.eye(rank) + 0.03 * rng.normal(size=(rank, rank)) if upright else np.linalg.qr(rng.normal(size=(rank, rank)))[0]
+    turn = (
+        np.eye(rank) + 0.03 * rng.normal(size=(rank, rank))
+        if upright
+        else np.linalg.qr(rng.normal(size=(rank, rank)))[0]
+    )
     thinness = np.ones(rank)
     thinness[rng.integers(rank)] = log_uniform(rng, 4, 40) if kind < 0.15 else log_uniform(rng, 1, 3)
     u = np.tensordot((turn * thinness[:, None]).astype(np.float32), x, 1)
@@ -38,10 +44,14 @@ def _silhouette(rng: Random, x: np.ndarray, wobble: np.ndarray, upright: bool) -
     return abs(distance - 0.8) - log_uniform(rng, 0.01, 0.15) if kind > 0.95 else distance - 0.85
 
 
-def _surface(rng: Random, x: np.ndarray, size: float, grain: np.ndarray, wobble: np.ndarray, striped: float) -> np.ndarray:
+def _surface(
+    rng: Random, x: np.ndarray, size: float, grain: np.ndarray, wobble: np.ndarray, striped: float
+) -> np.ndarray:
     """Shading, with grain or stripes on some leaves; `x` is in supersampled pixels."""
     shade = np.tensordot(rng.normal(size=len(x)), x, 1) / size
-    value = log_uniform(rng, 0.01, 0.15) * (shade + 0.5 * rng.normal() * shade**2) + log_uniform(rng, 0.002, 0.07) * grain
+    value = (
+        log_uniform(rng, 0.01, 0.15) * (shade + 0.5 * rng.normal() * shade**2) + log_uniform(rng, 0.002, 0.07) * grain
+    )
     if rng.random() < striped:
         for _ in range(1 + (rng.random() < 0.25)):
             direction = rng.normal(size=len(x)) if rng.random() < 0.75 else np.eye(len(x))[rng.integers(len(x))]
@@ -64,7 +74,9 @@ def dead_leaves(rng: Random, shape) -> np.ndarray:
     while size > smallest:
         centre = rng.integers(0, fine)
         if size > 30 or busy[tuple(centre)]:
-            box = tuple(slice(max(c - int(1.3 * size), 0), min(c + int(1.3 * size) + 1, n)) for c, n in zip(centre, fine))
+            box = tuple(
+                slice(max(c - int(1.3 * size), 0), min(c + int(1.3 * size) + 1, n)) for c, n in zip(centre, fine)
+            )
             x = (np.mgrid[box] - centre.reshape(-1, *[1] * rank)).astype(np.float32)
             cover_map = (_silhouette(rng, x / size, wobble[box], rng.random() < upright) < 0).astype(np.float32)
             if size > 8 and rng.random() < 0.3:
@@ -113,7 +125,13 @@ def library(rng: Random, rank: int, satellite: Path | None) -> tuple[list[np.nda
     shape, count = ((48, 48, 48), 60) if rank == 3 else ((256, 256), 300 if rank == 2 else 60)
     groups = [
         (0.7, [dead_leaves(rng, shape) for _ in range(count)]),
-        (0.03, [power_law_field(rng, shape, len(shape) + rng.uniform(-0.5, 1.5), log_uniform(rng, 1, 3)) for _ in range(20)]),
+        (
+            0.03,
+            [
+                power_law_field(rng, shape, len(shape) + rng.uniform(-0.5, 1.5), log_uniform(rng, 1, 3))
+                for _ in range(20)
+            ],
+        ),
         (0.2 if rank == 3 else 0.02, [spots(rng, shape) for _ in range(20)]),
     ]
     if rank < 3:

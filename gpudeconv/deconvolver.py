@@ -2,27 +2,38 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import product
-from math import prod
+from dataclasses import dataclass, replace
+from math import inf, prod
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from .backends import backend_class, best_backend, library_of
-from .backends.exchange import as_array, bring_in, hand_back, host_copy, needs_gradient, precision_of
+from .backends.exchange import as_array, hand_back, host_copy, needs_gradient, precision_of
 from .backends.terms import Array
-from .engine import Engine, Outcome
+from .engine import Outcome
 from .errors import UsageError, require_choice
 from .methods import configure
-from .methods.base import Spec
+from .methods.base import Method, Spec
 from .observation.axes import Axes
 from .observation.borders import BOUNDARIES
-from .observation.problem import NOISE_ESTIMATORS
 from .observation.psf_checks import check_psf
+from .observation.survey import NOISE_ESTIMATORS
+from .restorer import Restorer, Settings
 
-_GENERAL_OPTIONS = ("noise_std", "gain", "boundary", "mask", "channel_axis", "backend", "tile", "max_memory", "progress")
+_GENERAL_OPTIONS = (
+    "noise_std",
+    "gain",
+    "boundary",
+    "mask",
+    "channel_axis",
+    "backend",
+    "tile",
+    "max_memory",
+    "saturation",
+    "progress",
+)
 
 
 @dataclass(frozen=True)
@@ -81,10 +92,11 @@ class Deconvolver:
         backend: str | None = None,
         tile: int | None = None,
         max_memory: int | str | None = None,
+        saturation: float | None = None,
         progress: Callable[[float], None] | None = None,
         **method_options: Any,
     ) -> None:
-        self._method = configure(method, method_options, _GENERAL_OPTIONS)
+        chosen = configure(method, method_options, _GENERAL_OPTIONS)
         require_choice("boundary", boundary, BOUNDARIES)
         for name, value in (("gain", gain), ("tile", tile), ("max_memory", max_memory)):
             if value is not None:
@@ -93,14 +105,13 @@ class Deconvolver:
             raise UsageError(f"progress must be a function of the share that is done, not {progress!r}")
         if backend is not None:
             backend_class(backend)
-        psf = as_array(psf, "PSF")
-        check_psf(host_copy(psf))
-        if psf.ndim not in self._method.ranks:
-            raise UsageError(f"method {method!r} works in 2-D only, but the PSF has {psf.ndim} axes; try method='auto'")
-        # A tensor that is being learned is followed as it changes; any other PSF is copied.
-        self._psf = psf if getattr(psf, "requires_grad", False) else host_copy(psf).astype(np.float64)
-        self._noise_std = _checked_noise(noise_std)
-        self._boundary, self._mask, self._channel_axis = boundary, mask, channel_axis
+        psfs = _checked_psfs(psf, channel_axis)
+        if psfs[0].ndim not in chosen.ranks and not (channel_axis is not None and psfs[0].ndim == 3):
+            raise _wrong_rank(chosen, psfs[0].ndim)
+        if saturation is not None and saturation != inf:
+            saturation = Spec(float, "", least=-inf).checked("saturation", saturation)
+        self._settings = Settings(psfs, chosen, _checked_noise(noise_std), boundary, saturation)
+        self._mask, self._channel_axis = mask, channel_axis
         self._backend, self._progress = backend, progress
         self._local = threading.local()
 
@@ -114,57 +125,80 @@ class Deconvolver:
         """Restore an image. `mask` marks its bad pixels, in place of the plan's own mask."""
         started = perf_counter()
         image = as_array(image, "image")
-        axes = Axes.of(tuple(image.shape), tuple(self._psf.shape), self._channel_axis)
+        settings, axes = self._laid_out(tuple(image.shape))
         bad = _bad_pixels(image, self._mask if mask is None else mask, axes)
-        like = self._psf if needs_gradient(self._psf) and library_of(image) == "numpy" else image
-        engine = self._engine(like, precision_of(image))
-        backend, planes = engine.backend, list(product(np.ndindex(axes.batch), range(axes.channels)))
-        figures, restored = [], None
-        with backend.active():
-            for done, plane in enumerate(planes):
-                own_mask = None if bad is None else backend.asarray(axes.plane(bad, *plane))
-                report = self._reporter(done, len(planes))
-                outcome = engine.restore(bring_in(backend, axes.plane(image, *plane)), own_mask, self._noise_std, report)
-                if len(planes) == 1:
-                    restored = backend.asarray(outcome.image).reshape(axes.shape)
-                else:
-                    restored = backend.zeros(axes.shape) if restored is None else restored
-                    restored[axes.index(*plane)] = outcome.image
-                figures.append(Outcome(None, outcome.noise_std, outcome.iterations, outcome.objective))
-                report(1.0)
+        learned = [psf for psf in settings.psfs if needs_gradient(psf)]
+        like = learned[0] if learned and library_of(image) == "numpy" else image
+        restorer = self._restorer(settings, like, precision_of(image))
+        with restorer.backend.active():
+            restored, figures = self._whole(restorer, image, bad, axes)
             restored = hand_back(restored, like)
-            backend.synchronise()
+            restorer.backend.synchronise()
         if np.ma.isMaskedArray(image) and like is image:
             restored = np.ma.MaskedArray(restored, np.ma.getmask(image).copy())
         noise = np.reshape([figure.noise_std for figure in figures], axes.per_plane)
-        stated = not isinstance(self._noise_std, str) and np.ptp(noise) == 0
+        stated = not isinstance(settings.noise_std, str) and np.ptp(noise) == 0
         return Result(
             image=restored,
             noise_std=float(noise.flat[0]) if stated or prod(axes.per_plane) == 1 else noise,
             iterations=max(figure.iterations for figure in figures),
             objective=_summed([figure.objective for figure in figures]),
-            backend=backend.name,
+            backend=restorer.backend.name,
             seconds=perf_counter() - started,
         )
 
-    def _reporter(self, done: int, planes: int) -> Callable[[float], None]:
-        return lambda share: None if self._progress is None else self._progress((done + share) / planes)
+    def _laid_out(self, shape: tuple[int, ...]) -> tuple[Settings, Axes]:
+        """The settings and axes for an image. A PSF with all of its axes holds one for each channel."""
+        settings, psf = self._settings, self._settings.psfs[0]
+        if self._channel_axis is not None and len(settings.psfs) == 1 and 1 < psf.ndim == len(shape):
+            axis = Axes.of(shape, psf.ndim - 1, self._channel_axis).channel_axis or 0
+            if psf.shape[axis] == shape[axis]:
+                settings = replace(settings, psfs=tuple(psf[(slice(None),) * axis + (c,)] for c in range(shape[axis])))
+                for own in settings.psfs:
+                    check_psf(host_copy(own))
+        axes = Axes.of(shape, settings.psfs[0].ndim, self._channel_axis)
+        if axes.rank not in settings.method.ranks:
+            raise _wrong_rank(settings.method, axes.rank)
+        if len(settings.psfs) not in (1, axes.channels):
+            raise UsageError(
+                f"there are {len(settings.psfs)} PSFs for {axes.channels} channels; give one, or one for each"
+            )
+        return settings, axes
 
-    def _engine(self, like: Array, dtype: np.dtype) -> Engine:
+    def _whole(
+        self, restorer: Restorer, image: Array, bad: np.ndarray | None, axes: Axes
+    ) -> tuple[Array, list[Outcome]]:
+        backend, items = restorer.backend, list(np.ndindex(axes.batch))
+        figures, restored = [], backend.zeros(axes.shape) if prod(axes.per_plane) > 1 else None
+        for done, item in enumerate(items):
+            indices, report = [axes.index(item, c) for c in range(axes.channels)], self._reporter(done, len(items))
+            masks = [None if bad is None else bad[index] for index in indices]
+            for index, outcome in zip(
+                indices, restorer.restore([image[index] for index in indices], masks, None, report)[0]
+            ):
+                if restored is None:
+                    restored = backend.asarray(outcome.image).reshape(axes.shape)
+                else:
+                    restored[index] = outcome.image
+                figures.append(outcome._replace(image=None))
+            report(1.0)
+        return restored, figures
+
+    def _reporter(self, done: int, parts: int) -> Callable[[float], None]:
+        return lambda share: None if self._progress is None else self._progress((done + share) / parts)
+
+    def _restorer(self, settings: Settings, like: Array, dtype: np.dtype) -> Restorer:
         library = library_of(like)
         name = self._backend or (best_backend() if library == "numpy" else library)
-        if name != "torch" and (needs_gradient(like) or needs_gradient(self._psf)):
+        if name != "torch" and any(map(needs_gradient, (like, *settings.psfs))):
             raise UsageError(f"the {name} backend cannot pass gradients; use backend='torch', or detach the tensors")
         device = like.device if library == name != "numpy" else None
         if library == "torch" and name == "cupy" and like.is_cuda:
             device = like.device.index
-        key = name, dtype, str(device), library == "torch" and _in_inference_mode()
-        if getattr(self._local, "key", None) != key or library_of(self._psf) == "torch":
-            backend = backend_class(name)(dtype, device)
-            with backend.active():
-                self._local.engine = Engine(backend, self._psf, self._method, self._boundary)
-            self._local.key = key
-        return self._local.engine
+        key = name, dtype, str(device), len(settings.psfs), name == "torch" and _in_inference_mode()
+        if getattr(self._local, "key", None) != key or any(library_of(psf) == "torch" for psf in settings.psfs):
+            self._local.restorer, self._local.key = Restorer(settings, backend_class(name)(dtype, device)), key
+        return self._local.restorer
 
 
 def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> Any:
@@ -177,7 +211,7 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
         has, are restored; the ones before them are a batch. It is never written to.
     psf : array
         The blur, with 1 to 3 axes and its origin at index ``n // 2`` of each. It is applied as a convolution, and is
-        normalised to sum to 1.
+        normalised to sum to 1. With `channel_axis`, a list of arrays gives each channel its own.
     method : str
         ``"auto"``, or one of those in docs/methods.md.
     noise_std : float or str, optional
@@ -187,6 +221,9 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
         What lies past the frame. With ``"open"`` the scene goes on, unseen.
     mask : array of bool, optional
         True where a pixel is bad. Values that are not finite are bad too, and come back as NaN.
+    saturation : float, optional
+        Pixels at or above this level count as unseen, but at least that bright. By default it is the image's maximum
+        if values pile up there; ``numpy.inf`` turns this off.
     channel_axis : int, optional
         The axis of colours or bands.
     backend : {"numpy", "numba", "torch", "cupy"}, optional
@@ -215,6 +252,28 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
     True
     """
     return Deconvolver(psf, method, **options).run(image).image
+
+
+def _checked_psfs(psf: Any, channel_axis: int | None) -> tuple[Array, ...]:
+    """A tensor that is being learned is followed as it changes; any other PSF is copied."""
+    several = (
+        channel_axis is not None
+        and isinstance(psf, list | tuple)
+        and psf
+        and all(getattr(own, "ndim", 0) for own in psf)
+    )
+    psfs = [as_array(own, "PSF") for own in (psf if several else [psf])]
+    for own in psfs:
+        check_psf(host_copy(own), warn=several or channel_axis is None or own.ndim < 3 or min(own.shape) > 4)
+    if len({own.ndim for own in psfs}) > 1:
+        raise UsageError(
+            f"the channels' PSFs must have one rank, but their shapes are {[tuple(p.shape) for p in psfs]}"
+        )
+    return tuple(own if getattr(own, "requires_grad", False) else host_copy(own).astype(np.float64) for own in psfs)
+
+
+def _wrong_rank(method: Method, rank: int) -> UsageError:
+    return UsageError(f"method {method.name!r} works in 2-D only, but the PSF has {rank} axes; try method='auto'")
 
 
 def _checked_noise(noise_std: Any) -> float | str:

@@ -41,7 +41,9 @@ def test_a_background_is_a_floor_that_removes_the_dark_rings(sky):
 
 def test_momentum_gets_further_in_as_many_iterations():
     observed, truth, psf = stars(0)
-    fast, plain = (gd.deconvolve(observed, psf, "richardson_lucy", iterations=30, tol=0, accelerate=flag) for flag in (True, False))
+    fast, plain = (
+        gd.deconvolve(observed, psf, "richardson_lucy", iterations=30, tol=0, accelerate=flag) for flag in (True, False)
+    )
     assert isnr(truth, observed, fast) > isnr(truth, observed, plain) + 2
 
 

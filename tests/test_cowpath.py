@@ -34,7 +34,9 @@ def test_reconstruction(backend, packets):
     assert relative_error(ours.to_host(transform.synthesise(ours, bands)), image) < 1e-12
 
 
-@pytest.mark.parametrize("path", [(0, 1), (1, 1), (0, 0, 1), (1, 0, 1), (0, 1, 1), (0, 1, 0), (1, 1, 0), (1, 1, 1)], ids=str)
+@pytest.mark.parametrize(
+    "path", [(0, 1), (1, 1), (0, 0, 1), (1, 0, 1), (0, 1, 1), (0, 1, 0), (1, 1, 0), (1, 1, 1)], ids=str
+)
 def test_bands_are_analytic(path):
     power = abs(transform.complex_response(path, 512)) ** 2
     assert min(power[1:256].sum(), power[257:].sum()) < 3e-4 * power.sum()
@@ -46,7 +48,9 @@ def test_the_papers_tree_has_26_directions():
         power = abs(transform.complex_response(path, 512)) ** 2
         centres[path] = 2 * int(np.average(abs(fft.fftfreq(512)), weights=power) * 8) + 1
     nodes = [node for node in details_of(PAPERS_TREE, 2) if len(node) == 2]
-    slopes = {sign * centres[down] / centres[across] for down, across in (paths_of(n, 2) for n in nodes) for sign in (1, -1)}
+    slopes = {
+        sign * centres[down] / centres[across] for down, across in (paths_of(n, 2) for n in nodes) for sign in (1, -1)
+    }
     assert len(slopes) == 26
 
 
@@ -55,7 +59,9 @@ def test_the_two_complex_bands_face_opposite_ways():
     for sign in (1, -1):
         wave = np.cos(2 * np.pi * (12 * rows + sign * 20 * columns) / 64)
         bands = transform.analyse(PLAIN, wave, PAPERS_TREE)
-        energies = np.sort([np.sum(abs(z) ** 2) for z in complex_pair(max(bands.values(), key=lambda q: np.sum(np.square(q))))])
+        energies = np.sort(
+            [np.sum(abs(z) ** 2) for z in complex_pair(max(bands.values(), key=lambda q: np.sum(np.square(q))))]
+        )
         assert energies[0] < 1e-3 * energies[1]
 
 
@@ -95,7 +101,9 @@ def test_the_generalised_gaussian_rule_is_the_global_minimum():
     weight, p, candidates = 0.6, 0.7, np.linspace(0, 5, 5001)[:, None]
     least = (2 * weight * (1 - p)) ** (1 / (2 - p))
     quad = list(np.random.default_rng(0).normal(size=(4, 100)))
-    shrunk = PLAIN.shrink_complex(quad, None, Shrinkage.CONCAVE_POWER, (weight,) * 2, (least + weight * p * least ** (p - 1),) * 2, p)
+    shrunk = PLAIN.shrink_complex(
+        quad, None, Shrinkage.CONCAVE_POWER, (weight,) * 2, (least + weight * p * least ** (p - 1),) * 2, p
+    )
     for x, got in zip(complex_pair(quad), complex_pair(shrunk)):
         best = candidates[((candidates - abs(x)) ** 2 / 2 + weight * candidates**p).argmin(0), 0]
         np.testing.assert_allclose(got, best * x / abs(x), atol=2e-3)
@@ -129,13 +137,18 @@ def test_on_an_aerial_image_it_beats_its_pilot_and_its_form_without_packets(monk
     observed = ndimage.convolve(truth, psf) + np.random.default_rng(0).normal(0, 1.4, truth.shape)
 
     def score(**options):
-        return isnr(truth, observed, gd.deconvolve(observed, psf, "cowpath", boundary="reflect", noise_std=1.4, **options))
+        return isnr(
+            truth, observed, gd.deconvolve(observed, psf, "cowpath", boundary="reflect", noise_std=1.4, **options)
+        )
 
     full, plain, edge_preserving = score(), score(packets="none"), score(pilot="half_quadratic")
     others = [score(prior=prior) for prior in ("jeffreys", "generalised_gaussian")]
     only(monkeypatch, lambda problem, _: pilots.quadratic(problem, pilots.likeliest_smoothness(problem))[0])
     quadratic = score()
-    only(monkeypatch, lambda problem, monitor: pilots.half_quadratic(problem, pilots.likeliest_smoothness(problem), monitor)[0])
+    only(
+        monkeypatch,
+        lambda problem, monitor: pilots.half_quadratic(problem, pilots.likeliest_smoothness(problem), monitor)[0],
+    )
     assert edge_preserving > full > plain > quadratic
     assert score() > quadratic
     assert full > max(others) > min(others) > 2

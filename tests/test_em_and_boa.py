@@ -81,7 +81,11 @@ def test_boa_is_monotone(prior, transform, accelerate):
 
 @pytest.mark.parametrize(
     ("psf", "shape"),
-    [(gd.psf.gaussian(2, ndim=1), (200,)), (gd.psf.box(3, ndim=3), (10, 12, 14)), (np.array([[-0.4, 1.8, -0.4]]), (20, 30))],
+    [
+        (gd.psf.gaussian(2, ndim=1), (200,)),
+        (gd.psf.box(3, ndim=3), (10, 12, 14)),
+        (np.array([[-0.4, 1.8, -0.4]]), (20, 30)),
+    ],
     ids=["signal", "volume", "negative lobes"],
 )
 def test_boa_is_monotone_for_any_blur(psf, shape):
@@ -93,7 +97,9 @@ def test_boa_stays_monotone_while_it_estimates_the_noise():
 
 
 def test_momentum_is_faster_and_its_guard_does_act():
-    fast, plain = (objective_of(method="boa", prior="gaussian", strength=100, accelerate=flag) for flag in (True, False))
+    fast, plain = (
+        objective_of(method="boa", prior="gaussian", strength=100, accelerate=flag) for flag in (True, False)
+    )
     assert fast[15] < plain[15]
     assert any(earlier == later for earlier, later in pairwise(fast))
 
@@ -112,7 +118,8 @@ def test_boa_recovers_from_an_overstated_noise():
     psf = gd.psf.gaussian(1.6)
     observed, truth = observe((128, 128), psf, 2, "periodic")
     fixed, updated = (
-        gd.Deconvolver(psf, "boa", noise_std=10, boundary="periodic", update_noise=flag).run(observed) for flag in (False, True)
+        gd.Deconvolver(psf, "boa", noise_std=10, boundary="periodic", update_noise=flag).run(observed)
+        for flag in (False, True)
     )
     assert updated.noise_std == pytest.approx(2, rel=0.2)
     assert isnr(truth, observed, updated.image) > isnr(truth, observed, fixed.image)

@@ -17,7 +17,9 @@ PLAIN = NumpyBackend(np.float64)
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS)
-@pytest.mark.parametrize(("shape", "psf"), [((32,), LOPSIDED[1]), ((8, 12), LOPSIDED), ((4, 4, 8), LOPSIDED.reshape(2, 2, 4))])
+@pytest.mark.parametrize(
+    ("shape", "psf"), [((32,), LOPSIDED[1]), ((8, 12), LOPSIDED), ((4, 4, 8), LOPSIDED.reshape(2, 2, 4))]
+)
 def test_band_noise_is_exact(shape, psf, transform):
     blur, frame = Blur(PLAIN, psf, shape), wavelet_frame(shape, "db2", 2, transform)
     gain = blur.transfer.conj() / (blur.power + 0.01)
@@ -40,7 +42,9 @@ def signal_example(psf, bsnr=40):
     blurred = ndimage.convolve(truth, psf, mode="wrap")
     std = blurred.std() / 10 ** (bsnr / 20)
     observed = blurred + std * np.random.default_rng(0).normal(size=truth.shape)
-    return lambda **options: isnr(truth, observed, gd.deconvolve(observed, psf, "forward", noise_std=std, boundary="periodic", **options))
+    return lambda **options: isnr(
+        truth, observed, gd.deconvolve(observed, psf, "forward", noise_std=std, boundary="periodic", **options)
+    )
 
 
 def test_under_a_box_blur_it_beats_both_of_its_halves():

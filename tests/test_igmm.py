@@ -15,7 +15,9 @@ from .scenes import LOPSIDED, blur_matrix, isnr, matrix_of, observe, relative_er
 PLAIN = NumpyBackend(np.float64)
 
 
-@pytest.mark.parametrize("options", [{}, {"large_share": 0.05}, {"spins": 3, "cg_iterations": 1}, {"wavelet": "db2"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"large_share": 0.05}, {"spins": 3, "cg_iterations": 1}, {"wavelet": "db2"}], ids=str
+)
 def test_the_posterior_rises_at_every_iteration(options):
     image = observe((40, 48), LOPSIDED, 2)[0].astype(float)
     objective = gd.Deconvolver(LOPSIDED, "igmm", iterations=15, tol=0, **{"spins": 1, **options}).run(image).objective
@@ -34,7 +36,9 @@ def test_the_state_step_is_the_best_of_all_choices(seed, uniform):
         variances = np.where(states, 9.0, 0.5)
         return np.sum(-(theta**2) / variances / 2 - np.log(variances) / 2) + odds[: sum(states)].sum()
 
-    chosen, _ = igmm.choose_states(PLAIN, theta, igmm.Mixture(2 * ones, ones / 9, np.log(18) * ones), None if uniform else odds)
+    chosen, _ = igmm.choose_states(
+        PLAIN, theta, igmm.Mixture(2 * ones, ones / 9, np.log(18) * ones), None if uniform else odds
+    )
     assert tuple(chosen) == max(product((False, True), repeat=9), key=log_posterior)
 
 
@@ -66,5 +70,7 @@ def test_spins_are_distinct_and_cover_every_parity_first(rank):
 def test_cycle_spinning_pays():
     psf = gd.psf.box(5)
     observed, truth = observe((96, 96), psf, 1, "periodic")
-    single, spun = (isnr(truth, observed, gd.deconvolve(observed, psf, "igmm", boundary="periodic", spins=n)) for n in (1, 8))
+    single, spun = (
+        isnr(truth, observed, gd.deconvolve(observed, psf, "igmm", boundary="periodic", spins=n)) for n in (1, 8)
+    )
     assert spun > single + 0.5

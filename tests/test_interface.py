@@ -50,7 +50,8 @@ def test_a_wrong_option_says_what_is_valid(options, words):
 
 
 @pytest.mark.parametrize(
-    ("image", "words"), [(IMAGE[0], "needs as many"), (IMAGE[:0], "empty"), (IMAGE * 1j, "real"), ([[1, 2], [3]], "numbers")]
+    ("image", "words"),
+    [(IMAGE[0], "needs as many"), (IMAGE[:0], "empty"), (IMAGE * 1j, "real"), ([[1, 2], [3]], "numbers")],
 )
 def test_a_wrong_image_is_refused(image, words):
     with pytest.raises(ValueError, match=words):

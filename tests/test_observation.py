@@ -66,7 +66,10 @@ def test_open_borders_come_close_to_knowing_the_surroundings(shape):
 @pytest.mark.parametrize("shape", [(48, 40), (200, 210)])
 def test_reflected_borders_restore_the_rim_too(psf, shape):
     observed, truth = observe(shape, psf, 1, "reflect")
-    restored, rim = gd.deconvolve(observed, psf, "boa", boundary="reflect"), ~np.pad(np.ones(np.subtract(shape, 8), bool), 4)
+    restored, rim = (
+        gd.deconvolve(observed, psf, "boa", boundary="reflect"),
+        ~np.pad(np.ones(np.subtract(shape, 8), bool), 4),
+    )
     assert isnr(truth[rim], observed[rim], restored[rim]) > 1
 
 

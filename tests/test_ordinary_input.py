@@ -33,7 +33,9 @@ def test_awkward_sizes(restore, shape, boundary):
 
 
 @pytest.mark.parametrize(
-    ("shape", "method"), [(shape, name) for shape in [(2000,), (24, 30, 34)] for name in methods_for(len(shape))], ids=str
+    ("shape", "method"),
+    [(shape, name) for shape in [(2000,), (24, 30, 34)] for name in methods_for(len(shape))],
+    ids=str,
 )
 def test_signals_and_volumes_improve(shape, method):
     psf = gd.psf.gaussian(1.3, ndim=len(shape))

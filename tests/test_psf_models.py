@@ -2,16 +2,18 @@ import doctest
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import integrate, ndimage, special
 
 import gpudeconv as gd
 from gpudeconv import deconvolver
-from gpudeconv.observation import psf_models
+from gpudeconv.observation import psf_models, psf_optics, psf_preparation
 from gpudeconv.observation.psf_checks import centroid_offset, check_psf
 
 MODELS = [
     gd.psf.gaussian(0.4), gd.psf.gaussian(1.6), gd.psf.gaussian(3, 9), gd.psf.gaussian((2, 1, 1)), gd.psf.box(9),
     gd.psf.gaussian(2, 7, ndim=1), gd.psf.disk(0.3), gd.psf.disk(4.3), gd.psf.motion(1), gd.psf.motion(14.5, 37),
+    gd.psf.moffat(3), gd.psf.moffat(2, 1.2), gd.psf.airy(0.8), gd.psf.airy(3, obscuration=0.4),
+    gd.psf.widefield(1.2, 0.5, 0.1, 0.3, (11, 41, 41)),
 ]  # fmt: skip
 
 
@@ -19,7 +21,7 @@ MODELS = [
 def test_models_are_centred_unit_and_raise_no_warning(psf):
     assert psf.sum() == pytest.approx(1)
     assert psf.min() >= 0
-    np.testing.assert_allclose(centroid_offset(psf), 0, atol=1e-12)
+    np.testing.assert_allclose(centroid_offset(psf), 0, atol=1e-9)
     check_psf(psf)
 
 
@@ -41,17 +43,65 @@ def test_motion_has_its_length_and_direction(angle):
     assert abs(directions[:, 1] @ [np.cos(np.radians(angle)), np.sin(np.radians(angle))]) > 0.9999
 
 
+def test_the_airy_disk_holds_its_textbook_share_of_the_light():
+    psf = gd.psf.airy(10, 401)
+    inside = np.hypot(*np.indices(psf.shape) - 200) < 10
+    assert psf[inside].sum() == pytest.approx(0.838 / 0.993, abs=0.003)  # the array holds 99.3% of the pattern
+
+
+def test_widefield_is_the_airy_pattern_in_focus_and_a_sinc_along_the_axis():
+    na, wavelength, pixel, step = 0.2, 0.5, 0.1, 2.0
+    psf = gd.psf.widefield(na, wavelength, pixel, step, (31, 61, 61), refractive_index=1.0)
+    np.testing.assert_allclose(psf[15] / psf[15].sum(), gd.psf.airy(0.60983 * wavelength / na / pixel, 61), atol=3e-6)
+    paraxial = np.sinc(na**2 * step * np.arange(-15, 16) / (2 * wavelength)) ** 2
+    np.testing.assert_allclose(psf[:, 30, 30] / psf.max(), paraxial, atol=0.012)
+
+
+def test_widefield_at_a_high_aperture_against_direct_integration():
+    psf, k = gd.psf.widefield(1.4, 500, 5, 400, (3, 121, 121)), 2 * np.pi / 500
+
+    def intensity(z, r):
+        ray = lambda s: s * special.j0(k * s * r) * np.exp(1j * k * z * np.sqrt(1.515**2 - s**2))  # noqa: E731
+        return abs(integrate.quad(ray, 0, 1.4, complex_func=True)[0]) ** 2
+
+    assert psf[2, 60, 110] / psf.max() == pytest.approx(intensity(400, 250) / intensity(0, 0), rel=0.01)
+
+
+def test_a_mismatched_specimen_skews_the_stack_but_keeps_it_centred():
+    axial = gd.psf.widefield(1.3, 0.5, 0.1, 0.2, (21, 15, 15), sample_index=1.33, depth=8)[:, 7, 7]
+    assert axial.argmax() == 10
+    assert abs(axial[:10].sum() / axial[11:].sum() - 1) > 0.2
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_preparing_recovers_a_noisy_off_centre_finely_sampled_psf(ndim):
+    offsets = np.moveaxis(np.indices((60,) * ndim), 0, -1) - (21.3, 33.6, 28.0)[:ndim]
+    star = 300 + 2e4 * np.exp(-(offsets**2).sum(-1) / 18) + np.random.default_rng(0).normal(0, 5, (60,) * ndim)
+    psf = gd.psf.prepare(star, psf_pixel_size=1, image_pixel_size=2)
+    wanted = gd.psf.gaussian(np.sqrt(9 + 3 / 12) / 2, psf.shape)  # pixels twice as wide add to the variance
+    assert max(psf.shape) <= 15
+    assert abs(psf - wanted).sum() < 0.01
+    check_psf(psf)
+
+
+def test_preparing_leaves_a_clean_psf_alone():
+    psf = gd.psf.motion(9, 30)
+    np.testing.assert_allclose(gd.psf.prepare(np.pad(psf, 4), trim=False), np.pad(psf, 4), atol=1e-9)
+
+
 @pytest.mark.parametrize(
     "make",
     [lambda: gd.psf.gaussian(0), lambda: gd.psf.gaussian(np.nan), lambda: gd.psf.gaussian(1e6), lambda: gd.psf.box(2.5),
-     lambda: gd.psf.gaussian((1, 2), (3, 3, 3)), lambda: gd.psf.disk(-1), lambda: gd.psf.motion(5, np.inf)],
+     lambda: gd.psf.gaussian((1, 2), (3, 3, 3)), lambda: gd.psf.disk(-1), lambda: gd.psf.motion(5, np.inf),
+     lambda: gd.psf.moffat(3, 1), lambda: gd.psf.airy(2, obscuration=1), lambda: gd.psf.widefield(1.6, 500, 100, 200),
+     lambda: gd.psf.widefield(1.4, 500, 0.1, 0.2)],
 )  # fmt: skip
 def test_impossible_models_are_refused(make):
     with pytest.raises(ValueError, match=r"must be|too large"):
         make()
 
 
-@pytest.mark.parametrize("module", [psf_models, deconvolver])
+@pytest.mark.parametrize("module", [psf_models, psf_optics, psf_preparation, deconvolver])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert (outcome.failed, outcome.attempted > 0) == (0, True)

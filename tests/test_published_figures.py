@@ -30,7 +30,9 @@ def test_cameraman(data, options, least):
     truth = load(data / "classic/cameraman256.png")
     for (psf, variance), floor in zip(standard_scenarios(), least):
         observed, std = observe_scenario(truth, psf, variance)
-        assert isnr(truth, observed, gd.deconvolve(observed, psf, noise_std=std, boundary="periodic", **options)) > floor
+        assert (
+            isnr(truth, observed, gd.deconvolve(observed, psf, noise_std=std, boundary="periodic", **options)) > floor
+        )
 
 
 @pytest.mark.parametrize("method", ["auto", "em", "boa"])

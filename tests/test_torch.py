@@ -19,7 +19,9 @@ def leaves(image=IMAGE, psf=LOPSIDED + 0.01):
 def passes_gradcheck(inputs, method, **options):
     if "tol" in METHODS[method].specs():
         options |= {"iterations": 3, "tol": 0}
-    return torch.autograd.gradcheck(lambda y, h: gd.deconvolve(y, h, method, **options), inputs, fast_mode=True, eps=1e-7)
+    return torch.autograd.gradcheck(
+        lambda y, h: gd.deconvolve(y, h, method, **options), inputs, fast_mode=True, eps=1e-7
+    )
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)

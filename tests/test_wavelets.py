@@ -60,12 +60,17 @@ def test_every_orthogonal_wavelet_reconstructs(transform):
         assert relative_error(fused.synthesise(fused.analyse(signal, frame), frame), signal) < 1e-7, wavelet
 
 
-@given(st.lists(st.integers(1, 9), min_size=1, max_size=3), st.sampled_from(ORTHOGONAL[:20]), st.sampled_from(TRANSFORMS))
+@given(
+    st.lists(st.integers(1, 9), min_size=1, max_size=3), st.sampled_from(ORTHOGONAL[:20]), st.sampled_from(TRANSFORMS)
+)
 def test_synthesis_is_the_adjoint_of_analysis(sides, wavelet, transform):
     shape = tuple(n * (4 if transform == "orthogonal" else 1) for n in sides)
     fused, frame = backend_class("numba")(np.float64), wavelet_frame(shape, wavelet, 2, transform)
     image, coefficients = noise(shape), noise(frame.size, 1)
-    forward, backward = fused.analyse(image, frame) @ coefficients, np.vdot(image, fused.synthesise(coefficients, frame))
+    forward, backward = (
+        fused.analyse(image, frame) @ coefficients,
+        np.vdot(image, fused.synthesise(coefficients, frame)),
+    )
     assert forward == pytest.approx(backward, rel=1e-9, abs=1e-9)
 
 

@@ -50,7 +50,9 @@ def bring_in(backend: Backend, array: Array) -> Array:
     """The values as the backend's own array, without passing the host where both live on one GPU."""
     library = library_of(array)
     if library == "torch" and backend.name == "cupy" and array.is_cuda:
-        return backend.asarray(backend.xp.from_dlpack(array.detach().to(getattr(import_module("torch"), backend.dtype.name))))
+        return backend.asarray(
+            backend.xp.from_dlpack(array.detach().to(getattr(import_module("torch"), backend.dtype.name)))
+        )
     return backend.asarray(array if library == backend.name else host_copy(array))
 
 

@@ -236,7 +236,8 @@ class Backend(ABC):
         (a, b, c, d), parts = quad, []
         for sign, t, cut in zip((1, -1), thresholds, cuts):
             size, guide_size = (
-                self.xp.sqrt(((q[0] - sign * q[3]) ** 2 + (q[1] + sign * q[2]) ** 2) / 2 + TINY) for q in (quad, guide or quad)
+                self.xp.sqrt(((q[0] - sign * q[3]) ** 2 + (q[1] + sign * q[2]) ** 2) / 2 + TINY)
+                for q in (quad, guide or quad)
             )
             half_gain = rules.magnitude_gain(self.xp, kind, size, guide_size, t, cut, power) / 2
             parts += [half_gain * (a - sign * d), half_gain * (b + sign * c)]

@@ -11,8 +11,11 @@ from .. import io
 from .. import psf as models
 from ..errors import UsageError
 
-MODELS = {name: getattr(models, name) for name in models.__all__}
-HELP = "a file, or a model with sizes in pixels: gaussian:1.6, gaussian:2x1x1, box:9, disk:4, motion:15,30"
+MODELS = {name: getattr(models, name) for name in models.__all__ if name != "prepare"}
+HELP = (
+    "a file, or a model with sizes in pixels: gaussian:1.6, gaussian:2x1x1, box:9, disk:4, motion:15,30, moffat:3,2.5, "
+    "airy:2, widefield:NA,WAVELENGTH,PIXEL_SIZE,Z_STEP"
+)
 
 
 def load_psf(text: str) -> np.ndarray:
@@ -26,9 +29,9 @@ def load_psf(text: str) -> np.ndarray:
         for part in filter(None, arguments.split(",")):
             key, _, value = part.rpartition("=")
             if key:
-                named[key.strip().replace("-", "_")] = _numbers(value)
+                named[key.strip().replace("-", "_")] = numbers(value)
             else:
-                positional.append(_numbers(value))
+                positional.append(numbers(value))
         inspect.signature(MODELS[name]).bind(*positional, **named)
         return MODELS[name](*positional, **named)
     except (TypeError, ValueError) as error:
@@ -36,7 +39,7 @@ def load_psf(text: str) -> np.ndarray:
         raise UsageError(f"--psf {text}: {error}; the form is {name}:{usage}, and x parts the axes") from None
 
 
-def _numbers(text: str) -> Any:
+def numbers(text: str) -> Any:
     values = [int(part) if part.strip().isdigit() else float(part) for part in re.split("[xX]", text)]
     return values[0] if len(values) == 1 else tuple(values)
 

@@ -22,7 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--psf", required=True, help=psf_argument.HELP)
     parser.add_argument("-o", "--output", required=True, type=Path)
     parser.add_argument("--method", default="auto", choices=METHODS)
-    parser.add_argument("--noise-std", type=number_or_name, metavar="N", help="in the image's units; estimated by default")
+    parser.add_argument(
+        "--noise-std", type=number_or_name, metavar="N", help="in the image's units; estimated by default"
+    )
     parser.add_argument("--boundary", default="open", choices=BOUNDARIES)
     parser.add_argument("--backend", choices=BACKENDS)
     parser.add_argument("--dtype", choices=("uint8", "uint16", "int16", "float32", "float64"))
@@ -37,7 +39,9 @@ def run(arguments: argparse.Namespace) -> int:
     picture, psf = io.read(source), psf_argument.load_psf(arguments.psf)
     general = {name: getattr(arguments, name) for name in ("method", "noise_std", "boundary", "backend")}
     with progress_bar(source.name) as progress:
-        plan = Deconvolver(psf, channel_axis=picture.channel_axis, progress=progress, **general, **method_options(arguments))
+        plan = Deconvolver(
+            psf, channel_axis=picture.channel_axis, progress=progress, **general, **method_options(arguments)
+        )
         restored = plan.run(picture.data).image
     dtype = arguments.dtype or (picture.data.dtype if target.suffix.lower() == ".png" else restored.dtype)
     values, clipped = cast(restored, np.dtype(dtype))

@@ -54,3 +54,7 @@ def write(path: Path, picture: Picture) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_array(path: Path, values: np.ndarray) -> None:
+    write(path, Picture(values))

@@ -14,8 +14,8 @@ import numpy as np
 
 from ..backends.terms import Array, BlockRule
 from ..observation.blur import Blur
-from ..observation.noise import snapped_values
 from ..observation.problem import Problem
+from ..observation.snapping import snapped_values
 from ..wavelets.block_dct import BLOCK_SIDE, band_responses, dct_matrix, stage_offset
 from .base import Method, Monitor, option, strength_option
 
@@ -44,7 +44,7 @@ class Auto(Method):
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         backend, rank, stages = problem.backend, len(problem.shape), list(self._stages(problem))
         estimate = previous = problem.observed
-        zero = -problem.mean / problem.unit - problem.trend(problem.shape) if self.nonnegative else None
+        zero = problem.zero - problem.trend(problem.shape) if self.nonnegative else None
         removed = backend.rescale(estimate, 0.0, 0.0)
         for step in monitor.count(len(stages)):
             stage = stages[step - 1]
@@ -63,7 +63,7 @@ class Auto(Method):
         backend, rank = problem.backend, len(problem.shape)
         fitted, coarse, responses = problem.grid.kept("auto", lambda: _on_device(problem))
         sharpness = snapped_values(np.sum(problem.host_psf**2))
-        schedule = conditions_of(problem.contrast / self.strength**0.5, sharpness) @ constants(rank)["schedule"]
+        schedule = conditions_of(problem.survey.contrast / self.strength**0.5, sharpness) @ constants(rank)["schedule"]
         schedule[:, :4] = np.exp(schedule[:, :4])
         flat, gradient, fixed, borne = (backend.asarray(column[:, None]) for column in schedule.T[:4])
         power, roughness = coarse.power.reshape(1, -1), coarse.roughness.reshape(1, -1)

@@ -36,7 +36,11 @@ class Spec:
             wanted = Integral if self.kind is int else Real
             number = isinstance(value, wanted) and not isinstance(value, bool) and isfinite(value)
             if not (number and self.least <= value <= self.most) or (self.above and value == self.least):
-                limits = f"{'above' if self.above else 'of at least'} {self.least}" if self.least > -inf else "that is finite"
+                limits = (
+                    f"{'above' if self.above else 'of at least'} {self.least}"
+                    if self.least > -inf
+                    else "that is finite"
+                )
                 limits += f" and at most {self.most}" if self.most < inf else ""
                 raise UsageError(f"{name} must be a {'whole ' * (self.kind is int)}number {limits}, not {value!r}")
         elif not isinstance(value, (bool, np.bool_) if self.kind is bool else self.kind):

@@ -36,7 +36,7 @@ class BOA(WaveletMethod):
         backend, frame, step = problem.backend, self.frame(problem), 1 / problem.blur.peak_power
         variance, last_misfit, guard = 1.0, 0.0, _Guard(backend)
         # Under a mild blur the likelihood would drive the noise to zero, by fitting all of it.
-        least_variance = 0.7 * problem.fitted_variance if self.update_noise else 1.0
+        least_variance = 0.7 * problem.survey.fitted_variance if self.update_noise else 1.0
         rule, estimate = self._rule(problem, frame, step), wiener_start(problem)
         current = backend.analyse(estimate, frame)
         previous = backend.rescale(current, 0.0, 1.0) if self.accelerate else current

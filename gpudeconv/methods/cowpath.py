@@ -6,8 +6,8 @@ from math import gamma, prod
 import numpy as np
 
 from ..backends.terms import Array, Shrinkage
-from ..observation.noise import snapped_values
 from ..observation.problem import Problem
+from ..observation.snapping import snapped_values
 from ..wavelets import complex_packets
 from ..wavelets.complex_packets import Quad
 from ..wavelets.packets import Node, Tree, details_of
@@ -22,8 +22,12 @@ class Cowpath(Method):
     name = "cowpath"
     ranks = (2,)
     mirrors_whole = True  # the FFT of the mirrored image is its DCT
-    prior: str = option("adaptive", str, "the prior on wavelet coefficients", choices=("adaptive", "jeffreys", "generalised_gaussian"))
-    pilot: str = option("quadratic", str, "the restoration that guides the adaptive prior", choices=("quadratic", "half_quadratic"))
+    prior: str = option(
+        "adaptive", str, "the prior on wavelet coefficients", choices=("adaptive", "jeffreys", "generalised_gaussian")
+    )
+    pilot: str = option(
+        "quadratic", str, "the restoration that guides the adaptive prior", choices=("quadratic", "half_quadratic")
+    )
     packets: str = option("1,2,3", str, "the bands to split again, or none")
     levels: int = levels_option(3)
     p: float = option(0.7, float, "the generalised Gaussian's exponent", above=True, most=1)
@@ -41,25 +45,33 @@ class Cowpath(Method):
         return 2 ** (1 + max(map(len, self.tree)))
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        backend, nodes, smoothness = problem.backend, details_of(self.tree, 2), pilots.likeliest_smoothness(problem)
+        backend, nodes = problem.backend, details_of(self.tree, 2)
+        smoothness = problem.once("smoothness", lambda: pilots.likeliest_smoothness(problem))
         bands, noise = self._analysed(problem, *pilots.quadratic(problem, _ROUGH_SHARE * smoothness))
         noise, guides = noise * self.strength**0.5, {}
         if self.prior == "adaptive":
             edge_preserving = self.pilot == "half_quadratic"
-            pilot = pilots.half_quadratic(problem, smoothness, monitor) if edge_preserving else pilots.quadratic(problem, smoothness)
+            pilot = (
+                pilots.half_quadratic(problem, smoothness, monitor)
+                if edge_preserving
+                else pilots.quadratic(problem, smoothness)
+            )
             guides, pilot_noise = self._analysed(problem, *pilot)
             kind, thresholds, cuts = Shrinkage.WIENER, 2**0.5 * noise, 2 * pilot_noise
         elif self.prior == "jeffreys":
             kind, thresholds, cuts = Shrinkage.GARROTE, 2 * noise, 0 * noise
         else:
-            kind, (thresholds, cuts) = Shrinkage.CONCAVE_POWER, self._power_thresholds(problem, bands, nodes, noise)
+            kind = Shrinkage.CONCAVE_POWER
+            thresholds, cuts = problem.once("weights", lambda: self._power_thresholds(problem, bands, nodes, noise))
         for node, pair, cut in zip(nodes, thresholds.tolist(), cuts.tolist()):
             bands[node] = backend.shrink_complex(bands[node], guides.pop(node, None), kind, pair, cut, self.p)
         return complex_packets.synthesise(backend, bands)
 
     def _analysed(self, problem: Problem, image: Array, noise_gain: Array) -> tuple[dict[Node, Quad], np.ndarray]:
         """An image's bands, and the deviation of the noise in either part of each complex coefficient."""
-        variances = complex_packets.noise_variances(problem.backend, noise_gain, problem.shape, details_of(self.tree, 2))
+        variances = complex_packets.noise_variances(
+            problem.backend, noise_gain, problem.shape, details_of(self.tree, 2)
+        )
         return complex_packets.analyse(problem.backend, image, self.tree), np.array(snapped_values(np.sqrt(variances)))
 
     def _power_thresholds(

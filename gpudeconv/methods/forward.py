@@ -8,8 +8,8 @@ import numpy as np
 
 from ..backends.terms import Array, Frame, Rule, Shrinkage
 from ..errors import UsageError
-from ..observation.noise import snapped_values
 from ..observation.problem import Problem
+from ..observation.snapping import snapped_values
 from ..wavelets import packets
 from ..wavelets.frames import frame_band_means, orthogonal_filters, wavelet_frame
 from .base import Monitor, option
@@ -26,8 +26,12 @@ _FIRST_ALPHA, _ALPHA_ROUNDS = 0.25, 2
 @dataclass(frozen=True)
 class Forward(WaveletMethod):
     name = "forward"
-    fourier: str = option("fitted", str, "the scene's spectrum in the Fourier step", choices=("fitted", "tikhonov", "wiener"))
-    alpha: float | None = option(None, float, "the share of the Wiener filter's regularisation; 0 is wavelet-vaguelette")
+    fourier: str = option(
+        "fitted", str, "the scene's spectrum in the Fourier step", choices=("fitted", "tikhonov", "wiener")
+    )
+    alpha: float | None = option(
+        None, float, "the share of the Wiener filter's regularisation; 0 is wavelet-vaguelette"
+    )
     per_scale: bool = option(False, bool, "choose alpha for each level")
     shrinkage: str = option("wiener", str, "the wavelet step; none is FoRD", choices=("wiener", "hard", "none"))
     basis: str = option("wavelet", str, "the tree of bands", choices=("wavelet", "mirror"))
@@ -37,13 +41,19 @@ class Forward(WaveletMethod):
         super().__post_init__()
         orthogonal_filters(self.pilot_wavelet)
         if self.per_scale and (self.alpha is not None or self.basis == "mirror" or self.shrinkage == "none"):
-            raise UsageError("per_scale chooses alpha for each wavelet level; drop alpha, basis='mirror' and shrinkage='none'")
+            raise UsageError(
+                "per_scale chooses alpha for each wavelet level; drop alpha, basis='mirror' and shrinkage='none'"
+            )
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         regulariser = self._regulariser(problem)
         if self.shrinkage == "none":
             return _Inverse(problem, regulariser, self.strength if self.alpha is None else self.alpha).image
-        alphas = [self.alpha] if self.alpha is not None else self._balanced_alphas(problem, regulariser)
+        alphas = (
+            [self.alpha]
+            if self.alpha is not None
+            else problem.once("alphas", lambda: self._balanced_alphas(problem, regulariser))
+        )
         inverses = [_Inverse(problem, regulariser, alpha) for alpha in alphas]
         if self.shrinkage == "hard":
             return self._shrink(problem, inverses, self.wavelet, None)
@@ -94,7 +104,10 @@ class Forward(WaveletMethod):
         coefficients, deviations = _analysed(problem, inverses, frame)
         *bands, low = (coefficients[part] for part in frame.band_slices)
         guide = coefficients if pilot is None else backend.analyse(pilot, frame)
-        bands = [backend.shrink(w, kind, factor * t, 1.0, guide[part]) for w, t, part in zip(bands, deviations, frame.band_slices)]
+        bands = [
+            backend.shrink(w, kind, factor * t, 1.0, guide[part])
+            for w, t, part in zip(bands, deviations, frame.band_slices)
+        ]
         return backend.synthesise(backend.xp.concatenate([*bands, low]), frame)
 
 

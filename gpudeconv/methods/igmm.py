@@ -1,6 +1,7 @@
 """Wan and Nowak, "A wavelet-based statistical model for image restoration": independent Gaussian mixtures."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
@@ -8,14 +9,14 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.terms import TINY, Array, Frame, Scalar
-from ..observation.noise import snapped_values
 from ..observation.problem import Problem
+from ..observation.snapping import snapped_values
 from ..wavelets.frames import frame_band_means, orthogonal_filters, wavelet_frame
 from .base import Method, Monitor, iterations_option, levels_option, option, strength_option, tol_option, wavelet_option
-from .wavelet_priors import wiener_start
+from .wiener import Wiener
 
 # The two variances of a band, as multiples of the one that the scene's spectrum gives it.
-_SMALL, _LARGE = 0.05, 4.0
+_SMALL, _LARGE = 0.15, 8.0
 _COUNT_STIFFNESS = 2.0  # the log odds against one more large coefficient, once there are twice the expected number
 
 
@@ -35,7 +36,9 @@ class IGMM(Method):
     wavelet: str = wavelet_option("haar")
     levels: int = levels_option(3)
     spins: int = option(8, int, "how many shifts of the basis to average", least=1, most=1024)
-    large_share: float | None = option(None, float, "the expected share of large coefficients; unset, any is as likely", above=True, most=1)
+    large_share: float | None = option(
+        None, float, "the expected share of large coefficients; unset, any is as likely", above=True, most=1
+    )
     reestimate: bool = option(True, bool, "estimate each level's large variance again from a first restoration")
     cg_iterations: int = option(8, int, "conjugate-gradient steps in each iteration", least=1)
     strength: float = strength_option()
@@ -51,12 +54,14 @@ class IGMM(Method):
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         backend, frame = problem.backend, wavelet_frame(problem.shape, self.wavelet, self.levels, "orthogonal")
-        solver, estimate = _Solver(problem, frame, self.cg_iterations, self.large_share), wiener_start(problem)
+        solver, estimate = (
+            _Solver(problem, frame, self.cg_iterations, self.large_share),
+            Wiener().solve(problem, monitor),
+        )
         variances = np.array([problem.spectrum.at(f) for f in _band_frequencies(frame)]) / self.strength
         small, large = _SMALL * variances, _LARGE * variances
         if self.reestimate:
-            first, _ = solver.step(estimate, (0,) * estimate.ndim, _mixture(backend, frame, small, large))
-            large = _reestimated(backend, frame, backend.analyse(first, frame), small, large)
+            large = problem.once("large", partial(_reestimated, solver, estimate, small, large))
         mixture, shifts = _mixture(backend, frame, small, large), _shifts(self.spins, estimate.ndim, 2**self.levels)
         spun = [estimate] * len(shifts)
         for _ in monitor.count(self.iterations):
@@ -78,7 +83,9 @@ class _Solver:
         self.count_odds = None
         if large_share is not None:
             expected = large_share * frame.band_slices[-1].start
-            self.count_odds = self.backend.asarray(-_COUNT_STIFFNESS * (np.arange(frame.size) + 0.5 - expected) / expected)
+            self.count_odds = self.backend.asarray(
+                -_COUNT_STIFFNESS * (np.arange(frame.size) + 0.5 - expected) / expected
+            )
 
     def step(self, image: Array, shift: tuple[int, ...], mixture: Mixture) -> tuple[Array, Scalar]:
         """One state step and one coefficient step in a shifted basis, and minus the log posterior after them."""
@@ -88,7 +95,9 @@ class _Solver:
         precision = backend.xp.where(is_large, mixture.large, mixture.small)
         push, _ = backend.data_step(image, self.problem.data, 1.0, keep=0.0)
         gradient = backend.analyse(backend.xp.roll(push, shift, axes), frame)
-        theta = self._descend(theta, backend.combine(1.0, gradient, -1.0, backend.multiply(precision, theta)), precision)
+        theta = self._descend(
+            theta, backend.combine(1.0, gradient, -1.0, backend.multiply(precision, theta)), precision
+        )
         image = backend.xp.roll(backend.synthesise(theta, frame), back, axes)
         _, misfit = backend.data_step(image, self.problem.data, 1.0)
         return image, (misfit + backend.dot(theta, backend.multiply(precision, theta))) / 2 + state_cost
@@ -99,10 +108,15 @@ class _Solver:
         direction = backend.multiply(preconditioner, residual)
         energy = backend.dot(residual, direction)
         for _ in range(self.steps):
-            blurred = backend.analyse(backend.filter(backend.synthesise(direction, frame), self.problem.blur.power), frame)
+            blurred = backend.analyse(
+                backend.filter(backend.synthesise(direction, frame), self.problem.blur.power), frame
+            )
             response = backend.combine(1.0, blurred, 1.0, backend.multiply(precision, direction))
             step = energy / (backend.dot(direction, response) + TINY)
-            theta, residual = backend.combine(1.0, theta, step, direction), backend.combine(1.0, residual, -step, response)
+            theta, residual = (
+                backend.combine(1.0, theta, step, direction),
+                backend.combine(1.0, residual, -step, response),
+            )
             scaled = backend.multiply(preconditioner, residual)
             energy, before = backend.dot(residual, scaled), energy
             direction = backend.combine(1.0, scaled, energy / (before + TINY), direction)
@@ -134,16 +148,23 @@ def _band_frequencies(frame: Frame) -> list[float]:
 
 def _spread(backend: Backend, frame: Frame, values: list[float]) -> Array:
     """One value for each band, at each of its coefficients."""
-    return backend.xp.concatenate([backend.zeros((prod(shape),)) + value for shape, value in zip(frame.band_shapes, values)])
+    return backend.xp.concatenate(
+        [backend.zeros((prod(shape),)) + value for shape, value in zip(frame.band_shapes, values)]
+    )
 
 
 def _mixture(backend: Backend, frame: Frame, small: np.ndarray, large: np.ndarray) -> Mixture:
-    return Mixture(*(_spread(backend, frame, [*values.tolist(), 0.0]) for values in (1 / small, 1 / large, np.log(large / small))))
+    return Mixture(
+        *(_spread(backend, frame, [*values.tolist(), 0.0]) for values in (1 / small, 1 / large, np.log(large / small)))
+    )
 
 
-def _reestimated(backend: Backend, frame: Frame, theta: Array, small: np.ndarray, large: np.ndarray) -> np.ndarray:
-    """Scale each level's large variances to the mean square of its large coefficients."""
-    is_large, _ = choose_states(backend, theta, _mixture(backend, frame, small, large), None)
+def _reestimated(solver: _Solver, start: Array, small: np.ndarray, large: np.ndarray) -> np.ndarray:
+    """Scale each level's large variances to the mean square of its large coefficients in a first restoration."""
+    backend, frame = solver.backend, solver.frame
+    mixture = _mixture(backend, frame, small, large)
+    theta = backend.analyse(solver.step(start, (0,) * start.ndim, mixture)[0], frame)
+    is_large, _ = choose_states(backend, theta, mixture, None)
     weights, parts = backend.asarray(is_large), frame.band_slices[:-1]
     sums = [backend.dot(values[part], weights[part]) for values in (theta * theta, weights) for part in parts]
     energy, count = backend.to_host(backend.xp.stack(sums)).reshape(2, len(frame.banks), -1)
@@ -157,5 +178,7 @@ def _shifts(count: int, rank: int, period: int) -> list[tuple[int, ...]]:
     for index in range(min(count, period**rank)):
         digits = [index >> (rank * place) & (2**rank - 1) for place in range(period.bit_length() - 1)]
         mixed = np.bitwise_xor.accumulate(digits).tolist()
-        shifts.append(tuple(sum((digit >> axis & 1) << place for place, digit in enumerate(mixed)) for axis in range(rank)))
+        shifts.append(
+            tuple(sum((digit >> axis & 1) << place for place, digit in enumerate(mixed)) for axis in range(rank))
+        )
     return shifts

@@ -5,8 +5,8 @@ from math import exp, prod, sqrt
 import numpy as np
 
 from ..backends.terms import Array, Bank, Shrinkage
-from ..observation.noise import snapped
 from ..observation.problem import Problem
+from ..observation.snapping import snapped
 from .base import Monitor
 
 _MOST_FREQUENCIES = 70_000
@@ -56,4 +56,6 @@ def half_quadratic(problem: Problem, smoothness: float, monitor: Monitor) -> tup
 def _edge_pull(problem: Problem, x: Array, axis: int, knee: float) -> Array:
     """Dᵀ B, where B is the part of each difference that the penalty lets stand."""
     zero, difference = problem.backend.split(x, axis, _DIFFERENCE)
-    return problem.backend.merge(zero, problem.backend.shrink(difference, Shrinkage.HYPERBOLIC, knee), axis, _DIFFERENCE)
+    return problem.backend.merge(
+        zero, problem.backend.shrink(difference, Shrinkage.HYPERBOLIC, knee), axis, _DIFFERENCE
+    )

@@ -16,7 +16,9 @@ class RichardsonLucy(Method):
     """Multiply the estimate by the back-projected ratio of the image to its own blur."""
 
     name = "richardson_lucy"
-    background: float | None = option(None, float, "the level, in the image's units, that the estimate stays above", least=-inf)
+    background: float | None = option(
+        None, float, "the level, in the image's units, that the estimate stays above", least=-inf
+    )
     accelerate: bool = option(True, bool, "use momentum")
     iterations: int = iterations_option(200)
     tol: float = tol_option(0.004)
@@ -32,21 +34,25 @@ class RichardsonLucy(Method):
         for step in monitor.count(self.iterations):
             excess, misfit = backend.poisson_excess(backend.filter(ahead, transfer), background, counts, seen)
             momentum = step / (step + 3) if self.accelerate else 0.0
-            estimate, ahead = backend.multiplicative_step(ahead, backend.filter(excess, adjoint), gain, estimate, momentum)
+            estimate, ahead = backend.multiplicative_step(
+                ahead, backend.filter(excess, adjoint), gain, estimate, momentum
+            )
             if self.tol and monitor.due:
                 # Stop once the residual is down to the noise, or has all but stopped falling.
                 mean_misfit = monitor.read(misfit) / problem.noisy_pixels
                 if mean_misfit < 1 or mean_misfit > last_misfit * (1 - self.tol) ** 4:
                     break
                 last_misfit = mean_misfit
-        return backend.rescale(estimate, floor, 1.0)
+        problem.origin = floor
+        return estimate
 
     def _levels(self, problem: Problem) -> tuple[Scalar, Scalar]:
         """The level that counts as no light, and the estimate's floor, in the problem's units."""
-        zero, least = -problem.mean / problem.unit, problem.image.min()
+        zero = problem.zero
         if self.background is not None:
             floor = zero + self.background / problem.unit
             return (floor - _NOISE_REACH if self.background < 0 else zero), floor
         # An image that is truly negative is restored above its own least value.
+        least = problem.image.min()
         zero = least - 1 if float(problem.backend.to_host(least - zero)) < -_NOISE_REACH else zero
         return zero, zero

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from numbers import Integral
 
-from ..backends.terms import Array, Shape
+from ..backends.terms import Shape
 from ..errors import UsageError
 
 
@@ -16,8 +16,7 @@ class Axes:
     channel_axis: int | None
 
     @classmethod
-    def of(cls, shape: Shape, psf_shape: Shape, channel_axis: int | None) -> "Axes":
-        rank = len(psf_shape)
+    def of(cls, shape: Shape, rank: int, channel_axis: int | None) -> "Axes":
         if 0 in shape:
             raise UsageError(f"the image is empty: its shape is {shape}")
         if len(shape) < rank + (channel_axis is not None):
@@ -55,12 +54,9 @@ class Axes:
         """The shape of a figure that each plane has one of."""
         return self.batch if self.channel_axis is None else (*self.batch, self.channels)
 
-    def index(self, item: Shape, channel: int) -> tuple[int | slice, ...]:
-        """The index of one plane in the image."""
-        index: list[int | slice] = [*item, *[slice(None)] * self.rank]
+    def index(self, item: Shape, channel: int | slice, window: tuple[slice, ...] = ()) -> tuple[int | slice, ...]:
+        """The index in the image of one plane, or of a window in it."""
+        index: list[int | slice] = [*item, *(window or [slice(None)] * self.rank)]
         if self.channel_axis is not None:
             index.insert(self.channel_axis, channel)
         return tuple(index)
-
-    def plane(self, array: Array, item: Shape, channel: int) -> Array:
-        return array[self.index(item, channel)]

@@ -1,9 +1,13 @@
-"""A first guess at bad pixels, good enough for the noise fit and as a start for the fill."""
+"""Find saturated pixels, and make a first guess at bad ones for the noise fit and the fill."""
+
+from math import inf, prod
 
 import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Bank, Scalar
+
+_BINOMIAL = Bank((0.25, 0.5, 0.25), (0.0, 0.0, 0.0))
 
 
 def bridge_bad_pixels(backend: Backend, image: Array, bad: Array) -> Array:
@@ -40,4 +44,17 @@ def _smoothed(backend: Backend, x: Array) -> Array:
     return x
 
 
-_BINOMIAL = Bank((0.25, 0.5, 0.25), (0.0, 0.0, 0.0))
+def saturated_pixels(backend: Backend, image: Array, level: float | None) -> Array | None:
+    """1 where the image is at or above `level`. Without one, where values pile up at the maximum, as clipping makes them."""
+    xp = backend.xp
+    if level == inf:
+        return None
+    at_top = image >= (image.max() if level is None else level)
+    count = int(backend.to_host(xp.count_nonzero(at_top)))
+    if level is None:
+        if count < max(8, 2e-5 * prod(image.shape)):
+            return None
+        below = xp.where(at_top, -inf, image)
+        if count < 2 * int(backend.to_host(xp.count_nonzero(below == below.max()))):
+            return None
+    return backend.asarray(at_top) if count else None

@@ -1,21 +1,21 @@
 """One image to restore, as the methods see it: on a periodic grid, with zero mean and noise of deviation 1."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from math import copysign, isclose, sqrt
+from math import copysign, sqrt
+from typing import Any
 
 import numpy as np
 
 from ..backends.terms import Array, DataTerm, Scalar, Shape
 from .borders import Grid
-from .noise import Periodogram, SceneSpectrum, fit_noise, level_correction, median_deviation, periodogram, sample_lines, sample_patches, snapped_values
+from .noise import SceneSpectrum
 from .psf_models import offsets
+from .snapping import snapped_values
+from .survey import Calibration, Survey
 
-NOISE_ESTIMATORS = ("fit", "mad")
 _STEEPEST_JUMP = 20  # between opposite borders, in deviations of the scene's finest detail
-# As shares of the image's deviation. Below the first, borders and rounding outweigh any noise that was measured;
-# the second keeps a stated noise within float32's reach.
-_LEAST_ESTIMATED_NOISE, _LEAST_STATED_NOISE = 5e-4, 1e-5
 
 
 class Problem:
@@ -25,45 +25,37 @@ class Problem:
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        host_psf: np.ndarray,
-        image: Array,
-        moments: tuple[Scalar, Scalar],
-        noise_std: float | str,
-        bad: Array | None,
-    ) -> None:
+        self, grid: Grid, host_psf: np.ndarray, image: Array, moments: tuple[Scalar, Scalar],
+        survey: Survey | Calibration, bad: Array | None, clipped: Array | None,
+    ) -> None:  # fmt: skip
         self.grid, self.blur, self.backend, self.shape = grid, grid.blur, grid.backend, grid.shape
-        self.bad, self.host_psf, self._raw = bad, host_psf, image
-        self.mean, self._deviation = moments
-        self._host_deviation = float(self.backend.to_host(self._deviation))
-        self._fit: tuple[float, SceneSpectrum] | None = None
-        if isinstance(noise_std, str) or noise_std == 0:
-            self._noise_share = max(self._estimate(noise_std), _LEAST_ESTIMATED_NOISE)
-        else:
-            self._noise_share = max(noise_std / self._host_deviation, _LEAST_STATED_NOISE)
-        stated = not isinstance(noise_std, str) and noise_std >= _LEAST_STATED_NOISE * self._host_deviation
-        self.unit: Scalar = noise_std if stated else self._noise_share * self._deviation
+        self.host_psf, self.survey, self.bad, self._clipped, self._raw = host_psf, survey, bad, clipped, image
+        self.mean, deviation = moments
+        self.unit: Scalar = survey.noise_std if survey.relative_noise is None else survey.relative_noise * deviation
+        self.zero: Scalar = -self.mean / self.unit
+        """Where the image's own zero lies in these units."""
+        self.origin: Scalar = 0.0
+        """The level from which the method's result is measured. A floor set here is kept without rounding."""
 
     @property
-    def noise_std(self) -> float:
-        """In the image's own units."""
-        return self.unit if isinstance(self.unit, float) else self._noise_share * self._host_deviation
+    def spectrum(self) -> SceneSpectrum:
+        return self.survey.spectrum
 
-    @property
-    def contrast(self) -> float:
-        """The image's deviation over the noise's."""
-        return snapped_values(1 / self._noise_share)
-
-    @property
-    def fitted_variance(self) -> float:
-        """The noise variance that the periodogram shows, whatever was stated."""
-        return snapped_values(max(self._estimate("fit"), _LEAST_ESTIMATED_NOISE) / self._noise_share) ** 2
+    def once(self, name: str, choose: Callable[[], Any]) -> Any:
+        """A host value that a method derives from the image, and that all tiles must share."""
+        if name not in self.survey.choices:
+            self.survey.choices[name] = choose()
+        return self.survey.choices[name]
 
     @cached_property
     def image(self) -> Array:
-        """The image in these units, at its own size."""
-        return self.backend.rescale(self._raw, -self.mean, 1 / self.unit)
+        """The image in these units, at its own size, with saturated pixels raised to their likely values."""
+        image, xp = self.backend.rescale(self._raw, -self.mean, 1 / self.unit), self.backend.xp
+        if self._clipped is None:
+            return image
+        unseen = self._clipped if self.bad is None else xp.maximum(self._clipped, self.bad)
+        likely = self.grid.fill(image, self.spectrum, unseen)[self.grid.inside]
+        return image + self._clipped * xp.clip(likely - image, 0, None)
 
     @cached_property
     def observed(self) -> Array:
@@ -95,7 +87,9 @@ class Problem:
         plane = self.blur.sum_over_axes([slope * along for slope, along in zip(self._slopes, places)])
         if not blurred:
             return plane
-        moves = self.blur.sum_over_axes([slope * along for slope, along in zip(self._slopes, offsets(self.blur.psf.shape))])
+        moves = self.blur.sum_over_axes(
+            [slope * along for slope, along in zip(self._slopes, offsets(self.blur.psf.shape))]
+        )
         return plane - (moves * self.blur.psf).sum()
 
     @cached_property
@@ -107,15 +101,6 @@ class Problem:
         """How many of the grid's pixels hold noise; filled ones hold none."""
         good = 1.0 if self.bad is None else 1 - float(self.backend.to_host(self.bad.mean()))
         return good * self.grid.known_share * float(np.prod(self.shape))
-
-    @cached_property
-    def spectrum(self) -> SceneSpectrum:
-        variance = self._noise_share**2
-        reusable = self._fit if self._fit and isclose(self._fit[0], variance) else None
-        _, fitted = reusable or fit_noise(self._periodogram, variance)
-        lines = sample_lines(self.backend, self._raw) / self._host_deviation
-        level = fitted.level + level_correction(lines, self._patches, variance)
-        return replace(fitted, level=level).holding(self.contrast, self.shape)
 
     def noise_to_signal(self) -> Array:
         """1 / S(f) on the half spectrum: the regulariser of the Wiener filter."""
@@ -129,20 +114,4 @@ class Problem:
         """Crop an estimate on the grid, and undo the scaling."""
         if vars(self).get("_slopes"):  # only a method that read `observed` has lost the plane
             estimate = estimate + self.trend(self.shape)
-        return self.backend.rescale(estimate, self.mean / self.unit, self.unit)[self.grid.inside]
-
-    def _estimate(self, estimator: str | float) -> float:
-        if estimator == "fit":
-            self._fit = fit_noise(self._periodogram)
-            return sqrt(self._fit[0])
-        return snapped_values(median_deviation(self._patches)) if estimator == "mad" else 0.0
-
-    @cached_property
-    def _patches(self) -> np.ndarray:
-        patches = sample_patches(self.backend, self._raw)
-        return (patches - float(self.backend.to_host(self.mean))) / self._host_deviation
-
-    @cached_property
-    def _periodogram(self) -> Periodogram:
-        seen = None if self.bad is None else 1 - sample_patches(self.backend, self.bad)
-        return periodogram(self._patches, seen, self.host_psf)
+        return self.backend.rescale(estimate, self.origin - self.zero, self.unit)[self.grid.inside]

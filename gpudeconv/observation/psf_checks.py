@@ -10,7 +10,7 @@ _NEGLIGIBLE = 1e-6
 """The share of the PSF's absolute sum that trimming may drop along each axis."""
 
 
-def check_psf(psf: np.ndarray) -> None:
+def check_psf(psf: np.ndarray, warn: bool = True) -> None:
     """Raise or warn, naming the cause and the fix."""
     if psf.dtype.kind not in "biuf":
         raise UsageError(f"the PSF must hold real numbers, not {psf.dtype}")
@@ -24,17 +24,17 @@ def check_psf(psf: np.ndarray) -> None:
     if abs(psf.sum()) <= 1e-6 * abs(psf).sum():
         raise UsageError("the PSF sums to 0, so it passes no light; give the image of a point source")
     psf = psf / psf.sum()
-    if suspicion := _corner_origin(psf) or _pedestal(psf) or _off_centre(psf):
-        warnings.warn(suspicion, PsfWarning, stacklevel=4)
+    if warn and (suspicion := _corner_origin(psf) or _pedestal(psf) or _off_centre(psf)):
+        warnings.warn(suspicion, PsfWarning, stacklevel=5)
 
 
-def support(psf: np.ndarray) -> tuple[slice, ...]:
+def support(psf: np.ndarray, negligible: float = _NEGLIGIBLE) -> tuple[slice, ...]:
     """The part of a PSF that matters, cut equally on both sides so that its origin stays at n // 2."""
     weight, parts = abs(psf.astype(np.float64)), []
     for axis, n in enumerate(psf.shape):
         profile = _profile(weight, axis)
         dropped = np.cumsum(profile + profile[::-1])[: (n - 1) // 2]
-        cut = int(np.sum(dropped <= _NEGLIGIBLE * profile.sum()))
+        cut = int(np.sum(dropped <= negligible * profile.sum()))
         parts.append(slice(cut, n - cut))
     return tuple(parts)
 
@@ -74,7 +74,10 @@ def _corner_origin(psf: np.ndarray) -> str | None:
 
 def _pedestal(psf: np.ndarray) -> str | None:
     edge = rim(psf)
-    level, outer = np.median(edge), np.append(edge, rim(psf[tuple(slice(1, -1) if n >= 7 else slice(None) for n in psf.shape)]))
+    level, outer = (
+        np.median(edge),
+        np.append(edge, rim(psf[tuple(slice(1, -1) if n >= 7 else slice(None) for n in psf.shape)])),
+    )
     # Real wings go on falling outwards and towards the corners, while a pedestal is as high there as elsewhere.
     flat = max(psf.shape) >= 7 and (np.ptp(np.percentile(outer, [10, 90])) < 0.15 * abs(level) or _is_noise(edge))
     if flat and abs(level) * psf.size > 0.1 and abs(level) < 0.5 * psf.max():

@@ -85,6 +85,33 @@ def motion(length: float, angle: float = 0.0, size: Size | None = None) -> np.nd
     return normalised(np.clip((length + 1) / 2 - abs(along), 0, 1) * np.clip(1 - abs(across), 0, 1))
 
 
+def moffat(fwhm: float, beta: float = 2.5, size: Size | None = None) -> np.ndarray:
+    """Seeing: the 2-D profile (1 + r²/α²)^-β, sampled at pixel centres.
+
+    Parameters
+    ----------
+    fwhm : float
+        The full width at half maximum, in pixels.
+    beta : float
+        How fast the wings fall; above 1. Large values tend to a Gaussian.
+    size : int or sequence of int, optional
+        The sides of the array. By default it holds 99.5% of the light, or reaches 12 widths if that is less.
+
+    Examples
+    --------
+    >>> psf = moffat(4, size=9)
+    >>> float((psf[4, 2] / psf[4, 4]).round(6))
+    0.5
+    """
+    (fwhm,), (beta,) = per_axis("fwhm", fwhm, 1), per_axis("beta", beta, 1)
+    if beta <= 1:
+        raise UsageError(f"beta must be above 1, or the profile holds infinite light, not {beta:g}")
+    core = fwhm / (2 * np.sqrt(2 ** (1 / beta) - 1))
+    reach = min(core * np.sqrt(np.expm1(min(np.log(200) / (beta - 1), 50))), 12 * fwhm)
+    rows, columns = offsets(shape_of(size, [reach] * 2))
+    return normalised((1 + (rows**2 + columns**2) / core**2) ** -beta)
+
+
 def per_axis(name: str, value: float | Sequence[float], ndim: int) -> list[float]:
     """One positive finite number for each of 1 to 3 axes."""
     if not 1 <= ndim <= 3:

@@ -33,7 +33,9 @@ def packet_tree(levels: int, extra: str) -> Tree:
     """A wavelet tree with more nodes split, written like "1,2,3,31": 1 is across, 2 down, 3 diagonal, 0 smooth."""
     names = [] if extra.strip() in ("", "none") else [name.strip() for name in extra.split(",")]
     if not all(0 < len(name) < 7 and set(name) <= set("0123") for name in names):
-        raise UsageError(f"packets must list bands by up to 6 digits from 0 to 3, such as '1,2,3', or be 'none', not {extra!r}")
+        raise UsageError(
+            f"packets must list bands by up to 6 digits from 0 to 3, such as '1,2,3', or be 'none', not {extra!r}"
+        )
     nodes = [tuple(map(int, name)) for name in names]
     return packets.wavelet_tree(levels) | {node[:depth] for node in nodes for depth in range(len(node) + 1)}
 
@@ -81,5 +83,7 @@ def noise_variances(backend: Backend, power: Array, shape: Shape, nodes: Sequenc
     """For each node's two complex bands, half the mean squared magnitude of unit noise under a squared gain."""
     squared = cache(lambda path, length, sign: abs(complex_response(path, length, sign)) ** 2 / 2)
     paths = (packets.paths_of(node, 2) for node in nodes)
-    bands = [(squared(down, shape[0], sign), squared(across, shape[1], 1)) for down, across in paths for sign in (1, -1)]
+    bands = [
+        (squared(down, shape[0], sign), squared(across, shape[1], 1)) for down, across in paths for sign in (1, -1)
+    ]
     return packets.band_means(backend, power, shape, bands).reshape(-1, 2)

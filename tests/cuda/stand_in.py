@@ -38,6 +38,7 @@ class ndarray:
     dtype = property(lambda self: self._values.dtype)
     real = property(lambda self: ndarray(self._values.real) if self.dtype.kind == "c" else self)
     imag = property(lambda self: ndarray(self._values.imag))
+    T = property(lambda self: ndarray(self._values.T))
     device = property(lambda self: Device())
 
     @property
@@ -177,7 +178,22 @@ def irfftn(x, s, norm=None, overwrite_x=False):
     return image
 
 
-_NUMPY_LIKE = ("clip", "concatenate", "exp", "isfinite", "log", "maximum", "roll", "sign", "sort", "sqrt", "stack", "where")
+_NUMPY_LIKE = (
+    "clip",
+    "concatenate",
+    "count_nonzero",
+    "exp",
+    "isfinite",
+    "log",
+    "maximum",
+    "moveaxis",
+    "roll",
+    "sign",
+    "sort",
+    "sqrt",
+    "stack",
+    "where",
+)
 cupy = SimpleNamespace(
     ndarray=ndarray,
     asarray=asarray,

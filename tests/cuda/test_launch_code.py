@@ -19,13 +19,18 @@ from . import stand_in
 from .emulator import BadLaunch
 
 ITERATIVE = [{"method": name} for name, method in METHODS.items() if "tol" in method.specs()]
-ITERATIVE += [{"method": "em", "transform": "orthogonal", "levels": 2}, {"method": "boa", "wavelet": "db4", "levels": 1}]
+ITERATIVE += [
+    {"method": "em", "transform": "orthogonal", "levels": 2},
+    {"method": "boa", "wavelet": "db4", "levels": 1},
+]
 
 
 def counts_by_iteration(**options):
     history = []
     image = observe((16, 24), LOPSIDED, 2, "periodic")[0]
-    plan = gd.Deconvolver(LOPSIDED, boundary="periodic", progress=lambda _: history.append(stand_in.counts.copy()), **options)
+    plan = gd.Deconvolver(
+        LOPSIDED, boundary="periodic", progress=lambda _: history.append(stand_in.counts.copy()), **options
+    )
     plan.run(image)
     return history[:-1]
 
@@ -99,7 +104,7 @@ def test_the_stand_in_offers_only_what_cupy_has():
     while pending:
         ours, real = pending.pop()
         for name, member in vars(ours).items():
-            if name.startswith("_") and not name.endswith("__") or name in ("__dict__", "__weakref__", "__module__"):
+            if (name.startswith("_") and not name.endswith("__")) or name in ("__dict__", "__weakref__", "__module__"):
                 continue
             theirs = getattr(real, name)
             if isinstance(member, SimpleNamespace | type):

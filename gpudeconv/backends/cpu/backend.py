@@ -255,7 +255,9 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         return self.dtype.type(sum(self._each(pointwise.update, (push, current, previous), *scalars)))
 
     def shrink(self, w: Array, kind: Shrinkage, threshold: float, power: float = 1.0, guide: Array = None) -> Array:
-        return self._map(pointwise.shrink, (w, w if guide is None else guide), int(kind), float(threshold), float(power))
+        return self._map(
+            pointwise.shrink, (w, w if guide is None else guide), int(kind), float(threshold), float(power)
+        )
 
     def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
         def with_three_axes(values: Sequence[int], absent: int) -> tuple[int, ...]:

@@ -11,8 +11,22 @@ import numpy as np
 from ..blocks import LEAST_WEIGHT, LEVEL_FLOOR
 from ..terms import Shape
 from .filter_bank import wrap
-from .simd import LANES, Flat, broadcast, exp2, inline, kernel, load, log2, maximum, minimum, routine, splat, store
-from .simd import store_some
+from .simd import (
+    LANES,
+    Flat,
+    broadcast,
+    exp2,
+    inline,
+    kernel,
+    load,
+    log2,
+    maximum,
+    minimum,
+    routine,
+    splat,
+    store,
+    store_some,
+)
 
 Triple = tuple[int, int, int]
 _AREA = 64 * LANES  # holds a vector for each coefficient of a block, or for each hidden unit
@@ -111,7 +125,9 @@ def _deal_row(x: Flat, start: int, width: int, offset: int, step: int, work: Fla
 
 
 @routine
-def _collect_row(work: Flat, sums: int, weights: int, out: Flat, start: int, width: int, offset: int, step: int) -> None:
+def _collect_row(
+    work: Flat, sums: int, weights: int, out: Flat, start: int, width: int, offset: int, step: int
+) -> None:
     """Divide a finished row's sums by its weights into the image, and clear both for the next use."""
     cells = width // step
     pitch = _phase_pitch(cells)
@@ -153,7 +169,9 @@ def _shrink_slab(work: Flat, first: int, shape: Triple, sides: Triple, rule: tup
                                     store(work, _W + i * LANES, load(work, at))
                                 else:
                                     share = weight * broadcast(window, i)
-                                    store(work, at + ring, load(work, at + ring) + share * load(work, pixels + i * LANES))
+                                    store(
+                                        work, at + ring, load(work, at + ring) + share * load(work, pixels + i * LANES)
+                                    )
                                     store(work, at + 2 * ring, load(work, at + 2 * ring) + share)
                                 i += 1
                 if gathering:

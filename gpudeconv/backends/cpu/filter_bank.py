@@ -3,8 +3,22 @@
 `taps` holds the low-pass filter and then the high-pass one. Scratch rows have slack for a whole last vector.
 """
 
-from .simd import LANES, Flat, Vec, evens, inline, kernel, load, load_some, routine, splat, store, store_some
-from .simd import zip_first, zip_second
+from .simd import (
+    LANES,
+    Flat,
+    Vec,
+    evens,
+    inline,
+    kernel,
+    load,
+    load_some,
+    routine,
+    splat,
+    store,
+    store_some,
+    zip_first,
+    zip_second,
+)
 
 RUN = 4096  # values of the inner axis in one task
 
@@ -56,7 +70,10 @@ def split_across(
     length = taps.size // 2
     for k in range(0, length, 2):  # two taps a sweep halve the traffic, and Haar needs a single one
         partner = min(k + 1, length - 1)
-        a_at, b_at = origin + wrap(first + k * dilation, n) * pitch, origin + wrap(first + partner * dilation, n) * pitch
+        a_at, b_at = (
+            origin + wrap(first + k * dilation, n) * pitch,
+            origin + wrap(first + partner * dilation, n) * pitch,
+        )
         a_low, a_high = splat(x, taps[k]), splat(x, taps[length + k])
         b_low, b_high = splat(x, taps[partner] * (partner - k)), splat(x, taps[length + partner] * (partner - k))
         for i in range(0, count, LANES):

@@ -19,7 +19,9 @@ SCRATCH = (MOST_LEVELS + 1) * _PLANE + 4 * _PITCH
 
 
 @routine
-def _load_tile(x: Flat, height: int, width: int, top: int, left: int, rows: int, columns: int, halo: int, work: Flat) -> None:
+def _load_tile(
+    x: Flat, height: int, width: int, top: int, left: int, rows: int, columns: int, halo: int, work: Flat
+) -> None:
     for row in range(-halo, rows + halo):
         source, at = wrap(top + row, height) * width, _ORIGIN + row * _PITCH
         for i in range(-LANES, columns + 2 * LANES, LANES):

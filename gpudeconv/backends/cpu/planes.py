@@ -22,7 +22,9 @@ def _layout(width: int, taps: Flat, dilation: int) -> tuple[int, int, int]:
 
 
 @routine
-def _split_vertically(x: Flat, row: int, height: int, width: int, taps: Flat, dilation: int, work: Flat, at: int) -> None:
+def _split_vertically(
+    x: Flat, row: int, height: int, width: int, taps: Flat, dilation: int, work: Flat, at: int
+) -> None:
     """Fill the scratch rows at `at` and after it with one row's vertical low-pass and high-pass, extended."""
     _, pitch, reach = _layout(width, taps, dilation)
     origin = row // height * height * width

@@ -99,7 +99,9 @@ def shrink(w: Flat, guide: Flat, out: Flat, kind: int, t: float, power: float, s
 
 
 @inline
-def _half_gain(kind: int, real: Vec, imag: Vec, guide_real: Vec, guide_imag: Vec, t: Vec, cut: Vec, power: float) -> Vec:
+def _half_gain(
+    kind: int, real: Vec, imag: Vec, guide_real: Vec, guide_imag: Vec, t: Vec, cut: Vec, power: float
+) -> Vec:
     size = sqrt(0.5 * (real * real + imag * imag) + TINY)
     if kind == CONCAVE_POWER:
         kept = size
@@ -116,7 +118,12 @@ def _half_gain(kind: int, real: Vec, imag: Vec, guide_real: Vec, guide_imag: Vec
 
 @inline
 def _four(quad: tuple[Flat, ...], i: int, left: int) -> tuple[Vec, Vec, Vec, Vec]:
-    return load_some(quad[0], i, left), load_some(quad[1], i, left), load_some(quad[2], i, left), load_some(quad[3], i, left)
+    return (
+        load_some(quad[0], i, left),
+        load_some(quad[1], i, left),
+        load_some(quad[2], i, left),
+        load_some(quad[3], i, left),
+    )
 
 
 @kernel
@@ -137,7 +144,9 @@ def shrink_complex(
 
 
 @kernel
-def poisson_excess(blurred: Flat, counts: Flat, seen: Flat, out: Flat, background: float, start: int, stop: int) -> float:
+def poisson_excess(
+    blurred: Flat, counts: Flat, seen: Flat, out: Flat, background: float, start: int, stop: int
+) -> float:
     misfit = 0.0
     for at in range(start * CHUNK, stop * CHUNK, CHUNK):
         partial = splat(out, 0)

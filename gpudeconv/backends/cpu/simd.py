@@ -264,7 +264,9 @@ def total(typing: Any, vector: Any, count: Any) -> Any:
     """The sum of at most `count` lanes, as a float64."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        count = builder.select(builder.icmp_signed("<", values[1], values[1].type(LANES)), values[1], values[1].type(LANES))
+        count = builder.select(
+            builder.icmp_signed("<", values[1], values[1].type(LANES)), values[1], values[1].type(LANES)
+        )
         lanes = builder.select(_first_lanes(builder, count), values[0], ir.Constant(values[0].type, None))
         for width in (8, 4, 2, 1):
             halves = (_shuffle(builder, lanes, lanes, range(start, start + width)) for start in (0, width))

@@ -183,7 +183,9 @@ class CupyBackend(FusedBackend):
         for corner in product((0, side // 2), repeat=x.ndim):
             start = *[0] * absent, *(first + shift for first, shift in zip(offset, corner))
             geometry = *[1] * absent, *x.shape, x.ndim, side, *start, int(not any(corner)), int(all(corner))
-            self._launch("shrink_blocks", groups, _DCT_SHARED, x, sums, weights, *geometry, len(rule.first_bias), *constants)
+            self._launch(
+                "shrink_blocks", groups, _DCT_SHARED, x, sums, weights, *geometry, len(rule.first_bias), *constants
+            )
         return sums
 
     def _update_band(

@@ -1,0 +1,90 @@
+"""What is estimated once for a whole image, however it is then cut up."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import isclose, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.terms import Shape
+from .noise import SceneSpectrum, fit_noise, median_deviation
+from .periodogram import Periodogram, level_correction, periodogram
+from .snapping import snapped_values
+
+NOISE_ESTIMATORS = ("fit", "mad")
+# As shares of the image's deviation. Below the first, borders and rounding outweigh any noise that was measured;
+# the second keeps a stated noise within float32's reach.
+_LEAST_ESTIMATED_NOISE, _LEAST_STATED_NOISE = 5e-4, 1e-5
+
+
+class Sample(NamedTuple):
+    """Parts of an image on the host, with bad pixels bridged."""
+
+    patches: np.ndarray
+    seen: np.ndarray | None  # 1 on the patches' good pixels
+    lines: np.ndarray
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A survey's findings, to be used as they are for tiles of the image or for other images."""
+
+    noise_std: float
+    contrast: float
+    spectrum: SceneSpectrum
+    fitted_variance: float
+    choices: dict[str, Any] = field(default_factory=dict)  # what the method chose, by name
+    relative_noise = None
+
+
+class Survey:
+    """The same findings as a `Calibration`, each worked out on first use."""
+
+    def __init__(
+        self, psf: np.ndarray, shape: Shape, deviation: float, sample: Callable[[], Sample], noise_std: float | str,
+        least_noise_std: float = 0.0,
+    ) -> None:  # fmt: skip
+        self._psf, self._shape, self._deviation, self._draw = psf, shape, deviation, sample
+        self.choices: dict[str, Any] = {}
+        self.relative_noise: float | None = None
+        """The noise over the image's deviation, unless the noise was stated."""
+        self._estimated = noise_std == "fit"
+        if isinstance(noise_std, str):
+            found = sqrt(self._fit[0]) if self._estimated else snapped_values(median_deviation(self._sample.patches))
+            self.relative_noise = max(found, _LEAST_ESTIMATED_NOISE, snapped_values(least_noise_std / deviation))
+        elif noise_std < _LEAST_STATED_NOISE * deviation:
+            self.relative_noise = _LEAST_STATED_NOISE if noise_std else _LEAST_ESTIMATED_NOISE
+        self.noise_std = float(noise_std) if self.relative_noise is None else self.relative_noise * deviation
+        self.contrast: float = snapped_values(deviation / self.noise_std)
+        """The image's deviation over the noise's."""
+
+    @cached_property
+    def spectrum(self) -> SceneSpectrum:
+        variance = (self.noise_std / self._deviation) ** 2
+        reusable = self._estimated and isclose(self._fit[0], variance)
+        _, fitted = self._fit if reusable else fit_noise(self._periodogram, variance)
+        level = fitted.level + level_correction(self._sample.lines, self._sample.patches, variance)
+        return replace(fitted, level=level).holding(self.contrast, self._shape)
+
+    @property
+    def fitted_variance(self) -> float:
+        """The noise variance that the periodogram shows, in units of the one that is assumed."""
+        return snapped_values(max(self._fit[0], _LEAST_ESTIMATED_NOISE**2) * (self._deviation / self.noise_std) ** 2)
+
+    def frozen(self) -> Calibration:
+        return Calibration(self.noise_std, self.contrast, self.spectrum, self.fitted_variance, dict(self.choices))
+
+    @cached_property
+    def _sample(self) -> Sample:
+        patches, seen, lines = self._draw()
+        return Sample(patches / self._deviation, seen, lines / self._deviation)
+
+    @cached_property
+    def _periodogram(self) -> Periodogram:
+        return periodogram(self._sample.patches, self._sample.seen, self._psf)
+
+    @cached_property
+    def _fit(self) -> tuple[float, SceneSpectrum]:
+        return fit_noise(self._periodogram)
