@@ -1,26 +1,31 @@
-"""The public way in: check a call, choose a backend, restore each plane and put the result together."""
+"""The public way in: check a call, choose a backend, and restore an array whole, in tiles or lazily."""
 
+import copy
+import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import inf, prod
+from math import prod
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from .backends import backend_class, best_backend, library_of
-from .backends.exchange import as_array, hand_back, host_copy, needs_gradient, precision_of
+from .backends.exchange import as_array, hand_back, host_copy, is_lazy, needs_gradient, precision_of
 from .backends.terms import Array
-from .engine import Outcome
-from .errors import UsageError, require_choice
+from .errors import UsageError
+from .memory import parse_size
 from .methods import configure
-from .methods.base import Method, Spec
+from .methods.base import Spec
 from .observation.axes import Axes
-from .observation.borders import BOUNDARIES
-from .observation.psf_checks import check_psf
-from .observation.survey import NOISE_ESTIMATORS
-from .restorer import Restorer, Settings
+from .restorer import Findings, Restorer
+from .scale.blocks import Source
+from .scale.crews import budget_here, local_crew
+from .scale.stream import Stream, Summary, is_out_of_memory
+from .scale.tiles import memory_for, plan_tiles
+from .scale.workbench import Workbench
+from .settings import Settings
 
 _GENERAL_OPTIONS = (
     "noise_std",
@@ -46,11 +51,12 @@ class Result:
         Of the input's shape, units, array type and device.
     noise_std : float or numpy.ndarray
         The deviation of the noise that was assumed, in the image's units, with any allowance for error in the PSF.
-        Where it is estimated for several planes, an array over the batch axes and then the channels.
+        Where it is estimated for several planes, an array over the batch axes and then the channels. None for a Dask
+        array, of which nothing is computed yet.
     iterations : int
         How many iterations ran; the most that any plane took.
     objective : list of float
-        The objective after each iteration, summed over planes. Empty for a method that has none.
+        The objective after each iteration, summed over planes. Empty for a method that has none, and for tiles.
     backend : str
         The backend that ran.
     seconds : float
@@ -96,23 +102,18 @@ class Deconvolver:
         progress: Callable[[float], None] | None = None,
         **method_options: Any,
     ) -> None:
+        several = channel_axis is not None and isinstance(psf, list | tuple) and len(psf) > 0
+        psfs = list(psf) if several and all(getattr(own, "ndim", 0) for own in psf) else [psf]
         chosen = configure(method, method_options, _GENERAL_OPTIONS)
-        require_choice("boundary", boundary, BOUNDARIES)
-        for name, value in (("gain", gain), ("tile", tile), ("max_memory", max_memory)):
-            if value is not None:
-                raise UsageError(f"{name} is not supported by this version of gpudeconv; leave it as None")
+        self._settings = Settings.checked(psfs, chosen, noise_std, boundary, saturation, gain, channel_axis)
         if progress is not None and not callable(progress):
             raise UsageError(f"progress must be a function of the share that is done, not {progress!r}")
         if backend is not None:
             backend_class(backend)
-        psfs = _checked_psfs(psf, channel_axis)
-        if psfs[0].ndim not in chosen.ranks and not (channel_axis is not None and psfs[0].ndim == 3):
-            raise _wrong_rank(chosen, psfs[0].ndim)
-        if saturation is not None and saturation != inf:
-            saturation = Spec(float, "", least=-inf).checked("saturation", saturation)
-        self._settings = Settings(psfs, chosen, _checked_noise(noise_std), boundary, saturation)
-        self._mask, self._channel_axis = mask, channel_axis
-        self._backend, self._progress = backend, progress
+        self._tile = None if tile is None else Spec(int, "", least=1).checked("tile", tile)
+        self._max_memory = None if max_memory is None else parse_size(max_memory)
+        self._mask, self._channel_axis, self._backend, self._progress = mask, channel_axis, backend, progress
+        self._known: Findings | None = None
         self._local = threading.local()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -123,79 +124,121 @@ class Deconvolver:
 
     def run(self, image: Any, *, mask: Any = None) -> Result:
         """Restore an image. `mask` marks its bad pixels, in place of the plan's own mask."""
-        started = perf_counter()
-        image = as_array(image, "image")
-        settings, axes = self._laid_out(tuple(image.shape))
-        bad = _bad_pixels(image, self._mask if mask is None else mask, axes)
+        started, image = perf_counter(), as_array(image, "image")
+        settings, source = self._source(image, mask)
         learned = [psf for psf in settings.psfs if needs_gradient(psf)]
         like = learned[0] if learned and library_of(image) == "numpy" else image
-        restorer = self._restorer(settings, like, precision_of(image))
-        with restorer.backend.active():
-            restored, figures = self._whole(restorer, image, bad, axes)
-            restored = hand_back(restored, like)
-            restorer.backend.synchronise()
+        restored, summary = (self._lazily if is_lazy(image) else self._now)(settings, source, like)
         if np.ma.isMaskedArray(image) and like is image:
             restored = np.ma.MaskedArray(restored, np.ma.getmask(image).copy())
-        noise = np.reshape([figure.noise_std for figure in figures], axes.per_plane)
-        stated = not isinstance(settings.noise_std, str) and np.ptp(noise) == 0
         return Result(
             image=restored,
-            noise_std=float(noise.flat[0]) if stated or prod(axes.per_plane) == 1 else noise,
-            iterations=max(figure.iterations for figure in figures),
-            objective=_summed([figure.objective for figure in figures]),
-            backend=restorer.backend.name,
+            noise_std=_noise_of(summary, settings, source.axes),
+            iterations=max((figure.iterations for figure in summary.figures), default=0),
+            objective=_summed([figure.objective for figure in summary.figures]) if summary.tiles == 1 else [],
+            backend=summary.backend,
             seconds=perf_counter() - started,
         )
 
-    def _laid_out(self, shape: tuple[int, ...]) -> tuple[Settings, Axes]:
-        """The settings and axes for an image. A PSF with all of its axes holds one for each channel."""
-        settings, psf = self._settings, self._settings.psfs[0]
-        if self._channel_axis is not None and len(settings.psfs) == 1 and 1 < psf.ndim == len(shape):
-            axis = Axes.of(shape, psf.ndim - 1, self._channel_axis).channel_axis or 0
-            if psf.shape[axis] == shape[axis]:
-                settings = replace(settings, psfs=tuple(psf[(slice(None),) * axis + (c,)] for c in range(shape[axis])))
-                for own in settings.psfs:
-                    check_psf(host_copy(own))
-        axes = Axes.of(shape, settings.psfs[0].ndim, self._channel_axis)
-        if axes.rank not in settings.method.ranks:
-            raise _wrong_rank(settings.method, axes.rank)
-        if len(settings.psfs) not in (1, axes.channels):
-            raise UsageError(
-                f"there are {len(settings.psfs)} PSFs for {axes.channels} channels; give one, or one for each"
-            )
-        return settings, axes
+    def freeze(self, image: Any, *, mask: Any = None) -> "Deconvolver":
+        """A plan that treats every image as this one, with the noise and all else estimated from it alone.
 
-    def _whole(
-        self, restorer: Restorer, image: Array, bad: np.ndarray | None, axes: Axes
-    ) -> tuple[Array, list[Outcome]]:
-        backend, items = restorer.backend, list(np.ndindex(axes.batch))
-        figures, restored = [], backend.zeros(axes.shape) if prod(axes.per_plane) > 1 else None
-        for done, item in enumerate(items):
-            indices, report = [axes.index(item, c) for c in range(axes.channels)], self._reporter(done, len(items))
-            masks = [None if bad is None else bad[index] for index in indices]
-            for index, outcome in zip(
-                indices, restorer.restore([image[index] for index in indices], masks, None, report)[0]
-            ):
-                if restored is None:
-                    restored = backend.asarray(outcome.image).reshape(axes.shape)
-                else:
-                    restored[index] = outcome.image
-                figures.append(outcome._replace(image=None))
-            report(1.0)
-        return restored, figures
+        Of a batch, the first item is used.
+        """
+        settings, source = self._source(image := as_array(image, "image"), mask)
+        frozen = copy.copy(self)
+        with local_crew(self._backend) as crew:
+            stream = Stream(Workbench(settings, self._backend), crew, crew.budget(self._tile, self._max_memory))
+            frozen._known = stream.findings(source, precision_of(image))
+        return frozen
+
+    def _source(self, image: Array, mask: Any) -> tuple[Settings, Source]:
+        settings, axes = self._settings.for_array(tuple(image.shape), self._channel_axis)
+        if self._known and len(self._known.planes) != axes.channels:
+            raise UsageError(
+                f"the plan was frozen on {len(self._known.planes)} channels, but the image has {axes.channels}"
+            )
+        return settings, Source(image, axes, _bad_pixels(image, self._mask if mask is None else mask, axes))
+
+    def _lazily(self, settings: Settings, source: Source, like: Array) -> tuple[Array, Summary]:
+        from .scale.lazy import restore_lazily
+
+        name, bench = self._backend or best_backend(), Workbench(settings, self._backend)
+        budget = budget_here(name, None, self._tile, self._max_memory)
+        lazy = restore_lazily(
+            source.values, source.bad, source.axes, precision_of(source.values), bench, budget, self._known
+        )
+        return lazy, Summary(backend=name)
+
+    def _now(self, settings: Settings, source: Source, like: Array) -> tuple[Array, Summary]:
+        axes, dtype, (name, device) = source.axes, precision_of(source.values), self._placed(like)
+        differentiable = any(map(needs_gradient, (like, *settings.psfs)))
+        if differentiable and name != "torch":
+            raise UsageError(f"the {name} backend cannot pass gradients; use backend='torch', or detach the tensors")
+        budget = budget_here(name, device, self._tile, self._max_memory)
+        if plan_tiles(axes.restored, settings, budget, axes.channels, dtype.itemsize) is None:
+            try:
+                return self._whole(self._restorer(settings, name, dtype, device), source, like)
+            except (MemoryError, RuntimeError) as error:
+                if differentiable or not is_out_of_memory(error):
+                    raise
+            budget = replace(
+                budget,
+                memory=memory_for(axes.restored, settings, axes.channels, dtype.itemsize, budget.waste, True) // 2,
+            )
+        if differentiable:
+            raise UsageError(
+                "gradients do not pass through tiles; drop tile or raise max_memory, or detach the tensors"
+            )
+        vars(self._local).clear()
+        restored = np.empty(axes.shape, dtype)
+        with local_crew(name) as crew:
+            stream = Stream(
+                Workbench(settings, name, device), crew, replace(budget, memory=budget.memory // crew.size), self._known
+            )
+            summary = stream.restore(source, dtype, lambda: restored.__setitem__, self._reporter(0, 1))
+        return hand_back(restored, like), summary
+
+    def _whole(self, restorer: Restorer, source: Source, like: Array) -> tuple[Array, Summary]:
+        backend, axes, items = restorer.backend, source.axes, list(np.ndindex(source.axes.batch))
+        summary = Summary(backend=backend.name, tiles=1)
+        with backend.active():
+            restored = backend.zeros(axes.shape) if prod(axes.per_plane) > 1 else None
+            for done, item in enumerate(items):
+                indices, report = [axes.index(item, c) for c in range(axes.channels)], self._reporter(done, len(items))
+                masks = [None if source.bad is None else source.bad[index] for index in indices]
+                outcomes, _ = restorer.restore([source.values[index] for index in indices], masks, self._known, report)
+                for index, outcome in zip(indices, outcomes):
+                    if restored is None:
+                        restored = backend.asarray(outcome.image).reshape(axes.shape)
+                    else:
+                        restored[index] = outcome.image
+                    summary.figures.append(outcome._replace(image=None))
+                report(1.0)
+            restored = hand_back(restored, like)
+            backend.synchronise()
+        return restored, summary
 
     def _reporter(self, done: int, parts: int) -> Callable[[float], None]:
         return lambda share: None if self._progress is None else self._progress((done + share) / parts)
 
-    def _restorer(self, settings: Settings, like: Array, dtype: np.dtype) -> Restorer:
+    def _placed(self, like: Array) -> tuple[str, Any]:
+        """The backend's name and its device."""
         library = library_of(like)
         name = self._backend or (best_backend() if library == "numpy" else library)
-        if name != "torch" and any(map(needs_gradient, (like, *settings.psfs))):
-            raise UsageError(f"the {name} backend cannot pass gradients; use backend='torch', or detach the tensors")
-        device = like.device if library == name != "numpy" else None
         if library == "torch" and name == "cupy" and like.is_cuda:
-            device = like.device.index
-        key = name, dtype, str(device), len(settings.psfs), name == "torch" and _in_inference_mode()
+            return name, like.device.index
+        return name, like.device if library == name != "numpy" else None
+
+    def _restorer(self, settings: Settings, name: str, dtype: np.dtype, device: Any) -> Restorer:
+        # Tensors that were made in inference mode cannot serve a later run that records gradients.
+        key = (
+            name,
+            dtype,
+            str(device),
+            len(settings.psfs),
+            name == "torch" and sys.modules["torch"].is_inference_mode_enabled(),
+        )
         if getattr(self._local, "key", None) != key or any(library_of(psf) == "torch" for psf in settings.psfs):
             self._local.restorer, self._local.key = Restorer(settings, backend_class(name)(dtype, device)), key
         return self._local.restorer
@@ -207,7 +250,7 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
     Parameters
     ----------
     image : array
-        A NumPy array, masked array, PyTorch tensor or CuPy array of real numbers. Its last axes, as many as the PSF
+        A NumPy array, masked array, PyTorch tensor, CuPy or Dask array of real numbers. Its last axes, as many as the PSF
         has, are restored; the ones before them are a batch. It is never written to.
     psf : array
         The blur, with 1 to 3 axes and its origin at index ``n // 2`` of each. It is applied as a convolution, and is
@@ -230,8 +273,12 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
         By default the image's own library, or for NumPy arrays the fastest backend that works here.
     progress : callable, optional
         Called after each iteration with the share of the work that is done, which ends at 1.
-    gain, tile, max_memory : None
-        Reserved.
+    tile : int, optional
+        The side of a tile. By default the image is tiled only if `max_memory` calls for it.
+    max_memory : int or str, optional
+        For the work, beside the input and the result: bytes, or text such as ``"2GiB"``. By default 60% of what is free.
+    gain : None
+        Reserved for photon noise.
     **options
         The method's own, such as `iterations`, `tol`, `strength`, `wavelet`, `levels` and `prior`.
 
@@ -254,45 +301,13 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
     return Deconvolver(psf, method, **options).run(image).image
 
 
-def _checked_psfs(psf: Any, channel_axis: int | None) -> tuple[Array, ...]:
-    """A tensor that is being learned is followed as it changes; any other PSF is copied."""
-    several = (
-        channel_axis is not None
-        and isinstance(psf, list | tuple)
-        and psf
-        and all(getattr(own, "ndim", 0) for own in psf)
-    )
-    psfs = [as_array(own, "PSF") for own in (psf if several else [psf])]
-    for own in psfs:
-        check_psf(host_copy(own), warn=several or channel_axis is None or own.ndim < 3 or min(own.shape) > 4)
-    if len({own.ndim for own in psfs}) > 1:
-        raise UsageError(
-            f"the channels' PSFs must have one rank, but their shapes are {[tuple(p.shape) for p in psfs]}"
-        )
-    return tuple(own if getattr(own, "requires_grad", False) else host_copy(own).astype(np.float64) for own in psfs)
-
-
-def _wrong_rank(method: Method, rank: int) -> UsageError:
-    return UsageError(f"method {method.name!r} works in 2-D only, but the PSF has {rank} axes; try method='auto'")
-
-
-def _checked_noise(noise_std: Any) -> float | str:
-    if noise_std is None:
-        return "fit"
-    if isinstance(noise_std, str):
-        require_choice("noise estimator", noise_std, NOISE_ESTIMATORS)
-        return noise_std
-    if getattr(noise_std, "ndim", None) == 0:
-        noise_std = noise_std.item()
-    return Spec(float, "").checked("noise_std", noise_std)
-
-
-def _bad_pixels(image: Array, mask: Any, axes: Axes) -> np.ndarray | None:
+def _bad_pixels(image: Array, mask: Any, axes: Axes) -> Array | None:
     """The mask and the image's own, over the whole image. One plane's mask serves every plane."""
     own = np.ma.getmaskarray(image) if np.ma.isMaskedArray(image) else None
     if mask is None:
         return own
-    mask = host_copy(as_array(mask, "mask")) != 0
+    mask = as_array(mask, "mask")
+    mask = (mask if is_lazy(image) and is_lazy(mask) else host_copy(mask)) != 0
     if axes.channel_axis is not None and mask.ndim < len(axes.shape):
         behind = len(axes.shape) - 1 - axes.channel_axis
         mask = np.expand_dims(mask, max(mask.ndim - behind, 0))
@@ -303,14 +318,15 @@ def _bad_pixels(image: Array, mask: Any, axes: Axes) -> np.ndarray | None:
     return spread if own is None else spread | own
 
 
+def _noise_of(summary: Summary, settings: Settings, axes: Axes) -> Any:
+    stated = not isinstance(settings.noise_std, str)
+    if not summary.figures:
+        return settings.noise_std if stated else None
+    noise = np.reshape([figure.noise_std for figure in summary.figures], axes.per_plane)
+    return float(noise.flat[0]) if noise.size == 1 or (stated and np.ptp(noise) == 0) else noise
+
+
 def _summed(objectives: list[list[float]]) -> list[float]:
     """A plane that stopped early keeps its last value."""
     length = max(map(len, objectives))
     return [sum(values[min(k, len(values) - 1)] for values in objectives if values) for k in range(length)]
-
-
-def _in_inference_mode() -> bool:
-    """Tensors that are made in this mode cannot be kept for a later run that records gradients."""
-    import torch
-
-    return torch.is_inference_mode_enabled()

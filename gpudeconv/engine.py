@@ -88,7 +88,7 @@ class Engine:
         problem = Problem(grid, self.host_psf, plane.image, plane.moments, survey, plane.bad, plane.clipped)
         monitor = Monitor(self.backend, report)
         restored = problem.in_image_units(method.solve(problem, monitor))
-        survey.choices["iterations"] = monitor.iterations
+        survey.choices.setdefault("iterations", monitor.iterations)
         return Outcome(restored, survey.noise_std * monitor.noise_factor, monitor.iterations, monitor.objective())
 
     def desaturated(self, method: Method, plane: Plane, survey: Survey) -> Array:

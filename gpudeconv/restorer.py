@@ -1,7 +1,7 @@
 """Restore the channels of one image together: their bad pixels, their colours and their own PSFs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,19 +14,7 @@ from .methods.base import Method
 from .observation import colour
 from .observation.bad_pixels import saturated_pixels
 from .observation.survey import Calibration, Survey
-
-_MOST_SHARED_LOSS = 0.02  # of a channel's pixels, given up because another channel is bad there
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Everything that decides a result, but for the image. It can be sent to another process."""
-
-    psfs: tuple[Array, ...]  # one, or one for each channel
-    method: Method
-    noise_std: float | str
-    boundary: str
-    saturation: float | None
+from .settings import Settings
 
 
 class Findings(NamedTuple):
@@ -36,7 +24,7 @@ class Findings(NamedTuple):
     planes: Sequence[Survey | Calibration | None]
 
     def frozen(self) -> "Findings":
-        return Findings(self.joined, [plane.frozen() if isinstance(plane, Survey) else plane for plane in self.planes])
+        return Findings(self.joined, [plane and plane.frozen() for plane in self.planes])
 
 
 class Restorer:
@@ -55,11 +43,11 @@ class Restorer:
     ) -> tuple[list[Outcome], Findings]:
         """Restore arrays of any library into the backend's own. Findings that are `known` are not estimated again."""
         backend, method = self.backend, self.settings.method
-        planes, finite = zip(*(self._plane(channel, mask) for channel, mask in zip(channels, masks)))
-        joined = known.joined if known else self._should_join(planes)
-        if joined and any(plane is None for plane in planes):
-            joined, known = False, None
-        planes = self._opponents(planes) if joined else planes
+        own_planes, finite = zip(*(self._plane(channel, mask) for channel, mask in zip(channels, masks)))
+        joined = known.joined if known else self._should_join(own_planes)
+        if joined and any(blank := [plane is None for plane in own_planes]):
+            joined, known = False, known if all(blank) else None
+        planes = self._opponents(own_planes) if joined else list(own_planes)
         outcomes: list[Outcome] = []
         surveys = []
         for index, plane in enumerate(planes):
@@ -87,18 +75,15 @@ class Restorer:
             plane = plane._replace(clipped=saturated_pixels(backend, good, self.settings.saturation))
         return plane, finite
 
-    def may_join(self, channels: int) -> bool:
-        return self.settings.method.joins_colours and channels == 3 and len(self._engines) == 1
-
     def _should_join(self, planes: Sequence[Plane]) -> bool:
-        if not self.may_join(len(planes)) or any(plane is None for plane in planes):
+        if not self.settings.may_join(len(planes)) or any(plane is None for plane in planes):
             return False
         if (shared := self._union([plane.bad for plane in planes])) is not None:
             shares = [
                 0.0 if bad is None else float(self.backend.to_host(bad.mean()))
                 for bad in (shared, *(p.bad for p in planes))
             ]
-            if shares[0] - min(shares[1:]) > _MOST_SHARED_LOSS:
+            if not colour.can_share_bad_pixels(shares[0], shares[1:]):
                 return False
         return colour.looks_like_photograph(colour.sample_lines(self.backend, [plane.image for plane in planes]))
 

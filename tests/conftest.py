@@ -1,11 +1,13 @@
 import os
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
 
 from gpudeconv.backends import backend_class
+from gpudeconv.cli import main
 from gpudeconv.errors import BackendUnavailableError
 
 from .cuda import emulator, stand_in
@@ -64,3 +66,28 @@ def data():
     if not folder.is_dir():
         pytest.skip("the public test images are absent; set GPUDECONV_TEST_DATA")
     return folder
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run `gpudeconv` in an empty folder, and return its exit code, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        return SimpleNamespace(code=code, **capsys.readouterr()._asdict())
+
+    return run
+
+
+@pytest.fixture
+def restore(command):
+    """Restore one file with a mild blur, and insist that it works."""
+
+    def run(source, target, *options, psf="gaussian:1.0"):
+        done = command("restore", source, "--psf", psf, "-o", target, *options)
+        assert done.code == 0, done.err
+        return done
+
+    return run

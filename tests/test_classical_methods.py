@@ -36,7 +36,7 @@ def test_a_background_is_a_floor_that_removes_the_dark_rings(sky):
     observed, truth, psf = stars(sky)
     restored = gd.deconvolve(observed, psf, "richardson_lucy", background=sky)
     assert restored.min() >= sky - 1e-6
-    assert isnr(truth, observed, restored) > 12
+    assert isnr(truth, observed, restored) > isnr(truth, observed, gd.deconvolve(observed, psf, "wiener")) + 3
 
 
 def test_momentum_gets_further_in_as_many_iterations():

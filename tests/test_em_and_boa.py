@@ -97,11 +97,10 @@ def test_boa_stays_monotone_while_it_estimates_the_noise():
 
 
 def test_momentum_is_faster_and_its_guard_does_act():
-    fast, plain = (
-        objective_of(method="boa", prior="gaussian", strength=100, accelerate=flag) for flag in (True, False)
-    )
+    fast, plain = (objective_of(method="boa", accelerate=flag) for flag in (True, False))
     assert fast[15] < plain[15]
-    assert any(earlier == later for earlier, later in pairwise(fast))
+    easy = objective_of(method="boa", prior="gaussian", strength=10, transform="orthogonal", accelerate=True)
+    assert any(earlier == later > easy[-1] for earlier, later in pairwise(easy))
 
 
 def test_undecimated_em_reports_no_objective():

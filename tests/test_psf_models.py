@@ -70,7 +70,7 @@ def test_widefield_at_a_high_aperture_against_direct_integration():
 def test_a_mismatched_specimen_skews_the_stack_but_keeps_it_centred():
     axial = gd.psf.widefield(1.3, 0.5, 0.1, 0.2, (21, 15, 15), sample_index=1.33, depth=8)[:, 7, 7]
     assert axial.argmax() == 10
-    assert abs(axial[:10].sum() / axial[11:].sum() - 1) > 0.2
+    assert abs(axial - axial[::-1]).max() > 0.05 * axial.max()
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])

@@ -19,6 +19,8 @@ def leaves(image=IMAGE, psf=LOPSIDED + 0.01):
 def passes_gradcheck(inputs, method, **options):
     if "tol" in METHODS[method].specs():
         options |= {"iterations": 3, "tol": 0}
+    if method == "igmm":
+        options |= {"iterations": 2, "spins": 2, "cg_iterations": 2, "levels": 2}
     return torch.autograd.gradcheck(
         lambda y, h: gd.deconvolve(y, h, method, **options), inputs, fast_mode=True, eps=1e-7
     )

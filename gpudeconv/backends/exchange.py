@@ -1,5 +1,6 @@
 """Move users' arrays into a backend, and results back to the library and device that they came from."""
 
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -11,9 +12,13 @@ from .protocol import Backend
 from .terms import Array
 
 
+def is_lazy(values: Any) -> bool:
+    return isinstance(values, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
 def as_array(values: Any, what: str) -> Array:
-    """Leave tensors and device arrays alone, and make anything else a NumPy array of real numbers."""
-    if library_of(values) == "numpy":
+    """Leave tensors, device arrays and Dask arrays alone, and make anything else a NumPy array of real numbers."""
+    if library_of(values) == "numpy" and not is_lazy(values):
         try:
             values = np.asanyarray(values) if np.ma.isMaskedArray(values) else np.asarray(values)
         except ValueError as error:

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..memory import free_host_memory
 from . import blocks, rules
 from .terms import LEAST_COUNT, TINY, Array, Bank, BlockRule, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
 
@@ -32,12 +33,23 @@ class Backend(ABC):
     xp: Any
     """The array library, for functions that NumPy, CuPy and PyTorch all spell alike."""
 
+    lanes: ClassVar[int] = 1
+    """How many restorations it pays to run at once on one device."""
+
     def __init__(self, dtype: Any, device: Any = None) -> None:
         self.dtype = np.dtype(dtype)
 
     @classmethod  # noqa: B027 (importing most backends is proof enough)
     def probe(cls) -> None:
         """Raise if this backend cannot run here."""
+
+    @classmethod
+    def free_memory(cls, device: Any) -> int:
+        return free_host_memory()
+
+    @classmethod
+    def devices(cls) -> int:
+        return 1
 
     # Primitives
 
@@ -69,6 +81,13 @@ class Backend(ABC):
     def active(self) -> AbstractContextManager[Any]:
         """The context in which this backend's operations must run."""
         return nullcontext()
+
+    def run_apart(self) -> None:  # noqa: B027 (host backends have no queue)
+        """From now on queue work apart from every other instance's, so that a device can overlap them."""
+
+    def download(self, array: Array) -> np.ndarray:
+        """`to_host` for a whole image."""
+        return self.to_host(array)
 
     def synchronise(self) -> None:  # noqa: B027 (host backends have nothing to wait for)
         """Wait until the work that was queued is done."""

@@ -22,6 +22,16 @@ class TorchBackend(Backend):
         if self._placement["device"].type == "mps" and self.dtype == np.float64:
             raise UsageError("Apple's MPS devices have no float64; convert the image to float32")
 
+    @classmethod
+    def free_memory(cls, device: Any) -> int:
+        if getattr(device, "type", None) != "cuda":
+            return super().free_memory(device)
+        return (
+            torch.cuda.mem_get_info(device)[0]
+            + torch.cuda.memory_reserved(device)
+            - torch.cuda.memory_allocated(device)
+        )
+
     def synchronise(self) -> None:
         if (device := self._placement["device"]).type in ("cuda", "mps"):
             torch.zeros((), device=device).item()

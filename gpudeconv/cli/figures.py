@@ -24,7 +24,9 @@ def draw(rows: list[dict[str, np.ndarray]], path: Path) -> None:
     """Each panel runs from 0 for black to 255 for white."""
     from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
-    height, width = np.max([image.shape for row in rows for image in row.values()], 0) + (_CAPTION_HEIGHT, _GUTTER)
+    height, width = np.add(
+        np.max([image.shape for row in rows for image in row.values()], 0), (_CAPTION_HEIGHT, _GUTTER)
+    )
     figure = Image.new("L", (int(len(rows[0]) * width - _GUTTER), int(len(rows) * height)), 255)
     for line, row in enumerate(rows):
         for place, (caption, image) in enumerate(row.items()):

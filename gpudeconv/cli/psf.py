@@ -2,11 +2,13 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .. import io
 from ..errors import UsageError
+from ..io.picture import FileError
 from ..observation.blur import frequencies
 from ..observation.psf_checks import centroid_offset, check_psf
 from ..psf import prepare
@@ -44,14 +46,21 @@ def run(arguments: argparse.Namespace) -> int:
     gain = abs(np.fft.fftn(psf, shape, range(psf.ndim)))
     _describe(psf, gain)
     if arguments.output:
-        io.write_array(arguments.output, psf)
+        _save(arguments.output, psf)
     if arguments.figure:
         figures.draw(_panels(psf, np.fft.fftshift(gain)), arguments.figure)
     return 0
 
 
+def _save(path: Path, psf: np.ndarray) -> None:
+    try:
+        io.write_array(path, psf)
+    except FileError as error:
+        raise UsageError(f"cannot write {path}: {error}") from error
+
+
 def _describe(psf: np.ndarray, gain: np.ndarray) -> None:
-    peak = np.unravel_index(psf.argmax(), psf.shape)
+    peak: tuple[Any, ...] = np.unravel_index(psf.argmax(), psf.shape)
     profiles = [psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim)]
     fine = [np.interp(np.arange(-1, p.size, 0.01), np.arange(-1, p.size + 1), np.pad(p, 1)) for p in profiles]
     weak = gain[..., : gain.shape[-1] // 2 + 1] < 0.01

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from .. import io
 from .. import psf as models
 from ..errors import UsageError
+from ..io.arrays import require_plausible
+from ..io.picture import whole
 
 MODELS = {name: getattr(models, name) for name in models.__all__ if name != "prepare"}
 HELP = (
@@ -45,8 +48,16 @@ def numbers(text: str) -> Any:
 
 
 def _from_file(path: Path) -> np.ndarray:
+    """The first image of a file, less its alpha, its colours and the axes of length 1 that lead up to it."""
     try:
-        picture = io.read(path)
+        with io.reading(path) as contents:
+            picture = contents.pictures[0]
+            require_plausible(prod(picture.values.shape) * 8, 1 << 40, 1)
+            psf = whole(picture.values)
     except Exception as error:  # decoders raise errors of many kinds
         raise UsageError(f"cannot read the PSF {path}: {error}") from error
-    return picture.data if picture.channel_axis is None else picture.data.mean(picture.channel_axis)
+    if "S" in picture.axes:
+        psf = np.moveaxis(psf, picture.axes.index("S"), 0)[: -1 if picture.has_alpha else None].mean(0)
+    while psf.ndim > 2 and len(psf) == 1:
+        psf = psf[0]
+    return psf

@@ -1,51 +1,181 @@
-"""Restore image files."""
+"""Restore image files, folders of them, or those that match a pattern."""
 
 import argparse
+import json
+import re
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from .. import io
-from ..backends import BACKENDS
-from ..deconvolver import Deconvolver
+from ..backends import BACKENDS, backend_class
 from ..errors import UsageError
-from ..io.casting import cast
-from ..methods import METHODS
+from ..io import FORMATS, format_of
+from ..memory import parse_size
+from ..methods import METHODS, configure
+from ..methods.base import Spec
 from ..observation.borders import BOUNDARIES
+from ..scale import records
+from ..scale.batch import Batch, Verdict
+from ..scale.crews import cluster_crew, local_crew
+from ..scale.jobs import find_jobs
+from ..scale.stream import Stream
+from ..scale.workbench import Workbench
+from ..settings import Settings
 from . import psf_argument
 from .options import add_method_flags, method_options, number_or_name
 from .terminal import progress_bar, say
 
+_TYPES = ("uint8", "uint16", "int16", "int32", "float32", "float64")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path)
-    parser.add_argument("--psf", required=True, help=psf_argument.HELP)
-    parser.add_argument("-o", "--output", required=True, type=Path)
-    parser.add_argument("--method", default="auto", choices=METHODS)
-    parser.add_argument(
-        "--noise-std", type=number_or_name, metavar="N", help="in the image's units; estimated by default"
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help="files, folders, or quoted patterns such as 'scans/**/*.tif'")
+    add("--psf", required=True, action="append", help=f"{psf_argument.HELP}; repeat it to give each channel its own")
+    add("-o", "--output", required=True, metavar="FILE|FOLDER")
+    add("--method", default="auto", choices=METHODS)
+    add("--noise-std", type=number_or_name, metavar="N", help="in the image's units; estimated by default")
+    add("--gain", type=number_or_name, help=argparse.SUPPRESS)
+    add(
+        "--saturation",
+        type=float,
+        metavar="N",
+        help="the level at which the sensor clips; found by default, inf for none",
     )
-    parser.add_argument("--boundary", default="open", choices=BOUNDARIES)
-    parser.add_argument("--backend", choices=BACKENDS)
-    parser.add_argument("--dtype", choices=("uint8", "uint16", "int16", "float32", "float64"))
-    parser.add_argument("--overwrite", action="store_true")
+    add("--boundary", default="open", choices=BOUNDARIES)
+    add(
+        "--axes",
+        type=str.upper,
+        help="a letter for each axis, from TCZYX and Q for any other, where the file does not say",
+    )
+    add("--freeze", action="store_true", help="estimate the noise and all else once, from the first input")
+    add("--freeze-from", type=Path, metavar="IMAGE", help="the same, from this image")
+    add = parser.add_argument_group("output").add_argument
+    add("--dtype", choices=_TYPES, help="float32 by default; the input's own type for PNG and JPEG")
+    add("--format", metavar="SUFFIX", help="of the files in an output folder, such as tif; the input's own by default")
+    add("--overwrite", action="store_true", help="replace outputs that came from other inputs or settings")
+    add("--json", action="store_true", help="print a line of JSON for each file")
+    add(
+        "--report",
+        nargs="?",
+        const="",
+        metavar="HTML",
+        help="write a page of crops; report.html beside the output by default",
+    )
+    add = parser.add_argument_group("resources").add_argument
+    add("--backend", choices=BACKENDS)
+    add(
+        "--tile",
+        type=int,
+        metavar="N",
+        help="the side of a tile; by default only images too large for memory are tiled",
+    )
+    add("--max-memory", metavar="SIZE", help="such as 2GiB; a share of what is free by default")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster to do the work")
+    add(
+        "--workers", type=int, metavar="N", help="start this many Dask workers here, or wait for as many at --scheduler"
+    )
     add_method_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    source, target = arguments.input, arguments.output
-    if target.exists() and (not arguments.overwrite or target.samefile(source)):
-        raise UsageError(f"{target} exists; pass --overwrite, unless it is the input")
-    picture, psf = io.read(source), psf_argument.load_psf(arguments.psf)
-    general = {name: getattr(arguments, name) for name in ("method", "noise_std", "boundary", "backend")}
-    with progress_bar(source.name) as progress:
-        plan = Deconvolver(
-            psf, channel_axis=picture.channel_axis, progress=progress, **general, **method_options(arguments)
+    _check(arguments)
+    method, psfs = (
+        configure(arguments.method, method_options(arguments)),
+        list(map(psf_argument.load_psf, arguments.psf)),
+    )
+    settings = Settings.checked(
+        psfs, method, arguments.noise_std, arguments.boundary, arguments.saturation, arguments.gain
+    )
+    max_memory = None if arguments.max_memory is None else parse_size(arguments.max_memory)
+    jobs = find_jobs(arguments.inputs, arguments.output, arguments.format, list(map(Path, arguments.psf)))
+    page = None if arguments.report is None else _report_path(arguments, jobs[0].target)
+    model = arguments.freeze_from or (jobs[0].source if arguments.freeze else None)
+    if model and not model.exists():
+        raise UsageError(f"the image to freeze from, {model}, does not exist")
+    if model and any(job.target.exists() and job.target.samefile(model) for job in jobs):
+        raise UsageError(f"the output {model} is also an input; choose another -o")
+    parameters = records.parameters_of(
+        settings, axes=arguments.axes, dtype=arguments.dtype, frozen_from=model and records.stamp_of(model)
+    )
+    spread = arguments.scheduler or arguments.workers
+    crew = (
+        cluster_crew(arguments.backend, arguments.scheduler, arguments.workers)
+        if spread
+        else local_crew(arguments.backend)
+    )
+    verdicts = []
+    with crew as members, progress_bar(jobs[0].source.name if len(jobs) == 1 else f"{len(jobs)} files") as progress:
+        stream = Stream(Workbench(settings, arguments.backend), members, members.budget(arguments.tile, max_memory))
+        batch = Batch(stream, parameters, arguments.axes, arguments.dtype, arguments.overwrite)
+        batch = _frozen(batch, model) if model else batch
+        for verdict in batch.run(jobs, progress):
+            verdicts.append(verdict)
+            _tell(verdict, parameters if arguments.json else None)
+    if page:
+        from ..scale.report import write_report
+
+        write_report(page, batch, verdicts)
+    counts = {
+        status: sum(verdict.status == status for verdict in verdicts) for status in ("restored", "skipped", "failed")
+    }
+    if counts["skipped"] or (counts["failed"] and len(jobs) > 1):
+        say("{restored} restored, {skipped} skipped as already finished, {failed} failed".format(**counts))
+    return int(counts["failed"] > 0)
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    for name in ("tile", "workers"):
+        if (value := getattr(arguments, name)) is not None:
+            Spec(int, "", least=1).checked(f"--{name}", value)
+    if arguments.axes and not (
+        re.fullmatch("[TCZYXSQ]+", arguments.axes) and not re.search(r"([^Q]).*\1", arguments.axes)
+    ):
+        raise UsageError(
+            f"--axes takes each of T, C, Z, Y and X at most once, and Q for any other, not {arguments.axes!r}"
         )
-        restored = plan.run(picture.data).image
-    dtype = arguments.dtype or (picture.data.dtype if target.suffix.lower() == ".png" else restored.dtype)
-    values, clipped = cast(restored, np.dtype(dtype))
-    io.write(target, io.Picture(values, picture.channel_axis))
-    if clipped:
-        say(f"{target}: {clipped} values were clipped to fit {values.dtype}")
-    return 0
+    if arguments.format and format_of(Path(f"x.{arguments.format.lstrip('.')}")) is None:
+        raise UsageError(
+            f"unknown --format {arguments.format!r}; choose from {', '.join(s[0][1:] for s in FORMATS.values())}"
+        )
+    if arguments.backend and not arguments.scheduler:
+        backend_class(arguments.backend)
+
+
+def _report_path(arguments: argparse.Namespace, first_target: Path) -> Path:
+    from ..scale.report import check_report_path
+
+    output = Path(arguments.output)
+    page = Path(arguments.report or (output.parent if first_target == output else output) / "report.html")
+    check_report_path(page, arguments.overwrite)
+    return page
+
+
+def _frozen(batch: Batch, model: Path) -> Batch:
+    try:
+        return batch.frozen_from(model)
+    except Exception as error:  # decoders raise errors of many kinds
+        raise UsageError(f"cannot freeze from {model}: {error}") from error
+
+
+def _tell(verdict: Verdict, parameters: dict[str, Any] | None) -> None:
+    for message in filter(None, (verdict.error, *verdict.notes)):
+        say(f"{'error: ' * bool(verdict.error)}{verdict.job.source}: {message}")
+    if parameters is None:
+        return
+    figures = [figure for summary in verdict.summaries for figure in summary.figures]
+    record = {
+        "format": records.RECORD_FORMAT,
+        "input": str(verdict.job.source),
+        "output": str(verdict.job.target),
+        "status": verdict.status,
+        "error": verdict.error,
+        **parameters,
+        "backend": next((summary.backend for summary in verdict.summaries), None),
+        "noise_std": [figure.noise_std for figure in figures],
+        "iterations": max((figure.iterations for figure in figures), default=None),
+        "tiles": max((summary.tiles for summary in verdict.summaries), default=None),
+        "clipped": verdict.clipped,
+        "notes": verdict.notes,
+        "seconds": round(verdict.seconds, 3),
+    }
+    print(json.dumps(record), flush=True)

@@ -140,6 +140,14 @@ class Method(ABC):
         """What each side of the grid must be a multiple of."""
         return 1
 
+    def reach(self, rank: int) -> int:
+        """How many pixels away, beyond what the blur accounts for, the image still bears on the result."""
+        return min(2 ** (getattr(self, "levels", 3) + 1), {1: 256, 2: 64, 3: 8}[rank])
+
+    def copies(self, rank: int) -> float:
+        """About how many arrays of the grid's size a fused backend holds at the peak, with the problem's own."""
+        return 18
+
     @abstractmethod
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         """The restored image on the problem's grid, in its units."""

@@ -32,6 +32,9 @@ class BOA(WaveletMethod):
         if self.accelerate is None:  # in a basis, the deeper minima that momentum finds are worse images
             object.__setattr__(self, "accelerate", self.transform == "undecimated")
 
+    def copies(self, rank: int) -> float:
+        return 22 + 2 * self.band_count(rank)
+
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         backend, frame, step = problem.backend, self.frame(problem), 1 / problem.blur.peak_power
         variance, last_misfit, guard = 1.0, 0.0, _Guard(backend)

@@ -44,11 +44,15 @@ class Cowpath(Method):
     def grid_multiple(self, rank: int) -> int:
         return 2 ** (1 + max(map(len, self.tree)))
 
+    def copies(self, rank: int) -> float:
+        return 36
+
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         backend, nodes = problem.backend, details_of(self.tree, 2)
         smoothness = problem.once("smoothness", lambda: pilots.likeliest_smoothness(problem))
         bands, noise = self._analysed(problem, *pilots.quadratic(problem, _ROUGH_SHARE * smoothness))
-        noise, guides = noise * self.strength**0.5, {}
+        noise = noise * self.strength**0.5
+        guides: dict[Node, Quad] = {}
         if self.prior == "adaptive":
             edge_preserving = self.pilot == "half_quadratic"
             pilot = (

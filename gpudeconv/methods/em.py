@@ -22,6 +22,9 @@ class EM(WaveletMethod):
     iterations: int = iterations_option(200)
     tol: float | None = tol_option(None)
 
+    def copies(self, rank: int) -> float:
+        return 16 + (rank - 1) * self.levels
+
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         backend, frame, step = problem.backend, self.frame(problem), self._step(problem)
         rule, estimate = self._rule(problem, frame, step), wiener_start(problem)

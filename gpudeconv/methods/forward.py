@@ -45,6 +45,9 @@ class Forward(WaveletMethod):
                 "per_scale chooses alpha for each wavelet level; drop alpha, basis='mirror' and shrinkage='none'"
             )
 
+    def copies(self, rank: int) -> float:
+        return 22 + self.band_count(rank) * (4 if self.per_scale or self.basis == "mirror" else 0.6)
+
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         regulariser = self._regulariser(problem)
         if self.shrinkage == "none":

@@ -52,6 +52,9 @@ class IGMM(Method):
     def grid_multiple(self, rank: int) -> int:
         return 2**self.levels
 
+    def copies(self, rank: int) -> float:
+        return 36 + self.spins
+
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         backend, frame = problem.backend, wavelet_frame(problem.shape, self.wavelet, self.levels, "orthogonal")
         solver, estimate = (

@@ -23,6 +23,9 @@ class RichardsonLucy(Method):
     iterations: int = iterations_option(200)
     tol: float = tol_option(0.004)
 
+    def copies(self, rank: int) -> float:
+        return 20
+
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         backend, grid, transfer = problem.backend, problem.grid, problem.blur.transfer
         zero, floor = self._levels(problem)

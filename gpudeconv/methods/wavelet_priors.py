@@ -27,6 +27,10 @@ class WaveletMethod(Method):
     def grid_multiple(self, rank: int) -> int:
         return 2**self.levels if self.transform == "orthogonal" else 1
 
+    def band_count(self, rank: int) -> int:
+        """The coefficients for each pixel."""
+        return 1 if self.transform == "orthogonal" else 1 + self.levels * (2**rank - 1)
+
     def frame(self, problem: Problem) -> Frame:
         return wavelet_frame(problem.shape, self.wavelet, self.levels, self.transform)
 

@@ -7,43 +7,53 @@ from ..backends.terms import Shape
 from ..errors import UsageError
 
 
+def looks_like_colour(shape: Shape, rank: int) -> bool:
+    return rank >= 2 and len(shape) > rank and 2 <= shape[-1] <= 4 and shape[-2] > shape[-1]
+
+
 @dataclass(frozen=True)
 class Axes:
-    """An image seen as (batch..., channel, restored...), where an image without channels has a single one."""
+    """An image as a batch of items, each with one or more channels that are planes of the PSF's rank."""
 
     shape: Shape
-    rank: int
+    spatial: tuple[int, ...]  # the image's axis for each of the PSF's
     channel_axis: int | None
 
     @classmethod
     def of(cls, shape: Shape, rank: int, channel_axis: int | None) -> "Axes":
+        """For an array, whose last axes are the restored ones."""
         if 0 in shape:
             raise UsageError(f"the image is empty: its shape is {shape}")
         if len(shape) < rank + (channel_axis is not None):
             besides = "" if channel_axis is None else " besides its channel_axis"
             raise UsageError(f"the PSF has {rank} axes, so the image needs as many{besides}, but its shape is {shape}")
         if channel_axis is None:
-            if rank >= 2 and len(shape) > rank and 2 <= shape[-1] <= 4 and shape[-2] > shape[-1]:
+            if looks_like_colour(shape, rank):
                 raise UsageError(
                     f"an image of shape {shape} looks like colour: pass channel_axis=-1, "
                     "or channel_axis=0 if it really is a stack of narrow images"
                 )
-            return cls(shape, rank, None)
-        if not isinstance(channel_axis, Integral) or not -len(shape) <= channel_axis < len(shape):
+        elif isinstance(channel_axis, Integral) and -len(shape) <= channel_axis < len(shape):
+            channel_axis = int(channel_axis) % len(shape)
+        else:
             raise UsageError(f"channel_axis={channel_axis!r} is not an axis of an image of shape {shape}")
-        return cls(shape, rank, int(channel_axis) % len(shape))
+        return cls(shape, tuple(axis for axis in range(len(shape)) if axis != channel_axis)[-rank:], channel_axis)
 
     @property
-    def _others(self) -> Shape:
-        return tuple(n for axis, n in enumerate(self.shape) if axis != self.channel_axis)
+    def rank(self) -> int:
+        return len(self.spatial)
 
     @property
     def restored(self) -> Shape:
-        return self._others[-self.rank :]
+        return tuple(self.shape[axis] for axis in self.spatial)
+
+    @property
+    def batch_axes(self) -> list[int]:
+        return [axis for axis in range(len(self.shape)) if axis not in (*self.spatial, self.channel_axis)]
 
     @property
     def batch(self) -> Shape:
-        return self._others[: -self.rank]
+        return tuple(self.shape[axis] for axis in self.batch_axes)
 
     @property
     def channels(self) -> int:
@@ -54,9 +64,13 @@ class Axes:
         """The shape of a figure that each plane has one of."""
         return self.batch if self.channel_axis is None else (*self.batch, self.channels)
 
+    @property
+    def block_axes(self) -> tuple[int, ...]:
+        """The image's axes in the order of a block: the channels, if it has any, and then the restored ones."""
+        return self.spatial if self.channel_axis is None else (self.channel_axis, *self.spatial)
+
     def index(self, item: Shape, channel: int | slice, window: tuple[slice, ...] = ()) -> tuple[int | slice, ...]:
-        """The index in the image of one plane, or of a window in it."""
-        index: list[int | slice] = [*item, *(window or [slice(None)] * self.rank)]
-        if self.channel_axis is not None:
-            index.insert(self.channel_axis, channel)
-        return tuple(index)
+        """The index in the image of an item's channel, or of a window in it."""
+        parts: dict[int | None, int | slice] = {self.channel_axis: channel, **dict(zip(self.batch_axes, item))}
+        parts.update(zip(self.spatial, window))
+        return tuple(parts.get(axis, slice(None)) for axis in range(len(self.shape)))

@@ -34,6 +34,11 @@ def looks_like_photograph(lines: Sequence[np.ndarray]) -> bool:
     return bool((products / np.sqrt(np.outer(energy, energy))).min() > 0.5)
 
 
+def can_share_bad_pixels(in_any: float, in_each: Sequence[float]) -> bool:
+    """A mixture is bad wherever any channel is. Whether that gives up few good pixels, from the shares that are bad."""
+    return bool(in_any - min(in_each) <= 0.02)
+
+
 def sample_lines(backend: Backend, planes: Sequence[Array]) -> list[np.ndarray]:
     return [gathered(backend, plane, line_places(tuple(plane.shape))) for plane in planes]
 

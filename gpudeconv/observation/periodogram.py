@@ -85,6 +85,10 @@ def periodogram(patches: np.ndarray, seen: np.ndarray | None, psf: np.ndarray) -
     return Periodogram(power, gain, u, filled % SECTORS, independent / (1 + _MODEL_ERROR**2 * independent))
 
 
+def live_share(patches: np.ndarray, seen: np.ndarray) -> float:
+    return float(np.mean(~_flat_blocks(patches) & seen))
+
+
 def _taper(n: int) -> np.ndarray:
     """Hann's window; a steeper one for short sides, where leakage would pass for noise."""
     return np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (2 if n > 64 else 3) if n >= 4 else np.ones(n)
@@ -95,7 +99,8 @@ def level_correction(lines: np.ndarray, patches: np.ndarray, variance: float) ->
     if patches.shape[-1] < 4 * _LAG:
         return 0.0
     window = reduce(np.multiply, np.ix_(*map(_taper, patches.shape[1:])))[..., _LAG // 2 : -_LAG // 2] ** 2
-    whole = np.mean((lines[..., _LAG:] - lines[..., :-_LAG]) ** 2)
+    steps = lines[..., _LAG:] - lines[..., :-_LAG]
+    whole = np.nansum(steps**2) / max(np.isfinite(steps).sum(), 1)
     sampled = np.average(((patches[..., _LAG:] - patches[..., :-_LAG]) ** 2).mean(0), weights=window)
     whole, sampled = (max(energy - 2 * variance, 0.2 * variance) for energy in (whole, sampled))
     return snapped(float(np.clip(log(whole / sampled), -2, 2)), 32)

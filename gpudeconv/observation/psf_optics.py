@@ -1,7 +1,9 @@
 """Point spread functions from scalar diffraction, averaged over the area of each pixel."""
 
 from collections.abc import Callable
-from math import ceil
+from functools import partial
+from math import ceil, hypot
+from typing import Any
 
 import numpy as np
 
@@ -98,7 +100,7 @@ def widefield(
     cone = 6 * focus * min(aperture / np.sqrt(refractive_index**2 - aperture**2), 2) / pixel_size
     planes, *across = shape_of(size, [6 * focus / z_step, *[cone + 3 * dark_ring] * 2])
 
-    wavenumber, reach = 2 * np.pi / wavelength, np.hypot(*across) / 2 + 2
+    wavenumber, reach = 2 * np.pi / wavelength, hypot(*across) / 2 + 2
     phase_span = wavenumber * (aperture * reach * pixel_size + refractive_index * (planes * z_step + 2 * depth))
     nodes, weights = np.polynomial.legendre.leggauss(min(32 + ceil(phase_span / 2), 1500))
     sines = aperture * (nodes + 1) / 2  # each ray's index times its sine, which refraction keeps
@@ -112,14 +114,11 @@ def widefield(
     radii = np.arange(0, reach, min(dark_ring / 40, 0.1))
     rings = j0(wavenumber * pixel_size * np.outer(sines, radii))
     profiles = abs(pupil(centre + z_step * (np.arange(planes) - planes // 2)) @ rings) ** 2
-    return normalised(
-        np.array([_over_pixels(lambda r, p=p: np.interp(r, radii, p), across, dark_ring) for p in profiles])
-    )  # type: ignore[misc]
+    images = [_over_pixels(partial(np.interp, xp=radii, fp=profile), across, dark_ring) for profile in profiles]
+    return normalised(np.array(images))
 
 
-def _over_pixels(
-    intensity: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...] | list[int], ring: float
-) -> np.ndarray:
+def _over_pixels(intensity: Callable[..., Any], shape: tuple[int, ...] | list[int], ring: float) -> np.ndarray:
     """Average a radial pattern whose rings are about `ring` pixels apart over each pixel, by Gauss's rule."""
     rows, columns = offsets(shape)
     rule = list(zip(*np.polynomial.legendre.leggauss(min(2 + ceil(3 / ring), 24))))

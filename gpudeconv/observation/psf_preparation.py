@@ -49,8 +49,8 @@ def prepare(
     check_psf(psf, warn=False)
     if (psf_pixel_size is None) != (image_pixel_size is None):
         raise UsageError("to resample, give both psf_pixel_size and image_pixel_size")
-    widths = np.divide(*(per_axis(name, 1.0 if size is None else size, psf.ndim)
-                         for name, size in (("image_pixel_size", image_pixel_size), ("psf_pixel_size", psf_pixel_size))))  # fmt: skip
+    wanted = per_axis("image_pixel_size", 1.0 if image_pixel_size is None else image_pixel_size, psf.ndim)
+    widths = np.divide(wanted, per_axis("psf_pixel_size", 1.0 if psf_pixel_size is None else psf_pixel_size, psf.ndim))
     edge = rim(psf := psf.astype(np.float64))
     noise = _MAD_TO_DEVIATION * np.median(abs(np.diff(edge))) / 2**0.5 if edge.size > 1 else 0.0
     psf = psf - (np.median(edge) if pedestal is None else pedestal)

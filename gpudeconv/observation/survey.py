@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import isclose, sqrt
+from math import hypot, isclose, prod, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ NOISE_ESTIMATORS = ("fit", "mad")
 # As shares of the image's deviation. Below the first, borders and rounding outweigh any noise that was measured;
 # the second keeps a stated noise within float32's reach.
 _LEAST_ESTIMATED_NOISE, _LEAST_STATED_NOISE = 5e-4, 1e-5
+_FEW_PIXELS = 50  # from so few, an estimate is a guess, and too low a one does the harm
 
 
 class Sample(NamedTuple):
@@ -38,6 +39,9 @@ class Calibration:
     choices: dict[str, Any] = field(default_factory=dict)  # what the method chose, by name
     relative_noise = None
 
+    def frozen(self) -> "Calibration":
+        return replace(self, choices=dict(self.choices))
+
 
 class Survey:
     """The same findings as a `Calibration`, each worked out on first use."""
@@ -53,6 +57,7 @@ class Survey:
         self._estimated = noise_std == "fit"
         if isinstance(noise_std, str):
             found = sqrt(self._fit[0]) if self._estimated else snapped_values(median_deviation(self._sample.patches))
+            found *= hypot(1, _FEW_PIXELS / prod(shape))
             self.relative_noise = max(found, _LEAST_ESTIMATED_NOISE, snapped_values(least_noise_std / deviation))
         elif noise_std < _LEAST_STATED_NOISE * deviation:
             self.relative_noise = _LEAST_STATED_NOISE if noise_std else _LEAST_ESTIMATED_NOISE
@@ -63,7 +68,7 @@ class Survey:
     @cached_property
     def spectrum(self) -> SceneSpectrum:
         variance = (self.noise_std / self._deviation) ** 2
-        reusable = self._estimated and isclose(self._fit[0], variance)
+        reusable = self._estimated and isclose(self._fit[0], variance, rel_tol=0.01)
         _, fitted = self._fit if reusable else fit_noise(self._periodogram, variance)
         level = fitted.level + level_correction(self._sample.lines, self._sample.patches, variance)
         return replace(fitted, level=level).holding(self.contrast, self._shape)

@@ -21,7 +21,7 @@ def band_responses(rank: int, length: int) -> np.ndarray:
     power = abs(np.fft.fft(dct_matrix(BLOCK_SIDE[rank]), length)) ** 2 / length
     half = power[:, : length // 2 + 1].copy()
     half[:, 1:-1] *= 2
-    return reduce(np.kron, [power] * (rank - 1) + [half])
+    return reduce(lambda inner, outer: np.kron(outer, inner), [power] * (rank - 1), half)
 
 
 def stage_offset(rank: int, stage: int) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ everything that would cost time on a GPU is counted.
 import importlib
 import operator
 import sys
+import threading
 import weakref
 from collections import Counter
 from contextlib import contextmanager
@@ -18,8 +19,11 @@ import scipy.fft
 
 counts = Counter()
 launched = Counter()
+limits = {"largest array": np.inf}
 _plans = set()
 _emulators = []
+streams_used = set()
+_current, _one_at_a_time = threading.local(), threading.Lock()
 
 
 class ndarray:
@@ -49,9 +53,13 @@ class ndarray:
     def __array__(self, *_, **__):
         raise TypeError("implicit conversion of a device array to NumPy")
 
-    def get(self):
+    def get(self, out=None):
         counts["host reads"] += 1
-        return self._values.copy()
+        if out is None:
+            return self._values.copy()
+        assert (out.shape, out.dtype) == (self.shape, self.dtype)
+        out[...] = self._values
+        return out
 
     def __float__(self):
         raise TypeError("a hidden wait for the device; use Backend.to_host")
@@ -118,6 +126,8 @@ def asarray(a, dtype=None, order=None):
 
 
 def empty(shape, dtype):
+    if np.prod(shape) > limits["largest array"]:
+        raise MemoryError("Out of memory allocating")
     return ndarray(np.full(shape, np.nan, dtype))
 
 
@@ -131,6 +141,7 @@ def take(a, indices, axis):
 
 class Device:
     id = 0
+    mem_info = (8 << 30, 8 << 30)
 
     def __init__(self, device=None):
         assert device in (None, 0)
@@ -140,6 +151,22 @@ class Device:
 
     def __exit__(self, *_):
         return None
+
+
+class Stream:
+    def __init__(self, non_blocking):
+        counts["streams"] += non_blocking
+
+    def __enter__(self):
+        _current.stream = id(self)
+
+    def __exit__(self, *_):
+        _current.stream = None
+
+
+def empty_pinned(shape, dtype):
+    counts["pinned buffers"] += 1
+    return np.empty(shape, dtype)
 
 
 class RawModule:
@@ -152,7 +179,9 @@ class RawModule:
 
         def run(grid, block, args, shared_mem):
             launched[name] += 1
-            _emulators[-1].launch(name, grid, block, shared_mem, _unwrap(args))
+            streams_used.add(getattr(_current, "stream", None))
+            with _one_at_a_time:
+                _emulators[-1].launch(name, grid, block, shared_mem, _unwrap(args))
 
         return run
 
@@ -201,13 +230,19 @@ cupy = SimpleNamespace(
     zeros=zeros,
     take=take,
     RawModule=RawModule,
-    cuda=SimpleNamespace(Device=Device, get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None)),
-    get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: None),
+    cuda=SimpleNamespace(
+        Device=Device,
+        Stream=Stream,
+        runtime=SimpleNamespace(getDeviceCount=lambda: 1),
+        get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+    ),
+    get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: None, free_bytes=lambda: 0),
     **{name: _lifted(getattr(np, name)) for name in _NUMPY_LIKE},
 )
 fft = SimpleNamespace(rfftn=rfftn, irfftn=irfftn)
+cupyx = SimpleNamespace(empty_pinned=empty_pinned)
 _OURS = ("gpudeconv.backends.cuda.loader", "gpudeconv.backends.cuda.backend")
-_modules = {"cupy": cupy, "cupyx": SimpleNamespace(), "cupyx.scipy": SimpleNamespace(fft=fft)}
+_modules = {"cupy": cupy, "cupyx": cupyx, "cupyx.scipy": SimpleNamespace(fft=fft)}
 
 
 @contextmanager

@@ -100,7 +100,7 @@ def test_a_planted_host_read_is_caught(emulated_cupy, monkeypatch):
 def test_the_stand_in_offers_only_what_cupy_has():
     cupy = pytest.importorskip("cupy")
     real_fft = pytest.importorskip("cupyx.scipy.fft")
-    pending, compared = [(stand_in.cupy, cupy), (stand_in.fft, real_fft)], 0
+    pending, compared = [(stand_in.cupy, cupy), (stand_in.fft, real_fft), (stand_in.cupyx, sys.modules["cupyx"])], 0
     while pending:
         ours, real = pending.pop()
         for name, member in vars(ours).items():
@@ -113,7 +113,7 @@ def test_the_stand_in_offers_only_what_cupy_has():
                 assert set(inspect.signature(member).parameters) <= set(inspect.signature(theirs).parameters), name
                 compared += 1
     assert compared >= 6
-    assert hasattr(cupy.cuda.MemoryPool, "free_all_blocks")
+    assert all(hasattr(cupy.cuda.MemoryPool, name) for name in ("free_all_blocks", "free_bytes"))
     assert hasattr(cupy.cuda.Stream, "synchronize")
     assert all(word in cupy.RawModule.__doc__ for word in inspect.signature(stand_in.RawModule).parameters)
     assert "shared_mem" in cupy.RawKernel.__call__.__doc__

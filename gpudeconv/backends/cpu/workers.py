@@ -9,6 +9,7 @@ import weakref
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from math import prod
 from typing import Any
 
@@ -44,7 +45,7 @@ def in_parallel(work: Callable[[int, int], Any], tasks: int, values: int) -> lis
     if count == 1:
         return [work(0, tasks)]
     edges = [tasks * part // count for part in range(count + 1)]
-    others = [_executor.submit(work, start, stop) for start, stop in zip(edges[1:], edges[2:])]
+    others = [_executor.submit(work, start, stop) for start, stop in pairwise(edges[1:])]
     return [work(0, edges[1]), *(other.result() for other in others)]
 
 

@@ -1,13 +1,14 @@
 """The `cupy` backend: allocates from CuPy's pool, and launches cuFFT and the kernels without waiting for them."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from itertools import product
 from math import prod
 from typing import Any
 
 import cupy
+import cupyx
 import numpy as np
 from cupyx.scipy import fft
 
@@ -26,19 +27,40 @@ _DCT_GROUP, _DCT_SHARED = 32, 3 * 8 * THREADS  # as `blocks.cu` has them
 class CupyBackend(FusedBackend):
     name = "cupy"
     xp = cupy
+    lanes = 3  # one can upload and one download while a third computes
 
     def __init__(self, dtype: Any, device: Any = None) -> None:
         super().__init__(dtype)
         self._device = cupy.cuda.Device(getattr(device, "id", device))
         self._complex = np.result_type(self.dtype, np.complex64)
+        self._stream: Any = None
         self._taps: dict[tuple[float, ...], Array] = {}
 
     @classmethod
     def probe(cls) -> None:
         _probe()
 
-    def active(self) -> AbstractContextManager[Any]:
-        return self._device
+    @classmethod
+    def free_memory(cls, device: Any) -> int:
+        with cupy.cuda.Device(getattr(device, "id", device)) as chosen:
+            return chosen.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
+
+    @classmethod
+    def devices(cls) -> int:
+        return cupy.cuda.runtime.getDeviceCount()
+
+    def run_apart(self) -> None:
+        with self._device:
+            self._stream = cupy.cuda.Stream(non_blocking=True)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        with self._device, self._stream or nullcontext():
+            yield
+
+    def download(self, array: Array) -> np.ndarray:
+        """Into pinned memory, which the copy engine fills while other streams compute. CuPy stages uploads likewise."""
+        return self.asarray(array).get(out=cupyx.empty_pinned(array.shape, dtype=self.dtype))
 
     def synchronise(self) -> None:
         cupy.cuda.get_current_stream().synchronize()

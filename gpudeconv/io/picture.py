@@ -1,0 +1,69 @@
+"""What every format's reader gives, and what its writer is asked for."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..backends.terms import Shape
+
+Index = tuple[int | slice, ...]
+
+
+class FileError(ValueError):
+    """A file is damaged, or holds or asks for something that cannot be done."""
+
+
+class Values(Protocol):
+    """An array that need not be in memory. An index has one integer or unit-step slice for each axis."""
+
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+@dataclass
+class Picture:
+    """One image of a file."""
+
+    values: Values
+    axes: str
+    """A letter for each axis: X, Y, Z, T for time, C for channels, S for a pixel's samples, Q if unknown."""
+    has_alpha: bool = False  # as the last sample
+    nodata: float | None = None
+    spacing: dict[str, tuple[float, str]] = field(default_factory=dict)  # by axis, with its unit
+    dpi: tuple[float, float] | None = None
+    icc_profile: bytes | None = None
+    exif: bytes | None = None
+    located: bool = False  # whether it has map or sky coordinates, which only its own format can keep
+    format: str = ""
+    native: Any = None  # the rest of the metadata, for a writer of the same format
+
+
+class Contents(NamedTuple):
+    pictures: list[Picture]
+    record: str | None = None  # left by the run that wrote this file
+
+
+class Request(NamedTuple):
+    """A file to write: pictures shaped and described like these, in this type each, with a record of the run."""
+
+    pictures: list[Picture]
+    dtypes: list[np.dtype]
+    record: str
+
+
+def unknown_axes(ndim: int) -> str:
+    return ("Q" * ndim + "YX")[-ndim:] if ndim else ""
+
+
+def whole(values: Values) -> np.ndarray:
+    return np.asarray(values[(slice(None),) * len(values.shape)])
+
+
+def only_picture(request: Request, name: str) -> tuple[Picture, np.dtype]:
+    if len(request.pictures) > 1:
+        raise FileError(f"{name} holds one image, but there are {len(request.pictures)}; keep the input's format")
+    return request.pictures[0], request.dtypes[0]

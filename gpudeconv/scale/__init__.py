@@ -1,0 +1,1 @@
+"""Tiles, batches of files and Dask."""

@@ -1,0 +1,107 @@
+"""Cut an image into overlapping windows that fit in memory."""
+
+from dataclasses import dataclass
+from itertools import product
+from math import ceil, prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.exchange import host_copy
+from ..backends.terms import Shape
+from ..memory import readable_size
+from ..observation.borders import plan_axis
+from ..observation.psf_checks import is_mirror_symmetric, support
+from ..settings import Settings
+
+_PSFS_IN_HALO = {1: 6.0, 2: 2.5, 3: 0.75}  # in 3-D a wider halo would cost more than the tile itself
+_LARGEST_USEFUL = 1 << 24  # pixels in a window; past this the halo costs nothing and the caches suffer
+_BUFFERED_COPIES = 7  # of each channel of a window, between being read and being written
+
+
+class Span(NamedTuple):
+    """A tile along one axis."""
+
+    pixels: np.ndarray  # what its window reads
+    core: slice  # what it writes, in the image
+    kept: slice  # the same, in the window
+
+
+Tile = tuple[Span, ...]
+
+
+class TooLittleMemoryError(MemoryError):
+    pass
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What a restoration may use: a tile's side if the user chose one, and the bytes for each that runs at once."""
+
+    tile: int | None
+    memory: int
+    waste: float = 1.0  # how many more temporaries the backend makes than a fused one
+
+
+def halos(settings: Settings) -> Shape:
+    """How far past a tile its window reaches, so that the window's own borders no longer show in it."""
+    cores = [psf[support(psf, 0.01)].shape for psf in map(host_copy, settings.psfs)]
+    reach, multiple = settings.method.reach(settings.rank), settings.method.grid_multiple(settings.rank)
+    return tuple(
+        ceil((_PSFS_IN_HALO[settings.rank] * max(sides) + reach) / multiple) * multiple for sides in zip(*cores)
+    )
+
+
+def memory_for(window: Shape, settings: Settings, channels: int, itemsize: int, waste: float, whole: bool) -> int:
+    method, rank, psf = settings.method, settings.rank, host_copy(settings.psfs[0])
+    boundary = settings.boundary if whole else "open"
+    exact = boundary == "periodic" or method.mirrors_whole
+    grid = [
+        plan_axis(n, k, boundary, method.grid_multiple(rank), exact).length
+        for n, k in zip(window, psf[support(psf)].shape)
+    ]
+    working = waste * method.copies(rank) + 3 * (len(settings.psfs) - 1)
+    return int(itemsize * (working * prod(grid) + _BUFFERED_COPIES * channels * prod(window)))
+
+
+def plan_tiles(shape: Shape, settings: Settings, budget: Budget, channels: int, itemsize: int) -> list[Tile] | None:
+    """The tiles of an image, or None if it is restored whole. All their windows have one shape."""
+    if budget.tile is not None and max(shape) <= budget.tile:
+        budget = Budget(None, budget.memory, budget.waste)
+    if budget.tile is None and memory_for(shape, settings, channels, itemsize, budget.waste, True) <= budget.memory:
+        return None
+    multiple, halo = settings.method.grid_multiple(len(shape)), halos(settings)
+    symmetric = all(is_mirror_symmetric(host_copy(psf)) for psf in settings.psfs)
+    boundary = "open" if settings.boundary == "reflect" and not symmetric else settings.boundary
+    side = min(budget.tile or round(_LARGEST_USEFUL ** (1 / len(shape))), max(shape))
+    while True:
+        spans = [_spans(n, side, reach, multiple, boundary, even=budget.tile is None) for n, reach in zip(shape, halo)]
+        needed = memory_for(
+            tuple(along[0].pixels.size for along in spans), settings, channels, itemsize, budget.waste, False
+        )
+        if needed <= budget.memory:
+            return list(product(*spans))
+        if side <= max(min(halo) // 2, multiple):
+            raise TooLittleMemoryError(
+                f"even the smallest tile needs {readable_size(needed)} with this PSF and method, "
+                f"but {readable_size(budget.memory)} is allowed; raise max_memory, or crop the PSF"
+            )
+        side = int(0.9 * side)
+
+
+def _spans(n: int, side: int, halo: int, multiple: int, boundary: str, even: bool) -> list[Span]:
+    """Windows start on multiples of the method's grid, so that each tile sees its blocks where the whole image would."""
+    side = ceil((n / ceil(n / side) if even else min(side, n)) / multiple) * multiple
+    size = side + 2 * halo
+    if boundary == "open":
+        size += (n - size) % multiple
+        if size >= n:
+            return [Span(np.arange(n), slice(0, n), slice(0, n))]
+    spans = []
+    for start in range(0, n, side):
+        first, stop = min(max(start - halo, 0), n - size) if boundary == "open" else start - halo, min(start + side, n)
+        pixels = np.arange(first, first + size) % (2 * n if boundary == "reflect" else n)
+        spans.append(
+            Span(np.minimum(pixels, 2 * n - 1 - pixels), slice(start, stop), slice(start - first, stop - first))
+        )
+    return spans

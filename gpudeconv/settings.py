@@ -1,0 +1,92 @@
+"""Check a caller's options, and hold what they decide."""
+
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from .backends.exchange import as_array, host_copy
+from .backends.terms import Array, Shape
+from .errors import UsageError, require_choice
+from .methods.base import Method, Spec
+from .observation.axes import Axes
+from .observation.borders import BOUNDARIES
+from .observation.psf_checks import check_psf
+from .observation.survey import NOISE_ESTIMATORS
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that decides a result, but for the image. It can be sent to another process."""
+
+    psfs: tuple[Array, ...]  # one, or one for each channel
+    method: Method
+    noise_std: float | str
+    boundary: str
+    saturation: float | None
+
+    @classmethod
+    def checked(
+        cls, psfs: list[Any], method: Method, noise_std: Any, boundary: str, saturation: Any, gain: Any,
+        channel_axis: int | None = None,
+    ) -> "Settings":  # fmt: skip
+        """A PSF tensor that is being learned is followed as it changes; any other PSF is copied."""
+        require_choice("boundary", boundary, BOUNDARIES)
+        if gain is not None:
+            raise UsageError("gain is not supported: no method models its noise; for photon counts try richardson_lucy")
+        if saturation is not None and saturation != inf:
+            saturation = Spec(float, "", least=-inf).checked("saturation", saturation)
+        psfs = [as_array(psf, "PSF") for psf in psfs]
+        if len({psf.ndim for psf in psfs}) > 1:
+            raise UsageError(
+                f"the channels' PSFs must have one rank, but their shapes are {[tuple(p.shape) for p in psfs]}"
+            )
+        may_be_stacked = channel_axis is not None and len(psfs) == 1 and psfs[0].ndim == 3
+        for psf in psfs:
+            check_psf(host_copy(psf), warn=not (may_be_stacked and min(psf.shape) <= 4))
+        if not may_be_stacked:
+            _require_rank(method, psfs[0].ndim)
+        kept = (psf if getattr(psf, "requires_grad", False) else host_copy(psf).astype(np.float64) for psf in psfs)
+        return cls(tuple(kept), method, _checked_noise(noise_std), boundary, saturation)
+
+    @property
+    def rank(self) -> int:
+        return self.psfs[0].ndim
+
+    def for_array(self, shape: Shape, channel_axis: int | None) -> tuple["Settings", Axes]:
+        """The settings and axes for an array. A PSF that has all of its axes holds one for each channel."""
+        settings, psf = self, self.psfs[0]
+        if channel_axis is not None and len(self.psfs) == 1 and 1 < psf.ndim == len(shape):
+            axis = Axes.of(shape, psf.ndim - 1, channel_axis).channel_axis or 0
+            if psf.shape[axis] == shape[axis]:
+                settings = replace(self, psfs=tuple(psf[(slice(None),) * axis + (c,)] for c in range(shape[axis])))
+                for own in settings.psfs:
+                    check_psf(host_copy(own))
+        axes = Axes.of(shape, settings.rank, channel_axis)
+        _require_rank(self.method, axes.rank)
+        settings.require_channels(axes.channels)
+        return settings, axes
+
+    def may_join(self, channels: int) -> bool:
+        return self.method.joins_colours and channels == 3 and len(self.psfs) == 1
+
+    def require_channels(self, count: int) -> None:
+        if len(self.psfs) not in (1, count):
+            raise UsageError(f"there are {len(self.psfs)} PSFs for {count} channels; give one, or one for each")
+
+
+def _require_rank(method: Method, rank: int) -> None:
+    if rank not in method.ranks:
+        raise UsageError(f"method {method.name!r} works in 2-D only, but the PSF has {rank} axes; try method='auto'")
+
+
+def _checked_noise(noise_std: Any) -> float | str:
+    if noise_std is None:
+        return "fit"
+    if isinstance(noise_std, str):
+        require_choice("noise estimator", noise_std, NOISE_ESTIMATORS)
+        return noise_std
+    if getattr(noise_std, "ndim", None) == 0:
+        noise_std = noise_std.item()
+    return Spec(float, "").checked("noise_std", noise_std)
