@@ -193,9 +193,7 @@ class Deconvolver:
         vars(self._local).clear()
         restored = np.empty(axes.shape, dtype)
         with local_crew(name) as crew:
-            stream = Stream(
-                Workbench(settings, name, device), crew, replace(budget, memory=budget.memory // crew.size), self._known
-            )
+            stream = Stream(Workbench(settings, name, device), crew, budget, self._known)
             summary = stream.restore(source, dtype, lambda: restored.__setitem__, self._reporter(0, 1))
         return hand_back(restored, like), summary
 

@@ -131,7 +131,7 @@ def test_freezing_shares_one_estimate(restore, folder):
     noise = lambda *flags: [
         json.loads(line)["noise_std"][0]
         for line in restore("in", "out", "--json", "--overwrite", *flags).out.splitlines()
-    ]  # noqa: E731
+    ]
     free = noise()
     assert free[2] == pytest.approx(3 * free[0], rel=1e-3)
     assert noise("--freeze") == [free[0]] * 3
@@ -176,7 +176,7 @@ def test_a_full_disk_loses_nothing(command, suffix):
 
     Image.fromarray(np.random.default_rng(0).integers(0, 255, (150, 150), np.uint8)).save("a.png")
     Path(target := f"out.{suffix}").write_text("precious")
-    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))  # noqa: E731
+    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))  # noqa: E731
     process = started("a.png", "--psf", "box:3", "-o", target, "--overwrite", stderr=subprocess.PIPE, preexec_fn=limit)
     assert "File too large" in process.communicate()[1]
     assert (process.returncode, Path(target).read_text(), files_in(".")) == (1, "precious", ["a.png", target])

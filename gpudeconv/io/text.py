@@ -20,7 +20,8 @@ def read(path: Path) -> Iterator[Contents]:
     last = next(reversed(lines.values()), "").strip()
     # Commas part the values only where nothing else does; otherwise they are decimal marks.
     spaced = re.fullmatch(r"[^\s,]+(,[^\s,]+)?(\s+[^\s,]+(,[^\s,]+)?)+", last)
-    delimiter = next((mark for mark in ";\t|" if mark in last), "," if "," in last and not spaced else " ")
+    commas = any("," in line for line in lines.values())
+    delimiter = next((mark for mark in ";\t|" if mark in last), "," if commas and not spaced else " ")
     rows = {number: _cells(line, delimiter) for number, line in lines.items()}
     labelled = False
     while rows and not _is_numeric(header := next(iter(rows.values()))):

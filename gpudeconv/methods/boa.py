@@ -33,7 +33,7 @@ class BOA(WaveletMethod):
             object.__setattr__(self, "accelerate", self.transform == "undecimated")
 
     def copies(self, rank: int) -> float:
-        return 22 + 2 * self.band_count(rank)
+        return 22 + 2 * self.band_count(rank) + (16 if rank == 3 else 0)
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         backend, frame, step = problem.backend, self.frame(problem), 1 / problem.blur.peak_power

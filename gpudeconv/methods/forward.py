@@ -46,7 +46,7 @@ class Forward(WaveletMethod):
             )
 
     def copies(self, rank: int) -> float:
-        return 22 + self.band_count(rank) * (4 if self.per_scale or self.basis == "mirror" else 0.6)
+        return 22 + self.band_count(rank) * (4 if self.per_scale or self.basis == "mirror" else 0.6 if rank < 3 else 1)
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         regulariser = self._regulariser(problem)

@@ -1,6 +1,7 @@
 """Who restores the blocks: threads of this process, or the workers of a Dask cluster."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -19,16 +20,16 @@ _SHARE_OF_FREE = 0.6
 
 @dataclass(frozen=True)
 class Crew:
-    submit: Callable[..., Any]  # returns a future
+    submit: Callable[..., Any]  # takes the share of the budget that a call needs, and the call; returns a future
     size: int
     is_local: bool
     backend: str
-    free_memory: int  # for each member
-    sharing: int  # how many members draw on this machine's memory
+    free_memory: int  # of this machine or device, or of the least of the workers
+    sharing: int  # how many processes draw on `max_memory`
 
     def budget(self, tile: int | None, max_memory: int | None) -> Budget:
         allowed = int(_SHARE_OF_FREE * self.free_memory) if max_memory is None else max_memory // self.sharing
-        return Budget(tile, allowed, backend_waste(self.backend))
+        return Budget(tile, allowed, backend_waste(self.backend), self.size if self.is_local else 1)
 
 
 def backend_waste(name: str) -> float:
@@ -38,12 +39,31 @@ def backend_waste(name: str) -> float:
 def budget_here(backend: str, device: Any, tile: int | None, max_memory: int | None) -> Budget:
     """For one restoration at a time."""
     allowed = max_memory or int(_SHARE_OF_FREE * backend_class(backend).free_memory(device))
-    return Budget(tile, allowed, backend_waste(backend))
+    return Budget(tile, allowed, backend_waste(backend), backend_class(backend).lanes)
 
 
 def _describe(backend: str | None) -> tuple[str, int]:
     name = backend or best_backend()
     return name, backend_class(name).free_memory(None)
+
+
+class _Gate:
+    """Lets calls run together only while their shares of the memory add up to no more than all of it."""
+
+    def __init__(self) -> None:
+        self._running: list[float] = []
+        self._changed = threading.Condition()
+
+    def call(self, share: float, function: Callable[..., Any], *arguments: Any) -> Any:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._running or sum(self._running) + share <= 1)
+            self._running.append(share)
+        try:
+            return function(*arguments)
+        finally:
+            with self._changed:
+                self._running.remove(share)
+                self._changed.notify_all()
 
 
 @contextmanager
@@ -53,7 +73,7 @@ def local_crew(backend: str | None) -> Iterator[Crew]:
     lanes = backend_class(name).lanes
     threads = ThreadPoolExecutor(lanes, "gpudeconv-lane")
     try:
-        yield Crew(threads.submit, lanes, True, name, free // lanes, lanes)
+        yield Crew(partial(threads.submit, _Gate().call), lanes, True, name, free, 1)
     finally:
         threads.shutdown(cancel_futures=True)
 
@@ -92,7 +112,7 @@ def cluster_crew(backend: str | None, scheduler: str | None, workers: int | None
         )
 
 
-def _send(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+def _send(client: Any, share: float, function: Callable[..., Any], *arguments: Any) -> Any:
     """The block travels in the task, which the scheduler keeps, so a worker's death loses nothing."""
     return client.submit(partial(function, *arguments), key=f"gpudeconv-{os.urandom(12).hex()}")
 

@@ -45,26 +45,33 @@ class Stream:
 
     def restore(self, source: Source, dtype: np.dtype, start_writing: Callable[[], Write], report: Report) -> Summary:
         """Restore everything. If memory runs out, start again with smaller tiles."""
-        axes, budget, settings = source.axes, self.budget, self.bench.settings
+        stream = self
         while True:
-            tiles = plan_tiles(axes.restored, settings, budget, axes.channels, dtype.itemsize)
+            tiles = stream._tiles(source, dtype)
             try:
-                return self._pass(source, dtype, tiles, start_writing(), report)
+                return stream._pass(source, dtype, tiles, start_writing(), report)
             except (MemoryError, RuntimeError) as error:
                 if not is_out_of_memory(error):
                     raise
             self.bench.clear()
-            window = tuple(span.pixels.size for span in tiles[0]) if tiles else axes.restored
-            used = memory_for(window, settings, axes.channels, dtype.itemsize, budget.waste, not tiles)
-            budget = replace(budget, memory=used // 2)
+            used = stream._memory_for(source, dtype, tiles[0] if tiles else None)
+            stream = replace(stream, budget=replace(stream.budget, memory=used * 2 // 3))
 
     def findings(self, source: Source, dtype: np.dtype) -> Findings | None:
         """Everything that is estimated for the first item of an image."""
-        axes, item = source.axes, (0,) * len(source.axes.batch)
-        if tiles := plan_tiles(axes.restored, self.bench.settings, self.budget, axes.channels, dtype.itemsize):
+        item = (0,) * len(source.axes.batch)
+        if tiles := self._tiles(source, dtype):
             return self._lead(source, item, dtype, tiles)[1].findings
-        block = source.block(item, list(map(np.arange, axes.restored)))
-        return self.crew.submit(self.bench.restore, block, dtype, None, None, True).result().findings
+        return self._submit(source, item, dtype, None, None, True).result().findings
+
+    def _tiles(self, source: Source, dtype: np.dtype) -> list[Tile] | None:
+        return plan_tiles(source.axes.restored, self.bench.settings, self.budget, source.axes.channels, dtype.itemsize)
+
+    def _memory_for(self, source: Source, dtype: np.dtype, tile: Tile | None) -> int:
+        window = tuple(span.pixels.size for span in tile) if tile else source.axes.restored
+        return memory_for(
+            window, self.bench.settings, source.axes.channels, dtype.itemsize, self.budget.waste, not tile
+        )
 
     def _pass(self, source: Source, dtype: np.dtype, tiles: list[Tile] | None, write: Write, report: Report) -> Summary:
         axes, summary = source.axes, Summary(tiles=len(tiles) if tiles else 1)
@@ -101,13 +108,7 @@ class Stream:
         known = self.known if self.known and len(self.known.planes) == source.axes.channels else None
         for item in np.ndindex(source.axes.batch):
             if tiles is None:
-                whole = list(map(np.arange, source.axes.restored))
-                yield (
-                    item,
-                    None,
-                    True,
-                    self.crew.submit(self.bench.restore, source.block(item, whole), dtype, None, known, False, *report),
-                )
+                yield item, None, True, self._submit(source, item, dtype, None, known, False, *report)
                 continue
             first, restored = (0, None) if known else self._lead(source, item, dtype, tiles)
             shared = restored.findings if restored else known
@@ -125,7 +126,12 @@ class Stream:
         return first, self._submit(source, item, dtype, tiles[first], surveyed, True).result()
 
     def _submit(
-        self, source: Source, item: Shape, dtype: np.dtype, tile: Tile, known: Findings | None, leads: bool = False
+        self, source: Source, item: Shape, dtype: np.dtype, tile: Tile | None, known: Findings | None, *options: Any
     ) -> Any:
-        block = source.block(item, [span.pixels for span in tile])
-        return self.crew.submit(self.bench.restore, block, dtype, tuple(span.kept for span in tile), known, leads)
+        """Read a tile's window, or the whole item, and queue it."""
+        pixels = [span.pixels for span in tile] if tile else list(map(np.arange, source.axes.restored))
+        kept, share = (
+            tile and tuple(span.kept for span in tile),
+            self._memory_for(source, dtype, tile) / self.budget.memory,
+        )
+        return self.crew.submit(share, self.bench.restore, source.block(item, pixels), dtype, kept, known, *options)

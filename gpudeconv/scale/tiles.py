@@ -1,6 +1,6 @@
 """Cut an image into overlapping windows that fit in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, prod
 from typing import NamedTuple
@@ -36,11 +36,12 @@ class TooLittleMemoryError(MemoryError):
 
 @dataclass(frozen=True)
 class Budget:
-    """What a restoration may use: a tile's side if the user chose one, and the bytes for each that runs at once."""
+    """What a restoration may use: a tile's side if the user chose one, and its bytes."""
 
     tile: int | None
     memory: int
     waste: float = 1.0  # how many more temporaries the backend makes than a fused one
+    lanes: int = 1  # how many tiles should fit at once, if they can
 
 
 def halos(settings: Settings) -> Shape:
@@ -67,7 +68,7 @@ def memory_for(window: Shape, settings: Settings, channels: int, itemsize: int, 
 def plan_tiles(shape: Shape, settings: Settings, budget: Budget, channels: int, itemsize: int) -> list[Tile] | None:
     """The tiles of an image, or None if it is restored whole. All their windows have one shape."""
     if budget.tile is not None and max(shape) <= budget.tile:
-        budget = Budget(None, budget.memory, budget.waste)
+        budget = replace(budget, tile=None)
     if budget.tile is None and memory_for(shape, settings, channels, itemsize, budget.waste, True) <= budget.memory:
         return None
     multiple, halo = settings.method.grid_multiple(len(shape)), halos(settings)
@@ -79,7 +80,7 @@ def plan_tiles(shape: Shape, settings: Settings, budget: Budget, channels: int, 
         needed = memory_for(
             tuple(along[0].pixels.size for along in spans), settings, channels, itemsize, budget.waste, False
         )
-        if needed <= budget.memory:
+        if needed <= budget.memory // (1 if side <= 4 * max(halo) or budget.tile else budget.lanes):
             return list(product(*spans))
         if side <= max(min(halo) // 2, multiple):
             raise TooLittleMemoryError(
