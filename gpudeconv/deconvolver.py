@@ -248,8 +248,8 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
     Parameters
     ----------
     image : array
-        A NumPy array, masked array, PyTorch tensor, CuPy or Dask array of real numbers. Its last axes, as many as the PSF
-        has, are restored; the ones before them are a batch. It is never written to.
+        A NumPy array, masked array, PyTorch tensor, CuPy or Dask array of real numbers. Its last axes, as many as the
+        PSF has, are restored; the ones before them are a batch. It is never written to.
     psf : array
         The blur, with 1 to 3 axes and its origin at index ``n // 2`` of each. It is applied as a convolution, and is
         normalised to sum to 1. With `channel_axis`, a list of arrays gives each channel its own.
@@ -274,7 +274,7 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
     tile : int, optional
         The side of a tile. By default the image is tiled only if `max_memory` calls for it.
     max_memory : int or str, optional
-        For the work, beside the input and the result: bytes, or text such as ``"2GiB"``. By default 60% of what is free.
+        For the work, beside the input and the result: bytes, or text like ``"2GiB"``. By default 60% of what is free.
     gain : None
         Reserved for photon noise.
     **options

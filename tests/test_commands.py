@@ -103,9 +103,10 @@ def test_a_record_of_format_1_is_still_understood(restore):
     np.save("psf.npy", np.ones((2, 2)))
     os.utime("a.npy", ns=(0, 10**18))
     record = (
-        '{"format": 1, "gpudeconv": "0.1.0", "method": "wiener", "parameters": {"noise_std": "fit", "boundary": "open", '
-        '"saturation": null, "psf": [{"shape": [2, 2], "sha256": "c914e8188e43fff1c96e25283e15b252"}], "strength": 1.0, '
-        '"axes": null, "dtype": null, "frozen_from": null}, '
+        '{"format": 1, "gpudeconv": "0.1.0", "method": "wiener", '
+        '"parameters": {"noise_std": "fit", "boundary": "open", "saturation": null, '
+        '"psf": [{"shape": [2, 2], "sha256": "c914e8188e43fff1c96e25283e15b252"}], '
+        '"strength": 1.0, "axes": null, "dtype": null, "frozen_from": null}, '
         '"input": {"name": "a.npy", "bytes": 10880, "modified_ns": 1000000000000000000}}'
     )
     Path("out.npy").write_bytes(Path("a.npy").read_bytes() + b"\ngpudeconv " + record.encode())
@@ -128,10 +129,10 @@ def test_bad_files_are_named_and_the_rest_go_on(command, folder):
 
 
 def test_freezing_shares_one_estimate(restore, folder):
-    noise = lambda *flags: [
-        json.loads(line)["noise_std"][0]
-        for line in restore("in", "out", "--json", "--overwrite", *flags).out.splitlines()
-    ]
+    def noise(*flags):
+        lines = restore("in", "out", "--json", "--overwrite", *flags).out.splitlines()
+        return [json.loads(line)["noise_std"][0] for line in lines]
+
     free = noise()
     assert free[2] == pytest.approx(3 * free[0], rel=1e-3)
     assert noise("--freeze") == [free[0]] * 3

@@ -73,10 +73,18 @@ def test_fourier_only_is_the_wiener_filter_and_at_zero_the_inverse():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"fourier": "tikhonov"}, {"fourier": "wiener"}, {"per_scale": True}, {"shrinkage": "hard"}, {"basis": "mirror"},
-     {"transform": "orthogonal"}, {"transform": "orthogonal", "per_scale": True, "wavelet": "db2"}],
+    [
+        {},
+        {"fourier": "tikhonov"},
+        {"fourier": "wiener"},
+        {"per_scale": True},
+        {"shrinkage": "hard"},
+        {"basis": "mirror"},
+        {"transform": "orthogonal"},
+        {"transform": "orthogonal", "per_scale": True, "wavelet": "db2"},
+    ],
     ids=str,
-)  # fmt: skip
+)
 def test_every_form_beats_the_wiener_filter(options):
     psf = gd.psf.box(5)
     observed, truth = observe((160, 160), psf, 1)

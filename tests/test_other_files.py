@@ -182,10 +182,16 @@ def test_a_plain_zarr_array_and_one_of_absurd_size(command, restore):
 
 @pytest.mark.parametrize(
     "text",
-    [b"0.5,1,0\n2,4.5,1\n", b"# a comment\n 5e-1  1 0\n\n2 4.5 1 # another", b"\xef\xbb\xbf0,5;1;0;\r\n2;4,5;1;\r\n;;;\r\n",
-     "0,5\t1\t0\n2\t4,5\t1".encode("utf-16"), b'PSF \xb5m\na,b,c\n"0.5", "1", "0"\n2, 4.5, 1', b",0,1,2\n0,0.5,1,0\n1,2,4.5,1\n",
-     b"0,5 1 0\n2 4,5 1"],
-)  # fmt: skip
+    [
+        b"0.5,1,0\n2,4.5,1\n",
+        b"# a comment\n 5e-1  1 0\n\n2 4.5 1 # another",
+        b"\xef\xbb\xbf0,5;1;0;\r\n2;4,5;1;\r\n;;;\r\n",
+        "0,5\t1\t0\n2\t4,5\t1".encode("utf-16"),
+        b'PSF \xb5m\na,b,c\n"0.5", "1", "0"\n2, 4.5, 1',
+        b",0,1,2\n0,0.5,1,0\n1,2,4.5,1\n",
+        b"0,5 1 0\n2 4,5 1",
+    ],
+)
 def test_a_psf_as_text(tmp_path, text):
     (tmp_path / "psf.csv").write_bytes(text)
     np.testing.assert_array_equal(load_psf(str(tmp_path / "psf.csv")), [[0.5, 1, 0], [2, 4.5, 1]])

@@ -1,15 +1,17 @@
 """The papers' tables, and real photographs. These need the public test images."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from PIL import Image
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import gpudeconv as gd
 
 from .scenes import isnr, observe_scenario, standard_scenarios
 
-WITHIN = 0.3
+WITHIN, INNER = 0.3, np.s_[15:-15, 15:-15]
 LEAST_ISNR = [
     ({"method": "em"}, np.array([6.93, 4.88, 7.59, 2.94]) - WITHIN),
     ({"method": "boa"}, np.array([7.46, 5.24, 8.16, 2.84]) - WITHIN),
@@ -35,10 +37,49 @@ def test_cameraman(data, options, least):
         )
 
 
-@pytest.mark.parametrize("method", ["auto", "em", "boa"])
+def shaken(data, image, kernel):
+    """A photograph, its measured PSF, and the sharp original moved to lie under it."""
+    table = np.genfromtxt(data / "shake/alignment.csv", delimiter=",", names=True)
+    (row,) = table[(table["image"] == image) & (table["kernel"] == kernel)]
+    truth = ndimage.shift(load(data / f"shake/im{image}.png"), (row["dy"], row["dx"]), mode="nearest")
+    return (
+        load(data / f"shake/im{image}_kernel{kernel}_img.png"),
+        np.load(data / f"kernels/levin{kernel}.npy")[::-1, ::-1],
+        truth,
+    )
+
+
+@pytest.mark.parametrize("method", ["em", "boa"])
 def test_real_camera_shake(data, method):
-    observed, psf = load(data / "shake/im1_kernel1_img.png"), np.load(data / "kernels/levin1.npy")[::-1, ::-1]
-    offsets = np.genfromtxt(data / "shake/alignment.csv", delimiter=",", names=True)[0]
-    truth = ndimage.shift(load(data / "shake/im1.png"), (offsets["dy"], offsets["dx"]), mode="nearest")
-    inner = np.s_[15:-15, 15:-15]
-    assert isnr(truth[inner], observed[inner], gd.deconvolve(observed, psf, method)[inner]) > 8
+    observed, psf, truth = shaken(data, 1, 1)
+    assert isnr(truth[INNER], observed[INNER], gd.deconvolve(observed, psf, method)[INNER]) > 8
+
+
+def test_the_default_on_real_camera_shake(data):
+    cases = [shaken(data, image, kernel) for image in range(1, 5) for kernel in range(1, 9)]
+    errors = [np.mean((gd.deconvolve(np.float32(observed), psf) - truth)[INNER] ** 2) for observed, psf, truth in cases]
+    print(score := np.mean(10 * np.log10(255**2 / np.array(errors))))
+    assert score > 35.2
+
+
+def test_the_default_on_the_six_standard_blurs(data):
+    scenarios, scores = [*standard_scenarios(), (gd.psf.gaussian(1.6, 25), 4), (gd.psf.gaussian(0.4, 25), 64)], []
+    for name, (psf, variance) in product(("cameraman256", "house256", "lena512", "barbara512"), scenarios):
+        observed, std = observe_scenario(truth := load(data / f"classic/{name}.png"), psf, variance)
+        scores.append(
+            isnr(truth, observed, gd.deconvolve(np.float32(observed), psf, noise_std=std, boundary="periodic"))
+        )
+    print(score := np.mean(scores))
+    assert score > 6.1
+
+
+def test_the_default_with_open_borders(data):
+    shakes, scores = [np.load(data / f"kernels/levin{number}.npy") for number in (1, 4)], []
+    blurs = zip((gd.psf.gaussian(1.6, 13), gd.psf.disk(4, 11), *shakes), (2, 1, 2.55, 5))
+    for name, (psf, std) in product(("peppers256", "boat512", "man512"), blurs):
+        scene, margin = load(data / f"classic/{name}.png"), slice(len(psf) // 2, -(len(psf) // 2))
+        observed = signal.fftconvolve(scene, psf, "valid")
+        observed += std * np.random.default_rng(0).standard_normal(observed.shape)
+        scores.append(isnr(scene[margin, margin], observed, gd.deconvolve(np.float32(observed), psf)))
+    print(score := np.mean(scores))
+    assert score > 6.95

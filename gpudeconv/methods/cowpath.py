@@ -81,7 +81,7 @@ class Cowpath(Method):
     def _power_thresholds(
         self, problem: Problem, bands: dict[Node, Quad], nodes: list[Node], noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The weight τ of the penalty τ r^p, from each band's second moment, and the magnitude below which 0 is best."""
+        """The weight τ of the penalty τ r^p, from each band's moments, and the magnitude below which 0 is best."""
         backend, p = problem.backend, self.p
         energies = [sum(backend.dot(part, part) for part in bands[node]) / prod(bands[node][0].shape) for node in nodes]
         signal = backend.to_host(backend.xp.stack(energies))[:, None] / 2 - 2 * noise**2

@@ -45,7 +45,7 @@ def _smoothed(backend: Backend, x: Array) -> Array:
 
 
 def saturated_pixels(backend: Backend, image: Array, level: float | None) -> Array | None:
-    """1 where the image is at or above `level`. Without one, where values pile up at the maximum, as clipping makes them."""
+    """1 where the image is at or above `level`. Without one, at the maximum if clipping piled values up there."""
     xp = backend.xp
     if level == inf:
         return None

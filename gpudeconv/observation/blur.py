@@ -51,7 +51,7 @@ class Blur:
 
     @cached_property
     def peak_power(self) -> float:
-        """‖H‖², rounded up to a step so that small changes to the PSF leave it alone. It is 1 without negative lobes."""
+        """‖H‖², rounded up so that small changes to the PSF leave it alone. It is 1 without negative lobes."""
         return max(1.0, np.ceil(32 * float(self.backend.to_host(self.power.max())) - 0.01).item() / 32)
 
     @cached_property

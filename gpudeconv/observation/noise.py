@@ -37,7 +37,7 @@ class SceneSpectrum:
         return xp.clip(xp.maximum(curve, self.floor + self.floor_slope * u), -30, 40)
 
     def holding(self, contrast: float, shape: Shape) -> "SceneSpectrum":
-        """With a floor that leaves room for the image's variance, which in a smooth scene lies below the fitted range."""
+        """With a floor that has room for the image's variance, which in a smooth scene is below the fitted range."""
         slope = -2.0 - len(shape)
         return replace(self, floor=2 * log(0.1 * contrast / max(shape)) + slope * log(PIVOT), floor_slope=slope)
 

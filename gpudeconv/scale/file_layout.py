@@ -36,7 +36,7 @@ def with_axes(picture: Picture, given: str | None, rank: int) -> Picture:
         axes = axes.replace("Q", "Z")
     if any(axes.count(letter) != 1 for letter in "ZYX"[-rank:]):
         raise FileError(
-            f"the PSF needs the axes {'ZYX'[-rank:]}, but the image has {axes} of shape {shape}; use --axes or another PSF"
+            f"the PSF needs the axes {'ZYX'[-rank:]}, but the image has {axes}, {shape}; use --axes or another PSF"
         )
     return replace(picture, axes=axes)
 

@@ -109,4 +109,5 @@ def _crops(batch: Batch, verdict: Verdict) -> dict[str, np.ndarray]:
 def _figure(caption: str, channels: np.ndarray) -> str:
     pixels = (255 * np.nan_to_num(channels).clip(0, 1)).round().astype(np.uint8)
     png = imagecodecs.png_encode(np.ascontiguousarray(np.moveaxis(pixels, 0, -1) if len(pixels) == 3 else pixels[0]))
-    return f'<figure><img alt="{caption}" src="data:image/png;base64,{base64.b64encode(png).decode()}"><figcaption>{caption}</figcaption></figure>'
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    return f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'

@@ -91,7 +91,7 @@ def plan_tiles(shape: Shape, settings: Settings, budget: Budget, channels: int, 
 
 
 def _spans(n: int, side: int, halo: int, multiple: int, boundary: str, even: bool) -> list[Span]:
-    """Windows start on multiples of the method's grid, so that each tile sees its blocks where the whole image would."""
+    """Windows start on multiples of the method's grid, so each tile has its blocks where the whole image would."""
     side = ceil((n / ceil(n / side) if even else min(side, n)) / multiple) * multiple
     size = side + 2 * halo
     if boundary == "open":
