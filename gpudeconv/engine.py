@@ -1,5 +1,6 @@
 """Restore single planes with one PSF on one backend: estimate, extend, solve and crop."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from math import isfinite
@@ -10,6 +11,7 @@ import numpy as np
 from .backends.exchange import bring_in, host_copy
 from .backends.protocol import Backend
 from .backends.terms import Array, Scalar, Shape
+from .errors import PsfWarning
 from .methods.base import Method, Monitor
 from .observation.bad_pixels import bridge_bad_pixels, moments_of_good
 from .observation.borders import Grid, plan_axis
@@ -18,6 +20,10 @@ from .observation.problem import Problem
 from .observation.psf_checks import is_mirror_symmetric, support
 from .observation.survey import Calibration, Sample, Survey
 
+_TOO_WIDE = (
+    "the image has finer detail than this PSF could have passed, so the PSF is probably too wide; "
+    "that detail is left as it is. Try a narrower PSF, or state the noise"
+)
 Report = Callable[[float], None]
 
 
@@ -87,7 +93,12 @@ class Engine:
             method = replace(method, **{"iterations": survey.choices["iterations"], "tol": 0.0})
         problem = Problem(grid, self.host_psf, plane.image, plane.moments, survey, plane.bad, plane.clipped)
         monitor = Monitor(self.backend, report)
-        restored = problem.in_image_units(method.solve(problem, monitor))
+        estimate = method.solve(problem, monitor)
+        if survey.unexplained:
+            estimate = problem.with_residual(estimate, survey.unexplained)
+        if survey.unexplained > 0.5:
+            warnings.warn(_TOO_WIDE, PsfWarning, stacklevel=1)
+        restored = problem.in_image_units(estimate)
         survey.choices.setdefault("iterations", monitor.iterations)
         return Outcome(restored, survey.noise_std * monitor.noise_factor, monitor.iterations, monitor.objective())
 

@@ -6,6 +6,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 import gpudeconv as gd
+from gpudeconv.errors import PsfWarning
 from gpudeconv.methods import auto
 
 from .scenes import LOPSIDED, isnr, observe, relative_error, scene
@@ -121,3 +122,13 @@ def test_the_fitting_script_fits_what_the_package_runs(rank, monkeypatch, tmp_pa
         relative_error(gd.deconvolve(observed, psf, noise_std=1, boundary="periodic"), theirs[0].detach().numpy())
         < 3e-4
     )
+
+
+def test_an_image_that_is_sharper_than_its_psf_keeps_its_detail():
+    sharp = scene((512, 512))[::2, ::2]
+    with pytest.warns(PsfWarning, match="too wide"):
+        restored = gd.deconvolve(sharp, gd.psf.gaussian(1.0))
+    fine = [image - ndimage.uniform_filter(image, 3) for image in (sharp, restored)]
+    grass = np.s_[190:, :]
+    assert 0.9 < np.sum((fine[0] * fine[1])[grass]) / np.sum(fine[0][grass] ** 2) < 3
+    assert np.diff(restored[:25, :60]).std() < 1.5 * np.diff(sharp[:25, :60]).std()  # the sky

@@ -19,7 +19,6 @@ from .noise import SceneSpectrum
 
 BOUNDARIES = ("open", "periodic", "reflect")
 _LEAST_GAP = 20
-_FILL_STEPS = 20
 _LEAST_GRADIENT_VARIANCE = 1.0  # a smoother prior would take the image's own edges for noise
 _MATCHED = 0.35  # the frequency at which the fill's gradient penalty meets the scene's spectrum
 
@@ -122,14 +121,15 @@ class Grid:
         grid = self.extend(image)
         # The cleaner the image, the further a seen pixel bears on an unseen one.
         context = 1.5 if spectrum.level < 8 else 4 if spectrum.level < 10 else 16
+        steps = 10 if spectrum.level < 7 and bad is None else 20
         if context not in self._strips:
             self._strips[context] = self._plan_strips(context)
         if bad is not None or (strips := self._strips[context]) is None:
-            return _most_likely(self.blur, grid, self.unseen(bad), spectrum)
+            return _most_likely(self.blur, grid, self.unseen(bad), spectrum, steps)
         for strip in strips:
             part = self.backend.take(grid, strip.rows, strip.axis)
             self._bridge(part, strip.axis, strip.cut)
-            filled = _most_likely(strip.blur, part, strip.unseen, spectrum)
+            filled = _most_likely(strip.blur, part, strip.unseen, spectrum, steps)
             before = (slice(None),) * strip.axis
             grid[(*before, self.axes[strip.axis].gap)] = filled[(*before, strip.gap)]
         return grid
@@ -178,7 +178,7 @@ def _outside(part: slice, length: int) -> np.ndarray:
     return profile
 
 
-def _most_likely(blur: Blur, y: Array, unseen: Array, spectrum: SceneSpectrum) -> Array:
+def _most_likely(blur: Blur, y: Array, unseen: Array, spectrum: SceneSpectrum, steps: int) -> Array:
     """Minimise yᵀQy over the unseen pixels by conjugate gradients, Q being the inverse of y's covariance."""
     backend = blur.backend
     gradient_variance = max(spectrum.at(_MATCHED) * 4 * float(np.sin(np.pi * _MATCHED)) ** 2, _LEAST_GRADIENT_VARIANCE)
@@ -186,7 +186,7 @@ def _most_likely(blur: Blur, y: Array, unseen: Array, spectrum: SceneSpectrum) -
     precision = penalty / (blur.power + penalty)
     residual = -backend.multiply(unseen, backend.filter(y, precision))
     direction, energy = residual, backend.dot(residual, residual)
-    for _ in range(_FILL_STEPS):
+    for _ in range(steps):
         response = backend.multiply(unseen, backend.filter(direction, precision))
         step = energy / (backend.dot(direction, response) + TINY)
         y = backend.combine(1.0, y, step, direction)

@@ -141,3 +141,18 @@ def _windowed_gain(psf: np.ndarray, tapers: list[np.ndarray]) -> np.ndarray:
     for source, target in wrapped_pieces(correlation.shape, shape):
         folded[target] += correlation[source]
     return np.maximum(np.fft.rfftn(folded).real, 1e-14)
+
+
+def quiet_deviation(patches: np.ndarray, seen: np.ndarray | None) -> float:
+    """The noise's deviation as the quietest tenth of the live areas shows it, at the finest scale."""
+    live = ~_flat_blocks(patches) if seen is None else ~_flat_blocks(patches) & (seen > 0.5)
+    detail, side = np.where(live, patches, np.nan), _FLAT_BLOCK[patches.ndim - 1]
+    if min(patches.shape[1:]) <= side:
+        return np.inf
+    for axis in range(1, patches.ndim):
+        detail = np.diff(detail, axis=axis) / 2**0.5
+    blocks = detail[(slice(None), *(slice(n // side * side) for n in detail.shape[1:]))] ** 2
+    blocks = blocks.reshape(len(blocks), *(m for n in blocks.shape[1:] for m in (n // side, side)))
+    powers = blocks.mean(tuple(range(2, blocks.ndim, 2)))
+    powers = powers[np.isfinite(powers)]
+    return float(np.sqrt(np.percentile(powers, 10))) if powers.size else np.inf

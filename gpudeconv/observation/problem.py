@@ -110,6 +110,13 @@ class Problem:
         """The gain H* / (|H|² + regulariser) on the half spectrum."""
         return self.blur.transfer.conj() * (1 / (self.blur.power + regulariser))
 
+    def with_residual(self, estimate: Array, share: float) -> Array:
+        """An estimate from `observed`, with a share of what it leaves unexplained put back."""
+        if "observed" not in vars(self):
+            return estimate
+        residual = self.backend.combine(1.0, self.observed, -1.0, self.backend.filter(estimate, self.blur.transfer))
+        return self.backend.combine(1.0, estimate, share, residual)
+
     def in_image_units(self, estimate: Array) -> Array:
         """Crop an estimate on the grid, and undo the scaling."""
         if vars(self).get("_slopes"):  # only a method that read `observed` has lost the plane

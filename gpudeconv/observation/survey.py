@@ -10,13 +10,14 @@ import numpy as np
 
 from ..backends.terms import Shape
 from .noise import SceneSpectrum, fit_noise, median_deviation
-from .periodogram import Periodogram, level_correction, periodogram
+from .periodogram import Periodogram, level_correction, periodogram, quiet_deviation
 from .snapping import snapped_values
 
 NOISE_ESTIMATORS = ("fit", "mad")
 # As shares of the image's deviation. Below the first, borders and rounding outweigh any noise that was measured;
 # the second keeps a stated noise within float32's reach.
 _LEAST_ESTIMATED_NOISE, _LEAST_STATED_NOISE = 5e-4, 1e-5
+_FAINT, _UNEVEN = 0.05, 5.0
 _FEW_PIXELS = 50  # from so few, an estimate is a guess, and too low a one does the harm
 
 
@@ -36,6 +37,7 @@ class Calibration:
     contrast: float
     spectrum: SceneSpectrum
     fitted_variance: float
+    unexplained: float
     choices: dict[str, Any] = field(default_factory=dict)  # what the method chose, by name
     relative_noise = None
 
@@ -78,8 +80,22 @@ class Survey:
         """The noise variance that the periodogram shows, in units of the one that is assumed."""
         return snapped_values(max(self._fit[0], _LEAST_ESTIMATED_NOISE**2) * (self._deviation / self.noise_std) ** 2)
 
+    @cached_property
+    def unexplained(self) -> float:
+        """From 0 to 1, how surely the fitted noise is really detail that is too fine for the PSF to have passed.
+
+        A sensor's noise is in the quiet areas too, and the noise that a slightly wrong PSF stands for is faint.
+        """
+        share = sqrt(self._fit[0]) if self._estimated else 0.0
+        if share <= _FAINT:
+            return 0.0
+        unevenness = share / max(quiet_deviation(self._sample.patches, self._sample.seen), 1e-9)
+        return round(8 * min(share / _FAINT - 1, max(unevenness / _UNEVEN - 1, 0), 1)) / 8
+
     def frozen(self) -> Calibration:
-        return Calibration(self.noise_std, self.contrast, self.spectrum, self.fitted_variance, dict(self.choices))
+        return Calibration(
+            self.noise_std, self.contrast, self.spectrum, self.fitted_variance, self.unexplained, dict(self.choices)
+        )
 
     @cached_property
     def _sample(self) -> Sample:
