@@ -73,7 +73,8 @@ def local_crew(backend: str | None) -> Iterator[Crew]:
     lanes = backend_class(name).lanes
     threads = ThreadPoolExecutor(lanes, "gpudeconv-lane")
     try:
-        yield Crew(partial(threads.submit, _Gate().call), lanes, True, name, free, 1)
+        gated: Callable[..., Any] = _Gate().call
+        yield Crew(partial(threads.submit, gated), lanes, True, name, free, 1)
     finally:
         threads.shutdown(cancel_futures=True)
 

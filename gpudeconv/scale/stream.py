@@ -130,8 +130,6 @@ class Stream:
     ) -> Any:
         """Read a tile's window, or the whole item, and queue it."""
         pixels = [span.pixels for span in tile] if tile else list(map(np.arange, source.axes.restored))
-        kept, share = (
-            tile and tuple(span.kept for span in tile),
-            self._memory_for(source, dtype, tile) / self.budget.memory,
-        )
+        kept = tuple(span.kept for span in tile) if tile else None
+        share = self._memory_for(source, dtype, tile) / self.budget.memory
         return self.crew.submit(share, self.bench.restore, source.block(item, pixels), dtype, kept, known, *options)

@@ -1,6 +1,6 @@
 """The geometry of half-overlapping DCT blocks."""
 
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 
@@ -21,7 +21,10 @@ def band_responses(rank: int, length: int) -> np.ndarray:
     power = abs(np.fft.fft(dct_matrix(BLOCK_SIDE[rank]), length)) ** 2 / length
     half = power[:, : length // 2 + 1].copy()
     half[:, 1:-1] *= 2
-    return reduce(lambda inner, outer: np.kron(outer, inner), [power] * (rank - 1), half)
+    weights: np.ndarray = half
+    for _ in range(rank - 1):
+        weights = np.kron(power, weights)
+    return weights
 
 
 def stage_offset(rank: int, stage: int) -> tuple[int, ...]:
