@@ -176,7 +176,9 @@ class Deconvolver:
         if differentiable and name != "torch":
             raise UsageError(f"the {name} backend cannot pass gradients; use backend='torch', or detach the tensors")
         budget = budget_here(name, device, self._tile, self._max_memory)
-        if plan_tiles(axes.restored, settings, budget, axes.channels, dtype.itemsize) is None:
+        # A host batch keeps a GPU busier as a stream, whose items are uploaded, restored and fetched side by side.
+        side_by_side = budget.lanes > 1 and prod(axes.batch) > 1 and library_of(like) == "numpy"
+        if not side_by_side and plan_tiles(axes.restored, settings, budget, axes.channels, dtype.itemsize) is None:
             try:
                 return self._whole(self._restorer(settings, name, dtype, device), source, like)
             except (MemoryError, RuntimeError) as error:

@@ -1,12 +1,13 @@
 """Dask arrays, and real clusters on loopback."""
 
+import os
 import threading
 
 import numpy as np
 import pytest
 
 import gpudeconv as gd
-from gpudeconv.scale import batch
+from gpudeconv.scale import batch, crews
 
 from .scenes import LOPSIDED, observe, relative_error
 
@@ -75,3 +76,11 @@ def test_workers_starts_a_cluster_of_its_own(restore, inputs):
     restore("in", "spread", "--method", "wiener", "--backend", "numpy", "--workers", 2)
     for spread, alone in zip(outputs("spread"), outputs("alone")):
         np.testing.assert_array_equal(spread, alone)
+
+
+def test_each_worker_is_shown_one_gpu(emulated_cupy, monkeypatch):
+    monkeypatch.setattr(emulated_cupy.cuda.runtime, "getDeviceCount", lambda: 2)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    monkeypatch.setattr(crews, "find_spec", lambda name: None)
+    with crews._local_cluster("cupy", 2) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        assert sorted(client.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()) == ["3", "5"]

@@ -203,6 +203,8 @@ def test_a_psf_as_text(tmp_path, text):
         ("1,2\n3", "line 2 has 1"),
         ("1,2\n3,x", "line 2 holds 'x'"),
         ("1,x\n3,4", "line 1 holds 'x'"),
+        (",2\n3,4", "line 1 holds ''"),
+        ("#N/A,2\n3,4", "line 1 holds '#N/A'"),
         ("", "no row"),
         ("0,1,2\n3,4,5", "column names"),
     ],

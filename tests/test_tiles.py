@@ -156,6 +156,14 @@ def test_a_gpu_out_of_memory_retries_on_smaller_tiles_in_streams_of_their_own(em
         gd.deconvolve(observed, LOPSIDED, backend="cupy", **options)
 
 
+def test_a_host_batch_goes_through_a_gpu_on_several_streams(emulated_cupy):
+    stack, before = np.stack([observe((16, 20), LOPSIDED, 2, seed=n)[0] for n in range(6)]), stand_in.counts["streams"]
+    ours, plain = (gd.Deconvolver(LOPSIDED, "boa", iterations=2, backend=name).run(stack) for name in ("cupy", "numpy"))
+    assert relative_error(ours.image, plain.image) < 1e-5
+    np.testing.assert_allclose([*ours.noise_std, *ours.objective], [*plain.noise_std, *plain.objective], rtol=1e-4)
+    assert 2 <= stand_in.counts["streams"] - before <= 3
+
+
 def test_small_images_go_through_a_gpu_together_and_large_ones_alone(emulated_cupy):
     with local_crew("cupy") as crew:
         meeting, running = threading.Barrier(3, timeout=60), []

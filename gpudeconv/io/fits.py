@@ -1,5 +1,6 @@
 """FITS, through astropy. Science images are restored, and every other extension is copied. Output is uncompressed."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,8 +18,10 @@ from .arrays import Converted, RawArray, require_plausible
 from .picture import Contents, FileError, Index, Picture, Request, Values, unknown_axes
 
 _BLOCK = 2880
-_NOT_SCIENCE = ("ERR", "DQ", "VAR", "IVAR", "WHT", "WEIGHT", "MASK", "CTX", "CON", "UNCERT", "SIGMA", "RMS", "FLAG",
-                "SAMP", "TIME", "AREA", "PSF", "WCSDVARR", "D2IMARR", "BPM", "QUAL", "STAT")  # fmt: skip
+_NOT_SCIENCE = re.compile(
+    r"(ERR(OR)?|DQ|I?VAR(IANCE)?|WHT|WEIGHT|MASK|CTX|CON|UNCERT(AINTY)?|SIGMA|RMS|FLAG|SAMP|TIME|AREA|PSF|BPM|STAT"
+    r"|QUAL(ITY)?|WCSDVARR|D2IMARR)S?(_.*)?"
+)
 _STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "GPUDECON")
 
 
@@ -45,17 +48,15 @@ def read(path: Path) -> Iterator[Contents]:
             place, stored = hdu.fileinfo(), path.stat().st_size
             if not place["file"].compression and place["datLoc"] + place["datSpan"] - _BLOCK >= stored:
                 raise FileError(f"it is truncated: the header of its part {number} claims more data than there is")
-            name = hdu.name.upper().split("_")[0].rstrip("S")
-            if (
-                hdu.is_image
-                and len(getattr(hdu, "shape", ()))
-                and all(hdu.shape)
-                and not name.startswith(("ERR", "VAR"))
-                and name not in _NOT_SCIENCE
-            ):
+            if _is_science(hdu):
                 pictures.append(_picture(path, hdus, number))
         records = [hdus[picture.native.number].header.get("GPUDECON") for picture in pictures]
         yield Contents(pictures, next(iter(records), None))
+
+
+def _is_science(hdu: Any) -> bool:
+    shape = getattr(hdu, "shape", ()) if hdu.is_image else ()
+    return bool(shape) and all(shape) and not _NOT_SCIENCE.fullmatch(hdu.name.upper())
 
 
 def _picture(path: Path, hdus: Any, number: int) -> Picture:

@@ -12,28 +12,43 @@ import numpy as np
 
 from .picture import Contents, FileError, Picture, Request, only_picture, unknown_axes
 
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!).*")  # a spreadsheet's errors are no comments
+
 
 @contextmanager
 def read(path: Path) -> Iterator[Contents]:
-    lines = {number: line.partition("#")[0] for number, line in enumerate(_decoded(path.read_bytes()).splitlines(), 1)}
+    lines = dict(enumerate((_COMMENT.sub("", line) for line in _decoded(path.read_bytes()).splitlines()), 1))
     lines = {number: line for number, line in lines.items() if re.search(r"\w", line)}
-    last = next(reversed(lines.values()), "").strip()
-    # Commas part the values only where nothing else does; otherwise they are decimal marks.
-    spaced = re.fullmatch(r"[^\s,]+(,[^\s,]+)?(\s+[^\s,]+(,[^\s,]+)?)+", last)
-    commas = any("," in line for line in lines.values())
-    delimiter = next((mark for mark in ";\t|" if mark in last), "," if commas and not spaced else " ")
-    rows = {number: _cells(line, delimiter) for number, line in lines.items()}
-    labelled = False
-    while rows and not _is_numeric(header := next(iter(rows.values()))):
-        if any(map(_is_number, header)) and header[0] and len(header) == len(next(reversed(rows.values()))):
-            break  # a row of values with a flaw in it, not a title or the columns' names
-        labelled = not header[0] and any(header) and all(row[0] for row in list(rows.values())[1:])
-        del rows[next(iter(rows))]
-        if rows and not header[0] and not labelled and not any(row[0] for row in rows.values()):
-            rows = {number: row[1:] for number, row in {0: header, **rows}.items()}  # an empty first column
-    values = np.array(_table({number: row[labelled:] for number, row in rows.items()}))
-    values = values.ravel() if 1 in values.shape and values.shape[0] > 1 else values
+    delimiter = _delimiter(list(lines.values()))
+    values = np.array(_table(_without_labels({number: _cells(line, delimiter) for number, line in lines.items()})))
+    values = values.ravel() if len(values) > 1 and values.shape[1] == 1 else values
     yield Contents([Picture(values, unknown_axes(values.ndim))])
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Commas part the values only where nothing else does; otherwise they are decimal marks."""
+    last = lines[-1].strip() if lines else ""
+    spaced = re.fullmatch(r"[^\s,]+(,[^\s,]+)?(\s+[^\s,]+(,[^\s,]+)?)+", last)
+    commas = not spaced and any("," in line for line in lines)
+    return next((mark for mark in ";\t|" if mark in last), "," if commas else " ")
+
+
+def _without_labels(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Drop titles, the columns' names, the rows' names under an empty corner, and an empty first column."""
+    if not any(row[0] for row in rows.values()):
+        rows = {number: row[1:] for number, row in rows.items()}
+    for number, row in list(rows.items()):
+        under_corner = not row[0] and (_counts_up(row[1:]) or not any(map(_is_number, row)))
+        if any(map(_is_number, row)) and not under_corner:
+            break
+        del rows[number]
+        if under_corner:
+            return {below: cells[1:] for below, cells in rows.items()}
+    return rows
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return cells == [str(n) for n in range(len(cells))]
 
 
 def _decoded(data: bytes) -> str:
@@ -62,15 +77,11 @@ def _is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", cell, re.IGNORECASE))
 
 
-def _is_numeric(cells: list[str]) -> bool:
-    return all(map(_is_number, cells))
-
-
 def _table(rows: dict[int, list[str]]) -> list[list[float]]:
     if not rows:
         raise FileError("it holds no row of numbers")
     first, *others = rows.values()
-    if others and len(first) > 2 and first == [str(n) for n in range(len(first))]:
+    if others and len(first) > 2 and _counts_up(first):
         raise FileError(
             "its first row counts 0, 1, 2 like column names; delete that row, or write 0.0 if they are values"
         )

@@ -44,7 +44,7 @@ class Auto(Method):
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         backend, rank, stages = problem.backend, len(problem.shape), list(self._stages(problem))
         estimate = previous = problem.observed
-        zero = problem.zero - problem.trend(problem.shape) if self.nonnegative else None
+        zero = problem.zero - problem.trend.sharp(problem.shape) if problem.trend else problem.zero
         removed = backend.rescale(estimate, 0.0, 0.0)
         for step in monitor.count(len(stages)):
             stage = stages[step - 1]
@@ -54,7 +54,7 @@ class Auto(Method):
             noisy, _ = backend.data_step(ahead, problem.data, stage.gradient_penalty, prior=prior)
             noisy = backend.combine(1.0, noisy, stage.feedback, removed)
             previous, estimate = estimate, backend.shrink_blocks(noisy, stage.rule, stage_offset(rank, step - 1))
-            if zero is not None:
+            if self.nonnegative:
                 estimate = backend.xp.maximum(estimate, zero)
             removed = backend.combine(1.0, noisy, -1.0, estimate)
         return estimate

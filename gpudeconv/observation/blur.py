@@ -1,7 +1,7 @@
 """A PSF as a periodic operator on one grid."""
 
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import product
 from operator import add
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape
+from ..caching import cached_property
 
 
 def frequencies(shape: Shape) -> tuple[np.ndarray, ...]:

@@ -1,21 +1,16 @@
 """One image to restore, as the methods see it: on a periodic grid, with zero mean and noise of deviation 1."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
-from math import copysign, sqrt
 from typing import Any
 
 import numpy as np
 
-from ..backends.terms import Array, DataTerm, Scalar, Shape
+from ..backends.terms import Array, DataTerm, Scalar
+from ..caching import cached_property
 from .borders import Grid
 from .noise import SceneSpectrum
-from .psf_models import offsets
-from .snapping import snapped_values
 from .survey import Calibration, Survey
-
-_STEEPEST_JUMP = 20  # between opposite borders, in deviations of the scene's finest detail
+from .trend import Trend
 
 
 class Problem:
@@ -36,6 +31,8 @@ class Problem:
         """Where the image's own zero lies in these units."""
         self.origin: Scalar = 0.0
         """The level from which the method's result is measured. A floor set here is kept without rounding."""
+        self.trend: Trend | None = None
+        """What was taken out of `observed`, once that has been read, and is put back into the result."""
 
     @property
     def spectrum(self) -> SceneSpectrum:
@@ -62,35 +59,9 @@ class Problem:
         """The image on the grid, with its unseen pixels filled."""
         if self.bad is None and self.grid.known_share == 1:
             return self.grid.extend(self.image)
-        image = self.image if self._slopes is None else self.image - self.trend(self.image.shape, blurred=True)
+        self.trend = Trend.needed_by(self.image, self.grid, self.spectrum)
+        image = self.image - self.trend.blurred(self.image.shape) if self.trend else self.image
         return self.grid.fill(image, self.spectrum, self.bad)
-
-    @cached_property
-    def _slopes(self) -> list[float] | None:
-        """For each axis, the slope of a plane that levels opposite borders, if they differ too much for the fill.
-
-        A smooth scene's prior cannot join a bright border to a dark one within the gap, and would ring instead.
-        """
-        slopes, scale = [], sqrt(max(replace(self.spectrum, floor=-100).at(0.35), 1.0))
-        for index, axis in enumerate(self.grid.axes):
-            first, last = (self.image[(slice(None),) * index + (place,)].mean() for place in (0, -1))
-            jump = float(self.backend.to_host(last - first)) if axis.has_gap and not axis.known else 0.0
-            steep = abs(jump) > _STEEPEST_JUMP * scale
-            slopes.append(copysign(snapped_values(abs(jump), 16), jump) / (axis.seen - 1) if steep else 0.0)
-        return slopes if any(slopes) else None
-
-    def trend(self, shape: Shape, blurred: bool = False) -> Array | float:
-        """The plane that `observed` has lost. Blurring a plane only moves it, by the PSF's centre of mass."""
-        if self._slopes is None:
-            return 0.0
-        places = np.ix_(*(np.arange(n) - axis.seen / 2 for n, axis in zip(shape, self.grid.axes)))
-        plane = self.blur.sum_over_axes([slope * along for slope, along in zip(self._slopes, places)])
-        if not blurred:
-            return plane
-        moves = self.blur.sum_over_axes(
-            [slope * along for slope, along in zip(self._slopes, offsets(self.blur.psf.shape))]
-        )
-        return plane - (moves * self.blur.psf).sum()
 
     @cached_property
     def data(self) -> DataTerm:
@@ -119,6 +90,6 @@ class Problem:
 
     def in_image_units(self, estimate: Array) -> Array:
         """Crop an estimate on the grid, and undo the scaling."""
-        if vars(self).get("_slopes"):  # only a method that read `observed` has lost the plane
-            estimate = estimate + self.trend(self.shape)
+        if self.trend:
+            estimate = estimate + self.trend.sharp(self.shape)
         return self.backend.rescale(estimate, self.origin - self.zero, self.unit)[self.grid.inside]

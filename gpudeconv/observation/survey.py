@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from math import hypot, isclose, prod, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backends.terms import Shape
+from ..caching import cached_property
 from .noise import SceneSpectrum, fit_noise, median_deviation
 from .periodogram import Periodogram, level_correction, periodogram, quiet_deviation
 from .snapping import snapped_values

@@ -13,8 +13,11 @@ from ..protocol import half_spectrum_weights
 from ..terms import Array, Bank, BlockRule, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
 from . import blocks, filter_bank, fourier, haar, planes, pointwise
 from .butterflies import SLOT, plan_for
+from .notice import announce_compilation
 from .simd import LANES
 from .workers import Pool, in_parallel, threads_for
+
+announce_compilation()
 
 
 class NumbaBackend(FusedBackend, NumpyBackend):

@@ -1,0 +1,23 @@
+"""Say on a terminal why the first run waits."""
+
+import sys
+from typing import Any
+
+from numba.core import event
+
+
+class _CompileNotice(event.Listener):
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith(__package__)
+        if ours and not self.said and sys.stderr is not None and sys.stderr.isatty():
+            self.said = True
+            print("\r\x1b[Kgpudeconv: compiling CPU kernels, which later runs will reuse", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+def announce_compilation() -> None:
+    event.register("numba:compile", _CompileNotice())
