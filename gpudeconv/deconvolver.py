@@ -3,6 +3,7 @@
 import copy
 import sys
 import threading
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import prod
@@ -14,7 +15,8 @@ import numpy as np
 from .backends import backend_class, best_backend, library_of
 from .backends.exchange import as_array, hand_back, host_copy, is_lazy, needs_gradient, precision_of
 from .backends.terms import Array
-from .errors import UsageError
+from .engine import TOO_WIDE
+from .errors import PsfWarning, UsageError
 from .memory import parse_size
 from .methods import configure
 from .methods.base import Spec
@@ -129,6 +131,8 @@ class Deconvolver:
         learned = [psf for psf in settings.psfs if needs_gradient(psf)]
         like = learned[0] if learned and library_of(image) == "numpy" else image
         restored, summary = (self._lazily if is_lazy(image) else self._now)(settings, source, like)
+        if summary.psf_too_wide:
+            warnings.warn(TOO_WIDE, PsfWarning, stacklevel=2)
         if np.ma.isMaskedArray(image) and like is image:
             restored = np.ma.MaskedArray(restored, np.ma.getmask(image).copy())
         return Result(

@@ -1,6 +1,5 @@
 """Restore single planes with one PSF on one backend: estimate, extend, solve and crop."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from math import isfinite
@@ -11,7 +10,6 @@ import numpy as np
 from .backends.exchange import bring_in, host_copy
 from .backends.protocol import Backend
 from .backends.terms import Array, Scalar, Shape
-from .errors import PsfWarning
 from .methods.base import Method, Monitor
 from .observation.bad_pixels import bridge_bad_pixels, moments_of_good
 from .observation.borders import Grid, plan_axis
@@ -20,7 +18,7 @@ from .observation.problem import Problem
 from .observation.psf_checks import is_mirror_symmetric, support
 from .observation.survey import Calibration, Sample, Survey
 
-_TOO_WIDE = (
+TOO_WIDE = (
     "the image has finer detail than this PSF could have passed, so the PSF is probably too wide; "
     "that detail is left as it is. Try a narrower PSF, or state the noise"
 )
@@ -41,6 +39,7 @@ class Outcome(NamedTuple):
     noise_std: float
     iterations: int
     objective: list[float]
+    psf_too_wide: bool = False
 
 
 def prepared(backend: Backend, image: Array, mask: Array | None) -> tuple[Plane | None, Array | None]:
@@ -96,11 +95,10 @@ class Engine:
         estimate = method.solve(problem, monitor)
         if survey.unexplained:
             estimate = problem.with_residual(estimate, survey.unexplained)
-        if survey.unexplained > 0.5:
-            warnings.warn(_TOO_WIDE, PsfWarning, stacklevel=1)
         restored = problem.in_image_units(estimate)
         survey.choices.setdefault("iterations", monitor.iterations)
-        return Outcome(restored, survey.noise_std * monitor.noise_factor, monitor.iterations, monitor.objective())
+        noise_std = survey.noise_std * monitor.noise_factor
+        return Outcome(restored, noise_std, monitor.iterations, monitor.objective(), survey.unexplained > 0.5)
 
     def desaturated(self, method: Method, plane: Plane, survey: Survey) -> Array:
         """The image with its saturated pixels raised to their likely values."""

@@ -57,6 +57,8 @@ __global__ void update_band(const T* push, const T* current, T* previous, Index 
     store_block_sum(penalty, partials);
 }
 
+constexpr int POWER_STEPS = 8;
+
 // Half the factor by which a rule scales the complex coefficient (re + i im) / sqrt 2.
 template <typename T>
 __device__ T half_gain(int kind, T re, T im, T guide_re, T guide_im, T t, T cut, T power) {

@@ -2,8 +2,6 @@
 
 enum Shrinkage { KEEP, SOFT, GARROTE, HARD, LINEAR, CONVEX_POWER, CONCAVE_POWER, WIENER, HYPERBOLIC };
 
-constexpr int POWER_STEPS = 8;
-
 template <typename T>
 __device__ T raised(T w, T power) {
     return exp2(log2(fabs(w) + T(1e-12)) * power);

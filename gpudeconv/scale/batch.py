@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import io
 from ..backends.exchange import precision_of
+from ..engine import TOO_WIDE
 from ..io.atomic import remove_abandoned
 from ..io.casting import cast
 from ..io.picture import FileError, Index, Picture, Request
@@ -149,6 +150,8 @@ class Batch:
             verdict.notes.append(f"{verdict.clipped} values were clipped to fit {dtypes[0]}")
         if zeroed := sum(sink.missing for sink in sinks if sink.nodata is None and sink.dtype.kind != "f"):
             verdict.notes.append(f"{zeroed} missing values were written as 0")
+        if any(summary.psf_too_wide for summary in verdict.summaries):
+            verdict.notes.append(TOO_WIDE)
         if any(picture.located and picture.format != kind for picture in pictures):
             verdict.notes.append("its map or sky coordinates were not kept, because the output's format differs")
 

@@ -27,6 +27,10 @@ class Summary:
     backend: str = ""
     tiles: int = 0  # in each item
 
+    @property
+    def psf_too_wide(self) -> bool:
+        return any(figure.psf_too_wide for figure in self.figures)
+
 
 def is_out_of_memory(error: BaseException) -> bool:
     """CuPy raises a MemoryError, but cuFFT and PyTorch raise RuntimeErrors."""
