@@ -41,6 +41,10 @@ def test_tiled_is_as_good_as_whole(method):
     assert_as_whole(*observe((300, 290), PSF, 2), PSF, 96, method=method)
 
 
+def test_a_clean_image_under_a_blur_with_zeros():
+    assert_as_whole(*observe((480, 480), gd.psf.box(9), 0.5), gd.psf.box(9), 160)
+
+
 @pytest.mark.parametrize("boundary", ["periodic", "reflect"])
 def test_tiles_honour_the_boundary(boundary):
     assert_as_whole(*observe((200, 216), PSF, 2, boundary), PSF, 96, boundary=boundary)

@@ -1,5 +1,6 @@
 """Cut an image into overlapping windows that fit in memory."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, prod
@@ -14,7 +15,9 @@ from ..observation.borders import plan_axis
 from ..observation.psf_checks import is_mirror_symmetric, support
 from ..settings import Settings
 
-_PSFS_IN_HALO = {1: 6.0, 2: 2.5, 3: 0.75}  # in 3-D a wider halo would cost more than the tile itself
+# A blur with zeros is undone from far away in a clean image. The second width is for when memory is short, and in
+# 3-D a wider halo would cost more than the tile itself.
+_PSFS_IN_HALO = {1: (12.0, 3.0), 2: (6.0, 2.0), 3: (0.75,)}
 _LARGEST_USEFUL = 1 << 24  # pixels in a window; past this the halo costs nothing and the caches suffer
 _BUFFERED_COPIES = 7  # of each channel of a window, between being read and being written
 
@@ -44,13 +47,11 @@ class Budget:
     lanes: int = 1  # how many tiles should fit at once, if they can
 
 
-def halos(settings: Settings) -> Shape:
+def halos(settings: Settings, in_psfs: float) -> Shape:
     """How far past a tile its window reaches, so that the window's own borders no longer show in it."""
     cores = [psf[support(psf, 0.01)].shape for psf in map(host_copy, settings.psfs)]
     reach, multiple = settings.method.reach(settings.rank), settings.method.grid_multiple(settings.rank)
-    return tuple(
-        ceil((_PSFS_IN_HALO[settings.rank] * max(sides) + reach) / multiple) * multiple for sides in zip(*cores)
-    )
+    return tuple(ceil((in_psfs * max(sides) + reach) / multiple) * multiple for sides in zip(*cores))
 
 
 def memory_for(window: Shape, settings: Settings, channels: int, itemsize: int, waste: float, whole: bool) -> int:
@@ -71,23 +72,27 @@ def plan_tiles(shape: Shape, settings: Settings, budget: Budget, channels: int, 
         budget = replace(budget, tile=None)
     if budget.tile is None and memory_for(shape, settings, channels, itemsize, budget.waste, True) <= budget.memory:
         return None
-    multiple, halo = settings.method.grid_multiple(len(shape)), halos(settings)
+    multiple = settings.method.grid_multiple(len(shape))
     symmetric = all(is_mirror_symmetric(host_copy(psf)) for psf in settings.psfs)
     boundary = "open" if settings.boundary == "reflect" and not symmetric else settings.boundary
-    side = min(budget.tile or round(_LARGEST_USEFUL ** (1 / len(shape))), max(shape))
-    while True:
-        spans = [_spans(n, side, reach, multiple, boundary, even=budget.tile is None) for n, reach in zip(shape, halo)]
-        needed = memory_for(
-            tuple(along[0].pixels.size for along in spans), settings, channels, itemsize, budget.waste, False
-        )
-        if needed <= budget.memory // (1 if side <= 4 * max(halo) or budget.tile else budget.lanes):
-            return list(product(*spans))
-        if side <= max(min(halo) // 2, multiple):
-            raise TooLittleMemoryError(
-                f"even the smallest tile needs {readable_size(needed)} with this PSF and method, "
-                f"but {readable_size(budget.memory)} is allowed; raise max_memory, or crop the PSF"
-            )
-        side = int(0.9 * side)
+    largest = min(budget.tile or round(_LARGEST_USEFUL ** (1 / len(shape))), max(shape))
+    for halo in (halos(settings, in_psfs) for in_psfs in _PSFS_IN_HALO[len(shape)]):
+        for side in _shrinking(largest, max(min(halo) // 2, multiple)):
+            spans = [_spans(n, side, reach, multiple, boundary, budget.tile is None) for n, reach in zip(shape, halo)]
+            window = tuple(along[0].pixels.size for along in spans)
+            needed = memory_for(window, settings, channels, itemsize, budget.waste, False)
+            if needed <= budget.memory // (1 if side <= 4 * max(halo) or budget.tile else budget.lanes):
+                return list(product(*spans))
+    raise TooLittleMemoryError(
+        f"even the smallest tile needs {readable_size(needed)} with this PSF and method, "
+        f"but {readable_size(budget.memory)} is allowed; raise max_memory, or crop the PSF"
+    )
+
+
+def _shrinking(side: int, least: int) -> Iterator[int]:
+    yield side
+    while side > least:
+        yield (side := int(0.9 * side))
 
 
 def _spans(n: int, side: int, halo: int, multiple: int, boundary: str, even: bool) -> list[Span]:
