@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from gpudeconv.methods.auto import conditions_of
+from gpudeconv.methods.natural import conditions_of
 
 from .model import Model, tensor
 from .observations import CROP, observe, random_psf

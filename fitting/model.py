@@ -1,4 +1,4 @@
-"""`gpudeconv.methods.auto` again, over batches and with its constants as parameters."""
+"""`gpudeconv.methods.natural` again, over batches and with its constants as parameters."""
 
 from functools import reduce
 from itertools import product

@@ -63,6 +63,8 @@ class Result:
         The backend that ran.
     seconds : float
         The wall time of the run.
+    scene : str, list of str or None
+        The kind of scene that ``"auto"`` restored for; one for each plane if they differ.
     """
 
     image: Any
@@ -71,6 +73,7 @@ class Result:
     objective: list[float]
     backend: str
     seconds: float
+    scene: Any = None
 
 
 class Deconvolver:
@@ -131,6 +134,7 @@ class Deconvolver:
         learned = [psf for psf in settings.psfs if needs_gradient(psf)]
         like = learned[0] if learned and library_of(image) == "numpy" else image
         restored, summary = (self._lazily if is_lazy(image) else self._now)(settings, source, like)
+        scenes = [figure.scene for figure in summary.figures]
         if summary.psf_too_wide:
             warnings.warn(TOO_WIDE, PsfWarning, stacklevel=2)
         if np.ma.isMaskedArray(image) and like is image:
@@ -142,6 +146,7 @@ class Deconvolver:
             objective=_summed([figure.objective for figure in summary.figures]) if summary.tiles == 1 else [],
             backend=summary.backend,
             seconds=perf_counter() - started,
+            scene=scenes if len(set(scenes)) > 1 else next(iter(scenes), None),
         )
 
     def freeze(self, image: Any, *, mask: Any = None) -> "Deconvolver":
@@ -281,8 +286,8 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
         The side of a tile. By default the image is tiled only if `max_memory` calls for it.
     max_memory : int or str, optional
         For the work, beside the input and the result: bytes, or text like ``"2GiB"``. By default 60% of what is free.
-    gain : None
-        Reserved for photon noise.
+    gain : float or "auto", optional
+        For photon noise, whose variance is ``noise_std**2 + gain * signal``. Only the default method takes it.
     **options
         The method's own, such as `iterations`, `tol`, `strength`, `wavelet`, `levels` and `prior`.
 

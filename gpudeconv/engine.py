@@ -17,6 +17,7 @@ from .observation.periodogram import as_patches, gathered, line_places, patch_pl
 from .observation.problem import Problem
 from .observation.psf_checks import is_mirror_symmetric, support
 from .observation.survey import Calibration, Sample, Survey
+from .settings import Settings
 
 TOO_WIDE = (
     "the image has finer detail than this PSF could have passed, so the PSF is probably too wide; "
@@ -40,6 +41,7 @@ class Outcome(NamedTuple):
     iterations: int
     objective: list[float]
     psf_too_wide: bool = False
+    scene: str | None = None
 
 
 def prepared(backend: Backend, image: Array, mask: Array | None) -> tuple[Plane | None, Array | None]:
@@ -76,7 +78,7 @@ class Engine:
         rounding = 0.0 if plane.bad is None else 4 * float(np.finfo(self.backend.dtype).eps) * abs(mean)
         return deviation if deviation > max(rounding, 1e-30) else 0.0
 
-    def survey(self, plane: Plane, deviation: float, noise_std: float | str, least_noise_std: float) -> Survey:
+    def survey(self, plane: Plane, deviation: float, settings: Settings, least_noise_std: float) -> Survey:
         def sample() -> Sample:
             patches = as_patches(gathered(self.backend, plane.image, places), places)
             seen = None if plane.bad is None else 1 - as_patches(gathered(self.backend, plane.bad, places), places)
@@ -84,21 +86,24 @@ class Engine:
 
         shape = tuple(plane.image.shape)
         places = patch_places(shape)
-        return Survey(self.host_psf, shape, deviation, sample, noise_std, least_noise_std)
+        return Survey(self.host_psf, shape, deviation, sample, settings.noise_std, least_noise_std, settings.gain)
 
     def solve(self, method: Method, plane: Plane, survey: Survey | Calibration, report: Report) -> Outcome:
+        method = method.suited_to(survey, plane.image.ndim)
         grid = self._grid_for(tuple(plane.image.shape), method)
         if "iterations" in survey.choices and "tol" in method.specs():
             method = replace(method, **{"iterations": survey.choices["iterations"], "tol": 0.0})
         problem = Problem(grid, self.host_psf, plane.image, plane.moments, survey, plane.bad, plane.clipped)
         monitor = Monitor(self.backend, report)
         estimate = method.solve(problem, monitor)
-        if survey.unexplained:
-            estimate = problem.with_residual(estimate, survey.unexplained)
+        unexplained = survey.unexplained if monitor.scene in (None, "natural") else 0.0
+        if unexplained:
+            estimate = problem.with_residual(estimate, unexplained)
         restored = problem.in_image_units(estimate)
         survey.choices.setdefault("iterations", monitor.iterations)
+        survey.choices.setdefault("scene", monitor.scene)
         noise_std = survey.noise_std * monitor.noise_factor
-        return Outcome(restored, noise_std, monitor.iterations, monitor.objective(), survey.unexplained > 0.5)
+        return Outcome(restored, noise_std, monitor.iterations, monitor.objective(), unexplained > 0.5, monitor.scene)
 
     def desaturated(self, method: Method, plane: Plane, survey: Survey) -> Array:
         """The image with its saturated pixels raised to their likely values."""
@@ -107,10 +112,11 @@ class Engine:
         return problem.in_image_units(problem.image)
 
     def _grid_for(self, shape: Shape, method: Method) -> Grid:
-        if self._grid is None or tuple(axis.seen for axis in self._grid.axes) != shape:
+        multiple, exact = method.grid_multiple(len(shape)), self._boundary == "periodic" or method.mirrors_whole
+        sides = zip(shape, self._psf.shape)
+        axes = tuple(plan_axis(n, side, self._boundary, multiple, exact, method.tight_grid) for n, side in sides)
+        if self._grid is None or self._grid.axes != axes:
             self._grid = None
             self.backend.release()
-            multiple, exact = method.grid_multiple(len(shape)), self._boundary == "periodic" or method.mirrors_whole
-            axes = (plan_axis(n, side, self._boundary, multiple, exact) for n, side in zip(shape, self._psf.shape))
-            self._grid = Grid(self.backend, self._psf, tuple(axes))
+            self._grid = Grid(self.backend, self._psf, axes)
         return self._grid

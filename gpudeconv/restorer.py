@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,7 +53,8 @@ class Restorer:
         for index, plane in enumerate(planes):
             # Colour differences are as noisy as the brightness, and may well be negative.
             least_noise = outcomes[0].noise_std if joined and index else 0.0
-            own = replace(method, **{"nonnegative": False}) if joined and index else method
+            changes: dict[str, Any] = {"scene": "natural", **({"nonnegative": False} if index else {})}
+            own = replace(method, **changes) if joined else method
             outcome, survey = self._solve(
                 index, own, plane, known.planes[index] if known else None, least_noise,
                 lambda share, done=index: report((done + share) / len(planes)),  # type: ignore[misc]
@@ -96,7 +97,7 @@ class Restorer:
     def _desaturated(self, plane: Plane) -> Array:
         engine = self.engine(0)
         return engine.desaturated(
-            self.settings.method, plane, engine.survey(plane, engine.deviation(plane), self.settings.noise_std, 0.0)
+            self.settings.method, plane, engine.survey(plane, engine.deviation(plane), self.settings, 0.0)
         )
 
     def _union(self, marks: Sequence[Array | None]) -> Array | None:
@@ -114,7 +115,7 @@ class Restorer:
         if plane is None or deviation <= 1e-4 * least_noise:
             unchanged = plane and self.backend.rescale(plane.image, 0.0, 1.0)
             return Outcome(unchanged, 0.0 if isinstance(noise_std, str) else noise_std, 0, []), survey
-        survey = survey or engine.survey(plane, deviation, noise_std, least_noise)
+        survey = survey or engine.survey(plane, deviation, self.settings, least_noise)
         return engine.solve(method, plane, survey, report), survey
 
     def _finished(self, image: Array, finite: Array | None) -> Array:

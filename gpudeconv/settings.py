@@ -25,6 +25,7 @@ class Settings:
     noise_std: float | str
     boundary: str
     saturation: float | None
+    gain: float | str | None
 
     @classmethod
     def checked(
@@ -33,8 +34,10 @@ class Settings:
     ) -> "Settings":  # fmt: skip
         """A PSF tensor that is being learned is followed as it changes; any other PSF is copied."""
         require_choice("boundary", boundary, BOUNDARIES)
-        if gain is not None:
-            raise UsageError("gain is not supported: no method models its noise; for photon counts try richardson_lucy")
+        if gain is not None and not method.takes_gain:
+            raise UsageError(f"method {method.name!r} has no model of photon noise; drop gain, or use method='auto'")
+        if gain is not None and not (isinstance(gain, str) and gain == "auto"):
+            gain = Spec(float, "", above=True).checked("gain, unless it is 'auto',", gain)
         if saturation is not None and saturation != inf:
             saturation = Spec(float, "", least=-inf).checked("saturation", saturation)
         psfs = [as_array(psf, "PSF") for psf in psfs]
@@ -48,7 +51,7 @@ class Settings:
         if not may_be_stacked:
             _require_rank(method, psfs[0].ndim)
         kept = (psf if getattr(psf, "requires_grad", False) else host_copy(psf).astype(np.float64) for psf in psfs)
-        return cls(tuple(kept), method, _checked_noise(noise_std), boundary, saturation)
+        return cls(tuple(kept), method, _checked_noise(noise_std), boundary, saturation, gain)
 
     @property
     def rank(self) -> int:
@@ -69,7 +72,7 @@ class Settings:
         return settings, axes
 
     def may_join(self, channels: int) -> bool:
-        return self.method.joins_colours and channels == 3 and len(self.psfs) == 1
+        return self.method.joins_colours and channels == 3 and len(self.psfs) == 1 and self.gain is None
 
     def require_channels(self, count: int) -> None:
         if len(self.psfs) not in (1, count):

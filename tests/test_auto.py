@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import gpudeconv as gd
 from gpudeconv.errors import PsfWarning
-from gpudeconv.methods import auto
+from gpudeconv.methods import natural
 
 from .scenes import LOPSIDED, isnr, observe, relative_error, scene
 
@@ -108,17 +108,17 @@ def test_the_fitting_script_fits_what_the_package_runs(rank, monkeypatch, tmp_pa
 
     monkeypatch.setattr(fit_auto, "PSF_COUNT", 5)
     monkeypatch.setattr(fit_auto, "SCORED_BATCHES", 1)
-    side, psf = auto.NOISE_GRID[rank], gd.psf.gaussian(1.0, ndim=rank)
+    side, psf = natural.NOISE_GRID[rank], gd.psf.gaussian(1.0, ndim=rank)
     leaves = scenes.dead_leaves(np.random.default_rng(0), (24, 24, 24) if rank == 3 else (64, 64))
     model = fit_auto.fit(rank, fit_auto.Recipe(3, 16, 1, 30), [leaves], [1.0], tmp_path / "fitted.npz")
-    assert set(np.load(tmp_path / "fitted.npz")) == set(auto.constants(rank))
+    assert set(np.load(tmp_path / "fitted.npz")) == set(natural.constants(rank))
     fitted = {name: value.detach().double().numpy() for name, value in model.constants().items()}
-    monkeypatch.setattr(auto, "constants", lambda _: fitted)
+    monkeypatch.setattr(natural, "constants", lambda _: fitted)
 
     observed = observe((side,) * rank, psf, 1, "periodic")[0]
     observed -= observed.mean()
     transfer = np.fft.rfftn(ndimage.convolve(np.pad(np.ones((1,) * rank), (0, side - 1)), psf, mode="wrap"))
-    conditions = torch.tensor(auto.conditions_of(observed.std(), np.sum(psf**2)), dtype=torch.float32)
+    conditions = torch.tensor(natural.conditions_of(observed.std(), np.sum(psf**2)), dtype=torch.float32)
     theirs = model(torch.tensor(observed)[None], torch.tensor(transfer, dtype=torch.complex64)[None], conditions[None])
     assert (
         relative_error(gd.deconvolve(observed, psf, noise_std=1, boundary="periodic"), theirs[0].detach().numpy())

@@ -34,7 +34,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="FILE|FOLDER")
     add("--method", default="auto", choices=METHODS)
     add("--noise-std", type=number_or_name, metavar="N", help="in the image's units; estimated by default")
-    add("--gain", type=number_or_name, help=argparse.SUPPRESS)
+    add(
+        "--gain",
+        type=number_or_name,
+        metavar="N|auto",
+        help="for photon noise: the variance that each unit of signal adds",
+    )
     add(
         "--saturation",
         type=float,
@@ -173,6 +178,7 @@ def _tell(verdict: Verdict, parameters: dict[str, Any] | None) -> None:
         "backend": next((summary.backend for summary in verdict.summaries), None),
         "noise_std": [figure.noise_std for figure in figures],
         "iterations": max((figure.iterations for figure in figures), default=None),
+        "scene": [figure.scene for figure in figures],
         "tiles": max((summary.tiles for summary in verdict.summaries), default=None),
         "clipped": verdict.clipped,
         "notes": verdict.notes,

@@ -1,96 +1,40 @@
-"""The default: a regularised inverse and block-DCT shrinkage in turn, for a few stages with fitted constants.
+"""The default: choose the prior that suits the scene."""
 
-`fitting/model.py` is the same computation with the constants left free.
-"""
-
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
-from math import log
-from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-
-from ..backends.terms import Array, BlockRule
-from ..observation.blur import Blur
+from ..backends.terms import Array
+from ..observation.light import STARRY
 from ..observation.problem import Problem
-from ..observation.snapping import snapped_values
-from ..wavelets.block_dct import BLOCK_SIDE, band_responses, dct_matrix, stage_offset
-from .base import Method, Monitor, option, strength_option
-
-NOISE_GRID = {1: 256, 2: 64, 3: 24}
-"""The side of the coarse spectrum over which each band's noise is summed."""
-
-
-class Stage(NamedTuple):
-    flat_penalty: float
-    gradient_penalty: float
-    momentum: float
-    feedback: float
-    rule: BlockRule
+from ..observation.survey import Calibration, Survey
+from .base import Method, Monitor, option
+from .natural import Natural
+from .specimens import STEPS, Specimen
+from .stars import Stars
 
 
 @dataclass(frozen=True)
-class Auto(Method):
-    name = "auto"
-    joins_colours = True
-    strength: float = strength_option()
-    nonnegative: bool = option(False, bool, "keep the estimate at or above zero")
+class Auto(Natural):
+    takes_gain = True
+    scene: str | None = option(
+        None, str, "the kind of scene, if not to be recognised", choices=("natural", "stars", *STEPS)
+    )
 
-    def grid_multiple(self, rank: int) -> int:
-        return BLOCK_SIDE[rank]
+    @property
+    def joins_colours(self) -> bool:
+        return self.scene in (None, "natural")
+
+    def copies(self, rank: int) -> float:
+        return 18 if self.scene == "natural" else 30
+
+    def suited_to(self, survey: Survey | Calibration, rank: int) -> Method:
+        """A stack with photon noise is fluorescence. A plane with it may be any photograph, unless a gain is given."""
+        scene = self.scene or survey.choices.get("scene")
+        fluorescent = rank == 3 and scene is None and survey.light.evident
+        if scene == "stars" or (scene is None and not fluorescent and survey.peakedness > STARRY):
+            return Stars(self.strength, self.nonnegative)
+        if scene in STEPS or fluorescent or (scene is None and survey.counts_photons):
+            return Specimen(scene, self.strength)
+        return Natural(self.strength, self.nonnegative)
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        backend, rank, stages = problem.backend, len(problem.shape), list(self._stages(problem))
-        estimate = previous = problem.observed
-        zero = problem.zero - problem.trend.sharp(problem.shape) if problem.trend else problem.zero
-        removed = backend.rescale(estimate, 0.0, 0.0)
-        for step in monitor.count(len(stages)):
-            stage = stages[step - 1]
-            ahead = backend.combine(1 + stage.momentum, estimate, -stage.momentum, previous)
-            ahead = backend.combine(1.0, ahead, -stage.feedback, removed)
-            prior = backend.rescale(problem.blur.roughness, stage.flat_penalty / stage.gradient_penalty, 1.0)
-            noisy, _ = backend.data_step(ahead, problem.data, stage.gradient_penalty, prior=prior)
-            noisy = backend.combine(1.0, noisy, stage.feedback, removed)
-            previous, estimate = estimate, backend.shrink_blocks(noisy, stage.rule, stage_offset(rank, step - 1))
-            if self.nonnegative:
-                estimate = backend.xp.maximum(estimate, zero)
-            removed = backend.combine(1.0, noisy, -1.0, estimate)
-        return estimate
-
-    def _stages(self, problem: Problem) -> Iterator[Stage]:
-        backend, rank = problem.backend, len(problem.shape)
-        fitted, coarse, responses = problem.grid.kept("auto", lambda: _on_device(problem))
-        sharpness = snapped_values(np.sum(problem.host_psf**2))
-        schedule = conditions_of(problem.survey.contrast / self.strength**0.5, sharpness) @ constants(rank)["schedule"]
-        schedule[:, :4] = np.exp(schedule[:, :4])
-        flat, gradient, fixed, borne = (backend.asarray(column[:, None]) for column in schedule.T[:4])
-        power, roughness = coarse.power.reshape(1, -1), coarse.roughness.reshape(1, -1)
-        noise = borne * ((power / (power + flat + gradient * roughness) ** 2) @ responses)
-        scale = fitted["band_factor"] / (self.strength * (fixed + noise))
-        bias = fitted["first_bias"] + ((noise / (fixed + noise))[:, :, None] * fitted["first_by_noise"]).sum(1)
-        parts = scale, fitted["first"], bias, fitted["last"], fitted["last_bias"], fitted["direct"], fitted["window"]
-        for (flat_penalty, gradient_penalty, _, _, momentum, feedback), *own in zip(schedule.tolist(), *parts):
-            yield Stage(flat_penalty, gradient_penalty, momentum, feedback, BlockRule(fitted["dct"], *own))
-
-
-def conditions_of(contrast: float, sharpness: float) -> np.ndarray:
-    """What each stage's settings are linear in: 1, the image's deviation over the noise's, and the PSF's energy."""
-    return np.array([1.0, np.clip(log(contrast / 30), -3.5, 4.5), np.clip(log(sharpness / 0.03), -3.5, 3.5)])
-
-
-@cache
-def constants(rank: int) -> dict[str, np.ndarray]:
-    with np.load(Path(__file__).with_name("fitted") / f"auto_{rank}d.npz") as stored:
-        return {name: stored[name].astype(np.float64) for name in stored.files}
-
-
-def _on_device(problem: Problem) -> tuple[dict[str, Array], Blur, Array]:
-    backend, rank = problem.backend, len(problem.shape)
-    fitted = {**constants(rank), "dct": dct_matrix(BLOCK_SIDE[rank])}
-    return (
-        {name: backend.asarray(values) for name, values in fitted.items() if name != "schedule"},
-        Blur(backend, problem.blur.psf, (NOISE_GRID[rank],) * rank),
-        backend.asarray(band_responses(rank, NOISE_GRID[rank]).T),
-    )
+        return self.suited_to(problem.survey, len(problem.shape)).solve(problem, monitor)

@@ -13,6 +13,7 @@ from ..backends.protocol import Backend
 from ..backends.terms import Array, Scalar
 from ..errors import UsageError, require_choice
 from ..observation.problem import Problem
+from ..observation.survey import Calibration, Survey
 
 CHECK_EVERY = 4
 """Iterations between reads of the convergence measure, each of which waits for the device."""
@@ -80,14 +81,17 @@ class Monitor:
         self.backend, self._report = backend, report
         self.iterations = 0
         self.noise_factor = 1.0  # set by a method that revises the noise's deviation
-        self._largest_move = 0.0
+        self.scene: str | None = None  # set by a method that has recognised one
+        self._largest_move = self._done = 0.0
         self._objective: list[Scalar] = []
 
-    def count(self, most: int) -> Iterator[int]:
+    def count(self, most: int, until: float = 1.0) -> Iterator[int]:
+        """Count a loop that ends at the share `until` of the run."""
+        start, self._done = self._done, until
         for step in range(1, most + 1):
             self.iterations += 1
             yield step
-            self._report(step / most)
+            self._report(start + (until - start) * step / most)
 
     @property
     def due(self) -> bool:
@@ -124,8 +128,9 @@ class Method(ABC):
     ranks: ClassVar[tuple[int, ...]] = (1, 2, 3)
     mirrors_whole: ClassVar[bool] = False
     """Whether reflect borders mirror the whole image, where other methods make do with a margin."""
-    joins_colours: ClassVar[bool] = False
-    """Whether a colour photograph is restored as brightness and two colour differences."""
+    tight_grid: ClassVar[bool] = False
+    """Whether opposite borders may share their unseen margin, which saves much under a PSF as large as the image."""
+    takes_gain: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -139,6 +144,15 @@ class Method(ABC):
     def grid_multiple(self, rank: int) -> int:
         """What each side of the grid must be a multiple of."""
         return 1
+
+    @property
+    def joins_colours(self) -> bool:
+        """Whether a colour photograph is restored as brightness and two colour differences."""
+        return False
+
+    def suited_to(self, survey: Survey | Calibration, rank: int) -> "Method":
+        """The method to run on the image that was surveyed."""
+        return self
 
     def reach(self, rank: int) -> int:
         """How many pixels away, beyond what the blur accounts for, the image still bears on the result."""

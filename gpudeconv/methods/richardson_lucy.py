@@ -1,4 +1,4 @@
-"""Richardson-Lucy, with the unseen pixels left out of the likelihood instead of being filled."""
+"""Richardson-Lucy, with a floor and a stopping rule."""
 
 from dataclasses import dataclass
 from math import inf
@@ -6,8 +6,8 @@ from math import inf
 from ..backends.terms import Array, Scalar
 from ..observation.problem import Problem
 from .base import Method, Monitor, iterations_option, option, tol_option
+from .lucy_steps import Lucy
 
-_LEAST_COVERAGE = 0.02  # a pixel that sends less of its light into the frame moves more slowly
 _NOISE_REACH = 6.0  # how many deviations below zero a value may be and still count as noise about zero
 
 
@@ -27,27 +27,17 @@ class RichardsonLucy(Method):
         return 20
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        backend, grid, transfer = problem.backend, problem.grid, problem.blur.transfer
-        zero, floor = self._levels(problem)
-        counts = backend.xp.clip(grid.extend(backend.rescale(problem.image, -zero, 1.0)), 0, None)
-        seen, adjoint, background = 1 - grid.unseen(problem.bad), transfer.conj(), floor - zero
-        gain = 1 / backend.xp.clip(backend.filter(seen, adjoint), _LEAST_COVERAGE, None)
-        estimate = ahead = backend.zeros(problem.shape) + backend.xp.clip(-floor, 1.0, None)
-        last_misfit = inf
-        for step in monitor.count(self.iterations):
-            excess, misfit = backend.poisson_excess(backend.filter(ahead, transfer), background, counts, seen)
-            momentum = step / (step + 3) if self.accelerate else 0.0
-            estimate, ahead = backend.multiplicative_step(
-                ahead, backend.filter(excess, adjoint), gain, estimate, momentum
-            )
+        zero, problem.origin = self._levels(problem)
+        lucy, last_misfit = Lucy(problem, problem.image, zero, problem.origin, self.accelerate), inf
+        for _ in monitor.count(self.iterations):
+            misfit = lucy.step()
             if self.tol and monitor.due:
                 # Stop once the residual is down to the noise, or has all but stopped falling.
                 mean_misfit = monitor.read(misfit) / problem.noisy_pixels
                 if mean_misfit < 1 or mean_misfit > last_misfit * (1 - self.tol) ** 4:
                     break
                 last_misfit = mean_misfit
-        problem.origin = floor
-        return estimate
+        return lucy.estimate
 
     def _levels(self, problem: Problem) -> tuple[Scalar, Scalar]:
         """The level that counts as no light, and the estimate's floor, in the problem's units."""

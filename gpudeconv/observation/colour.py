@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.terms import Array
+from .light import STARRY, peakedness
 from .periodogram import gathered, line_places
 
 OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
@@ -24,6 +25,8 @@ def looks_like_photograph(lines: Sequence[np.ndarray]) -> bool:
     lag = min(6, lines[0].shape[-1] // 2)
     if len(lines) != 3 or lag == 0:
         return False
+    if peakedness(np.sum(lines, 0).reshape(-1, lines[0].shape[-1]))[0] > STARRY:
+        return False  # a star's colour differences are not light above a sky
     with np.errstate(invalid="ignore"):
         detail = np.array([(line[..., lag:] - line[..., :-lag]).ravel() for line in lines])
     detail = detail[:, np.isfinite(detail).all(0)]

@@ -1,6 +1,8 @@
 """One image to restore, as the methods see it: on a periodic grid, with zero mean and noise of deviation 1."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from math import log
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from ..backends.terms import Array, DataTerm, Scalar
 from ..caching import cached_property
 from .borders import Grid
 from .noise import SceneSpectrum
+from .snapping import snapped_values
 from .survey import Calibration, Survey
 from .trend import Trend
 
@@ -80,6 +83,20 @@ class Problem:
     def regularised_inverse(self, regulariser: Array | float) -> Array:
         """The gain H* / (|H|² + regulariser) on the half spectrum."""
         return self.blur.transfer.conj() * (1 / (self.blur.power + regulariser))
+
+    def with_image(self, rest: Array) -> "Problem":
+        """The problem, in the same units, that is left once a part of the image has been explained."""
+        contrast = self.once("contrast", lambda: snapped_values(self.backend.to_host(self.backend.moments(rest)[1])))
+        spectrum = replace(self.spectrum, level=self.spectrum.level + 2 * log(min(contrast / self.survey.contrast, 1)))
+        known = replace(
+            self.survey.frozen(),
+            noise_std=1.0,
+            contrast=max(contrast, 1.0),
+            spectrum=spectrum.holding(contrast, self.shape),
+        )
+        problem = Problem(self.grid, self.host_psf, rest, (0.0, None), known, self.bad, None)
+        problem.zero = self.zero
+        return problem
 
     def with_residual(self, estimate: Array, share: float) -> Array:
         """An estimate from `observed`, with a share of what it leaves unexplained put back."""

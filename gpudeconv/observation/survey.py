@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backends.terms import Shape
 from ..caching import cached_property
+from .light import Light, fit_light, peakedness
 from .noise import SceneSpectrum, fit_noise, median_deviation
 from .periodogram import Periodogram, level_correction, periodogram, quiet_deviation
 from .snapping import snapped_values
@@ -38,6 +39,10 @@ class Calibration:
     spectrum: SceneSpectrum
     fitted_variance: float
     unexplained: float
+    light: Light
+    counts_photons: bool
+    peakedness: float
+    clutter: float
     choices: dict[str, Any] = field(default_factory=dict)  # what the method chose, by name
     relative_noise = None
 
@@ -50,12 +55,15 @@ class Survey:
 
     def __init__(
         self, psf: np.ndarray, shape: Shape, deviation: float, sample: Callable[[], Sample], noise_std: float | str,
-        least_noise_std: float = 0.0,
+        least_noise_std: float = 0.0, gain: float | str | None = None,
     ) -> None:  # fmt: skip
         self._psf, self._shape, self._deviation, self._draw = psf, shape, deviation, sample
         self.choices: dict[str, Any] = {}
         self.relative_noise: float | None = None
         """The noise over the image's deviation, unless the noise was stated."""
+        self.counts_photons, self._gain = gain is not None, gain
+        self._read_noise = None if isinstance(noise_std, str) else noise_std
+        noise_std = noise_std if gain is None else "fit"  # beside a gain, what is stated is only the read noise
         self._estimated = noise_std == "fit"
         if isinstance(noise_std, str):
             found = sqrt(self._fit[0]) if self._estimated else snapped_values(median_deviation(self._sample.patches))
@@ -92,14 +100,49 @@ class Survey:
         unevenness = share / max(quiet_deviation(self._sample.patches, self._sample.seen), 1e-9)
         return round(8 * min(share / _FAINT - 1, max(unevenness / _UNEVEN - 1, 0), 1)) / 8
 
+    @cached_property
+    def light(self) -> Light:
+        return fit_light(self._good_patches, self.noise_std, self._gain, self._read_noise)
+
+    @property
+    def peakedness(self) -> float:
+        return self._peaks[0]
+
+    @property
+    def clutter(self) -> float:
+        """The deviation of the background about its local median, noise and all."""
+        return self._peaks[1]
+
+    @cached_property
+    def _peaks(self) -> tuple[float, float]:
+        return peakedness(self._good_patches)
+
+    @cached_property
+    def _good_patches(self) -> np.ndarray:
+        patches, seen, _ = self._drawn
+        return patches if seen is None else np.where(seen > 0.5, patches, np.nan)
+
+    @cached_property
+    def _drawn(self) -> Sample:
+        return self._draw()
+
     def frozen(self) -> Calibration:
         return Calibration(
-            self.noise_std, self.contrast, self.spectrum, self.fitted_variance, self.unexplained, dict(self.choices)
+            self.noise_std,
+            self.contrast,
+            self.spectrum,
+            self.fitted_variance,
+            self.unexplained,
+            self.light,
+            self.counts_photons,
+            self.peakedness,
+            self.clutter,
+            dict(self.choices),
         )
 
     @cached_property
     def _sample(self) -> Sample:
-        patches, seen, lines = self._draw()
+        patches, seen, lines = self._drawn
         return Sample(patches / self._deviation, seen, lines / self._deviation)
 
     @cached_property

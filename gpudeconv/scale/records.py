@@ -19,6 +19,7 @@ def parameters_of(settings: Settings, **others: Any) -> dict[str, Any]:
     ]
     saturation = None if settings.saturation is None else str(settings.saturation)  # JSON has no infinity
     general = {"noise_std": settings.noise_std, "boundary": settings.boundary, "saturation": saturation, "psf": psfs}
+    general |= {} if settings.gain is None else {"gain": settings.gain}
     return {"method": settings.method.name, "parameters": {**general, **asdict(settings.method), **others}}
 
 

@@ -50,12 +50,12 @@ def findings_from(settings: Settings, shape: Shape, mosaic: Block, lines: Block)
     for channel, (own_patches, own_rows) in enumerate(zip(patches, rows)):
         least_noise = planes[0].noise_std if joined and planes and planes[0] else 0.0
         psf = host_copy(settings.psfs[channel % len(settings.psfs)])
-        planes.append(_calibration(psf[support(psf)], shape, own_patches, own_rows, settings.noise_std, least_noise))
+        planes.append(_calibration(psf[support(psf)], shape, own_patches, own_rows, settings, least_noise))
     return Findings(joined, planes)
 
 
 def _calibration(
-    psf: np.ndarray, shape: Shape, mosaic: np.ndarray, lines: np.ndarray, noise_std: float | str, least_noise: float
+    psf: np.ndarray, shape: Shape, mosaic: np.ndarray, lines: np.ndarray, settings: Settings, least_noise: float
 ) -> Calibration | None:
     patches, good = as_patches(mosaic, patch_places(shape)), lines[np.isfinite(lines)]
     seen = np.isfinite(patches)
@@ -65,7 +65,9 @@ def _calibration(
     if good.size == 0 or good.std() <= 1e-4 * least_noise or live_share(patches, seen) < _LEAST_LIVE_SHARE:
         return None
     sample = Sample(patches, None if seen.all() else seen, lines)
-    return Survey(psf / psf.sum(), shape, float(good.std()), lambda: sample, noise_std, least_noise).frozen()
+    return Survey(
+        psf / psf.sum(), shape, float(good.std()), lambda: sample, settings.noise_std, least_noise, settings.gain
+    ).frozen()
 
 
 def typical_tile(tiles: list[Tile], places: list[np.ndarray], lines: Block) -> int:

@@ -215,6 +215,7 @@ _NUMPY_LIKE = (
     "isfinite",
     "log",
     "maximum",
+    "minimum",
     "moveaxis",
     "roll",
     "sign",

@@ -1,0 +1,88 @@
+"""Print the limits by which `auto` recognises a scene: ``python -m fitting.fit_scene_rules stars|specimens``."""
+
+import sys
+import warnings
+
+import numpy as np
+from scipy import ndimage, signal
+
+import gpudeconv as gd
+from gpudeconv.methods import specimens
+from gpudeconv.observation.light import peakedness
+
+from .observations import random_psf
+from .scenes import dead_leaves, log_uniform, photographs, power_law_field
+
+
+def star_field(rng):
+    points = (rng.random((256, 256)) < log_uniform(rng, 3e-4, 1e-2)) * 10 ** rng.uniform(
+        1, rng.uniform(2.5, 4.5), (256, 256)
+    )
+    return ndimage.gaussian_filter(points, 0.5) + log_uniform(rng, 0.1, 10) * power_law_field(rng, (256, 256), 3.5)
+
+
+def stars(rng):
+    """Taking a photograph for stars is counted as ten times the mistake of the reverse."""
+    natural = [dead_leaves(rng, (192, 192)) for _ in range(30)] + photographs(None)
+    natural = [scene / scene.std() * log_uniform(rng, 4, 130) * rng.choice([-1, 1]) for scene in natural * 5]
+    scores = []
+    for scenes in (natural, [star_field(rng) for _ in range(150)]):
+        blurred = (
+            signal.fftconvolve(scene, np.fft.fftshift(random_psf(rng, 2))[20:-20, 20:-20], "valid") for scene in scenes
+        )
+        scores.append(np.array([peakedness((image + rng.normal(size=image.shape))[None])[0] for image in blurred]))
+    limits = np.arange(0, 5, 0.1)
+    best = limits[np.argmin([10 * np.mean(scores[0] > limit) + np.mean(scores[1] <= limit) for limit in limits])]
+    print(
+        f"STARRY = {best:.1f}: {np.mean(scores[0] > best):.1%} of photographs, {np.mean(scores[1] > best):.0%} of skies"
+    )
+
+
+def specimen(rng, shape):
+    """Any mixture of spots, filaments, nuclei and haze."""
+    spots = (rng.random(shape) < log_uniform(rng, 1e-4, 3e-3)) * rng.lognormal(0, 0.5, shape)
+    filaments, nuclei, voxels = np.zeros(shape), np.zeros(shape), np.moveaxis(np.indices(shape), 0, -1)
+    for _ in range(rng.integers(3, 25)):
+        heading = rng.normal(size=3) + np.cumsum(rng.normal(0, 0.05, (200, 3)), 0)
+        path = rng.uniform(0, shape) + np.cumsum(0.4 * heading / np.linalg.norm(heading, axis=1, keepdims=True), 0)
+        np.add.at(filaments, tuple(path.astype(int).T % np.array(shape)[:, None]), 0.3)
+    for _ in range(rng.integers(2, 25)):
+        nuclei[(((voxels - rng.uniform(0, shape)) / rng.uniform(4, 12, 3)) ** 2).sum(-1) < 1] = rng.uniform(0.4, 1)
+    parts = [
+        spots * 10,
+        filaments * 3,
+        nuclei * np.exp(0.3 * power_law_field(rng, shape, 3)),
+        0.1 * np.exp(power_law_field(rng, shape, 5)),
+    ]
+    chosen = rng.random(4) < (0.4, 0.4, 0.4, 0.2)
+    chosen[rng.integers(3)] |= not chosen[:3].any()
+    return ndimage.gaussian_filter(
+        sum(part * log_uniform(rng, 0.2, 2) for part, used in zip(parts, chosen) if used), rng.uniform(0.5, 1)
+    )
+
+
+def specimen_kinds(rng, count=40):
+    fills, scores, fill_of = [], [], specimens.fill_of
+    specimens.fill_of = lambda *given: fills.append(fill_of(*given)) or 0.0
+    for _ in range(count):
+        psf = gd.psf.widefield(rng.uniform(1, 1.4), 0.5, rng.uniform(0.07, 0.13), rng.uniform(0.1, 0.3), (21, 33, 33))
+        truth, frame = specimen(rng, (36, 72, 72)), np.s_[6:-6, 12:-12, 12:-12]
+        blurred = signal.fftconvolve(truth, psf, "same")[frame].clip(0)
+        scale, ground = log_uniform(rng, 30, 5000) / blurred.max(), log_uniform(rng, 0.5, 5)
+        observed, truth = rng.poisson(scale * blurred + ground).astype(np.float32), scale * truth[frame] + ground
+        errors = [
+            np.mean((gd.deconvolve(observed, psf, gain=1.0, scene=scene) - truth) ** 2) for scene in (None, "mixed", "dense")
+        ]
+        scores.append(10 * np.log10(np.mean((observed - truth) ** 2) / errors))
+        print(f"{fills[-1]:.2f}", scores[-1].round(1), flush=True)
+    limits = [(low, high) for low in np.arange(0.05, 0.9, 0.02) for high in np.arange(low, 0.95, 0.02)]
+    means = [np.choose(np.digitize(fills, pair), np.transpose(scores)).mean() for pair in limits]
+    best = limits[np.argmax(means)]
+    print(
+        f"SPARSE_BELOW, DENSE_ABOVE = {best[0]:.2f}, {best[1]:.2f}: {max(means):.2f} dB of {np.max(scores, 1).mean():.2f}"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    {"stars": stars, "specimens": specimen_kinds}[sys.argv[1]](np.random.default_rng(0))

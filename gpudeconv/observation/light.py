@@ -1,0 +1,97 @@
+"""How an image's noise grows with its light, and whether that light comes in points. Both from a sample, on the host."""
+
+from dataclasses import dataclass
+from math import log, sqrt
+
+import numpy as np
+
+from .snapping import snapped_values
+
+STARRY = 2.0
+"""The `peakedness` above which a scene is taken for points on a sky; from `fitting/fit_scene_rules.py`."""
+
+_MEDIAN_BLOCK = {1: 32, 2: 8, 3: 4}  # in every second pixel
+_VARIANCE_BLOCK = {1: 8, 2: 4, 3: 3}
+_LEVELS = 12
+_EVIDENT_GROWTH = 2.0  # of the variance from the darkest level to the brightest
+STAND_IN_COUNTS = 6.0
+"""Noise that does not grow is treated as photon noise on a pedestal of this many deviations."""
+
+
+@dataclass(frozen=True)
+class Light:
+    """The noise's variance is gain (value - zero), and no true value is below `floor`. All in the image's units."""
+
+    gain: float
+    zero: float
+    floor: float
+    evident: bool  # whether the noise was said or seen to grow with the light
+
+
+def _blocks(values: np.ndarray, side: int) -> np.ndarray:
+    """Each whole block of a stack of patches as a row, less those with a missing value."""
+    sides = [min(side, n) for n in values.shape[1:]]
+    values = values[(slice(None), *(slice(n // own * own) for n, own in zip(values.shape[1:], sides)))]
+    values = values.reshape(len(values), *(m for n, own in zip(values.shape[1:], sides) for m in (n // own, own)))
+    rows = values.transpose(0, *range(1, values.ndim, 2), *range(2, values.ndim, 2)).reshape(-1, int(np.prod(sides)))
+    return rows[np.isfinite(rows).all(1)]
+
+
+def peakedness(patches: np.ndarray) -> tuple[float, float]:
+    """The log of the energy above local medians over that below them, and the deviation that the latter implies.
+
+    An edge reaches both ways from the median, and a star only upwards.
+    """
+    rows = _blocks(
+        patches[(slice(None), *[slice(None, None, 2)] * (patches.ndim - 1))], _MEDIAN_BLOCK[patches.ndim - 1]
+    )
+    if len(rows) < 4:
+        return 0.0, 0.0
+    excess = rows - np.median(rows, 1, keepdims=True)
+    above, below = (float(np.mean(np.maximum(sign * excess, 0) ** 2)) for sign in (1, -1))
+    return (log(above / max(below, 1e-9 * above)), sqrt(2 * below)) if above else (0.0, 0.0)
+
+
+def fit_light(patches: np.ndarray, noise_std: float, gain: float | str | None, read_noise: float | None) -> Light:
+    """Fit the line of variance against level, less what was stated. `noise_std` is the average deviation.
+
+    The line gives the gain and the level of zero variance. Offset and read noise move that level alike, so the data
+    cannot tell them apart, and the restoration needs only the level.
+    """
+    level, variance = _variance_by_level(patches)
+    dark = float(level[0]) if level.size else float(np.nanmin(patches))
+    slope = intercept = 0.0
+    if level.size >= 3 and np.ptp(level) > 0:
+        slope, intercept = np.polyfit(level, variance, 1, w=1 / variance).tolist()
+    evident = slope > 0 and slope * (level[-1] - dark) > (_EVIDENT_GROWTH - 1) * variance[0]
+    if isinstance(gain, float) and read_noise is not None:
+        zero = -(read_noise**2) / gain
+        return Light(gain, zero, max(zero, min(0.0, dark - 3 * read_noise)), True)
+    if isinstance(gain, float):
+        zero = float(np.average(level - variance / gain, weights=variance**-2.0)) if level.size else 0.0
+    elif evident or (gain == "auto" and slope > 0):
+        gain, zero = slope, -intercept / slope
+    else:
+        floor = dark - noise_std / 2
+        return Light(noise_std / STAND_IN_COUNTS, floor - STAND_IN_COUNTS * noise_std, floor, False)
+    zero = min(zero, dark)
+    # A floor far above `zero` is a sky or an offset with its own noise. Haze would be in the first few deviations.
+    floor = max(zero, min(0.0, dark - 3 * sqrt(gain * (dark - zero))))
+    return Light(snapped_values(gain), zero, floor, True)
+
+
+def _variance_by_level(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and noise variances of groups of blocks, from dark to bright. The blur leaves the finest scale to noise."""
+    detail, rank = patches, patches.ndim - 1
+    for axis in range(1, patches.ndim):
+        if patches.shape[axis] > 2:
+            detail = np.diff(detail, 2, axis) / sqrt(6)
+            patches = patches[(*[slice(None)] * axis, slice(1, -1))]
+    means = _blocks(np.where(np.isfinite(detail), patches, np.nan), _VARIANCE_BLOCK[rank]).mean(1)
+    powers = (_blocks(detail, _VARIANCE_BLOCK[rank]) ** 2).mean(1)
+    order = np.argsort(means)
+    order = order[powers[order] > 0]
+    # Half of the groups are spent on the brightest quarter, which in a sparse scene holds all the range.
+    cuts = np.append(np.linspace(0.02, 0.75, _LEVELS // 2), 1 - np.geomspace(0.125, 0.004, _LEVELS // 2))
+    groups = [group for group in np.split(order, (cuts * order.size).astype(np.intp)) if group.size >= 8]
+    return np.array([means[group].mean() for group in groups]), np.array([powers[group].mean() for group in groups])
