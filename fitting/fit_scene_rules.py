@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 from scipy import ndimage, signal
@@ -12,6 +15,8 @@ from gpudeconv.observation.light import peakedness
 
 from .observations import random_psf
 from .scenes import dead_leaves, log_uniform, photographs, power_law_field
+
+SPARSE = SimpleNamespace(kind="sparse")
 
 
 def star_field(rng):
@@ -61,28 +66,42 @@ def specimen(rng, shape):
     )
 
 
-def specimen_kinds(rng, count=40):
-    fills, scores, fill_of = [], [], specimens.fill_of
-    specimens.fill_of = lambda *given: fills.append(fill_of(*given)) or 0.0
-    for _ in range(count):
-        psf = gd.psf.widefield(rng.uniform(1, 1.4), 0.5, rng.uniform(0.07, 0.13), rng.uniform(0.1, 0.3), (21, 33, 33))
-        truth, frame = specimen(rng, (36, 72, 72)), np.s_[6:-6, 12:-12, 12:-12]
-        blurred = signal.fftconvolve(truth, psf, "same")[frame].clip(0)
-        scale, ground = log_uniform(rng, 30, 5000) / blurred.max(), log_uniform(rng, 0.5, 5)
-        observed, truth = rng.poisson(scale * blurred + ground).astype(np.float32), scale * truth[frame] + ground
-        errors = [
-            np.mean((gd.deconvolve(observed, psf, gain=1.0, scene=scene) - truth) ** 2) for scene in (None, "mixed", "dense")
-        ]
-        scores.append(10 * np.log10(np.mean((observed - truth) ** 2) / errors))
-        print(f"{fills[-1]:.2f}", scores[-1].round(1), flush=True)
-    limits = [(low, high) for low in np.arange(0.05, 0.9, 0.02) for high in np.arange(low, 0.95, 0.02)]
-    means = [np.choose(np.digitize(fills, pair), np.transpose(scores)).mean() for pair in limits]
-    best = limits[np.argmax(means)]
+def trial(seed):
+    """One generated stack's signs, and its ISNR as each kind. Half are alone in the frame, and half go on past it."""
+    rng, signs, signs_of = np.random.default_rng(seed), [], specimens.signs_of
+    pixel, na = log_uniform(rng, 0.03, 0.12), rng.uniform(1.1, 1.4)
+    psf = gd.psf.widefield(na, 0.5, pixel, pixel * rng.uniform(1, 3), (24, 48, 48))
+    truth, frame = specimen(rng, (40, 72, 72)), np.s_[8:-8, 12:-12, 12:-12]
+    if seed % 2:
+        truth *= np.pad(np.ones((16, 36, 36)), [(12, 12), (18, 18), (18, 18)]) + 1e-9
+    blurred = ndimage.shift(signal.fftconvolve(truth, psf, "same"), -1, order=0)[frame].clip(0)
+    scale, ground = log_uniform(rng, 30, 5000) / blurred.max(), log_uniform(rng, 0.5, 5)
+    observed, truth = rng.poisson(scale * blurred + ground).astype(np.float32), scale * truth[frame] + ground
+    with mock.patch.object(specimens, "signs_of", lambda *given: signs.append(signs_of(*given)) or SPARSE):
+        results = [gd.deconvolve(observed, psf, gain=1.0, scene=scene) for scene in (None, "mixed", "dense")]
+    errors = np.mean((np.array([observed, *results]) - truth) ** 2, (1, 2, 3))
+    return *signs[0], *10 * np.log10(errors[0] / errors[1:])
+
+
+def specimen_kinds(_, count=64):
+    with ProcessPoolExecutor() as pool:
+        table = np.array(list(pool.map(trial, range(count))))
+    print(table[table[:, 0].argsort()].round(3))
+    (fill, gain), scores, fills = table.T[:2], table.T[2:], np.arange(0.04, 0.8, 0.02)
+    limits = [
+        (low, high, settled)
+        for low in fills
+        for high in fills[fills >= low]
+        for settled in (-1, 0, 0.003, 0.01, 0.03, 0.1)
+    ]
+    means = [np.choose(np.where(fill > b, 2, ~((fill < a) & (gain > c))), scores).mean() for a, b, c in limits]
+    print("SPARSE_BELOW, DENSE_ABOVE, SETTLED_BELOW = {:.2f}, {:.2f}, {}".format(*limits[np.argmax(means)]))
     print(
-        f"SPARSE_BELOW, DENSE_ABOVE = {best[0]:.2f}, {best[1]:.2f}: {max(means):.2f} dB of {np.max(scores, 1).mean():.2f}"
+        f"mean ISNR {max(means):.2f} dB; the best choices give {scores.max(0).mean():.2f}, each kind alone {scores.mean(1).round(2)}"
     )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    np.set_printoptions(suppress=True)
     {"stars": stars, "specimens": specimen_kinds}[sys.argv[1]](np.random.default_rng(0))

@@ -8,7 +8,7 @@ from ..observation.problem import Problem
 from ..observation.survey import Calibration, Survey
 from .base import Method, Monitor, option
 from .natural import Natural
-from .specimens import STEPS, Specimen
+from .specimens import KINDS, Specimen
 from .stars import Stars
 
 
@@ -16,7 +16,7 @@ from .stars import Stars
 class Auto(Natural):
     takes_gain = True
     scene: str | None = option(
-        None, str, "the kind of scene, if not to be recognised", choices=("natural", "stars", *STEPS)
+        None, str, "the kind of scene, if not to be recognised", choices=("natural", "stars", *KINDS)
     )
 
     @property
@@ -32,7 +32,7 @@ class Auto(Natural):
         fluorescent = rank == 3 and scene is None and survey.light.evident
         if scene == "stars" or (scene is None and not fluorescent and survey.peakedness > STARRY):
             return Stars(self.strength, self.nonnegative)
-        if scene in STEPS or fluorescent or (scene is None and survey.counts_photons):
+        if scene in KINDS or fluorescent or (scene is None and survey.counts_photons):
             return Specimen(scene, self.strength)
         return Natural(self.strength, self.nonnegative)
 

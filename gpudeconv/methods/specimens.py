@@ -2,53 +2,69 @@
 
 from dataclasses import dataclass
 from functools import partial
-from math import sqrt
+from math import ceil, prod, sqrt
+from typing import NamedTuple
 
-from ..backends.terms import Array
+import numpy as np
+
+from ..backends.terms import Array, Scalar
 from ..observation.problem import Problem
 from ..observation.snapping import snapped_values
 from .base import Method, Monitor, option, strength_option
 from .lucy_steps import Lucy
 
-STEPS = {"dense": 16, "mixed": 40, "sparse": 150}
-SPARSE_BELOW, DENSE_ABOVE = 0.3, 0.45
-"""The limits of `fill_of` between the three kinds; from `fitting/fit_scene_rules.py`."""
-_EARLY_SMOOTHING, _LATE_SMOOTHING = 0.1, 0.03  # in roots of photons
+KINDS = ("sparse", "mixed", "dense")
+SPARSE_BELOW, DENSE_ABOVE, SETTLED_BELOW = 0.3, 0.45, 0.0
+"""The limits of a probe's `Signs` between the kinds; from `fitting/fit_scene_rules.py`."""
+_PROBE_STEPS, _SPARSE_STEPS, _DENSE_STEPS = 40, 110, 30
+_PROBE_SMOOTHING, _SPARSE_SMOOTHING = 0.1, 0.03  # in roots of photons
+_DENSE_SMOOTHING = 0.04  # in roots of the mean light, since a dense specimen's errors do not come from the noise
+
+
+class Signs(NamedTuple):
+    fill: float  # mean(√x)² / mean(x) above the ground: the share that is lit, if all of that were equally bright
+    gain: float  # the share by which the residual fell in the probe's last quarter
+
+    @property
+    def kind(self) -> str:
+        if self.fill > DENSE_ABOVE:
+            return "dense"
+        return "sparse" if self.fill < SPARSE_BELOW and self.gain > SETTLED_BELOW else "mixed"
 
 
 @dataclass(frozen=True)
 class Specimen(Method):
     name = "auto"
     tight_grid = True
-    scene: str | None = option(None, str, "the kind of specimen", choices=tuple(STEPS))
+    scene: str | None = option(None, str, "the kind of specimen", choices=KINDS)
     strength: float = strength_option()
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         light = problem.survey.light
         zero, problem.origin = (problem.zero + level / problem.unit for level in (light.zero, light.floor))
-        lucy, scene = (
-            Lucy(problem, problem.image, zero, problem.origin),
-            self.scene or problem.survey.choices.get("scene"),
-        )
-        root_of_photon = self.strength * snapped_values(sqrt(light.gain / problem.survey.noise_std))
-        estimates = {}
-        for step in monitor.count(STEPS["sparse"]):
-            lucy.step(root_of_photon * (_EARLY_SMOOTHING if step <= STEPS["mixed"] else _LATE_SMOOTHING))
-            estimates.update({kind: lucy.estimate for kind, steps in STEPS.items() if steps == step})
-            if scene is None and step == STEPS["mixed"]:
-                scene = problem.once("scene", partial(_kind_of, problem, lucy.estimate))
-            if scene in estimates:
-                break
-        monitor.scene = scene or "sparse"
-        return estimates[monitor.scene]
+        start = partial(Lucy, problem, problem.image, zero, problem.origin)
+        photon = snapped_values(sqrt(light.gain / problem.survey.noise_std))
+        scene = self.scene or problem.survey.choices.get("scene")
+        if scene != "dense":
+            lucy = start()
+            misfits = [lucy.step(self.strength * _PROBE_SMOOTHING * photon) for _ in monitor.count(_PROBE_STEPS, 0.3)]
+            scene = scene or signs_of(problem, lucy.estimate, misfits).kind
+        if scene == "sparse":
+            for _ in monitor.count(_SPARSE_STEPS):
+                lucy.step(self.strength * _SPARSE_SMOOTHING * photon)
+        elif scene == "dense":
+            level = problem.once("level", lambda: snapped_values(max(-monitor.read(problem.origin), 0.0)))
+            lucy, smoothing = start(), max(_DENSE_SMOOTHING * sqrt(level), 3 * _PROBE_SMOOTHING * photon)
+            for _ in monitor.count(_DENSE_STEPS):
+                lucy.step(self.strength * smoothing)
+        monitor.scene = scene
+        return lucy.estimate
 
 
-def fill_of(problem: Problem, estimate: Array) -> float:
-    """mean(√x)² / mean(x): the share of the frame that is lit, if all that is lit were equally bright."""
-    inside = estimate[problem.grid.inside]
-    return float(problem.backend.to_host(problem.backend.xp.sqrt(inside).mean() ** 2 / inside.mean()))
-
-
-def _kind_of(problem: Problem, estimate: Array) -> str:
-    fill = fill_of(problem, estimate)
-    return "sparse" if fill < SPARSE_BELOW else "dense" if fill > DENSE_ABOVE else "mixed"
+def signs_of(problem: Problem, estimate: Array, misfits: list[Scalar]) -> Signs:
+    backend, inside = problem.backend, estimate[problem.grid.inside]
+    stride = ceil((prod(inside.shape) / 300_000) ** (1 / inside.ndim))
+    values = backend.to_host(inside[(slice(None, None, stride),) * inside.ndim]).astype(np.float64)
+    lit = np.maximum(values - np.percentile(values, 20), 1e-9)
+    before, after = (float(backend.to_host(misfits[step])) for step in (3 * len(misfits) // 4, -1))
+    return Signs(float(np.sqrt(lit).mean() ** 2 / lit.mean()), 1 - after / max(before, 1e-30))

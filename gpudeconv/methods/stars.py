@@ -10,7 +10,7 @@ from math import pi, sqrt
 
 import numpy as np
 
-from ..backends.terms import Array
+from ..backends.terms import TINY, Array
 from ..observation.blur import frequencies
 from ..observation.light import STAND_IN_COUNTS
 from ..observation.problem import Problem
@@ -23,6 +23,11 @@ _PASSES = ((25, 0.2), (25, 0.4), (70, 0.85))  # each one's steps, and the share 
 _SKY_ROUNDS = 8
 _SKY_WIDTH = 5.0  # in deviations of the Gaussian that is as concentrated as the PSF
 _SKY_CLIP, _SKY_MARGIN = 1.2, 0.7  # in deviations of the sky
+_CAUTION = 1.3  # the rest is restored as if its noise were so many deviations of the sky, which unresolved stars raise
+_DEEPEST = 0.5  # how far under the sky the result may go, likewise
+_GLARE = 6.0  # the light of nearby stars under which the rest is smoothed, likewise
+_PSF_ERROR = 0.25  # of a star's own light at a pixel
+_SURROUNDINGS, _LEAST_PROMINENCE = 3.0, 1.3  # a width like the sky's, and a point's peak over the mean within it
 _FAINTEST = 2.0  # the peak of the faintest point, likewise; one twice as bright is taken whole
 
 
@@ -38,11 +43,14 @@ class Stars(Natural):
                 clutter = problem.once("clutter", partial(_deviation_below, problem, rest - sky))
             points = _points(problem, problem.image - sky, clutter, monitor.count(steps, until))
             explained = backend.filter(points, problem.blur.transfer)[inside]
-            rest = backend.combine(1.0, problem.image, -1.0, explained)
+            rest = sky + _trusted(problem, problem.image - explained - sky, explained, clutter)
         remaining = problem.with_image(rest)
-        smooth = super().solve(remaining, monitor)
+        smooth = Natural(min(self.strength * (_CAUTION * clutter) ** 2, 1000), self.nonnegative).solve(
+            remaining, monitor
+        )
         monitor.scene = "stars"
-        return points + (smooth + remaining.trend.sharp(problem.shape) if remaining.trend else smooth)
+        smooth = smooth + remaining.trend.sharp(problem.shape) if remaining.trend else smooth
+        return points + backend.xp.maximum(smooth, problem.grid.extend(sky) - _DEEPEST * clutter)
 
 
 def _points(problem: Problem, above_sky: Array, clutter: float, steps: Iterable[int]) -> Array:
@@ -53,19 +61,40 @@ def _points(problem: Problem, above_sky: Array, clutter: float, steps: Iterable[
     for _ in steps:
         lucy.step()
     peaks = backend.filter(lucy.estimate, problem.blur.transfer) - _SKY_MARGIN
-    return backend.multiply(lucy.estimate, backend.xp.clip(peaks / (_FAINTEST * clutter) - 1, 0, 1))
+    bright = backend.xp.clip(peaks / (_FAINTEST * clutter) - 1, 0, 1)
+    around = backend.xp.clip(backend.filter(peaks, _local_mean(problem, _SURROUNDINGS)), TINY, None)
+    compact = backend.xp.clip(peaks / around - _LEAST_PROMINENCE, 0, 1)  # a galaxy is bright too
+    return backend.multiply(lucy.estimate, bright * compact)
+
+
+def _trusted(problem: Problem, misfit: Array, explained: Array, clutter: float) -> Array:
+    """No PSF fits a bright star exactly, and restoring the misfit would ring. So it is dropped, or else smoothed."""
+    backend, xp, grid = problem.backend, problem.backend.xp, problem.grid
+    misfit = misfit * xp.clip(1 - (_PSF_ERROR * explained) ** 2 / (misfit * misfit + TINY), 0, 1)
+    misfit, width = xp.clip(misfit, -4 * clutter, None), _local_mean(problem, 1.5)
+    smoothed, glare = (backend.filter(grid.extend(part), width)[grid.inside] for part in (misfit, explained))
+    return misfit + xp.clip(glare / (_GLARE * clutter) - 1, 0, 1) * (smoothed - misfit)
+
+
+def _local_mean(problem: Problem, widths: float) -> Array:
+    """The gain of a Gaussian that is so many times as wide as the PSF."""
+    width = widths * max(snapped_values(np.sum(problem.host_psf**2) ** (-1 / len(problem.shape)) / (2 * sqrt(pi))), 1.0)
+    exponents = [-2 * (pi * width * f) ** 2 for f in frequencies(problem.shape)]
+    return problem.backend.xp.exp(problem.backend.xp.clip(problem.blur.sum_over_axes(exponents), -40, 0))
 
 
 def _deviation_below(problem: Problem, excess: Array) -> float:
-    below = problem.backend.xp.clip(excess, None, 0)
-    return max(1.0, snapped_values(sqrt(2 * float(problem.backend.to_host((below * below).mean()))), 16))
+    """From the depth that a normal variable's lower half would have on average, but for the misfit of bright stars."""
+    deviation = 1.0
+    for _ in range(4):
+        depth = problem.backend.xp.clip(-excess, 0, 2.5 * deviation).mean()
+        deviation = max(1.0, snapped_values(sqrt(2 * pi) * float(problem.backend.to_host(depth)), 16))
+    return deviation
 
 
 def _sky(problem: Problem, image: Array, clutter: float) -> Array:
     """A local mean that leaves out, round by round, whatever stands above it."""
-    backend, rank = problem.backend, len(problem.shape)
-    width = _SKY_WIDTH * max(snapped_values(np.sum(problem.host_psf**2) ** (-1 / rank) / (2 * sqrt(pi))), 1.0)
-    gain = backend.xp.exp(problem.blur.sum_over_axes([-2 * (pi * width * f) ** 2 for f in frequencies(problem.shape)]))
+    backend, gain = problem.backend, _local_mean(problem, _SKY_WIDTH)
     seen, image = 1 - problem.grid.unseen(problem.bad), problem.grid.extend(image)
     spread = seen / (abs(backend.filter(seen, gain)) + 1e-6)
     sky = backend.multiply(backend.filter(backend.multiply(image, seen), gain), spread)
