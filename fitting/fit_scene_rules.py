@@ -3,6 +3,7 @@
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from types import SimpleNamespace
 from unittest import mock
 
@@ -51,7 +52,7 @@ def specimen(rng, shape):
         heading = rng.normal(size=3) + np.cumsum(rng.normal(0, 0.05, (200, 3)), 0)
         path = rng.uniform(0, shape) + np.cumsum(0.4 * heading / np.linalg.norm(heading, axis=1, keepdims=True), 0)
         np.add.at(filaments, tuple(path.astype(int).T % np.array(shape)[:, None]), 0.3)
-    for _ in range(rng.integers(2, 25)):
+    for _ in range(rng.integers(2, 40)):
         nuclei[(((voxels - rng.uniform(0, shape)) / rng.uniform(4, 12, 3)) ** 2).sum(-1) < 1] = rng.uniform(0.4, 1)
     parts = [
         spots * 10,
@@ -59,7 +60,7 @@ def specimen(rng, shape):
         nuclei * np.exp(0.3 * power_law_field(rng, shape, 3)),
         0.1 * np.exp(power_law_field(rng, shape, 5)),
     ]
-    chosen = rng.random(4) < (0.4, 0.4, 0.4, 0.2)
+    chosen = rng.random(4) < np.multiply((0.4, 0.4, 0.4, 0.2), rng.integers(2))
     chosen[rng.integers(3)] |= not chosen[:3].any()
     return ndimage.gaussian_filter(
         sum(part * log_uniform(rng, 0.2, 2) for part, used in zip(parts, chosen) if used), rng.uniform(0.5, 1)
@@ -69,8 +70,8 @@ def specimen(rng, shape):
 def trial(seed):
     """One generated stack's signs, and its ISNR as each kind. Half are alone in the frame, and half go on past it."""
     rng, signs, signs_of = np.random.default_rng(seed), [], specimens.signs_of
-    pixel, na = log_uniform(rng, 0.03, 0.12), rng.uniform(1.1, 1.4)
-    psf = gd.psf.widefield(na, 0.5, pixel, pixel * rng.uniform(1, 3), (24, 48, 48))
+    pixel, na = log_uniform(rng, 0.05, 0.35), rng.uniform(1.1, 1.4)
+    psf = gd.psf.widefield(na, 0.5, pixel, pixel * rng.uniform(0.7, 2.5), (24, 48, 48))
     truth, frame = specimen(rng, (40, 72, 72)), np.s_[8:-8, 12:-12, 12:-12]
     if seed % 2:
         truth *= np.pad(np.ones((16, 36, 36)), [(12, 12), (18, 18), (18, 18)]) + 1e-9
@@ -87,18 +88,17 @@ def specimen_kinds(_, count=64):
     with ProcessPoolExecutor() as pool:
         table = np.array(list(pool.map(trial, range(count))))
     print(table[table[:, 0].argsort()].round(3))
-    (fill, gain), scores, fills = table.T[:2], table.T[2:], np.arange(0.04, 0.8, 0.02)
-    limits = [
-        (low, high, settled)
-        for low in fills
-        for high in fills[fills >= low]
-        for settled in (-1, 0, 0.003, 0.01, 0.03, 0.1)
-    ]
-    means = [np.choose(np.where(fill > b, 2, ~((fill < a) & (gain > c))), scores).mean() for a, b, c in limits]
-    print("SPARSE_BELOW, DENSE_ABOVE, SETTLED_BELOW = {:.2f}, {:.2f}, {}".format(*limits[np.argmax(means)]))
-    print(
-        f"mean ISNR {max(means):.2f} dB; the best choices give {scores.max(0).mean():.2f}, each kind alone {scores.mean(1).round(2)}"
-    )
+    (fill, gain, roughness), scores, fills = table.T[:3], table.T[3:], np.arange(0.04, 0.7, 0.02).round(2)
+
+    def chosen(limits):
+        sparse, dense = (fill < limits[0]) & (gain > limits[1]), (fill > limits[2]) & (roughness < limits[3])
+        return np.choose(np.where(dense, 2, ~sparse), scores)
+
+    # One ruined stack matters more than several that fall a little short, so the shortfall is squared.
+    candidates = product(fills, (-1, 0, 0.003, 0.01, 0.03), fills, np.geomspace(0.02, 1, 18).round(3))
+    best = min(candidates, key=lambda limits: np.mean((scores.max(0) - chosen(limits)) ** 2))
+    print("SPARSE_FILL, SPARSE_GAIN, DENSE_FILL, DENSE_ROUGHNESS = {}, {}, {}, {}".format(*best))
+    print(f"mean ISNR {chosen(best).mean():.2f} dB, of {scores.max(0).mean():.2f}; each kind alone {scores.mean(1)}")
 
 
 if __name__ == "__main__":

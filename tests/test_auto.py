@@ -25,12 +25,13 @@ def test_never_worse_than_wiener(psf, std, request):
     assert errors["auto"] < 1.01 * errors["wiener"]
 
 
-def test_text_becomes_legible():
+@pytest.mark.parametrize("ink", [1, -1], ids=["dark on light", "light on dark"])
+def test_text_becomes_legible(ink):
     page = Image.new("L", (200, 120), 230)
     ImageDraw.Draw(page).multiline_text(
         (8, 5), "Sphinx of black\nquartz, judge\nmy vow: 0123", 20, ImageFont.load_default(24)
     )
-    truth, psf = np.asarray(page, float), gd.psf.disk(4)
+    truth, psf = ink * np.asarray(page, float), gd.psf.disk(4)
     observed = ndimage.convolve(truth, psf) + np.random.default_rng(0).normal(size=truth.shape)
     ours, linear = (isnr(truth, observed, gd.deconvolve(observed, psf, method)) for method in ("auto", "wiener"))
     assert ours > linear + 3

@@ -98,7 +98,7 @@ def test_the_gain_and_the_level_of_no_light_are_found(kind):
     observed, _ = stack_of(kind, 300, gain=3.0, offset=100.0, read_noise=3.0)
     light = fit_light(observed[None].astype(float), 1.0, "auto", None)
     assert light.gain == pytest.approx(3, rel=0.1)
-    assert light.zero == pytest.approx(100 - 9 / 3, abs=0.1 * (observed.mean() - 97))
+    assert light.zero == pytest.approx(100 - 9 / 3, abs=0.1 * float(observed.mean() - 97))
 
 
 def test_a_stated_gain_and_read_noise_are_taken_as_they_are():

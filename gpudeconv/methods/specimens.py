@@ -14,7 +14,7 @@ from .base import Method, Monitor, option, strength_option
 from .lucy_steps import Lucy
 
 KINDS = ("sparse", "mixed", "dense")
-SPARSE_BELOW, DENSE_ABOVE, SETTLED_BELOW = 0.3, 0.45, 0.0
+SPARSE_FILL, SPARSE_GAIN, DENSE_FILL, DENSE_ROUGHNESS = 0.3, 0.0, 0.3, 0.1
 """The limits of a probe's `Signs` between the kinds; from `fitting/fit_scene_rules.py`."""
 _PROBE_STEPS, _SPARSE_STEPS, _DENSE_STEPS = 40, 110, 30
 _PROBE_SMOOTHING, _SPARSE_SMOOTHING = 0.1, 0.03  # in roots of photons
@@ -24,12 +24,13 @@ _DENSE_SMOOTHING = 0.04  # in roots of the mean light, since a dense specimen's 
 class Signs(NamedTuple):
     fill: float  # mean(√x)² / mean(x) above the ground: the share that is lit, if all of that were equally bright
     gain: float  # the share by which the residual fell in the probe's last quarter
+    roughness: float  # the mean square of the differences between neighbours, over the variance
 
     @property
     def kind(self) -> str:
-        if self.fill > DENSE_ABOVE:
+        if self.fill > DENSE_FILL and self.roughness < DENSE_ROUGHNESS:
             return "dense"
-        return "sparse" if self.fill < SPARSE_BELOW and self.gain > SETTLED_BELOW else "mixed"
+        return "sparse" if self.fill < SPARSE_FILL and self.gain > SPARSE_GAIN else "mixed"
 
 
 @dataclass(frozen=True)
@@ -67,4 +68,11 @@ def signs_of(problem: Problem, estimate: Array, misfits: list[Scalar]) -> Signs:
     values = backend.to_host(inside[(slice(None, None, stride),) * inside.ndim]).astype(np.float64)
     lit = np.maximum(values - np.percentile(values, 20), 1e-9)
     before, after = (float(backend.to_host(misfits[step])) for step in (3 * len(misfits) // 4, -1))
-    return Signs(float(np.sqrt(lit).mean() ** 2 / lit.mean()), 1 - after / max(before, 1e-30))
+    steps = (
+        inside[(slice(None),) * axis + (slice(1, None),)] - inside[(slice(None),) * axis + (slice(-1),)]
+        for axis in range(inside.ndim)
+    )
+    roughness = sum(float(backend.to_host((step * step).sum())) for step in steps) / (inside.ndim * prod(inside.shape))
+    return Signs(
+        np.sqrt(lit).mean() ** 2 / lit.mean(), 1 - after / max(before, 1e-30), roughness / (values.var() + 1e-30)
+    )

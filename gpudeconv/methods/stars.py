@@ -19,15 +19,16 @@ from .base import Monitor
 from .lucy_steps import Lucy
 from .natural import Natural
 
-_PASSES = ((25, 0.2), (25, 0.4), (70, 0.85))  # each one's steps, and the share of the run at which it ends
+# Each pass's steps, its sky's width, how far under that sky its floor lies, and the share of the run at which it ends.
+# Widths are in deviations of the Gaussian that is as concentrated as the PSF.
+_PASSES = ((25, 5.0, 0.7, 0.2), (25, 5.0, 0.7, 0.4), (70, 3.0, 0.4, 0.85))
 _SKY_ROUNDS = 8
-_SKY_WIDTH = 5.0  # in deviations of the Gaussian that is as concentrated as the PSF
-_SKY_CLIP, _SKY_MARGIN = 1.2, 0.7  # in deviations of the sky
-_CAUTION = 1.3  # the rest is restored as if its noise were so many deviations of the sky, which unresolved stars raise
+_SKY_CLIP = 1.2  # in deviations of the sky
+_CAUTION = 1.3  # the noise that the rest is restored for, likewise
 _DEEPEST = 0.5  # how far under the sky the result may go, likewise
 _GLARE = 6.0  # the light of nearby stars under which the rest is smoothed, likewise
 _PSF_ERROR = 0.25  # of a star's own light at a pixel
-_SURROUNDINGS, _LEAST_PROMINENCE = 3.0, 1.3  # a width like the sky's, and a point's peak over the mean within it
+_SURROUNDINGS, _LEAST_PROMINENCE = 3.5, 1.35  # a width like the sky's, and a point's peak over the mean within it
 _FAINTEST = 2.0  # the peak of the faintest point, likewise; one twice as bright is taken whole
 
 
@@ -37,30 +38,29 @@ class Stars(Natural):
         backend, inside, rest = problem.backend, problem.grid.inside, problem.image
         clutter = max(1.0, snapped_values(problem.survey.clutter / problem.survey.noise_std))
         # The stars' wings raise the first sky, so it is found again after rough passes have taken them out.
-        for steps, until in _PASSES:
-            sky = _sky(problem, rest, clutter)[inside]
+        for steps, width, margin, until in _PASSES:
+            sky = _sky(problem, rest, width, clutter)[inside]
             if rest is not problem.image:
                 clutter = problem.once("clutter", partial(_deviation_below, problem, rest - sky))
-            points = _points(problem, problem.image - sky, clutter, monitor.count(steps, until))
+            points = _points(problem, problem.image - sky, margin, clutter, monitor.count(steps, until))
             explained = backend.filter(points, problem.blur.transfer)[inside]
             rest = sky + _trusted(problem, problem.image - explained - sky, explained, clutter)
         remaining = problem.with_image(rest)
-        smooth = Natural(min(self.strength * (_CAUTION * clutter) ** 2, 1000), self.nonnegative).solve(
-            remaining, monitor
-        )
+        cautious = Natural(min(self.strength * (_CAUTION * clutter) ** 2, 1000), self.nonnegative)
+        smooth = cautious.solve(remaining, monitor)
         monitor.scene = "stars"
         smooth = smooth + remaining.trend.sharp(problem.shape) if remaining.trend else smooth
         return points + backend.xp.maximum(smooth, problem.grid.extend(sky) - _DEEPEST * clutter)
 
 
-def _points(problem: Problem, above_sky: Array, clutter: float, steps: Iterable[int]) -> Array:
+def _points(problem: Problem, above_sky: Array, margin: float, clutter: float, steps: Iterable[int]) -> Array:
     backend, light, pedestal = problem.backend, problem.survey.light, STAND_IN_COUNTS
     if light.evident:  # the counts that the sky's own noise stands for
         pedestal = min(max(snapped_values(problem.survey.noise_std / light.gain), 2.0), 3 * STAND_IN_COUNTS)
-    lucy = Lucy(problem, above_sky, -_SKY_MARGIN - pedestal, -_SKY_MARGIN)
+    lucy = Lucy(problem, above_sky, -margin - pedestal, -margin)
     for _ in steps:
         lucy.step()
-    peaks = backend.filter(lucy.estimate, problem.blur.transfer) - _SKY_MARGIN
+    peaks = backend.filter(lucy.estimate, problem.blur.transfer) - margin
     bright = backend.xp.clip(peaks / (_FAINTEST * clutter) - 1, 0, 1)
     around = backend.xp.clip(backend.filter(peaks, _local_mean(problem, _SURROUNDINGS)), TINY, None)
     compact = backend.xp.clip(peaks / around - _LEAST_PROMINENCE, 0, 1)  # a galaxy is bright too
@@ -92,9 +92,9 @@ def _deviation_below(problem: Problem, excess: Array) -> float:
     return deviation
 
 
-def _sky(problem: Problem, image: Array, clutter: float) -> Array:
+def _sky(problem: Problem, image: Array, width: float, clutter: float) -> Array:
     """A local mean that leaves out, round by round, whatever stands above it."""
-    backend, gain = problem.backend, _local_mean(problem, _SKY_WIDTH)
+    backend, gain = problem.backend, _local_mean(problem, width)
     seen, image = 1 - problem.grid.unseen(problem.bad), problem.grid.extend(image)
     spread = seen / (abs(backend.filter(seen, gain)) + 1e-6)
     sky = backend.multiply(backend.filter(backend.multiply(image, seen), gain), spread)

@@ -1,4 +1,4 @@
-"""How an image's noise grows with its light, and whether that light comes in points. Both from a sample, on the host."""
+"""How an image's noise grows with its light, and whether that light comes in points. Both from a host sample."""
 
 from dataclasses import dataclass
 from math import log, sqrt
@@ -7,12 +7,16 @@ import numpy as np
 
 from .snapping import snapped_values
 
-STARRY = 2.0
-"""The `peakedness` above which a scene is taken for points on a sky; from `fitting/fit_scene_rules.py`."""
+STARRY = 1.5
+"""The `peakedness` above which a scene is taken for points on a sky.
+
+`fitting/fit_scene_rules.py` gives 0.9, but real photographs come closer to that than generated ones do.
+"""
 
 _MEDIAN_BLOCK = {1: 32, 2: 8, 3: 4}  # in every second pixel
 _VARIANCE_BLOCK = {1: 8, 2: 4, 3: 3}
 _LEVELS = 12
+_LEAST_KURTOSIS = 20  # of what stands above the median; bright lines and letters have far less than points
 _EVIDENT_GROWTH = 2.0  # of the variance from the darkest level to the brightest
 STAND_IN_COUNTS = 6.0
 """Noise that does not grow is treated as photon noise on a pedestal of this many deviations."""
@@ -49,7 +53,8 @@ def peakedness(patches: np.ndarray) -> tuple[float, float]:
         return 0.0, 0.0
     excess = rows - np.median(rows, 1, keepdims=True)
     above, below = (float(np.mean(np.maximum(sign * excess, 0) ** 2)) for sign in (1, -1))
-    return (log(above / max(below, 1e-9 * above)), sqrt(2 * below)) if above else (0.0, 0.0)
+    pointed = above > 0 and np.mean((np.maximum(excess, 0) ** 2 / above) ** 2) > _LEAST_KURTOSIS
+    return log(above / max(below, 1e-9 * above)) if pointed else 0.0, sqrt(2 * below)
 
 
 def fit_light(patches: np.ndarray, noise_std: float, gain: float | str | None, read_noise: float | None) -> Light:
