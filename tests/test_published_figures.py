@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 from scipy import ndimage, signal
 
@@ -83,3 +84,40 @@ def test_the_default_with_open_borders(data):
         scores.append(isnr(scene[margin, margin], observed, gd.deconvolve(np.float32(observed), psf)))
     print(score := np.mean(scores))
     assert score > 6.95
+
+
+def photon_scores(specimen, psf, peaks, frame=np.s_[...]):
+    blurred = signal.fftconvolve(specimen, psf, "full")
+    blurred = blurred[tuple(slice(k // 2, k // 2 + n) for k, n in zip(psf.shape, specimen.shape))][frame].clip(0)
+    for peak in peaks:
+        scale = peak / blurred.max()
+        observed = np.random.default_rng(0).poisson(blurred * scale + 2).astype(np.float32)
+        yield isnr(specimen[frame] * scale + 2, observed, gd.deconvolve(observed, psf, gain=1.0))
+
+
+def test_the_default_on_sparse_and_dense_specimens(data):
+    bars, psf = (tifffile.imread(data / f"microscopy/bars3d/{name}.tif").astype(float) for name in ("actual", "kernel"))
+    random, shape = np.random.default_rng(3), (48, 96, 96)
+    texture, nuclei = ndimage.gaussian_filter(random.normal(size=shape), 1.5), np.zeros(shape)
+    for _ in range(22):
+        distances = (np.moveaxis(np.indices(shape), 0, -1) - random.uniform(0, shape)) / random.uniform(6, 13, 3)
+        nuclei[(distances**2).sum(-1) < 1] = random.uniform(0.5, 1)
+    nuclei = ndimage.gaussian_filter(nuclei * np.exp(0.3 * texture / texture.std()), 0.7)
+    print(sparse := np.mean(list(photon_scores(bars, psf / psf.sum(), (5000, 500, 50)))))
+    print(dense := np.mean(list(photon_scores(nuclei, psf / psf.sum(), (3000, 300, 30), np.s_[8:40, 16:80, 16:80]))))
+    assert sparse > 15.3
+    assert dense > 5.3
+
+
+def test_the_default_on_stars():
+    random, points, scores = np.random.default_rng(0), np.zeros((1024, 1024)), []
+    brightness = 10 ** random.uniform(2, 4.5, 400)
+    points[tuple(random.integers(0, 1024, (2, 400)))] = brightness
+    scene = 100 + 16 * ndimage.gaussian_filter(points, 2)[::4, ::4]
+    seeing = gd.psf.moffat(2 * np.sqrt(6 * (2**0.4 - 1)), 2.5, 25)
+    for psf, std in ((seeing, 3), (gd.psf.gaussian(1.3, 13), 10), (gd.psf.disk(3, 9), 5)):
+        observed, margin = signal.fftconvolve(scene, psf, "valid"), slice(len(psf) // 2, -(len(psf) // 2))
+        observed += std * np.random.default_rng(0).standard_normal(observed.shape)
+        scores.append(isnr(scene[margin, margin], observed, gd.deconvolve(np.float32(observed), psf)))
+    print(score := np.mean(scores))
+    assert score > 20

@@ -103,7 +103,8 @@ def test_the_gain_and_the_level_of_no_light_are_found(kind):
 
 def test_a_stated_gain_and_read_noise_are_taken_as_they_are():
     light = fit_light(stack_of("spots")[0][None].astype(float), 1.0, 2.0, 4.0)
-    assert (light.gain, light.zero, light.floor) == (2, -8, pytest.approx(-8, abs=8))
+    assert (light.gain, light.zero) == (2, -8)
+    assert 0 <= light.floor <= 3
 
 
 def test_photographs_are_natural_and_other_methods_refuse_a_gain():

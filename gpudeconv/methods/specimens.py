@@ -14,9 +14,9 @@ from .base import Method, Monitor, option, strength_option
 from .lucy_steps import Lucy
 
 KINDS = ("sparse", "mixed", "dense")
-SPARSE_FILL, SPARSE_GAIN, DENSE_FILL, DENSE_ROUGHNESS = 0.3, 0.0, 0.3, 0.1
+SPARSE_FILL, SPARSE_GAIN, DENSE_FILL, DENSE_ROUGHNESS = 0.46, 0.003, 0.04, 0.126
 """The limits of a probe's `Signs` between the kinds; from `fitting/fit_scene_rules.py`."""
-_PROBE_STEPS, _SPARSE_STEPS, _DENSE_STEPS = 40, 110, 30
+_PROBE_STEPS, _SPARSE_STEPS, _DENSE_STEPS = 40, 90, 30
 _PROBE_SMOOTHING, _SPARSE_SMOOTHING = 0.1, 0.03  # in roots of photons
 _DENSE_SMOOTHING = 0.04  # in roots of the mean light, since a dense specimen's errors do not come from the noise
 

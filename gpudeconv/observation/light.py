@@ -16,6 +16,7 @@ STARRY = 1.5
 _MEDIAN_BLOCK = {1: 32, 2: 8, 3: 4}  # in every second pixel
 _VARIANCE_BLOCK = {1: 8, 2: 4, 3: 3}
 _LEVELS = 12
+_GROUND_MARGIN = 4.0
 _LEAST_KURTOSIS = 20  # of what stands above the median; bright lines and letters have far less than points
 _EVIDENT_GROWTH = 2.0  # of the variance from the darkest level to the brightest
 STAND_IN_COUNTS = 6.0
@@ -71,18 +72,16 @@ def fit_light(patches: np.ndarray, noise_std: float, gain: float | str | None, r
     evident = slope > 0 and slope * (level[-1] - dark) > (_EVIDENT_GROWTH - 1) * variance[0]
     if isinstance(gain, float) and read_noise is not None:
         zero = -(read_noise**2) / gain
-        return Light(gain, zero, max(zero, min(0.0, dark - 3 * read_noise)), True)
-    if isinstance(gain, float):
-        zero = float(np.average(level - variance / gain, weights=variance**-2.0)) if level.size else 0.0
+    elif isinstance(gain, float):
+        zero = min(float(np.average(level - variance / gain, weights=variance**-2.0)) if level.size else 0.0, dark)
     elif evident or (gain == "auto" and slope > 0):
-        gain, zero = slope, -intercept / slope
+        gain, zero = snapped_values(slope), min(-intercept / slope, dark)
     else:
         floor = dark - noise_std / 2
         return Light(noise_std / STAND_IN_COUNTS, floor - STAND_IN_COUNTS * noise_std, floor, False)
-    zero = min(zero, dark)
-    # A floor far above `zero` is a sky or an offset with its own noise. Haze would be in the first few deviations.
-    floor = max(zero, min(0.0, dark - 3 * sqrt(gain * (dark - zero))))
-    return Light(snapped_values(gain), zero, floor, True)
+    # An even ground is a floor, or the specimen would dig a moat in it. Haze is uneven, and is no floor.
+    unevenness = float(level[1]) - dark if level.size > 1 else np.inf
+    return Light(float(gain), zero, max(zero, min(0.0, dark), dark - _GROUND_MARGIN * unevenness), True)
 
 
 def _variance_by_level(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ arithmetic, and a scalar takes the vector's precision. Nothing here checks bound
 
 import operator
 from collections.abc import Callable, Sequence
+from math import factorial, log
 from typing import Any, TypeAlias
 
 import numba
@@ -131,28 +132,30 @@ def _constant(like: Any, value: float) -> Any:
     return ir.Constant(like.type, [value] * LANES)
 
 
+def _layout(x: Any) -> tuple[Any, int, bool]:
+    """The integer vector of the same width, the bits of the mantissa, and whether this is single precision."""
+    single = x.type.element == ir.FloatType()
+    return ir.VectorType(ir.IntType(32 if single else 64), LANES), 23 if single else 52, single
+
+
 def _log2(builder: Any, x: Any) -> Any:
-    """For positive normal x. In float32: the exponent, plus the atanh series of a mantissa in [√½, √2)."""
-    if x.type.element != ir.FloatType():
-        return _math("log2")(builder, x)
-    bits = builder.bitcast(x, ir.VectorType(_INT32, LANES))
-    exponent = builder.ashr(builder.sub(bits, _constant(bits, 0x3F3504F3)), _constant(bits, 23))
-    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _constant(bits, 23))), x.type)
+    """For positive normal x: the exponent, plus the atanh series of a mantissa in [√½, √2)."""
+    integers, places, single = _layout(x)
+    bits = builder.bitcast(x, integers)
+    root_of_half = _constant(bits, 0x3F3504F3 if single else 0x3FE6A09E667F3BCD)
+    exponent = builder.ashr(builder.sub(bits, root_of_half), _constant(bits, places))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _constant(bits, places))), x.type)
     s = builder.fdiv(builder.fsub(mantissa, _constant(x, 1)), builder.fadd(mantissa, _constant(x, 1)))
-    series = _polynomial(builder, builder.fmul(s, s), [2.8853900817779268 / n for n in (1, 3, 5, 7)])
+    series = _polynomial(builder, builder.fmul(s, s), [2 / log(2) / n for n in range(1, 8 if single else 20, 2)])
     return _math("fmuladd")(builder, s, series, builder.sitofp(exponent, x.type))
 
 
 def _exp2(builder: Any, x: Any) -> Any:
-    """For |x| < 126. In float32: a Taylor series of the fraction, with the integer added to its exponent."""
-    if x.type.element != ir.FloatType():
-        return _math("exp2")(builder, x)
-    whole = _math("rint")(builder, x)
-    taylor = [1.0]
-    for n in range(1, 7):
-        taylor.append(taylor[-1] * 0.6931471805599453 / n)
-    bits = builder.bitcast(_polynomial(builder, builder.fsub(x, whole), taylor), ir.VectorType(_INT32, LANES))
-    shift = builder.shl(builder.fptosi(whole, bits.type), _constant(bits, 23))
+    """For |x| < 126: a Taylor series of the fraction, with the integer added to its exponent."""
+    integers, places, single = _layout(x)
+    whole, taylor = _math("rint")(builder, x), [log(2) ** n / factorial(n) for n in range(7 if single else 14)]
+    bits = builder.bitcast(_polynomial(builder, builder.fsub(x, whole), taylor), integers)
+    shift = builder.shl(builder.fptosi(whole, integers), _constant(bits, places))
     return builder.bitcast(builder.add(bits, shift), x.type)
 
 
