@@ -107,6 +107,13 @@ def test_a_stated_gain_and_read_noise_are_taken_as_they_are():
     assert 0 <= light.floor <= 3
 
 
+def test_one_star_makes_a_sky_but_a_hot_pixel_does_not():
+    assert gd.Deconvolver(SEEING).run(sky_with_stars([1e4] + [0] * 24)[0]).scene == "stars"
+    photograph = observe((200, 200), SEEING, 2)[0]
+    photograph[100:102, 100:102] = 60000
+    assert gd.Deconvolver(SEEING, noise_std=2).run(photograph).scene == "natural"
+
+
 def test_photographs_are_natural_and_other_methods_refuse_a_gain():
     observed = observe((200, 200), SEEING, 2)[0]
     assert gd.Deconvolver(SEEING).run(observed).scene == "natural"

@@ -23,13 +23,15 @@ from .natural import Natural
 # Widths are in deviations of the Gaussian that is as concentrated as the PSF.
 _PASSES = ((25, 5.0, 0.7, 0.2), (25, 5.0, 0.7, 0.4), (70, 3.0, 0.4, 0.85))
 _SKY_ROUNDS = 8
-_SKY_CLIP = 1.2  # in deviations of the sky
-_CAUTION = 1.3  # the noise that the rest is restored for, likewise
-_DEEPEST = 0.5  # how far under the sky the result may go, likewise
-_GLARE = 6.0  # the light of nearby stars under which the rest is smoothed, likewise
-_PSF_ERROR = 0.25  # of a star's own light at a pixel
-_SURROUNDINGS, _LEAST_PROMINENCE = 3.5, 1.35  # a width like the sky's, and a point's peak over the mean within it
-_FAINTEST = 2.0  # the peak of the faintest point, likewise; one twice as bright is taken whole
+_SURROUNDINGS, _LEAST_PROMINENCE = 3.5, 1.35  # a width, and a point's peak over the mean within that width
+_PSF_ERROR = 0.25  # as a share of a star's own light at a pixel
+
+# In deviations of the sky, which unresolved stars raise above the noise's:
+_SKY_CLIP = 1.2  # what stands higher is left out of the sky
+_FAINTEST = 2.0  # the peak of the faintest point; one twice as bright is taken whole
+_GLARE = 6.0  # the light of nearby stars under which the rest is smoothed
+_CAUTION = 1.3  # the noise that the rest is restored for
+_DEEPEST = 0.5  # how far under the sky the result may go
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ STARRY = 1.5
 _MEDIAN_BLOCK = {1: 32, 2: 8, 3: 4}  # in every second pixel
 _VARIANCE_BLOCK = {1: 8, 2: 4, 3: 3}
 _LEVELS = 12
+_PLAIN_GROUND, _FEW_PEAKS = 2.0, 12  # its deviation in median differences between neighbours; and a count of blocks
 _GROUND_MARGIN = 4.0
 _LEAST_KURTOSIS = 20  # of what stands above the median; bright lines and letters have far less than points
 _EVIDENT_GROWTH = 2.0  # of the variance from the darkest level to the brightest
@@ -53,9 +54,13 @@ def peakedness(patches: np.ndarray) -> tuple[float, float]:
     if len(rows) < 4:
         return 0.0, 0.0
     excess = rows - np.median(rows, 1, keepdims=True)
+    clutter = sqrt(2 * np.mean(np.minimum(excess, 0) ** 2))
+    if clutter > _PLAIN_GROUND * np.median(abs(np.diff(rows[:: len(rows) // 200 + 1]))):
+        # On a busy ground a few peaks prove nothing: they may be a photograph's lamps or hot pixels.
+        excess = excess[np.argsort(excess.max(1))[: -min(_FEW_PEAKS, len(rows) // 8) or None]]
     above, below = (float(np.mean(np.maximum(sign * excess, 0) ** 2)) for sign in (1, -1))
     pointed = above > 0 and np.mean((np.maximum(excess, 0) ** 2 / above) ** 2) > _LEAST_KURTOSIS
-    return log(above / max(below, 1e-9 * above)) if pointed else 0.0, sqrt(2 * below)
+    return log(above / max(below, 1e-9 * above)) if pointed else 0.0, clutter
 
 
 def fit_light(patches: np.ndarray, noise_std: float, gain: float | str | None, read_noise: float | None) -> Light:
