@@ -10,7 +10,7 @@ from .snapping import snapped_values
 STARRY = 1.5
 """The `peakedness` above which a scene is taken for points on a sky.
 
-`fitting/fit_scene_rules.py` gives 0.9, but real photographs come closer to that than generated ones do.
+The generated scenes of `fitting/fit_scene_rules.py` part at any limit, but real ones with bright clouds reach 0.9.
 """
 
 _MEDIAN_BLOCK = {1: 32, 2: 8, 3: 4}  # in every second pixel
