@@ -5,6 +5,7 @@ from math import log, sqrt
 
 import numpy as np
 
+from .noise import median_deviation
 from .snapping import snapped_values
 
 STARRY = 1.5
@@ -16,7 +17,7 @@ The generated scenes of `fitting/fit_scene_rules.py` part at any limit, but real
 _MEDIAN_BLOCK = {1: 32, 2: 8, 3: 4}  # in every second pixel
 _VARIANCE_BLOCK = {1: 8, 2: 4, 3: 3}
 _LEVELS = 12
-_PLAIN_GROUND, _FEW_PEAKS = 2.0, 12  # its deviation in median differences between neighbours; and a count of blocks
+_PLAIN_GROUND, _FEW_PEAKS = 2.0, 12  # its deviation over the noise's; and a count of blocks
 _GROUND_MARGIN = 4.0
 _LEAST_KURTOSIS = 20  # of what stands above the median; bright lines and letters have far less than points
 _EVIDENT_GROWTH = 2.0  # of the variance from the darkest level to the brightest
@@ -51,13 +52,15 @@ def peakedness(patches: np.ndarray) -> tuple[float, float]:
     rows = _blocks(
         patches[(slice(None), *[slice(None, None, 2)] * (patches.ndim - 1))], _MEDIAN_BLOCK[patches.ndim - 1]
     )
-    if len(rows) < 4:
+    if len(rows) < _FEW_PEAKS:
         return 0.0, 0.0
     excess = rows - np.median(rows, 1, keepdims=True)
     clutter = sqrt(2 * np.mean(np.minimum(excess, 0) ** 2))
-    if clutter > _PLAIN_GROUND * np.median(abs(np.diff(rows[:: len(rows) // 200 + 1]))):
+    if clutter > _PLAIN_GROUND * median_deviation(np.nan_to_num(patches[:: len(patches) // 2 + 1])):
         # On a busy ground a few peaks prove nothing: they may be a photograph's lamps or hot pixels.
-        excess = excess[np.argsort(excess.max(1))[: -min(_FEW_PEAKS, len(rows) // 8) or None]]
+        if len(rows) < 4 * _FEW_PEAKS:
+            return 0.0, clutter
+        excess = excess[np.argsort(excess.max(1))[:-_FEW_PEAKS]]
     above, below = (float(np.mean(np.maximum(sign * excess, 0) ** 2)) for sign in (1, -1))
     pointed = above > 0 and np.mean((np.maximum(excess, 0) ** 2 / above) ** 2) > _LEAST_KURTOSIS
     return log(above / max(below, 1e-9 * above)) if pointed else 0.0, clutter
