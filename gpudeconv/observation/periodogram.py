@@ -68,7 +68,7 @@ def periodogram(patches: np.ndarray, seen: np.ndarray | None, psf: np.ndarray) -
     shape, axes = patches.shape[1:], tuple(range(1, patches.ndim))
     tapers = list(map(_taper, shape))
     window = reduce(np.multiply, np.ix_(*tapers))
-    live = ~_flat_blocks(patches) if seen is None else ~_flat_blocks(patches) & (seen > 0.5)
+    live = _live(patches, seen)
     exposure = max(np.sum(live.sum(0) * window**2), 1e-3 * np.sum(window**2))
     means = (patches * window).sum(axes, keepdims=True) / window.sum()
     spectra = np.fft.rfftn((patches - means) * window, axes=axes)
@@ -86,7 +86,13 @@ def periodogram(patches: np.ndarray, seen: np.ndarray | None, psf: np.ndarray) -
 
 
 def live_share(patches: np.ndarray, seen: np.ndarray) -> float:
-    return float(np.mean(~_flat_blocks(patches) & seen))
+    return float(np.mean(_live(patches, seen)))
+
+
+def _live(patches: np.ndarray, seen: np.ndarray | None) -> np.ndarray:
+    """True where a pixel is seen and not in a flat block, and so holds noise."""
+    varied = ~_flat_blocks(patches)
+    return varied if seen is None else varied & (seen > 0.5)
 
 
 def _taper(n: int) -> np.ndarray:
@@ -145,7 +151,7 @@ def _windowed_gain(psf: np.ndarray, tapers: list[np.ndarray]) -> np.ndarray:
 
 def quiet_deviation(patches: np.ndarray, seen: np.ndarray | None) -> float:
     """The noise's deviation as the quietest tenth of the live areas shows it, at the finest scale."""
-    live = ~_flat_blocks(patches) if seen is None else ~_flat_blocks(patches) & (seen > 0.5)
+    live = _live(patches, seen)
     detail, side = np.where(live, patches, np.nan), _FLAT_BLOCK[patches.ndim - 1]
     if min(patches.shape[1:]) <= side:
         return np.inf
