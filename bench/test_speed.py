@@ -1,11 +1,14 @@
 """Warm float32 timings on the `numba` backend: ``pytest bench``."""
 
+import subprocess
+import sys
 import time
+from itertools import count
 
 import numpy as np
 import pytest
 import pywt
-from skimage.restoration import richardson_lucy
+from PIL import Image
 
 import gpudeconv as gd
 from gpudeconv.backends import backend_class
@@ -13,27 +16,23 @@ from gpudeconv.backends.terms import Rule, Shrinkage
 from gpudeconv.wavelets.frames import wavelet_frame
 
 from .conftest import median_seconds
+from .peers import bm3d_deblurring, scikit_image_lucy
 
 
-def timed(benchmark, function, rounds=5):
-    benchmark.pedantic(function, rounds=rounds, warmup_rounds=1)
-    return benchmark.stats.stats.median
-
-
-def test_haar_shrinkage(benchmark, ratio, image):
+def test_haar_shrinkage(timed, ratio, image):
     backend, frame = backend_class("numba")(np.float32), wavelet_frame(image.shape, "haar", 4, "undecimated")
-    ours = timed(benchmark, lambda: backend.shrink_wavelets(image, frame, Rule(Shrinkage.GARROTE, (2.0,) * 12)), 21)
+    ours = timed(lambda: backend.shrink_wavelets(image, frame, Rule(Shrinkage.GARROTE, (2.0,) * 12)), 21)
     theirs = median_seconds(lambda: pywt.iswt2(pywt.swt2(image, "haar", 4, trim_approx=True), "haar"), 3)
     ratio("Haar shrinkage, times as fast as PyWavelets' transforms alone", theirs / ours, "100 or more")
 
 
 @pytest.mark.parametrize(("method", "target"), [("em", 1.5), ("boa", 5)])
-def test_one_iteration(benchmark, ratio, image, psf, fft_pair, method, target):
+def test_one_iteration(timed, ratio, image, psf, fft_pair, method, target):
     """From the times at which a real run reports its progress."""
     ticks = []
     options = {"iterations": 16, "tol": 1e-9 if method == "em" else 0, "boundary": "periodic", "backend": "numba"}
     plan = gd.Deconvolver(psf, method, progress=lambda _: ticks.append(time.perf_counter()), **options)
-    timed(benchmark, lambda: plan.run(image), 2)
+    timed(lambda: plan.run(image), 2)
     each = np.diff(np.reshape(ticks, (-1, 17))[1:, :16]).mean()
     ratio(f"one {method} iteration, in FFT pairs", each / fft_pair, f"{target} or less")
 
@@ -41,14 +40,14 @@ def test_one_iteration(benchmark, ratio, image, psf, fft_pair, method, target):
 @pytest.mark.parametrize(
     ("method", "target"), [("forward", "15 or less"), ("cowpath", "25 or less"), ("wiener", "none")]
 )
-def test_a_whole_call(benchmark, ratio, image, psf, fft_pair, method, target):
-    ours = timed(benchmark, lambda: gd.deconvolve(image, psf, method, backend="numba"), 3)
+def test_a_whole_call(timed, ratio, image, psf, fft_pair, method, target):
+    ours = timed(lambda: gd.deconvolve(image, psf, method, backend="numba"), 3)
     ratio(f"{method}, whole call, in FFT pairs", ours / fft_pair, target)
 
 
 @pytest.fixture(scope="module")
 def scikit_image(image, psf):
-    return median_seconds(lambda: richardson_lucy(image.clip(1e-3), psf, 30, clip=False), 1)
+    return median_seconds(lambda: scikit_image_lucy(image, psf), 1)
 
 
 @pytest.mark.parametrize(
@@ -56,16 +55,25 @@ def scikit_image(image, psf):
     [({"method": "auto"}, 5), ({"method": "richardson_lucy", "iterations": 30, "tol": 0}, 2)],
     ids=str,
 )
-def test_against_scikit_image(benchmark, ratio, image, psf, scikit_image, options, target):
-    ours = timed(benchmark, lambda: gd.deconvolve(image, psf, backend="numba", **options), 3)
+def test_against_scikit_image(timed, ratio, image, psf, scikit_image, options, target):
+    ours = timed(lambda: gd.deconvolve(image, psf, backend="numba", **options), 3)
     what = f"{options['method']}, whole call, times as fast as scikit-image's 30 Richardson-Lucy iterations"
     ratio(what, scikit_image / ours, f"{target} or more")
 
 
-def test_against_bm3d(benchmark, ratio, image, psf, monkeypatch):
-    bm3d = pytest.importorskip("bm3d", reason="bm3d is for non-commercial use, so it is installed only by hand")
-    monkeypatch.setattr(np, "trapz", np.trapezoid, raising=False)  # bm4d still calls the old name
+def test_against_bm3d(timed, ratio, image, psf):
     small = image[:512, :512].copy()
-    ours = timed(benchmark, lambda: gd.deconvolve(small, psf, noise_std=2, boundary="periodic", backend="numba"), 11)
-    theirs = median_seconds(lambda: bm3d.bm3d_deblurring(small[..., None] / 255, 2 / 255, psf), 1)
+    theirs = median_seconds(lambda: bm3d_deblurring(small, psf), 1)
+    ours = timed(lambda: gd.deconvolve(small, psf, noise_std=2, boundary="periodic", backend="numba"), 21)
     ratio("auto at 512², periodic, times as fast as bm3d", theirs / ours, "100 or more")
+
+
+def test_the_whole_command(timed, ratio, image, tmp_path):
+    def python(*arguments):
+        subprocess.run([sys.executable, *arguments], cwd=tmp_path, check=True, capture_output=True)
+
+    Image.fromarray(image[:512, :512].clip(0, 255).astype(np.uint8)).save(tmp_path / "in.png")
+    outputs = (f"{number}.png" for number in count())  # a finished one would be skipped
+    ours = timed(lambda: python("-m", "gpudeconv", "restore", "in.png", "--psf", "gaussian:1.6", "-o", next(outputs)))
+    theirs = median_seconds(lambda: python("-c", "import numpy"), 9)
+    ratio("the command on a 512² PNG, over Python importing NumPy", ours / theirs, "25 or less")

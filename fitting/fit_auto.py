@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from gpudeconv.methods.fitted import path_of
 from gpudeconv.methods.natural import conditions_of
 
 from .model import Model, tensor
@@ -87,7 +88,7 @@ def main():
     torch.set_flush_denormal(True)
     rank, recipe = arguments.rank, RECIPES[arguments.rank]
     scenes, odds = library(np.random.default_rng(0), rank, arguments.satellite)
-    output = arguments.output or Path(__file__).parents[1] / f"gpudeconv/methods/fitted/auto_{rank}d.npz"
+    output = arguments.output or path_of(f"auto_{rank}d")
     fit(rank, recipe._replace(steps=arguments.steps or recipe.steps), scenes, odds, output)
 
 

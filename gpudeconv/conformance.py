@@ -4,13 +4,26 @@
 """
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from .backends.numpy_backend import NumpyBackend
 from .backends.protocol import Backend
-from .backends.terms import Array, Bank, BlockRule, DataTerm, Frame, Rule, Shape, Shrinkage
+from .backends.terms import (
+    BLEND_UNITS,
+    MOST_FIELDS,
+    Array,
+    Bank,
+    BlendRule,
+    BlockRule,
+    DataTerm,
+    Frame,
+    Rule,
+    Shape,
+    Shrinkage,
+)
 from .wavelets.block_dct import BLOCK_SIDE, dct_matrix, stage_offset
 from .wavelets.frames import wavelet_frame, white_noise_levels
 
@@ -53,7 +66,7 @@ def _rule(frame: Frame, kind: Shrinkage) -> Rule:
 
 
 def _frames(shape: Shape) -> Iterator[Frame]:
-    yield wavelet_frame(shape, "haar", 3 if len(shape) < 3 else 2, "undecimated")
+    yield wavelet_frame(shape, "haar", 4 if len(shape) == 2 else 2, "undecimated")
     yield wavelet_frame(shape, "db2", 2 if len(shape) < 3 else 1, "undecimated")
     yield wavelet_frame(shape, "sym4", 1, "undecimated")
     if levels := min(2, *((n & -n).bit_length() - 1 for n in shape)):
@@ -65,6 +78,7 @@ def arithmetic(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     x, y = draw(), draw()
     energy = backend.dot(x, x)
     yield from (energy, backend.combine(0.5, x, -2.0, y), backend.combine(energy, x, -energy, y))
+    yield backend.combine(0.5, x, -2.0, y, 1.5, draw())
     yield from (backend.multiply(x, y), backend.rescale(x, 3.0, 0.25), backend.rescale(x, energy, 1 / energy))
     yield from backend.moments(x * 1e12 + 3e12)
     state = None
@@ -79,8 +93,8 @@ def fourier_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]
     gain = backend.power(data.transfer)
     yield from (data.observed, backend.irfft(data.observed, shape), data.observed, gain)
     yield from (backend.filter(x, gain), backend.filter(x, data.transfer))
-    yield from backend.data_step(x, data, 0.7)
-    yield from backend.data_step(x, data, 0.3, keep=0.0, prior=1 + gain)
+    yield from backend.data_step(x, data, 0.7, measure=True)
+    yield backend.data_step(x, data, 0.3, keep=0.0, prior=gain, ridge=0.4)[0]
 
 
 @_check
@@ -124,8 +138,17 @@ def complex_shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Ar
 @_check
 def photon_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     seen, background = backend.asarray(draw() > -1), backend.asarray([0.5])[0]
-    yield from backend.poisson_excess(abs(draw()), background, abs(draw()), seen)
+    yield backend.poisson_excess(abs(draw()), background, abs(draw()), seen)
     yield from backend.multiplicative_step(abs(draw()), draw(), abs(draw()), abs(draw()) + 0.1, 0.6)
+    yield backend.smooth_root(abs(draw()), 0.08)
+
+
+@_check
+def blends(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    for fields, candidates in ((MOST_FIELDS, 8), (5, 3)):
+        sizes = pairwise((fields, BLEND_UNITS, BLEND_UNITS, candidates))
+        rule = BlendRule(*(0.3 * draw(size) for pair in sizes for size in (pair, pair[1])))
+        yield backend.blend([draw() for _ in range(fields)], rule)
 
 
 @_check

@@ -65,6 +65,9 @@ class Result:
         The wall time of the run.
     scene : str, list of str or None
         The kind of scene that ``"auto"`` restored for; one for each plane if they differ.
+    camera : dict, list of dict or None
+        With a `gain`: the ``"gain"``, ``"offset"`` and ``"read_noise"`` that were stated or estimated, in the image's
+        units; one for each plane if they differ.
     """
 
     image: Any
@@ -74,6 +77,7 @@ class Result:
     backend: str
     seconds: float
     scene: Any = None
+    camera: Any = None
 
 
 class Deconvolver:
@@ -96,7 +100,7 @@ class Deconvolver:
         method: str = "auto",
         *,
         noise_std: float | str | None = None,
-        gain: float | None = None,
+        gain: float | str | None = None,
         boundary: str = "open",
         mask: Any = None,
         channel_axis: int | None = None,
@@ -134,7 +138,6 @@ class Deconvolver:
         learned = [psf for psf in settings.psfs if needs_gradient(psf)]
         like = learned[0] if learned and library_of(image) == "numpy" else image
         restored, summary = (self._lazily if is_lazy(image) else self._now)(settings, source, like)
-        scenes = [figure.scene for figure in summary.figures]
         if summary.psf_too_wide:
             warnings.warn(TOO_WIDE, PsfWarning, stacklevel=2)
         if np.ma.isMaskedArray(image) and like is image:
@@ -146,7 +149,8 @@ class Deconvolver:
             objective=_summed([figure.objective for figure in summary.figures]) if summary.tiles == 1 else [],
             backend=summary.backend,
             seconds=perf_counter() - started,
-            scene=scenes if len(set(scenes)) > 1 else next(iter(scenes), None),
+            scene=_one_or_each([figure.scene for figure in summary.figures]),
+            camera=_one_or_each([figure.camera for figure in summary.figures]),
         )
 
     def freeze(self, image: Any, *, mask: Any = None) -> "Deconvolver":
@@ -333,6 +337,10 @@ def _noise_of(summary: Summary, settings: Settings, axes: Axes) -> Any:
         return settings.noise_std if stated else None
     noise = np.reshape([figure.noise_std for figure in summary.figures], axes.per_plane)
     return float(noise.flat[0]) if noise.size == 1 or (stated and np.ptp(noise) == 0) else noise
+
+
+def _one_or_each(findings: list[Any]) -> Any:
+    return next(iter(findings), None) if all(own == findings[0] for own in findings) else findings
 
 
 def _summed(objectives: list[list[float]]) -> list[float]:

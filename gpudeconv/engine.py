@@ -12,10 +12,10 @@ from .backends.protocol import Backend
 from .backends.terms import Array, Scalar, Shape
 from .methods.base import Method, Monitor
 from .observation.bad_pixels import bridge_bad_pixels, moments_of_good
-from .observation.borders import Grid, plan_axis
+from .observation.borders import Grid, plan_axis, workable_boundary
 from .observation.periodogram import as_patches, gathered, line_places, patch_places
 from .observation.problem import Problem
-from .observation.psf_checks import is_mirror_symmetric, support
+from .observation.psf_checks import trimmed
 from .observation.survey import Calibration, Sample, Survey
 from .settings import Settings
 
@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
     objective: list[float]
     psf_too_wide: bool = False
     scene: str | None = None
+    camera: dict[str, float] | None = None
 
 
 def prepared(backend: Backend, image: Array, mask: Array | None) -> tuple[Plane | None, Array | None]:
@@ -63,13 +64,12 @@ class Engine:
 
     def __init__(self, backend: Backend, psf: Array, boundary: str) -> None:
         self.backend = backend
-        host_psf = host_copy(psf).astype(np.float64)
         # Trimming would zero the gradient of the values that it drops.
-        kept = ... if getattr(psf, "requires_grad", False) else support(host_psf)
-        self.host_psf = host_psf[kept] / host_psf[kept].sum()
-        self._psf = bring_in(backend, psf / psf.sum() if kept is ... else self.host_psf)
-        # A mirrored scene gives a mirrored image only under a symmetric PSF. Open borders assume nothing.
-        self._boundary = "open" if boundary == "reflect" and not is_mirror_symmetric(self.host_psf) else boundary
+        learned = getattr(psf, "requires_grad", False)
+        host_psf = host_copy(psf).astype(np.float64)
+        self.host_psf = host_psf / host_psf.sum() if learned else trimmed(host_psf)
+        self._psf = bring_in(backend, psf / psf.sum() if learned else self.host_psf)
+        self._boundary = workable_boundary(boundary, self.host_psf)
         self._grid: Grid | None = None
 
     def deviation(self, plane: Plane) -> float:
@@ -103,7 +103,10 @@ class Engine:
         survey.choices.setdefault("iterations", monitor.iterations)
         survey.choices.setdefault("scene", monitor.scene)
         noise_std = survey.noise_std * monitor.noise_factor
-        return Outcome(restored, noise_std, monitor.iterations, monitor.objective(), unexplained > 0.5, monitor.scene)
+        figures = noise_std, monitor.iterations, monitor.objective(), unexplained > 0.5, monitor.scene
+        if not survey.counts_photons:
+            return Outcome(restored, *figures)
+        return Outcome(self.backend.xp.clip(restored, survey.light.least, None), *figures, survey.light.camera)
 
     def desaturated(self, method: Method, plane: Plane, survey: Survey) -> Array:
         """The image with its saturated pixels raised to their likely values."""
@@ -113,8 +116,8 @@ class Engine:
 
     def _grid_for(self, shape: Shape, method: Method) -> Grid:
         multiple, exact = method.grid_multiple(len(shape)), self._boundary == "periodic" or method.mirrors_whole
-        sides = zip(shape, self._psf.shape)
-        axes = tuple(plan_axis(n, side, self._boundary, multiple, exact, method.tight_grid) for n, side in sides)
+        sides, tight = zip(shape, self._psf.shape), method.tight_grid(len(shape))
+        axes = tuple(plan_axis(n, side, self._boundary, multiple, exact, tight) for n, side in sides)
         if self._grid is None or self._grid.axes != axes:
             self._grid = None
             self.backend.release()

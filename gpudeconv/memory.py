@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from numbers import Real
 from pathlib import Path
@@ -41,3 +42,19 @@ def free_host_memory() -> int:
     with suppress(AttributeError, ValueError, OSError):
         known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // (1 if known else 2))
     return min(known, default=_GUESS)
+
+
+def traced_peak(work: Callable[[], object]) -> int:
+    """The most bytes of Python objects and NumPy arrays that `work` holds at once."""
+    import tracemalloc
+
+    was_tracing = tracemalloc.is_tracing()
+    tracemalloc.start()
+    tracemalloc.reset_peak()
+    try:
+        before = tracemalloc.get_traced_memory()[0]
+        work()
+        return tracemalloc.get_traced_memory()[1] - before
+    finally:
+        if not was_tracing:
+            tracemalloc.stop()

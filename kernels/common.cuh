@@ -28,6 +28,11 @@ __device__ inline Index wrap(Index i, Index n) {
     return i < 0 ? i + n : i;
 }
 
+// The index that is a step of -1, 0 or 1 away.
+__device__ inline Index beside(Index i, int step, Index n) {
+    return step < 0 ? (i ? i : n) - 1 : step > 0 ? (i + 1 < n ? i + 1 : 0) : i;
+}
+
 // A factor that the host knows, or that an earlier kernel left on the device.
 template <typename T>
 __device__ T scalar(T from_host, const T* from_device) {

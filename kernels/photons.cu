@@ -1,4 +1,4 @@
-// The two halves of a Richardson-Lucy iteration, one after each blur.
+// The two halves of a Richardson-Lucy iteration, one after each blur, and the smoothing between iterations.
 #include "common.cuh"
 
 template <typename T>
@@ -6,19 +6,15 @@ __device__ T positive(T count) {
     return fmax(count, T(1e-4));
 }
 
-// counts / model - 1 on the seen pixels, and each block's share of the squared residual.
-// Reads three images and writes one.
+// counts / model - 1 on the seen pixels. Reads three images and writes one.
 template <typename T>
 __global__ void poisson_excess(const T* blurred, const T* counts, const T* seen, T* out, Index count, T background,
-                               const T* device_background, T* partials) {
+                               const T* device_background) {
     background = scalar(background, device_background);
-    T misfit = 0;
     FOR_EACH(i, count) {
-        const T model = positive(blurred[i] + background), residual = seen[i] * (counts[i] - model);
-        out[i] = residual / model;
-        misfit += residual * residual;
+        const T model = positive(blurred[i] + background);
+        out[i] = seen[i] * (counts[i] - model) / model;
     }
-    store_block_sum(misfit, partials);
 }
 
 // The new estimate, and the point past it that momentum reaches. Reads four images and writes two.
@@ -30,5 +26,40 @@ __global__ void multiplicative_step(const T* ahead, const T* correction, const T
         const T growth = fmin(fmax(updated / previous[i], T(0.5)), T(2));
         estimate[i] = updated;
         further[i] = updated * exp2(momentum * log2(growth));
+    }
+}
+
+// Soft-thresholds the finest undecimated Haar details of the root, over three axes of which any may have length 1.
+// Reads one image, whose neighbours come from the cache, and writes one.
+template <typename T>
+__global__ void smooth_root(const T* x, T* out, Index depth, Index height, Index width, T threshold) {
+    const T t = 8 * threshold;
+    FOR_EACH(i, depth * height * width) {
+        const Index line = i / width, column = i - line * width, plane = line / height, row = line - plane * height;
+        T root[27], taken = 0;
+#pragma unroll
+        for (int k = 0; k < 27; ++k) {
+            const Index start = beside(plane, k / 9 - 1, depth) * height + beside(row, k / 3 % 3 - 1, height);
+            root[k] = sqrt(x[start * width + beside(column, k % 3 - 1, width)]);
+        }
+        // Each of the eight cells round the voxel is read from the voxel outwards, so all its details count as plus.
+#pragma unroll
+        for (int cell = 0; cell < 8; ++cell) {
+            const int behind = cell & 4 ? 9 : -9, below = cell & 2 ? 3 : -3, right = cell & 1 ? 1 : -1;
+            T bands[8];
+#pragma unroll
+            for (int k = 0; k < 8; ++k) bands[k] = root[13 + k / 4 * behind + k / 2 % 2 * below + k % 2 * right];
+#pragma unroll
+            for (int pair = 0; pair < 12; ++pair) {
+                const int gap = 1 << pair / 4, k = pair % 4 / gap * 2 * gap + pair % 4 % gap;
+                const T first = bands[k], second = bands[k + gap];
+                bands[k] = first + second;
+                bands[k + gap] = first - second;
+            }
+#pragma unroll
+            for (int k = 1; k < 8; ++k) taken += fmin(fmax(bands[k], -t), t);
+        }
+        const T smoothed = root[13] - taken * T(0.015625);
+        out[i] = smoothed * smoothed;
     }
 }

@@ -1,12 +1,13 @@
 // Arithmetic and reductions. Each kernel reads its inputs once and writes its output once.
 #include "common.cuh"
 
-// out = a x + b y
+// out = a x + b y, plus c z unless z is null
 template <typename T>
-__global__ void combine(const T* x, const T* y, T* out, Index count, T a, const T* device_a, T b, const T* device_b) {
+__global__ void combine(const T* x, const T* y, const T* z, T* out, Index count, T a, const T* device_a, T b,
+                        const T* device_b, T c) {
     a = scalar(a, device_a);
     b = scalar(b, device_b);
-    FOR_EACH(i, count) out[i] = a * x[i] + b * y[i];
+    FOR_EACH(i, count) out[i] = a * x[i] + b * y[i] + (z ? c * z[i] : T(0));
 }
 
 // out = (x + shift) factor
@@ -34,13 +35,15 @@ __global__ void sum_partials(const T* partials, Index count, T* total) {
     store_block_sum(sum, total);
 }
 
-// Advances BOA's (kept objective, next momentum, steps since a restart), so that the host need not look.
+// Advances BOA's (kept objective, steps since a restart, next momentum m, 1 + m, -m), so that the host need not look.
 template <typename T>
 __global__ void guard_momentum(const T* objective, const T* state, T* next) {
     if (threadIdx.x > 0) return;
-    const bool rose = state && state[1] > 0 && *objective > state[0];
-    const T age = !state ? 1 : rose ? -1 : state[2] + 1;
+    const bool rose = state && state[2] > 0 && *objective > state[0];
+    const T age = !state ? 1 : rose ? -1 : state[1] + 1, momentum = rose ? -1 : age / (age + 3);
     next[0] = rose ? state[0] : *objective;
-    next[1] = rose ? -1 : age / (age + 3);
-    next[2] = age;
+    next[1] = age;
+    next[2] = momentum;
+    next[3] = 1 + momentum;
+    next[4] = -momentum;
 }

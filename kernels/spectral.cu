@@ -11,22 +11,23 @@ __global__ void apply_gain(Complex<T>* spectrum, const T* real_gain, const Compl
     }
 }
 
-// The E-step: X = keep X + weight conj(H) (Y - H X), and each block's share of the misfit |y - Hx|^2.
+// The E-step: X = keep X + weight conj(H) (Y - H X), and on request each block's share of the misfit |y - Hx|^2.
 // Reads three spectra (and the prior, if any) and writes one. `width` is the image's last side.
 template <typename T>
 __global__ void data_step(Complex<T>* spectrum, const Complex<T>* transfer, const Complex<T>* observed,
-                          const T* prior, Index count, Index width, T step, T keep, T scale, T* partials) {
+                          const T* prior, Index count, Index width, T step, T keep, T ridge, T scale, T* partials) {
     const Index kept = width / 2 + 1;
     T misfit = 0;
     FOR_EACH(i, count) {
         const Complex<T> x = spectrum[i], h = transfer[i], y = observed[i];
         const T re = y.re - (h.re * x.re - h.im * x.im), im = y.im - (h.re * x.im + h.im * x.re);
-        const T weight = prior ? 1 / (h.re * h.re + h.im * h.im + step * prior[i]) : step;
+        const T weight = prior ? 1 / (h.re * h.re + h.im * h.im + step * prior[i] + ridge) : step;
         spectrum[i] = {scale * (keep * x.re + weight * (h.re * re + h.im * im)),
                        scale * (keep * x.im + weight * (h.re * im - h.im * re))};
+        if (!partials) continue;
         const Index column = i % kept;
         const bool unpaired = column == 0 || 2 * column == width;
         misfit += (unpaired ? scale : 2 * scale) * (re * re + im * im);
     }
-    store_block_sum(misfit, partials);
+    if (partials) store_block_sum(misfit, partials);
 }

@@ -112,7 +112,7 @@ def test_the_fitting_script_fits_what_the_package_runs(rank, monkeypatch, tmp_pa
     side, psf = natural.NOISE_GRID[rank], gd.psf.gaussian(1.0, ndim=rank)
     leaves = scenes.dead_leaves(np.random.default_rng(0), (24, 24, 24) if rank == 3 else (64, 64))
     model = fit_auto.fit(rank, fit_auto.Recipe(3, 16, 1, 30), [leaves], [1.0], tmp_path / "fitted.npz")
-    assert set(np.load(tmp_path / "fitted.npz")) == set(natural.constants(rank))
+    assert set(np.load(tmp_path / "fitted.npz")) == set(natural.constants(f"auto_{rank}d"))
     fitted = {name: value.detach().double().numpy() for name, value in model.constants().items()}
     monkeypatch.setattr(natural, "constants", lambda _: fitted)
 

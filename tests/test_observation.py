@@ -32,7 +32,7 @@ def test_the_e_step_against_a_dense_matrix(backend, shape):
     ours, matrix = backend_class(backend)(np.float64), blur_matrix(LOPSIDED, shape)
     x, y = np.random.default_rng(0).normal(size=(2, *shape))
     data = DataTerm(Blur(ours, ours.asarray(LOPSIDED), shape).transfer, ours.rfft(ours.asarray(y)))
-    stepped, misfit = map(ours.to_host, ours.data_step(ours.asarray(x), data, 0.8))
+    stepped, misfit = map(ours.to_host, ours.data_step(ours.asarray(x), data, 0.8, measure=True))
     residual = y.ravel() - matrix @ x.ravel()
     assert relative_error(stepped.ravel(), x.ravel() + 0.8 * matrix.T @ residual) < 1e-12
     assert misfit == pytest.approx(residual @ residual)

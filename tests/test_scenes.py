@@ -8,6 +8,7 @@ import tifffile
 from scipy import ndimage, signal
 
 import gpudeconv as gd
+from gpudeconv.methods.fitted import constants
 from gpudeconv.observation.light import fit_light
 
 from .scenes import isnr, observe, relative_error
@@ -36,7 +37,7 @@ def measured(image):
     return np.array(table)
 
 
-@pytest.mark.parametrize("flux", [2e3, 2e4, 1e6])
+@pytest.mark.parametrize("flux", [1.2e3, 2e3, 2e4, 1e6])
 def test_flux_and_position_survive(flux):
     observed, truth = sky_with_stars([flux])
     result = gd.Deconvolver(SEEING).run(observed)
@@ -60,6 +61,16 @@ def test_the_floor_follows_the_sky_with_no_dark_rings_or_false_stars(sky):
     assert isnr(truth, observed, restored) > isnr(truth, observed, gd.deconvolve(observed, SEEING, scene="natural")) + 3
 
 
+def test_faint_stars_keep_their_flux_on_average():
+    observed, truth = sky_with_stars([300])
+    ratios = measured(gd.deconvolve(observed, SEEING, scene="stars"))[:, 0] / measured(truth)[:, 0]
+    assert ratios.mean() == pytest.approx(1, abs=0.02)
+
+
+def test_an_empty_sky_gets_no_stars():
+    assert abs(gd.deconvolve(sky_with_stars([0])[0], SEEING, scene="stars") - 100).max() < 1.5
+
+
 def test_ratios_between_channels_hold():
     colour = np.stack([sky_with_stars([2e4 * share, 5e3], seed=n)[0] for n, share in enumerate((1, 0.5, 0.3))], -1)
     fluxes = [measured(plane)[::2, 0] for plane in np.moveaxis(gd.deconvolve(colour, SEEING, channel_axis=-1), -1, 0)]
@@ -71,7 +82,8 @@ def stack_of(kind, peak=1000, gain=1.0, offset=0.0, read_noise=0.0):
     if kind == "spots":
         truth = ndimage.gaussian_filter(1.0 * (random.random(shape) < 2e-4), 0.7)
     else:
-        truth = ndimage.gaussian_filter(1.0 * (ndimage.gaussian_filter(random.normal(size=shape), 4) > 0), 0.7)
+        truth = 1.0 * (ndimage.gaussian_filter(random.normal(size=shape), 4) > 0)
+        truth = ndimage.gaussian_filter(truth + 200 * (kind == "both") * (random.random(shape) < 2e-4), 0.7)
     frame = np.s_[6:-6, 8:-8, 8:-8]
     blurred = signal.fftconvolve(truth, WIDEFIELD, "same")[frame].clip(0)
     scale = peak / blurred.max()
@@ -91,6 +103,66 @@ def test_fluorescence_is_recognised_stays_positive_and_beats_the_natural_prior(k
     assert isnr(truth, observed, result.image) > isnr(
         truth, observed, gd.deconvolve(observed, WIDEFIELD, scene="natural")
     )
+
+
+def test_a_mixed_specimen_beats_every_stopping_point_of_richardson_lucy():
+    observed, truth = stack_of("both")
+    plain = (gd.deconvolve(observed, WIDEFIELD, "richardson_lucy", iterations=n, tol=0) for n in (10, 20, 40, 80))
+    ours = isnr(truth, observed, gd.deconvolve(observed, WIDEFIELD, gain=1.0))
+    assert ours > max(isnr(truth, observed, restored) for restored in plain)
+
+
+def spots_under(psf, photons):
+    """The flux and centroid of spots between pixel centres, as restored and in truth."""
+    shape, random = (24, 72, 72)[-psf.ndim :], np.random.default_rng(0)
+    centres = [np.array((12, y, x)[-psf.ndim :]) for y in (16, 36, 56) for x in (16, 36, 56)]
+    places = np.moveaxis(np.indices(shape), 0, -1)
+    spots = [np.exp(-((places - c - random.uniform(-0.5, 0.5, psf.ndim)) ** 2).sum(-1)) for c in centres]
+    truth = sum(photons * spot / spot.sum() for spot in spots)
+    observed = np.float32(random.poisson(signal.fftconvolve(truth, psf, "same").clip(0) + 5))
+    boxes = [tuple(slice(at - 5, at + 6) for at in centre) for centre in centres]
+    return [
+        np.array([(image[box].sum(), *ndimage.center_of_mass(image[box])) for box in boxes])
+        for image in (gd.deconvolve(observed, psf, gain=1.0, scene="sparse") - 5, truth)
+    ]
+
+
+@pytest.mark.parametrize("psf", [WIDEFIELD, gd.psf.airy(3, 25)], ids=["stack", "plane"])
+@pytest.mark.parametrize("photons", [1e5, 3e6])
+def test_a_spots_flux_and_position_survive(psf, photons):
+    got, wanted = spots_under(psf, photons)
+    np.testing.assert_allclose(got[:, 0], wanted[:, 0], rtol=0.02)
+    np.testing.assert_allclose(got[:, 1:], wanted[:, 1:], atol=0.1)
+
+
+def test_a_gain_keeps_a_photograph_positive_and_costs_it_nothing():
+    psf = gd.psf.gaussian(1.5)
+    blurred, truth = observe((160, 160), psf, 0)
+    observed = np.float32(np.random.default_rng(0).poisson(blurred))
+    counted, plain = (gd.deconvolve(observed, psf, gain=gain) for gain in (1.0, None))
+    assert counted.min() >= 0
+    assert isnr(truth, observed, counted) > isnr(truth, observed, plain) - 0.1
+
+
+def test_the_cameras_offset_and_read_noise_are_told_apart():
+    counts = np.random.default_rng(0).poisson(np.tile(np.geomspace(1, 300, 768), (768, 1)))
+    observed = 2.0 * counts + 100 + 3 * np.random.default_rng(1).normal(size=counts.shape)
+    camera = gd.Deconvolver(SEEING, "auto", gain="auto", scene="natural").run(np.float32(observed)).camera
+    assert camera == {
+        "gain": pytest.approx(2, rel=0.05),
+        "offset": pytest.approx(100, abs=2),
+        "read_noise": pytest.approx(3, rel=0.25),
+    }
+
+
+@pytest.mark.parametrize("name", ["points", "plane"])
+def test_the_fitting_script_fits_the_blend_that_the_package_runs(name):
+    pytest.importorskip("torch")
+    from fitting import fit_blends
+
+    fitted = fit_blends.fit([fit_blends.example(name, seed) for seed in range(2)], 10)
+    assert {key: value.shape for key, value in fitted.items()} == {k: v.shape for k, v in constants(name).items()}
+    assert all(np.isfinite(value).all() for value in fitted.values())
 
 
 @pytest.mark.parametrize("kind", ["spots", "blobs"])
@@ -158,3 +230,4 @@ def test_the_command_takes_a_gain_and_a_scene(restore):
     done = restore("a.tif", "out.tif", "--gain", "auto", "--scene", "dense", "--json", psf="gaussian:1x1x1")
     record = json.loads(done.out)
     assert (record["scene"], record["parameters"]["gain"]) == (["dense"], "auto")
+    assert list(record["camera"][0]) == ["gain", "offset", "read_noise"]

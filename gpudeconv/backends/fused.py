@@ -10,6 +10,8 @@ from math import prod
 from .protocol import Backend
 from .terms import Array, Bank, Frame, Rule, Scalar, Shape, Shrinkage
 
+MOST_HAAR_LEVELS = 4  # whose halo is 15 pixels
+
 
 class FusedBackend(Backend):
     """Runs undecimated levels as fused kernels over planes, and everything else one axis at a time."""
@@ -44,10 +46,21 @@ class FusedBackend(Backend):
         """
 
     @abstractmethod
+    def _shrink_haar(self, x: Array, rule: Rule) -> Array:
+        """All the levels of a plane's undecimated Haar shrinkage in one pass, under a soft, hard or garrote rule."""
+
+    @abstractmethod
+    def _partial_sums(self, kernels: int, size: int) -> Array:
+        """A row for each of several kernels over at most `size` values, to be filled with parts of one sum."""
+
+    @abstractmethod
+    def _total(self, partial_sums: Array) -> Scalar: ...
+
+    @abstractmethod
     def _update_plane(
-        self, push: Array, current: Array, previous: Array, momentum: Scalar, bank: Bank, rule: Rule
-    ) -> tuple[Array, Scalar]:
-        """Update a 2-D level's three details into `previous`; return the low-pass of `push` and the penalty."""
+        self, push: Array, current: Array, previous: Array, momentum: Scalar, bank: Bank, rule: Rule, penalty: Array
+    ) -> Array:
+        """Update a 2-D level's three details into `previous`, and return the low-pass band of `push`."""
 
     @abstractmethod
     def _merge_plane(self, low: Array, details: Array, bank: Bank) -> Array:
@@ -55,9 +68,9 @@ class FusedBackend(Backend):
 
     @abstractmethod
     def _update_band(
-        self, push: Array, current: Array, previous: Array, momentum: Scalar, kind: Shrinkage, t: float, power: float
-    ) -> Scalar:
-        """Update one band into `previous`, and return its penalty."""
+        self, push: Array, current: Array, previous: Array, momentum: Scalar, rule: Rule, penalty: Array
+    ) -> None:
+        """Update one band into `previous`, under a rule with one threshold."""
 
     def split(self, x: Array, axis: int, bank: Bank) -> tuple[Array, Array]:
         low, high = (self.empty(_resized(x.shape, axis, x.shape[axis] // bank.stride)) for _ in range(2))
@@ -92,6 +105,12 @@ class FusedBackend(Backend):
             x = self._merge_plane(x, coefficients[_span(frame, level)], bank)
         return x
 
+    def shrink_wavelets(self, x: Array, frame: Frame, rule: Rule, guide: Array | None = None) -> Array:
+        haar = not frame.decimated and len(frame.banks[0].low) == 2 and len(frame.banks) <= MOST_HAAR_LEVELS
+        if haar and x.ndim == 2 and rule.kind in (Shrinkage.SOFT, Shrinkage.GARROTE, Shrinkage.HARD):
+            return self._shrink_haar(self.asarray(x), rule)
+        return super().shrink_wavelets(x, frame, rule, guide)
+
     def _shrink_from(self, level: int, x: Array, frame: Frame, rule: Rule, guide: Array | None) -> Array:
         if level == len(frame.banks) or x.ndim == 1 or frame.decimated or not self._fuses(frame.banks[level]):
             return super()._shrink_from(level, x, frame, rule, guide)
@@ -113,22 +132,22 @@ class FusedBackend(Backend):
         self, current: Array, previous: Array, momentum: Scalar, push: Array, frame: Frame, rule: Rule
     ) -> tuple[Array, Scalar]:
         by_planes = len(frame.shape) == 2 and self._fuses_planes(frame)
-        push, penalties = self.asarray(push), []
+        sums = self._partial_sums(len(frame.banks) + 1 if by_planes else len(frame.band_slices), push.size)
+        push, rows = self.asarray(push), iter(sums)
         for level, bank in enumerate(frame.banks):
             own = rule._replace(thresholds=rule.thresholds[frame.of_level(level)])
             if by_planes:
                 part = _span(frame, level)
-                push, penalty = self._update_plane(push, current[part], previous[part], momentum, bank, own)
-                penalties.append(penalty)
+                push = self._update_plane(push, current[part], previous[part], momentum, bank, own, next(rows))
                 continue
             push, *details = self.split_level(push, [bank] * push.ndim)
             for band, part, t in zip(details, frame.band_slices[frame.of_level(level)], own.thresholds):
-                penalties.append(
-                    self._update_band(band, current[part], previous[part], momentum, rule.kind, t, rule.power)
+                self._update_band(
+                    band, current[part], previous[part], momentum, own._replace(thresholds=(t,)), next(rows)
                 )
         part = frame.band_slices[-1]
-        self._update_band(push, current[part], previous[part], momentum, Shrinkage.KEEP, 0.0, 1.0)
-        return previous, sum(penalties[1:], penalties[0])
+        self._update_band(push, current[part], previous[part], momentum, Rule(Shrinkage.KEEP, (0.0,)), next(rows))
+        return previous, self._total(sums)
 
     def _fuses_planes(self, frame: Frame) -> bool:
         return not frame.decimated and all(map(self._fuses, frame.banks))

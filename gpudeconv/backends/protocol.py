@@ -5,16 +5,17 @@ operation writes to its arguments unless it says so.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from math import prod
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ..memory import free_host_memory
-from . import blocks, rules
-from .terms import LEAST_COUNT, TINY, Array, Bank, BlockRule, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
+from ..hardware import processor_name
+from ..memory import free_host_memory, traced_peak
+from . import blends, blocks, rules
+from .terms import LEAST_COUNT, TINY, Array, Bank, BlendRule, BlockRule, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
 
 
 def half_spectrum_weights(shape: Shape) -> np.ndarray:
@@ -50,6 +51,17 @@ class Backend(ABC):
     @classmethod
     def devices(cls) -> int:
         return 1
+
+    @classmethod
+    def fastest_device(cls) -> Any:
+        return None
+
+    def device_name(self) -> str:
+        return processor_name()
+
+    def peak_memory(self, work: Callable[[], object]) -> int:
+        """The most bytes that `work` holds at once on this backend's device."""
+        return traced_peak(work)
 
     # Primitives
 
@@ -118,9 +130,9 @@ class Backend(ABC):
 
     # Arithmetic and reductions
 
-    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
-        """a x + b y."""
-        return a * x + b * y
+    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array, c: float = 0.0, z: Array | None = None) -> Array:
+        """a x + b y, plus c z if that is given."""
+        return a * x + b * y if z is None else a * x + b * y + c * z
 
     def multiply(self, x: Array, y: Array) -> Array:
         """The product of two real arrays of one shape."""
@@ -143,17 +155,16 @@ class Backend(ABC):
         return first + mean * peak, self.xp.sqrt(((centred - mean) ** 2).mean()) * peak
 
     def guard_momentum(self, objective: Scalar, state: Array | None) -> Array:
-        """Advance (kept objective, next momentum, steps since a restart); the first state is None.
+        """Advance (kept objective, steps since a restart, next momentum m, 1 + m, -m); the first state is None.
 
         The momentum is FISTA's, or -1 if momentum has just raised the objective.
         """
         xp = self.xp
-        if state is None:
-            return xp.stack([objective, 0 * objective + 0.25, 0 * objective + 1])
-        kept, momentum, age = state
+        kept, age, momentum = (objective, 0 * objective, 0 * objective) if state is None else state[:3]
         rose = (momentum > 0) & (objective > kept)
         age = xp.where(rose, -1, age + 1)
-        return xp.stack([xp.where(rose, kept, objective), xp.where(rose, -1, age / (age + 3)), age])
+        momentum = xp.where(rose, -1, age / (age + 3))
+        return xp.stack([xp.where(rose, kept, objective), age, momentum, 1 + momentum, -momentum])
 
     # Fourier steps
 
@@ -162,16 +173,17 @@ class Backend(ABC):
         return self.irfft(self.rfft(x) * gain, tuple(x.shape))
 
     def data_step(
-        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None
-    ) -> tuple[Array, Scalar]:
-        """Step towards the data: keep x + weight Hᵀ(y - Hx), and the misfit ‖y - Hx‖² before the step.
+        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None,
+        ridge: float = 0.0, measure: bool = False,
+    ) -> tuple[Array, Scalar | None]:  # fmt: skip
+        """Step towards the data: keep x + weight Hᵀ(y - Hx), and on request the misfit ‖y - Hx‖² before the step.
 
-        The weight is `step`, or with a real half spectrum `prior` it is 1 / (|H|² + step prior).
+        The weight is `step`, or with a real half spectrum `prior` it is 1 / (|H|² + step prior + ridge).
         """
         spectrum = self.rfft(x)
         residual = data.observed - data.transfer * spectrum
-        weight = step if prior is None else 1 / (self.power(data.transfer) + step * prior)
-        misfit = self.spectral_mean(self.power(residual), tuple(x.shape))
+        weight = step if prior is None else 1 / (self.power(data.transfer) + step * prior + ridge)
+        misfit = self.spectral_mean(self.power(residual), tuple(x.shape)) if measure else None
         return self.irfft(keep * spectrum + weight * data.transfer.conj() * residual, tuple(x.shape)), misfit
 
     def power(self, spectrum: Array) -> Array:
@@ -185,11 +197,10 @@ class Backend(ABC):
 
     # Photon counts
 
-    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> tuple[Array, Scalar]:
-        """counts / model - 1 on the seen pixels, the model being blurred + background, and the squared residual."""
+    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> Array:
+        """counts / model - 1 on the seen pixels, the model being blurred + background."""
         model = self.xp.clip(blurred + background, LEAST_COUNT, None)
-        residual = seen * (counts - model)
-        return residual / model, (residual * residual).sum()
+        return seen * (counts - model) / model
 
     def multiplicative_step(
         self, ahead: Array, correction: Array, gain: Array, previous: Array, momentum: float
@@ -197,6 +208,16 @@ class Backend(ABC):
         """The estimate ahead (1 + gain correction), and the point past it from which to take the next step."""
         estimate = self.xp.clip(ahead * (1 + gain * correction), LEAST_COUNT, None)
         return estimate, estimate * self.xp.clip(estimate / previous, 0.5, 2.0) ** momentum
+
+    def smooth_root(self, x: Array, threshold: float) -> Array:
+        """Soft-threshold the finest undecimated Haar details of a positive image's root, and square the result."""
+        frame = Frame(tuple(x.shape), (Bank((0.5, 0.5), (0.5, -0.5)),))
+        rule = Rule(Shrinkage.SOFT, (threshold,) * frame.details_per_level)
+        return self.shrink_wavelets(self.xp.sqrt(x), frame, rule) ** 2
+
+    def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
+        """A weighted mean of the first fields, with weights that all of them decide. Negative values count as 0."""
+        return blends.blend(self.xp, fields, rule)
 
     # Wavelets
 

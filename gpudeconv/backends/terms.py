@@ -111,7 +111,7 @@ class BlockRule(NamedTuple):
     """Gains between 0 and 1 for the DCT coefficients w of a block, from a perceptron with one hidden layer.
 
     With L = log(scale w² + ¼), the gains are sigmoid(relu(L first + first_bias) last + last_bias + direct L).
-    A block has at most 64 coefficients, and the hidden units are a multiple of 8 up to 64.
+    A block's side is 16, 8 or 4 in 1-D, 2-D or 3-D, and the hidden units are a multiple of 8 up to 64.
     """
 
     dct: Array  # along one axis, a basis function in each row
@@ -122,6 +122,27 @@ class BlockRule(NamedTuple):
     last_bias: Array
     direct: Array
     window: Array  # along one axis
+
+
+class BlendRule(NamedTuple):
+    """Weights for the candidates at a pixel, from a perceptron with two hidden layers of `BLEND_UNITS` units.
+
+    With L = log(field + FAINT), they are softmax(relu(relu(L first + first_bias) second + second_bias) last +
+    last_bias). There are at most `MOST_FIELDS` fields, of which the first 8 at most are candidates.
+    """
+
+    first: Array
+    first_bias: Array
+    second: Array
+    second_bias: Array
+    last: Array
+    last_bias: Array
+
+
+BLEND_UNITS, MOST_FIELDS = 24, 16
+
+FAINT = 0.03
+"""In units of the noise. A ratio between fainter values means nothing."""
 
 
 class DataTerm(NamedTuple):

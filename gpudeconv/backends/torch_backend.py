@@ -1,5 +1,7 @@
 """PyTorch on any device. Every operation keeps its plain definition, so autograd sees all of it."""
 
+from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,25 @@ class TorchBackend(Backend):
             + torch.cuda.memory_reserved(device)
             - torch.cuda.memory_allocated(device)
         )
+
+    @classmethod
+    def fastest_device(cls) -> Any:
+        return "cuda" if torch.cuda.is_available() else "cpu"
+
+    def device_name(self) -> str:
+        device = self._placement["device"]
+        return torch.cuda.get_device_name(device) if device.type == "cuda" else super().device_name()
+
+    def peak_memory(self, work: Callable[[], object]) -> int:
+        if (device := self._placement["device"]).type == "cuda":
+            torch.cuda.reset_peak_memory_stats(device)
+            before = torch.cuda.memory_allocated(device)
+            work()
+            return torch.cuda.max_memory_allocated(device) - before
+        with torch.autograd.profiler.profile(profile_memory=True, use_kineto=True) as profile:
+            work()
+        changes = sorted((e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]")
+        return max(accumulate((size for _, size in changes), initial=0))
 
     def synchronise(self) -> None:
         if (device := self._placement["device"]).type in ("cuda", "mps"):

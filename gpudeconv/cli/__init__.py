@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from .._version import __version__
 from ..errors import BackendUnavailableError, UsageError
-from . import demo, doctor, psf, restore
+from . import bench, demo, doctor, psf, restore
 from .terminal import say
 
 
@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="gpudeconv", description="Remove known blur from images.")
     parser.add_argument("--version", action="version", version=f"gpudeconv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (restore, demo, psf, doctor):
+    for module in (restore, demo, psf, doctor, bench):
         summary = (module.__doc__ or "").splitlines()[0]
         command = commands.add_parser(module.__name__.rpartition(".")[2], help=summary, description=summary)
         command.set_defaults(run=module.run)

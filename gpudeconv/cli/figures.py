@@ -1,5 +1,7 @@
-"""Captioned grey panels side by side, as a PNG."""
+"""The commands' PNG figures: captioned grey panels, and line charts."""
 
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ from ..errors import UsageError
 
 _CAPTION_HEIGHT, _GUTTER = 30, 8
 _MAKER = "gpudeconv figure"
+Curves = Mapping[str, Sequence[tuple[float, float]]]
 
 
 def check_figure_path(path: Path, overwrite: bool) -> None:
@@ -37,3 +40,29 @@ def draw(rows: list[dict[str, np.ndarray]], path: Path) -> None:
     notes.add_text("Software", _MAKER)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.save(path, "PNG", pnginfo=notes)
+
+
+def require_matplotlib() -> None:
+    if find_spec("matplotlib") is None:
+        raise UsageError("a plot needs matplotlib: pip install matplotlib, or the extra gpudeconv[plot]")
+
+
+def chart(curves: Curves, peers: Curves, labels: tuple[str, str], title: str, path: Path, log_y: bool = True) -> None:
+    """Lines against a logarithmic x axis. Those of `peers` are dashed."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
+    figure = Figure((9, 5), layout="constrained")
+    axes = figure.subplots(subplot_kw={"xscale": "log", "yscale": "log" if log_y else "linear"})
+    for group, line, markers in ((curves, "-", "o^vD"), (peers, "--", "sPX*")):
+        for index, (label, points) in enumerate(group.items()):
+            axes.plot(*zip(*sorted(points)), linestyle=line, marker=markers[index // 10 % 4], label=label)
+    for axis in (axes.xaxis, axes.yaxis)[: 1 + log_y]:
+        axis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter=FormatStrFormatter("%g"))
+        axis.set_minor_formatter(NullFormatter())
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    axes.set_title(title, fontsize=9, parse_math=False)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", fontsize=8, ncols=1 + (len(curves) + len(peers)) // 28)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, format="png", metadata={"Software": _MAKER})

@@ -179,6 +179,7 @@ def _tell(verdict: Verdict, parameters: dict[str, Any] | None) -> None:
         "noise_std": [figure.noise_std for figure in figures],
         "iterations": max((figure.iterations for figure in figures), default=None),
         "scene": [figure.scene for figure in figures],
+        "camera": [figure.camera for figure in figures],
         "tiles": max((summary.tiles for summary in verdict.summaries), default=None),
         "clipped": verdict.clipped,
         "notes": verdict.notes,

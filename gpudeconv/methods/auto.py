@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass
 
-from ..backends.terms import Array
 from ..observation.light import STARRY
-from ..observation.problem import Problem
 from ..observation.survey import Calibration, Survey
-from .base import Method, Monitor, option
+from .base import Method, option
 from .natural import Natural
 from .specimens import KINDS, Specimen
 from .stars import Stars
@@ -35,6 +33,3 @@ class Auto(Natural):
         if scene in KINDS or fluorescent or (scene is None and survey.counts_photons):
             return Specimen(scene, self.strength)
         return Natural(self.strength, self.nonnegative)
-
-    def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        return self.suited_to(problem.survey, len(problem.shape)).solve(problem, monitor)

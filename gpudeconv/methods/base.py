@@ -128,8 +128,6 @@ class Method(ABC):
     ranks: ClassVar[tuple[int, ...]] = (1, 2, 3)
     mirrors_whole: ClassVar[bool] = False
     """Whether reflect borders mirror the whole image, where other methods make do with a margin."""
-    tight_grid: ClassVar[bool] = False
-    """Whether opposite borders may share their unseen margin, which saves much under a PSF as large as the image."""
     takes_gain: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -144,6 +142,10 @@ class Method(ABC):
     def grid_multiple(self, rank: int) -> int:
         """What each side of the grid must be a multiple of."""
         return 1
+
+    def tight_grid(self, rank: int) -> bool:
+        """Whether opposite borders may share their unseen margin, which saves much under a very large PSF."""
+        return False
 
     @property
     def joins_colours(self) -> bool:

@@ -46,12 +46,14 @@ class BOA(WaveletMethod):
         push = pushed = backend.data_step(estimate, problem.data, step, keep=0.0)[0]
         for _ in monitor.count(self.iterations):
             # The gradient is linear, so the one ahead of the estimate costs no FFT of its own.
-            ahead = backend.combine(1 + guard.momentum, push, -guard.momentum, pushed) if self.accelerate else push
+            ahead = backend.combine(guard.further, push, guard.back, pushed) if self.accelerate else push
             updated, penalty = backend.update_coefficients(current, previous, guard.momentum, ahead, frame, rule)
             current, previous = updated, current if self.accelerate else updated
             estimate, earlier, pushed = backend.synthesise(current, frame), estimate, push
-            push, misfit = backend.data_step(estimate, problem.data, step, keep=0.0)
-            objective = (misfit / 2 + penalty / step) / variance + problem.noisy_pixels * log(variance) / 2
+            push, misfit = backend.data_step(estimate, problem.data, step, keep=0.0, measure=True)
+            objective = backend.combine(0.5 / variance, misfit, 1 / (step * variance), penalty)
+            if variance != 1:
+                objective = objective + problem.noisy_pixels * log(variance) / 2
             monitor.record(guard.judge(objective) if self.accelerate else objective)
             if not (monitor.due and (self.tol or self.update_noise)):
                 continue
@@ -84,12 +86,13 @@ class _Guard:
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
         self.momentum: Scalar = 0.0
+        self.further, self.back = 1.0, 0.0  # 1 + momentum and -momentum, which would each cost a launch
         self._state: Array = None
 
     def judge(self, objective: Scalar) -> Scalar:
         """Set the next momentum, and return the objective of the iterate that is kept."""
         self._state = self.backend.guard_momentum(objective, self._state)
-        self.momentum = self._state[1]
+        self.momentum, self.further, self.back = self._state[2:]
         return self._state[0]
 
     def rejected_last(self) -> bool:

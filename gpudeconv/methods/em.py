@@ -48,8 +48,8 @@ class EM(WaveletMethod):
         for _ in monitor.count(self.iterations):
             coefficients, penalty = backend.update_coefficients(coefficients, coefficients, 0.0, push, frame, rule)
             estimate, previous = backend.synthesise(coefficients, frame), estimate
-            push, misfit = backend.data_step(estimate, problem.data, step, keep=0.0)
-            monitor.record(misfit / 2 + penalty / step)
+            push, misfit = backend.data_step(estimate, problem.data, step, keep=0.0, measure=True)
+            monitor.record(backend.combine(0.5, misfit, 1 / step, penalty))
             if monitor.moved_less_than(tol, estimate, previous, problem.noisy_pixels):
                 break
         return estimate

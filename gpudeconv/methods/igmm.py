@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.protocol import Backend
-from ..backends.terms import TINY, Array, Frame, Scalar
+from ..backends.terms import Array, Frame, Scalar
+from ..observation.conjugate_gradients import descend
 from ..observation.problem import Problem
 from ..observation.snapping import snapped_values
 from ..wavelets.frames import frame_band_means, orthogonal_filters, wavelet_frame
@@ -102,28 +103,18 @@ class _Solver:
             theta, backend.combine(1.0, gradient, -1.0, backend.multiply(precision, theta)), precision
         )
         image = backend.xp.roll(backend.synthesise(theta, frame), back, axes)
-        _, misfit = backend.data_step(image, self.problem.data, 1.0)
+        _, misfit = backend.data_step(image, self.problem.data, 1.0, measure=True)
         return image, (misfit + backend.dot(theta, backend.multiply(precision, theta))) / 2 + state_cost
 
     def _descend(self, theta: Array, residual: Array, precision: Array) -> Array:
         """Conjugate gradients on (WᵀHᵀHW + K⁻¹) θ = WᵀHᵀy, preconditioned by its diagonal."""
-        backend, frame, preconditioner = self.backend, self.frame, 1 / (self.diagonal + precision)
-        direction = backend.multiply(preconditioner, residual)
-        energy = backend.dot(residual, direction)
-        for _ in range(self.steps):
-            blurred = backend.analyse(
-                backend.filter(backend.synthesise(direction, frame), self.problem.blur.power), frame
-            )
-            response = backend.combine(1.0, blurred, 1.0, backend.multiply(precision, direction))
-            step = energy / (backend.dot(direction, response) + TINY)
-            theta, residual = (
-                backend.combine(1.0, theta, step, direction),
-                backend.combine(1.0, residual, -step, response),
-            )
-            scaled = backend.multiply(preconditioner, residual)
-            energy, before = backend.dot(residual, scaled), energy
-            direction = backend.combine(1.0, scaled, energy / (before + TINY), direction)
-        return theta
+        backend, frame, power = self.backend, self.frame, self.problem.blur.power
+
+        def apply(direction: Array) -> Array:
+            blurred = backend.analyse(backend.filter(backend.synthesise(direction, frame), power), frame)
+            return backend.combine(1.0, blurred, 1.0, backend.multiply(precision, direction))
+
+        return descend(backend, apply, theta, residual, self.steps, 1 / (self.diagonal + precision))
 
 
 def choose_states(backend: Backend, theta: Array, mixture: Mixture, count_odds: Array | None) -> tuple[Array, Scalar]:

@@ -5,9 +5,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from math import log
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +16,7 @@ from ..observation.problem import Problem
 from ..observation.snapping import snapped_values
 from ..wavelets.block_dct import BLOCK_SIDE, band_responses, dct_matrix, stage_offset
 from .base import Method, Monitor, option, strength_option
+from .fitted import constants
 
 NOISE_GRID = {1: 256, 2: 64, 3: 24}
 """The side of the coarse spectrum over which each band's noise is summed."""
@@ -42,28 +41,34 @@ class Natural(Method):
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
         backend, rank, stages = problem.backend, len(problem.shape), list(self._stages(problem))
-        estimate = previous = problem.observed
-        zero = problem.zero - problem.trend.sharp(problem.shape) if problem.trend else problem.zero
-        removed = backend.rescale(estimate, 0.0, 0.0)
+        estimate = previous = noisy = problem.observed
+        zero = problem.zero - problem.trend.sharp(problem.shape) if problem.trend and self.nonnegative else problem.zero
         for step in monitor.count(len(stages)):
-            stage = stages[step - 1]
-            ahead = backend.combine(1 + stage.momentum, estimate, -stage.momentum, previous)
-            ahead = backend.combine(1.0, ahead, -stage.feedback, removed)
-            prior = backend.rescale(problem.blur.roughness, stage.flat_penalty / stage.gradient_penalty, 1.0)
-            noisy, _ = backend.data_step(ahead, problem.data, stage.gradient_penalty, prior=prior)
-            noisy = backend.combine(1.0, noisy, stage.feedback, removed)
-            previous, estimate = estimate, backend.shrink_blocks(noisy, stage.rule, stage_offset(rank, step - 1))
+            flat, gradient, momentum, feedback, rule = stages[step - 1]
+            # What the last shrinkage removed, noisy - estimate, is fed back on both sides of the data step.
+            ahead = backend.combine(1 + momentum + feedback, estimate, -momentum, previous, -feedback, noisy)
+            ahead, _ = backend.data_step(ahead, problem.data, gradient, prior=problem.blur.roughness, ridge=flat)
+            noisy = backend.combine(1.0, ahead, feedback, noisy, -feedback, estimate)
+            previous, estimate = estimate, backend.shrink_blocks(noisy, rule, stage_offset(rank, step - 1))
             if self.nonnegative:
                 estimate = backend.xp.maximum(estimate, zero)
-            removed = backend.combine(1.0, noisy, -1.0, estimate)
         monitor.scene = "natural"
         return estimate
+
+    def solve_part(self, problem: Problem, image: Array, monitor: Monitor) -> Array:
+        """Restore another image in a problem's units, for a method that has more to do."""
+        part = problem.with_image(image)
+        estimate = self.solve(part, monitor)
+        return estimate + part.trend.sharp(problem.shape) if part.trend else estimate
 
     def _stages(self, problem: Problem) -> Iterator[Stage]:
         backend, rank = problem.backend, len(problem.shape)
         fitted, coarse, responses = problem.grid.kept("auto", lambda: _on_device(problem))
         sharpness = snapped_values(np.sum(problem.host_psf**2))
-        schedule = conditions_of(problem.survey.contrast / self.strength**0.5, sharpness) @ constants(rank)["schedule"]
+        schedule = (
+            conditions_of(problem.survey.contrast / self.strength**0.5, sharpness)
+            @ constants(f"auto_{rank}d")["schedule"]
+        )
         schedule[:, :4] = np.exp(schedule[:, :4])
         flat, gradient, fixed, borne = (backend.asarray(column[:, None]) for column in schedule.T[:4])
         power, roughness = coarse.power.reshape(1, -1), coarse.roughness.reshape(1, -1)
@@ -80,15 +85,9 @@ def conditions_of(contrast: float, sharpness: float) -> np.ndarray:
     return np.array([1.0, np.clip(log(contrast / 30), -3.5, 4.5), np.clip(log(sharpness / 0.03), -3.5, 3.5)])
 
 
-@cache
-def constants(rank: int) -> dict[str, np.ndarray]:
-    with np.load(Path(__file__).with_name("fitted") / f"auto_{rank}d.npz") as stored:
-        return {name: stored[name].astype(np.float64) for name in stored.files}
-
-
 def _on_device(problem: Problem) -> tuple[dict[str, Array], Blur, Array]:
     backend, rank = problem.backend, len(problem.shape)
-    fitted = {**constants(rank), "dct": dct_matrix(BLOCK_SIDE[rank])}
+    fitted = {**constants(f"auto_{rank}d"), "dct": dct_matrix(BLOCK_SIDE[rank])}
     return (
         {name: backend.asarray(values) for name, values in fitted.items() if name != "schedule"},
         Blur(backend, problem.blur.psf, (NOISE_GRID[rank],) * rank),

@@ -30,10 +30,10 @@ class RichardsonLucy(Method):
         zero, problem.origin = self._levels(problem)
         lucy, last_misfit = Lucy(problem, problem.image, zero, problem.origin, self.accelerate), inf
         for _ in monitor.count(self.iterations):
-            misfit = lucy.step()
+            lucy.step()
             if self.tol and monitor.due:
                 # Stop once the residual is down to the noise, or has all but stopped falling.
-                mean_misfit = monitor.read(misfit) / problem.noisy_pixels
+                mean_misfit = monitor.read(lucy.misfit()) / problem.noisy_pixels
                 if mean_misfit < 1 or mean_misfit > last_misfit * (1 - self.tol) ** 4:
                     break
                 last_misfit = mean_misfit

@@ -1,78 +1,143 @@
-"""`auto` for fluorescence: smoothed Richardson-Lucy, run for as long as the specimen is sparse enough to bear."""
+"""`auto` for photon counts: Richardson-Lucy at several stages and smoothings, blended pixel by pixel.
+
+Spots need many steps, and dense matter is ruined by them. Most specimens hold both, so no one stopping point serves.
+"""
 
 from dataclasses import dataclass
 from functools import partial
-from math import ceil, prod, sqrt
+from math import ceil, log, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.terms import Array, Scalar
+from ..backends.terms import FAINT, Array
 from ..observation.problem import Problem
-from ..observation.snapping import snapped_values
+from ..observation.snapping import snapped, snapped_values
 from .base import Method, Monitor, option, strength_option
+from .blend import blend, gaussian_gain
 from .lucy_steps import Lucy
+from .natural import Natural
 
 KINDS = ("sparse", "mixed", "dense")
-SPARSE_FILL, SPARSE_GAIN, DENSE_FILL, DENSE_ROUGHNESS = 0.46, 0.003, 0.04, 0.126
+SPARSE_FILL, SPARSE_ROUGHNESS, DENSE_FILL, DENSE_ROUGHNESS = 0.64, 0.251, 0.28, 0.05
 """The limits of a probe's `Signs` between the kinds; from `fitting/fit_scene_rules.py`."""
-_PROBE_STEPS, _SPARSE_STEPS, _DENSE_STEPS = 40, 90, 30
+_EARLY_STEPS, _PROBE_STEPS, _FLAT_STEPS = 15, 40, 30
+_LAST_STEPS = {"sparse": 90, "mixed": 35, "dense": 15}
 _PROBE_SMOOTHING, _SPARSE_SMOOTHING = 0.1, 0.03  # in roots of photons
-_DENSE_SMOOTHING = 0.04  # in roots of the mean light, since a dense specimen's errors do not come from the noise
+_FLAT_SMOOTHING = 0.04  # in roots of the mean light, since a dense specimen's errors do not come from the noise
+_NEAR, _AROUND, _FAR = 1.0, 2.5, 7.0  # the deviations, in pixels, of the local means that guide the blend
+_SPOT_PROMINENCE = 1.6  # its mean around over its mean far; one twice as prominent counts as a spot outright
 
 
 class Signs(NamedTuple):
     fill: float  # mean(√x)² / mean(x) above the ground: the share that is lit, if all of that were equally bright
     gain: float  # the share by which the residual fell in the probe's last quarter
     roughness: float  # the mean square of the differences between neighbours, over the variance
+    misfit: float  # χ² for a pixel
 
     @property
     def kind(self) -> str:
         if self.fill > DENSE_FILL and self.roughness < DENSE_ROUGHNESS:
             return "dense"
-        return "sparse" if self.fill < SPARSE_FILL and self.gain > SPARSE_GAIN else "mixed"
+        return "sparse" if self.fill < SPARSE_FILL and self.roughness > SPARSE_ROUGHNESS else "mixed"
+
+    def conditions(self, *other_misfits: float) -> list[float]:
+        """With how much better than the probe other runs fit, which tells detail that was found from noise."""
+        logs = np.log(np.clip([self.fill, self.roughness, self.misfit], [1e-3, 1e-3, 0.5], [1, 4, 10]))
+        gains = [self.gain, *(log(self.misfit / other) for other in other_misfits)]
+        return [*logs, *np.arcsinh(np.clip(gains, -2, 2) / 0.01)]
 
 
 @dataclass(frozen=True)
 class Specimen(Method):
     name = "auto"
-    tight_grid = True
     scene: str | None = option(None, str, "the kind of specimen", choices=KINDS)
     strength: float = strength_option()
 
+    def tight_grid(self, rank: int) -> bool:
+        return rank == 3
+
+    def grid_multiple(self, rank: int) -> int:
+        return 1 if rank == 3 else Natural().grid_multiple(rank)
+
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        light = problem.survey.light
+        light, rank = problem.survey.light, len(problem.shape)
         zero, problem.origin = (problem.zero + level / problem.unit for level in (light.zero, light.floor))
         start = partial(Lucy, problem, problem.image, zero, problem.origin)
         photon = snapped_values(sqrt(light.gain / problem.survey.noise_std))
-        scene = self.scene or problem.survey.choices.get("scene")
-        if scene != "dense":
-            lucy = start()
-            misfits = [lucy.step(self.strength * _PROBE_SMOOTHING * photon) for _ in monitor.count(_PROBE_STEPS, 0.3)]
-            scene = scene or signs_of(problem, lucy.estimate, misfits).kind
-        if scene == "sparse":
-            for _ in monitor.count(_SPARSE_STEPS):
-                lucy.step(self.strength * _SPARSE_SMOOTHING * photon)
-        elif scene == "dense":
-            level = problem.once("level", lambda: snapped_values(max(-monitor.read(problem.origin), 0.0)))
-            lucy, smoothing = start(), max(_DENSE_SMOOTHING * sqrt(level), 3 * _PROBE_SMOOTHING * photon)
-            for _ in monitor.count(_DENSE_STEPS):
-                lucy.step(self.strength * smoothing)
+        level = max(problem.once("level", lambda: snapped_values(-monitor.read(problem.origin))), 1e-3)
+        lightly, heavily = _PROBE_SMOOTHING * photon, max(_FLAT_SMOOTHING * sqrt(level), 3 * _PROBE_SMOOTHING * photon)
+
+        def advance(lucy: Lucy, steps: int, smoothing: float, until: float) -> Array:
+            return lucy.advance(monitor.count(steps, until), self.strength * smoothing)
+
+        def misfit(lucy: Lucy, name: str) -> float:
+            scale = photon**2 * problem.noisy_pixels
+            return problem.once(name, lambda: snapped_values(monitor.read(lucy.chi_square()) / scale + 1e-3, 512))
+
+        lucy = start()
+        flat, flat_misfit = advance(lucy, _FLAT_STEPS, heavily, 0.2), misfit(lucy, "flat misfit")
+        lucy = start()
+        early = advance(lucy, _EARLY_STEPS, lightly, 0.3)
+        advance(lucy, 3 * _PROBE_STEPS // 4 - _EARLY_STEPS, lightly, 0.4)
+        before = misfit(lucy, "earlier misfit")
+        probe = advance(lucy, _PROBE_STEPS // 4, lightly, 0.45)
+        signs = problem.once("signs", partial(signs_of, problem, probe, before, misfit(lucy, "probe misfit")))
+        scene = self.scene or problem.survey.choices.get("scene") or signs.kind
+        if scene == "dense":
+            lucy = start(start=flat)
+        smoothing = _SPARSE_SMOOTHING * photon if scene == "sparse" else lightly
+        last = advance(lucy, _LAST_STEPS[scene], smoothing, 0.95)
+        conditions = [*signs.conditions(flat_misfit, misfit(lucy, "last misfit")), log(photon), log(level)]
+        del lucy
+        if rank < 3:  # photographs count photons too
+            early = Natural(self.strength).solve_part(problem, problem.image, monitor) - problem.origin
         monitor.scene = scene
-        return lucy.estimate
+        result = _blended(problem, [last, probe, flat, early], [*conditions, *(float(scene == kind) for kind in KINDS)])
+        return _with_flux_of(problem, result, last)
 
 
-def signs_of(problem: Problem, estimate: Array, misfits: list[Scalar]) -> Signs:
+def _blended(problem: Problem, runs: list[Array], conditions: list[float]) -> Array:
+    backend, xp, (last, probe, flat, _) = problem.backend, problem.backend.xp, runs
+    mean, around = backend.filter, gaussian_gain(problem, _AROUND)
+    guides = [mean(problem.grid.extend(problem.image - problem.origin), around), mean(last, around), mean(flat, around)]
+    ground = problem.once("ground", lambda: _ground(problem, guides[0], guides[2]))
+    guides += [mean(abs(last - flat), around), mean(abs(last - probe), around), mean(problem.seen, around)]
+    candidates = [*runs, mean(last, gaussian_gain(problem, _NEAR)), mean(probe, around)]
+    far = gaussian_gain(problem, _FAR)
+    guides += [mean(last, far), mean(xp.sqrt(last), far) ** 2]
+    candidates += [mean(flat, far), backend.zeros(problem.shape) + ground]
+    spread = snapped(log(np.sum(problem.host_psf**2)))
+    return blend(problem, "stack" if last.ndim == 3 else "plane", candidates, guides, [*conditions, spread])
+
+
+def _with_flux_of(problem: Problem, blended: Array, last: Array) -> Array:
+    """A blend does not conserve light. So what stands well above its surroundings gets the longest run's flux."""
+    mean, xp, around = problem.backend.filter, problem.backend.xp, gaussian_gain(problem, _AROUND)
+    ours, surroundings = (abs(mean(blended, gain)) + FAINT for gain in (around, gaussian_gain(problem, _FAR)))
+    prominent = xp.clip(ours / (_SPOT_PROMINENCE * surroundings) - 1, 0, 1)
+    return blended * (1 + prominent * xp.clip((mean(last, around) + FAINT) / ours - 1, -0.2, 0.2))
+
+
+def _sampled(problem: Problem, image: Array) -> np.ndarray:
+    stride = ceil((prod(image.shape) / 300_000) ** (1 / image.ndim))
+    return problem.backend.to_host(image[(slice(None, None, stride),) * image.ndim]).astype(np.float64)
+
+
+def _ground(problem: Problem, observed: Array, restored: Array) -> float:
+    """What is left of the image's darkest part once its haze is gone. A moat is what lies under that."""
+    observed, restored = (_sampled(problem, x[problem.grid.inside]) for x in (observed, restored))
+    return snapped_values(np.median(restored[observed <= np.percentile(observed, 5)]), 16)
+
+
+def signs_of(problem: Problem, estimate: Array, earlier_misfit: float, misfit: float) -> Signs:
     backend, inside = problem.backend, estimate[problem.grid.inside]
-    stride = ceil((prod(inside.shape) / 300_000) ** (1 / inside.ndim))
-    values = backend.to_host(inside[(slice(None, None, stride),) * inside.ndim]).astype(np.float64)
+    values = _sampled(problem, inside)
     lit = np.maximum(values - np.percentile(values, 20), 1e-9)
-    before, after = (float(backend.to_host(misfits[step])) for step in (3 * len(misfits) // 4, -1))
     steps = (
         inside[(slice(None),) * axis + (slice(1, None),)] - inside[(slice(None),) * axis + (slice(-1),)]
         for axis in range(inside.ndim)
     )
     roughness = sum(float(backend.to_host((step * step).sum())) for step in steps) / (inside.ndim * prod(inside.shape))
-    return Signs(
-        np.sqrt(lit).mean() ** 2 / lit.mean(), 1 - after / max(before, 1e-30), roughness / (values.var() + 1e-30)
-    )
+    fill, roughness = snapped_values([np.sqrt(lit).mean() ** 2 / lit.mean(), roughness / (values.var() + 1e-30)], 32)
+    return Signs(fill, 1 - misfit / earlier_misfit, roughness, misfit)

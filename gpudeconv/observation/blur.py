@@ -46,6 +46,10 @@ class Blur:
         return self.backend.rfft(kernel)
 
     @cached_property
+    def adjoint(self) -> Array:
+        return self.transfer.conj()
+
+    @cached_property
     def power(self) -> Array:
         """|H|²."""
         return self.backend.power(self.transfer)

@@ -15,12 +15,19 @@ import numpy as np
 from ..backends.protocol import Backend
 from ..backends.terms import TINY, Array, Shape
 from .blur import Blur
+from .conjugate_gradients import descend
 from .noise import SceneSpectrum
+from .psf_checks import is_mirror_symmetric
 
 BOUNDARIES = ("open", "periodic", "reflect")
 _LEAST_GAP = 20
 _LEAST_GRADIENT_VARIANCE = 1.0  # a smoother prior would take the image's own edges for noise
 _MATCHED = 0.35  # the frequency at which the fill's gradient penalty meets the scene's spectrum
+
+
+def workable_boundary(boundary: str, *psfs: np.ndarray) -> str:
+    """A mirrored scene gives a mirrored image only under a symmetric PSF. Open borders assume nothing."""
+    return "open" if boundary == "reflect" and not all(map(is_mirror_symmetric, psfs)) else boundary
 
 
 def fast_length(least: int, multiple: int = 1) -> int:
@@ -185,13 +192,8 @@ def _most_likely(blur: Blur, y: Array, unseen: Array, spectrum: SceneSpectrum, s
     gradient_variance = max(spectrum.at(_MATCHED) * 4 * float(np.sin(np.pi * _MATCHED)) ** 2, _LEAST_GRADIENT_VARIANCE)
     penalty = (blur.roughness + TINY) * (1 / gradient_variance)
     precision = penalty / (blur.power + penalty)
-    residual = -backend.multiply(unseen, backend.filter(y, precision))
-    direction, energy = residual, backend.dot(residual, residual)
-    for _ in range(steps):
-        response = backend.multiply(unseen, backend.filter(direction, precision))
-        step = energy / (backend.dot(direction, response) + TINY)
-        y = backend.combine(1.0, y, step, direction)
-        residual = backend.combine(1.0, residual, -step, response)
-        energy, before = backend.dot(residual, residual), energy
-        direction = backend.combine(1.0, residual, energy / (before + TINY), direction)
-    return y
+
+    def apply(x: Array) -> Array:
+        return backend.multiply(unseen, backend.filter(x, precision))
+
+    return descend(backend, apply, y, -apply(y), steps)

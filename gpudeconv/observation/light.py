@@ -5,7 +5,7 @@ from math import log, sqrt
 
 import numpy as np
 
-from .noise import median_deviation
+from .patch_statistics import median_deviation, whole_blocks
 from .snapping import snapped_values
 
 STARRY = 1.5
@@ -19,6 +19,7 @@ _VARIANCE_BLOCK = {1: 8, 2: 4, 3: 3}
 _LEVELS = 12
 _PLAIN_GROUND, _FEW_PEAKS = 2.0, 12  # its deviation over the noise's; and a count of blocks
 _GROUND_MARGIN = 4.0
+_PURE_NOISE = 1.15  # the most variance, over the fitted one, that a sample of noise alone shows
 _LEAST_KURTOSIS = 20  # of what stands above the median; bright lines and letters have far less than points
 _EVIDENT_GROWTH = 2.0  # of the variance from the darkest level to the brightest
 STAND_IN_COUNTS = 6.0
@@ -33,15 +34,20 @@ class Light:
     zero: float
     floor: float
     evident: bool  # whether the noise was said or seen to grow with the light
+    offset: float = 0.0  # the value of no light; read noise puts `zero` below it
 
+    @property
+    def least(self) -> float:
+        """Zero, unless a sky or an offset has been subtracted."""
+        return 0.0 if self.floor >= 0 else self.zero
 
-def _blocks(values: np.ndarray, side: int) -> np.ndarray:
-    """Each whole block of a stack of patches as a row, less those with a missing value."""
-    sides = [min(side, n) for n in values.shape[1:]]
-    values = values[(slice(None), *(slice(n // own * own) for n, own in zip(values.shape[1:], sides)))]
-    values = values.reshape(len(values), *(m for n, own in zip(values.shape[1:], sides) for m in (n // own, own)))
-    rows = values.transpose(0, *range(1, values.ndim, 2), *range(2, values.ndim, 2)).reshape(-1, int(np.prod(sides)))
-    return rows[np.isfinite(rows).all(1)]
+    @property
+    def camera(self) -> dict[str, float]:
+        return {
+            "gain": self.gain,
+            "offset": self.offset,
+            "read_noise": sqrt(self.gain * max(self.offset - self.zero, 0)),
+        }
 
 
 def peakedness(patches: np.ndarray) -> tuple[float, float]:
@@ -49,7 +55,7 @@ def peakedness(patches: np.ndarray) -> tuple[float, float]:
 
     An edge reaches both ways from the median, and a star only upwards.
     """
-    rows = _blocks(
+    rows = whole_blocks(
         patches[(slice(None), *[slice(None, None, 2)] * (patches.ndim - 1))], _MEDIAN_BLOCK[patches.ndim - 1]
     )
     if len(rows) < _FEW_PEAKS:
@@ -69,8 +75,8 @@ def peakedness(patches: np.ndarray) -> tuple[float, float]:
 def fit_light(patches: np.ndarray, noise_std: float, gain: float | str | None, read_noise: float | None) -> Light:
     """Fit the line of variance against level, less what was stated. `noise_std` is the average deviation.
 
-    The line gives the gain and the level of zero variance. Offset and read noise move that level alike, so the data
-    cannot tell them apart, and the restoration needs only the level.
+    The line gives the gain and the level of zero variance. Offset and read noise move that level alike, so the noise's
+    skew is needed to tell them apart.
     """
     level, variance = _variance_by_level(patches)
     dark = float(level[0]) if level.size else float(np.nanmin(patches))
@@ -86,10 +92,37 @@ def fit_light(patches: np.ndarray, noise_std: float, gain: float | str | None, r
         gain, zero = snapped_values(slope), min(-intercept / slope, dark)
     else:
         floor = dark - noise_std / 2
-        return Light(noise_std / STAND_IN_COUNTS, floor - STAND_IN_COUNTS * noise_std, floor, False)
+        return Light(noise_std / STAND_IN_COUNTS, floor - STAND_IN_COUNTS * noise_std, floor, False, floor)
     # An even ground is a floor, or the specimen would dig a moat in it. Haze is uneven, and is no floor.
     unevenness = float(level[1]) - dark if level.size > 1 else np.inf
-    return Light(float(gain), zero, max(zero, min(0.0, dark), dark - _GROUND_MARGIN * unevenness), True)
+    floor = max(zero, min(0.0, dark), dark - _GROUND_MARGIN * unevenness)
+    offset = _offset_by_skew(patches, float(gain), zero) if read_noise is None else 0.0
+    return Light(float(gain), zero, floor, True, offset if read_noise is not None else max(zero, min(offset, dark)))
+
+
+def _offset_by_skew(patches: np.ndarray, gain: float, zero: float) -> float:
+    """The third cumulant is gain² (value - offset), whatever the read noise. 0 if it cannot be read."""
+    axes = [axis for axis in range(1, patches.ndim) if patches.shape[axis] > 2]
+    inner = tuple(slice(1, -1) if axis in axes else slice(None) for axis in range(patches.ndim))
+    count, side = 2 * len(axes), _VARIANCE_BLOCK[patches.ndim - 1]
+    if not count:
+        return 0.0
+    excess = patches[inner] - sum(np.roll(patches, shift, axis)[inner] for axis in axes for shift in (1, -1)) / count
+    means, excess = (
+        whole_blocks(np.where(np.isfinite(excess), patches[inner], np.nan), side).mean(1),
+        whole_blocks(excess, side),
+    )
+    for share in (2, 8, 32):
+        dark = np.argsort(means)[: means.size // share]
+        if dark.size < 8:
+            break
+        variance = gain * (means[dark].mean() - zero) * (1 + 1 / count)
+        noise = np.where(excess[dark] ** 2 < 64 * variance, excess[dark], 0)  # hot pixels lie further out
+        if 0 < np.mean(noise**2) < _PURE_NOISE * variance:  # or else the scene's own detail would add its skew
+            signal = noise**3 / (gain**2 * (1 - count**-2.0))
+            offset = float(means[dark].mean() - signal.mean())
+            return offset if abs(offset) > 2 * signal.std() / sqrt(signal.size) else 0.0
+    return 0.0
 
 
 def _variance_by_level(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,8 +132,8 @@ def _variance_by_level(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if patches.shape[axis] > 2:
             detail = np.diff(detail, 2, axis) / sqrt(6)
             patches = patches[(*[slice(None)] * axis, slice(1, -1))]
-    means = _blocks(np.where(np.isfinite(detail), patches, np.nan), _VARIANCE_BLOCK[rank]).mean(1)
-    powers = (_blocks(detail, _VARIANCE_BLOCK[rank]) ** 2).mean(1)
+    means = whole_blocks(np.where(np.isfinite(detail), patches, np.nan), _VARIANCE_BLOCK[rank]).mean(1)
+    powers = (whole_blocks(detail, _VARIANCE_BLOCK[rank]) ** 2).mean(1)
     order = np.argsort(means)
     order = order[powers[order] > 0]
     # Half of the groups are spent on the brightest quarter, which in a sparse scene holds all the range.

@@ -7,7 +7,7 @@ runs on the host in float64, on a bounded sample of patches, so every backend ge
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import exp, log, prod
+from math import exp, log
 
 import numpy as np
 
@@ -91,11 +91,3 @@ def _minimise(
         else:
             damping = 8 * damping + 1
     return parameters
-
-
-def median_deviation(patches: np.ndarray) -> float:
-    """Donoho's estimate from the finest diagonal Haar band. It is 0 where most of the image is flat or quantised."""
-    for axis, n in enumerate(patches.shape[1:], 1):
-        if n > 1:
-            patches = np.diff(patches, axis=axis) / 2**0.5
-    return float(np.median(abs(patches)) / 0.6745) if prod(patches.shape) else 0.0

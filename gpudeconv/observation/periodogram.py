@@ -9,6 +9,7 @@ import numpy as np
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape
 from .blur import frequencies, wrapped_pieces
+from .patch_statistics import finest_detail, whole_blocks
 from .snapping import snapped
 
 PIVOT = 0.2
@@ -151,14 +152,8 @@ def _windowed_gain(psf: np.ndarray, tapers: list[np.ndarray]) -> np.ndarray:
 
 def quiet_deviation(patches: np.ndarray, seen: np.ndarray | None) -> float:
     """The noise's deviation as the quietest tenth of the live areas shows it, at the finest scale."""
-    live = _live(patches, seen)
-    detail, side = np.where(live, patches, np.nan), _FLAT_BLOCK[patches.ndim - 1]
+    side = _FLAT_BLOCK[patches.ndim - 1]
     if min(patches.shape[1:]) <= side:
         return np.inf
-    for axis in range(1, patches.ndim):
-        detail = np.diff(detail, axis=axis) / 2**0.5
-    blocks = detail[(slice(None), *(slice(n // side * side) for n in detail.shape[1:]))] ** 2
-    blocks = blocks.reshape(len(blocks), *(m for n in blocks.shape[1:] for m in (n // side, side)))
-    powers = blocks.mean(tuple(range(2, blocks.ndim, 2)))
-    powers = powers[np.isfinite(powers)]
+    powers = (whole_blocks(finest_detail(np.where(_live(patches, seen), patches, np.nan)), side) ** 2).mean(1)
     return float(np.sqrt(np.percentile(powers, 10))) if powers.size else np.inf

@@ -15,6 +15,8 @@ from .snapping import snapped_values
 from .survey import Calibration, Survey
 from .trend import Trend
 
+_LEAST_COVERAGE = 0.02  # a pixel that sends less of its light into the frame moves more slowly
+
 
 class Problem:
     """Everything is computed on first use, so a method pays only for what it reads.
@@ -71,6 +73,16 @@ class Problem:
         return DataTerm(self.blur.transfer, self.backend.rfft(self.observed))
 
     @cached_property
+    def seen(self) -> Array:
+        """1 on the grid's known, good pixels."""
+        return 1 - self.grid.unseen(self.bad)
+
+    @cached_property
+    def inverse_coverage(self) -> Array:
+        """1 over the share of each pixel's light that reaches seen pixels."""
+        return 1 / self.backend.xp.clip(self.backend.filter(self.seen, self.blur.adjoint), _LEAST_COVERAGE, None)
+
+    @cached_property
     def noisy_pixels(self) -> float:
         """How many of the grid's pixels hold noise; filled ones hold none."""
         good = 1.0 if self.bad is None else 1 - float(self.backend.to_host(self.bad.mean()))
@@ -106,7 +118,7 @@ class Problem:
         return self.backend.combine(1.0, estimate, share, residual)
 
     def in_image_units(self, estimate: Array) -> Array:
-        """Crop an estimate on the grid, and undo the scaling."""
+        """Crop an estimate, if it is on the grid, and undo the scaling."""
         if self.trend:
             estimate = estimate + self.trend.sharp(self.shape)
         return self.backend.rescale(estimate, self.origin - self.zero, self.unit)[self.grid.inside]

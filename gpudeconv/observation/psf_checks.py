@@ -39,6 +39,12 @@ def support(psf: np.ndarray, negligible: float = _NEGLIGIBLE) -> tuple[slice, ..
     return tuple(parts)
 
 
+def trimmed(psf: np.ndarray) -> np.ndarray:
+    """A PSF as it is applied: its support, summing to 1."""
+    kept = psf[support(psf)].astype(np.float64)
+    return kept / kept.sum()
+
+
 def is_mirror_symmetric(psf: np.ndarray) -> bool:
     """Whether the PSF is even about its origin along each axis."""
     odd = np.pad(psf.astype(np.float64), [(0, 1 - n % 2) for n in psf.shape])

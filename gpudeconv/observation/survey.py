@@ -10,7 +10,8 @@ import numpy as np
 from ..backends.terms import Shape
 from ..caching import cached_property
 from .light import Light, fit_light, peakedness
-from .noise import SceneSpectrum, fit_noise, median_deviation
+from .noise import SceneSpectrum, fit_noise
+from .patch_statistics import median_deviation
 from .periodogram import Periodogram, level_correction, periodogram, quiet_deviation
 from .snapping import snapped_values
 

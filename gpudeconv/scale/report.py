@@ -12,7 +12,7 @@ from .. import io
 from .._version import __version__
 from ..errors import UsageError
 from ..io.atomic import replacing
-from ..observation.psf_checks import support
+from ..observation.psf_checks import trimmed
 from .batch import Batch, Verdict
 from .file_layout import source_of, with_axes
 
@@ -69,7 +69,7 @@ def _crops(batch: Batch, verdict: Verdict) -> dict[str, np.ndarray]:
     from scipy.signal import fftconvolve
 
     settings, blocks = batch.stream.bench.settings, []
-    psfs = [psf[support(psf)] / psf.sum() for psf in settings.psfs]
+    psfs = list(map(trimmed, settings.psfs))
     with io.reading(verdict.job.source) as inputs, io.reading(verdict.job.target) as outputs:
         picture = with_axes(inputs.pictures[0], batch.axes, settings.rank)
         restored = outputs.pictures[0]

@@ -10,7 +10,7 @@ from ..backends.terms import Shape
 from ..engine import prepared
 from ..observation import colour
 from ..observation.periodogram import as_patches, line_places, live_share, patch_places
-from ..observation.psf_checks import support
+from ..observation.psf_checks import trimmed
 from ..observation.survey import Calibration, Sample, Survey
 from ..restorer import Findings
 from ..settings import Settings
@@ -49,8 +49,8 @@ def findings_from(settings: Settings, shape: Shape, mosaic: Block, lines: Block)
     planes: list[Calibration | None] = []
     for channel, (own_patches, own_rows) in enumerate(zip(patches, rows)):
         least_noise = planes[0].noise_std if joined and planes and planes[0] else 0.0
-        psf = host_copy(settings.psfs[channel % len(settings.psfs)])
-        planes.append(_calibration(psf[support(psf)], shape, own_patches, own_rows, settings, least_noise))
+        psf = trimmed(host_copy(settings.psfs[channel % len(settings.psfs)]))
+        planes.append(_calibration(psf, shape, own_patches, own_rows, settings, least_noise))
     return Findings(joined, planes)
 
 
@@ -66,7 +66,7 @@ def _calibration(
         return None
     sample = Sample(patches, None if seen.all() else seen, lines)
     return Survey(
-        psf / psf.sum(), shape, float(good.std()), lambda: sample, settings.noise_std, least_noise, settings.gain
+        psf, shape, float(good.std()), lambda: sample, settings.noise_std, least_noise, settings.gain
     ).frozen()
 
 

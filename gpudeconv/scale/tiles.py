@@ -11,8 +11,8 @@ import numpy as np
 from ..backends.exchange import host_copy
 from ..backends.terms import Shape
 from ..memory import readable_size
-from ..observation.borders import plan_axis
-from ..observation.psf_checks import is_mirror_symmetric, support
+from ..observation.borders import plan_axis, workable_boundary
+from ..observation.psf_checks import support
 from ..settings import Settings
 
 # A blur with zeros is undone from far away in a clean image. The second width is for when memory is short, and in
@@ -73,8 +73,7 @@ def plan_tiles(shape: Shape, settings: Settings, budget: Budget, channels: int, 
     if budget.tile is None and memory_for(shape, settings, channels, itemsize, budget.waste, True) <= budget.memory:
         return None
     multiple = settings.method.grid_multiple(len(shape))
-    symmetric = all(is_mirror_symmetric(host_copy(psf)) for psf in settings.psfs)
-    boundary = "open" if settings.boundary == "reflect" and not symmetric else settings.boundary
+    boundary = workable_boundary(settings.boundary, *map(host_copy, settings.psfs))
     largest = min(budget.tile or round(_LARGEST_USEFUL ** (1 / len(shape))), max(shape))
     for halo in (halos(settings, in_psfs) for in_psfs in _PSFS_IN_HALO[len(shape)]):
         for side in _shrinking(largest, max(min(halo) // 2, multiple)):

@@ -19,6 +19,7 @@ import scipy.fft
 
 counts = Counter()
 launched = Counter()
+most_shared = Counter()  # bytes, for each kernel
 limits = {"largest array": np.inf}
 _plans = set()
 _emulators = []
@@ -77,6 +78,13 @@ class ndarray:
 
     def __setitem__(self, index, value):
         self._values[_basic(index)] = _unwrap(value)
+        _count_launch([self[index], value])
+
+
+def _count_launch(arrays):
+    """One kernel, which reads or writes each of these once."""
+    counts["launches"] += 1
+    counts["bytes moved"] += sum(array._values.nbytes for array in arrays if isinstance(array, ndarray))
 
 
 def _basic(index):
@@ -100,7 +108,11 @@ def _lifted(function):
         if isinstance(values, np.ndarray) and values.base is not None and values.flags.writeable is False:
             values = values.copy()
         same = [a for a in arguments if isinstance(a, ndarray) and a._values is values]
-        return same[0] if same else ndarray(values)
+        result = same[0] if same else ndarray(values)
+        inputs = [a for argument in arguments for a in (argument if isinstance(argument, list | tuple) else [argument])]
+        if not any(isinstance(a, ndarray) and np.may_share_memory(a._values, values) for a in inputs):
+            _count_launch([*inputs, result])
+        return result
 
     return on_device
 
@@ -122,7 +134,10 @@ def asarray(a, dtype=None, order=None):
         counts["uploads"] += 1
         return ndarray(np.array(a, dtype, order=order or "K"))
     values = np.asarray(a._values, dtype, order)
-    return a if values is a._values else ndarray(values)
+    if values is a._values:
+        return a
+    _count_launch([a, copied := ndarray(values)])
+    return copied
 
 
 def empty(shape, dtype):
@@ -132,11 +147,14 @@ def empty(shape, dtype):
 
 
 def zeros(shape, dtype):
-    return ndarray(np.zeros(shape, dtype))
+    _count_launch([cleared := ndarray(np.zeros(shape, dtype))])
+    return cleared
 
 
 def take(a, indices, axis):
-    return ndarray(np.take(_unwrap(a), _unwrap(indices), axis))
+    taken = ndarray(np.take(_unwrap(a), _unwrap(indices), axis))
+    _count_launch([taken, taken])
+    return taken
 
 
 class Device:
@@ -179,6 +197,10 @@ class RawModule:
 
         def run(grid, block, args, shared_mem):
             launched[name] += 1
+            most_shared[name] = max(most_shared[name], shared_mem)
+            # An output that is not fresh, and so not NaN, is read as well as written.
+            outputs = [a for a, kind in zip(args, _emulators[-1].signatures[name]) if kind[0] == "&"]
+            _count_launch([*args, *(a for a in outputs if isinstance(a, ndarray) and not np.isnan(a._values).all())])
             streams_used.add(getattr(_current, "stream", None))
             with _one_at_a_time:
                 _emulators[-1].launch(name, grid, block, shared_mem, _unwrap(args))
@@ -205,6 +227,10 @@ def irfftn(x, s, norm=None, overwrite_x=False):
     if overwrite_x:
         x._values[...] = np.nan
     return image
+
+
+def _empty_pool():
+    counts["peak bytes"] = counts["live bytes"]
 
 
 _NUMPY_LIKE = (
@@ -234,10 +260,12 @@ cupy = SimpleNamespace(
     cuda=SimpleNamespace(
         Device=Device,
         Stream=Stream,
-        runtime=SimpleNamespace(getDeviceCount=lambda: 1),
-        get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+        runtime=SimpleNamespace(getDeviceCount=lambda: 1, getDeviceProperties=lambda _: {"name": b"stand-in"}),
+        get_current_stream=lambda: SimpleNamespace(synchronize=lambda: counts.update(["synchronisations"])),
     ),
-    get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: None, free_bytes=lambda: 0),
+    get_default_memory_pool=lambda: SimpleNamespace(
+        free_all_blocks=_empty_pool, free_bytes=lambda: 0, total_bytes=lambda: counts["peak bytes"]
+    ),
     **{name: _lifted(getattr(np, name)) for name in _NUMPY_LIKE},
 )
 fft = SimpleNamespace(rfftn=rfftn, irfftn=irfftn)

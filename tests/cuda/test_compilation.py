@@ -1,12 +1,13 @@
 """Every kernel compiles with NVRTC for each architecture, in both precisions, without spills."""
 
-import io
 import re
 
 import pytest
 
-from gpudeconv.backends.cuda.sources import COMPILE_OPTIONS, THREADS, instance, kernel_files, source_of
+from gpudeconv.backends.cuda.sources import THREADS, instance, kernel_files, source_of
 from gpudeconv.backends.terms import Shrinkage
+
+from .costs import compiler_log
 
 ARCHITECTURES = (75, 80, 89, 90, 120)
 
@@ -14,17 +15,16 @@ ARCHITECTURES = (75, 80, 89, 90, 120)
 def faults_in(source, names, architecture, single_precision=False):
     """What the compiler says that it should not."""
     compiler = pytest.importorskip("cupy.cuda.compiler", reason="compiling CUDA needs CuPy and NVRTC")
-    checks = ["--ptxas-options=-v", *["--ptxas-options=--warn-on-double-precision-use"] * single_precision]
-    options = (*COMPILE_OPTIONS, f"-arch=sm_{architecture}", "-ftz=true", *checks)
-    log = io.StringIO()
     try:
-        compiler._NVRTCProgram(source, name_expressions=names, method="cubin").compile(options, log)
+        log = compiler_log(
+            source, names, architecture, *["--ptxas-options=--warn-on-double-precision-use"] * single_precision
+        )
     except compiler.CompileException as error:
         return [str(error)]
-    spills = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", log.getvalue())
-    registers = [int(count) for count in re.findall(r"Used (\d+) registers", log.getvalue())]
+    spills = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", log)
+    registers = [int(count) for count in re.findall(r"Used (\d+) registers", log)]
     assert len(registers) == len(names)
-    faults = [line for line in log.getvalue().splitlines() if "warning" in line]
+    faults = [line for line in log.splitlines() if "warning" in line]
     faults += [f"local memory: {sizes}" for sizes in spills if sizes != ("0", "0", "0")]
     return faults + [f"{count} registers" for count in registers if count * THREADS > 65536]
 
@@ -46,7 +46,7 @@ def test_kernels_compile_cleanly(file, itemsize, architecture):
     ],
 )
 def test_a_planted_bug_is_caught(bug, symptom):
-    source = source_of("pointwise.cu").replace("out[i] = a * x[i] + b * y[i];", bug)
+    source = source_of("pointwise.cu").replace("out[i] = a * x[i] + b * y[i] + (z ? c * z[i] : T(0));", bug)
     assert symptom in " ".join(faults_in(source, ["combine<float>"], 80, single_precision=True))
 
 

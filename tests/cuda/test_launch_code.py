@@ -4,6 +4,7 @@ import gc
 import inspect
 import sys
 import warnings
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,7 +16,7 @@ from gpudeconv.methods import METHODS
 from gpudeconv.methods.base import CHECK_EVERY
 
 from ..scenes import LOPSIDED, observe, relative_error
-from . import stand_in
+from . import costs, stand_in
 from .emulator import BadLaunch
 
 ITERATIVE = [{"method": name} for name, method in METHODS.items() if "tol" in method.specs()]
@@ -42,6 +43,11 @@ def test_the_loop_stays_on_the_device(emulated_cupy, options):
         assert history[-1][cost] == history[0][cost], cost
     growth = history[-1]["live bytes"] - history[2]["live bytes"]
     assert growth <= 7 * 12  # only each iteration's few scalars, for the objective
+
+
+@pytest.mark.parametrize("name", [*costs.ITERATIONS, *costs.WHOLE_CALLS])
+def test_each_method_costs_the_device_what_the_manual_says(emulated_cupy, name):
+    assert costs.row_of(name) in (Path(__file__).parents[2] / "docs/cuda.md").read_text("utf-8").splitlines()
 
 
 def test_convergence_is_read_every_few_iterations(emulated_cupy):
@@ -113,7 +119,7 @@ def test_the_stand_in_offers_only_what_cupy_has():
                 assert set(inspect.signature(member).parameters) <= set(inspect.signature(theirs).parameters), name
                 compared += 1
     assert compared >= 6
-    assert all(hasattr(cupy.cuda.MemoryPool, name) for name in ("free_all_blocks", "free_bytes"))
+    assert all(hasattr(cupy.cuda.MemoryPool, name) for name in ("free_all_blocks", "free_bytes", "total_bytes"))
     assert hasattr(cupy.cuda.Stream, "synchronize")
     assert all(word in cupy.RawModule.__doc__ for word in inspect.signature(stand_in.RawModule).parameters)
     assert "shared_mem" in cupy.RawKernel.__call__.__doc__

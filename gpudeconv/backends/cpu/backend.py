@@ -10,8 +10,8 @@ import numpy as np
 from ..fused import FusedBackend
 from ..numpy_backend import NumpyBackend
 from ..protocol import half_spectrum_weights
-from ..terms import Array, Bank, BlockRule, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
-from . import blocks, filter_bank, fourier, haar, planes, pointwise
+from ..terms import MOST_FIELDS, Array, Bank, BlendRule, BlockRule, DataTerm, Rule, Scalar, Shape, Shrinkage
+from . import blends, blocks, filter_bank, fourier, haar, planes, pointwise, roots
 from .butterflies import SLOT, plan_for
 from .notice import announce_compilation
 from .simd import LANES
@@ -80,8 +80,8 @@ class NumbaBackend(FusedBackend, NumpyBackend):
 
     # Arithmetic and reductions
 
-    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
-        return self._map(pointwise.combine, (x, y), float(a), float(b))
+    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array, c: float = 0.0, z: Array | None = None) -> Array:
+        return self._map(pointwise.combine, (x, y, z), float(a), float(b), float(c))
 
     def multiply(self, x: Array, y: Array) -> Array:
         return self._map(pointwise.multiply, (x, y))
@@ -119,11 +119,11 @@ class NumbaBackend(FusedBackend, NumpyBackend):
 
     def _columns(
         self, source: Array, target: Array, axis: int, mode: int, operands: tuple[Array, ...] = (None,) * 4,
-        step: float = 0.0, keep: float = 0.0,
+        numbers: tuple[float, ...] = (0.0,) * 3,
     ) -> float:  # fmt: skip
         length, pitch = source.shape[axis], prod(source.shape[axis + 1 :])
         tasks = prod(source.shape[:axis]) * -(-pitch // LANES)
-        arguments = self._flat(source), self._flat(target), pitch, mode, *map(self._flat, operands), step, keep
+        arguments = self._flat(source), self._flat(target), pitch, mode, *map(self._flat, operands), *numbers
         parts = self._run(
             fourier.columns, tasks, 2 * source.size, *arguments, *self._plan(length), scratch=2 * length * SLOT
         )
@@ -164,21 +164,21 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         return self._inverse_but_first_axis(spectrum, x.shape)
 
     def data_step(
-        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None
-    ) -> tuple[Array, Scalar]:
+        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None,
+        ridge: float = 0.0, measure: bool = False,
+    ) -> tuple[Array, Scalar | None]:  # fmt: skip
         if not self._has_fft(x.shape):
-            return super().data_step(x, data, step, keep=keep, prior=prior)
+            return super().data_step(x, data, step, keep=keep, prior=prior, ridge=ridge, measure=measure)
         spectrum = self._forward_but_first_axis(x)
-        operands = *data, prior, np.broadcast_to(half_spectrum_weights(x.shape), spectrum.shape[1:]).astype(self.dtype)
-        misfit = self._columns(spectrum, spectrum, 0, fourier.DATA_STEP, operands, float(step), float(keep))
-        return self._inverse_but_first_axis(spectrum, x.shape), self.dtype.type(misfit)
+        weights = np.broadcast_to(half_spectrum_weights(x.shape), spectrum.shape[1:]).copy() if measure else None
+        numbers = float(step), float(keep), float(ridge)
+        misfit = self._columns(spectrum, spectrum, 0, fourier.DATA_STEP, (*data, prior, weights), numbers)
+        return self._inverse_but_first_axis(spectrum, x.shape), self.dtype.type(misfit) if measure else None
 
     # Photon counts
 
-    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> tuple[Array, Scalar]:
-        out = self.empty(blurred.shape)
-        misfit = sum(self._each(pointwise.poisson_excess, (blurred, counts, seen, out), float(background)))
-        return out, self.dtype.type(misfit)
+    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> Array:
+        return self._map(pointwise.poisson_excess, (blurred, counts, seen), float(background))
 
     def multiplicative_step(
         self, ahead: Array, correction: Array, gain: Array, previous: Array, momentum: float
@@ -186,6 +186,20 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         outputs = self.empty(ahead.shape), self.empty(ahead.shape)
         self._each(pointwise.multiplicative_step, (ahead, correction, gain, previous, *outputs), float(momentum))
         return outputs
+
+    def smooth_root(self, x: Array, threshold: float) -> Array:
+        out, shape = self.empty(x.shape), _with_three_axes(x.shape, 1)
+        arguments = self._flat(x), self._flat(out), *shape, float(threshold)
+        self._run(roots.smooth, shape[0], x.size, *arguments, scratch=roots.scratch_size(shape))
+        return out
+
+    def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
+        out, spare = self.empty(fields[0].shape), (0, 8 - len(rule.last_bias))
+        layers = *rule[:4], np.pad(rule.last, ((0, 0), spare)), np.pad(rule.last_bias, spare)
+        padded = *fields, *[None] * (MOST_FIELDS - len(fields))  # so that one compilation serves any number
+        arguments = tuple(map(self._flat, padded)), len(rule.last_bias), tuple(map(self._flat, layers)), self._flat(out)
+        self._run(blends.blend, -(-out.size // pointwise.CHUNK), 4 * out.size, *arguments, scratch=blends.SCRATCH)
+        return out
 
     # Wavelets
 
@@ -238,13 +252,19 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         self._over_planes(planes.shrink, x.shape, bank, (x, guide, coarse, out), *kinds, thresholds, float(rule.power))
         return out
 
+    def _partial_sums(self, kernels: int, size: int) -> Array:
+        return np.empty((kernels, 1))
+
+    def _total(self, partial_sums: Array) -> Scalar:
+        return self.dtype.type(partial_sums.sum())
+
     def _update_plane(
-        self, push: Array, current: Array, previous: Array, momentum: Scalar, bank: Bank, rule: Rule
-    ) -> tuple[Array, Scalar]:
+        self, push: Array, current: Array, previous: Array, momentum: Scalar, bank: Bank, rule: Rule, penalty: Array
+    ) -> Array:
         low = self.empty(push.shape)
         scalars = float(momentum), int(rule.kind), np.array(rule.thresholds, float), float(rule.power)
-        parts = self._over_planes(planes.update, push.shape, bank, (push, low, current, previous), *scalars)
-        return low, self.dtype.type(sum(parts))
+        penalty[0] = sum(self._over_planes(planes.update, push.shape, bank, (push, low, current, previous), *scalars))
+        return low
 
     def _merge_plane(self, low: Array, details: Array, bank: Bank) -> Array:
         out = self.empty(low.shape)
@@ -252,10 +272,10 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         return out
 
     def _update_band(
-        self, push: Array, current: Array, previous: Array, momentum: Scalar, kind: Shrinkage, t: float, power: float
-    ) -> Scalar:
-        scalars = float(momentum), int(kind), float(t), float(power)
-        return self.dtype.type(sum(self._each(pointwise.update, (push, current, previous), *scalars)))
+        self, push: Array, current: Array, previous: Array, momentum: Scalar, rule: Rule, penalty: Array
+    ) -> None:
+        scalars = float(momentum), int(rule.kind), float(rule.thresholds[0]), float(rule.power)
+        penalty[0] = sum(self._each(pointwise.update, (push, current, previous), *scalars))
 
     def shrink(self, w: Array, kind: Shrinkage, threshold: float, power: float = 1.0, guide: Array = None) -> Array:
         return self._map(
@@ -263,21 +283,15 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         )
 
     def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
-        def with_three_axes(values: Sequence[int], absent: int) -> tuple[int, ...]:
-            return (values[0] if x.ndim > 1 else absent, values[1] if x.ndim > 2 else absent, values[-1])
-
         out, window = self.empty(x.shape), reduce(np.kron, [rule.window] * x.ndim)
-        shape, sides = with_three_axes(x.shape, 1), with_three_axes([len(rule.window)] * x.ndim, 1)
+        shape, sides = _with_three_axes(x.shape, 1), _with_three_axes([len(rule.window)] * x.ndim, 1)
         constants = tuple(map(self._flat, (rule.dct.T, *rule[:-1], window)))
-        arguments = self._flat(x), self._flat(out), shape, sides, with_three_axes(offset, 0), constants
+        arguments = self._flat(x), self._flat(out), shape, sides, _with_three_axes(offset, 0), constants
         tasks = shape[0] // max(sides[0] // 2, 1)
         self._run(blocks.shrink, tasks, 8 * x.size, *arguments, scratch=blocks.scratch_size(shape, sides))
         return out
 
-    def shrink_wavelets(self, x: Array, frame: Frame, rule: Rule, guide: Array | None = None) -> Array:
-        scales = rule.kind in (Shrinkage.SOFT, Shrinkage.GARROTE, Shrinkage.HARD)
-        if not (scales and x.ndim == 2 and _is_shallow_haar(frame)):
-            return super().shrink_wavelets(x, frame, rule, guide)
+    def _shrink_haar(self, x: Array, rule: Rule) -> Array:
         out = self.empty(x.shape)
         tasks = -(-x.shape[0] // haar.TILE_ROWS) * -(-x.shape[1] // haar.TILE_COLUMNS)
         arguments = self._flat(x), self._flat(out), *x.shape, int(rule.kind), np.array(rule.thresholds, float)
@@ -285,8 +299,9 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         return out
 
 
-def _is_shallow_haar(frame: Frame) -> bool:
-    return not frame.decimated and len(frame.banks[0].low) == 2 and len(frame.banks) <= haar.MOST_LEVELS
+def _with_three_axes(values: Sequence[int], absent: int) -> tuple[int, ...]:
+    """Kernels share out their first axis, so a plane is a stack of rows."""
+    return (values[0] if len(values) > 1 else absent, values[1] if len(values) > 2 else absent, values[-1])
 
 
 @lru_cache(maxsize=256)

@@ -44,7 +44,7 @@ def _phase_pitch(cells: int) -> int:
 
 
 @routine
-def _dense(work: Flat, source: int, inputs: int, weights: Flat, bias: Flat, target: int) -> None:
+def dense(work: Flat, source: int, inputs: int, weights: Flat, bias: Flat, target: int) -> None:
     """A layer, eight outputs at a time, which is enough to hide the latency of their sums."""
     outputs = bias.size
     for o in range(0, outputs, 8):
@@ -99,10 +99,10 @@ def _shrink_group(work: Flat, side: int, rule: tuple[Flat, ...]) -> int:
     for i in range(count):
         value = load(work, w + i * LANES)
         store(work, _LEVEL + i * LANES, 0.6931471805599453 * log2(value * value * broadcast(scale, i) + LEVEL_FLOOR))
-    _dense(work, _LEVEL, count, first, first_bias, _HIDDEN)
+    dense(work, _LEVEL, count, first, first_bias, _HIDDEN)
     for at in range(_HIDDEN, _HIDDEN + first_bias.size * LANES, LANES):
         store(work, at, maximum(load(work, at), 0))
-    _dense(work, _HIDDEN, first_bias.size, last, last_bias, logits)
+    dense(work, _HIDDEN, first_bias.size, last, last_bias, logits)
     for i in range(count):
         logit = load(work, logits + i * LANES) + load(work, _LEVEL + i * LANES) * broadcast(direct, i)
         divisor = 1 + exp2(-1.4426950408889634 * minimum(maximum(logit, -40), 40))

@@ -117,7 +117,7 @@ def _fetch_real(values: Flat, at: int, count: int, pitch: int) -> Vec:
 @kernel
 def columns(
     source: Flat, target: Flat, pitch: int, mode: int,
-    gain: Flat, observed: Flat, prior: Flat, weights: Flat, step: float, keep: float,
+    gain: Flat, observed: Flat, prior: Flat, weights: Flat, step: float, keep: float, ridge: float,
     radices: Flat, twiddles: Flat, places: Flat, work: Flat, start: int, stop: int,
 ) -> float:  # fmt: skip
     """Transform the middle axis of spectra shaped (outer, n, pitch), and return a data step's misfit."""
@@ -151,10 +151,10 @@ def columns(
                     energy += rr * rr + ri * ri
                     weight = splat(work, step)
                     if prior.size:
-                        weight = 1 / (hr * hr + hi * hi + weight * _fetch_real(prior, at, count, pitch))
+                        weight = 1 / (hr * hr + hi * hi + weight * _fetch_real(prior, at, count, pitch) + ridge)
                     br, bi = keep * real + weight * (hr * rr + hi * ri), keep * imag + weight * (hr * ri - hi * rr)
                 put(work, second + k * SLOT, bi, br)
-            if mode == DATA_STEP:
+            if weights.size:
                 misfit += total(energy * load_some(weights, column, count), count)
         if mode != FORWARD:
             transform(work, n, radices, twiddles)

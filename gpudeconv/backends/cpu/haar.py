@@ -6,16 +6,16 @@ details from them. Only the change that shrinkage makes is synthesised, since th
 
 import numpy as np
 
+from ..fused import MOST_HAAR_LEVELS
 from .filter_bank import wrap
 from .pointwise import shrunk
 from .simd import LANES, Flat, inline, kernel, load, routine, splat, store, store_some
 
 TILE_ROWS, TILE_COLUMNS = 64, 256
-MOST_LEVELS = 4  # whose halo of 15 fits the margin of one vector
-_PITCH = TILE_COLUMNS + 3 * LANES
+_PITCH = TILE_COLUMNS + 3 * LANES  # the halo fits a margin of one vector
 _PLANE = (TILE_ROWS + 2 * LANES + 1) * _PITCH
 _ORIGIN = LANES * _PITCH + LANES
-SCRATCH = (MOST_LEVELS + 1) * _PLANE + 4 * _PITCH
+SCRATCH = (MOST_HAAR_LEVELS + 1) * _PLANE + 4 * _PITCH
 
 
 @routine
@@ -52,8 +52,8 @@ def _level_up(
     A 2 × 2 cell gives back to its own four corners. The top ones complete this row; the bottom ones wait for
     the next row of the chain.
     """
-    change = _ORIGIN + MOST_LEVELS * _PLANE
-    left = (MOST_LEVELS + 1) * _PLANE
+    change = _ORIGIN + MOST_HAAR_LEVELS * _PLANE
+    left = (MOST_HAAR_LEVELS + 1) * _PLANE
     across_t, down_t = splat(work, 4 * thresholds[at_band]), splat(work, 4 * thresholds[at_band + 1])
     diagonal_t, zero = splat(work, 4 * thresholds[at_band + 2]), splat(work, 0)
     right, carried_left, carried_right = left + _PITCH, left + 2 * _PITCH, left + 3 * _PITCH
@@ -98,4 +98,6 @@ def shrink(
         for row in range(rows):
             at, to = _ORIGIN + row * _PITCH, (top + row) * width + left
             for i in range(0, columns, LANES):
-                store_some(out, to + i, columns - i, load(work, at + i) + load(work, at + MOST_LEVELS * _PLANE + i))
+                store_some(
+                    out, to + i, columns - i, load(work, at + i) + load(work, at + MOST_HAAR_LEVELS * _PLANE + i)
+                )

@@ -146,18 +146,11 @@ def shrink_complex(
 @kernel
 def poisson_excess(
     blurred: Flat, counts: Flat, seen: Flat, out: Flat, background: float, start: int, stop: int
-) -> float:
-    misfit = 0.0
-    for at in range(start * CHUNK, stop * CHUNK, CHUNK):
-        partial = splat(out, 0)
-        for i in range(at, min(at + CHUNK, out.size), LANES):
-            left = out.size - i
-            model = maximum(load_some(blurred, i, left) + background, LEAST_COUNT)
-            residual = load_some(seen, i, left) * (load_some(counts, i, left) - model)
-            store_some(out, i, left, residual / model)
-            partial += residual * residual
-        misfit += total(partial, LANES)
-    return misfit
+) -> None:
+    for i in range(start * CHUNK, min(stop * CHUNK, out.size), LANES):
+        left = out.size - i
+        model = maximum(load_some(blurred, i, left) + background, LEAST_COUNT)
+        store_some(out, i, left, load_some(seen, i, left) * (load_some(counts, i, left) - model) / model)
 
 
 @kernel
@@ -175,9 +168,11 @@ def multiplicative_step(
 
 
 @kernel
-def combine(x: Flat, y: Flat, out: Flat, a: float, b: float, start: int, stop: int) -> None:
+def combine(x: Flat, y: Flat, z: Flat, out: Flat, a: float, b: float, c: float, start: int, stop: int) -> None:
     for i in range(start * CHUNK, min(stop * CHUNK, x.size), LANES):
-        store_some(out, i, x.size - i, a * load_some(x, i, x.size - i) + b * load_some(y, i, x.size - i))
+        left = x.size - i
+        two = a * load_some(x, i, left) + b * load_some(y, i, left)
+        store_some(out, i, left, two + c * load_some(z, i, left) if z.size else two)
 
 
 @kernel

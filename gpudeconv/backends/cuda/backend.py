@@ -1,9 +1,8 @@
 """The `cupy` backend: allocates from CuPy's pool, and launches cuFFT and the kernels without waiting for them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cache
-from itertools import product
 from math import prod
 from typing import Any
 
@@ -12,8 +11,8 @@ import cupyx
 import numpy as np
 from cupyx.scipy import fft
 
-from ..fused import FusedBackend
-from ..terms import Array, Bank, BlockRule, DataTerm, Rule, Scalar, Shape, Shrinkage
+from ..fused import MOST_HAAR_LEVELS, FusedBackend
+from ..terms import MOST_FIELDS, Array, Bank, BlendRule, BlockRule, DataTerm, Rule, Scalar, Shape, Shrinkage
 from .loader import launch
 from .sources import THREADS
 
@@ -21,7 +20,9 @@ _MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough partial sums
 _SHARED_BYTES = 48 * 1024  # what every GPU gives a block without being asked
 _LONGEST_FUSED = 6  # the plane kernels' work grows as the square of the filter's length
 _TILE_WIDTH = 64
-_DCT_GROUP, _DCT_SHARED = 32, 3 * 8 * THREADS  # as `blocks.cu` has them
+# As `blocks.cu` and `haar.cu` have them, by rank and by the bytes of a value:
+_DCT_GROUP = {1: (32,), 2: (4, 8), 3: (2, 4, 4)}
+_DCT_PITCH, _HAAR_TILE = {4: 36, 8: 32}, {4: 32, 8: 16}
 
 
 class CupyBackend(FusedBackend):
@@ -48,6 +49,16 @@ class CupyBackend(FusedBackend):
     @classmethod
     def devices(cls) -> int:
         return cupy.cuda.runtime.getDeviceCount()
+
+    def device_name(self) -> str:
+        return cupy.cuda.runtime.getDeviceProperties(self._device.id)["name"].decode()
+
+    def peak_memory(self, work: Callable[[], object]) -> int:
+        """The pool keeps all that it takes, cuFFT's work areas too, so its growth is the peak."""
+        self.release()
+        before = cupy.get_default_memory_pool().total_bytes()
+        work()
+        return cupy.get_default_memory_pool().total_bytes() - before
 
     def run_apart(self) -> None:
         with self._device:
@@ -91,12 +102,17 @@ class CupyBackend(FusedBackend):
     def _over(self, kernel: str, count: int, *arguments: Any) -> None:
         self._launch(kernel, _blocks_for(count), 0, *arguments)
 
-    def _summed_over(self, kernel: str, count: int, *arguments: Any) -> Scalar:
-        """Launch a kernel whose last argument takes each block's partial sum, and add those up on the device."""
-        blocks, total = _blocks_for(count), self.empty(())
-        partials = self.empty((blocks,))
-        self._launch(kernel, blocks, THREADS, *arguments, partials)
-        self._launch("sum_partials", 1, THREADS, partials, blocks, total)
+    def _partial_sums(self, kernels: int, size: int) -> Array:
+        return self.empty((kernels, _blocks_for(size)))
+
+    def _sum_into(self, kernel: str, partial_sums: Array, *arguments: Any) -> Array:
+        """Launch a kernel whose last argument takes each block's part of a sum."""
+        self._launch(kernel, partial_sums.size, THREADS, *arguments, partial_sums)
+        return partial_sums
+
+    def _total(self, partial_sums: Array) -> Scalar:
+        total = self.empty(())
+        self._launch("sum_partials", 1, THREADS, partial_sums, partial_sums.size, total)
         return total
 
     def _either(self, value: Scalar) -> tuple[float, Array | None]:
@@ -105,9 +121,9 @@ class CupyBackend(FusedBackend):
 
     # Arithmetic and reductions
 
-    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array) -> Array:
-        out = self.empty(x.shape)
-        self._over("combine", x.size, self.asarray(x), self.asarray(y), out, x.size, *self._either(a), *self._either(b))
+    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array, c: float = 0.0, z: Array | None = None) -> Array:
+        out, arrays = self.empty(x.shape), (self.asarray(x), self.asarray(y), None if z is None else self.asarray(z))
+        self._over("combine", x.size, *arrays, out, x.size, *self._either(a), *self._either(b), float(c))
         return out
 
     def rescale(self, x: Array, shift: Scalar, factor: Scalar) -> Array:
@@ -116,10 +132,10 @@ class CupyBackend(FusedBackend):
         return out
 
     def dot(self, x: Array, y: Array) -> Scalar:
-        return self._summed_over("dot", x.size, self.asarray(x), self.asarray(y), x.size)
+        return self._total(self._sum_into("dot", self._partial_sums(1, x.size), *map(self.asarray, (x, y)), x.size))
 
     def guard_momentum(self, objective: Scalar, state: Array | None) -> Array:
-        following = self.empty((3,))
+        following = self.empty((5,))
         self._over("guard_momentum", 1, self.asarray(objective), state, following)
         return following
 
@@ -146,19 +162,24 @@ class CupyBackend(FusedBackend):
         return self._consume(spectrum, x.shape)
 
     def data_step(
-        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None
-    ) -> tuple[Array, Scalar]:
-        spectrum = self.rfft(x)
+        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None,
+        ridge: float = 0.0, measure: bool = False,
+    ) -> tuple[Array, Scalar | None]:  # fmt: skip
+        spectrum, misfit = self.rfft(x), None
         arrays = spectrum, *map(self._spectrum, data), None if prior is None else self.asarray(prior)
-        numbers = spectrum.size, x.shape[-1], float(step), float(keep), 1 / x.size
-        misfit = self._summed_over("data_step", spectrum.size, *arrays, *numbers)
+        numbers = spectrum.size, x.shape[-1], float(step), float(keep), float(ridge), 1 / x.size
+        if measure:
+            misfit = self._total(self._sum_into("data_step", self._partial_sums(1, spectrum.size), *arrays, *numbers))
+        else:
+            self._over("data_step", spectrum.size, *arrays, *numbers, None)
         return self._consume(spectrum, x.shape), misfit
 
     # Photon counts
 
-    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> tuple[Array, Scalar]:
+    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> Array:
         out, arrays = self.empty(blurred.shape), map(self.asarray, (blurred, counts, seen))
-        return out, self._summed_over("poisson_excess", out.size, *arrays, out, out.size, *self._either(background))
+        self._over("poisson_excess", out.size, *arrays, out, out.size, *self._either(background))
+        return out
 
     def multiplicative_step(
         self, ahead: Array, correction: Array, gain: Array, previous: Array, momentum: float
@@ -166,6 +187,16 @@ class CupyBackend(FusedBackend):
         outputs, arrays = (self.empty(ahead.shape), self.empty(ahead.shape)), (ahead, correction, gain, previous)
         self._over("multiplicative_step", ahead.size, *map(self.asarray, arrays), *outputs, ahead.size, float(momentum))
         return outputs
+
+    def smooth_root(self, x: Array, threshold: float) -> Array:
+        out = self.empty(x.shape)
+        self._over("smooth_root", x.size, self.asarray(x), out, *[1] * (3 - x.ndim), *x.shape, float(threshold))
+        return out
+
+    def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
+        out, padded = self.empty(fields[0].shape), (*map(self.asarray, fields), *[None] * (MOST_FIELDS - len(fields)))
+        self._over("blend", out.size, *padded, out, out.size, len(rule.last_bias), *map(self.asarray, rule))
+        return out
 
     # Wavelets
 
@@ -199,22 +230,25 @@ class CupyBackend(FusedBackend):
         return out
 
     def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
-        x, side, absent = self.asarray(x), len(rule.window), 3 - x.ndim
-        sums, weights, constants = self.empty(x.shape), self.empty(x.shape), list(map(self.asarray, rule))
-        groups = -(-x.size // (side**x.ndim * _DCT_GROUP))
-        for corner in product((0, side // 2), repeat=x.ndim):
-            start = *[0] * absent, *(first + shift for first, shift in zip(offset, corner))
-            geometry = *[1] * absent, *x.shape, x.ndim, side, *start, int(not any(corner)), int(all(corner))
-            self._launch(
-                "shrink_blocks", groups, _DCT_SHARED, x, sums, weights, *geometry, len(rule.first_bias), *constants
-            )
-        return sums
+        out, side, absent = self.empty(x.shape), len(rule.window), 3 - x.ndim
+        tiles = prod(-(-n // (blocks * side - side // 2)) for n, blocks in zip(x.shape, _DCT_GROUP[x.ndim]))
+        geometry = *[1] * absent, *x.shape, x.ndim, *[0] * absent, *offset, len(rule.first_bias)
+        shared = 3 * 64 * _DCT_PITCH[self.dtype.itemsize]
+        self._launch("shrink_blocks", tiles, shared, self.asarray(x), out, *geometry, *map(self.asarray, rule))
+        return out
+
+    def _shrink_haar(self, x: Array, rule: Rule) -> Array:
+        out, side = self.empty(x.shape), _HAAR_TILE[self.dtype.itemsize]
+        thresholds = *map(float, rule.thresholds), *[0.0] * (3 * MOST_HAAR_LEVELS - len(rule.thresholds))
+        numbers = *x.shape, len(rule.thresholds) // 3, int(rule.kind), *thresholds
+        self._launch("shrink_haar", prod(-(-n // side) for n in x.shape), 3 * (side + 29) ** 2, x, out, *numbers)
+        return out
 
     def _update_band(
-        self, push: Array, current: Array, previous: Array, momentum: Scalar, kind: Shrinkage, t: float, power: float
-    ) -> Scalar:
-        numbers = push.size, *self._either(momentum), int(kind), float(t), float(power)
-        return self._summed_over("update_band", push.size, push, current, previous, *numbers)
+        self, push: Array, current: Array, previous: Array, momentum: Scalar, rule: Rule, penalty: Array
+    ) -> None:
+        numbers = push.size, *self._either(momentum), int(rule.kind), float(rule.thresholds[0]), float(rule.power)
+        self._sum_into("update_band", penalty, push, current, previous, *numbers)
 
     def _tile_height(self, bank: Bank, guided: bool) -> int:
         """The tallest tile that fits in shared memory, or 0."""
@@ -246,11 +280,12 @@ class CupyBackend(FusedBackend):
         return out
 
     def _update_plane(
-        self, push: Array, current: Array, previous: Array, momentum: Scalar, bank: Bank, rule: Rule
-    ) -> tuple[Array, Scalar]:
+        self, push: Array, current: Array, previous: Array, momentum: Scalar, bank: Bank, rule: Rule, penalty: Array
+    ) -> Array:
         low, geometry = self.empty(push.shape), (push.size, *self._plane_geometry(push.shape, bank))
         numbers = *self._either(momentum), int(rule.kind), *map(float, (*rule.thresholds, rule.power))
-        return low, self._summed_over("update_plane", push.size, push, low, current, previous, *geometry, *numbers)
+        self._sum_into("update_plane", penalty, push, low, current, previous, *geometry, *numbers)
+        return low
 
     def _merge_plane(self, low: Array, details: Array, bank: Bank) -> Array:
         out = self.empty(low.shape)

@@ -1,0 +1,94 @@
+"""Smooth the root of a positive image in one pass: each 2 × 2 × 2 cell gives its clipped Haar details back.
+
+An axis of length 1 has no details, so the same kernel serves every rank. Scratch holds two slots of three planes: the
+root, and what cells give to their left and to their right corners. Rows carry one wrapped value at each end.
+"""
+
+from ..terms import Shape
+from .simd import (
+    LANES,
+    Flat,
+    Vec,
+    inline,
+    kernel,
+    load,
+    load_some,
+    maximum,
+    minimum,
+    routine,
+    splat,
+    sqrt,
+    store,
+    store_some,
+)
+
+
+def scratch_size(shape: Shape) -> int:
+    return 6 * shape[1] * _pitch.py_func(shape[2])
+
+
+@inline
+def _pitch(width: int) -> int:
+    return (width // LANES + 2) * LANES
+
+
+@inline
+def _hadamard(a: Vec, b: Vec, c: Vec, d: Vec) -> tuple[Vec, Vec, Vec, Vec]:
+    return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
+
+
+@inline
+def _clip(w: Vec, t: Vec) -> Vec:
+    return minimum(maximum(w, 0 - t), t)
+
+
+@inline
+def _give(work: Flat, at: int, below: int, plane: int, a: Vec, b: Vec, c: Vec, d: Vec) -> None:
+    a, b, c, d = _hadamard(a, b, c, d)
+    store(work, at + plane, load(work, at + plane) + a)
+    store(work, at + 2 * plane, load(work, at + 2 * plane) + b)
+    store(work, below + plane, load(work, below + plane) + c)
+    store(work, below + 2 * plane, load(work, below + 2 * plane) + d)
+
+
+@routine
+def _load_plane(x: Flat, origin: int, height: int, width: int, work: Flat, slot: int) -> None:
+    pitch = _pitch(width)
+    for row in range(height):
+        at = slot + row * pitch
+        for i in range(0, width, LANES):
+            store(work, at + 1 + i, sqrt(load_some(x, origin + row * width + i, width - i)))
+        work[at], work[at + width + 1] = work[at + width], work[at + 1]
+    for at in range(slot + height * pitch, slot + 3 * height * pitch, LANES):
+        store(work, at, splat(work, 0))
+
+
+@kernel
+def smooth(
+    x: Flat, out: Flat, depth: int, height: int, width: int, threshold: float, work: Flat, start: int, stop: int
+) -> None:
+    """A task is one plane."""
+    pitch, t = _pitch(width), splat(work, 8 * threshold)
+    plane = height * pitch
+    near, far = 0, 3 * plane
+    _load_plane(x, (start - 1) % depth * height * width, height, width, work, far)
+    for z in range(start - 1, stop):
+        near, far = far, near
+        _load_plane(x, (z + 1) % depth * height * width, height, width, work, far)
+        for row in range(height):
+            down = pitch if row + 1 < height else -row * pitch
+            for i in range(row * pitch, row * pitch + width + 1, LANES):
+                p, q = near + i, far + i
+                a, b, c, d = _hadamard(load(work, p), load(work, p + 1), load(work, p + down), load(work, p + down + 1))
+                e, f, g, h = _hadamard(load(work, q), load(work, q + 1), load(work, q + down), load(work, q + down + 1))
+                a, e = _clip(a - e, t), _clip(b + f, t)
+                b, f = _clip(b - f, t), _clip(c + g, t)
+                c, g = _clip(c - g, t), _clip(d + h, t)
+                d = _clip(d - h, t)
+                _give(work, p, p + down, plane, a, e + b, f + c, g + d)
+                _give(work, q, q + down, plane, 0 - a, e - b, f - c, g - d)
+        for row in range(height if z >= start else 0):
+            for i in range(0, width, LANES):
+                at = near + row * pitch + i
+                root = load(work, at + 1) - 0.015625 * (load(work, at + plane + 1) + load(work, at + 2 * plane))
+                store_some(out, (z * height + row) * width + i, width - i, root * root)

@@ -1,0 +1,80 @@
+"""What `gpudeconv bench` reports. How fast anything is, is never asserted."""
+
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage
+
+from gpudeconv import throughput
+from gpudeconv.backends import backend_class
+
+QUICK = "bench", "--rounds", 1, "--method", "wiener"
+
+
+@pytest.fixture(autouse=True)
+def no_extra_rounds(monkeypatch):
+    monkeypatch.setattr(throughput, "_LEAST_SECONDS", 0)
+
+
+def test_json_has_a_result_for_each_method_and_size(command, backend):
+    done = command(*QUICK, "cowpath", "--backend", backend, "--size", 16, "4x8x8", "--json")
+    report = json.loads(done.out)
+    assert (done.code, report["format"], list(report["hardware"]["backends"])) == (0, 1, [backend])
+    cases = [(result["method"], result["shape"]) for result in report["results"]]
+    assert cases == [("wiener", [16, 16]), ("cowpath", [16, 16]), ("wiener", [4, 8, 8])]
+    for result in report["results"]:
+        assert result["megapixels_per_second"] * result["seconds"] == pytest.approx(256e-6)
+        assert result["peak_bytes"] >= 4 * 256
+        assert min(value for name, value in result.items() if name.endswith("_seconds")) > 0
+
+
+def test_the_table_names_the_hardware_and_the_plot_is_drawn(command):
+    pytest.importorskip("matplotlib")
+    done = command(*QUICK, "--backend", "numpy", "--size", 32, "24x40", "--plot", "speed.png")
+    *_, headings, first, second = done.out.splitlines()
+    assert "cores" in done.out and "MP/s" in headings
+    assert [line.split()[:3] for line in (first, second)] == [["wiener", "numpy", size] for size in ("32x32", "24x40")]
+    assert np.ptp(np.asarray(Image.open("speed.png"))) > 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--size", "0"], "a size is"),
+        (["--size", "2x2x2x2"], "a size is"),
+        (["--size", "9000000"], "does not fit"),
+        (["--rounds", "0"], "--rounds"),
+        (["--plot", "a.svg"], ".png"),
+        (["--method", "cowpath", "--size", "4x4x4"], "two axes"),
+    ],
+)
+def test_a_wrong_call_gets_one_line(command, arguments, words):
+    done = command("bench", "--backend", "numpy", *arguments)
+    assert (done.code, done.err.count("\n"), words in done.err) == (2, 1, True)
+
+
+def test_a_size_that_exhausts_memory_is_reported_and_the_rest_go_on(command, monkeypatch):
+    def measure(backend, method, image, *rest, real=throughput.measure):
+        if len(image) > 16:
+            raise MemoryError("no room")
+        return real(backend, method, image, *rest)
+
+    monkeypatch.setattr(throughput, "measure", measure)
+    done = command(*QUICK, "--backend", "numpy", "--size", 32, 16, "--json")
+    assert done.code == 1
+    assert [result["error"] for result in json.loads(done.out)["results"]] == ["out of memory: no room", None]
+
+
+def test_every_reading_of_the_clock_follows_a_wait_for_the_device(monkeypatch):
+    backend, events = backend_class("numpy")(np.float32), []
+    monkeypatch.setattr(backend, "synchronise", lambda: events.append("wait"))
+    monkeypatch.setattr(throughput, "perf_counter", lambda: events.append("clock") or len(events))
+    throughput.measure(backend, "wiener", *throughput.aerial_case((16, 16))[:2], 2)
+    assert events[:8] == ["wait", "clock"] * 4
+
+
+def test_the_test_image_is_its_truth_blurred_with_the_stated_noise():
+    observed, psf, truth = throughput.aerial_case((90, 1100))
+    assert np.std((observed - ndimage.convolve(truth, psf))[6:-6, 6:-6]) == pytest.approx(throughput.NOISE, rel=0.02)
