@@ -21,9 +21,11 @@ from gpudeconv.methods.fitted import path_of
 from .skies import sky_case
 from .specimens import photon_case
 
-KEPT_PIXELS, BATCH, BATCH_PIXELS = 6000, 16, 600
-STRETCHED_SHARE = 0.35  # of the loss, for the error as a hard stretch shows it
+KEPT_PIXELS, BATCH, BATCH_PIXELS = 6000, 48, 200
+STRETCHED_SHARE = 0.15  # of the loss, for the error as a hard stretch shows it
 STRETCH = 3.0  # the deviations of the noise up to which that stretch is linear
+DOUBT = 0.35  # noise on the conditions, as a share of their spread, or they would serve to recognise each image
+IMAGES = {"stack": 1100, "plane": 600, "points": 600}
 
 
 class Example(NamedTuple):
@@ -57,7 +59,13 @@ def about_to_blend(module, *arguments, **options) -> tuple:
 
 def example(name: str, seed: int) -> Example:
     rng = np.random.default_rng(seed)
-    case = sky_case(seed) if name == "points" else photon_case(seed, 3 if name == "stack" else 2)
+    case = (
+        sky_case(seed)
+        if name == "points"
+        else photon_case(seed, 3, seed % 4 == 3)
+        if name == "stack"
+        else photon_case(seed, 2)
+    )
     # A user may name any kind, so the blend must also see the ones that would not have been recognised.
     scene = "stars" if name == "points" else rng.choice(specimens.KINDS) if rng.random() < 0.2 else None
     module = stars if name == "points" else specimens
@@ -118,7 +126,7 @@ def fit(examples: list[Example], steps: int) -> dict[str, np.ndarray]:
     for _ in range(steps):
         which, at = torch.randint(held, len(examples), (BATCH,)), int(torch.randint(KEPT_PIXELS - BATCH_PIXELS, ()))
         part = slice(at, at + BATCH_PIXELS)
-        unsure = conditions[which] + 0.2 * model.spread * torch.randn(BATCH, conditions.shape[1])
+        unsure = conditions[which] + DOUBT * model.spread * torch.randn(BATCH, conditions.shape[1])
         errors = _errors(model(fields[which, :, part], unsure), truth[which, part], weights[which, part])
         optimiser.zero_grad()
         (errors.log() @ shares).mean().backward()
@@ -138,13 +146,13 @@ def fit(examples: list[Example], steps: int) -> dict[str, np.ndarray]:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=("stack", "plane", "points"))
-    parser.add_argument("--images", type=int, default=500)
-    parser.add_argument("--steps", type=int, default=8000)
+    parser.add_argument("name", choices=IMAGES)
+    parser.add_argument("--images", type=int)
+    parser.add_argument("--steps", type=int, default=10000)
     parser.add_argument("--output", type=Path)
     arguments = parser.parse_args(argv)
     with ProcessPoolExecutor() as pool:
-        examples = list(pool.map(partial(example, arguments.name), range(arguments.images)))
+        examples = list(pool.map(partial(example, arguments.name), range(arguments.images or IMAGES[arguments.name])))
     np.savez_compressed(arguments.output or path_of(arguments.name), **fit(examples, arguments.steps))
 
 

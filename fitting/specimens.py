@@ -56,6 +56,15 @@ def specimen(rng: Random, shape) -> np.ndarray:
     return ndimage.gaussian_filter(mixture, max(rng.uniform(-0.3, 1), 0)) + 1e-9
 
 
+def _phantom(rng: Random, shape) -> np.ndarray:
+    """A few thin things with edges as hard as the voxels allow, on nothing: threads, tubes and shells."""
+    threads, layers = _filaments(rng, shape, rng.choice([8, 16, 32])) > 0, rng.integers(3)
+    cores = ndimage.binary_dilation(threads, iterations=layers) if layers else threads
+    tubes = ndimage.binary_dilation(cores) & ~cores
+    shells = _bodies(rng, shape, rng.integers(5, 40), rng.uniform(1.5, 6), 1)
+    return ndimage.gaussian_filter(1.0 * (threads, cores, tubes, shells)[rng.integers(4)], rng.uniform(0, 0.5)) + 1e-9
+
+
 def _stack(rng: Random, flawed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     pixel, na = log_uniform(rng, 0.05, 0.4), rng.uniform(1.0, 1.33)
     z_step, size = (
@@ -86,12 +95,13 @@ def _plane(rng: Random, flawed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return scene, claimed.clip(0) ** (rng.uniform(0.85, 1.15) if flawed else 1), claimed
 
 
-def photon_case(seed: int, rank: int) -> Case:
+def photon_case(seed: int, rank: int, phantom: bool = False) -> Case:
     """Some specimens are alone in the frame, and the others go on past it."""
     rng = np.random.default_rng([seed, rank])
     scene, true, claimed = (_stack if rank == 3 else _plane)(rng, rng.random() < 0.25)
+    scene = _phantom(rng, scene.shape) if phantom else scene
     frame = np.s_[8:-8, 12:-12, 12:-12][-rank:]
-    if rng.random() < (0.4 if rank == 3 else 0.15):
+    if rng.random() < (0.7 if phantom else 0.4 if rank == 3 else 0.15):
         places = np.ogrid[tuple(slice(-1, 1, n * 1j) for n in scene.shape)]
         scene = scene * (ndimage.gaussian_filter(1.0 * (sum(x**2 for x in places) < rng.uniform(0.1, 0.4)), 0.7) + 1e-9)
     blurred = signal.fftconvolve(scene, true / true.sum(), "same")[frame].clip(0)

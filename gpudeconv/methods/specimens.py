@@ -116,6 +116,7 @@ def _with_flux_of(problem: Problem, blended: Array, last: Array) -> Array:
     mean, xp, around = problem.backend.filter, problem.backend.xp, gaussian_gain(problem, _AROUND)
     ours, surroundings = (abs(mean(blended, gain)) + FAINT for gain in (around, gaussian_gain(problem, _FAR)))
     prominent = xp.clip(ours / (_SPOT_PROMINENCE * surroundings) - 1, 0, 1)
+    prominent = prominent * xp.clip(20 * (mean(problem.seen, around) - 0.93), 0, 1)  # a long run errs at the borders
     return blended * (1 + prominent * xp.clip((mean(last, around) + FAINT) / ours - 1, -0.2, 0.2))
 
 

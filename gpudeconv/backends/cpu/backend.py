@@ -15,7 +15,7 @@ from . import blends, blocks, filter_bank, fourier, haar, planes, pointwise, roo
 from .butterflies import SLOT, plan_for
 from .notice import announce_compilation
 from .simd import LANES
-from .workers import Pool, in_parallel, threads_for
+from .workers import CACHE_LINE, Pool, in_parallel, threads_for
 
 announce_compilation()
 
@@ -66,8 +66,8 @@ class NumbaBackend(FusedBackend, NumpyBackend):
                 return buffer
         except IndexError:
             pass
-        buffer = np.zeros(size + LANES, self.dtype)  # stray denormals in unused lanes would be slow
-        return buffer[-buffer.ctypes.data % 64 // buffer.itemsize :]
+        buffer = np.zeros(size + CACHE_LINE, self.dtype)  # stray denormals in unused lanes would be slow
+        return buffer[-buffer.ctypes.data % CACHE_LINE // buffer.itemsize :]
 
     def _each(self, kernel: Any, arrays: tuple[Array, ...], *scalars: Any) -> list[Any]:
         size = arrays[0].size

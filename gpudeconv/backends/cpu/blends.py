@@ -1,4 +1,4 @@
-"""A blend under a perceptron's weights, with 16 neighbouring pixels in the lanes of each vector."""
+"""A blend under a perceptron's weights, with neighbouring pixels in the lanes of each vector."""
 
 import numpy as np
 

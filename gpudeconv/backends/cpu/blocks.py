@@ -1,7 +1,7 @@
-"""Shrinkage in half-overlapping DCT blocks, with 16 neighbouring blocks of a row in the lanes of each vector.
+"""Shrinkage in half-overlapping DCT blocks, with neighbouring blocks of a row in the lanes of each vector.
 
 Images and blocks have three axes here, absent ones being of length 1. Scratch rows are dealt into phases, column c
-going to phase c % step, so that one load gets the same pixel of 16 blocks. A task is one step along the first axis.
+going to phase c % step, so that one load gets the same pixel of many blocks. A task is one step along the first axis.
 """
 
 from math import prod

@@ -1,4 +1,4 @@
-"""Sixteen complex FFTs at once, one in each lane, in place, by decimation in frequency.
+"""Several complex FFTs at once, one in each lane, in place, by decimation in frequency.
 
 Sample j has its real parts at ``SLOT * j`` and its imaginary parts at ``SLOT * j + LANES``. An inverse transform
 is a forward one with the two parts swapped before and after.

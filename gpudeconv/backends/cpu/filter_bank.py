@@ -39,7 +39,7 @@ def extend(row: Flat, at: int, n: int, before: int, after: int) -> None:
 
 @inline
 def filter_pair(row: Flat, at: int, gap: int, taps: Flat) -> tuple[Vec, Vec]:
-    """Both filters' outputs for 16 neighbours in a scratch row."""
+    """Both filters' outputs for a vector of neighbours in a scratch row."""
     length = taps.size // 2
     value = load(row, at)
     low, high = value * taps[0], value * taps[length]

@@ -1,7 +1,7 @@
 """The passes of a real FFT over two or three axes, with the spectral operation fused between the column passes.
 
-Spectra are ordinary half spectra, seen as real numbers. A row task is 32 real rows, paired into 16 complex ones.
-A column task is 16 complex columns. `work` holds twice the transform's length in slots.
+Spectra are ordinary half spectra, seen as real numbers. A row task has a pair of real rows in each lane, and a
+column task a complex column. `work` holds twice the transform's length in slots.
 """
 
 import numpy as np

@@ -12,9 +12,10 @@ from .pointwise import shrunk
 from .simd import LANES, Flat, inline, kernel, load, routine, splat, store, store_some
 
 TILE_ROWS, TILE_COLUMNS = 64, 256
-_PITCH = TILE_COLUMNS + 3 * LANES  # the halo fits a margin of one vector
-_PLANE = (TILE_ROWS + 2 * LANES + 1) * _PITCH
-_ORIGIN = LANES * _PITCH + LANES
+_MARGIN = 2**MOST_HAAR_LEVELS  # holds the halo, in whole vectors
+_PITCH = TILE_COLUMNS + 3 * _MARGIN
+_PLANE = (TILE_ROWS + 2 * _MARGIN + 1) * _PITCH
+_ORIGIN = _MARGIN * _PITCH + _MARGIN
 SCRATCH = (MOST_HAAR_LEVELS + 1) * _PLANE + 4 * _PITCH
 
 
@@ -24,7 +25,7 @@ def _load_tile(
 ) -> None:
     for row in range(-halo, rows + halo):
         source, at = wrap(top + row, height) * width, _ORIGIN + row * _PITCH
-        for i in range(-LANES, columns + 2 * LANES, LANES):
+        for i in range(-_MARGIN, columns + 2 * _MARGIN, LANES):
             if 0 <= left + i <= width - LANES:
                 store(work, at + i, load(x, source + left + i))
             else:
@@ -37,7 +38,7 @@ def _load_tile(
 @routine
 def _lowpass(work: Flat, source: int, gap: int, first: int, last: int, columns: int) -> None:
     for row in range(first, last):
-        for at in range(source + row * _PITCH - LANES, source + row * _PITCH + columns + LANES, LANES):
+        for at in range(source + row * _PITCH - _MARGIN, source + row * _PITCH + columns + _MARGIN, LANES):
             below = at + gap * _PITCH
             upper, lower = load(work, at) + load(work, at + gap), load(work, below) + load(work, below + gap)
             store(work, at + _PLANE, 0.25 * (upper + lower))
@@ -59,8 +60,8 @@ def _level_up(
     right, carried_left, carried_right = left + _PITCH, left + 2 * _PITCH, left + 3 * _PITCH
     for chain in range(1 - 2 * gap, 1 - gap):
         for row in range(chain, rows, gap):
-            for i in range(0, columns + LANES, LANES):
-                at = row * _PITCH + i - LANES
+            for i in range(0, columns + _MARGIN, LANES):
+                at = row * _PITCH + i - _MARGIN
                 a, b = load(work, source + at), load(work, source + at + gap)
                 c, d = load(work, source + at + gap * _PITCH), load(work, source + at + gap * _PITCH + gap)
                 across, down, diagonal = (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
@@ -73,9 +74,9 @@ def _level_up(
                 store(work, right + i, upper - (across + diagonal) + load(work, carried_right + i))
                 store(work, carried_left + i, lower + (across - diagonal))
                 store(work, carried_right + i, lower - (across - diagonal))
-            for i in range(0, columns + LANES, LANES):
+            for i in range(0, columns + _MARGIN, LANES):
                 merged = load(work, left + i) + load(work, right + i - gap)
-                store(work, change + row * _PITCH + i - LANES, 0.0625 * merged)
+                store(work, change + row * _PITCH + i - _MARGIN, 0.0625 * merged)
 
 
 @kernel

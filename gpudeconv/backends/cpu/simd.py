@@ -1,6 +1,6 @@
-"""A 16-lane vector type for Numba, so that kernels vectorise by construction instead of by the optimiser's leave.
+"""A vector type for Numba, so that kernels vectorise by construction instead of by the optimiser's leave.
 
-LLVM maps a vector to one AVX-512 register, two AVX2 ones or four NEON ones. Vectors mix with scalars in
+In float32, LLVM maps a vector to one AVX-512 or AVX2 register, or two NEON ones. Vectors mix with scalars in
 arithmetic, and a scalar takes the vector's precision. Nothing here checks bounds.
 """
 
@@ -11,10 +11,12 @@ from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, codegen, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
+_FEATURES = codegen.get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+LANES = 16 if "+avx512f" in _FEATURES else 8
+"""Wider vectors than the registers would spill. Numba keys its cache by the same features."""
 Vec: TypeAlias = Any
 Flat: TypeAlias = Any
 """A contiguous 1-D array. An empty one stands for an argument that is absent."""
@@ -271,7 +273,7 @@ def total(typing: Any, vector: Any, count: Any) -> Any:
             builder.icmp_signed("<", values[1], values[1].type(LANES)), values[1], values[1].type(LANES)
         )
         lanes = builder.select(_first_lanes(builder, count), values[0], ir.Constant(values[0].type, None))
-        for width in (8, 4, 2, 1):
+        for width in (LANES >> step for step in range(1, LANES.bit_length())):
             halves = (_shuffle(builder, lanes, lanes, range(start, start + width)) for start in (0, width))
             lanes = builder.fadd(*halves)
         return context.cast(builder, builder.extract_element(lanes, _INT32(0)), vector.dtype, types.float64)
@@ -292,7 +294,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def transpose(typing: Any, source: Any, start: Any, step: Any, target: Any, to: Any, to_step: Any) -> Any:
-    """Copy a 16 × 16 block whose rows are `step` apart to its transpose, whose rows are `to_step` apart."""
+    """Copy a square block of `LANES` whose rows are `step` apart to its transpose, whose rows are `to_step` apart."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def addresses(kind: Any, array: Any, first: Any, apart: Any) -> list[Any]:
@@ -300,7 +302,7 @@ def transpose(typing: Any, source: Any, start: Any, step: Any, target: Any, to: 
             return [_address(context, builder, kind, array, index) for index in indices]
 
         rows = [_read(builder, address, source) for address in addresses(source, *values[:3])]
-        for _ in range(4):  # four perfect shuffles swap the row and lane numbers
+        for _ in range(LANES.bit_length() - 1):  # so many perfect shuffles swap the row and lane numbers
             pairs = zip(rows[: LANES // 2], rows[LANES // 2 :])
             rows = [_shuffle(builder, a, b, lanes) for a, b in pairs for lanes in (_FIRST_HALVES, _SECOND_HALVES)]
         for row, address in zip(rows, addresses(target, *values[3:])):

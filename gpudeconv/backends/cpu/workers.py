@@ -21,7 +21,7 @@ from ..terms import Shape
 THREADS: int = numba.config.NUMBA_NUM_THREADS
 _VALUES_PER_THREAD = 50_000  # below this, waking a thread costs more than it saves
 _SMALLEST_POOLED = 1 << 17  # the allocator itself reuses smaller blocks
-_CACHE_LINE = 64
+CACHE_LINE = 64
 _executor: ThreadPoolExecutor
 
 
@@ -63,8 +63,8 @@ class Pool:
         try:
             block = free.pop()
         except IndexError:
-            block = np.empty(size + _CACHE_LINE, np.uint8)
-            block = block[-block.ctypes.data % _CACHE_LINE :][:size]
+            block = np.empty(size + CACHE_LINE, np.uint8)
+            block = block[-block.ctypes.data % CACHE_LINE :][:size]
         # Views keep `owner` alive, and not the block directly, because its base is not an array.
         owner = np.frombuffer(block.data, dtype)
         weakref.finalize(owner, _give_back, weakref.ref(self), block).atexit = False
