@@ -116,8 +116,8 @@ class Engine:
 
     def _grid_for(self, shape: Shape, method: Method) -> Grid:
         multiple, exact = method.grid_multiple(len(shape)), self._boundary == "periodic" or method.mirrors_whole
-        sides, tight = zip(shape, self._psf.shape), method.tight_grid(len(shape))
-        axes = tuple(plan_axis(n, side, self._boundary, multiple, exact, tight) for n, side in sides)
+        sides = zip(shape, self._psf.shape, method.margins(len(shape)))
+        axes = tuple(plan_axis(n, side, self._boundary, multiple, exact, margin) for n, side, margin in sides)
         if self._grid is None or self._grid.axes != axes:
             self._grid = None
             self.backend.release()

@@ -23,9 +23,10 @@ __global__ void multiplicative_step(const T* ahead, const T* correction, const T
                                     T* estimate, T* further, Index count, T momentum) {
     FOR_EACH(i, count) {
         const T updated = positive(ahead[i] * (1 + gain[i] * correction[i]));
-        const T growth = fmin(fmax(updated / previous[i], T(0.5)), T(2));
+        const T old = previous[i], grown = fmin(fmax(updated, old / 2), 2 * old);
+        const T both = grown + old, lead = momentum * (grown - old);
         estimate[i] = updated;
-        further[i] = updated * exp2(momentum * log2(growth));
+        further[i] = updated * ((both + lead) / (both - lead));
     }
 }
 

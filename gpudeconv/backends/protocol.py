@@ -205,9 +205,14 @@ class Backend(ABC):
     def multiplicative_step(
         self, ahead: Array, correction: Array, gain: Array, previous: Array, momentum: float
     ) -> tuple[Array, Array]:
-        """The estimate ahead (1 + gain correction), and the point past it from which to take the next step."""
+        """The estimate ahead (1 + gain correction), and the point past it from which to take the next step.
+
+        That point is estimate growth^momentum, with the power replaced by its Padé approximant about 1.
+        """
         estimate = self.xp.clip(ahead * (1 + gain * correction), LEAST_COUNT, None)
-        return estimate, estimate * self.xp.clip(estimate / previous, 0.5, 2.0) ** momentum
+        grown = self.xp.minimum(self.xp.maximum(estimate, 0.5 * previous), 2 * previous)
+        both, lead = grown + previous, momentum * (grown - previous)
+        return estimate, estimate * ((both + lead) / (both - lead))
 
     def smooth_root(self, x: Array, threshold: float) -> Array:
         """Soft-threshold the finest undecimated Haar details of a positive image's root, and square the result."""

@@ -143,9 +143,9 @@ class Method(ABC):
         """What each side of the grid must be a multiple of."""
         return 1
 
-    def tight_grid(self, rank: int) -> bool:
-        """Whether opposite borders may share their unseen margin, which saves much under a very large PSF."""
-        return False
+    def margins(self, rank: int) -> tuple[float | None, ...]:
+        """The unseen margin of each open axis in PSF sides, for a method that needs no room for the fill."""
+        return (None,) * rank
 
     @property
     def joins_colours(self) -> bool:

@@ -54,8 +54,9 @@ class Specimen(Method):
     scene: str | None = option(None, str, "the kind of specimen", choices=KINDS)
     strength: float = strength_option()
 
-    def tight_grid(self, rank: int) -> bool:
-        return rank == 3
+    def margins(self, rank: int) -> tuple[float | None, ...]:
+        """A widefield PSF fades sideways, so there opposite borders can share a margin. In depth it does not fade."""
+        return (1.0, 0.5, 0.5) if rank == 3 else super().margins(rank)
 
     def grid_multiple(self, rank: int) -> int:
         return 1 if rank == 3 else Natural().grid_multiple(rank)

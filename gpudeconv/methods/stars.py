@@ -20,7 +20,8 @@ from .natural import Natural
 
 # Widths are in deviations of the Gaussian that is as concentrated as the PSF.
 _ROUGH_SKY, _FINE_SKY, _SKY_ROUNDS = 5.0, 3.0, 8
-_ROUGH_STEPS, _EARLY_STEPS, _LATE_STEPS, _REFIT_STEPS = 25, 25, 45, 6
+_PASSES = (_ROUGH_SKY, 22, 0.2), (_ROUGH_SKY, 8, 0.3), (_FINE_SKY, 0, 0.85)  # the sky, rough steps, and progress
+_EARLY_STEPS, _LATE_STEPS, _REFIT_STEPS = 25, 45, 6
 _ROUGH_MARGIN, _FINE_MARGIN = 0.7, 0.4  # how far under the sky the floor lies, in deviations of the noise
 _SURROUNDINGS, _LEAST_PROMINENCE = 3.5, 1.35  # a width, and a point's peak over the mean within that width
 _STRAY_SHARE = 0.1  # of a star's light, what the blend may drop; a source that loses twice as much is extended
@@ -38,18 +39,21 @@ _DEEPEST = 0.5  # how far under the sky the result may go
 @dataclass(frozen=True)
 class Stars(Natural):
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        backend, inside, rest = problem.backend, problem.grid.inside, problem.image
+        backend, inside, rest, rough = problem.backend, problem.grid.inside, problem.image, None
         clutter = max(1.0, snapped_values(problem.survey.clutter / problem.survey.noise_std))
         # The stars' wings raise the first sky, so it is found again after rough passes have taken them out.
-        for width, find, until in (
-            (_ROUGH_SKY, _rough_points, 0.2),
-            (_ROUGH_SKY, _rough_points, 0.4),
-            (_FINE_SKY, _points, 0.85),
-        ):
+        for width, rough_steps, until in _PASSES:
             sky = _sky(problem, rest, width, clutter)[inside]
             if rest is not problem.image:
                 clutter = problem.once("clutter", partial(_deviation_below, problem, rest - sky))
-            points = find(problem, problem.image - sky, clutter, monitor, until)
+            if rough_steps:
+                rough = _above(problem, problem.image - sky, _ROUGH_MARGIN, rough).advance(
+                    monitor.count(rough_steps, until)
+                )
+                points = _rough_points(problem, rough, clutter)
+            else:
+                points = rough = None  # their memory is needed
+                points = _points(problem, problem.image - sky, clutter, monitor, until)
             explained = backend.filter(points, problem.blur.transfer)[inside]
             rest = sky + _trusted(problem, problem.image - explained - sky, explained, clutter)
         cautious = Natural(min(self.strength * (_CAUTION * clutter) ** 2, 1000), self.nonnegative)
@@ -66,9 +70,8 @@ def _above(problem: Problem, image: Array, margin: float, start: Array | None = 
     return Lucy(problem, image, -margin - pedestal, -margin, start=start)
 
 
-def _rough_points(problem: Problem, above_sky: Array, clutter: float, monitor: Monitor, until: float) -> Array:
+def _rough_points(problem: Problem, estimate: Array, clutter: float) -> Array:
     backend = problem.backend
-    estimate = _above(problem, above_sky, _ROUGH_MARGIN).advance(monitor.count(_ROUGH_STEPS, until))
     peaks = backend.filter(estimate, problem.blur.transfer) - _ROUGH_MARGIN
     bright = backend.xp.clip(peaks / (_FAINTEST * clutter) - 1, 0, 1)
     around = backend.xp.clip(backend.filter(peaks, _local_mean(problem, _SURROUNDINGS)), TINY, None)

@@ -61,11 +61,13 @@ class Axis:
         return place % self.seen
 
 
-def plan_axis(seen: int, psf_side: int, boundary: str, multiple: int, exact: bool = False, tight: bool = False) -> Axis:
+def plan_axis(
+    seen: int, psf_side: int, boundary: str, multiple: int, exact: bool = False, margin: float | None = None
+) -> Axis:
     """Lay out one axis. Whole periods are used where they fit in the room that margins would take, or if `exact`."""
     gap = psf_side + _LEAST_GAP if psf_side > 1 or seen > 1 else 0
     if boundary == "open":
-        gap = min(gap, max(psf_side // 2, 2 * _LEAST_GAP // 3)) if tight else gap
+        gap = gap if margin is None else min(gap, max(int(margin * psf_side), 2 * _LEAST_GAP // 3))
         return Axis(seen, fast_length(seen + gap, lcm(multiple, 2) if gap else multiple))
     known, mirrored = 2 * psf_side + 24, boundary == "reflect"
     with_margins = fast_length(seen + 2 * known + gap, lcm(multiple, 2))

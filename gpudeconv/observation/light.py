@@ -121,7 +121,7 @@ def _offset_by_skew(patches: np.ndarray, gain: float, zero: float) -> float:
         if 0 < np.mean(noise**2) < _PURE_NOISE * variance:  # or else the scene's own detail would add its skew
             signal = noise**3 / (gain**2 * (1 - count**-2.0))
             offset = float(means[dark].mean() - signal.mean())
-            return offset if abs(offset) > 2 * signal.std() / sqrt(signal.size) else 0.0
+            return offset if abs(offset) > 4 * signal.std() / sqrt(signal.size) else 0.0
     return 0.0
 
 

@@ -162,9 +162,11 @@ def multiplicative_step(
         left = ahead.size - i
         factor = 1 + load_some(gain, i, left) * load_some(correction, i, left)
         new = maximum(load_some(ahead, i, left) * factor, LEAST_COUNT)
-        growth = minimum(maximum(new / load_some(previous, i, left), 0.5), 2)
+        old = load_some(previous, i, left)
+        grown = minimum(maximum(new, 0.5 * old), 2 * old)
+        both, lead = grown + old, momentum * (grown - old)
         store_some(estimate, i, left, new)
-        store_some(further, i, left, new * exp2(momentum * log2(growth)))
+        store_some(further, i, left, new * ((both + lead) / (both - lead)))
 
 
 @kernel
