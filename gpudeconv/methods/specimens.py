@@ -95,7 +95,7 @@ class Specimen(Method):
             early = Natural(self.strength).solve_part(problem, problem.image, monitor) - problem.origin
         monitor.scene = scene
         result = _blended(problem, [last, probe, flat, early], [*conditions, *(float(scene == kind) for kind in KINDS)])
-        return _with_flux_of(problem, result, last)
+        return _with_spots_of(problem, result, last)
 
 
 def _blended(problem: Problem, runs: list[Array], conditions: list[float]) -> Array:
@@ -112,13 +112,13 @@ def _blended(problem: Problem, runs: list[Array], conditions: list[float]) -> Ar
     return blend(problem, "stack" if last.ndim == 3 else "plane", candidates, guides, [*conditions, spread])
 
 
-def _with_flux_of(problem: Problem, blended: Array, last: Array) -> Array:
-    """A blend does not conserve light. So what stands well above its surroundings gets the longest run's flux."""
+def _with_spots_of(problem: Problem, blended: Array, last: Array) -> Array:
+    """A blend does not conserve light. So what stands well above its surroundings is taken from the longest run."""
     mean, xp, around = problem.backend.filter, problem.backend.xp, gaussian_gain(problem, _AROUND)
     ours, surroundings = (abs(mean(blended, gain)) + FAINT for gain in (around, gaussian_gain(problem, _FAR)))
     prominent = xp.clip(ours / (_SPOT_PROMINENCE * surroundings) - 1, 0, 1)
-    prominent = prominent * xp.clip(20 * (mean(problem.seen, around) - 0.93), 0, 1)  # a long run errs at the borders
-    return blended * (1 + prominent * xp.clip((mean(last, around) + FAINT) / ours - 1, -0.2, 0.2))
+    inner = xp.clip(20 * (mean(problem.seen, around) - 0.93), 0, 1)  # a long run errs at the borders
+    return blended + prominent * inner * (last - blended)
 
 
 def _sampled(problem: Problem, image: Array) -> np.ndarray:
