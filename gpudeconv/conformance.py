@@ -81,10 +81,10 @@ def arithmetic(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     yield backend.combine(0.5, x, -2.0, y, 1.5, draw())
     yield from (backend.multiply(x, y), backend.rescale(x, 3.0, 0.25), backend.rescale(x, energy, 1 / energy))
     yield from backend.moments(x * 1e12 + 3e12)
-    state = None
+    kept = state = None
     for factor in (5, 4, 4.5, 3.5, 3):
-        yield (state := backend.guard_momentum(energy * factor, state))[1:]
-        yield state[0]
+        kept, state = backend.guard_momentum(energy * factor, kept, state)
+        yield from (kept, state)
 
 
 @_check

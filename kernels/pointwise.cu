@@ -35,15 +35,15 @@ __global__ void sum_partials(const T* partials, Index count, T* total) {
     store_block_sum(sum, total);
 }
 
-// Advances BOA's (kept objective, steps since a restart, next momentum m, 1 + m, -m), so that the host need not look.
+// Advances BOA's kept objective and (steps since a restart, next momentum m, 1 + m, -m), so that the host need not look.
 template <typename T>
-__global__ void guard_momentum(const T* objective, const T* state, T* next) {
+__global__ void guard_momentum(const T* objective, const T* kept, const T* state, T* next_kept, T* next) {
     if (threadIdx.x > 0) return;
-    const bool rose = state && state[2] > 0 && *objective > state[0];
-    const T age = !state ? 1 : rose ? -1 : state[1] + 1, momentum = rose ? -1 : age / (age + 3);
-    next[0] = rose ? state[0] : *objective;
-    next[1] = age;
-    next[2] = momentum;
-    next[3] = 1 + momentum;
-    next[4] = -momentum;
+    const bool rose = state && state[1] > 0 && *objective > *kept;
+    const T age = !state ? 1 : rose ? -1 : state[0] + 1, momentum = rose ? -1 : age / (age + 3);
+    *next_kept = rose ? *kept : *objective;
+    next[0] = age;
+    next[1] = momentum;
+    next[2] = 1 + momentum;
+    next[3] = -momentum;
 }

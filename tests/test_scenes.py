@@ -17,6 +17,7 @@ SEEING = gd.psf.moffat(3.5, 3, 25)
 WIDEFIELD = gd.psf.widefield(1.3, 0.5, 0.07, 0.15, (17, 33, 33))
 ROWS, COLUMNS = np.indices((192, 192))
 PLACES = [(24 + 36 * i + 0.3 * j % 1, 24 + 36 * j + 0.23 * i % 1) for i in range(5) for j in range(5)]
+AWAY = np.min([np.hypot(ROWS - y, COLUMNS - x) for y, x in PLACES], 0) > 7
 
 
 def sky_with_stars(fluxes, sky=100.0, seed=0):
@@ -55,10 +56,15 @@ def test_flux_and_position_survive(flux):
 def test_the_floor_follows_the_sky_with_no_dark_rings_or_false_stars(sky):
     observed, truth = sky_with_stars([500, 5e3, 5e4], sky)
     restored = gd.deconvolve(observed, SEEING)
-    away = np.min([np.hypot(ROWS - y, COLUMNS - x) for y, x in PLACES], 0) > 7
     assert (restored - sky).min() > -3
-    assert (restored - sky)[away].max() < 5
+    assert (restored - sky)[AWAY].max() < 5
     assert isnr(truth, observed, restored) > isnr(truth, observed, gd.deconvolve(observed, SEEING, scene="natural")) + 3
+
+
+@pytest.mark.parametrize("seed", [1, 6, 7])
+def test_a_bright_star_does_not_make_stars_of_the_noise_beside_it(seed):
+    restored = gd.deconvolve(sky_with_stars([500, 5e3, 5e4], seed=seed)[0], SEEING)
+    assert restored[AWAY].max() < 102
 
 
 def test_faint_stars_keep_their_flux_on_average():

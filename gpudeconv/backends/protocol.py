@@ -154,17 +154,19 @@ class Backend(ABC):
         mean = centred.mean()
         return first + mean * peak, self.xp.sqrt(((centred - mean) ** 2).mean()) * peak
 
-    def guard_momentum(self, objective: Scalar, state: Array | None) -> Array:
-        """Advance (kept objective, steps since a restart, next momentum m, 1 + m, -m); the first state is None.
+    def guard_momentum(self, objective: Scalar, kept: Scalar | None, state: Array | None) -> tuple[Scalar, Array]:
+        """Advance the kept objective and (steps since a restart, next momentum m, 1 + m, -m); both start as None.
 
         The momentum is FISTA's, or -1 if momentum has just raised the objective.
         """
         xp = self.xp
-        kept, age, momentum = (objective, 0 * objective, 0 * objective) if state is None else state[:3]
+        if kept is None or state is None:
+            kept, state = objective, (0 * objective, 0 * objective)
+        age, momentum = state[:2]
         rose = (momentum > 0) & (objective > kept)
         age = xp.where(rose, -1, age + 1)
         momentum = xp.where(rose, -1, age / (age + 3))
-        return xp.stack([xp.where(rose, kept, objective), age, momentum, 1 + momentum, -momentum])
+        return xp.where(rose, kept, objective), xp.stack([age, momentum, 1 + momentum, -momentum])
 
     # Fourier steps
 

@@ -87,13 +87,14 @@ class _Guard:
         self.backend = backend
         self.momentum: Scalar = 0.0
         self.further, self.back = 1.0, 0.0  # 1 + momentum and -momentum, which would each cost a launch
+        self._kept: Scalar | None = None
         self._state: Array = None
 
     def judge(self, objective: Scalar) -> Scalar:
         """Set the next momentum, and return the objective of the iterate that is kept."""
-        self._state = self.backend.guard_momentum(objective, self._state)
-        self.momentum, self.further, self.back = self._state[2:]
-        return self._state[0]
+        self._kept, self._state = self.backend.guard_momentum(objective, self._kept, self._state)
+        self.momentum, self.further, self.back = self._state[1:]
+        return self._kept
 
     def rejected_last(self) -> bool:
         return self._state is not None and float(self.backend.to_host(self.momentum)) < 0

@@ -94,14 +94,18 @@ def _points(problem: Problem, above_sky: Array, clutter: float, monitor: Monitor
     conditions = [log(clutter), log(_psf_width(problem)), float(problem.survey.light.evident)]
     points = blend(problem, "points", candidates, guides, conditions)
     del candidates, guides, early, late, root
-    certainty = backend.filter(points, problem.blur.power) / (
-        clutter * snapped_values(np.linalg.norm(problem.host_psf))
-    )
-    points = points * xp.clip(certainty - _LEAST_CERTAINTY, 0, 1)
+    points = points * xp.clip(_certainty(problem, points) / clutter - _LEAST_CERTAINTY, 0, 1)
     kept = abs(backend.filter(backend.filter(points, problem.blur.transfer), close))
     dropped = xp.clip(backend.filter(peaks, close) - kept - _FINE_MARGIN, 0, None)
     extended = dropped * xp.clip(dropped / (_STRAY_SHARE * (kept + dropped) + TINY) - 1, 0, 1)
     return _refitted(problem, points, above_sky - extended[problem.grid.inside], monitor, until)
+
+
+def _certainty(problem: Problem, points: Array) -> Array:
+    """What a matched filter would see of each point alone. The PSF's own wings would lend it a neighbour's light."""
+    area = (sqrt(2 * pi) * _psf_width(problem)) ** points.ndim
+    gain = _local_mean(problem, 1.0) * (area * snapped_values(np.linalg.norm(problem.host_psf)))
+    return problem.backend.filter(points, gain)
 
 
 def _refitted(problem: Problem, points: Array, above_sky: Array, monitor: Monitor, until: float) -> Array:

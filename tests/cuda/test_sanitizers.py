@@ -31,7 +31,7 @@ def test_every_kernel_is_clean(sanitizer, build_folder):
 @pytest.mark.parametrize(
     ("mode", "plant", "symptom"),
     [
-        ("address", ("row < height && column < width", "column < width"), "heap-buffer-overflow"),
+        ("address", ("row < height && column < width) {", "column < width) {"), "heap-buffer-overflow"),
         ("address", ("bands + 4 * rows * middle;", "bands + 4 * rows * middle + 1;"), "heap-buffer-overflow"),
         ("thread", ("__syncthreads();  // the vertical halves", "//"), "data race"),
         ("fibres", ("T* bands = shared_memory<T>();", "if (threadIdx.x == 255) return; T* bands = shared_memory<T>();"),

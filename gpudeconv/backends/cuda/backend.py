@@ -134,9 +134,9 @@ class CupyBackend(FusedBackend):
     def dot(self, x: Array, y: Array) -> Scalar:
         return self._total(self._sum_into("dot", self._partial_sums(1, x.size), *map(self.asarray, (x, y)), x.size))
 
-    def guard_momentum(self, objective: Scalar, state: Array | None) -> Array:
-        following = self.empty((5,))
-        self._over("guard_momentum", 1, self.asarray(objective), state, following)
+    def guard_momentum(self, objective: Scalar, kept: Scalar | None, state: Array | None) -> tuple[Scalar, Array]:
+        following = self.empty(()), self.empty((4,))
+        self._over("guard_momentum", 1, self.asarray(objective), kept, state, *following)
         return following
 
     # Fourier steps
