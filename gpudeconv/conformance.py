@@ -140,7 +140,7 @@ def photon_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     seen, background = backend.asarray(draw() > -1), backend.asarray([0.5])[0]
     yield backend.poisson_excess(abs(draw()), background, abs(draw()), seen)
     yield from backend.multiplicative_step(abs(draw()), draw(), abs(draw()), abs(draw()) + 0.1, 0.6)
-    yield backend.smooth_root(abs(draw()), 0.08)
+    yield backend.smooth_root(abs(draw()), 0.08, 0.2)
 
 
 @_check

@@ -31,10 +31,11 @@ __global__ void multiplicative_step(const T* ahead, const T* correction, const T
 }
 
 // Soft-thresholds the finest undecimated Haar details of the root, over three axes of which any may have length 1.
-// Reads one image, whose neighbours come from the cache, and writes one.
+// The threshold falls where the details' norm passes `edge`. Reads one image, whose neighbours come from the cache,
+// and writes one.
 template <typename T>
-__global__ void smooth_root(const T* x, T* out, Index depth, Index height, Index width, T threshold) {
-    const T t = 8 * threshold;
+__global__ void smooth_root(const T* x, T* out, Index depth, Index height, Index width, T threshold, T edge) {
+    const T easing = 1 / (64 * edge * edge);
     FOR_EACH(i, depth * height * width) {
         const Index line = i / width, column = i - line * width, plane = line / height, row = line - plane * height;
         T root[27], taken = 0;
@@ -57,6 +58,10 @@ __global__ void smooth_root(const T* x, T* out, Index depth, Index height, Index
                 bands[k] = first + second;
                 bands[k + gap] = first - second;
             }
+            T energy = 0;
+#pragma unroll
+            for (int k = 1; k < 8; ++k) energy += bands[k] * bands[k];
+            const T t = 8 * threshold / (1 + easing * energy);
 #pragma unroll
             for (int k = 1; k < 8; ++k) taken += fmin(fmax(bands[k], -t), t);
         }

@@ -216,11 +216,15 @@ class Backend(ABC):
         both, lead = grown + previous, momentum * (grown - previous)
         return estimate, estimate * ((both + lead) / (both - lead))
 
-    def smooth_root(self, x: Array, threshold: float) -> Array:
-        """Soft-threshold the finest undecimated Haar details of a positive image's root, and square the result."""
-        frame = Frame(tuple(x.shape), (Bank((0.5, 0.5), (0.5, -0.5)),))
-        rule = Rule(Shrinkage.SOFT, (threshold,) * frame.details_per_level)
-        return self.shrink_wavelets(self.xp.sqrt(x), frame, rule) ** 2
+    def smooth_root(self, x: Array, threshold: float, edge: float) -> Array:
+        """Soft-threshold the finest undecimated Haar details of a positive image's root, and square the result.
+
+        Where a pixel's details have the norm n, the threshold is divided by 1 + (n / edge)².
+        """
+        xp, banks = self.xp, (Bank((0.5, 0.5), (0.5, -0.5)),) * x.ndim
+        low, *details = self.split_level(xp.sqrt(x), banks)
+        limit = threshold / (1 + sum(band * band for band in details) / edge**2)
+        return self.merge_level([low, *(band - xp.clip(band, -limit, limit) for band in details)], banks) ** 2
 
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
         """A weighted mean of the first fields, with weights that all of them decide. Negative values count as 0."""

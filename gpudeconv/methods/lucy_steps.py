@@ -1,6 +1,7 @@
 """The Richardson-Lucy iteration, with the unseen pixels left out of the likelihood instead of being filled."""
 
 from collections.abc import Iterable
+from math import inf
 
 from ..backends.terms import LEAST_COUNT, Array, Scalar
 from ..observation.problem import Problem
@@ -27,20 +28,21 @@ class Lucy:
             start = backend.zeros(problem.shape) + backend.xp.clip(image.mean() - floor, 1.0, None)
         self.estimate = self._ahead = backend.xp.clip(start, LEAST_COUNT, None)
 
-    def advance(self, steps: Iterable[int], smoothing: float = 0.0) -> Array:
+    def advance(self, steps: Iterable[int], smoothing: float = 0.0, edge: float = inf) -> Array:
         for _ in steps:
-            self.step(smoothing)
+            self.step(smoothing, edge)
         return self.estimate
 
-    def step(self, smoothing: float = 0.0) -> None:
+    def step(self, smoothing: float = 0.0, edge: float = inf) -> None:
         """Advance by one iteration.
 
         `smoothing` soft-thresholds the differences of the estimate's root, which acts like total variation but spares
-        bright peaks. It comes first, so that the step restores whatever light it takes.
+        bright peaks, and eases off at differences larger than `edge`. It comes first, so that the step restores
+        whatever light it takes.
         """
         backend, ahead, self._steps = self._backend, self._ahead, self._steps + 1
         if smoothing:
-            ahead = backend.smooth_root(ahead, smoothing * 2 ** (-ahead.ndim / 2))
+            ahead = backend.smooth_root(ahead, smoothing * 2 ** (-ahead.ndim / 2), edge)
         self._blurred = backend.filter(ahead, self._transfer)
         excess = backend.poisson_excess(self._blurred, self._background, self._counts, self._seen)
         momentum = self._steps / (self._steps + 3) if self._accelerate else 0.0

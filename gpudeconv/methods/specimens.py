@@ -5,7 +5,7 @@ Spots need many steps, and dense matter is ruined by them. Most specimens hold b
 
 from dataclasses import dataclass
 from functools import partial
-from math import ceil, log, prod, sqrt
+from math import ceil, inf, log, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ _EARLY_STEPS, _PROBE_STEPS, _FLAT_STEPS = 15, 40, 30
 _LAST_STEPS = {"sparse": 90, "mixed": 35, "dense": 15}
 _PROBE_SMOOTHING, _SPARSE_SMOOTHING = 0.1, 0.03  # in roots of photons
 _FLAT_SMOOTHING = 0.04  # in roots of the mean light, since a dense specimen's errors do not come from the noise
+_PROBE_EDGE = 3.0  # likewise: larger differences are spared. A longer run would sharpen them into spikes
 _NEAR, _AROUND, _FAR = 1.0, 2.5, 7.0  # the deviations, in pixels, of the local means that guide the blend
 _SPOT_PROMINENCE = 1.6  # its mean around over its mean far; one twice as prominent counts as a spot outright
 
@@ -69,8 +70,8 @@ class Specimen(Method):
         level = max(problem.once("level", lambda: snapped_values(-monitor.read(problem.origin))), 1e-3)
         lightly, heavily = _PROBE_SMOOTHING * photon, max(_FLAT_SMOOTHING * sqrt(level), 3 * _PROBE_SMOOTHING * photon)
 
-        def advance(lucy: Lucy, steps: int, smoothing: float, until: float) -> Array:
-            return lucy.advance(monitor.count(steps, until), self.strength * smoothing)
+        def advance(lucy: Lucy, steps: int, smoothing: float, until: float, edge: float = inf) -> Array:
+            return lucy.advance(monitor.count(steps, until), self.strength * smoothing, edge * photon)
 
         def misfit(lucy: Lucy, name: str) -> float:
             scale = photon**2 * problem.noisy_pixels
@@ -79,10 +80,10 @@ class Specimen(Method):
         lucy = start()
         flat, flat_misfit = advance(lucy, _FLAT_STEPS, heavily, 0.2), misfit(lucy, "flat misfit")
         lucy = start()
-        early = advance(lucy, _EARLY_STEPS, lightly, 0.3)
-        advance(lucy, 3 * _PROBE_STEPS // 4 - _EARLY_STEPS, lightly, 0.4)
+        early = advance(lucy, _EARLY_STEPS, lightly, 0.3, _PROBE_EDGE)
+        advance(lucy, 3 * _PROBE_STEPS // 4 - _EARLY_STEPS, lightly, 0.4, _PROBE_EDGE)
         before = misfit(lucy, "earlier misfit")
-        probe = advance(lucy, _PROBE_STEPS // 4, lightly, 0.45)
+        probe = advance(lucy, _PROBE_STEPS // 4, lightly, 0.45, _PROBE_EDGE)
         signs = problem.once("signs", partial(signs_of, problem, probe, before, misfit(lucy, "probe misfit")))
         scene = self.scene or problem.survey.choices.get("scene") or signs.kind
         if scene == "dense":

@@ -187,9 +187,9 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         self._each(pointwise.multiplicative_step, (ahead, correction, gain, previous, *outputs), float(momentum))
         return outputs
 
-    def smooth_root(self, x: Array, threshold: float) -> Array:
+    def smooth_root(self, x: Array, threshold: float, edge: float) -> Array:
         out, shape = self.empty(x.shape), _with_three_axes(x.shape, 1)
-        arguments = self._flat(x), self._flat(out), *shape, float(threshold)
+        arguments = self._flat(x), self._flat(out), *shape, float(threshold), float(edge)
         self._run(roots.smooth, shape[0], x.size, *arguments, scratch=roots.scratch_size(shape))
         return out
 

@@ -65,10 +65,11 @@ def _load_plane(x: Flat, origin: int, height: int, width: int, work: Flat, slot:
 
 @kernel
 def smooth(
-    x: Flat, out: Flat, depth: int, height: int, width: int, threshold: float, work: Flat, start: int, stop: int
-) -> None:
+    x: Flat, out: Flat, depth: int, height: int, width: int, threshold: float, edge: float,
+    work: Flat, start: int, stop: int,
+) -> None:  # fmt: skip
     """A task is one plane."""
-    pitch, t = _pitch(width), splat(work, 8 * threshold)
+    pitch, most, easing = _pitch(width), splat(work, 8 * threshold), splat(work, 1 / (8 * edge) ** 2)
     plane = height * pitch
     near, far = 0, 3 * plane
     _load_plane(x, (start - 1) % depth * height * width, height, width, work, far)
@@ -81,10 +82,10 @@ def smooth(
                 p, q = near + i, far + i
                 a, b, c, d = _hadamard(load(work, p), load(work, p + 1), load(work, p + down), load(work, p + down + 1))
                 e, f, g, h = _hadamard(load(work, q), load(work, q + 1), load(work, q + down), load(work, q + down + 1))
-                a, e = _clip(a - e, t), _clip(b + f, t)
-                b, f = _clip(b - f, t), _clip(c + g, t)
-                c, g = _clip(c - g, t), _clip(d + h, t)
-                d = _clip(d - h, t)
+                a, e, b, f, c, g, d = a - e, b + f, b - f, c + g, c - g, d + h, d - h
+                t = most / (1 + easing * ((a * a + b * b) + (c * c + d * d) + (e * e + f * f + g * g)))
+                a, b, c, d = _clip(a, t), _clip(b, t), _clip(c, t), _clip(d, t)
+                e, f, g = _clip(e, t), _clip(f, t), _clip(g, t)
                 _give(work, p, p + down, plane, a, e + b, f + c, g + d)
                 _give(work, q, q + down, plane, 0 - a, e - b, f - c, g - d)
         for row in range(height if z >= start else 0):

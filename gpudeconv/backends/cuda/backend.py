@@ -188,9 +188,9 @@ class CupyBackend(FusedBackend):
         self._over("multiplicative_step", ahead.size, *map(self.asarray, arrays), *outputs, ahead.size, float(momentum))
         return outputs
 
-    def smooth_root(self, x: Array, threshold: float) -> Array:
-        out = self.empty(x.shape)
-        self._over("smooth_root", x.size, self.asarray(x), out, *[1] * (3 - x.ndim), *x.shape, float(threshold))
+    def smooth_root(self, x: Array, threshold: float, edge: float) -> Array:
+        out, shape = self.empty(x.shape), (*[1] * (3 - x.ndim), *x.shape)
+        self._over("smooth_root", x.size, self.asarray(x), out, *shape, float(threshold), float(edge))
         return out
 
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
