@@ -1,0 +1,60 @@
+"""Stars and spots of known flux and position. ``python -m tests.photometry`` prints the table in docs/auto.md."""
+
+import numpy as np
+from scipy import ndimage, signal
+
+import gpudeconv as gd
+
+SEEING = gd.psf.moffat(3.5, 3, 25)
+WIDEFIELD = gd.psf.widefield(1.3, 0.5, 0.07, 0.15, (17, 33, 33))
+ROWS, COLUMNS = np.indices((192, 192))
+PLACES = [(24 + 36 * i + 0.3 * j % 1, 24 + 36 * j + 0.23 * i % 1) for i in range(5) for j in range(5)]
+
+
+def sky_with_stars(fluxes, sky=100.0, seed=0):
+    """Stars between pixel centres under noise of deviation 1, and the truth."""
+    spots = [np.exp(-((ROWS - y) ** 2 + (COLUMNS - x) ** 2) / 0.6) for y, x in PLACES]
+    truth = sky + sum(flux * spot / spot.sum() for flux, spot in zip(np.resize(fluxes, 25), spots))
+    noise = np.random.default_rng(seed).normal(size=truth.shape)
+    return np.float32(ndimage.convolve(truth, SEEING, mode="nearest") + noise), truth
+
+
+def measured(image):
+    """Each star's flux and centroid in an aperture of 4 pixels, above the median of a ring."""
+    table = []
+    for y, x in PLACES:
+        distance = np.hypot(ROWS - round(y), COLUMNS - round(x))
+        light = (image - np.median(image[(distance > 7) & (distance < 10)])) * (distance <= 4)
+        table.append((light.sum(), *ndimage.center_of_mass(light)))
+    return np.array(table)
+
+
+def spots_under(psf, photons):
+    """The flux and centroid of spots between pixel centres, as restored and in truth."""
+    shape, random = (24, 72, 72)[-psf.ndim :], np.random.default_rng(0)
+    centres = [np.array((12, y, x)[-psf.ndim :]) for y in (16, 36, 56) for x in (16, 36, 56)]
+    places = np.moveaxis(np.indices(shape), 0, -1)
+    spots = [np.exp(-((places - c - random.uniform(-0.5, 0.5, psf.ndim)) ** 2).sum(-1)) for c in centres]
+    truth = sum(photons * spot / spot.sum() for spot in spots)
+    observed = np.float32(random.poisson(signal.fftconvolve(truth, psf, "same").clip(0) + 5))
+    boxes = [tuple(slice(at - 5, at + 6) for at in centre) for centre in centres]
+    return [
+        np.array([(image[box].sum(), *ndimage.center_of_mass(image[box])) for box in boxes])
+        for image in (gd.deconvolve(observed, psf, gain=1.0, scene="sparse") - 5, truth)
+    ]
+
+
+def row(source, light, got, wanted):
+    errors, shift = 100 * (got[:, 0] / wanted[:, 0] - 1), abs(got[:, 1:] - wanted[:, 1:]).max()
+    return f"| {source} | {light} | {errors.mean():+.1f}% | {abs(errors).max():.1f}% | {shift:.3f} |"
+
+
+if __name__ == "__main__":
+    for flux in (2e4, 2e3, 1.2e3, 600, 300, 150):
+        skies = [sky_with_stars([flux], seed=seed) for seed in range(4)]
+        got = np.vstack([measured(gd.deconvolve(observed, SEEING, scene="stars")) for observed, _ in skies])
+        wanted = np.vstack([measured(truth) for _, truth in skies])
+        print(row("stars", f"peak of {flux * SEEING.max():.0f} deviations", got, wanted))
+    for source, psf in (("spots in a plane", gd.psf.airy(3, 25)), ("spots in a stack", WIDEFIELD)):
+        for photons in (1_000_000, 100_000, 30_000, 10_000, 3_000):
+            print(row(source, f"{photons:,} photons", *spots_under(psf, photons)))
