@@ -13,6 +13,7 @@ from ..protocol import half_spectrum_weights
 from ..terms import MOST_FIELDS, Array, Bank, BlendRule, BlockRule, DataTerm, Rule, Scalar, Shape, Shrinkage
 from . import blends, blocks, filter_bank, fourier, haar, planes, pointwise, roots
 from .butterflies import SLOT, plan_for
+from .layers import OUTPUTS_AT_ONCE, in_reading_order
 from .notice import announce_compilation
 from .simd import LANES
 from .workers import CACHE_LINE, Pool, in_parallel, threads_for
@@ -194,8 +195,9 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         return out
 
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
-        out, spare = self.empty(fields[0].shape), (0, 8 - len(rule.last_bias))
-        layers = *rule[:4], np.pad(rule.last, ((0, 0), spare)), np.pad(rule.last_bias, spare)
+        out, spare = self.empty(fields[0].shape), (0, -len(rule.last_bias) % OUTPUTS_AT_ONCE)
+        first, second, last = map(in_reading_order, (rule.first, rule.second, np.pad(rule.last, ((0, 0), spare))))
+        layers = first, rule.first_bias, second, rule.second_bias, last, np.pad(rule.last_bias, spare)
         padded = *fields, *[None] * (MOST_FIELDS - len(fields))  # so that one compilation serves any number
         arguments = tuple(map(self._flat, padded)), len(rule.last_bias), tuple(map(self._flat, layers)), self._flat(out)
         self._run(blends.blend, -(-out.size // pointwise.CHUNK), 4 * out.size, *arguments, scratch=blends.SCRATCH)
@@ -283,9 +285,10 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         )
 
     def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
-        out, window = self.empty(x.shape), reduce(np.kron, [rule.window] * x.ndim)
+        out, row_window = self.empty(x.shape), reduce(np.outer, [rule.window] * (x.ndim - 1), np.ones(1))
         shape, sides = _with_three_axes(x.shape, 1), _with_three_axes([len(rule.window)] * x.ndim, 1)
-        constants = tuple(map(self._flat, (rule.dct.T, *rule[:-1], window)))
+        ordered = rule._replace(first=in_reading_order(rule.first), last=in_reading_order(rule.last))
+        constants = tuple(map(self._flat, (*ordered, row_window)))
         arguments = self._flat(x), self._flat(out), shape, sides, _with_three_axes(offset, 0), constants
         tasks = shape[0] // max(sides[0] // 2, 1)
         self._run(blocks.shrink, tasks, 8 * x.size, *arguments, scratch=blocks.scratch_size(shape, sides))
