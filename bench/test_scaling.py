@@ -1,5 +1,6 @@
 """How time and memory grow with the image, and how time falls with threads, on the `numba` backend."""
 
+import time
 from functools import lru_cache
 from math import prod
 
@@ -54,6 +55,19 @@ def test_two_threads(timed, ratio, monkeypatch, image, psf, method):
     alone = median_seconds(lambda: plan.run(image), 3)
     monkeypatch.setattr(workers, "THREADS", 2)
     ratio(f"{method}, two threads over one", alone / timed(lambda: plan.run(image), 3), "nearly 2")
+
+
+@pytest.mark.parametrize("method", ["auto", "forward", "cowpath"])
+def test_no_thread_is_left_spinning(benchmark, ratio, method):
+    """A BLAS that has been woken keeps its cores busy, and halves the speed of a short call."""
+
+    def busy_share():
+        gd.deconvolve(*case_of(512), method, boundary="periodic", backend="numba")
+        before = time.process_time()
+        time.sleep(0.1)
+        return (time.process_time() - before) / 0.1
+
+    ratio(f"{method}, cores busy just after a call", benchmark.pedantic(busy_share, warmup_rounds=2), "0")
 
 
 @pytest.mark.parametrize(

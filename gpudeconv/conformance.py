@@ -80,6 +80,7 @@ def arithmetic(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     yield from (energy, backend.combine(0.5, x, -2.0, y), backend.combine(energy, x, -energy, y))
     yield backend.combine(0.5, x, -2.0, y, 1.5, draw())
     yield from (backend.multiply(x, y), backend.rescale(x, 3.0, 0.25), backend.rescale(x, energy, 1 / energy))
+    yield backend.row_products(x, draw((3, shape[-1])))
     yield from backend.moments(x * 1e12 + 3e12)
     kept = state = None
     for factor in (5, 4, 4.5, 3.5, 3):

@@ -145,6 +145,10 @@ class Backend(ABC):
     def dot(self, x: Array, y: Array) -> Scalar:
         return (x * y).sum()
 
+    def row_products(self, rows: Array, others: Array) -> Array:
+        """The dot product of each row of an array with each row of a matrix."""
+        return rows @ others.T
+
     def moments(self, x: Array) -> tuple[Scalar, Scalar]:
         """The mean and the standard deviation; not finite if a value is not."""
         first = x.reshape(-1)[0]

@@ -72,7 +72,7 @@ class Natural(Method):
         schedule[:, :4] = np.exp(schedule[:, :4])
         flat, gradient, fixed, borne = (backend.asarray(column[:, None]) for column in schedule.T[:4])
         power, roughness = coarse.power.reshape(1, -1), coarse.roughness.reshape(1, -1)
-        noise = borne * ((power / (power + flat + gradient * roughness) ** 2) @ responses)
+        noise = borne * backend.row_products(power / (power + flat + gradient * roughness) ** 2, responses)
         scale = fitted["band_factor"] / (self.strength * (fixed + noise))
         bias = fitted["first_bias"] + ((noise / (fixed + noise))[:, :, None] * fitted["first_by_noise"]).sum(1)
         parts = scale, fitted["first"], bias, fitted["last"], fitted["last_bias"], fitted["direct"], fitted["window"]
@@ -91,5 +91,5 @@ def _on_device(problem: Problem) -> tuple[dict[str, Array], Blur, Array]:
     return (
         {name: backend.asarray(values) for name, values in fitted.items() if name != "schedule"},
         Blur(backend, problem.blur.psf, (NOISE_GRID[rank],) * rank),
-        backend.asarray(band_responses(rank, NOISE_GRID[rank]).T),
+        backend.asarray(band_responses(rank, NOISE_GRID[rank])),
     )

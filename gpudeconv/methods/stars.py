@@ -104,7 +104,7 @@ def _points(problem: Problem, above_sky: Array, clutter: float, monitor: Monitor
 def _certainty(problem: Problem, points: Array) -> Array:
     """What a matched filter would see of each point alone. The PSF's own wings would lend it a neighbour's light."""
     area = (sqrt(2 * pi) * _psf_width(problem)) ** points.ndim
-    gain = _local_mean(problem, 1.0) * (area * snapped_values(np.linalg.norm(problem.host_psf)))
+    gain = _local_mean(problem, 1.0) * (area * snapped_values(np.sum(problem.host_psf**2) ** 0.5))
     return problem.backend.filter(points, gain)
 
 

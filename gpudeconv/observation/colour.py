@@ -30,7 +30,7 @@ def looks_like_photograph(lines: Sequence[np.ndarray]) -> bool:
     with np.errstate(invalid="ignore"):
         detail = np.array([(line[..., lag:] - line[..., :-lag]).ravel() for line in lines])
     detail = detail[:, np.isfinite(detail).all(0)]
-    products = detail @ detail.T
+    products = np.einsum("ij,kj->ik", detail, detail)  # not by BLAS: see `NumbaBackend.row_products`
     energy = np.diag(products)
     if not (isfinite(energy.sum()) and 0 < energy.max() < 9 * energy.min()):
         return False

@@ -76,12 +76,13 @@ def band_means(backend: Backend, power: Array, shape: Shape, bands: Sequence[Seq
     # The half that is not stored meets each response at the negated frequencies.
     both = [*bands, *([np.roll(along[::-1], 1) for along in band] for band in bands)]
     last, column = np.unique([band[-1][: shape[-1] // 2 + 1].round(12) for band in both], axis=0, return_inverse=True)
-    partial = backend.to_host(power @ backend.asarray((last * half_spectrum_weights(shape)).T)).astype(np.float64)
+    weights = backend.asarray(last * half_spectrum_weights(shape))
+    partial = backend.to_host(backend.row_products(power, weights)).astype(np.float64)
     means = []
     for band, index in zip(both, column.ravel()):
         rest = partial[..., index]
         for along in band[-2::-1]:
-            rest = rest @ along
+            rest = np.einsum("...i,i", rest, along)
         means.append(rest)
     return np.reshape(means, (2, -1)).mean(0)
 

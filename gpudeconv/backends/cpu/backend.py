@@ -98,6 +98,12 @@ class NumbaBackend(FusedBackend, NumpyBackend):
     def dot(self, x: Array, y: Array) -> Scalar:
         return self.dtype.type(sum(self._each(pointwise.dot, (x, y))))
 
+    def row_products(self, rows: Array, others: Array) -> Array:
+        """Not by BLAS, whose threads spin for a tenth of a second afterwards, on the cores that the kernels need."""
+        flat, others = rows.reshape(-1, rows.shape[-1]), np.ascontiguousarray(others)
+        parts = in_parallel(lambda start, stop: np.einsum("ij,kj->ik", flat[start:stop], others), len(flat), rows.size)
+        return np.concatenate(parts).reshape(*rows.shape[:-1], len(others))
+
     def moments(self, x: Array) -> tuple[Scalar, Scalar]:
         mean, square = (sum(parts) / x.size for parts in zip(*self._each(pointwise.sums, (x,))))
         return self.dtype.type(float(x.flat[0]) + mean), self.dtype.type(sqrt(abs(square - mean * mean)))

@@ -193,7 +193,7 @@ def shrink(
     x: Flat, out: Flat, shape: Triple, sides: Triple, offset: Triple, rule: tuple[Flat, ...],
     work: Flat, start: int, stop: int,
 ) -> None:  # fmt: skip
-    """`rule` is a `BlockRule` with its layers `in_reading_order`, and then the window's value at each row of a block."""
+    """`rule` is a `BlockRule` with its layers `in_reading_order`, and then the window at each row of a block."""
     step, advance = sides[2] // 2, max(sides[0] // 2, 1)
     cells = shape[2] // step
     pitch = _phase_pitch(cells)
