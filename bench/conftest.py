@@ -20,14 +20,15 @@ _RATIOS = []
 _CURVES = defaultdict(lambda: (defaultdict(list), defaultdict(list)))
 
 
+def seconds_of(function, *arguments):
+    started = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - started
+
+
 def median_seconds(function, rounds=5):
     function()
-    times = []
-    for _ in range(rounds):
-        started = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - started)
-    return statistics.median(times)
+    return statistics.median(seconds_of(function) for _ in range(rounds))
 
 
 def fft_pair_seconds(image, rounds=11):
@@ -51,8 +52,20 @@ def psf(case):
 
 @pytest.fixture
 def fft_pair(image):
-    """Timed afresh for each benchmark, so that both sides of a ratio see the machine in one state."""
-    return fft_pair_seconds(image)
+    return lambda: fft_pair_seconds(image, 3)
+
+
+@pytest.fixture
+def in_turn(benchmark):
+    """The median of our time over a peer's, each round timing both, so that both see the machine in one state."""
+
+    def median(ours, their_seconds, rounds=7):
+        ours()
+        theirs = []
+        benchmark.pedantic(ours, setup=lambda: theirs.append(their_seconds()), rounds=rounds)
+        return statistics.median(a / b for a, b in zip(benchmark.stats.stats.data, theirs))
+
+    return median
 
 
 @pytest.fixture

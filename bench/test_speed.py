@@ -15,7 +15,7 @@ from gpudeconv.backends import backend_class
 from gpudeconv.backends.terms import Rule, Shrinkage
 from gpudeconv.wavelets.frames import wavelet_frame
 
-from .conftest import median_seconds
+from .conftest import median_seconds, seconds_of
 from .peers import bm3d_deblurring, scikit_image_lucy
 
 
@@ -34,20 +34,15 @@ def test_one_iteration(timed, ratio, image, psf, fft_pair, method, target):
     plan = gd.Deconvolver(psf, method, progress=lambda _: ticks.append(time.perf_counter()), **options)
     timed(lambda: plan.run(image), 2)
     each = np.diff(np.reshape(ticks, (-1, 17))[1:, :16]).mean()
-    ratio(f"one {method} iteration, in FFT pairs", each / fft_pair, f"{target} or less")
+    ratio(f"one {method} iteration, in FFT pairs", each / fft_pair(), f"{target} or less")
 
 
 @pytest.mark.parametrize(
     ("method", "target"), [("forward", "15 or less"), ("cowpath", "25 or less"), ("wiener", "none")]
 )
-def test_a_whole_call(timed, ratio, image, psf, fft_pair, method, target):
-    ours = timed(lambda: gd.deconvolve(image, psf, method, backend="numba"), 3)
-    ratio(f"{method}, whole call, in FFT pairs", ours / fft_pair, target)
-
-
-@pytest.fixture(scope="module")
-def scikit_image(image, psf):
-    return median_seconds(lambda: scikit_image_lucy(image, psf), 1)
+def test_a_whole_call(in_turn, ratio, image, psf, fft_pair, method, target):
+    pairs = in_turn(lambda: gd.deconvolve(image, psf, method, backend="numba"), fft_pair)
+    ratio(f"{method}, whole call, in FFT pairs", pairs, target)
 
 
 @pytest.mark.parametrize(
@@ -55,10 +50,14 @@ def scikit_image(image, psf):
     [({"method": "auto"}, 5), ({"method": "richardson_lucy", "iterations": 30, "tol": 0}, 2)],
     ids=str,
 )
-def test_against_scikit_image(timed, ratio, image, psf, scikit_image, options, target):
-    ours = timed(lambda: gd.deconvolve(image, psf, backend="numba", **options), 3)
+def test_against_scikit_image(in_turn, ratio, image, psf, options, target):
+    share = in_turn(
+        lambda: gd.deconvolve(image, psf, backend="numba", **options),
+        lambda: seconds_of(scikit_image_lucy, image, psf),
+        5,
+    )
     what = f"{options['method']}, whole call, times as fast as scikit-image's 30 Richardson-Lucy iterations"
-    ratio(what, scikit_image / ours, f"{target} or more")
+    ratio(what, 1 / share, f"{target} or more")
 
 
 def test_against_bm3d(timed, ratio, image, psf):

@@ -96,6 +96,7 @@ def fourier_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]
     yield from (backend.filter(x, gain), backend.filter(x, data.transfer))
     yield from backend.data_step(x, data, 0.7, measure=True)
     yield backend.data_step(x, data, 0.3, keep=0.0, prior=gain, ridge=0.4)[0]
+    yield from backend.invert(data, gain, gain * gain + 0.1, shape, True)
 
 
 @_check

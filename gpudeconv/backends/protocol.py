@@ -192,6 +192,13 @@ class Backend(ABC):
         misfit = self.spectral_mean(self.power(residual), tuple(x.shape)) if measure else None
         return self.irfft(keep * spectrum + weight * data.transfer.conj() * residual, tuple(x.shape)), misfit
 
+    def invert(
+        self, data: DataTerm, power: Array, regulariser: Array, shape: Shape, measure: bool
+    ) -> tuple[Array, Array]:
+        """The image under the gain H* / (power + regulariser), power being |H|², and on request that gain's square."""
+        gain = data.transfer.conj() * (1 / (power + regulariser))
+        return self.irfft(data.observed * gain, shape), self.power(gain) if measure else None
+
     def power(self, spectrum: Array) -> Array:
         """The squared magnitude of a complex array."""
         return spectrum.real**2 + spectrum.imag**2

@@ -119,9 +119,8 @@ class _Inverse:
 
     def __init__(self, problem: Problem, regulariser: Array | float, alpha: float) -> None:
         self._backend = problem.backend
-        gain = problem.regularised_inverse(alpha * regulariser + _LEAST_GAIN * (alpha == 0))
-        self.image = self._backend.irfft(problem.data.observed * gain, problem.shape)
-        self.power = self._backend.power(gain)
+        regulariser = alpha * regulariser if alpha else _LEAST_GAIN
+        self.image, self.power = problem.regularised_inverse(regulariser, measure=True)
 
     def deviations(self, frame: Frame) -> list[float]:
         return snapped_values(np.sqrt(frame_band_means(self._backend, self.power, frame)))

@@ -37,8 +37,7 @@ def likeliest_smoothness(problem: Problem) -> float:
 
 def quadratic(problem: Problem, smoothness: float) -> tuple[Array, Array]:
     """The restoration, and the squared gain that colours its noise."""
-    gain = problem.regularised_inverse(smoothness * problem.blur.roughness)
-    return problem.backend.irfft(problem.data.observed * gain, problem.shape), problem.backend.power(gain)
+    return problem.regularised_inverse(smoothness * problem.blur.roughness, measure=True)
 
 
 def half_quadratic(problem: Problem, smoothness: float, monitor: Monitor) -> tuple[Array, Array]:

@@ -62,4 +62,4 @@ def wiener_start(problem: Problem) -> Array:
     level = problem.spectrum.level
     share = min(max(level / 9 - 0.12, 0.2), 0.8)
     regulariser = share * exp(-0.3 * level) * problem.noise_to_signal() ** 0.7
-    return problem.backend.irfft(problem.data.observed * problem.regularised_inverse(regulariser), problem.shape)
+    return problem.regularised_inverse(regulariser)[0]

@@ -15,5 +15,4 @@ class Wiener(Method):
     strength: float = strength_option()
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        gain = problem.regularised_inverse(self.strength * problem.noise_to_signal())
-        return problem.backend.filter(problem.observed, gain)
+        return problem.regularised_inverse(self.strength * problem.noise_to_signal())[0]

@@ -92,9 +92,11 @@ class Problem:
         """1 / S(f) on the half spectrum: the regulariser of the Wiener filter."""
         return self.backend.xp.exp(-self.spectrum.log_at(self.backend.xp, self.blur.log_frequency))
 
-    def regularised_inverse(self, regulariser: Array | float) -> Array:
-        """The gain H* / (|H|² + regulariser) on the half spectrum."""
-        return self.blur.transfer.conj() * (1 / (self.blur.power + regulariser))
+    def regularised_inverse(self, regulariser: Array | float, measure: bool = False) -> tuple[Array, Array]:
+        """The image under the gain H* / (|H|² + regulariser), and on request that gain's square."""
+        if isinstance(regulariser, int | float):
+            regulariser = self.backend.zeros(tuple(self.blur.transfer.shape)) + regulariser
+        return self.backend.invert(self.data, self.blur.power, regulariser, self.shape, measure)
 
     def with_image(self, rest: Array) -> "Problem":
         """The problem, in the same units, that is left once a part of the image has been explained."""

@@ -1,7 +1,7 @@
 """The `numba` backend: allocates, shares out tasks and calls the kernels of this package."""
 
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from math import prod, sqrt
 from typing import Any
 
@@ -182,6 +182,19 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         misfit = self._columns(spectrum, spectrum, 0, fourier.DATA_STEP, (*data, prior, weights), numbers)
         return self._inverse_but_first_axis(spectrum, x.shape), self.dtype.type(misfit) if measure else None
 
+    def invert(
+        self, data: DataTerm, power: Array, regulariser: Array, shape: Shape, measure: bool
+    ) -> tuple[Array, Array]:
+        spectrum, squared_gain = (
+            self._pool.empty(power.shape, self._complex),
+            self.empty(power.shape) if measure else None,
+        )
+        self._each(pointwise.invert, (regulariser, *data, spectrum, squared_gain))
+        if not self._has_fft(shape):
+            return self.irfft(spectrum, shape), squared_gain
+        self._columns(spectrum, spectrum, 0, fourier.INVERSE)
+        return self._inverse_but_first_axis(spectrum, shape), squared_gain
+
     # Photon counts
 
     def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> Array:
@@ -291,7 +304,7 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         )
 
     def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
-        out, row_window = self.empty(x.shape), reduce(np.outer, [rule.window] * (x.ndim - 1), np.ones(1))
+        out, row_window = self.empty(x.shape), prod(np.ix_(np.ones(1), *[rule.window] * (x.ndim - 1)))
         shape, sides = _with_three_axes(x.shape, 1), _with_three_axes([len(rule.window)] * x.ndim, 1)
         ordered = rule._replace(first=in_reading_order(rule.first), last=in_reading_order(rule.last))
         constants = tuple(map(self._flat, (*ordered, row_window)))

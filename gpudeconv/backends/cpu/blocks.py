@@ -180,7 +180,7 @@ def _shrink_slab(work: Flat, first: int, shape: Triple, sides: Triple, rule: tup
 @inline
 def _row(plane: int, line: int, shape: Triple, sides: Triple, pitch: int) -> int:
     """Where a row lies in the ring of planes."""
-    return _ROWS + ((plane & (sides[0] - 1)) * shape[1] + line) * (sides[2] + 1) * pitch
+    return int(_ROWS) + ((plane & (sides[0] - 1)) * shape[1] + line) * (sides[2] + 1) * pitch
 
 
 @inline

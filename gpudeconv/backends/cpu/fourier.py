@@ -7,24 +7,8 @@ column task a complex column. `work` holds twice the transform's length in slots
 import numpy as np
 
 from .butterflies import SLOT, get, put, transform
-from .simd import (
-    LANES,
-    Flat,
-    Vec,
-    evens,
-    inline,
-    kernel,
-    load_some,
-    odds,
-    prefetch,
-    routine,
-    splat,
-    store_some,
-    total,
-    transpose,
-    zip_first,
-    zip_second,
-)
+from .pointwise import load_complex, store_complex
+from .simd import LANES, Flat, Vec, inline, kernel, load_some, prefetch, routine, splat, total, transpose
 
 FORWARD, INVERSE, REAL_GAIN, COMPLEX_GAIN, DATA_STEP = range(5)
 ROW_GROUP = 2 * LANES
@@ -103,8 +87,7 @@ def rows_inverse(
 def _fetch(spectrum: Flat, at: int, count: int, pitch: int) -> tuple[Vec, Vec]:
     for line in range(0, 3 * LANES, LANES):
         prefetch(spectrum, 2 * (at + _AHEAD * pitch) + line)
-    a, b = load_some(spectrum, 2 * at, 2 * count), load_some(spectrum, 2 * at + LANES, 2 * count - LANES)
-    return evens(a, b), odds(a, b)
+    return load_complex(spectrum, at, count)
 
 
 @inline
@@ -163,9 +146,8 @@ def columns(
                 real, imag = get(work, places[k])
             else:
                 imag, real = get(work, second + places[k])
-            at = 2 * (first + k * pitch)
+            at = first + k * pitch
             for line in range(0, 3 * LANES, LANES):
-                prefetch(target, at + 2 * _AHEAD * pitch + line)
-            store_some(target, at, 2 * count, zip_first(real, imag))
-            store_some(target, at + LANES, 2 * count - LANES, zip_second(real, imag))
+                prefetch(target, 2 * (at + _AHEAD * pitch) + line)
+            store_complex(target, at, count, real, imag)
     return misfit

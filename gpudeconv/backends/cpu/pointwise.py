@@ -20,6 +20,8 @@ from .simd import (
     sqrt,
     store_some,
     total,
+    zip_first,
+    zip_second,
 )
 
 CHUNK = 2048
@@ -195,6 +197,32 @@ def power(out: Flat, spectrum: Flat, start: int, stop: int) -> None:
         left = out.size - i
         a, b = load_some(spectrum, 2 * i, 2 * left), load_some(spectrum, 2 * i + LANES, 2 * left - LANES)
         store_some(out, i, left, evens(a * a, b * b) + odds(a * a, b * b))
+
+
+@inline
+def load_complex(spectrum: Flat, at: int, count: int) -> tuple[Vec, Vec]:
+    a, b = load_some(spectrum, 2 * at, 2 * count), load_some(spectrum, 2 * at + LANES, 2 * count - LANES)
+    return evens(a, b), odds(a, b)
+
+
+@inline
+def store_complex(spectrum: Flat, at: int, count: int, real: Vec, imag: Vec) -> None:
+    store_some(spectrum, 2 * at, 2 * count, zip_first(real, imag))
+    store_some(spectrum, 2 * at + LANES, 2 * count - LANES, zip_second(real, imag))
+
+
+@kernel
+def invert(
+    regulariser: Flat, transfer: Flat, observed: Flat, spectrum: Flat, squared_gain: Flat, start: int, stop: int
+) -> None:
+    for i in range(start * CHUNK, min(stop * CHUNK, regulariser.size), LANES):
+        left = regulariser.size - i
+        (hr, hi), (yr, yi) = load_complex(transfer, i, left), load_complex(observed, i, left)
+        weight = 1 / (hr * hr + hi * hi + load_some(regulariser, i, left))
+        gr, gi = hr * weight, hi * weight
+        store_complex(spectrum, i, left, gr * yr + gi * yi, gr * yi - gi * yr)
+        if squared_gain.size:
+            store_some(squared_gain, i, left, gr * gr + gi * gi)
 
 
 @kernel
