@@ -6,8 +6,8 @@ release the GIL and share a plain thread pool, which a forked child rebuilds.
 
 import os
 import weakref
-from collections import defaultdict
-from collections.abc import Callable
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from math import prod
@@ -20,6 +20,7 @@ from ..terms import Shape
 
 THREADS: int = numba.config.NUMBA_NUM_THREADS
 _VALUES_PER_THREAD = 50_000  # below this, waking a thread costs more than it saves
+_LEAST_TASKS = 8  # some kernels redo a task at the start of each range
 _SMALLEST_POOLED = 1 << 17  # the allocator itself reuses smaller blocks
 CACHE_LINE = 64
 _executor: ThreadPoolExecutor
@@ -40,13 +41,44 @@ def threads_for(values: int) -> int:
 
 
 def in_parallel(work: Callable[[int, int], Any], tasks: int, values: int) -> list[Any]:
-    """Call ``work(start, stop)`` on ranges that share out `tasks`, which touch `values` numbers in all."""
+    """Call ``work(start, stop)`` on ranges that share out `tasks`, which touch `values` numbers in all.
+
+    Cores differ in speed, so each takes the next range when it is free. The ranges do not depend on who takes them,
+    and so neither do the results.
+    """
     count = max(1, min(threads_for(values), tasks))
     if count == 1:
         return [work(0, tasks)]
-    edges = [tasks * part // count for part in range(count + 1)]
-    others = [_executor.submit(work, start, stop) for start, stop in pairwise(edges[1:])]
-    return [work(0, edges[1]), *(other.result() for other in others)]
+    waiting = deque(enumerate(_ranges(tasks, values, count)))
+    results = [None] * len(waiting)
+
+    def drain() -> None:
+        while True:
+            try:
+                index, (start, stop) = waiting.popleft()
+            except IndexError:
+                return
+            results[index] = work(start, stop)
+
+    helpers = [_executor.submit(drain) for _ in range(count - 1)]
+    try:
+        drain()
+    finally:
+        waiting.clear()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
+
+
+def _ranges(tasks: int, values: int, threads: int) -> Iterator[tuple[int, int]]:
+    """A range for each thread from half of the tasks, then from half of the rest, while ranges stay worth a call."""
+    least, start = threads * max(_LEAST_TASKS, 4 * _VALUES_PER_THREAD * tasks // values), 0
+    while start < tasks:
+        rest = tasks - start
+        share = rest // 2 if rest >= 2 * least else rest
+        yield from pairwise(start + share * part // threads for part in range(threads + 1))
+        start += share
 
 
 class Pool:
