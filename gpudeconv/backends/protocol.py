@@ -104,6 +104,9 @@ class Backend(ABC):
     def synchronise(self) -> None:  # noqa: B027 (host backends have nothing to wait for)
         """Wait until the work that was queued is done."""
 
+    def make_room(self) -> None:  # noqa: B027 (most allocators reuse memory for arrays of any size)
+        """Give back what is kept for arrays like the last ones, because others come next."""
+
     def release(self) -> None:  # noqa: B027 (most backends keep nothing)
         """Drop buffers that were kept for reuse."""
 

@@ -22,7 +22,7 @@ class Auto(Natural):
         return self.scene in (None, "natural")
 
     def copies(self, rank: int) -> float:
-        return 18 if self.scene == "natural" else 30
+        return 18 if self.scene == "natural" else 34
 
     def suited_to(self, survey: Survey | Calibration, rank: int) -> Method:
         """A stack with photon noise is fluorescence. A plane with it may be any photograph, unless a gain is given."""

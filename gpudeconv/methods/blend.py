@@ -5,14 +5,8 @@ The weights are positive and sum to 1, so a blend can choose among its candidate
 """
 
 from collections.abc import Sequence
-from functools import reduce
-from math import pi
-from operator import mul
-
-import numpy as np
 
 from ..backends.terms import Array, BlendRule
-from ..observation.blur import frequencies
 from ..observation.problem import Problem
 from .fitted import constants
 
@@ -20,14 +14,8 @@ from .fitted import constants
 def blend(
     problem: Problem, name: str, candidates: Sequence[Array], guides: Sequence[Array], conditions: Sequence[float]
 ) -> Array:
-    """Candidates and guides are arrays on the grid. Conditions are numbers that hold for all pixels."""
+    """Candidates and guides are arrays of one shape. Conditions are numbers that hold for all pixels."""
     backend, fitted = problem.backend, constants(name)
     rule = problem.grid.kept(name, lambda: BlendRule(*(backend.asarray(fitted[part]) for part in BlendRule._fields)))
     bias = backend.asarray(fitted["first_bias"] + conditions @ fitted["by_condition"])
     return backend.blend([*candidates, *guides], rule._replace(first_bias=bias))
-
-
-def gaussian_gain(problem: Problem, deviation: float) -> Array:
-    """The half spectrum by which to take local means."""
-    factors = (np.exp(np.maximum(-2 * (pi * deviation * f) ** 2, -14)) for f in frequencies(problem.shape))
-    return reduce(mul, map(problem.backend.asarray, factors))

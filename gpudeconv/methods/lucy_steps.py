@@ -20,15 +20,19 @@ class Lucy:
         start: Array | None = None,
     ) -> None:
         self._backend = backend = problem.backend
+        backend.make_room()
         self._transfer, self._adjoint, self._background = problem.blur.transfer, problem.blur.adjoint, floor - zero
         self._counts = backend.xp.clip(problem.grid.extend(backend.rescale(image, -zero, 1.0)), 0, None)
         self._seen, self._gain = problem.seen, problem.inverse_coverage
         self._accelerate, self._steps = accelerate, 0
+        self._blurred: Array = None
         if start is None:
             start = backend.zeros(problem.shape) + backend.xp.clip(image.mean() - floor, 1.0, None)
         self.estimate = self._ahead = backend.xp.clip(start, LEAST_COUNT, None)
+        problem.forget_image()
 
     def advance(self, steps: Iterable[int], smoothing: float = 0.0, edge: float = inf) -> Array:
+        self._backend.make_room()
         for _ in steps:
             self.step(smoothing, edge)
         return self.estimate
@@ -40,14 +44,18 @@ class Lucy:
         bright peaks, and eases off at differences larger than `edge`. It comes first, so that the step restores
         whatever light it takes.
         """
-        backend, ahead, self._steps = self._backend, self._ahead, self._steps + 1
+        backend, self._steps, self._blurred = self._backend, self._steps + 1, None
         if smoothing:
-            ahead = backend.smooth_root(ahead, smoothing * 2 ** (-ahead.ndim / 2), edge)
-        self._blurred = backend.filter(ahead, self._transfer)
-        excess = backend.poisson_excess(self._blurred, self._background, self._counts, self._seen)
+            self._ahead = backend.smooth_root(self._ahead, smoothing * 2 ** (-self._ahead.ndim / 2), edge)
+        self._blurred = backend.filter(self._ahead, self._transfer)
+        correction = backend.filter(self._excess(), self._adjoint)
         momentum = self._steps / (self._steps + 3) if self._accelerate else 0.0
-        correction = backend.filter(excess, self._adjoint)
-        self.estimate, self._ahead = backend.multiplicative_step(ahead, correction, self._gain, self.estimate, momentum)
+        self.estimate, self._ahead = backend.multiplicative_step(
+            self._ahead, correction, self._gain, self.estimate, momentum
+        )
+
+    def _excess(self) -> Array:
+        return self._backend.poisson_excess(self._blurred, self._background, self._counts, self._seen)
 
     def misfit(self) -> Scalar:
         """The squared residual before the last step."""
@@ -58,5 +66,6 @@ class Lucy:
     def chi_square(self) -> Scalar:
         """The same with each pixel's term over its expected count."""
         backend = self._backend
-        excess = backend.poisson_excess(self._blurred, self._background, self._counts, self._seen)
-        return backend.dot(backend.multiply(excess, excess), abs(backend.rescale(self._blurred, self._background, 1.0)))
+        backend.make_room()
+        expected, excess = abs(backend.rescale(self._blurred, self._background, 1.0)), self._excess()
+        return backend.dot(backend.multiply(excess, excess), expected)

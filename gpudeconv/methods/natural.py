@@ -47,9 +47,11 @@ class Natural(Method):
             flat, gradient, momentum, feedback, rule = stages[step - 1]
             # What the last shrinkage removed, noisy - estimate, is fed back on both sides of the data step.
             ahead = backend.combine(1 + momentum + feedback, estimate, -momentum, previous, -feedback, noisy)
+            previous = estimate
             ahead, _ = backend.data_step(ahead, problem.data, gradient, prior=problem.blur.roughness, ridge=flat)
             noisy = backend.combine(1.0, ahead, feedback, noisy, -feedback, estimate)
-            previous, estimate = estimate, backend.shrink_blocks(noisy, rule, stage_offset(rank, step - 1))
+            del ahead
+            estimate = backend.shrink_blocks(noisy, rule, stage_offset(rank, step - 1))
             if self.nonnegative:
                 estimate = backend.xp.maximum(estimate, zero)
         monitor.scene = "natural"

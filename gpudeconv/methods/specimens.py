@@ -6,7 +6,7 @@ Spots need many steps, and dense matter is ruined by them. Most specimens hold b
 from dataclasses import dataclass
 from functools import partial
 from math import ceil, inf, log, prod, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from ..backends.terms import FAINT, Array
 from ..observation.problem import Problem
 from ..observation.snapping import snapped, snapped_values
 from .base import Method, Monitor, option, strength_option
-from .blend import blend, gaussian_gain
+from .blend import blend
+from .local_means import Mean, in_slabs, means_on
 from .lucy_steps import Lucy
 from .natural import Natural
 
@@ -63,12 +64,28 @@ class Specimen(Method):
         return 1 if rank == 3 else Natural().grid_multiple(rank)
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        light, rank = problem.survey.light, len(problem.shape)
+        runs, conditions, scene = self._runs(problem, monitor)
+        problem.forget_coverage()
+        if len(problem.shape) < 3:  # photographs count photons too
+            runs.append(Natural(self.strength).solve_part(problem, problem.image, monitor) - problem.origin)
+        monitor.scene, backend = scene, problem.backend
+        backend.make_room()
+        observed = problem.grid.extend(problem.image - problem.origin)
+        ground = problem.once("ground", partial(_ground, problem, observed, runs[2]))
+        result = in_slabs(backend, _FAR, partial(_blended, problem, conditions, ground), observed, problem.seen, *runs)
+        del observed, runs[1:]
+        return in_slabs(backend, _FAR, partial(_with_spots_of, backend.xp), result, runs[0], problem.seen)
+
+    def _runs(self, problem: Problem, monitor: Monitor) -> tuple[list[Array], list[float], str]:
+        """The last, probing, flat and (in a stack) early estimates; the blend's conditions; and the scene's kind."""
+        light = problem.survey.light
         zero, problem.origin = (problem.zero + level / problem.unit for level in (light.zero, light.floor))
-        start = partial(Lucy, problem, problem.image, zero, problem.origin)
         photon = snapped_values(sqrt(light.gain / problem.survey.noise_std))
         level = max(problem.once("level", lambda: snapped_values(-monitor.read(problem.origin))), 1e-3)
         lightly, heavily = _PROBE_SMOOTHING * photon, max(_FLAT_SMOOTHING * sqrt(level), 3 * _PROBE_SMOOTHING * photon)
+
+        def start(estimate: Array = None) -> Lucy:
+            return Lucy(problem, problem.image, zero, problem.origin, start=estimate)
 
         def advance(lucy: Lucy, steps: int, smoothing: float, until: float, edge: float = inf) -> Array:
             return lucy.advance(monitor.count(steps, until), self.strength * smoothing, edge * photon)
@@ -79,46 +96,41 @@ class Specimen(Method):
 
         lucy = start()
         flat, flat_misfit = advance(lucy, _FLAT_STEPS, heavily, 0.2), misfit(lucy, "flat misfit")
+        del lucy
         lucy = start()
-        early = advance(lucy, _EARLY_STEPS, lightly, 0.3, _PROBE_EDGE)
+        advance(lucy, _EARLY_STEPS, lightly, 0.3, _PROBE_EDGE)
+        early = [lucy.estimate] if len(problem.shape) == 3 else []
         advance(lucy, 3 * _PROBE_STEPS // 4 - _EARLY_STEPS, lightly, 0.4, _PROBE_EDGE)
         before = misfit(lucy, "earlier misfit")
         probe = advance(lucy, _PROBE_STEPS // 4, lightly, 0.45, _PROBE_EDGE)
         signs = problem.once("signs", partial(signs_of, problem, probe, before, misfit(lucy, "probe misfit")))
         scene = self.scene or problem.survey.choices.get("scene") or signs.kind
         if scene == "dense":
-            lucy = start(start=flat)
+            del lucy
+            lucy = start(flat)
         smoothing = _SPARSE_SMOOTHING * photon if scene == "sparse" else lightly
         last = advance(lucy, _LAST_STEPS[scene], smoothing, 0.95)
         conditions = [*signs.conditions(flat_misfit, misfit(lucy, "last misfit")), log(photon), log(level)]
-        del lucy
-        if rank < 3:  # photographs count photons too
-            early = Natural(self.strength).solve_part(problem, problem.image, monitor) - problem.origin
-        monitor.scene = scene
-        result = _blended(problem, [last, probe, flat, early], [*conditions, *(float(scene == kind) for kind in KINDS)])
-        return _with_spots_of(problem, result, last)
+        return [last, probe, flat, *early], [*conditions, *(float(scene == kind) for kind in KINDS)], scene
 
 
-def _blended(problem: Problem, runs: list[Array], conditions: list[float]) -> Array:
-    backend, xp, (last, probe, flat, _) = problem.backend, problem.backend.xp, runs
-    mean, around = backend.filter, gaussian_gain(problem, _AROUND)
-    guides = [mean(problem.grid.extend(problem.image - problem.origin), around), mean(last, around), mean(flat, around)]
-    ground = problem.once("ground", lambda: _ground(problem, guides[0], guides[2]))
-    guides += [mean(abs(last - flat), around), mean(abs(last - probe), around), mean(problem.seen, around)]
-    candidates = [*runs, mean(last, gaussian_gain(problem, _NEAR)), mean(probe, around)]
-    far = gaussian_gain(problem, _FAR)
-    guides += [mean(last, far), mean(xp.sqrt(last), far) ** 2]
-    candidates += [mean(flat, far), backend.zeros(problem.shape) + ground]
+def _blended(
+    problem: Problem, conditions: list[float], ground: float, mean: Mean, observed: Array, seen: Array, *runs: Array
+) -> Array:
+    backend, (last, probe, flat, _) = problem.backend, runs
+    guides = [mean(x, _AROUND) for x in (observed, last, flat)]
+    guides += [mean(abs(last - flat), _AROUND), mean(abs(last - probe), _AROUND), mean(seen, _AROUND)]
+    guides += [mean(last, _FAR), mean(backend.xp.sqrt(last), _FAR) ** 2]
+    candidates = [*runs, mean(last, _NEAR), mean(probe, _AROUND), mean(flat, _FAR), backend.zeros(last.shape) + ground]
     spread = snapped(log(np.sum(problem.host_psf**2)))
     return blend(problem, "stack" if last.ndim == 3 else "plane", candidates, guides, [*conditions, spread])
 
 
-def _with_spots_of(problem: Problem, blended: Array, last: Array) -> Array:
+def _with_spots_of(xp: Any, mean: Mean, blended: Array, last: Array, seen: Array) -> Array:
     """A blend does not conserve light. So what stands well above its surroundings is taken from the longest run."""
-    mean, xp, around = problem.backend.filter, problem.backend.xp, gaussian_gain(problem, _AROUND)
-    ours, surroundings = (abs(mean(blended, gain)) + FAINT for gain in (around, gaussian_gain(problem, _FAR)))
+    ours, surroundings = (abs(mean(blended, deviation)) + FAINT for deviation in (_AROUND, _FAR))
     prominent = xp.clip(ours / (_SPOT_PROMINENCE * surroundings) - 1, 0, 1)
-    inner = xp.clip(20 * (mean(problem.seen, around) - 0.93), 0, 1)  # a long run errs at the borders
+    inner = xp.clip(20 * (mean(seen, _AROUND) - 0.93), 0, 1)  # a long run errs at the borders
     return blended + prominent * inner * (last - blended)
 
 
@@ -129,12 +141,14 @@ def _sampled(problem: Problem, image: Array) -> np.ndarray:
 
 def _ground(problem: Problem, observed: Array, restored: Array) -> float:
     """What is left of the image's darkest part once its haze is gone. A moat is what lies under that."""
-    observed, restored = (_sampled(problem, x[problem.grid.inside]) for x in (observed, restored))
+    mean = means_on(problem.backend, problem.shape)
+    observed, restored = (_sampled(problem, mean(x, _AROUND)[problem.grid.inside]) for x in (observed, restored))
     return snapped_values(np.median(restored[observed <= np.percentile(observed, 5)]), 16)
 
 
 def signs_of(problem: Problem, estimate: Array, earlier_misfit: float, misfit: float) -> Signs:
     backend, inside = problem.backend, estimate[problem.grid.inside]
+    backend.make_room()
     values = _sampled(problem, inside)
     lit = np.maximum(values - np.percentile(values, 20), 1e-9)
     steps = (

@@ -14,16 +14,18 @@ from ..observation.light import STAND_IN_COUNTS
 from ..observation.problem import Problem
 from ..observation.snapping import snapped_values
 from .base import Monitor
-from .blend import blend, gaussian_gain
+from .blend import blend
+from .local_means import Mean, gaussian_gain, in_slabs
 from .lucy_steps import Lucy
 from .natural import Natural
 
 # Widths are in deviations of the Gaussian that is as concentrated as the PSF.
 _ROUGH_SKY, _FINE_SKY, _SKY_ROUNDS = 5.0, 3.0, 8
-_PASSES = (_ROUGH_SKY, 22, 0.2), (_ROUGH_SKY, 8, 0.3), (_FINE_SKY, 0, 0.85)  # the sky, rough steps, and progress
+_ROUGH_PASSES, _POINTS_DONE = ((22, 0.2), (8, 0.3)), 0.85  # steps, and the progress after them
 _EARLY_STEPS, _LATE_STEPS, _REFIT_STEPS = 25, 45, 6
 _ROUGH_MARGIN, _FINE_MARGIN = 0.7, 0.4  # how far under the sky the floor lies, in deviations of the noise
 _SURROUNDINGS, _LEAST_PROMINENCE = 3.5, 1.35  # a width, and a point's peak over the mean within that width
+_NEAR, _CLOSE, _FAR = 0.6, 1.5, 7.0  # the other widths of the means that guide the blend
 _STRAY_SHARE = 0.1  # of a star's light, what the blend may drop; a source that loses twice as much is extended
 _PSF_ERROR = 0.25  # as a share of a star's own light at a pixel
 
@@ -39,27 +41,30 @@ _DEEPEST = 0.5  # how far under the sky the result may go
 @dataclass(frozen=True)
 class Stars(Natural):
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        backend, inside, rest, rough = problem.backend, problem.grid.inside, problem.image, None
-        clutter = max(1.0, snapped_values(problem.survey.clutter / problem.survey.noise_std))
-        # The stars' wings raise the first sky, so it is found again after rough passes have taken them out.
-        for width, rough_steps, until in _PASSES:
-            sky = _sky(problem, rest, width, clutter)[inside]
-            if rest is not problem.image:
-                clutter = problem.once("clutter", partial(_deviation_below, problem, rest - sky))
-            if rough_steps:
-                rough = _above(problem, problem.image - sky, _ROUGH_MARGIN, rough).advance(
-                    monitor.count(rough_steps, until)
-                )
-                points = _rough_points(problem, rough, clutter)
-            else:
-                points = rough = None  # their memory is needed
-                points = _points(problem, problem.image - sky, clutter, monitor, until)
-            explained = backend.filter(points, problem.blur.transfer)[inside]
-            rest = sky + _trusted(problem, problem.image - explained - sky, explained, clutter)
+        sky, clutter = _sky_and_clutter(problem, monitor)
+        points = _points(problem, sky, clutter, monitor)
+        problem.forget_coverage()
+        rest = _rest(problem, points, sky, clutter)
+        problem.backend.make_room()
         cautious = Natural(min(self.strength * (_CAUTION * clutter) ** 2, 1000), self.nonnegative)
         smooth = cautious.solve_part(problem, rest, monitor)
+        problem.backend.make_room()
         monitor.scene = "stars"
-        return points + backend.xp.maximum(smooth, problem.grid.extend(sky) - _DEEPEST * clutter)
+        return points + problem.backend.xp.maximum(smooth, problem.grid.extend(sky) - _DEEPEST * clutter)
+
+
+def _sky_and_clutter(problem: Problem, monitor: Monitor) -> tuple[Array, float]:
+    """The stars' wings raise the first sky, so it is found again after rough passes have taken them out."""
+    clutter, rough = max(1.0, snapped_values(problem.survey.clutter / problem.survey.noise_std)), None
+    sky = _sky(problem, problem.image, _ROUGH_SKY, clutter)
+    for (steps, until), next_width in zip(_ROUGH_PASSES, (_ROUGH_SKY, _FINE_SKY)):
+        rough = _above(problem, problem.image - sky, _ROUGH_MARGIN, rough).advance(monitor.count(steps, until))
+        rest = _rest(problem, _rough_points(problem, rough, clutter), sky, clutter)
+        del sky
+        sky = _sky(problem, rest, next_width, clutter)
+        clutter = problem.once("clutter", partial(_deviation_below, problem, rest - sky))
+        del rest
+    return sky, clutter
 
 
 def _above(problem: Problem, image: Array, margin: float, start: Array | None = None) -> Lucy:
@@ -71,34 +76,61 @@ def _above(problem: Problem, image: Array, margin: float, start: Array | None = 
 
 
 def _rough_points(problem: Problem, estimate: Array, clutter: float) -> Array:
-    backend = problem.backend
-    peaks = backend.filter(estimate, problem.blur.transfer) - _ROUGH_MARGIN
-    bright = backend.xp.clip(peaks / (_FAINTEST * clutter) - 1, 0, 1)
-    around = backend.xp.clip(backend.filter(peaks, _local_mean(problem, _SURROUNDINGS)), TINY, None)
-    compact = backend.xp.clip(peaks / around - _LEAST_PROMINENCE, 0, 1)  # a galaxy is bright too
-    return backend.multiply(estimate, bright * compact)
+    backend, width = problem.backend, _SURROUNDINGS * _psf_width(problem)
+
+    def kept(mean: Mean, estimate: Array, blurred: Array) -> Array:
+        peaks = blurred - _ROUGH_MARGIN
+        bright = backend.xp.clip(peaks / (_FAINTEST * clutter) - 1, 0, 1)
+        around = backend.xp.clip(mean(peaks, width), TINY, None)
+        compact = backend.xp.clip(peaks / around - _LEAST_PROMINENCE, 0, 1)  # a galaxy is bright too
+        return backend.multiply(estimate, bright * compact)
+
+    return in_slabs(backend, width, kept, estimate, backend.filter(estimate, problem.blur.transfer))
 
 
-def _points(problem: Problem, above_sky: Array, clutter: float, monitor: Monitor, until: float) -> Array:
+def _points(problem: Problem, sky: Array, clutter: float, monitor: Monitor) -> Array:
     """A fitted blend drops what is noise, a galaxy or the PSF's error. A short refit gives the rest its true flux."""
-    backend, xp, lucy = problem.backend, problem.backend.xp, _above(problem, above_sky, _FINE_MARGIN)
-    early = lucy.advance(monitor.count(_EARLY_STEPS, until - 0.3))
-    late = lucy.advance(monitor.count(_LATE_STEPS, until - 0.05))
+    backend, grid, width = problem.backend, problem.grid, _psf_width(problem)
+    lucy = _above(problem, problem.image - sky, _FINE_MARGIN)
+    early = lucy.advance(monitor.count(_EARLY_STEPS, _POINTS_DONE - 0.3))
+    late = lucy.advance(monitor.count(_LATE_STEPS, _POINTS_DONE - 0.05))
     del lucy
-    near, close, around, far = (_local_mean(problem, widths) for widths in (0.6, 1.5, _SURROUNDINGS, 7.0))
-    peaks, root = backend.filter(late, problem.blur.transfer), xp.sqrt(late)
-    candidates = [late, early, abs(backend.filter(late, gaussian_gain(problem, 0.6))), backend.zeros(problem.shape)]
-    guides = [peaks, *(backend.filter(late, gain) for gain in (near, close, around, far))]
-    guides += [backend.filter(root, gain) ** 2 for gain in (near, close, around)]
-    guides += [backend.filter(abs(problem.grid.extend(above_sky) + _FINE_MARGIN - peaks), close)]
-    conditions = [log(clutter), log(_psf_width(problem)), float(problem.survey.light.evident)]
-    points = blend(problem, "points", candidates, guides, conditions)
-    del candidates, guides, early, late, root
-    points = points * xp.clip(_certainty(problem, points) / clutter - _LEAST_CERTAINTY, 0, 1)
-    kept = abs(backend.filter(backend.filter(points, problem.blur.transfer), close))
-    dropped = xp.clip(backend.filter(peaks, close) - kept - _FINE_MARGIN, 0, None)
-    extended = dropped * xp.clip(dropped / (_STRAY_SHARE * (kept + dropped) + TINY) - 1, 0, 1)
-    return _refitted(problem, points, above_sky - extended[problem.grid.inside], monitor, until)
+    backend.make_room()
+    peaks, blended = backend.filter(late, problem.blur.transfer), partial(_blended, problem, clutter)
+    points = in_slabs(backend, _FAR * width, blended, late, early, peaks, grid.extend(problem.image - sky))
+    del early, late
+    points = points * backend.xp.clip(_certainty(problem, points) / clutter - _LEAST_CERTAINTY, 0, 1)
+    extended = in_slabs(
+        backend, _CLOSE * width, partial(_extended, problem), peaks, backend.filter(points, problem.blur.transfer)
+    )
+    rest = problem.image - sky - extended[grid.inside]
+    del peaks, extended
+    for _ in range(2):  # the points' fluxes and the light between them in turn; a multiplicative step adds no point
+        lucy = _above(problem, rest - _diffuse(problem, rest, points), 0.0, points)
+        del points
+        points = lucy.advance(monitor.count(_REFIT_STEPS, _POINTS_DONE))
+        del lucy
+    return points
+
+
+def _blended(
+    problem: Problem, clutter: float, mean: Mean, late: Array, early: Array, peaks: Array, above_sky: Array
+) -> Array:
+    backend, width, root = problem.backend, _psf_width(problem), problem.backend.xp.sqrt(late)
+    near, close, around, far = (widths * width for widths in (_NEAR, _CLOSE, _SURROUNDINGS, _FAR))
+    candidates = [late, early, abs(mean(late, 0.6)), backend.zeros(late.shape)]
+    guides = [peaks, *(mean(late, deviation) for deviation in (near, close, around, far))]
+    guides += [mean(root, deviation) ** 2 for deviation in (near, close, around)]
+    guides += [mean(abs(above_sky + _FINE_MARGIN - peaks), close)]
+    return blend(problem, "points", candidates, guides, [log(clutter), log(width), float(problem.survey.light.evident)])
+
+
+def _extended(problem: Problem, mean: Mean, before: Array, after: Array) -> Array:
+    """The light of extended sources, from the blurred points before and after the blend."""
+    xp, close = problem.backend.xp, _CLOSE * _psf_width(problem)
+    kept = abs(mean(after, close))
+    dropped = xp.clip(mean(before, close) - kept - _FINE_MARGIN, 0, None)
+    return dropped * xp.clip(dropped / (_STRAY_SHARE * (kept + dropped) + TINY) - 1, 0, 1)
 
 
 def _certainty(problem: Problem, points: Array) -> Array:
@@ -108,23 +140,29 @@ def _certainty(problem: Problem, points: Array) -> Array:
     return problem.backend.filter(points, gain)
 
 
-def _refitted(problem: Problem, points: Array, above_sky: Array, monitor: Monitor, until: float) -> Array:
-    """Fit the points' fluxes and the light between them in turn. A multiplicative step can add no new point."""
-    backend, grid, width = problem.backend, problem.grid, _local_mean(problem, _FINE_SKY)
-    for _ in range(2):
-        residual = above_sky - backend.filter(points, problem.blur.transfer)[grid.inside]
-        diffuse = backend.xp.clip(backend.filter(grid.extend(residual), width)[grid.inside], -_DEEPEST, None)
-        points = _above(problem, above_sky - diffuse, 0.0, points).advance(monitor.count(_REFIT_STEPS, until))
-    return points
+def _diffuse(problem: Problem, above_sky: Array, points: Array) -> Array:
+    backend, grid = problem.backend, problem.grid
+    backend.make_room()
+    residual = grid.extend(above_sky - backend.filter(points, problem.blur.transfer)[grid.inside])
+    return backend.xp.clip(backend.filter(residual, _local_mean(problem, _FINE_SKY))[grid.inside], -_DEEPEST, None)
 
 
-def _trusted(problem: Problem, misfit: Array, explained: Array, clutter: float) -> Array:
-    """No PSF fits a bright star exactly, and restoring the misfit would ring. So it is dropped, or else smoothed."""
-    backend, xp, grid = problem.backend, problem.backend.xp, problem.grid
+def _rest(problem: Problem, points: Array, sky: Array, clutter: float) -> Array:
+    """The image less its points.
+
+    No PSF fits a bright star exactly, and restoring the misfit would ring. So it is dropped, or else smoothed.
+    """
+    backend, xp, grid, close = problem.backend, problem.backend.xp, problem.grid, _CLOSE * _psf_width(problem)
+
+    def calmed(mean: Mean, misfit: Array, explained: Array) -> Array:
+        return misfit + xp.clip(mean(explained, close) / (_GLARE * clutter) - 1, 0, 1) * (mean(misfit, close) - misfit)
+
+    explained = backend.filter(points, problem.blur.transfer)[grid.inside]
+    backend.make_room()
+    misfit = problem.image - explained - sky
     misfit = misfit * xp.clip(1 - (_PSF_ERROR * explained) ** 2 / (misfit * misfit + TINY), 0, 1)
-    misfit, width = xp.clip(misfit, -4 * clutter, None), _local_mean(problem, 1.5)
-    smoothed, glare = (backend.filter(grid.extend(part), width)[grid.inside] for part in (misfit, explained))
-    return misfit + xp.clip(glare / (_GLARE * clutter) - 1, 0, 1) * (smoothed - misfit)
+    misfit, explained = grid.extend(xp.clip(misfit, -4 * clutter, None)), grid.extend(explained)
+    return sky + in_slabs(backend, close, calmed, misfit, explained)[grid.inside]
 
 
 def _psf_width(problem: Problem) -> float:
@@ -132,7 +170,7 @@ def _psf_width(problem: Problem) -> float:
 
 
 def _local_mean(problem: Problem, widths: float) -> Array:
-    return gaussian_gain(problem, widths * _psf_width(problem))
+    return gaussian_gain(problem.backend, problem.shape, widths * _psf_width(problem))
 
 
 def _deviation_below(problem: Problem, excess: Array) -> float:
@@ -147,10 +185,15 @@ def _deviation_below(problem: Problem, excess: Array) -> float:
 def _sky(problem: Problem, image: Array, width: float, clutter: float) -> Array:
     """A local mean that leaves out, round by round, whatever stands above it."""
     backend, gain = problem.backend, _local_mean(problem, width)
+    backend.make_room()
     seen, image = problem.seen, problem.grid.extend(image)
     spread = seen / (abs(backend.filter(seen, gain)) + 1e-6)
     sky = backend.multiply(backend.filter(backend.multiply(image, seen), gain), spread)
     for _ in range(_SKY_ROUNDS):
         clipped = backend.xp.minimum(image, backend.rescale(sky, _SKY_CLIP * clutter, 1.0))
+        del sky
         sky = backend.multiply(backend.filter(backend.multiply(clipped, seen), gain), spread)
-    return sky + (1 - seen) * image
+        del clipped
+    del spread
+    backend.make_room()
+    return (sky + (1 - seen) * image)[problem.grid.inside]

@@ -82,6 +82,18 @@ class Problem:
         """1 over the share of each pixel's light that reaches seen pixels."""
         return 1 / self.backend.xp.clip(self.backend.filter(self.seen, self.blur.adjoint), _LEAST_COVERAGE, None)
 
+    def forget_image(self) -> None:
+        """Free `image` until it is next read, if one pass makes it again."""
+        if self._clipped is None:
+            vars(self).pop("image", None)
+
+    def forget_coverage(self) -> None:
+        """Free what only Richardson-Lucy reads."""
+        vars(self).pop("inverse_coverage", None)
+        vars(self).pop("seen", None)
+        vars(self.blur).pop("adjoint", None)
+        self.backend.make_room()
+
     @cached_property
     def noisy_pixels(self) -> float:
         """How many of the grid's pixels hold noise; filled ones hold none."""
@@ -109,7 +121,7 @@ class Problem:
             spectrum=spectrum.holding(contrast, self.shape),
         )
         problem = Problem(self.grid, self.host_psf, rest, (0.0, None), known, self.bad, None)
-        problem.zero = self.zero
+        problem.zero, problem.image = self.zero, rest
         return problem
 
     def with_residual(self, estimate: Array, share: float) -> Array:

@@ -34,6 +34,9 @@ class NumbaBackend(FusedBackend, NumpyBackend):
     def empty(self, shape: Shape) -> Array:
         return self._pool.empty(shape, self.dtype)
 
+    def make_room(self) -> None:
+        self._pool.clear()
+
     def release(self) -> None:
         self._pool.clear()
         self._scratch.clear()
