@@ -9,6 +9,7 @@ import weakref
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 from math import prod
 from typing import Any
@@ -49,16 +50,17 @@ def in_parallel(work: Callable[[int, int], Any], tasks: int, values: int) -> lis
     count = max(1, min(threads_for(values), tasks))
     if count == 1:
         return [work(0, tasks)]
-    waiting = deque(enumerate(_ranges(tasks, values, count)))
+    # Only this queue refers to `work`, or a helper that is late would keep its arrays alive.
+    waiting = deque(enumerate(partial(work, *limits) for limits in _ranges(tasks, values, count)))
     results = [None] * len(waiting)
 
     def drain() -> None:
         while True:
             try:
-                index, (start, stop) = waiting.popleft()
+                index, call = waiting.popleft()
             except IndexError:
                 return
-            results[index] = work(start, stop)
+            results[index] = call()
 
     helpers = [_executor.submit(drain) for _ in range(count - 1)]
     try:
