@@ -40,8 +40,11 @@ class Natural(Method):
         return BLOCK_SIDE[rank]
 
     def solve(self, problem: Problem, monitor: Monitor) -> Array:
+        return self._refined(problem, problem.observed, monitor)
+
+    def _refined(self, problem: Problem, estimate: Array, monitor: Monitor) -> Array:
         backend, rank, stages = problem.backend, len(problem.shape), list(self._stages(problem))
-        estimate = previous = noisy = problem.observed
+        previous = noisy = estimate
         zero = problem.zero - problem.trend.sharp(problem.shape) if problem.trend and self.nonnegative else problem.zero
         for step in monitor.count(len(stages)):
             flat, gradient, momentum, feedback, rule = stages[step - 1]
@@ -60,7 +63,7 @@ class Natural(Method):
     def solve_part(self, problem: Problem, image: Array, monitor: Monitor) -> Array:
         """Restore another image in a problem's units, for a method that has more to do."""
         part = problem.with_image(image)
-        estimate = self.solve(part, monitor)
+        estimate = self._refined(part, part.surrender_observed(), monitor)
         return estimate + part.trend.sharp(problem.shape) if part.trend else estimate
 
     def _stages(self, problem: Problem) -> Iterator[Stage]:

@@ -82,6 +82,11 @@ class Problem:
         """1 over the share of each pixel's light that reaches seen pixels."""
         return 1 / self.backend.xp.clip(self.backend.filter(self.seen, self.blur.adjoint), _LEAST_COVERAGE, None)
 
+    def surrender_observed(self) -> Array:
+        """`observed`, of which only the spectrum stays here."""
+        _ = self.data
+        return vars(self).pop("observed")
+
     def forget_image(self) -> None:
         """Free `image` until it is next read, if one pass makes it again."""
         if self._clipped is None:
