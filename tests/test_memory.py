@@ -18,7 +18,7 @@ PSF = gd.psf.gaussian(1.2)
 
 @pytest.mark.parametrize("options", [{"method": "em"}, *({"scene": s} for s in ("natural", "stars", "dense"))], ids=str)
 def test_a_large_plane_takes_at_most_16_copies(options):
-    image = np.tile(observe((250, 200), PSF, 2)[0].astype(np.float32), (8, 5))
+    image = np.tile(observe((256, 256), PSF, 2)[0].astype(np.float32), (8, 8))
     gd.deconvolve(image[:128, :128], PSF, backend="numba", **options)
     peak = traced_peak(lambda: gd.deconvolve(image, PSF, backend="numba", **options))
     assert peak <= 16 * 4 * prod(plan_axis(n, side, "open", 8).length for n, side in zip(image.shape, PSF.shape))
