@@ -1,17 +1,19 @@
 """Threads and reusable memory for the CPU kernels.
 
 Numba's own threading layers are each unsafe either after a fork or under concurrent callers, so the kernels
-release the GIL and share a plain thread pool, which a forked child rebuilds.
+release the GIL and share plain helper threads, which a forked child starts afresh. A queue wakes them in half the time
+that `concurrent.futures` takes, and a restoration wakes them thousands of times.
 """
 
 import os
 import weakref
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
 from itertools import pairwise
 from math import prod
+from queue import SimpleQueue
+from threading import Thread
 from typing import Any
 
 import numba
@@ -24,17 +26,45 @@ _VALUES_PER_THREAD = 50_000  # below this, waking a thread costs more than it sa
 _LEAST_TASKS = 8  # some kernels redo a task at the start of each range
 _SMALLEST_POOLED = 1 << 17  # the allocator itself reuses smaller blocks
 CACHE_LINE = 64
-_executor: ThreadPoolExecutor
 
 
-def _start_pool() -> None:
-    global _executor
-    _executor = ThreadPoolExecutor(max(THREADS - 1, 1), "gpudeconv")
+class _Job:
+    """Calls that any thread may take. Only `waiting` refers to them, or a late helper would keep their arrays alive."""
+
+    def __init__(self, calls: Iterable[Callable[[], Any]]) -> None:
+        self.waiting = deque(enumerate(calls))
+        self.outcomes: SimpleQueue[tuple[int, Any]] = SimpleQueue()
+
+    def drain(self) -> None:
+        while outcome := self._take():
+            self.outcomes.put(outcome)
+
+    def _take(self) -> tuple[int, Any] | None:
+        try:
+            index, call = self.waiting.popleft()
+        except IndexError:
+            return None
+        try:
+            return index, call()
+        except Exception as error:
+            return index, error
 
 
-_start_pool()
+def _help(jobs: SimpleQueue[_Job]) -> None:
+    while True:
+        jobs.get().drain()
+
+
+@cache
+def _helpers(count: int) -> SimpleQueue[_Job]:
+    jobs: SimpleQueue[_Job] = SimpleQueue()
+    for _ in range(count):
+        Thread(target=_help, args=(jobs,), name="gpudeconv", daemon=True).start()
+    return jobs
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_pool)
+    os.register_at_fork(after_in_child=_helpers.cache_clear)
 
 
 def threads_for(values: int) -> int:
@@ -50,26 +80,15 @@ def in_parallel(work: Callable[[int, int], Any], tasks: int, values: int) -> lis
     count = max(1, min(threads_for(values), tasks))
     if count == 1:
         return [work(0, tasks)]
-    # Only this queue refers to `work`, or a helper that is late would keep its arrays alive.
-    waiting = deque(enumerate(partial(work, *limits) for limits in _ranges(tasks, values, count)))
-    results = [None] * len(waiting)
-
-    def drain() -> None:
-        while True:
-            try:
-                index, call = waiting.popleft()
-            except IndexError:
-                return
-            results[index] = call()
-
-    helpers = [_executor.submit(drain) for _ in range(count - 1)]
-    try:
-        drain()
-    finally:
-        waiting.clear()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    job = _Job(partial(work, *limits) for limits in _ranges(tasks, values, count))
+    results = [None] * len(job.waiting)
+    for _ in range(count - 1):
+        _helpers(THREADS - 1).put(job)
+    job.drain()
+    for index, result in [job.outcomes.get() for _ in results]:
+        if isinstance(result, Exception):
+            raise result
+        results[index] = result
     return results
 
 
