@@ -94,6 +94,10 @@ def fourier_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]
     gain = backend.power(data.transfer)
     yield from (data.observed, backend.irfft(data.observed, shape), data.observed, gain)
     yield from (backend.filter(x, gain), backend.filter(x, data.transfer))
+    for planes in (1, -(-2 * shape[0] // 3)):
+        front = backend.zeros(shape)
+        front[:planes] = backend.filter_into_front(x, data.transfer, planes)[:planes]
+        yield backend.filter_from_front(front, data.transfer, planes)
     yield from backend.data_step(x, data, 0.7, measure=True)
     yield backend.data_step(x, data, 0.3, keep=0.0, prior=gain, ridge=0.4)[0]
     yield from backend.invert(data, gain, gain * gain + 0.1, shape, True)

@@ -181,6 +181,14 @@ class Backend(ABC):
         """Multiply the half spectrum of `x` by a real or complex gain."""
         return self.irfft(self.rfft(x) * gain, tuple(x.shape))
 
+    def filter_into_front(self, x: Array, gain: Array, planes: int) -> Array:
+        """`filter`, when only the first `planes` along the first axis will count. The others are merely finite."""
+        return self.filter(x, gain)
+
+    def filter_from_front(self, x: Array, gain: Array, planes: int) -> Array:
+        """`filter`, when `x` is zero past its first `planes`."""
+        return self.filter(x, gain)
+
     def data_step(
         self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None,
         ridge: float = 0.0, measure: bool = False,

@@ -24,6 +24,8 @@ class Lucy:
         self._transfer, self._adjoint, self._background = problem.blur.transfer, problem.blur.adjoint, floor - zero
         self._counts = backend.xp.clip(problem.grid.extend(backend.rescale(image, -zero, 1.0)), 0, None)
         self._seen, self._gain = problem.seen, problem.inverse_coverage
+        depth = problem.grid.axes[0]
+        self._planes = depth.length if depth.known else depth.seen  # a widefield PSF leaves half of them unseen
         self._accelerate, self._steps = accelerate, 0
         self._blurred: Array = None
         if start is None:
@@ -47,8 +49,8 @@ class Lucy:
         backend, self._steps, self._blurred = self._backend, self._steps + 1, None
         if smoothing:
             self._ahead = backend.smooth_root(self._ahead, smoothing * 2 ** (-self._ahead.ndim / 2), edge)
-        self._blurred = backend.filter(self._ahead, self._transfer)
-        correction = backend.filter(self._excess(), self._adjoint)
+        self._blurred = backend.filter_into_front(self._ahead, self._transfer, self._planes)
+        correction = backend.filter_from_front(self._excess(), self._adjoint, self._planes)
         momentum = self._steps / (self._steps + 3) if self._accelerate else 0.0
         self.estimate, self._ahead = backend.multiplicative_step(
             self._ahead, correction, self._gain, self.estimate, momentum

@@ -118,11 +118,10 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         large = prod(shape[:-1]) >= fourier.ROW_GROUP and shape[-1] >= LANES
         return large and all(plan_for(n, self.dtype) for n in shape)
 
-    def _rows(self, kernel: Any, source: Array, target: Array, shape: Shape) -> Array:
-        arguments = self._flat(source), self._flat(target), *self._plan(shape[-1])
+    def _rows(self, kernel: Any, source: Array, target: Array, shape: Shape, *scalars: float) -> None:
+        arguments = self._flat(source), self._flat(target), *scalars, *self._plan(shape[-1])
         tasks = prod(shape[:-1]) // fourier.ROW_GROUP
         self._run(kernel, tasks, prod(shape), *arguments, scratch=2 * (shape[-1] + 1) * SLOT)
-        return target
 
     def _plan(self, length: int) -> Any:
         return plan_for(length, self.dtype)
@@ -139,17 +138,22 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         )
         return sum(parts)
 
-    def _forward_but_first_axis(self, image: Array) -> Array:
+    def _forward_but_first_axis(self, image: Array, planes: int | None = None) -> Array:
         spectrum = self._pool.empty((*image.shape[:-1], image.shape[-1] // 2 + 1), self._complex)
-        self._rows(fourier.rows_forward, image, spectrum, image.shape)
+        front = spectrum[:planes]
+        self._rows(fourier.rows_forward, image[:planes], front, image[:planes].shape)
         if image.ndim == 3:
-            self._columns(spectrum, spectrum, 1, fourier.FORWARD)
+            self._columns(front, front, 1, fourier.FORWARD)
+        spectrum[len(front) :] = 0
         return spectrum
 
-    def _inverse_but_first_axis(self, spectrum: Array, shape: Shape) -> Array:
+    def _inverse_but_first_axis(self, spectrum: Array, shape: Shape, planes: int | None = None) -> Array:
+        image, front = self.empty(shape), spectrum[:planes]
         if len(shape) == 3:
-            self._columns(spectrum, spectrum, 1, fourier.INVERSE)
-        return self._rows(fourier.rows_inverse, spectrum, self.empty(shape), shape)
+            self._columns(front, front, 1, fourier.INVERSE)
+        self._rows(fourier.rows_inverse, front, image[:planes], image[:planes].shape, 1 / image.size)
+        image[len(front) :] = 0
+        return image
 
     def rfft(self, image: Array) -> Array:
         if not self._has_fft(image.shape):
@@ -166,12 +170,22 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         return self._inverse_but_first_axis(partial, shape)
 
     def filter(self, x: Array, gain: Array) -> Array:
+        return self._filter(x, gain, len(x), len(x))
+
+    def filter_into_front(self, x: Array, gain: Array, planes: int) -> Array:
+        return self._filter(x, gain, len(x), planes)
+
+    def filter_from_front(self, x: Array, gain: Array, planes: int) -> Array:
+        return self._filter(x, gain, planes, len(x))
+
+    def _filter(self, x: Array, gain: Array, planes_in: int, planes_out: int) -> Array:
         if not self._has_fft(x.shape):
             return super().filter(x, gain)
-        spectrum = self._forward_but_first_axis(x)
+        fewest = -(-fourier.ROW_GROUP // prod(x.shape[1:-1]))
+        spectrum = self._forward_but_first_axis(x, max(planes_in, fewest))
         mode = fourier.COMPLEX_GAIN if gain.dtype.kind == "c" else fourier.REAL_GAIN
         self._columns(spectrum, spectrum, 0, mode, (gain, None, None, None))
-        return self._inverse_but_first_axis(spectrum, x.shape)
+        return self._inverse_but_first_axis(spectrum, x.shape, max(planes_out, fewest))
 
     def data_step(
         self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None,

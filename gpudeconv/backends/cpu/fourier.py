@@ -58,10 +58,11 @@ def rows_forward(
 
 @kernel
 def rows_inverse(
-    spectrum: Flat, image: Flat, radices: Flat, twiddles: Flat, places: Flat, work: Flat, start: int, stop: int
-) -> None:
+    spectrum: Flat, image: Flat, scale: float, radices: Flat, twiddles: Flat, places: Flat,
+    work: Flat, start: int, stop: int,
+) -> None:  # fmt: skip
     n = places.size
-    rows, kept, scale = image.size // n, n // 2 + 1, 1 / image.size
+    rows, kept = image.size // n, n // 2 + 1
     upper, lower = n * SLOT, (n + kept) * SLOT
     for row in range(start * ROW_GROUP, _end_row(stop, rows), ROW_GROUP):
         row = min(row, rows - ROW_GROUP)

@@ -257,7 +257,7 @@ def store_some(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> 
         with builder.if_else(builder.icmp_signed(">=", values[2], values[2].type(LANES)), likely=True) as (whole, part):
             with whole:
                 builder.store(values[3], address, align=array.dtype.bitwidth // 8)
-            with part:
+            with part, builder.if_then(builder.icmp_signed(">", values[2], values[2].type(0))):  # masks are slow on AMD
                 arguments = values[3], address, _INT32(4), _first_lanes(builder, values[2])
                 _call(builder, f"llvm.masked.store.{_suffix(values[3].type)}.p0", ir.VoidType(), *arguments)
 
