@@ -2,10 +2,9 @@
 
 from math import cos, pi
 
-from .layers import GROUP
+from .layers import GROUP, Four
 from .simd import LANES, Flat, Vec, broadcast, inline, load, routine, splat, store
 
-Four = tuple[Vec, Vec, Vec, Vec]
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = (cos(k * pi / 16) / 2 for k in range(1, 8))
 _ROOT_TWO = 2**0.5
 
