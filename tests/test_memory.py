@@ -9,11 +9,18 @@ from scipy import signal
 import gpudeconv as gd
 from gpudeconv.memory import traced_peak
 from gpudeconv.methods import local_means
+from gpudeconv.methods.specimens import Specimen
 from gpudeconv.observation.borders import plan_axis
 
 from .scenes import observe
 
 PSF = gd.psf.gaussian(1.2)
+
+
+def spots(shape, psf):
+    rng, truth = np.random.default_rng(0), np.zeros(shape)
+    truth[tuple(rng.integers(0, n, 90) for n in shape)] = 10 ** rng.uniform(2, 4.5, 90)
+    return rng.poisson(50 + signal.fftconvolve(truth, psf, "same"))
 
 
 @pytest.mark.parametrize("options", [{"method": "em"}, *({"scene": s} for s in ("natural", "stars", "dense"))], ids=str)
@@ -24,13 +31,23 @@ def test_a_large_plane_takes_at_most_16_copies(options):
     assert peak <= 16 * 4 * prod(plan_axis(n, side, "open", 8).length for n, side in zip(image.shape, PSF.shape))
 
 
-@pytest.mark.parametrize("scene", ["stars", "sparse"])
-def test_slabs_give_what_the_whole_grid_gives(monkeypatch, scene):
-    rng, truth = np.random.default_rng(0), np.full((700, 48), 50.0)
-    truth[rng.integers(0, 700, 90), rng.integers(0, 48, 90)] += 10 ** rng.uniform(2, 4.5, 90)
-    image = rng.poisson(signal.convolve2d(truth, PSF, "same", "symm"))
-    whole = gd.deconvolve(image, PSF, scene=scene)
+def test_a_wide_stack_takes_at_most_16_copies():
+    psf = gd.psf.gaussian(1.2, ndim=3)
+    image = spots((32, 256, 256), psf).astype(np.float32)
+    gd.deconvolve(image[:, :40, :40], psf, backend="numba", scene="dense")
+    peak = traced_peak(lambda: gd.deconvolve(image, psf, backend="numba", scene="dense"))
+    axes = zip(image.shape, psf.shape, Specimen().margins(3))
+    assert peak <= 16 * 4 * prod(plan_axis(n, side, "open", 1, margin=margin).length for n, side, margin in axes)
+
+
+@pytest.mark.parametrize(
+    ("scene", "shape"), [("stars", (700, 48)), ("stars", (48, 700)), ("sparse", (700, 48)), ("sparse", (12, 220, 20))]
+)
+def test_slabs_give_what_the_whole_grid_gives(monkeypatch, scene, shape):
+    psf = gd.psf.gaussian(1.2, ndim=len(shape))
+    image = spots(shape, psf)
+    whole = gd.deconvolve(image, psf, scene=scene)
     monkeypatch.setattr(local_means, "LEAST_IN_SLABS", 0)
-    in_slabs = gd.deconvolve(image, PSF, scene=scene)
+    in_slabs = gd.deconvolve(image, psf, scene=scene)
     assert (in_slabs != whole).any()
     np.testing.assert_allclose(in_slabs, whole, rtol=0.01, atol=0.2)  # the noise's deviation is 7

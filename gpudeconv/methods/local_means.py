@@ -12,8 +12,6 @@ from ..backends.terms import Array, Shape
 from ..observation.blur import frequencies
 from ..observation.borders import fast_length
 
-Mean = Callable[[Array, float], Array]
-"""Takes an array and a deviation in pixels."""
 LEAST_IN_SLABS = 500_000  # pixels
 _SLABS, _REACH = 8, 5.0  # the reach is in deviations
 
@@ -24,22 +22,34 @@ def gaussian_gain(backend: Backend, shape: Shape, deviation: float) -> Array:
     return reduce(mul, map(backend.asarray, factors))
 
 
-def means_on(backend: Backend, shape: Shape) -> Mean:
-    """A function that keeps its gains for as long as it lives."""
-    gain = cache(partial(gaussian_gain, backend, shape))
-    return lambda x, deviation: backend.filter(x, gain(deviation))
+class Slab:
+    """Takes arrays that have a halo on both ends of one axis, and gives arrays without it."""
+
+    def __init__(self, backend: Backend, shape: Shape, axis: int = 0, rows: np.ndarray | None = None) -> None:
+        self._backend, self._axis, self._rows = backend, axis, rows
+        self._gain = cache(partial(gaussian_gain, backend, shape))
+
+    def core(self, x: Array) -> Array:
+        return x if self._rows is None else self._backend.take(x, self._rows, self._axis)
+
+    def mean(self, x: Array, deviation: float) -> Array:
+        return self.core(self._backend.filter(x, self._gain(deviation)))
 
 
 def in_slabs(backend: Backend, widest: float, work: Callable[..., Array], *arrays: Array) -> Array:
-    """``work(mean, *arrays)``, which looks no further than one mean of deviation `widest`, a few rows at a time."""
-    (rows, *rest), halo = arrays[0].shape, ceil(_REACH * widest)
-    length = fast_length(max(ceil(rows / _SLABS), 4 * halo) + 2 * halo, 2)
+    """``work(slab, *arrays)``, whose means have deviations up to `widest`, on a part of the longest axis at a time."""
+    shape, halo = tuple(arrays[0].shape), ceil(_REACH * widest)
+    rows = max(shape)
+    axis, count = shape.index(rows), ceil(rows / _SLABS)
+    length = fast_length(count + 2 * halo, 2)
     backend.make_room()
-    if rows * prod(rest) < LEAST_IN_SLABS or 2 * length > rows:
-        return work(means_on(backend, (rows, *rest)), *arrays)
-    result, mean = backend.zeros((rows, *rest)), means_on(backend, (length, *rest))
-    for start in range(0, rows, length - 2 * halo):
-        taken, count = (start - halo + np.arange(length)) % rows, min(length - 2 * halo, rows - start)
-        result[start : start + count] = work(mean, *(backend.take(x, taken, 0) for x in arrays))[halo : halo + count]
+    if prod(shape) < LEAST_IN_SLABS or 2 * length > rows:
+        return work(Slab(backend, shape), *arrays)
+    slab = Slab(backend, (*shape[:axis], length, *shape[axis + 1 :]), axis, halo + np.arange(count))
+    result = backend.zeros(shape)
+    for start in range(0, rows, count):
+        start = min(start, rows - count)
+        parts = (backend.take(x, (start - halo + np.arange(length)) % rows, axis) for x in arrays)
+        result[(*[slice(None)] * axis, slice(start, start + count))] = work(slab, *parts)
     backend.make_room()
     return result

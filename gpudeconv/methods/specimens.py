@@ -15,7 +15,7 @@ from ..observation.problem import Problem
 from ..observation.snapping import snapped, snapped_values
 from .base import Method, Monitor, option, strength_option
 from .blend import blend
-from .local_means import Mean, in_slabs, means_on
+from .local_means import Slab, in_slabs
 from .lucy_steps import Lucy
 from .natural import Natural
 
@@ -115,23 +115,24 @@ class Specimen(Method):
 
 
 def _blended(
-    problem: Problem, conditions: list[float], ground: float, mean: Mean, observed: Array, seen: Array, *runs: Array
+    problem: Problem, conditions: list[float], ground: float, slab: Slab, observed: Array, seen: Array, *runs: Array
 ) -> Array:
-    backend, (last, probe, flat, _) = problem.backend, runs
+    backend, mean, (last, probe, flat, _) = problem.backend, slab.mean, runs
     guides = [mean(x, _AROUND) for x in (observed, last, flat)]
     guides += [mean(abs(last - flat), _AROUND), mean(abs(last - probe), _AROUND), mean(seen, _AROUND)]
     guides += [mean(last, _FAR), mean(backend.xp.sqrt(last), _FAR) ** 2]
-    candidates = [*runs, mean(last, _NEAR), mean(probe, _AROUND), mean(flat, _FAR), backend.zeros(last.shape) + ground]
+    candidates = [*map(slab.core, runs), mean(last, _NEAR), mean(probe, _AROUND), mean(flat, _FAR)]
+    candidates += [backend.zeros(guides[0].shape) + ground]
     spread = snapped(log(np.sum(problem.host_psf**2)))
     return blend(problem, "stack" if last.ndim == 3 else "plane", candidates, guides, [*conditions, spread])
 
 
-def _with_spots_of(xp: Any, mean: Mean, blended: Array, last: Array, seen: Array) -> Array:
+def _with_spots_of(xp: Any, slab: Slab, blended: Array, last: Array, seen: Array) -> Array:
     """A blend does not conserve light. So what stands well above its surroundings is taken from the longest run."""
-    ours, surroundings = (abs(mean(blended, deviation)) + FAINT for deviation in (_AROUND, _FAR))
+    ours, surroundings = (abs(slab.mean(blended, deviation)) + FAINT for deviation in (_AROUND, _FAR))
     prominent = xp.clip(ours / (_SPOT_PROMINENCE * surroundings) - 1, 0, 1)
-    inner = xp.clip(20 * (mean(seen, _AROUND) - 0.93), 0, 1)  # a long run errs at the borders
-    return blended + prominent * inner * (last - blended)
+    inner = xp.clip(20 * (slab.mean(seen, _AROUND) - 0.93), 0, 1)  # a long run errs at the borders
+    return slab.core(blended) + prominent * inner * slab.core(last - blended)
 
 
 def _sampled(problem: Problem, image: Array) -> np.ndarray:
@@ -141,7 +142,7 @@ def _sampled(problem: Problem, image: Array) -> np.ndarray:
 
 def _ground(problem: Problem, observed: Array, restored: Array) -> float:
     """What is left of the image's darkest part once its haze is gone. A moat is what lies under that."""
-    mean = means_on(problem.backend, problem.shape)
+    mean = Slab(problem.backend, problem.shape).mean
     observed, restored = (_sampled(problem, mean(x, _AROUND)[problem.grid.inside]) for x in (observed, restored))
     return snapped_values(np.median(restored[observed <= np.percentile(observed, 5)]), 16)
 

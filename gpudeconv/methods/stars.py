@@ -15,7 +15,7 @@ from ..observation.problem import Problem
 from ..observation.snapping import snapped_values
 from .base import Monitor
 from .blend import blend
-from .local_means import Mean, gaussian_gain, in_slabs
+from .local_means import Slab, gaussian_gain, in_slabs
 from .lucy_steps import Lucy
 from .natural import Natural
 
@@ -78,12 +78,12 @@ def _above(problem: Problem, image: Array, margin: float, start: Array | None = 
 def _rough_points(problem: Problem, estimate: Array, clutter: float) -> Array:
     backend, width = problem.backend, _SURROUNDINGS * _psf_width(problem)
 
-    def kept(mean: Mean, estimate: Array, blurred: Array) -> Array:
+    def kept(slab: Slab, estimate: Array, blurred: Array) -> Array:
         peaks = blurred - _ROUGH_MARGIN
+        peaks, around = slab.core(peaks), backend.xp.clip(slab.mean(peaks, width), TINY, None)
         bright = backend.xp.clip(peaks / (_FAINTEST * clutter) - 1, 0, 1)
-        around = backend.xp.clip(mean(peaks, width), TINY, None)
         compact = backend.xp.clip(peaks / around - _LEAST_PROMINENCE, 0, 1)  # a galaxy is bright too
-        return backend.multiply(estimate, bright * compact)
+        return backend.multiply(slab.core(estimate), bright * compact)
 
     return in_slabs(backend, width, kept, estimate, backend.filter(estimate, problem.blur.transfer))
 
@@ -114,22 +114,22 @@ def _points(problem: Problem, sky: Array, clutter: float, monitor: Monitor) -> A
 
 
 def _blended(
-    problem: Problem, clutter: float, mean: Mean, late: Array, early: Array, peaks: Array, above_sky: Array
+    problem: Problem, clutter: float, slab: Slab, late: Array, early: Array, peaks: Array, above_sky: Array
 ) -> Array:
-    backend, width, root = problem.backend, _psf_width(problem), problem.backend.xp.sqrt(late)
+    backend, mean, width, root = problem.backend, slab.mean, _psf_width(problem), problem.backend.xp.sqrt(late)
     near, close, around, far = (widths * width for widths in (_NEAR, _CLOSE, _SURROUNDINGS, _FAR))
-    candidates = [late, early, abs(mean(late, 0.6)), backend.zeros(late.shape)]
-    guides = [peaks, *(mean(late, deviation) for deviation in (near, close, around, far))]
+    guides = [slab.core(peaks), *(mean(late, deviation) for deviation in (near, close, around, far))]
     guides += [mean(root, deviation) ** 2 for deviation in (near, close, around)]
     guides += [mean(abs(above_sky + _FINE_MARGIN - peaks), close)]
+    candidates = [slab.core(late), slab.core(early), abs(mean(late, 0.6)), backend.zeros(guides[0].shape)]
     return blend(problem, "points", candidates, guides, [log(clutter), log(width), float(problem.survey.light.evident)])
 
 
-def _extended(problem: Problem, mean: Mean, before: Array, after: Array) -> Array:
+def _extended(problem: Problem, slab: Slab, before: Array, after: Array) -> Array:
     """The light of extended sources, from the blurred points before and after the blend."""
     xp, close = problem.backend.xp, _CLOSE * _psf_width(problem)
-    kept = abs(mean(after, close))
-    dropped = xp.clip(mean(before, close) - kept - _FINE_MARGIN, 0, None)
+    kept = abs(slab.mean(after, close))
+    dropped = xp.clip(slab.mean(before, close) - kept - _FINE_MARGIN, 0, None)
     return dropped * xp.clip(dropped / (_STRAY_SHARE * (kept + dropped) + TINY) - 1, 0, 1)
 
 
@@ -154,8 +154,9 @@ def _rest(problem: Problem, points: Array, sky: Array, clutter: float) -> Array:
     """
     backend, xp, grid, close = problem.backend, problem.backend.xp, problem.grid, _CLOSE * _psf_width(problem)
 
-    def calmed(mean: Mean, misfit: Array, explained: Array) -> Array:
-        return misfit + xp.clip(mean(explained, close) / (_GLARE * clutter) - 1, 0, 1) * (mean(misfit, close) - misfit)
+    def calmed(slab: Slab, misfit: Array, explained: Array) -> Array:
+        glare, own = xp.clip(slab.mean(explained, close) / (_GLARE * clutter) - 1, 0, 1), slab.core(misfit)
+        return own + glare * (slab.mean(misfit, close) - own)
 
     explained = backend.filter(points, problem.blur.transfer)[grid.inside]
     backend.make_room()

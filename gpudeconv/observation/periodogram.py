@@ -66,14 +66,13 @@ def as_patches(mosaic: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
 
 def periodogram(patches: np.ndarray, seen: np.ndarray | None, psf: np.ndarray) -> Periodogram:
     """Bin the patches' windowed power. Unseen and perfectly flat parts hold no noise, so they carry no weight."""
-    shape, axes = patches.shape[1:], tuple(range(1, patches.ndim))
+    shape = patches.shape[1:]
     tapers = list(map(_taper, shape))
     window = reduce(np.multiply, np.ix_(*tapers))
     live = _live(patches, seen)
     exposure = max(np.sum(live.sum(0) * window**2), 1e-3 * np.sum(window**2))
-    means = (patches * window).sum(axes, keepdims=True) / window.sum()
-    spectra = np.fft.rfftn((patches - means) * window, axes=axes)
-    power = (spectra.real**2 + spectra.imag**2).sum(0) / exposure
+    spectra = (np.fft.rfftn((patch - np.average(patch, weights=window)) * window) for patch in patches)
+    power = sum(spectrum.real**2 + spectrum.imag**2 for spectrum in spectra) / exposure
     radius = np.sqrt(sum(f**2 for f in frequencies(shape)))
     kept = radius > min(max(LOWEST, 2 / max(shape)), 0.2)
     power, gain, u = power[kept], _windowed_gain(psf, tapers)[kept], np.log(radius[kept] / PIVOT)
@@ -108,7 +107,7 @@ def level_correction(lines: np.ndarray, patches: np.ndarray, variance: float) ->
     window = reduce(np.multiply, np.ix_(*map(_taper, patches.shape[1:])))[..., _LAG // 2 : -_LAG // 2] ** 2
     steps = lines[..., _LAG:] - lines[..., :-_LAG]
     whole = np.nansum(steps**2) / max(np.isfinite(steps).sum(), 1)
-    sampled = np.average(((patches[..., _LAG:] - patches[..., :-_LAG]) ** 2).mean(0), weights=window)
+    sampled = np.mean([np.average((one[..., _LAG:] - one[..., :-_LAG]) ** 2, weights=window) for one in patches])
     whole, sampled = (max(energy - 2 * variance, 0.2 * variance) for energy in (whole, sampled))
     return snapped(float(np.clip(log(whole / sampled), -2, 2)), 32)
 
@@ -155,5 +154,6 @@ def quiet_deviation(patches: np.ndarray, seen: np.ndarray | None) -> float:
     side = _FLAT_BLOCK[patches.ndim - 1]
     if min(patches.shape[1:]) <= side:
         return np.inf
-    powers = (whole_blocks(finest_detail(np.where(_live(patches, seen), patches, np.nan)), side) ** 2).mean(1)
+    parts = (np.where(live, patch, np.nan)[None] for live, patch in zip(_live(patches, seen), patches))
+    powers = np.concatenate([(whole_blocks(finest_detail(part), side) ** 2).mean(1) for part in parts])
     return float(np.sqrt(np.percentile(powers, 10))) if powers.size else np.inf

@@ -67,7 +67,7 @@ class Survey:
         noise_std = noise_std if gain is None else "fit"  # beside a gain, what is stated is only the read noise
         self._estimated = noise_std == "fit"
         if isinstance(noise_std, str):
-            found = sqrt(self._fit[0]) if self._estimated else snapped_values(median_deviation(self._sample.patches))
+            found = sqrt(self._fit[0]) if self._estimated else self._median_share()
             found *= hypot(1, _FEW_PIXELS / prod(shape))
             self.relative_noise = max(found, _LEAST_ESTIMATED_NOISE, snapped_values(least_noise_std / deviation))
         elif noise_std < _LEAST_STATED_NOISE * deviation:
@@ -81,7 +81,7 @@ class Survey:
         variance = (self.noise_std / self._deviation) ** 2
         reusable = self._estimated and isclose(self._fit[0], variance, rel_tol=0.01)
         _, fitted = self._fit if reusable else fit_noise(self._periodogram, variance)
-        level = fitted.level + level_correction(self._sample.lines, self._sample.patches, variance)
+        level = fitted.level + level_correction(self._sample.lines, self._sample.patches, self.noise_std**2)
         return replace(fitted, level=level).holding(self.contrast, self._shape)
 
     @property
@@ -98,7 +98,7 @@ class Survey:
         share = sqrt(self._fit[0]) if self._estimated else 0.0
         if share <= _FAINT:
             return 0.0
-        unevenness = share / max(quiet_deviation(self._sample.patches, self._sample.seen), 1e-9)
+        unevenness = share / max(quiet_deviation(self._sample.patches, self._sample.seen) / self._deviation, 1e-9)
         return round(8 * min(share / _FAINT - 1, max(unevenness / _UNEVEN - 1, 0), 1)) / 8
 
     @cached_property
@@ -120,11 +120,11 @@ class Survey:
 
     @cached_property
     def _good_patches(self) -> np.ndarray:
-        patches, seen, _ = self._drawn
+        patches, seen, _ = self._sample
         return patches if seen is None else np.where(seen > 0.5, patches, np.nan)
 
     @cached_property
-    def _drawn(self) -> Sample:
+    def _sample(self) -> Sample:
         return self._draw()
 
     def frozen(self) -> Calibration:
@@ -141,14 +141,13 @@ class Survey:
             dict(self.choices),
         )
 
-    @cached_property
-    def _sample(self) -> Sample:
-        patches, seen, lines = self._drawn
-        return Sample(patches / self._deviation, seen, lines / self._deviation)
+    def _median_share(self) -> float:
+        return snapped_values(median_deviation(self._sample.patches) / self._deviation)
 
     @cached_property
     def _periodogram(self) -> Periodogram:
-        return periodogram(self._sample.patches, self._sample.seen, self._psf)
+        found = periodogram(self._sample.patches, self._sample.seen, self._psf)
+        return replace(found, power=found.power / self._deviation**2)
 
     @cached_property
     def _fit(self) -> tuple[float, SceneSpectrum]:
