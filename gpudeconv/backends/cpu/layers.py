@@ -9,49 +9,69 @@ from .simd import LANES, Flat, Vec, broadcast, inline, load, maximum, routine, s
 
 Four = tuple[Vec, Vec, Vec, Vec]
 GROUP = 2 * LANES
-OUTPUTS_AT_ONCE = 4  # with two vectors each, enough sums to hide their latency
+OUTPUT_MULTIPLE = 4
 RECTIFIED, LINEAR = 0.0, -np.inf
 
 
 def in_reading_order(weights: np.ndarray) -> np.ndarray:
-    return weights.reshape(len(weights), -1, OUTPUTS_AT_ONCE).swapaxes(0, 1)
+    """Outputs are summed in sixes, which hide a multiply-add's latency in 16 registers, and the last few in fours."""
+    sixes, fours = np.split(weights, [weights.shape[1] // 12 * 12], axis=1)
+    runs = (sixes, 6), (fours, 4)
+    return np.concatenate([part.reshape(len(part), -1, run).swapaxes(0, 1).ravel() for part, run in runs])
 
 
 @inline
-def _broadcast_four(bias: Flat, o: int) -> Four:
-    return broadcast(bias, o), broadcast(bias, o + 1), broadcast(bias, o + 2), broadcast(bias, o + 3)
+def _start_pair(bias: Flat, o: int) -> Four:
+    p, q = broadcast(bias, o), broadcast(bias, o + 1)
+    return p, p, q, q
 
 
 @inline
-def _with_input(sums: Four, x: Vec, weights: Flat, at: int) -> Four:
-    p, q, r, s = _broadcast_four(weights, at)
-    return sums[0] + x * p, sums[1] + x * q, sums[2] + x * r, sums[3] + x * s
+def _with_input(pair: Four, left: Vec, right: Vec, weights: Flat, at: int) -> Four:
+    p, q = broadcast(weights, at), broadcast(weights, at + 1)
+    return pair[0] + left * p, pair[1] + right * p, pair[2] + left * q, pair[3] + right * q
 
 
 @inline
-def _store_outputs(work: Flat, at: int, sums: Four, least: float) -> None:
-    for k, value in enumerate(sums):
-        store(work, at + k * GROUP, maximum(least, value))
+def _store_pair(work: Flat, at: int, pair: Four, least: float) -> None:
+    for k, value in enumerate(pair):
+        store(work, at + k * LANES, maximum(least, value))
+
+
+@inline
+def _sum_pairs(
+    work: Flat, source: int, weights: Flat, bias: Flat, least: float, target: int,
+    inputs: int, o: int, at: int, run: int, pairs: int,
+) -> None:  # fmt: skip
+    """Up to three pairs of outputs from `o`. `pairs` is a constant, so the unused sums are compiled away."""
+    a = _start_pair(bias, o)
+    b = _start_pair(bias, o + 2) if pairs > 1 else a
+    c = _start_pair(bias, o + 4) if pairs > 2 else a
+    for i in range(inputs):
+        left, right = load(work, source + i * GROUP), load(work, source + i * GROUP + LANES)
+        a = _with_input(a, left, right, weights, at + i * run)
+        if pairs > 1:
+            b = _with_input(b, left, right, weights, at + i * run + 2)
+        if pairs > 2:
+            c = _with_input(c, left, right, weights, at + i * run + 4)
+    _store_pair(work, target + o * GROUP, a, least)
+    if pairs > 1:
+        _store_pair(work, target + (o + 2) * GROUP, b, least)
+    if pairs > 2:
+        _store_pair(work, target + (o + 4) * GROUP, c, least)
 
 
 @routine
 def dense(work: Flat, source: int, weights: Flat, bias: Flat, least: float, target: int) -> None:
     """A layer whose weights are `in_reading_order`, and whose outputs are raised to `least`."""
-    inputs = weights.size // bias.size
-    for o in range(0, bias.size, OUTPUTS_AT_ONCE):
-        left = right = _broadcast_four(bias, o)
-        if work.itemsize == 4:
-            for i in range(inputs):
-                at = o * inputs + i * OUTPUTS_AT_ONCE
-                left = _with_input(left, load(work, source + i * GROUP), weights, at)
-                right = _with_input(right, load(work, source + i * GROUP + LANES), weights, at)
-            _store_outputs(work, target + o * GROUP, left, least)
-            _store_outputs(work, target + o * GROUP + LANES, right, least)
-            continue
-        for part in range(0, GROUP, LANES):  # a float64 vector takes two registers, so two at once would spill
-            sums = left
-            for i in range(inputs):
-                sums = _with_input(
-                    sums, load(work, source + i * GROUP + part), weights, o * inputs + i * OUTPUTS_AT_ONCE
-                )
-            _store_outputs(work, target + o * GROUP + part, sums, least)
+    inputs, o, layer = weights.size // bias.size, 0, (work, source, weights, bias, least, target)
+    while o < bias.size:
+        run = 6 if o < bias.size // 12 * 12 else 4
+        if work.itemsize == 8:  # a float64 vector takes two registers, so more than a pair would spill
+            for k in range(0, run, 2):
+                _sum_pairs(*layer, inputs, o + k, o * inputs + k, run, np.intp(1))
+        elif run == 6:
+            _sum_pairs(*layer, inputs, o, o * inputs, np.intp(6), np.intp(3))
+        else:
+            _sum_pairs(*layer, inputs, o, o * inputs, np.intp(4), np.intp(2))
+        o += run
