@@ -13,7 +13,7 @@ from ..protocol import half_spectrum_weights
 from ..terms import MOST_FIELDS, Array, Bank, BlendRule, BlockRule, DataTerm, Rule, Scalar, Shape, Shrinkage
 from . import blends, blocks, filter_bank, fourier, haar, planes, pointwise, roots
 from .butterflies import SLOT, plan_for
-from .layers import OUTPUT_MULTIPLE, in_reading_order
+from .layers import SHORT_RUN, in_reading_order
 from .notice import announce_compilation
 from .simd import LANES
 from .workers import CACHE_LINE, Pool, in_parallel, threads_for
@@ -231,7 +231,7 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         return out
 
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
-        out, spare = self.empty(fields[0].shape), (0, -len(rule.last_bias) % OUTPUT_MULTIPLE)
+        out, spare = self.empty(fields[0].shape), (0, -len(rule.last_bias) % SHORT_RUN)
         first, second, last = map(in_reading_order, (rule.first, rule.second, np.pad(rule.last, ((0, 0), spare))))
         layers = first, rule.first_bias, second, rule.second_bias, last, np.pad(rule.last_bias, spare)
         padded = *fields, *[None] * (MOST_FIELDS - len(fields))  # so that one compilation serves any number

@@ -9,14 +9,18 @@ from .simd import LANES, Flat, Vec, broadcast, inline, load, maximum, routine, s
 
 Four = tuple[Vec, Vec, Vec, Vec]
 GROUP = 2 * LANES
-OUTPUT_MULTIPLE = 4
+LONG_RUN = 6  # outputs summed at once: enough to hide a multiply-add's latency, and they fit in 16 registers
+SHORT_RUN = 4  # for the last few; a layer's outputs are a multiple of it
 RECTIFIED, LINEAR = 0.0, -np.inf
 
 
+@inline
+def _in_long_runs(outputs: int) -> int:
+    return outputs - outputs % (2 * LONG_RUN)  # an even number of them leaves whole short runs
+
+
 def in_reading_order(weights: np.ndarray) -> np.ndarray:
-    """Outputs are summed in sixes, which hide a multiply-add's latency in 16 registers, and the last few in fours."""
-    sixes, fours = np.split(weights, [weights.shape[1] // 12 * 12], axis=1)
-    runs = (sixes, 6), (fours, 4)
+    runs = zip(np.split(weights, [_in_long_runs.py_func(weights.shape[1])], axis=1), (LONG_RUN, SHORT_RUN))
     return np.concatenate([part.reshape(len(part), -1, run).swapaxes(0, 1).ravel() for part, run in runs])
 
 
@@ -66,12 +70,12 @@ def dense(work: Flat, source: int, weights: Flat, bias: Flat, least: float, targ
     """A layer whose weights are `in_reading_order`, and whose outputs are raised to `least`."""
     inputs, o, layer = weights.size // bias.size, 0, (work, source, weights, bias, least, target)
     while o < bias.size:
-        run = 6 if o < bias.size // 12 * 12 else 4
+        run = LONG_RUN if o < _in_long_runs(bias.size) else SHORT_RUN
         if work.itemsize == 8:  # a float64 vector takes two registers, so more than a pair would spill
             for k in range(0, run, 2):
                 _sum_pairs(*layer, inputs, o + k, o * inputs + k, run, np.intp(1))
-        elif run == 6:
-            _sum_pairs(*layer, inputs, o, o * inputs, np.intp(6), np.intp(3))
+        elif run == LONG_RUN:
+            _sum_pairs(*layer, inputs, o, o * inputs, np.intp(LONG_RUN), np.intp(LONG_RUN // 2))
         else:
-            _sum_pairs(*layer, inputs, o, o * inputs, np.intp(4), np.intp(2))
+            _sum_pairs(*layer, inputs, o, o * inputs, np.intp(SHORT_RUN), np.intp(SHORT_RUN // 2))
         o += run
