@@ -12,15 +12,16 @@ import gpudeconv as gd
 
 from .scenes import isnr, observe_scenario, standard_scenarios
 
-WITHIN, INNER = 0.3, np.s_[15:-15, 15:-15]
-LEAST_ISNR = [
-    ({"method": "em"}, np.array([6.93, 4.88, 7.59, 2.94]) - WITHIN),
-    ({"method": "boa"}, np.array([7.46, 5.24, 8.16, 2.84]) - WITHIN),
-    ({"method": "boa", "p": 0.7}, np.array([7.39, 5.24, 7.98]) - WITHIN),
-    ({"method": "forward"}, [6.7, 4.9, 7.3 - WITHIN, 2.2]),
-    ({"method": "cowpath"}, [6.2, 4.5, 6.6, 2.0]),
-    ({"method": "igmm"}, [5.9, 4.2, 6.6, 1.7]),
-    ({"method": "wiener"}, [5.2, 3.6, 5.9, 1.2]),
+WITHIN, INNER = 0.05, np.s_[15:-15, 15:-15]
+MANUALS_ISNR = [
+    ({"method": "em"}, [7.15, 5.30, 7.60, 2.80]),
+    ({"method": "boa"}, [7.39, 5.33, 7.97, 2.60]),
+    ({"method": "boa", "p": 0.7}, [7.23, 5.14, 7.84, 2.41]),
+    ({"method": "forward"}, [7.25, 5.42, 7.63, 2.63]),
+    ({"method": "cowpath"}, [6.72, 4.94, 7.32, 2.39]),
+    ({"method": "igmm"}, [6.37, 4.78, 7.63, 2.43]),
+    ({"method": "wiener"}, [5.39, 3.76, 6.21, 1.44]),
+    ({"method": "richardson_lucy"}, [5.07, 3.43, 5.34, 1.50]),
 ]
 
 
@@ -28,10 +29,10 @@ def load(path):
     return np.asarray(Image.open(path), float)
 
 
-@pytest.mark.parametrize(("options", "least"), LEAST_ISNR, ids=[str(options) for options, _ in LEAST_ISNR])
-def test_cameraman(data, options, least):
+@pytest.mark.parametrize(("options", "figures"), MANUALS_ISNR, ids=[str(options) for options, _ in MANUALS_ISNR])
+def test_cameraman(data, options, figures):
     truth = load(data / "classic/cameraman256.png")
-    for (psf, variance), floor in zip(standard_scenarios(), least):
+    for (psf, variance), floor in zip(standard_scenarios(), np.subtract(figures, WITHIN)):
         observed, std = observe_scenario(truth, psf, variance)
         assert (
             isnr(truth, observed, gd.deconvolve(observed, psf, noise_std=std, boundary="periodic", **options)) > floor
@@ -60,7 +61,7 @@ def test_the_default_on_real_camera_shake(data):
     cases = [shaken(data, image, kernel) for image in range(1, 5) for kernel in range(1, 9)]
     errors = [np.mean((gd.deconvolve(np.float32(observed), psf) - truth)[INNER] ** 2) for observed, psf, truth in cases]
     print(score := np.mean(10 * np.log10(255**2 / np.array(errors))))
-    assert score > 35.2
+    assert score > 35.25
 
 
 def test_the_default_on_the_six_standard_blurs(data):
@@ -71,7 +72,7 @@ def test_the_default_on_the_six_standard_blurs(data):
             isnr(truth, observed, gd.deconvolve(np.float32(observed), psf, noise_std=std, boundary="periodic"))
         )
     print(score := np.mean(scores))
-    assert score > 6.1
+    assert score > 6.2
 
 
 def test_the_default_with_open_borders(data):
@@ -83,7 +84,7 @@ def test_the_default_with_open_borders(data):
         observed += std * np.random.default_rng(0).standard_normal(observed.shape)
         scores.append(isnr(scene[margin, margin], observed, gd.deconvolve(np.float32(observed), psf)))
     print(score := np.mean(scores))
-    assert score > 6.95
+    assert score > 7.05
 
 
 def photon_scores(specimen, psf, peaks, frame=np.s_[...]):
@@ -105,8 +106,8 @@ def test_the_default_on_sparse_and_dense_specimens(data):
     nuclei = ndimage.gaussian_filter(nuclei * np.exp(0.3 * texture / texture.std()), 0.7)
     print(sparse := np.mean(list(photon_scores(bars, psf / psf.sum(), (5000, 500, 50)))))
     print(dense := np.mean(list(photon_scores(nuclei, psf / psf.sum(), (3000, 300, 30), np.s_[8:40, 16:80, 16:80]))))
-    assert sparse > 15.3
-    assert dense > 5.3
+    assert sparse > 18.5
+    assert dense > 9.5
 
 
 def test_the_default_on_stars():
@@ -120,4 +121,4 @@ def test_the_default_on_stars():
         observed += std * np.random.default_rng(0).standard_normal(observed.shape)
         scores.append(isnr(scene[margin, margin], observed, gd.deconvolve(np.float32(observed), psf)))
     print(score := np.mean(scores))
-    assert score > 20
+    assert score > 21.9

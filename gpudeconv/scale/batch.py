@@ -108,7 +108,7 @@ class Batch:
         verdict, started = Verdict(job), perf_counter()
         try:
             record = records.record_for(job.source, self.parameters)
-            if job.target.exists() and records.is_finished(job.target, record):
+            if job.target.exists() and records.is_finished(job.target, record, self.stream.bench.settings):
                 verdict.status = "skipped"
             else:
                 self._require_free(job.target)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict
+from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -37,12 +37,21 @@ def record_for(source: Path, parameters: dict[str, Any]) -> str:
     return json.dumps({"format": RECORD_FORMAT, "gpudeconv": __version__, **parameters, "input": stamp_of(source)})
 
 
-def is_finished(target: Path, record: str) -> bool:
-    """Whether `target` is whole, and came from the same input and settings, by whichever version."""
+def is_finished(target: Path, record: str, settings: Settings) -> bool:
+    """Whether `target` is whole, and came from the same input and settings, by whichever version.
+
+    An option that the other version did not have is taken to have been at its default, or else unset.
+    """
     try:
         with io.reading(target) as contents:
             stored = json.loads(contents.record or "{}")
     except Exception:  # whatever is wrong with it, it is not finished
         return False
-    wanted = json.loads(record)
-    return all(stored.get(key) == wanted[key] for key in ("method", "parameters", "input"))
+    options = (*fields(settings), *fields(settings.method))
+    defaults = {option.name: option.default for option in options if option.default is not MISSING}
+
+    def decisive(whole: dict[str, Any]) -> tuple[Any, ...]:
+        chosen = {name: value for name, value in whole.get("parameters", {}).items() if value != defaults.get(name)}
+        return whole.get("method"), whole.get("input"), chosen
+
+    return decisive(stored) == decisive(json.loads(record))
