@@ -7,8 +7,8 @@ import pytest
 from scipy import fft
 
 from gpudeconv.cli.figures import chart
+from gpudeconv.cli.throughput import aerial_case
 from gpudeconv.hardware import processor_name, usable_cores
-from gpudeconv.throughput import aerial_case
 
 SIDE = 2048
 PLOTS = Path(__file__).with_name("plots")

@@ -10,8 +10,8 @@ import pytest
 from scipy import fft
 
 from gpudeconv.backends import backend_class
+from gpudeconv.cli.throughput import NOISE
 from gpudeconv.errors import BackendUnavailableError
-from gpudeconv.throughput import NOISE
 
 MARGIN = 32
 

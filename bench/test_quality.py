@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gpudeconv as gd
+from gpudeconv.cli.throughput import aerial_case
 from gpudeconv.methods import METHODS
-from gpudeconv.throughput import aerial_case
 
 from .peers import PEERS
 

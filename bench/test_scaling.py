@@ -7,10 +7,10 @@ from math import prod
 import pytest
 
 import gpudeconv as gd
-from gpudeconv.backends.cpu import workers
+from gpudeconv.backends.cpu import threads
+from gpudeconv.cli.throughput import aerial_case
 from gpudeconv.memory import traced_peak
-from gpudeconv.observation.borders import plan_axis
-from gpudeconv.throughput import aerial_case
+from gpudeconv.model.grid import plan_axis
 
 from .conftest import fft_pair_seconds, median_seconds
 from .peers import PEERS
@@ -48,12 +48,12 @@ def test_the_fft_floor(benchmark, point):
 
 @pytest.mark.parametrize("method", ["auto", "em", "boa", "richardson_lucy"])
 def test_two_threads(timed, ratio, monkeypatch, image, psf, method):
-    if workers.THREADS < 2:
+    if threads.THREADS < 2:
         pytest.skip("there is only one thread")
     plan = gd.Deconvolver(psf, method, backend="numba")
-    monkeypatch.setattr(workers, "THREADS", 1)
+    monkeypatch.setattr(threads, "THREADS", 1)
     alone = median_seconds(lambda: plan.run(image), 3)
-    monkeypatch.setattr(workers, "THREADS", 2)
+    monkeypatch.setattr(threads, "THREADS", 2)
     ratio(f"{method}, two threads over one", alone / timed(lambda: plan.run(image), 3), "nearly 2")
 
 

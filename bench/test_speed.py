@@ -21,7 +21,9 @@ from .peers import bm3d_deblurring, scikit_image_lucy
 
 def test_haar_shrinkage(timed, ratio, image):
     backend, frame = backend_class("numba")(np.float32), wavelet_frame(image.shape, "haar", 4, "undecimated")
-    ours = timed(lambda: backend.shrink_wavelets(image, frame, Rule(Shrinkage.GARROTE, (2.0,) * 12)), 21)
+    ours = timed(
+        lambda: backend.shrink_wavelets(image[None], frame, Rule(Shrinkage.GARROTE, np.full((12, 1), 2.0))), 21
+    )
     theirs = median_seconds(lambda: pywt.iswt2(pywt.swt2(image, "haar", 4, trim_approx=True), "haar"), 3)
     ratio("Haar shrinkage, times as fast as PyWavelets' transforms alone", theirs / ours, "100 or more")
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from gpudeconv.methods.fitted import path_of
-from gpudeconv.methods.natural import conditions_of
+from gpudeconv.methods.auto.fitted import path_of
+from gpudeconv.methods.auto.natural import conditions_of
 
 from .model import Model, tensor
 from .observations import CROP, observe, random_psf

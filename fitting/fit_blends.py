@@ -1,4 +1,4 @@
-"""Fit a perceptron of `gpudeconv.methods.blend`: ``python -m fitting.fit_blends stack|plane|points``."""
+"""Fit a perceptron of `gpudeconv.methods.auto.blend`: ``python -m fitting.fit_blends stack|plane|points``."""
 
 import argparse
 import warnings
@@ -15,8 +15,8 @@ import torch
 import gpudeconv as gd
 from gpudeconv.backends.blends import blend_pixels
 from gpudeconv.backends.terms import BLEND_UNITS, FAINT, BlendRule
-from gpudeconv.methods import specimens, stars
-from gpudeconv.methods.fitted import path_of
+from gpudeconv.methods.auto import specimens, stars
+from gpudeconv.methods.auto.fitted import path_of
 
 from .skies import sky_case
 from .specimens import photon_case
@@ -71,7 +71,8 @@ def example(name: str, seed: int) -> Example:
     module = stars if name == "points" else specimens
     problem, _, candidates, guides, conditions = about_to_blend(module, *case[:2], gain=case.gain, scene=scene)
     fields = np.array([field[problem.grid.inside].ravel().clip(0) for field in (*candidates, *guides)])
-    truth = case.truth.ravel() / problem.unit + (0 if name == "points" else problem.zero - problem.origin)
+    truth = (case.truth.ravel() - (0 if name == "points" else problem.calibration.camera.floor)) / problem.unit
+    conditions = np.hstack(conditions)
     errors = [((scale(fields[: len(candidates)]) - scale(truth)) ** 2).mean(0) for scale in (np.array, _stretched)]
     chance = sum(error / error.sum() for error in errors) + 0.5 / truth.size
     kept = rng.choice(truth.size, KEPT_PIXELS, p=chance / chance.sum())

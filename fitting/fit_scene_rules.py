@@ -8,8 +8,9 @@ from itertools import product
 import numpy as np
 from scipy import signal
 
-from gpudeconv.methods import specimens
-from gpudeconv.observation.light import peakedness
+from gpudeconv.backends.numpy_backend import NumpyBackend
+from gpudeconv.estimation.scene import peak_statistics, peakedness
+from gpudeconv.methods.auto import specimens
 
 from .fit_blends import about_to_blend
 from .observations import random_psf
@@ -27,7 +28,15 @@ def stars(rng):
     psfs = (np.fft.fftshift(random_psf(rng, 2))[20:-20, 20:-20] for _ in natural)
     blurred = [signal.fftconvolve(scene, psf, "valid") for scene, psf in zip(natural, psfs)]
     images = [x + rng.normal(size=x.shape) for x in blurred], [sky_case(seed).observed for seed in range(300)]
-    scores = [np.array([peakedness(np.float64(image[None]))[0] for image in kind]) for kind in images]
+    scores = [
+        np.array(
+            [
+                peakedness(*peak_statistics(NumpyBackend(float), np.float64(image[None, None]), None))[0][0]
+                for image in kind
+            ]
+        )
+        for kind in images
+    ]
     limits = np.arange(0, 5, 0.1)
     best = limits[np.argmin([10 * np.mean(scores[0] > limit) + np.mean(scores[1] <= limit) for limit in limits])]
     print(
@@ -38,15 +47,16 @@ def stars(rng):
 def trial(seed):
     """One generated stack's signs, and the ISNR of the candidate that is typical of each kind."""
     observed, psf, truth, gain = photon_case(seed, 3)
-    problem, _, candidates, _, _ = about_to_blend(specimens, observed, psf, gain=gain, scene="sparse")
-    errors = [np.mean((image - truth) ** 2) for image in (observed, *map(problem.in_image_units, candidates[:3]))]
-    return *problem.survey.choices["signs"][:3], *10 * np.log10(errors[0] / np.array(errors[1:]))
+    problem, _, candidates, _, conditions = about_to_blend(specimens, observed, psf, gain=gain, scene="sparse")
+    runs = (problem.unit * run[problem.grid.inside] + problem.calibration.camera.floor for run in candidates[:3])
+    errors = [np.mean((image - truth) ** 2) for image in (observed, *runs)]
+    return *np.exp(np.hstack(conditions[:2])), *10 * np.log10(errors[0] / np.array(errors[1:]))
 
 
 def specimen_kinds(_, count=240):
     """The blend drops a run that went too far, so a long one is chosen wherever it gains more than its time costs."""
     with ProcessPoolExecutor() as pool:
-        fill, _, roughness, long, short, flat = np.array(list(pool.map(trial, range(count)))).T
+        fill, roughness, long, short, flat = np.array(list(pool.map(trial, range(count)))).T
     fills, worth = np.arange(0.04, 0.8, 0.02).round(2), np.maximum(long - np.maximum(short, flat), 0) - LONG_RUN_COST
     pairs = list(product(fills, np.geomspace(0.02, 1, 18).round(3)))
     smooth = max(pairs, key=lambda x: (flat - short)[(fill > x[0]) & (roughness < x[1])].sum())

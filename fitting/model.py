@@ -1,4 +1,4 @@
-"""`gpudeconv.methods.natural` again, over batches and with its constants as parameters."""
+"""`gpudeconv.methods.auto.natural` again, over batches and with its constants as parameters."""
 
 from functools import reduce
 from itertools import product
@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from gpudeconv.wavelets.block_dct import BLOCK_SIDE, band_responses, dct_matrix, stage_offset
+from gpudeconv.backends.block_dct import BLOCK_SIDE, dct_matrix
+from gpudeconv.wavelets.block_dct import band_responses, stage_offset
 
 
 def tensor(values):
@@ -63,7 +64,7 @@ class Model(nn.Module):
         self.is_detail = tensor(np.arange(count) > 0)
         self.corners = list(product((0, 1), repeat=rank))
         self.axes = tuple(range(1, rank + 1))
-        self.responses = tensor(band_responses(rank, crop))
+        self.responses = tensor(reduce(np.kron, band_responses(rank, crop)))
         grids = np.ix_(*[np.fft.fftfreq(crop)] * (rank - 1), np.fft.rfftfreq(crop))
         self.roughness = tensor(sum(4 * np.sin(np.pi * f) ** 2 for f in grids))
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from gpudeconv.methods.natural import NOISE_GRID as CROP
+from gpudeconv.methods.auto.natural import NOISE_GRID as CROP
 
 from .scenes import Random, log_uniform
 

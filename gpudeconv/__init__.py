@@ -2,6 +2,6 @@
 
 from . import psf
 from ._version import __version__
-from .deconvolver import Deconvolver, Result, deconvolve
+from .api import Deconvolver, Result, deconvolve
 
 __all__ = ["Deconvolver", "Result", "__version__", "deconvolve", "psf"]

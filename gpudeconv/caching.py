@@ -1,25 +1,23 @@
-"""A cached property without a lock.
+"""Keep what depends only on an immutable object with that object, so that both go together.
 
-Until Python 3.12 the standard one holds a single lock for all instances, so restorations in different threads would
-take turns.
+`functools.cached_property` holds one lock for all instances until Python 3.12, so threads would take turns.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
-if TYPE_CHECKING:
-    from functools import cached_property
-else:
-
-    class cached_property:
-        def __init__(self, compute: Callable[[Any], Any]) -> None:
-            self._compute, self.__doc__ = compute, compute.__doc__
-
-        def __get__(self, instance: Any, owner: type | None = None) -> Any:
-            if instance is None:
-                return self
-            value = vars(instance)[self._compute.__name__] = self._compute(instance)
-            return value
+F = TypeVar("F", bound=Callable[..., Any])
 
 
-__all__ = ["cached_property"]
+def memoised(function: F) -> F:
+    """Compute a pure function once for each owner, its first argument, and each value of its other arguments."""
+
+    @wraps(function)
+    def recalled(owner: Any, *arguments: Any) -> Any:
+        memory, key = vars(owner).setdefault("_memory", {}), (function, *arguments)
+        if key not in memory:
+            memory[key] = function(owner, *arguments)
+        return memory[key]
+
+    return cast(F, recalled)

@@ -9,11 +9,11 @@ import numpy as np
 from .backends.exchange import as_array, host_copy
 from .backends.terms import Array, Shape
 from .errors import UsageError, require_choice
+from .estimation.calibration import NOISE_ESTIMATORS
 from .methods.base import Method, Spec
-from .observation.axes import Axes
-from .observation.borders import BOUNDARIES
-from .observation.psf_checks import check_psf
-from .observation.survey import NOISE_ESTIMATORS
+from .model.axes import Axes
+from .model.grid import BOUNDARIES
+from .psf.checks import check_psf
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,10 @@ class Settings:
 
     psfs: tuple[Array, ...]  # one, or one for each channel
     method: Method
-    noise_std: float | str
-    boundary: str
-    saturation: float | None
-    gain: float | str | None
+    noise_std: float | str = "fit"
+    boundary: str = "open"
+    saturation: float | None = None
+    gain: float | str | None = None
 
     @classmethod
     def checked(

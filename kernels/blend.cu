@@ -6,15 +6,17 @@ constexpr int UNITS = 24, MOST_FIELDS = 16, MOST_CANDIDATES = 8;
 // Reads each field that is not null once, and writes one image. The hidden units stay in registers, and all the
 // threads of a warp read the same weight.
 template <typename T>
-__global__ void blend(const T* f0, const T* f1, const T* f2, const T* f3, const T* f4, const T* f5, const T* f6,
-                      const T* f7, const T* f8, const T* f9, const T* f10, const T* f11, const T* f12, const T* f13,
-                      const T* f14, const T* f15, T* out, Index count, Index candidates, const T* first,
+__global__ void blend(Index planes, const T* f0, const T* f1, const T* f2, const T* f3, const T* f4, const T* f5,
+                      const T* f6, const T* f7, const T* f8, const T* f9, const T* f10, const T* f11, const T* f12,
+                      const T* f13, const T* f14, const T* f15, T* out, Index count, Index candidates, const T* first,
                       const T* first_bias, const T* second, const T* second_bias, const T* last, const T* last_bias) {
+    const Batch batch(planes);
     const T* const fields[MOST_FIELDS] = {f0, f1, f2, f3, f4, f5, f6, f7, f8, f9, f10, f11, f12, f13, f14, f15};
-    FOR_EACH(i, count) {
+    FOR_EACH(pixel, count) {
+        const Index i = batch.plane * count + pixel;
         T hidden[UNITS], values[MOST_CANDIDATES] = {}, logits[MOST_CANDIDATES] = {};
 #pragma unroll
-        for (int u = 0; u < UNITS; ++u) hidden[u] = first_bias[u];
+        for (int u = 0; u < UNITS; ++u) hidden[u] = first_bias[batch.plane * UNITS + u];
 #pragma unroll
         for (int k = 0; k < MOST_FIELDS; ++k) {
             if (!fields[k]) continue;

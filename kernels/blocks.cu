@@ -1,4 +1,4 @@
-// Shrinkage in half-overlapping DCT blocks, as gpudeconv/backends/blocks.py defines it.
+// Shrinkage in half-overlapping DCT blocks, as gpudeconv/backends/block_dct.py defines it.
 #include "common.cuh"
 
 constexpr int GROUP = 32;  // DCT blocks in a thread block: one for each lane of a warp
@@ -77,9 +77,9 @@ __device__ void shrink_group(const BlockRule<T>& rule) {
 #pragma unroll
         for (int k = 0; k < OWN; ++k) {
             const T logit = fmin(fmax(outputs[k] + spare[(own + k) * P] * rule.direct[own + k], T(-40)), T(40));
-            const T gain = 1 / (1 + exp2(T(-1.4426950408889634) * logit));
-            if (own + k > 0) w[(own + k) * P] *= gain;
-            else trust = gain + T(0.01);
+            const T factor = 1 / (1 + exp2(T(-1.4426950408889634) * logit));
+            if (own + k > 0) w[(own + k) * P] *= factor;
+            else trust = factor + T(0.01);
         }
     }
     __syncthreads();  // every thread has read the hidden units, whose first row now takes the blocks' weights
@@ -111,8 +111,8 @@ struct Box {
 // A thread block shrinks its box at each of the 2^rank places that are half a block apart, and averages them in
 // registers over the core that they share. With the rank known, its divisions are shifts.
 template <typename T, int rank>
-__device__ void shrink_box(const T* x, T* out, Index depth, Index height, Index width, Index front, Index top,
-                           Index left, BlockRule<T> rule, const T* window) {
+__device__ void shrink_box(unsigned number, const T* x, T* out, Index depth, Index height, Index width, Index front,
+                           Index top, Index left, BlockRule<T> rule, const T* window) {
     constexpr int side = 32 >> rank, half = side / 2, count = rank > 1 ? 64 : side;
     const Box box = {{rank > 2 ? side : 1, rank > 1 ? side : 1, side},
                      {rank > 2 ? 2 : 1, rank > 1 ? 4 : 1, rank > 2 ? 4 : rank > 1 ? 8 : 32}};
@@ -120,8 +120,8 @@ __device__ void shrink_box(const T* x, T* out, Index depth, Index height, Index 
     rule.count = count;
     const Place core = box.core();
     const unsigned across = unsigned((width + core.x - 1) / core.x), down = unsigned((height + core.y - 1) / core.y);
-    const Index z = Index(blockIdx.x / across / down) * core.z, y = Index(blockIdx.x / across % down) * core.y;
-    const Index column = Index(blockIdx.x % across) * core.x;
+    const Index z = Index(number / across / down) * core.z, y = Index(number / across % down) * core.y;
+    const Index column = Index(number % across) * core.x;
     const auto address = [&](int dz, int dy, int dx) {
         const Index line = wrap(front + z + dz, depth) * height + wrap(top + y + dy, height);
         return line * width + wrap(left + column + dx, width);
@@ -162,12 +162,15 @@ __device__ void shrink_box(const T* x, T* out, Index depth, Index height, Index 
 
 // Reads one image, the overlaps from the cache, and writes one. A block's side is 16, 8 or 4, by the rank.
 template <typename T>
-__global__ void shrink_blocks(const T* x, T* out, Index depth, Index height, Index width, Index rank, Index front,
-                              Index top, Index left, Index hidden, const T* dct, const T* scale, const T* first,
-                              const T* first_bias, const T* last, const T* last_bias, const T* direct,
+__global__ void shrink_blocks(Index planes, const T* x, T* out, Index depth, Index height, Index width, Index rank,
+                              Index front, Index top, Index left, Index hidden, const T* dct, const T* scale,
+                              const T* first, const T* first_bias, const T* last, const T* last_bias, const T* direct,
                               const T* window) {
+    const Batch batch(planes);
+    x += batch.plane * depth * height * width, out += batch.plane * depth * height * width;
+    scale += batch.plane * (rank > 1 ? 64 : 16), first_bias += batch.plane * hidden;
     const BlockRule<T> rule = {dct, scale, first, first_bias, last, last_bias, direct, int(hidden), 0, 0};
-    if (rank == 1) shrink_box<T, 1>(x, out, depth, height, width, front, top, left, rule, window);
-    else if (rank == 2) shrink_box<T, 2>(x, out, depth, height, width, front, top, left, rule, window);
-    else shrink_box<T, 3>(x, out, depth, height, width, front, top, left, rule, window);
+    if (rank == 1) shrink_box<T, 1>(batch.block, x, out, depth, height, width, front, top, left, rule, window);
+    else if (rank == 2) shrink_box<T, 2>(batch.block, x, out, depth, height, width, front, top, left, rule, window);
+    else shrink_box<T, 3>(batch.block, x, out, depth, height, width, front, top, left, rule, window);
 }

@@ -1,5 +1,8 @@
 // Shared by every kernel. Kernels are templates on the real type T, take all integers as Index, run on a 1-D grid
 // of blocks of THREADS threads, and use dynamic shared memory only. No two blocks write to one place.
+//
+// A kernel's first argument is the count of planes, which share the blocks equally. Sizes are those of one plane. An
+// array that may be shared, or of which only a band is used, comes with the `pitch` from one plane to the next.
 
 typedef long long Index;
 
@@ -18,8 +21,34 @@ __device__ T* shared_memory() {
 }
 #endif
 
+// A block's plane, and its place among that plane's blocks.
+struct Batch {
+    unsigned planes, blocks, plane, block;
+
+    __device__ Batch(Index count)
+        : planes(unsigned(count)), blocks(gridDim.x / planes), plane(blockIdx.x / blocks), block(blockIdx.x % blocks) {}
+
+    // This plane's part of an array, which may be null.
+    template <typename T>
+    __device__ T* part(T* array, Index pitch) const {
+        return array ? array + plane * pitch : array;
+    }
+
+    // A factor that the host knows for all planes, or that lies on the device for each.
+    template <typename T>
+    __device__ T scalar(T from_host, const T* from_device) const {
+        return from_device ? from_device[plane] : from_host;
+    }
+
+    // This plane's entry in a row of a table, such as a band's thresholds.
+    template <typename T>
+    __device__ T& entry(T* table, int row) const {
+        return table[Index(row) * planes + plane];
+    }
+};
+
 #define FOR_EACH(i, count) \
-    for (Index i = Index(blockIdx.x) * THREADS + threadIdx.x; i < (count); i += Index(gridDim.x) * THREADS)
+    for (Index i = Index(batch.block) * THREADS + threadIdx.x; i < (count); i += Index(batch.blocks) * THREADS)
 
 // Division is slow, and most indices are already inside.
 __device__ inline Index wrap(Index i, Index n) {
@@ -31,12 +60,6 @@ __device__ inline Index wrap(Index i, Index n) {
 // The index that is a step of -1, 0 or 1 away.
 __device__ inline Index beside(Index i, int step, Index n) {
     return step < 0 ? (i ? i : n) - 1 : step > 0 ? (i + 1 < n ? i + 1 : 0) : i;
-}
-
-// A factor that the host knows, or that an earlier kernel left on the device.
-template <typename T>
-__device__ T scalar(T from_host, const T* from_device) {
-    return from_device ? *from_device : from_host;
 }
 
 // Every thread must call this. It needs THREADS values of shared memory, and its order is fixed, so sums repeat.

@@ -6,8 +6,12 @@
 
 // out[m] = sum of f[k] x[stride m + dilation k + offset], for both filters. `count` is the size of one output.
 template <typename T>
-__global__ void split(const T* x, T* low, T* high, Index count, Index n, Index inner, const T* taps, Index length,
-                      Index stride, Index dilation, Index offset) {
+__global__ void split(Index planes, const T* x, T* low, Index low_pitch, Index low_start, T* high, Index high_pitch,
+                      Index high_start, Index count, Index n, Index inner, const T* taps, Index length, Index stride,
+                      Index dilation, Index offset) {
+    const Batch batch(planes);
+    x = batch.part(x, count * stride);
+    low = batch.part(low, low_pitch) + low_start, high = batch.part(high, high_pitch) + high_start;
     const Index kept = n / stride;
     FOR_EACH(i, count) {
         const Index row = i / inner, outer = row / kept, first = (row - outer * kept) * stride + offset;
@@ -25,8 +29,12 @@ __global__ void split(const T* x, T* low, T* high, Index count, Index n, Index i
 
 // The adjoint of `split`, as a gather. The stride is 1 or 2.
 template <typename T>
-__global__ void merge(const T* low, const T* high, T* out, Index count, Index n, Index inner, const T* taps,
+__global__ void merge(Index planes, T* out, const T* low, Index low_pitch, Index low_start, const T* high,
+                      Index high_pitch, Index high_start, Index count, Index n, Index inner, const T* taps,
                       Index length, Index stride, Index dilation, Index offset) {
+    const Batch batch(planes);
+    out = batch.part(out, count);
+    low = batch.part(low, low_pitch) + low_start, high = batch.part(high, high_pitch) + high_start;
     const int halving = stride == 2;
     FOR_EACH(i, count) {
         const Index row = i / inner, outer = row / n, first = row - outer * n - offset;
@@ -43,15 +51,23 @@ __global__ void merge(const T* low, const T* high, T* out, Index count, Index n,
 }
 
 template <typename T>
-__global__ void shrink(const T* w, const T* guide, T* out, Index count, Index kind, T t, T power) {
+__global__ void shrink(Index planes, const T* w, const T* guide, T* out, Index count, Index kind, const T* threshold,
+                       T power) {
+    const Batch batch(planes);
+    w = batch.part(w, count), guide = batch.part(guide, count), out = batch.part(out, count);
+    const T t = threshold[batch.plane];
     FOR_EACH(i, count) out[i] = shrunk(int(kind), w[i], guide[i], t, power);
 }
 
 // BOA's update of one band: reads three bands, writes one, and leaves each block's share of the penalty.
 template <typename T>
-__global__ void update_band(const T* push, const T* current, T* previous, Index count, T momentum,
-                            const T* device_momentum, Index kind, T t, T power, T* partials) {
-    momentum = scalar(momentum, device_momentum);
+__global__ void update_band(Index planes, const T* push, const T* current, T* previous, Index pitch, Index start,
+                            Index count, T momentum, const T* own_momentum, Index kind, const T* threshold, T power,
+                            T* partials) {
+    const Batch batch(planes);
+    current = batch.part(current, pitch) + start, previous = batch.part(previous, pitch) + start;
+    push = batch.part(push, count), momentum = batch.scalar(momentum, own_momentum);
+    const T t = threshold[batch.plane];
     T penalty = 0;
     FOR_EACH(i, count) penalty += update_coefficient(push[i], current[i], previous[i], momentum, int(kind), t, power);
     store_block_sum(penalty, partials);
@@ -61,7 +77,7 @@ constexpr int POWER_STEPS = 8;
 
 // Half the factor by which a rule scales the complex coefficient (re + i im) / sqrt 2.
 template <typename T>
-__device__ T half_gain(int kind, T re, T im, T guide_re, T guide_im, T t, T cut, T power) {
+__device__ T half_factor(int kind, T re, T im, T guide_re, T guide_im, T t, T cut, T power) {
     const T size = sqrt((re * re + im * im) / 2 + T(1e-12));
     if (kind == CONCAVE_POWER) {
         T kept = size;
@@ -73,18 +89,21 @@ __device__ T half_gain(int kind, T re, T im, T guide_re, T guide_im, T t, T cut,
 }
 
 // Forms the two complex bands of four trees (a to d), shrinks them under those of a guide (e to h), and goes back to
-// four consecutive real bands. Reads eight bands and writes four.
+// four consecutive real bands. Reads eight bands and writes four. `limits` has two thresholds and two cuts.
 template <typename T>
-__global__ void shrink_complex(const T* a, const T* b, const T* c, const T* d, const T* e, const T* f, const T* g,
-                               const T* h, T* out, Index count, Index kind, T plus_t, T minus_t, T plus_cut,
-                               T minus_cut, T power) {
-    FOR_EACH(i, count) {
+__global__ void shrink_complex(Index planes, const T* a, const T* b, const T* c, const T* d, const T* e, const T* f,
+                               const T* g, const T* h, T* out, Index count, Index kind, const T* limits, T power) {
+    const Batch batch(planes);
+    const T plus_t = batch.entry(limits, 0), minus_t = batch.entry(limits, 1);
+    const T plus_cut = batch.entry(limits, 2), minus_cut = batch.entry(limits, 3);
+    FOR_EACH(pixel, count) {
+        const Index i = batch.plane * count + pixel, band = planes * count;
         const T plus_re = a[i] - d[i], plus_im = b[i] + c[i], minus_re = a[i] + d[i], minus_im = b[i] - c[i];
-        const T plus = half_gain(int(kind), plus_re, plus_im, e[i] - h[i], f[i] + g[i], plus_t, plus_cut, power);
-        const T minus = half_gain(int(kind), minus_re, minus_im, e[i] + h[i], f[i] - g[i], minus_t, minus_cut, power);
+        const T plus = half_factor(int(kind), plus_re, plus_im, e[i] - h[i], f[i] + g[i], plus_t, plus_cut, power);
+        const T minus = half_factor(int(kind), minus_re, minus_im, e[i] + h[i], f[i] - g[i], minus_t, minus_cut, power);
         out[i] = minus * minus_re + plus * plus_re;
-        out[count + i] = minus * minus_im + plus * plus_im;
-        out[2 * count + i] = plus * plus_im - minus * minus_im;
-        out[3 * count + i] = minus * minus_re - plus * plus_re;
+        out[band + i] = minus * minus_im + plus * plus_im;
+        out[2 * band + i] = plus * plus_im - minus * minus_im;
+        out[3 * band + i] = minus * minus_re - plus * plus_re;
     }
 }

@@ -78,18 +78,21 @@ struct HaarTile {
 // Reads one image, whose halo comes from the cache, and writes one. The thresholds are across, down and diagonal for
 // each level. The rule is soft, hard or garrote.
 template <typename T>
-__global__ void shrink_haar(const T* x, T* out, Index height, Index width, Index levels, Index rule, T a0, T b0, T c0,
-                            T a1, T b1, T c1, T a2, T b2, T c2, T a3, T b3, T c3) {
+__global__ void shrink_haar(Index planes, const T* x, T* out, Index height, Index width, Index levels, Index rule,
+                            const T* thresholds) {
+    const Batch batch(planes);
+    x = batch.part(x, height * width), out = batch.part(out, height * width);
+    const auto t = [&](int band) { return batch.entry(thresholds, band); };
     constexpr int SIDE = HaarTile<T>::SIDE;
     const unsigned tiles_across = unsigned((width + SIDE - 1) / SIDE);
-    const HaarTile<T> tile = {x, height, width, Index(blockIdx.x / tiles_across) * SIDE,
-                              Index(blockIdx.x % tiles_across) * SIDE};
+    const HaarTile<T> tile = {x, height, width, Index(batch.block / tiles_across) * SIDE,
+                              Index(batch.block % tiles_across) * SIDE};
     const int kind = rule == SOFT ? SOFT : rule == HARD ? HARD : GARROTE;  // which lets the other rules compile away
     for (int level = 0; level + 1 < levels; ++level) tile.lowpass(level, (1 << levels) - 1);
-    if (levels > 3) tile.template come_up<3>(true, kind, a3, b3, c3);
-    if (levels > 2) tile.template come_up<2>(levels == 3, kind, a2, b2, c2);
-    if (levels > 1) tile.template come_up<1>(levels == 2, kind, a1, b1, c1);
-    tile.template come_up<0>(levels == 1, kind, a0, b0, c0);
+    if (levels > 3) tile.template come_up<3>(true, kind, t(9), t(10), t(11));
+    if (levels > 2) tile.template come_up<2>(levels == 3, kind, t(6), t(7), t(8));
+    if (levels > 1) tile.template come_up<1>(levels == 2, kind, t(3), t(4), t(5));
+    tile.template come_up<0>(levels == 1, kind, t(0), t(1), t(2));
     for (int i = threadIdx.x; i < SIDE * SIDE; i += THREADS) {
         const Index row = tile.top + i / SIDE, column = tile.left + i % SIDE, pixel = row * width + column;
         if (row < height && column < width) out[pixel] = x[pixel] + tile.at(0, i / SIDE, i % SIDE);

@@ -6,27 +6,32 @@ __device__ T positive(T count) {
     return fmax(count, T(1e-4));
 }
 
-// counts / model - 1 on the seen pixels. Reads three images and writes one.
+// weights (counts / model - 1). Reads three images and writes one.
 template <typename T>
-__global__ void poisson_excess(const T* blurred, const T* counts, const T* seen, T* out, Index count, T background,
-                               const T* device_background) {
-    background = scalar(background, device_background);
+__global__ void poisson_excess(Index planes, const T* blurred, const T* counts, const T* weights, Index pitch, T* out,
+                               Index count, T background, const T* own_background) {
+    const Batch batch(planes);
+    blurred = batch.part(blurred, count), counts = batch.part(counts, count), out = batch.part(out, count);
+    weights = batch.part(weights, pitch), background = batch.scalar(background, own_background);
     FOR_EACH(i, count) {
         const T model = positive(blurred[i] + background);
-        out[i] = seen[i] * (counts[i] - model) / model;
+        out[i] = weights[i] * (counts[i] - model) / model;
     }
 }
 
 // The new estimate, and the point past it that momentum reaches. Reads four images and writes two.
 template <typename T>
-__global__ void multiplicative_step(const T* ahead, const T* correction, const T* gain, const T* previous,
-                                    T* estimate, T* further, Index count, T momentum) {
+__global__ void multiplicative_step(Index planes, const T* ahead, const T* correction, const T* scale, Index pitch,
+                                    const T* previous, T* estimate, T* further, Index count, T momentum) {
+    const Batch batch(planes);
+    scale = batch.part(scale, pitch);
     FOR_EACH(i, count) {
-        const T updated = positive(ahead[i] * (1 + gain[i] * correction[i]));
-        const T old = previous[i], grown = fmin(fmax(updated, old / 2), 2 * old);
+        const Index at = batch.plane * count + i;
+        const T updated = positive(ahead[at] * (1 + scale[i] * correction[at]));
+        const T old = previous[at], grown = fmin(fmax(updated, old / 2), 2 * old);
         const T both = grown + old, lead = momentum * (grown - old);
-        estimate[i] = updated;
-        further[i] = updated * ((both + lead) / (both - lead));
+        estimate[at] = updated;
+        further[at] = updated * ((both + lead) / (both - lead));
     }
 }
 
@@ -34,7 +39,11 @@ __global__ void multiplicative_step(const T* ahead, const T* correction, const T
 // The threshold falls where the details' norm passes `edge`. Reads one image, whose neighbours come from the cache,
 // and writes one.
 template <typename T>
-__global__ void smooth_root(const T* x, T* out, Index depth, Index height, Index width, T threshold, T edge) {
+__global__ void smooth_root(Index planes, const T* x, T* out, Index depth, Index height, Index width, T threshold,
+                            const T* own_threshold, T edge, const T* own_edge) {
+    const Batch batch(planes);
+    x = batch.part(x, depth * height * width), out = batch.part(out, depth * height * width);
+    threshold = batch.scalar(threshold, own_threshold), edge = batch.scalar(edge, own_edge);
     const T easing = 1 / (64 * edge * edge);
     FOR_EACH(i, depth * height * width) {
         const Index line = i / width, column = i - line * width, plane = line / height, row = line - plane * height;

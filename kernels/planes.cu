@@ -32,18 +32,24 @@ __device__ Bands<T> analyse_at(const T* x, Index i, Index height, Index width, c
 
 // The low-pass band. Reads one image and writes one.
 template <typename T>
-__global__ void lowpass_planes(const T* x, T* out, Index count, Index height, Index width, const T* taps,
+__global__ void lowpass_planes(Index planes, const T* x, T* out, Index count, Index height, Index width, const T* taps,
                                Index length, Index dilation) {
+    const Batch batch(planes);
+    x = batch.part(x, count), out = batch.part(out, count);
     FOR_EACH(i, count) out[i] = analyse_at(x, i, height, width, taps, int(length), dilation).smooth;
 }
 
 // BOA's update of a level: analysis, momentum, shrinkage and penalty. Reads seven images and writes four.
 template <typename T>
-__global__ void update_plane(const T* push, T* low, const T* current, T* previous, Index count, Index height,
-                             Index width, const T* taps, Index length, Index dilation, T momentum,
-                             const T* device_momentum, Index kind, T across_t, T down_t, T diagonal_t, T power,
-                             T* partials) {
-    momentum = scalar(momentum, device_momentum);
+__global__ void update_plane(Index planes, const T* push, T* low, const T* current, T* previous, Index pitch,
+                             Index start, Index height, Index width, const T* taps, Index length, Index dilation,
+                             T momentum, const T* own_momentum, Index kind, const T* thresholds, T power, T* partials) {
+    const Batch batch(planes);
+    const Index count = height * width;
+    current = batch.part(current, pitch) + start, previous = batch.part(previous, pitch) + start;
+    push = batch.part(push, count), low = batch.part(low, count), momentum = batch.scalar(momentum, own_momentum);
+    const T across_t = batch.entry(thresholds, 0), down_t = batch.entry(thresholds, 1);
+    const T diagonal_t = batch.entry(thresholds, 2);
     T penalty = 0;
     FOR_EACH(i, count) {
         const Bands<T> bands = analyse_at(push, i, height, width, taps, int(length), dilation);
@@ -58,8 +64,13 @@ __global__ void update_plane(const T* push, T* low, const T* current, T* previou
 
 // Synthesis of a level from its low-pass band and three consecutive details. Reads four images and writes one.
 template <typename T>
-__global__ void merge_plane(const T* low, const T* details, T* out, Index count, Index height, Index width,
-                            const T* taps, Index length, Index dilation) {
+__global__ void merge_plane(Index planes, T* out, const T* low, Index low_pitch, Index low_start, const T* details,
+                            Index pitch, Index start, Index height, Index width, const T* taps, Index length,
+                            Index dilation) {
+    const Batch batch(planes);
+    const Index count = height * width;
+    out = batch.part(out, count), low = batch.part(low, low_pitch) + low_start;
+    details = batch.part(details, pitch) + start;
     FOR_EACH(i, count) {
         const Index row = i / width, column = i - row * width;
         T sum = 0;
@@ -98,16 +109,20 @@ __device__ T adjoint_pair(const T* low, const T* high, int gap, const T* taps, i
 // A block takes `tile_width` neighbouring columns, so that reads coalesce, of `tile_height` rows that lie `dilation`
 // apart, so that the vertical halo is one row for each tap at any level.
 template <typename T>
-__global__ void shrink_planes(const T* x, const T* guide, const T* coarse, T* out, Index height, Index width,
-                              const T* taps, Index length, Index dilation, Index tile_height, Index tile_width,
-                              Index smooth_kind, Index kind, T smooth_t, T across_t, T down_t, T diagonal_t, T power) {
+__global__ void shrink_planes(Index planes, const T* x, const T* guide, const T* coarse, T* out, Index count,
+                              Index height, Index width, const T* taps, Index length, Index dilation, Index tile_height,
+                              Index tile_width, Index shrinks_smooth, Index kind, const T* thresholds, T power) {
+    const Batch batch(planes);
+    const int smooth_kind = shrinks_smooth ? int(kind) : KEEP, first = int(shrinks_smooth);
+    const T smooth_t = batch.entry(thresholds, 0), across_t = batch.entry(thresholds, first);
+    const T down_t = batch.entry(thresholds, first + 1), diagonal_t = batch.entry(thresholds, first + 2);
     const int n = int(length), gap = int(dilation), reach = (n - 1) * gap, columns = int(tile_width);
     const int rows = int(tile_height) + n - 1, wide = columns + 2 * reach, middle = columns + reach;
     const unsigned tiles_across = unsigned((width + columns - 1) / columns);
     const unsigned tiles_down = unsigned((height + tile_height * gap - 1) / (tile_height * gap));
-    const unsigned strip = blockIdx.x / tiles_across, chain = strip / tiles_down;
-    const Index plane = Index(chain / gap) * height * width;
-    const Index left = Index(blockIdx.x % tiles_across) * columns - reach;
+    const unsigned strip = batch.block / tiles_across, chain = strip / tiles_down;
+    const Index plane = batch.plane * count + Index(chain / gap) * height * width;
+    const Index left = Index(batch.block % tiles_across) * columns - reach;
     const Index top = chain % gap + (strip % tiles_down * tile_height - (n - 1)) * gap;
     T* bands = shared_memory<T>();          // 4 × rows × middle
     T* halves = bands + 4 * rows * middle;  // 2 × rows × wide for the image, and the same for the guide

@@ -3,47 +3,85 @@
 
 // out = a x + b y, plus c z unless z is null
 template <typename T>
-__global__ void combine(const T* x, const T* y, const T* z, T* out, Index count, T a, const T* device_a, T b,
-                        const T* device_b, T c) {
-    a = scalar(a, device_a);
-    b = scalar(b, device_b);
-    FOR_EACH(i, count) out[i] = a * x[i] + b * y[i] + (z ? c * z[i] : T(0));
+__global__ void combine(Index planes, const T* x, const T* y, const T* z, T* out, Index count, T a, const T* own_a, T b,
+                        const T* own_b, T c, const T* own_c) {
+    const Batch batch(planes);
+    const Index at = batch.plane * count;
+    a = batch.scalar(a, own_a), b = batch.scalar(b, own_b), c = batch.scalar(c, own_c);
+    FOR_EACH(i, count) out[at + i] = a * x[at + i] + b * y[at + i] + (z ? c * z[at + i] : T(0));
 }
 
 // out = (x + shift) factor
 template <typename T>
-__global__ void rescale(const T* x, T* out, Index count, T shift, const T* device_shift, T factor,
-                        const T* device_factor) {
-    shift = scalar(shift, device_shift);
-    factor = scalar(factor, device_factor);
-    FOR_EACH(i, count) out[i] = (x[i] + shift) * factor;
+__global__ void rescale(Index planes, const T* x, T* out, Index count, T shift, const T* own_shift, T factor,
+                        const T* own_factor) {
+    const Batch batch(planes);
+    const Index at = batch.plane * count;
+    shift = batch.scalar(shift, own_shift), factor = batch.scalar(factor, own_factor);
+    FOR_EACH(i, count) out[at + i] = (x[at + i] + shift) * factor;
 }
 
-// Each block's share of the sum of x y.
+// Each block's share of the sum of x (y + diagonal x). The diagonal may be null.
 template <typename T>
-__global__ void dot(const T* x, const T* y, Index count, T* partials) {
+__global__ void dot(Index planes, const T* x, const T* y, Index y_pitch, const T* diagonal, Index diagonal_pitch,
+                    Index count, T* partials) {
+    const Batch batch(planes);
+    x = batch.part(x, count), y = batch.part(y, y_pitch), diagonal = batch.part(diagonal, diagonal_pitch);
     T sum = 0;
-    FOR_EACH(i, count) sum += x[i] * y[i];
+    FOR_EACH(i, count) sum += x[i] * (diagonal ? y[i] + diagonal[i] * x[i] : y[i]);
     store_block_sum(sum, partials);
 }
 
-// The second half of every reduction, on one block.
+// The second half of every reduction, on one block for each plane. `partials` is (kernels, planes, count).
 template <typename T>
-__global__ void sum_partials(const T* partials, Index count, T* total) {
+__global__ void sum_partials(Index planes, const T* partials, Index kernels, Index count, T* total) {
+    const Batch batch(planes);
     T sum = 0;
-    FOR_EACH(i, count) sum += partials[i];
+    for (int k = 0; k < kernels; ++k) FOR_EACH(i, count) sum += partials[(k * planes + batch.plane) * count + i];
     store_block_sum(sum, total);
 }
 
-// Advances BOA's kept objective and (steps since a restart, next momentum m, 1 + m, -m), so that the host need not look.
+// The first half of a conjugate-gradient step: updates the residual, and leaves each block's share of its energy.
 template <typename T>
-__global__ void guard_momentum(const T* objective, const T* kept, const T* state, T* next_kept, T* next) {
+__global__ void reduce_residual(Index planes, T* residual, const T* direction, const T* response, const T* diagonal,
+                                Index diagonal_pitch, const T* preconditioner, Index pitch, Index count,
+                                const T* energy, const T* curvature, T* partials) {
+    const Batch batch(planes);
+    const Index at = batch.plane * count;
+    const T step = energy[batch.plane] / (curvature[batch.plane] + T(1e-12));
+    diagonal = batch.part(diagonal, diagonal_pitch), preconditioner = batch.part(preconditioner, pitch);
+    T sum = 0;
+    FOR_EACH(i, count) {
+        const T whole = diagonal ? response[at + i] + diagonal[i] * direction[at + i] : response[at + i];
+        const T rest = residual[at + i] -= step * whole;
+        sum += rest * (rest * preconditioner[i]);
+    }
+    store_block_sum(sum, partials);
+}
+
+// The second half: moves x along the direction, and turns the direction for the energy that is left.
+template <typename T>
+__global__ void step_and_turn(Index planes, T* x, const T* residual, T* direction, const T* preconditioner, Index pitch,
+                              Index count, const T* energy, const T* curvature, const T* left) {
+    const Batch batch(planes);
+    const Index at = batch.plane * count;
+    const T step = energy[batch.plane] / (curvature[batch.plane] + T(1e-12));
+    const T turn = left[batch.plane] / (energy[batch.plane] + T(1e-12));
+    preconditioner = batch.part(preconditioner, pitch);
+    FOR_EACH(i, count) {
+        x[at + i] += step * direction[at + i];
+        direction[at + i] = residual[at + i] * preconditioner[i] + turn * direction[at + i];
+    }
+}
+
+// Advances BOA's kept objective and the rows (steps since a restart, next momentum m, 1 + m, -m).
+template <typename T>
+__global__ void guard_momentum(Index planes, const T* objective, const T* kept, const T* state, T* next_kept, T* next) {
+    const Batch batch(planes);
     if (threadIdx.x > 0) return;
-    const bool rose = state && state[1] > 0 && *objective > *kept;
-    const T age = !state ? 1 : rose ? -1 : state[0] + 1, momentum = rose ? -1 : age / (age + 3);
-    *next_kept = rose ? *kept : *objective;
-    next[0] = age;
-    next[1] = momentum;
-    next[2] = 1 + momentum;
-    next[3] = -momentum;
+    const bool rose = batch.entry(state, 1) > 0 && objective[batch.plane] > kept[batch.plane];
+    const T age = rose ? -1 : state[batch.plane] + 1, momentum = rose ? -1 : age / (age + 3);
+    next_kept[batch.plane] = (rose ? kept : objective)[batch.plane];
+    batch.entry(next, 0) = age, batch.entry(next, 1) = momentum;
+    batch.entry(next, 2) = 1 + momentum, batch.entry(next, 3) = -momentum;
 }

@@ -1,12 +1,16 @@
 // Operations on a half spectrum, in place between the two FFTs. Each also applies the inverse FFT's 1/N.
 #include "common.cuh"
 
-// Multiplies by a real or a complex gain; the other is null. Reads the spectrum and the gain, writes the spectrum.
+// Multiplies by a real or a complex response; the other is null. Reads it and the spectrum, and writes the spectrum.
+// A `sign` of -1 conjugates the response.
 template <typename T>
-__global__ void apply_gain(Complex<T>* spectrum, const T* real_gain, const Complex<T>* complex_gain, Index count,
-                           T scale) {
+__global__ void apply_filter(Index planes, Complex<T>* spectrum, const T* real, const Complex<T>* complex, Index pitch,
+                             Index count, T sign, T scale) {
+    const Batch batch(planes);
+    spectrum = batch.part(spectrum, count), real = batch.part(real, pitch), complex = batch.part(complex, pitch);
     FOR_EACH(i, count) {
-        const Complex<T> x = spectrum[i], g = real_gain ? Complex<T>{real_gain[i], 0} : complex_gain[i];
+        const Complex<T> x = spectrum[i];
+        const Complex<T> g = real ? Complex<T>{real[i], 0} : Complex<T>{complex[i].re, sign * complex[i].im};
         spectrum[i] = {scale * (g.re * x.re - g.im * x.im), scale * (g.re * x.im + g.im * x.re)};
     }
 }
@@ -14,8 +18,12 @@ __global__ void apply_gain(Complex<T>* spectrum, const T* real_gain, const Compl
 // The E-step: X = keep X + weight conj(H) (Y - H X), and on request each block's share of the misfit |y - Hx|^2.
 // Reads three spectra (and the prior, if any) and writes one. `width` is the image's last side.
 template <typename T>
-__global__ void data_step(Complex<T>* spectrum, const Complex<T>* transfer, const Complex<T>* observed,
-                          const T* prior, Index count, Index width, T step, T keep, T ridge, T scale, T* partials) {
+__global__ void data_step(Index planes, Complex<T>* spectrum, const Complex<T>* transfer, const Complex<T>* observed,
+                          const T* prior, Index count, Index width, T step, const T* own_step, T ridge,
+                          const T* own_ridge, T keep, T scale, T* partials) {
+    const Batch batch(planes);
+    spectrum = batch.part(spectrum, count), observed = batch.part(observed, count);
+    step = batch.scalar(step, own_step), ridge = batch.scalar(ridge, own_ridge);
     const Index kept = width / 2 + 1;
     T misfit = 0;
     FOR_EACH(i, count) {

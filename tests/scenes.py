@@ -5,6 +5,7 @@ import pywt
 from scipy import ndimage, signal
 
 from gpudeconv.methods import METHODS
+from gpudeconv.model.blur import UniformBlur
 
 MODES = {"periodic": "wrap", "reflect": "reflect"}
 ALL_METHODS = list(METHODS)
@@ -49,6 +50,10 @@ def relative_error(got, wanted):
 def matrix_of(apply, shape):
     """A linear operator as a dense matrix."""
     return np.stack([np.ravel(apply(unit.reshape(shape))) for unit in np.eye(int(np.prod(shape)))], 1)
+
+
+def blur_on(backend, psf, shape):
+    return UniformBlur(backend, backend.asarray(psf), psf, shape)
 
 
 def blur_matrix(psf, shape):

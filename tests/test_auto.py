@@ -7,7 +7,8 @@ from scipy import ndimage
 
 import gpudeconv as gd
 from gpudeconv.errors import PsfWarning
-from gpudeconv.methods import natural
+from gpudeconv.methods.auto import fitted as archives
+from gpudeconv.methods.auto import natural
 
 from .scenes import LOPSIDED, isnr, observe, relative_error, scene
 
@@ -114,7 +115,8 @@ def test_the_fitting_script_fits_what_the_package_runs(rank, monkeypatch, tmp_pa
     model = fit_auto.fit(rank, fit_auto.Recipe(3, 16, 1, 30), [leaves], [1.0], tmp_path / "fitted.npz")
     assert set(np.load(tmp_path / "fitted.npz")) == set(natural.constants(f"auto_{rank}d"))
     fitted = {name: value.detach().double().numpy() for name, value in model.constants().items()}
-    monkeypatch.setattr(natural, "constants", lambda _: fitted)
+    for module in (natural, archives):
+        monkeypatch.setattr(module, "constants", lambda _: fitted)
 
     observed = observe((side,) * rank, psf, 1, "periodic")[0]
     observed -= observed.mean()

@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-from gpudeconv import throughput
 from gpudeconv.backends import backend_class
+from gpudeconv.cli import throughput
 
 QUICK = "bench", "--rounds", 1, "--method", "wiener"
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import gpudeconv as gd
 from gpudeconv.backends import backend_class
+from gpudeconv.backends.conformance import CHECKS, TOLERANCE, largest_error
 from gpudeconv.backends.terms import Rule, Shrinkage
-from gpudeconv.conformance import CHECKS, TOLERANCE, largest_error
 from gpudeconv.methods import METHODS
 from gpudeconv.wavelets.frames import wavelet_frame, white_noise_levels
 
@@ -41,12 +41,12 @@ def test_cpu_kernels_on_any_shape(check, shape, seed):
 @pytest.mark.parametrize("levels", range(1, 7))
 @pytest.mark.parametrize("kind", [Shrinkage.SOFT, Shrinkage.HARD])
 def test_haar_shrinkage_at_every_depth(other_backend, levels, kind):
-    image = np.random.default_rng(0).normal(size=(70, 45))
-    frame = wavelet_frame(image.shape, "haar", levels, "undecimated")
-    rule = Rule(kind, tuple(white_noise_levels(frame).tolist()))
+    image = np.random.default_rng(0).normal(size=(1, 70, 45))
+    frame = wavelet_frame(image.shape[1:], "haar", levels, "undecimated")
+    thresholds = white_noise_levels(frame)[:, None]
     ours, plain = backend_class(other_backend)(np.float64), backend_class("numpy")(np.float64)
-    got = ours.to_host(ours.shrink_wavelets(ours.asarray(image), frame, rule))
-    assert relative_error(got, plain.shrink_wavelets(image, frame, rule)) < 1e-12
+    got = ours.to_host(ours.shrink_wavelets(ours.asarray(image), frame, Rule(kind, ours.asarray(thresholds))))
+    assert relative_error(got, plain.shrink_wavelets(image, frame, Rule(kind, thresholds))) < 1e-12
 
 
 def agree(backend, image, psf, **options):

@@ -8,14 +8,14 @@ from scipy import fft, ndimage
 import gpudeconv as gd
 from gpudeconv.backends import backend_class
 from gpudeconv.backends.numpy_backend import NumpyBackend
-from gpudeconv.backends.terms import Shrinkage
+from gpudeconv.backends.terms import Rule, Shrinkage
 from gpudeconv.methods import pilots
 from gpudeconv.methods.cowpath import Cowpath
-from gpudeconv.observation.blur import Blur
+from gpudeconv.methods.problem import Solution
 from gpudeconv.wavelets import complex_packets as transform
 from gpudeconv.wavelets.packets import details_of, paths_of
 
-from .scenes import isnr, observe, relative_error
+from .scenes import blur_on, isnr, observe, relative_error
 
 PLAIN = NumpyBackend(np.float64)
 PAPERS_TREE = transform.packet_tree(3, "1,2,3")
@@ -28,7 +28,7 @@ def complex_pair(quad):
 
 @pytest.mark.parametrize("packets", ["none", "1,2,3", "33,12,01"])
 def test_reconstruction(backend, packets):
-    ours, image = backend_class(backend)(np.float64), np.random.default_rng(0).normal(size=(16, 24))
+    ours, image = backend_class(backend)(np.float64), np.random.default_rng(0).normal(size=(2, 16, 24))
     bands = transform.analyse(ours, ours.asarray(image), transform.packet_tree(3, packets))
     assert sum(np.prod(band.shape) for quad in bands.values() for band in quad) == 4 * image.size
     assert relative_error(ours.to_host(transform.synthesise(ours, bands)), image) < 1e-12
@@ -58,7 +58,7 @@ def test_the_two_complex_bands_face_opposite_ways():
     rows, columns = np.indices((64, 64))
     for sign in (1, -1):
         wave = np.cos(2 * np.pi * (12 * rows + sign * 20 * columns) / 64)
-        bands = transform.analyse(PLAIN, wave, PAPERS_TREE)
+        bands = transform.analyse(PLAIN, wave[None], PAPERS_TREE)
         energies = np.sort(
             [np.sum(abs(z) ** 2) for z in complex_pair(max(bands.values(), key=lambda q: np.sum(np.square(q))))]
         )
@@ -69,7 +69,7 @@ def test_band_energy_hardly_depends_on_position():
     energies = []
     for shift in range(8):
         impulse = np.roll(np.pad([[1.0]], (0, 63)), (shift, 3 * shift), (0, 1))
-        bands = transform.analyse(PLAIN, impulse, PAPERS_TREE)
+        bands = transform.analyse(PLAIN, impulse[None], PAPERS_TREE)
         energies.append([np.sum(np.square(bands[node])) for node in details_of(PAPERS_TREE, 2)])
     spread = np.ptp(energies, axis=0) / np.mean(energies, 0)
     assert spread[:15].max() < 0.05
@@ -78,19 +78,25 @@ def test_band_energy_hardly_depends_on_position():
 
 def test_band_noise_against_monte_carlo():
     shape, nodes = (512, 512), details_of(PAPERS_TREE, 2)
-    blur = Blur(PLAIN, gd.psf.motion(5, 35), shape)  # oblique, so that the two orientations differ
+    blur = blur_on(PLAIN, gd.psf.motion(5, 35), shape)  # oblique, so that the two orientations differ
     gain = blur.transfer.conj() / (blur.power + 0.05)
-    bands = transform.analyse(PLAIN, PLAIN.filter(np.random.default_rng(0).normal(size=shape), gain), PAPERS_TREE)
+    bands = transform.analyse(PLAIN, PLAIN.filter(np.random.default_rng(0).normal(size=(1, *shape)), gain), PAPERS_TREE)
     measured = np.array([[np.mean(abs(z) ** 2) / 2 for z in complex_pair(bands[node])] for node in nodes])
     assert (measured.max(1) / measured.min(1)).max() > 2
-    np.testing.assert_allclose(transform.noise_variances(PLAIN, abs(gain) ** 2, shape, nodes), measured, rtol=0.06)
+    np.testing.assert_allclose(
+        transform.noise_variances(PLAIN, abs(gain) ** 2, shape, PAPERS_TREE)[0], measured, rtol=0.06
+    )
+
+
+def pair_rule(kind, threshold, cut, power=1.0):
+    return Rule(kind, np.array([[threshold], [threshold], [cut], [cut]]), power)
 
 
 def test_the_rules_are_the_papers():
-    quad, guide = np.random.default_rng(0).normal(size=(2, 4, 300))
+    quad, guide = np.random.default_rng(0).normal(size=(2, 4, 1, 300))
     jeffreys = lambda z, std: z * np.maximum(0, 1 - 4 * std**2 / abs(z) ** 2)  # noqa: E731
-    alone = PLAIN.shrink_complex(list(quad), None, Shrinkage.GARROTE, (0.8, 0.8), (0, 0), 1)
-    adaptive = PLAIN.shrink_complex(list(quad), list(guide), Shrinkage.WIENER, (0.4 * 2**0.5,) * 2, (0.6, 0.6), 1)
+    alone = PLAIN.shrink_complex(list(quad), None, pair_rule(Shrinkage.GARROTE, 0.8, 0))
+    adaptive = PLAIN.shrink_complex(list(quad), list(guide), pair_rule(Shrinkage.WIENER, 0.4 * 2**0.5, 0.6))
     for x, u, got_alone, got in zip(*map(complex_pair, (quad, guide, alone, adaptive))):
         np.testing.assert_allclose(got_alone, jeffreys(x, 0.4), atol=1e-9)
         spread = abs(jeffreys(u, 0.3)) ** 2
@@ -100,9 +106,9 @@ def test_the_rules_are_the_papers():
 def test_the_generalised_gaussian_rule_is_the_global_minimum():
     weight, p, candidates = 0.6, 0.7, np.linspace(0, 5, 5001)[:, None]
     least = (2 * weight * (1 - p)) ** (1 / (2 - p))
-    quad = list(np.random.default_rng(0).normal(size=(4, 100)))
+    quad = list(np.random.default_rng(0).normal(size=(4, 1, 100)))
     shrunk = PLAIN.shrink_complex(
-        quad, None, Shrinkage.CONCAVE_POWER, (weight,) * 2, (least + weight * p * least ** (p - 1),) * 2, p
+        quad, None, pair_rule(Shrinkage.CONCAVE_POWER, weight, least + weight * p * least ** (p - 1), p)
     )
     for x, got in zip(complex_pair(quad), complex_pair(shrunk)):
         best = candidates[((candidates - abs(x)) ** 2 / 2 + weight * candidates**p).argmin(0), 0]
@@ -110,7 +116,7 @@ def test_the_generalised_gaussian_rule_is_the_global_minimum():
 
 
 def only(monkeypatch, part):
-    monkeypatch.setattr(Cowpath, "solve", lambda self, problem, monitor: part(problem, monitor))
+    monkeypatch.setattr(Cowpath, "solve", lambda self, problem, progress: Solution(part(problem, progress)))
 
 
 def test_reflect_borders_give_the_dct_inverse(monkeypatch):
@@ -124,10 +130,10 @@ def test_reflect_borders_give_the_dct_inverse(monkeypatch):
 
 
 def test_the_likeliest_smoothness_is_that_of_a_scene_drawn_from_the_prior(monkeypatch):
-    found, random, blur = [], np.random.default_rng(0), Blur(PLAIN, gd.psf.gaussian(1.0), (128, 128))
-    only(monkeypatch, lambda problem, _: found.append(pilots.likeliest_smoothness(problem)) or problem.observed)
+    found, random, blur = [], np.random.default_rng(0), blur_on(PLAIN, gd.psf.gaussian(1.0), (128, 128))
+    only(monkeypatch, lambda problem, _: found.extend(pilots.likeliest_smoothness(problem)) or problem.observed)
     gain = blur.transfer / np.sqrt(0.02 * np.where(blur.roughness > 0, blur.roughness, 1))
-    observed = PLAIN.filter(random.normal(size=blur.shape), gain) + random.normal(size=blur.shape)
+    observed = PLAIN.filter(random.normal(size=(1, *blur.shape)), gain)[0] + random.normal(size=blur.shape)
     gd.deconvolve(observed, blur.psf, "cowpath", boundary="periodic", noise_std=1)
     assert found == [pytest.approx(0.02, rel=0.06)]
 
@@ -147,7 +153,7 @@ def test_on_an_aerial_image_it_beats_its_pilot_and_its_form_without_packets(monk
     quadratic = score()
     only(
         monkeypatch,
-        lambda problem, monitor: pilots.half_quadratic(problem, pilots.likeliest_smoothness(problem), monitor)[0],
+        lambda problem, progress: pilots.half_quadratic(problem, pilots.likeliest_smoothness(problem), progress)[0],
     )
     assert edge_preserving > full > plain > quadratic
     assert score() > quadratic

@@ -2,15 +2,18 @@
 
 import os
 import threading
+import weakref
 
 import numpy as np
 import pytest
 
 import gpudeconv as gd
-from gpudeconv.scale import batch, crews
+from gpudeconv.execution import cluster as clusters
+from gpudeconv.execution import files
 
 from .scenes import LOPSIDED, observe, relative_error
 
+dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
 IMAGE = observe((300, 340), LOPSIDED, 2)[0]
@@ -54,7 +57,7 @@ def test_a_worker_killed_midway_changes_nothing(restore, inputs, monkeypatch):
     restore("in", "alone", "--tile", 64, "--backend", "numpy")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
-        victim, write, writes, lock = cluster.workers[0].process.process, batch._Sink._write, [], threading.Lock()
+        victim, write, writes, lock = cluster.workers[0].process.process, files._Sink._write, [], threading.Lock()
 
         def write_and_kill(self, *arguments):
             with lock:
@@ -63,7 +66,7 @@ def test_a_worker_killed_midway_changes_nothing(restore, inputs, monkeypatch):
                     cluster.sync(victim.kill)
             write(self, *arguments)
 
-        monkeypatch.setattr(batch._Sink, "_write", write_and_kill)
+        monkeypatch.setattr(files._Sink, "_write", write_and_kill)
         restore("in", "spread", "--tile", 64, "--backend", "numpy", "--scheduler", cluster.scheduler_address)
         assert victim.exitcode == -9
     assert len(writes) > 30
@@ -81,6 +84,31 @@ def test_workers_starts_a_cluster_of_its_own(restore, inputs):
 def test_each_worker_is_shown_one_gpu(emulated_cupy, monkeypatch):
     monkeypatch.setattr(emulated_cupy.cuda.runtime, "getDeviceCount", lambda: 2)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
-    monkeypatch.setattr(crews, "find_spec", lambda name: None)
-    with crews._local_cluster("cupy", 2) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+    monkeypatch.setattr(clusters, "find_spec", lambda name: None)
+    with clusters._local_cluster("cupy", 2) as cluster, distributed.Client(cluster, set_as_default=False) as client:
         assert sorted(client.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()) == ["3", "5"]
+
+
+def test_finding_the_clipping_level_does_not_hold_every_chunk():
+    alive, most = set(), []
+
+    def chunk(block_id=None):
+        values = IMAGE[:256, :256] + np.float32(block_id[0])
+        alive.add(id(values))
+        weakref.finalize(values, alive.discard, id(values))
+        most.append(len(alive))
+        return values
+
+    source = da.map_blocks(chunk, chunks=((256,) * 300, (256,)), meta=IMAGE[:0, :0])
+    with dask.config.set(scheduler="synchronous"):
+        gd.deconvolve(source, LOPSIDED, "wiener")[:256].compute()
+    assert max(most) < 150 < 300 < len(most)
+
+
+def test_an_array_that_lives_on_a_cluster():
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp://", **loopback):
+        kept = da.from_array(IMAGE, 150).persist()
+        for source in (kept, kept + 0):
+            got = gd.deconvolve(source, LOPSIDED, "wiener", tile=128).compute()
+            np.testing.assert_array_equal(got, gd.deconvolve(IMAGE, LOPSIDED, "wiener", tile=128))

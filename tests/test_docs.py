@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image
 
 import gpudeconv as gd
-from gpudeconv import throughput
+from gpudeconv.cli import throughput
 from gpudeconv.methods import METHODS
 
 from .scenes import observe

@@ -7,11 +7,10 @@ from scipy import ndimage
 
 import gpudeconv as gd
 from gpudeconv.backends.numpy_backend import NumpyBackend
-from gpudeconv.observation.blur import Blur
 from gpudeconv.wavelets import packets
 from gpudeconv.wavelets.frames import TRANSFORMS, frame_band_means, wavelet_frame
 
-from .scenes import LOPSIDED, isnr, matrix_of, observe, relative_error
+from .scenes import LOPSIDED, blur_on, isnr, matrix_of, observe, relative_error
 
 PLAIN = NumpyBackend(np.float64)
 
@@ -21,19 +20,19 @@ PLAIN = NumpyBackend(np.float64)
     ("shape", "psf"), [((32,), LOPSIDED[1]), ((8, 12), LOPSIDED), ((4, 4, 8), LOPSIDED.reshape(2, 2, 4))]
 )
 def test_band_noise_is_exact(shape, psf, transform):
-    blur, frame = Blur(PLAIN, psf, shape), wavelet_frame(shape, "db2", 2, transform)
+    blur, frame = blur_on(PLAIN, psf, shape), wavelet_frame(shape, "db2", 2, transform)
     gain = blur.transfer.conj() / (blur.power + 0.01)
-    variances = (matrix_of(lambda x: PLAIN.analyse(PLAIN.filter(x, gain), frame), shape) ** 2).sum(1)
-    wanted = [band.mean() for band in frame.bands(variances)[:-1]]
-    np.testing.assert_allclose(frame_band_means(PLAIN, abs(gain) ** 2, frame), wanted, rtol=1e-9)
+    variances = (matrix_of(lambda x: PLAIN.analyse(PLAIN.filter(x[None], gain), frame), shape) ** 2).sum(1)
+    wanted = [band.mean() for band in frame.bands(variances[None])[:-1]]
+    np.testing.assert_allclose(frame_band_means(PLAIN, abs(gain) ** 2, frame)[0], wanted, rtol=1e-9)
 
 
 def test_the_mirror_basis_is_orthonormal_and_narrows_towards_nyquist():
     frame, tree = wavelet_frame((64,), "db4", 3, "orthogonal"), packets.mirror_tree(1, 3)
-    leaves = lambda x: np.concatenate([band for _, band in packets.decompose(PLAIN, x, tree, frame.bank_at)])  # noqa: E731
+    leaves = lambda x: np.concatenate([band[0] for _, band in packets.decompose(PLAIN, x[None], tree, frame.bank_at)])  # noqa: E731
     matrix = matrix_of(leaves, (64,))
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(64), atol=1e-9)
-    nyquist = dict(packets.decompose(PLAIN, (-1.0) ** np.arange(64), tree, frame.bank_at))[1, 0, 0]
+    nyquist = dict(packets.decompose(PLAIN, (-1.0) ** np.arange(64)[None], tree, frame.bank_at))[1, 0, 0]
     assert (nyquist.size, np.sum(nyquist**2)) == (8, pytest.approx(64))
 
 

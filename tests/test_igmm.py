@@ -37,9 +37,9 @@ def test_the_state_step_is_the_best_of_all_choices(seed, uniform):
         return np.sum(-(theta**2) / variances / 2 - np.log(variances) / 2) + odds[: sum(states)].sum()
 
     chosen, _ = igmm.choose_states(
-        PLAIN, theta, igmm.Mixture(2 * ones, ones / 9, np.log(18) * ones), None if uniform else odds
+        PLAIN, theta[None], igmm.Mixture(2 * ones, ones / 9, np.log(18) * ones[None]), None if uniform else odds
     )
-    assert tuple(chosen) == max(product((False, True), repeat=9), key=log_posterior)
+    assert tuple(chosen[0]) == max(product((False, True), repeat=9), key=log_posterior)
 
 
 def test_the_coefficient_step_solves_the_papers_system(monkeypatch):
@@ -47,14 +47,14 @@ def test_the_coefficient_step_solves_the_papers_system(monkeypatch):
 
     def spy(backend, theta, mixture, odds):
         is_large, cost = choose(backend, theta, mixture, odds)
-        choices.append(np.where(is_large, mixture.large, mixture.small))
+        choices.append(np.where(is_large, mixture.large, mixture.small)[0])
         return is_large, cost
 
     monkeypatch.setattr(igmm, "choose_states", spy)
     y = observe(shape, LOPSIDED, 1, "periodic")[0].astype(float)
     options = {"levels": 2, "spins": 1, "iterations": 1, "cg_iterations": 150, "noise_std": 1, "boundary": "periodic"}
     restored = gd.deconvolve(y, LOPSIDED, "igmm", **options)
-    synthesis = matrix_of(lambda x: PLAIN.analyse(x, wavelet_frame(shape, "haar", 2, "orthogonal")), shape).T
+    synthesis = matrix_of(lambda x: PLAIN.analyse(x[None], wavelet_frame(shape, "haar", 2, "orthogonal")), shape).T
     forward = blur_matrix(LOPSIDED, shape) @ synthesis
     theta = np.linalg.solve(forward.T @ forward + np.diag(choices[-1]), forward.T @ y.ravel())
     assert relative_error(restored.ravel(), synthesis @ theta) < 1e-6

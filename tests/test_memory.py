@@ -8,9 +8,9 @@ from scipy import signal
 
 import gpudeconv as gd
 from gpudeconv.memory import traced_peak
-from gpudeconv.methods import local_means
-from gpudeconv.methods.specimens import Specimen
-from gpudeconv.observation.borders import plan_axis
+from gpudeconv.methods.auto import local_means
+from gpudeconv.methods.auto.specimens import Specimen
+from gpudeconv.model.grid import plan_axis
 
 from .scenes import observe
 

@@ -10,10 +10,10 @@ import gpudeconv as gd
 from gpudeconv.backends import backend_class
 from gpudeconv.backends.numpy_backend import NumpyBackend
 from gpudeconv.backends.terms import DataTerm
-from gpudeconv.observation.blur import Blur
-from gpudeconv.observation.borders import Grid, fast_length, plan_axis
+from gpudeconv.model.borders import MATCHED_FREQUENCY, fill
+from gpudeconv.model.grid import Grid, fast_length, plan_axis
 
-from .scenes import LOPSIDED, blur_matrix, isnr, observe, relative_error, scene
+from .scenes import LOPSIDED, blur_matrix, blur_on, isnr, observe, relative_error, scene
 
 PLAIN = NumpyBackend(np.float64)
 
@@ -24,18 +24,42 @@ def test_blur_is_a_convolution_about_the_middle_index(sides):
     image, psf = np.random.default_rng(0).normal(size=shape), np.random.default_rng(1).random(psf_shape)
     axes, origin = range(len(shape)), np.array(psf_shape) // 2
     wanted = sum(psf[index] * np.roll(image, index - origin, axes) for index in np.ndindex(psf_shape))
-    assert relative_error(PLAIN.filter(image, Blur(PLAIN, psf, shape).transfer), wanted) < 1e-12
+    assert relative_error(blur_on(PLAIN, psf, shape).forward(image[None]), wanted) < 1e-12
 
 
 @pytest.mark.parametrize("shape", [(6, 7), (7, 6)])
 def test_the_e_step_against_a_dense_matrix(backend, shape):
     ours, matrix = backend_class(backend)(np.float64), blur_matrix(LOPSIDED, shape)
-    x, y = np.random.default_rng(0).normal(size=(2, *shape))
-    data = DataTerm(Blur(ours, ours.asarray(LOPSIDED), shape).transfer, ours.rfft(ours.asarray(y)))
+    x, y = np.random.default_rng(0).normal(size=(2, 1, *shape))
+    data = DataTerm(blur_on(ours, LOPSIDED, shape).transfer, ours.rfft(ours.asarray(y)))
     stepped, misfit = map(ours.to_host, ours.data_step(ours.asarray(x), data, 0.8, measure=True))
     residual = y.ravel() - matrix @ x.ravel()
     assert relative_error(stepped.ravel(), x.ravel() + 0.8 * matrix.T @ residual) < 1e-12
-    assert misfit == pytest.approx(residual @ residual)
+    assert misfit == pytest.approx([residual @ residual])
+
+
+@pytest.mark.parametrize("shape", [(30,), (6, 7), (4, 5, 6)], ids=str)
+def test_the_blurs_adjoint_and_inverse_against_a_dense_matrix(backend, shape):
+    ours, random = backend_class(backend)(np.float64), np.random.default_rng(0)
+    psf, y = random.random((3,) * len(shape)), random.normal(size=(2, *shape))
+    blur, matrix, image = blur_on(ours, psf, shape), blur_matrix(psf, shape), ours.asarray(y)
+    back = y.reshape(2, -1) @ matrix
+    assert relative_error(ours.to_host(blur.adjoint(image)).reshape(2, -1), back) < 1e-12
+    inverse, _ = blur.inverse(blur.transformed(image), ours.zeros((2, *blur.power.shape[1:])) + 0.3)
+    wanted = np.linalg.solve(matrix.T @ matrix + 0.3 * np.eye(len(matrix)), back.T).T
+    assert relative_error(ours.to_host(inverse).reshape(2, -1), wanted) < 1e-12
+
+
+def test_a_pixel_of_weight_w_is_filled_as_if_its_noise_had_the_variance_1_over_w(backend):
+    ours, random, shape = backend_class(backend)(np.float64), np.random.default_rng(0), (6, 8)
+    y, weights = 5 * random.normal(size=shape), random.choice([0, 0.2, 0.7, 1], shape, p=[0.1, 0.1, 0.1, 0.7])
+    grid = Grid(tuple(plan_axis(n, 4, "periodic", 1) for n in shape), blur_on(ours, LOPSIDED, shape))
+    detail = np.array([3.0 / (4 * np.sin(np.pi * MATCHED_FREQUENCY) ** 2)])  # a gradient of variance 3
+    got = ours.to_host(fill(grid, ours.asarray(y[None] + 0), ours.asarray(weights[None]), np.zeros(1), detail)).ravel()
+    matrix, laplacian = blur_matrix(LOPSIDED, shape), np.array([[0.0, -1, 0], [-1, 4, -1], [0, -1, 0]])
+    w, y = weights.ravel(), y.ravel()
+    likeliest = np.linalg.solve(matrix.T * w @ matrix + blur_matrix(laplacian, shape) / 3, matrix.T @ (w * y))
+    assert relative_error(got, w * y + (1 - w) * (matrix @ likeliest)) < 1e-6
 
 
 @given(st.integers(1, 5000))
@@ -47,13 +71,14 @@ def test_fast_lengths_are_scipys(least):
 @pytest.mark.parametrize("shape", [(5, 7), (37, 150)])
 def test_known_borders_are_numpys_padding(boundary, mode, shape):
     image = np.random.default_rng(0).normal(size=shape)
-    grid = Grid(PLAIN, LOPSIDED, tuple(plan_axis(n, 4, boundary, 8) for n in shape))
+    axes = tuple(plan_axis(n, 4, boundary, 8) for n in shape)
+    grid = Grid(axes, blur_on(PLAIN, LOPSIDED, tuple(axis.length for axis in axes)))
     assert all(n % 8 == 0 for n in grid.shape)
-    around = grid.extend(image)[np.ix_(*(np.arange(-20, n + 20) % m for n, m in zip(shape, grid.shape)))]
+    around = grid.extend(image[None])[0][np.ix_(*(np.arange(-20, n + 20) % m for n, m in zip(shape, grid.shape)))]
     np.testing.assert_array_equal(around, np.pad(image, 20, mode))
 
 
-@pytest.mark.parametrize("shape", [(90, 100), (330, 340)], ids=["whole grid", "strips"])
+@pytest.mark.parametrize("shape", [(90, 100), (330, 340), (200, 460)], ids=["whole grid", "strips", "unequal strips"])
 def test_open_borders_come_close_to_knowing_the_surroundings(shape):
     psf, inner = gd.psf.motion(11, 30), (slice(20, -20),) * 2
     wider, truth = observe(tuple(n + 40 for n in shape), psf)

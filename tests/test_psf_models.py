@@ -5,9 +5,9 @@ import pytest
 from scipy import integrate, ndimage, special
 
 import gpudeconv as gd
-from gpudeconv import deconvolver
-from gpudeconv.observation import psf_models, psf_optics, psf_preparation
-from gpudeconv.observation.psf_checks import centroid_offset, check_psf
+from gpudeconv import api
+from gpudeconv.psf import models, optics, preparation
+from gpudeconv.psf.checks import centroid_offset, check_psf
 
 MODELS = [
     gd.psf.gaussian(0.4), gd.psf.gaussian(1.6), gd.psf.gaussian(3, 9), gd.psf.gaussian((2, 1, 1)), gd.psf.box(9),
@@ -101,7 +101,7 @@ def test_impossible_models_are_refused(make):
         make()
 
 
-@pytest.mark.parametrize("module", [psf_models, psf_optics, psf_preparation, deconvolver])
+@pytest.mark.parametrize("module", [models, optics, preparation, api])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert (outcome.failed, outcome.attempted > 0) == (0, True)

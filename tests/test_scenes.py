@@ -8,8 +8,8 @@ import tifffile
 from scipy import ndimage, signal
 
 import gpudeconv as gd
-from gpudeconv.methods.fitted import constants
-from gpudeconv.observation.light import fit_light
+from gpudeconv.estimation.camera import fit_camera
+from gpudeconv.methods.auto.fitted import constants
 
 from .photometry import COLUMNS, PLACES, ROWS, SEEING, WIDEFIELD, measured, sky_with_stars, spots_under
 from .scenes import isnr, observe, relative_error
@@ -138,13 +138,13 @@ def test_the_fitting_script_fits_the_blend_that_the_package_runs(name):
 @pytest.mark.parametrize("kind", ["spots", "blobs"])
 def test_the_gain_and_the_level_of_no_light_are_found(kind):
     observed, _ = stack_of(kind, 300, gain=3.0, offset=100.0, read_noise=3.0)
-    light = fit_light(observed[None].astype(float), 1.0, "auto", None)
+    light = fit_camera(observed[None].astype(float), 1.0, "auto", None)
     assert light.gain == pytest.approx(3, rel=0.1)
     assert light.zero == pytest.approx(100 - 9 / 3, abs=0.1 * float(observed.mean() - 97))
 
 
 def test_a_stated_gain_and_read_noise_are_taken_as_they_are():
-    light = fit_light(stack_of("spots")[0][None].astype(float), 1.0, 2.0, 4.0)
+    light = fit_camera(stack_of("spots")[0][None].astype(float), 1.0, 2.0, 4.0)
     assert (light.gain, light.zero) == (2, -8)
     assert 0 <= light.floor <= 3
 

@@ -4,6 +4,8 @@ import gc
 import threading
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,13 +14,13 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import gpudeconv as gd
+from gpudeconv.execution import tiles
+from gpudeconv.execution.driver import Image, local_driver
+from gpudeconv.execution.executors import Gate
+from gpudeconv.execution.source import Source
+from gpudeconv.execution.worker import Worker
 from gpudeconv.memory import parse_size
-from gpudeconv.observation.axes import Axes
-from gpudeconv.scale import tiles
-from gpudeconv.scale.blocks import Source
-from gpudeconv.scale.crews import local_crew
-from gpudeconv.scale.stream import Stream
-from gpudeconv.scale.workbench import Workbench
+from gpudeconv.model.axes import Axes
 
 from .cuda import stand_in
 from .scenes import ALL_METHODS, LOPSIDED, isnr, methods_for, observe, relative_error, scene
@@ -108,7 +110,9 @@ def test_the_memory_estimate_is_an_upper_bound(shape, method):
     )
     briefly = {"iterations": 2} if "tol" in gd.methods.METHODS[method].specs() else {}
     plan = gd.Deconvolver(psf, method, backend="numba", **briefly)
-    assert peak_of(plan, image) < tiles.memory_for(shape, plan._settings, 1, 4, 1.0, True)
+    assert peak_of(plan, image) < tiles.plan_work(
+        shape, 1, 4, plan._settings, tiles.Budget(None, 1 << 40, 1.0, 1)
+    ).memory(1)
 
 
 def test_max_memory_is_kept():
@@ -116,7 +120,8 @@ def test_max_memory_is_kept():
     assert peak_of(gd.Deconvolver(PSF, "em", iterations=2, max_memory="40MiB"), image) < (40 << 20) + image.nbytes
 
 
-def test_memory_is_flat_over_300_tiles():
+def test_memory_is_flat_over_300_tiles(monkeypatch):
+    monkeypatch.setattr(gd.backends.backend_class("numba"), "group_pixels", lambda device: 1)  # so, 300 groups
     held, image = [], np.tile(observe((240, 320), LOPSIDED, 2)[0], (2, 2))
     plan = gd.Deconvolver(
         LOPSIDED, "wiener", tile=32, progress=lambda _: held.append(tracemalloc.get_traced_memory()[0])
@@ -160,7 +165,8 @@ def test_a_gpu_out_of_memory_retries_on_smaller_tiles_in_streams_of_their_own(em
         gd.deconvolve(observed, LOPSIDED, backend="cupy", **options)
 
 
-def test_a_host_batch_goes_through_a_gpu_on_several_streams(emulated_cupy):
+def test_a_host_batch_goes_through_a_gpu_on_several_streams(emulated_cupy, monkeypatch):
+    monkeypatch.setattr(gd.backends.backend_class("cupy"), "group_pixels", lambda device: 5000)
     stack, before = np.stack([observe((16, 20), LOPSIDED, 2, seed=n)[0] for n in range(6)]), stand_in.counts["streams"]
     ours, plain = (gd.Deconvolver(LOPSIDED, "boa", iterations=2, backend=name).run(stack) for name in ("cupy", "numpy"))
     assert relative_error(ours.image, plain.image) < 1e-5
@@ -168,23 +174,24 @@ def test_a_host_batch_goes_through_a_gpu_on_several_streams(emulated_cupy):
     assert 2 <= stand_in.counts["streams"] - before <= 3
 
 
-def test_small_images_go_through_a_gpu_together_and_large_ones_alone(emulated_cupy):
-    with local_crew("cupy") as crew:
+def test_small_groups_run_side_by_side_and_large_ones_alone():
+    with ThreadPoolExecutor(3) as threads:
+        submit = partial(threads.submit, Gate().call)
         meeting, running = threading.Barrier(3, timeout=60), []
-        assert sorted(future.result() for future in [crew.submit(0.3, meeting.wait) for _ in range(3)]) == [0, 1, 2]
+        assert sorted(future.result() for future in [submit(0.3, meeting.wait) for _ in range(3)]) == [0, 1, 2]
 
         def company():
             running.append(1)
             time.sleep(0.02)
             return len(running), running.pop()
 
-        assert [future.result()[0] for future in [crew.submit(0.6, company) for _ in range(3)]] == [1, 1, 1]
+        assert [future.result()[0] for future in [submit(0.6, company) for _ in range(3)]] == [1, 1, 1]
 
 
 def test_reading_and_writing_overlap_with_compute(monkeypatch):
     """The second tile's restoration cannot end until the third is read and the first is written."""
     image, read, written, waited = observe((64, 256), LOPSIDED, 2)[0], [], threading.Event(), []
-    third_read, restore = threading.Event(), Workbench.restore
+    third_read, restore = threading.Event(), Worker.restore
 
     class Watched:
         def __getitem__(self, index):
@@ -197,12 +204,11 @@ def test_reading_and_writing_overlap_with_compute(monkeypatch):
         waited.append(len(read) if not waited else third_read.wait(60) and written.wait(60))
         return restore(self, *arguments)
 
-    monkeypatch.setattr(Workbench, "restore", waiting)
-    with local_crew("numba") as crew:
-        stream = Stream(Workbench(gd.Deconvolver(LOPSIDED, "wiener")._settings, "numba"), crew, crew.budget(64, None))
-        stream.restore(
-            Source(Watched(), Axes.of(image.shape, 2, None)), image.dtype, lambda: lambda *_: written.set(), id
-        )
+    monkeypatch.setattr(Worker, "restore", waiting)
+    monkeypatch.setattr(gd.backends.backend_class("numba"), "group_pixels", lambda device: 1)
+    source = Source(Watched(), Axes.of(image.shape, 2, None))
+    with local_driver(Worker(gd.Deconvolver(LOPSIDED, "wiener")._settings, "numba"), 64, None) as driver:
+        driver.restore([Image(source, image.dtype, lambda: lambda *_: written.set())], id)
     assert waited[1:] == [True] * 3
 
 
@@ -214,3 +220,25 @@ def test_a_frozen_plan_treats_every_image_alike(method):
     assert relative_error(frozen.run(first).image, own.image) < 1e-5
     assert (frozen.run(other).noise_std, frozen.run(other).iterations) == (own.noise_std, own.iterations)
     assert plan.run(other).noise_std < own.noise_std / 2
+
+
+def lamps(shape=(200, 420)):
+    """One clipped lamp, and far from it a tile whose highest values are piled up but not clipped."""
+    truth, psf = np.tile(scene((200, 210)), 2) / 2, gd.psf.motion(9, 25)
+    truth[40:46, 40:46], truth[90:130, 330:380] = 2000, 190
+    observed = ndimage.convolve(truth, psf) + np.random.default_rng(0).normal(size=shape)
+    observed[96:124, 336:374] = 195
+    return np.float32(observed.clip(None, 255)), psf
+
+
+@pytest.mark.parametrize("how", ["array", "frozen", "dask"])
+def test_the_clipping_level_is_the_whole_images(how):
+    observed, psf = lamps()
+
+    def restored(level):
+        plan = gd.Deconvolver(psf, "wiener", tile=64, saturation=level)
+        lazy = pytest.importorskip("dask.array").from_array(observed, 100) + 0 if how == "dask" else observed
+        return np.asarray((plan.freeze(observed) if how == "frozen" else plan).run(lazy).image)
+
+    np.testing.assert_array_equal(restored(None), restored(255))
+    assert not np.array_equal(restored(None), restored(np.inf))

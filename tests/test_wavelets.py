@@ -29,7 +29,7 @@ def test_the_orthogonal_transform_is_pywavelets_periodization(backend, wavelet, 
     frame = wavelet_frame(shape, wavelet, 2, "orthogonal")
     low, *levels = pywt.wavedecn(image, wavelet, "periodization", 2)
     wanted = np.concatenate([*(level[key].ravel() for level in levels[::-1] for key in sorted(level)), low.ravel()])
-    assert relative_error(ours.to_host(ours.analyse(ours.asarray(image), frame)), wanted) < 1e-10
+    assert relative_error(ours.to_host(ours.analyse(ours.asarray(image[None]), frame)), wanted) < 1e-10
 
 
 @pytest.mark.parametrize("wavelet", ["haar", "db2", "sym4"])
@@ -40,7 +40,9 @@ def test_undecimated_shrinkage_is_pywavelets(backend, wavelet, kind, mode, shape
     low, *levels = pywt.swtn(image, wavelet, 2, trim_approx=True, norm=True)
     shrunk = [{key: pywt.threshold(band, 0.2, mode) for key, band in level.items()} for level in levels]
     frame = wavelet_frame(shape, wavelet, 2, "undecimated")
-    got = ours.shrink_wavelets(ours.asarray(image), frame, Rule(kind, (0.2,) * 2 * frame.details_per_level))
+    got = ours.shrink_wavelets(
+        ours.asarray(image[None]), frame, Rule(kind, ours.asarray([[0.2]] * 2 * frame.details_per_level))
+    )
     assert relative_error(ours.to_host(got), pywt.iswtn([low, *shrunk], wavelet, norm=True)) < 1e-10
 
 
@@ -48,15 +50,15 @@ def test_stationary_bands_hold_what_ptwts_do():
     torch, ptwt = pytest.importorskip("torch"), pytest.importorskip("ptwt")
     signal, frame = noise(64), wavelet_frame((64,), "db2", 3, "undecimated")
     theirs = ptwt.swt(torch.tensor(signal), "db2", 3)[::-1]
-    for level, band, other in zip((1, 2, 3, 3), frame.bands(PLAIN.analyse(signal, frame)), theirs):
-        np.testing.assert_allclose(np.sort(band) * 2 ** (level / 2), np.sort(other.numpy().ravel()), atol=1e-10)
+    for level, band, other in zip((1, 2, 3, 3), frame.bands(PLAIN.analyse(signal[None], frame)), theirs):
+        np.testing.assert_allclose(np.sort(band[0]) * 2 ** (level / 2), np.sort(other.numpy().ravel()), atol=1e-10)
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS)
 def test_every_orthogonal_wavelet_reconstructs(transform):
-    fused, signal = backend_class("numba")(np.float64), noise((8, 12))
+    fused, signal = backend_class("numba")(np.float64), noise((2, 8, 12))
     for wavelet in ORTHOGONAL:
-        frame = wavelet_frame(signal.shape, wavelet, 2, transform)
+        frame = wavelet_frame(signal.shape[1:], wavelet, 2, transform)
         assert relative_error(fused.synthesise(fused.analyse(signal, frame), frame), signal) < 1e-7, wavelet
 
 
@@ -66,9 +68,9 @@ def test_every_orthogonal_wavelet_reconstructs(transform):
 def test_synthesis_is_the_adjoint_of_analysis(sides, wavelet, transform):
     shape = tuple(n * (4 if transform == "orthogonal" else 1) for n in sides)
     fused, frame = backend_class("numba")(np.float64), wavelet_frame(shape, wavelet, 2, transform)
-    image, coefficients = noise(shape), noise(frame.size, 1)
+    image, coefficients = noise((2, *shape)), noise((2, frame.size), 1)
     forward, backward = (
-        fused.analyse(image, frame) @ coefficients,
+        np.vdot(fused.analyse(image, frame), coefficients),
         np.vdot(image, fused.synthesise(coefficients, frame)),
     )
     assert forward == pytest.approx(backward, rel=1e-9, abs=1e-9)
@@ -78,7 +80,7 @@ def test_synthesis_is_the_adjoint_of_analysis(sides, wavelet, transform):
 @pytest.mark.parametrize("shape", [(1 << 16,), (256, 256), (48, 48, 48)], ids=str)
 def test_band_noise_against_monte_carlo(shape, transform):
     frame = wavelet_frame(shape, "db2", 2, transform)
-    measured = [band.std() for band in frame.bands(PLAIN.analyse(noise(shape), frame))[:-1]]
+    measured = [band.std() for band in frame.bands(PLAIN.analyse(noise(shape)[None], frame))[:-1]]
     np.testing.assert_allclose(measured, white_noise_levels(frame), rtol=0.06)
 
 

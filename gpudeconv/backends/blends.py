@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from math import prod
 from typing import Any
 
-from .terms import FAINT, Array, BlendRule
+from .terms import FAINT, Array, BlendRule, flat
 
 _PARTS, _LEAST_PART = 32, 1 << 14  # the hidden layers are made a part at a time, which keeps them to a copy or two
 
 
 def blend(xp: Any, fields: Sequence[Array], rule: BlendRule) -> Array:
-    shape, flat = tuple(fields[0].shape), [field.reshape(-1) for field in fields]
-    step = max(-(-prod(shape) // _PARTS), _LEAST_PART)
-    parts = (xp.stack([field[at : at + step] for field in flat]).T for at in range(0, prod(shape), step))
-    return xp.concatenate([blend_pixels(xp, pixels, rule) for pixels in parts]).reshape(shape)
+    shape, rows = tuple(fields[0].shape), [flat(field) for field in fields]
+    size, rule = prod(shape[1:]), rule._replace(first_bias=rule.first_bias[:, None])
+    step = max(-(-size // _PARTS), _LEAST_PART)
+    parts = (xp.moveaxis(xp.stack([row[:, at : at + step] for row in rows], 1), 1, 2) for at in range(0, size, step))
+    return xp.concatenate([blend_pixels(xp, pixels, rule) for pixels in parts], 1).reshape(shape)
 
 
 def blend_pixels(xp: Any, pixels: Array, rule: BlendRule) -> Array:

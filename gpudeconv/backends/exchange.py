@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import UsageError
 from . import library_of
 from .protocol import Backend
-from .terms import Array
+from .terms import Array, Shape
 
 
 def is_lazy(values: Any) -> bool:
@@ -49,6 +49,22 @@ def precision_of(array: Array) -> np.dtype:
 
 def needs_gradient(array: Array) -> bool:
     return library_of(array) == "torch" and array.requires_grad and import_module("torch").is_grad_enabled()
+
+
+def stacked(arrays: list[Array]) -> Array:
+    """Arrays of one library, joined along their first axis."""
+    return arrays[0] if len(arrays) == 1 else import_module(library_of(arrays[0])).concatenate(arrays)
+
+
+def empty_beside(like: Array, shape: Shape, dtype: np.dtype) -> Array:
+    """A new array in the library and on the device of `like`."""
+    match library_of(like):
+        case "torch":
+            return like.new_empty(shape, dtype=getattr(import_module("torch"), dtype.name))
+        case "cupy":
+            with like.device:
+                return import_module("cupy").empty(shape, dtype=dtype)
+    return np.empty(shape, dtype)
 
 
 def bring_in(backend: Backend, array: Array) -> Array:

@@ -24,10 +24,14 @@ class NumpyBackend(Backend):
     def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
         return np.take(array, indices, axis)
 
+    def moments(self, x: Array) -> tuple[Array, Array]:
+        with np.errstate(invalid="ignore"):  # a value that is not finite shows in the result
+            return super().moments(x)
+
     def rfft(self, image: Array) -> Array:
         from scipy import fft  # slow to import, and the fused backend seldom needs it
 
-        return fft.rfftn(image, workers=self._workers(image))
+        return fft.rfftn(image, axes=range(1, image.ndim), workers=self._workers(image))
 
     def irfft(self, spectrum: Array, shape: Shape) -> Array:
         from scipy import fft

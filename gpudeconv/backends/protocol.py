@@ -1,5 +1,8 @@
 """What a method may ask of a backend: a few primitives, and fused operations defined plainly in terms of them.
 
+Every array has a leading batch axis of planes, and no operation mixes them. An operand that all planes share, such as
+a transfer function, may have just one. A `shape` is that of one plane, except where an array is made.
+
 A fast backend overrides the fused operations, and the conformance suite holds it to these definitions. No
 operation writes to its arguments unless it says so.
 """
@@ -7,6 +10,7 @@ operation writes to its arguments unless it says so.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any, ClassVar
 
@@ -14,8 +18,28 @@ import numpy as np
 
 from ..hardware import processor_name
 from ..memory import free_host_memory, traced_peak
-from . import blends, blocks, rules
-from .terms import LEAST_COUNT, TINY, Array, Bank, BlendRule, BlockRule, DataTerm, Frame, Rule, Scalar, Shape, Shrinkage
+from . import blends, block_dct, rules
+from .terms import (
+    LEAST_COUNT,
+    TINY,
+    Array,
+    Bank,
+    BlendRule,
+    BlockRule,
+    DataTerm,
+    Descent,
+    Frame,
+    Rule,
+    Scalar,
+    Shape,
+    Shrinkage,
+    along,
+    flat,
+    spread,
+)
+
+GPU_GROUP_PIXELS = 1 << 22
+"""Enough threads to fill any current GPU many times over, which leaves a launch's cost to the host small."""
 
 
 def half_spectrum_weights(shape: Shape) -> np.ndarray:
@@ -34,8 +58,11 @@ class Backend(ABC):
     xp: Any
     """The array library, for functions that NumPy, CuPy and PyTorch all spell alike."""
 
-    lanes: ClassVar[int] = 1
-    """How many restorations it pays to run at once on one device."""
+    streams: ClassVar[int] = 1
+    """How many large groups it pays to run at once on one device."""
+
+    waste: ClassVar[float] = 3.0
+    """How many times the memory of the fused kernels it takes."""
 
     def __init__(self, dtype: Any, device: Any = None) -> None:
         self.dtype = np.dtype(dtype)
@@ -47,6 +74,16 @@ class Backend(ABC):
     @classmethod
     def free_memory(cls, device: Any) -> int:
         return free_host_memory()
+
+    @classmethod
+    def group_pixels(cls, device: Any) -> int:
+        """How many pixels it pays to put through each kernel together. On a CPU, a few arrays of them fit the cache."""
+        return 1 << 18
+
+    @classmethod
+    def lanes(cls) -> int:
+        """How many small groups it pays to run at once."""
+        return cls.streams
 
     @classmethod
     def devices(cls) -> int:
@@ -78,17 +115,27 @@ class Backend(ABC):
 
     @abstractmethod
     def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
-        """Gather along one axis by host indices."""
+        """Gather along one axis by a vector of host indices."""
 
     @abstractmethod
     def rfft(self, image: Array) -> Array:
-        """The unnormalised half spectrum over all axes."""
+        """The unnormalised half spectrum of each plane."""
 
     @abstractmethod
     def irfft(self, spectrum: Array, shape: Shape) -> Array: ...
 
+    def empty(self, shape: Shape) -> Array:
+        return self.zeros(shape)
+
     def sort(self, values: Array) -> Array:
+        """Along the last axis."""
         return self.xp.sort(values)
+
+    def read(self, *arrays: Array) -> list[np.ndarray]:
+        """Small arrays in float64 on the host, for a single wait."""
+        joined = self.to_host(self.xp.concatenate([flat(array) for array in arrays], 1)).astype(np.float64)
+        limits = pairwise(accumulate((prod(array.shape[1:]) for array in arrays), initial=0))
+        return [joined[:, start:stop].reshape(tuple(array.shape)) for array, (start, stop) in zip(arrays, limits)]
 
     def active(self) -> AbstractContextManager[Any]:
         """The context in which this backend's operations must run."""
@@ -98,21 +145,18 @@ class Backend(ABC):
         """From now on queue work apart from every other instance's, so that a device can overlap them."""
 
     def download(self, array: Array) -> np.ndarray:
-        """`to_host` for a whole image."""
+        """`to_host` for whole images."""
         return self.to_host(array)
 
     def synchronise(self) -> None:  # noqa: B027 (host backends have nothing to wait for)
         """Wait until the work that was queued is done."""
-
-    def make_room(self) -> None:  # noqa: B027 (most allocators reuse memory for arrays of any size)
-        """Give back what is kept for arrays like the last ones, because others come next."""
 
     def release(self) -> None:  # noqa: B027 (most backends keep nothing)
         """Drop buffers that were kept for reuse."""
 
     def split(self, x: Array, axis: int, bank: Bank) -> tuple[Array, Array]:
         """The low-pass and high-pass outputs of a bank along one axis."""
-        kept = _along(axis, slice(None, None, bank.stride))
+        kept = along(axis, slice(None, None, bank.stride))
         low = high = 0
         for k, (low_tap, high_tap) in enumerate(zip(bank.low, bank.high)):
             shifted = self.xp.roll(x, -(k * bank.dilation + bank.offset), axis)[kept]
@@ -124,52 +168,66 @@ class Backend(ABC):
         shape = tuple(n * bank.stride if i == axis else n for i, n in enumerate(low.shape))
         total = 0
         for k, (low_tap, high_tap) in enumerate(zip(bank.low, bank.high)):
-            spread = low_tap * low + high_tap * high
+            share = low_tap * low + high_tap * high
             if bank.stride > 1:
-                spread, samples = self.zeros(shape), spread
-                spread[_along(axis, slice(None, None, bank.stride))] = samples
-            total = total + self.xp.roll(spread, k * bank.dilation + bank.offset, axis)
+                share, samples = self.zeros(shape), share
+                share[along(axis, slice(None, None, bank.stride))] = samples
+            total = total + self.xp.roll(share, k * bank.dilation + bank.offset, axis)
         return total
 
     # Arithmetic and reductions
 
-    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array, c: float = 0.0, z: Array | None = None) -> Array:
+    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array, c: Scalar = 0.0, z: Array | None = None) -> Array:
         """a x + b y, plus c z if that is given."""
-        return a * x + b * y if z is None else a * x + b * y + c * z
+        two = spread(a, x) * x + spread(b, x) * y
+        return two if z is None else two + spread(c, x) * z
 
     def multiply(self, x: Array, y: Array) -> Array:
-        """The product of two real arrays of one shape."""
+        """The product of two real arrays, of which the second may be shared."""
         return x * y
 
     def rescale(self, x: Array, shift: Scalar, factor: Scalar) -> Array:
         """(x + shift) factor."""
-        return (x + shift) * factor
+        return (x + spread(shift, x)) * spread(factor, x)
 
-    def dot(self, x: Array, y: Array) -> Scalar:
-        return (x * y).sum()
+    def dot(self, x: Array, y: Array) -> Array:
+        """The sum of each plane of `multiply`."""
+        return flat(x * y).sum(1)
 
     def row_products(self, rows: Array, others: Array) -> Array:
         """The dot product of each row of an array with each row of a matrix."""
         return rows @ others.T
 
-    def moments(self, x: Array) -> tuple[Scalar, Scalar]:
-        """The mean and the standard deviation; not finite if a value is not."""
-        first = x.reshape(-1)[0]
-        centred = x - first  # exactly zero for a constant image
-        peak = self.xp.clip(abs(centred).max(), 1e-36, None)  # squares of raw values could leave float32's range
-        centred = centred / peak
-        mean = centred.mean()
-        return first + mean * peak, self.xp.sqrt(((centred - mean) ** 2).mean()) * peak
+    def moments(self, x: Array) -> tuple[Array, Array]:
+        """Each plane's mean and standard deviation; not finite if a value is not."""
+        x, xp = flat(x), self.xp
+        centred = x - x[:, :1]  # exactly zero for a constant image
+        peak = xp.clip(xp.amax(abs(centred), 1), 1e-36, None)  # squares of raw values could leave float32's range
+        centred = centred / peak[:, None]
+        mean = centred.mean(1)
+        variance = ((centred - mean[:, None]) ** 2).mean(1)
+        return x[:, 0] + mean * peak, xp.sqrt(xp.where(variance == 0, 1, variance)) * peak * (variance != 0)
 
-    def guard_momentum(self, objective: Scalar, kept: Scalar | None, state: Array | None) -> tuple[Scalar, Array]:
-        """Advance the kept objective and (steps since a restart, next momentum m, 1 + m, -m); both start as None.
+    def conjugate_step(self, state: Descent, response: Array, diagonal: Array | None, preconditioner: Array) -> Descent:
+        """A step of conjugate gradients on A + diagonal, given A times the direction. It may overwrite `state`.
+
+        The preconditioner is a diagonal too. Either may be shared.
+        """
+        x, residual, direction, energy = state
+        response = response if diagonal is None else response + diagonal * direction
+        step = energy / (self.dot(direction, response) + TINY)
+        residual = self.combine(1.0, residual, -step, response)
+        scaled = residual * preconditioner
+        left = self.dot(residual, scaled)
+        turned = self.combine(1.0, scaled, left / (energy + TINY), direction)
+        return Descent(self.combine(1.0, x, step, direction), residual, turned, left)
+
+    def guard_momentum(self, objective: Array, kept: Array, state: Array) -> tuple[Array, Array]:
+        """Advance the kept objective, and the rows (steps since a restart, next momentum m, 1 + m, -m).
 
         The momentum is FISTA's, or -1 if momentum has just raised the objective.
         """
-        xp = self.xp
-        if kept is None or state is None:
-            kept, state = objective, (0 * objective, 0 * objective)
-        age, momentum = state[:2]
+        xp, (age, momentum) = self.xp, state[:2]
         rose = (momentum > 0) & (objective > kept)
         age = xp.where(rose, -1, age + 1)
         momentum = xp.where(rose, -1, age / (age + 3))
@@ -177,75 +235,73 @@ class Backend(ABC):
 
     # Fourier steps
 
-    def filter(self, x: Array, gain: Array) -> Array:
-        """Multiply the half spectrum of `x` by a real or complex gain."""
-        return self.irfft(self.rfft(x) * gain, tuple(x.shape))
+    def filter(
+        self, x: Array, response: Array, *, adjoint: bool = False, given: int | None = None, wanted: int | None = None
+    ) -> Array:
+        """Multiply the half spectrum of `x` by a real or complex response, or for the adjoint by its conjugate.
 
-    def filter_into_front(self, x: Array, gain: Array, planes: int) -> Array:
-        """`filter`, when only the first `planes` along the first axis will count. The others are merely finite."""
-        return self.filter(x, gain)
-
-    def filter_from_front(self, x: Array, gain: Array, planes: int) -> Array:
-        """`filter`, when `x` is zero past its first `planes`."""
-        return self.filter(x, gain)
+        Work can be saved if `x` is zero past the first `given` places along a plane's first axis, or if only the first
+        `wanted` will count. The others are then merely finite.
+        """
+        return self.irfft(self.rfft(x) * (response.conj() if adjoint else response), tuple(x.shape[1:]))
 
     def data_step(
-        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None,
-        ridge: float = 0.0, measure: bool = False,
-    ) -> tuple[Array, Scalar | None]:  # fmt: skip
+        self, x: Array, data: DataTerm, step: Scalar, *, keep: float = 1.0, prior: Array | None = None,
+        ridge: Scalar = 0.0, measure: bool = False,
+    ) -> tuple[Array, Array | None]:  # fmt: skip
         """Step towards the data: keep x + weight Hᵀ(y - Hx), and on request the misfit ‖y - Hx‖² before the step.
 
-        The weight is `step`, or with a real half spectrum `prior` it is 1 / (|H|² + step prior + ridge).
+        The weight is `step`, or with a real half spectrum `prior` it is 1 / (|H|² + step prior + ridge). The transfer
+        function and the prior are shared.
         """
-        spectrum = self.rfft(x)
+        spectrum, shape, step = self.rfft(x), tuple(x.shape[1:]), spread(step, x)
         residual = data.observed - data.transfer * spectrum
-        weight = step if prior is None else 1 / (self.power(data.transfer) + step * prior + ridge)
-        misfit = self.spectral_mean(self.power(residual), tuple(x.shape)) if measure else None
-        return self.irfft(keep * spectrum + weight * data.transfer.conj() * residual, tuple(x.shape)), misfit
+        weight = step if prior is None else 1 / (self.power(data.transfer) + step * prior + spread(ridge, x))
+        misfit = self._spectral_mean(self.power(residual), shape) if measure else None
+        return self.irfft(keep * spectrum + weight * data.transfer.conj() * residual, shape), misfit
 
-    def invert(
-        self, data: DataTerm, power: Array, regulariser: Array, shape: Shape, measure: bool
-    ) -> tuple[Array, Array]:
-        """The image under the gain H* / (power + regulariser), power being |H|², and on request that gain's square."""
-        gain = data.transfer.conj() * (1 / (power + regulariser))
-        return self.irfft(data.observed * gain, shape), self.power(gain) if measure else None
+    def invert(self, data: DataTerm, regulariser: Array, shape: Shape, measure: bool) -> tuple[Array, Array]:
+        """The image under the filter H* / (|H|² + regulariser), and on request that filter's squared magnitude."""
+        response = data.transfer.conj() * (1 / (self.power(data.transfer) + regulariser))
+        return self.irfft(data.observed * response, shape), self.power(response) if measure else None
 
     def power(self, spectrum: Array) -> Array:
         """The squared magnitude of a complex array."""
         return spectrum.real**2 + spectrum.imag**2
 
-    def spectral_mean(self, values: Array, shape: Shape) -> Scalar:
-        """The mean over all frequencies of an even function, given on the half spectrum of images of `shape`."""
-        unpaired = values[..., 0].sum() + (0 if shape[-1] % 2 else values[..., -1].sum())
-        return (2 * values.sum() - unpaired) / prod(shape)
+    def _spectral_mean(self, values: Array, shape: Shape) -> Array:
+        """The mean over all frequencies of an even function that is given on the half spectrum."""
+        unpaired = flat(values[..., 0]).sum(1) + (0 if shape[-1] % 2 else flat(values[..., -1]).sum(1))
+        return (2 * flat(values).sum(1) - unpaired) / prod(shape)
 
     # Photon counts
 
-    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> Array:
-        """counts / model - 1 on the seen pixels, the model being blurred + background."""
-        model = self.xp.clip(blurred + background, LEAST_COUNT, None)
-        return seen * (counts - model) / model
+    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, weights: Array) -> Array:
+        """weights (counts / model - 1), the model being blurred + background. The weights may be shared."""
+        model = self.xp.clip(blurred + spread(background, blurred), LEAST_COUNT, None)
+        return weights * (counts - model) / model
 
     def multiplicative_step(
-        self, ahead: Array, correction: Array, gain: Array, previous: Array, momentum: float
+        self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: float
     ) -> tuple[Array, Array]:
-        """The estimate ahead (1 + gain correction), and the point past it from which to take the next step.
+        """The estimate ahead (1 + scale correction), and the point past it from which to take the next step.
 
-        That point is estimate growth^momentum, with the power replaced by its Padé approximant about 1.
+        That point is estimate growth^momentum, with the power replaced by its Padé approximant about 1. The scale may
+        be shared.
         """
-        estimate = self.xp.clip(ahead * (1 + gain * correction), LEAST_COUNT, None)
+        estimate = self.xp.clip(ahead * (1 + scale * correction), LEAST_COUNT, None)
         grown = self.xp.minimum(self.xp.maximum(estimate, 0.5 * previous), 2 * previous)
         both, lead = grown + previous, momentum * (grown - previous)
         return estimate, estimate * ((both + lead) / (both - lead))
 
-    def smooth_root(self, x: Array, threshold: float, edge: float) -> Array:
+    def smooth_root(self, x: Array, threshold: Scalar, edge: Scalar) -> Array:
         """Soft-threshold the finest undecimated Haar details of a positive image's root, and square the result.
 
         Where a pixel's details have the norm n, the threshold is divided by 1 + (n / edge)².
         """
-        xp, banks = self.xp, (Bank((0.5, 0.5), (0.5, -0.5)),) * x.ndim
+        xp, banks = self.xp, (Bank((0.5, 0.5), (0.5, -0.5)),) * (x.ndim - 1)
         low, *details = self.split_level(xp.sqrt(x), banks)
-        limit = threshold / (1 + sum(band * band for band in details) / edge**2)
+        limit = spread(threshold, x) / (1 + sum(band * band for band in details) / spread(edge, x) ** 2)
         return self.merge_level([low, *(band - xp.clip(band, -limit, limit) for band in details)], banks) ** 2
 
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
@@ -255,36 +311,36 @@ class Backend(ABC):
     # Wavelets
 
     def split_level(self, x: Array, banks: Sequence[Bank]) -> list[Array]:
-        """Split each axis by its bank. Band 0 is the low-pass one."""
+        """Split each of a plane's axes by its bank. Band 0 is the low-pass one."""
         bands = [x]
-        for axis, bank in enumerate(banks):
+        for axis, bank in enumerate(banks, 1):
             bands = [half for band in bands for half in self.split(band, axis, bank)]
         return bands
 
     def merge_level(self, bands: Sequence[Array], banks: Sequence[Bank]) -> Array:
         """The adjoint of `split_level`."""
-        for axis in reversed(range(len(banks))):
-            bands = [self.merge(low, high, axis, banks[axis]) for low, high in zip(bands[::2], bands[1::2])]
+        for axis, bank in reversed(list(enumerate(banks, 1))):
+            bands = [self.merge(low, high, axis, bank) for low, high in zip(bands[::2], bands[1::2])]
         return bands[0]
 
     def analyse(self, x: Array, frame: Frame) -> Array:
-        """The flat coefficients of an image."""
+        """The flat coefficients of each plane."""
         bands = []
         for bank in frame.banks:
-            x, *details = self.split_level(x, [bank] * x.ndim)
+            x, *details = self.split_level(x, [bank] * frame.rank)
             bands += details
-        return self.xp.concatenate([band.reshape(-1) for band in (*bands, x)])
+        return self.xp.concatenate([flat(band) for band in (*bands, x)], 1)
 
     def synthesise(self, coefficients: Array, frame: Frame) -> Array:
         """The adjoint of `analyse`, which also undoes it."""
         *details, x = frame.bands(coefficients)
         for level, bank in reversed(list(enumerate(frame.banks))):
-            x = self.merge_level([x, *details[frame.of_level(level)]], [bank] * x.ndim)
+            x = self.merge_level([x, *details[frame.of_level(level)]], [bank] * frame.rank)
         return x
 
-    def shrink(self, w: Array, kind: Shrinkage, threshold: float, power: float = 1.0, guide: Array = None) -> Array:
-        """Apply a rule to one band. The guide defaults to the band itself."""
-        return rules.shrink(self.xp, kind, w, w if guide is None else guide, threshold, power)
+    def shrink(self, w: Array, kind: Shrinkage, threshold: Array, power: float = 1.0, guide: Array = None) -> Array:
+        """Apply a rule to one band, with a threshold for each plane. The guide defaults to the band itself."""
+        return rules.shrink(self.xp, kind, w, w if guide is None else guide, spread(threshold, w), power)
 
     def shrink_wavelets(self, x: Array, frame: Frame, rule: Rule, guide: Array | None = None) -> Array:
         """Analyse, shrink and synthesise. A guide image lends its coefficients to the rules that use one."""
@@ -293,7 +349,7 @@ class Backend(ABC):
     def _shrink_from(self, level: int, x: Array, frame: Frame, rule: Rule, guide: Array | None) -> Array:
         if level == len(frame.banks):
             return x
-        banks = [frame.banks[level]] * x.ndim
+        banks = [frame.banks[level]] * frame.rank
         bands = self.split_level(x, banks)
         guides = [None] * len(bands) if guide is None else self.split_level(guide, banks)
         bands[0] = self._shrink_from(level + 1, bands[0], frame, rule, guides[0])
@@ -301,19 +357,19 @@ class Backend(ABC):
             bands[band] = self.shrink(bands[band], rule.kind, threshold, rule.power, guides[band])
         return self.merge_level(bands, banks)
 
-    def shrink_complex(
-        self, quad: Sequence[Array], guide: Sequence[Array] | None, kind: Shrinkage,
-        thresholds: Sequence[float], cuts: Sequence[float], power: float,
-    ) -> list[Array]:  # fmt: skip
-        """Shrink the magnitudes of the complex bands ((A ∓ D) + i (B ± C)) / √2, and return the four real ones."""
-        (a, b, c, d), parts = quad, []
-        for sign, t, cut in zip((1, -1), thresholds, cuts):
+    def shrink_complex(self, quad: Sequence[Array], guide: Sequence[Array] | None, rule: Rule) -> list[Array]:
+        """Shrink the magnitudes of the complex bands ((A ∓ D) + i (B ± C)) / √2, and return the four real ones.
+
+        The rule has the two bands' thresholds, and then their two cuts.
+        """
+        (a, b, c, d), parts, limits = quad, [], [spread(limit, quad[0]) for limit in rule.thresholds]
+        for sign, t, cut in zip((1, -1), limits[:2], limits[2:]):
             size, guide_size = (
                 self.xp.sqrt(((q[0] - sign * q[3]) ** 2 + (q[1] + sign * q[2]) ** 2) / 2 + TINY)
                 for q in (quad, guide or quad)
             )
-            half_gain = rules.magnitude_gain(self.xp, kind, size, guide_size, t, cut, power) / 2
-            parts += [half_gain * (a - sign * d), half_gain * (b + sign * c)]
+            half = rules.magnitude_factor(self.xp, rule.kind, size, guide_size, t, cut, rule.power) / 2
+            parts += [half * (a - sign * d), half * (b + sign * c)]
         return [parts[2] + parts[0], parts[3] + parts[1], parts[1] - parts[3], parts[2] - parts[0]]
 
     def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
@@ -321,23 +377,19 @@ class Backend(ABC):
 
         The image's sides are multiples of a block's, and each offset is less than half of it.
         """
-        return blocks.shrink_blocks(self, x, rule, offset)
+        return block_dct.shrink_blocks(self.xp, self.take, x, rule, offset)
 
     def update_coefficients(
         self, current: Array, previous: Array, momentum: Scalar, push: Array, frame: Frame, rule: Rule
-    ) -> tuple[Array, Scalar]:
+    ) -> tuple[Array, Array]:
         """One bound-optimisation update and its penalty. It may overwrite `previous`, which may be `current`.
 
         From v = current + momentum (current - previous), shrink v + analyse(push) under the guide v.
         """
-        ahead = current + momentum * (current - previous)
+        ahead = current + spread(momentum, current) * (current - previous)
         noisy = ahead + self.analyse(push, frame)
         bands, penalty = [], 0
         for part, threshold in zip(frame.band_slices, rule.thresholds):
-            bands.append(self.shrink(noisy[part], rule.kind, threshold, rule.power, ahead[part]))
-            penalty = penalty + rules.penalty(self.xp, rule.kind, bands[-1], threshold, rule.power).sum()
-        return self.xp.concatenate([*bands, noisy[frame.band_slices[-1]]]), penalty
-
-
-def _along(axis: int, part: slice) -> tuple[slice, ...]:
-    return (slice(None),) * axis + (part,)
+            bands.append(self.shrink(noisy[:, part], rule.kind, threshold, rule.power, ahead[:, part]))
+            penalty = penalty + rules.penalty(self.xp, rule.kind, bands[-1], threshold[:, None], rule.power).sum(1)
+        return self.xp.concatenate([*bands, noisy[:, frame.band_slices[-1]]], 1), penalty

@@ -5,20 +5,20 @@ from typing import Any
 from .terms import POWER_STEPS, TINY, Array, Shrinkage
 
 
-def shrink(xp: Any, kind: Shrinkage, w: Array, guide: Array, t: float, power: float) -> Array:
+def shrink(xp: Any, kind: Shrinkage, w: Array, guide: Array, t: Array, power: float) -> Array:
     """Apply one rule to the coefficients `w`, using the array library `xp`."""
     match kind:
         case Shrinkage.SOFT:
             return w - xp.clip(w, -t, t)
         case Shrinkage.GARROTE:
-            return w * (1 - t * t / xp.clip(w * w, max(t * t, TINY), None))
+            return w * (1 - t * t / xp.clip(w * w, xp.clip(t * t, TINY, None), None))
         case Shrinkage.HARD:
             return w * (abs(w) > t)
         case Shrinkage.LINEAR:
             return w / (1 + t)
         case Shrinkage.CONVEX_POWER:
-            spread = (abs(guide) + TINY) ** (2 - power)
-            return w * spread / (spread + t * power)
+            width = (abs(guide) + TINY) ** (2 - power)
+            return w * width / (width + t * power)
         case Shrinkage.CONCAVE_POWER:
             cut = t * power * (abs(guide) + TINY) ** (power - 1)
             return xp.sign(w) * xp.clip(abs(w) - cut, 0, None)
@@ -29,7 +29,7 @@ def shrink(xp: Any, kind: Shrinkage, w: Array, guide: Array, t: float, power: fl
     return w
 
 
-def penalty(xp: Any, kind: Shrinkage, w: Array, t: float, power: float) -> Array:
+def penalty(xp: Any, kind: Shrinkage, w: Array, t: Array, power: float) -> Array:
     """Each coefficient's penalty P, such that the rule minimises (w - input)² / 2 + P(w), or a bound on it."""
     match kind:
         case Shrinkage.SOFT:
@@ -45,7 +45,7 @@ def penalty(xp: Any, kind: Shrinkage, w: Array, t: float, power: float) -> Array
     return 0 * w
 
 
-def magnitude_gain(xp: Any, kind: Shrinkage, size: Array, guide: Array, t: float, cut: float, power: float) -> Array:
+def magnitude_factor(xp: Any, kind: Shrinkage, size: Array, guide: Array, t: Array, cut: Array, power: float) -> Array:
     """The factor by which a rule scales complex coefficients of magnitude `size`.
 
     `cut` is the garrote threshold that cleans a guide, or the magnitude below which a concave penalty gives zero.

@@ -7,12 +7,27 @@ from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
 Array: TypeAlias = Any
-"""An array of whichever library the backend uses."""
+"""An array of whichever library the backend uses. Its first axis is the batch, unless something else is said."""
 
 Scalar: TypeAlias = Any
-"""A host float, or a 0-d backend array that stays on the device until `Backend.to_host` reads it."""
+"""A host float for all planes, or a backend vector with a value for each, which stays on the device."""
 
 Shape: TypeAlias = tuple[int, ...]
+
+
+def flat(x: Array) -> Array:
+    """Each plane as a row."""
+    return x.reshape(len(x), -1)
+
+
+def spread(values: Scalar, like: Array) -> Scalar:
+    """Each plane's value, shaped to broadcast over its pixels."""
+    return float(values) if isinstance(values, int | float) else values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def along(axis: int, part: int | slice) -> tuple[int | slice, ...]:
+    """The index of a part of one axis."""
+    return *[slice(None)] * axis, part
 
 
 @dataclass(frozen=True)
@@ -38,12 +53,16 @@ class Bank:
 class Frame:
     """A separable tight wavelet frame on a periodic grid, with one bank for each level, finest first.
 
-    Coefficients are one flat array: each level's detail bands, then the last low-pass band. Within a level, the
-    bits of a band's number say which axes are high-pass, the first axis being the highest bit.
+    A plane's coefficients are one row: each level's detail bands, then the last low-pass band. Within a level,
+    the bits of a band's number say which axes are high-pass, the first axis being the highest bit.
     """
 
     shape: Shape
     banks: tuple[Bank, ...]
+
+    @property
+    def rank(self) -> int:
+        return len(self.shape)
 
     @property
     def decimated(self) -> bool:
@@ -51,7 +70,7 @@ class Frame:
 
     @property
     def details_per_level(self) -> int:
-        return 2 ** len(self.shape) - 1
+        return 2**self.rank - 1
 
     @cached_property
     def band_shapes(self) -> tuple[Shape, ...]:
@@ -73,8 +92,8 @@ class Frame:
         return self.band_slices[-1].stop
 
     def bands(self, coefficients: Array) -> list[Array]:
-        """Views of the bands in a flat array of coefficients."""
-        return [coefficients[part].reshape(shape) for part, shape in zip(self.band_slices, self.band_shapes)]
+        """Views of the bands in rows of coefficients."""
+        return [coefficients[:, part].reshape(-1, *shape) for part, shape in zip(self.band_slices, self.band_shapes)]
 
     def bank_at(self, axis: int, path: tuple[int, ...]) -> Bank:
         """The bank that follows a path of choices, for packet trees built on this frame's filters."""
@@ -100,18 +119,22 @@ class Shrinkage(IntEnum):
 
 
 class Rule(NamedTuple):
-    """A shrinkage with one threshold for each detail band. The low-pass band is always kept."""
+    """A shrinkage with a row of thresholds for each detail band, one for each plane. The low-pass band is kept."""
 
     kind: Shrinkage
-    thresholds: tuple[float, ...]
+    thresholds: Array
     power: float = 1.0
+
+    def of(self, bands: slice) -> "Rule":
+        return self._replace(thresholds=self.thresholds[bands])
 
 
 class BlockRule(NamedTuple):
-    """Gains between 0 and 1 for the DCT coefficients w of a block, from a perceptron with one hidden layer.
+    """Factors between 0 and 1 for the DCT coefficients w of a block, from a perceptron with one hidden layer.
 
-    With L = log(scale w² + ¼), the gains are sigmoid(relu(L first + first_bias) last + last_bias + direct L).
-    A block's side is 16, 8 or 4 in 1-D, 2-D or 3-D, and the hidden units are a multiple of 8 up to 64.
+    With L = log(scale w² + ¼), the factors are sigmoid(relu(L first + first_bias) last + last_bias + direct L).
+    A block's side is 16, 8 or 4 in 1-D, 2-D or 3-D, and the hidden units are a multiple of 8 up to 64. Only `scale` and
+    `first_bias` have a batch axis.
     """
 
     dct: Array  # along one axis, a basis function in each row
@@ -128,7 +151,8 @@ class BlendRule(NamedTuple):
     """Weights for the candidates at a pixel, from a perceptron with two hidden layers of `BLEND_UNITS` units.
 
     With L = log(field + FAINT), they are softmax(relu(relu(L first + first_bias) second + second_bias) last +
-    last_bias). There are at most `MOST_FIELDS` fields, of which the first 8 at most are candidates.
+    last_bias). There are at most `MOST_FIELDS` fields, of which the first 8 at most are candidates. Only
+    `first_bias` has a batch axis.
     """
 
     first: Array
@@ -150,6 +174,15 @@ class DataTerm(NamedTuple):
 
     transfer: Array
     observed: Array
+
+
+class Descent(NamedTuple):
+    """The state of conjugate gradients."""
+
+    x: Array
+    residual: Array
+    direction: Array
+    energy: Array  # the residual's squared norm under the preconditioner
 
 
 LEAST_COUNT = 1e-4

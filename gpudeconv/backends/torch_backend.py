@@ -10,7 +10,7 @@ import pywt
 import torch
 
 from ..errors import UsageError
-from .protocol import Backend
+from .protocol import GPU_GROUP_PIXELS, Backend
 from .terms import Array, Bank, Shape
 
 
@@ -33,6 +33,10 @@ class TorchBackend(Backend):
             + torch.cuda.memory_reserved(device)
             - torch.cuda.memory_allocated(device)
         )
+
+    @classmethod
+    def group_pixels(cls, device: Any) -> int:
+        return super().group_pixels(device) if torch.device(device or "cpu").type == "cpu" else GPU_GROUP_PIXELS
 
     @classmethod
     def fastest_device(cls) -> Any:
@@ -75,7 +79,7 @@ class TorchBackend(Backend):
         return values.sort().values
 
     def rfft(self, image: Array) -> Array:
-        return torch.fft.rfftn(image)
+        return torch.fft.rfftn(image, dim=tuple(range(1, image.ndim)))
 
     def irfft(self, spectrum: Array, shape: Shape) -> Array:
         return torch.fft.irfftn(spectrum, shape)

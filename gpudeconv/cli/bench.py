@@ -18,11 +18,11 @@ from ..backends import BACKENDS, backend_class, best_backend
 from ..backends.protocol import Backend
 from ..backends.terms import Shape
 from ..errors import BackendUnavailableError, UsageError
+from ..execution.tiles import is_out_of_memory
 from ..hardware import processor_name, usable_cores
 from ..memory import free_host_memory, readable_size
 from ..methods import METHODS
 from ..methods.base import Spec
-from ..scale.stream import is_out_of_memory
 from . import figures
 from .terminal import say
 
@@ -96,7 +96,7 @@ def _backends(names: list[str]) -> list[Backend]:
 
 
 def _results(backends: list[Backend], methods: list[str], shapes: list[Shape], rounds: int) -> Iterator[dict[str, Any]]:
-    from ..throughput import aerial_case, measure
+    from .throughput import aerial_case, measure
 
     for shape in shapes:
         image, psf, _ = aerial_case(shape)

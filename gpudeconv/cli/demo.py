@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pywt
 
+from ..api import Deconvolver
 from ..backends import BACKENDS
-from ..deconvolver import Deconvolver
 from ..methods import METHODS
 from ..psf import disk
 from . import figures

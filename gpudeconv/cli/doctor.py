@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _examine(name: str) -> tuple[bool, str]:
-    from ..conformance import CHECKS, TOLERANCE, largest_error
+    from ..backends.conformance import CHECKS, TOLERANCE, largest_error
 
     backend = backend_class(name)(np.float32)
     version = getattr(import_module(name), "__version__", "")

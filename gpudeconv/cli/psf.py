@@ -9,9 +9,9 @@ import numpy as np
 from .. import io
 from ..errors import UsageError
 from ..io.picture import FileError
-from ..observation.blur import frequencies
-from ..observation.psf_checks import centroid_offset, check_psf
+from ..model.blur import frequencies
 from ..psf import prepare
+from ..psf.checks import centroid_offset, check_psf
 from . import figures, psf_argument
 
 _PANEL = 320

@@ -8,17 +8,17 @@ from typing import Any
 
 from ..backends import BACKENDS, backend_class
 from ..errors import UsageError
+from ..execution import records
+from ..execution.cluster import cluster_driver
+from ..execution.driver import local_driver
+from ..execution.files import Batch, FileResult
+from ..execution.jobs import find_jobs
+from ..execution.worker import Worker
 from ..io import FORMATS, format_of
 from ..memory import parse_size
 from ..methods import METHODS, configure
 from ..methods.base import Spec
-from ..observation.borders import BOUNDARIES
-from ..scale import records
-from ..scale.batch import Batch, Verdict
-from ..scale.crews import cluster_crew, local_crew
-from ..scale.jobs import find_jobs
-from ..scale.stream import Stream
-from ..scale.workbench import Workbench
+from ..model.grid import BOUNDARIES
 from ..settings import Settings
 from . import psf_argument
 from .options import add_method_flags, method_options, number_or_name
@@ -102,26 +102,22 @@ def run(arguments: argparse.Namespace) -> int:
     parameters = records.parameters_of(
         settings, axes=arguments.axes, dtype=arguments.dtype, frozen_from=model and records.stamp_of(model)
     )
+    resources = Worker(settings, arguments.backend), arguments.tile, max_memory
     spread = arguments.scheduler or arguments.workers
-    crew = (
-        cluster_crew(arguments.backend, arguments.scheduler, arguments.workers)
-        if spread
-        else local_crew(arguments.backend)
-    )
-    verdicts = []
-    with crew as members, progress_bar(jobs[0].source.name if len(jobs) == 1 else f"{len(jobs)} files") as progress:
-        stream = Stream(Workbench(settings, arguments.backend), members, members.budget(arguments.tile, max_memory))
-        batch = Batch(stream, parameters, arguments.axes, arguments.dtype, arguments.overwrite)
+    running = cluster_driver(*resources, arguments.scheduler, arguments.workers) if spread else local_driver(*resources)
+    results = []
+    with running as driver, progress_bar(jobs[0].source.name if len(jobs) == 1 else f"{len(jobs)} files") as progress:
+        batch = Batch(driver, parameters, arguments.axes, arguments.dtype, arguments.overwrite)
         batch = _frozen(batch, model) if model else batch
-        for verdict in batch.run(jobs, progress):
-            verdicts.append(verdict)
-            _tell(verdict, parameters if arguments.json else None)
+        for result in batch.run(jobs, progress):
+            results.append(result)
+            _tell(result, parameters if arguments.json else None)
     if page:
-        from ..scale.report import write_report
+        from ..execution.report import write_report
 
-        write_report(page, batch, verdicts)
+        write_report(page, batch, results)
     counts = {
-        status: sum(verdict.status == status for verdict in verdicts) for status in ("restored", "skipped", "failed")
+        status: sum(result.status == status for result in results) for status in ("restored", "skipped", "failed")
     }
     if counts["skipped"] or (counts["failed"] and len(jobs) > 1):
         say("{restored} restored, {skipped} skipped as already finished, {failed} failed".format(**counts))
@@ -147,7 +143,7 @@ def _check(arguments: argparse.Namespace) -> None:
 
 
 def _report_path(arguments: argparse.Namespace, first_target: Path) -> Path:
-    from ..scale.report import check_report_path
+    from ..execution.report import check_report_path
 
     output = Path(arguments.output)
     page = Path(arguments.report or (output.parent if first_target == output else output) / "report.html")
@@ -162,27 +158,30 @@ def _frozen(batch: Batch, model: Path) -> Batch:
         raise UsageError(f"cannot freeze from {model}: {error}") from error
 
 
-def _tell(verdict: Verdict, parameters: dict[str, Any] | None) -> None:
-    for message in filter(None, (verdict.error, *verdict.notes)):
-        say(f"{'error: ' * bool(verdict.error)}{verdict.job.source}: {message}")
+def _tell(result: FileResult, parameters: dict[str, Any] | None) -> None:
+    for message in filter(None, (result.error, *result.notes)):
+        say(f"{'error: ' * bool(result.error)}{result.job.source}: {message}")
     if parameters is None:
         return
-    figures = [figure for summary in verdict.summaries for figure in summary.figures]
+
+    def each(name: str) -> list[Any]:
+        return [value for figures in result.figures for value in getattr(figures, name).tolist()]
+
     record = {
         "format": records.RECORD_FORMAT,
-        "input": str(verdict.job.source),
-        "output": str(verdict.job.target),
-        "status": verdict.status,
-        "error": verdict.error,
+        "input": str(result.job.source),
+        "output": str(result.job.target),
+        "status": result.status,
+        "error": result.error,
         **parameters,
-        "backend": next((summary.backend for summary in verdict.summaries), None),
-        "noise_std": [figure.noise_std for figure in figures],
-        "iterations": max((figure.iterations for figure in figures), default=None),
-        "scene": [figure.scene for figure in figures],
-        "camera": [figure.camera for figure in figures],
-        "tiles": max((summary.tiles for summary in verdict.summaries), default=None),
-        "clipped": verdict.clipped,
-        "notes": verdict.notes,
-        "seconds": round(verdict.seconds, 3),
+        "backend": next(iter(each("backend")), None),
+        "noise_std": each("noise_std"),
+        "iterations": max(each("iterations"), default=None),
+        "scene": each("scene"),
+        "camera": each("camera"),
+        "tiles": result.tiles,
+        "clipped": result.clipped,
+        "notes": result.notes,
+        "seconds": round(result.seconds, 3),
     }
     print(json.dumps(record), flush=True)

@@ -1,7 +1,7 @@
-"""What all methods share: checked options, and the monitor that follows a run."""
+"""What all methods share: checked options, and what they tell the pipeline of their needs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from math import inf, isfinite
 from numbers import Integral, Real
@@ -9,14 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..backends.protocol import Backend
-from ..backends.terms import Array, Scalar
+from ..backends.terms import Shape
 from ..errors import UsageError, require_choice
-from ..observation.problem import Problem
-from ..observation.survey import Calibration, Survey
-
-CHECK_EVERY = 4
-"""Iterations between reads of the convergence measure, each of which waits for the device."""
+from ..estimation.calibration import Calibration, Request
+from ..model.grid import Axis, plan_axis
+from .iteration import Progress
+from .problem import Problem, Solution
 
 
 @dataclass(frozen=True)
@@ -74,52 +72,6 @@ def levels_option(default: int) -> Any:
     return option(default, int, "the number of wavelet levels", least=1, most=10)
 
 
-class Monitor:
-    """Counts a run's iterations, reports them, and gathers its objective without waiting for the device."""
-
-    def __init__(self, backend: Backend, report: Callable[[float], None]) -> None:
-        self.backend, self._report = backend, report
-        self.iterations = 0
-        self.noise_factor = 1.0  # set by a method that revises the noise's deviation
-        self.scene: str | None = None  # set by a method that has recognised one
-        self._largest_move = self._done = 0.0
-        self._objective: list[Scalar] = []
-
-    def count(self, most: int, until: float = 1.0) -> Iterator[int]:
-        """Count a loop that ends at the share `until` of the run."""
-        start, self._done = self._done, until
-        for step in range(1, most + 1):
-            self.iterations += 1
-            yield step
-            self._report(start + (until - start) * step / most)
-
-    @property
-    def due(self) -> bool:
-        """Whether this is an iteration at which to look at convergence."""
-        return self.iterations % CHECK_EVERY == 0
-
-    def read(self, value: Scalar) -> float:
-        return float(self.backend.to_host(value))
-
-    def moved_less_than(self, tol: float, estimate: Array, previous: Array, pixels: float) -> bool:
-        """At a check, whether the last step's root mean square, in units of the noise, was below `tol`.
-
-        Steps must also have begun to shrink, because under a severe blur even the first ones are small.
-        """
-        if not (tol and self.due):
-            return False
-        step = self.backend.combine(1.0, estimate, -1.0, previous)
-        moved = (self.read(self.backend.dot(step, step)) / pixels) ** 0.5
-        self._largest_move = max(self._largest_move, moved)
-        return moved < min(tol, 0.8 * self._largest_move) or moved < tol / 10
-
-    def record(self, objective: Scalar) -> None:
-        self._objective.append(objective)
-
-    def objective(self) -> list[float]:
-        return self.backend.to_host(self.backend.xp.stack(self._objective)).tolist() if self._objective else []
-
-
 @dataclass(frozen=True)
 class Method(ABC):
     """A method together with its options."""
@@ -128,6 +80,8 @@ class Method(ABC):
     ranks: ClassVar[tuple[int, ...]] = (1, 2, 3)
     mirrors_whole: ClassVar[bool] = False
     """Whether reflect borders mirror the whole image, where other methods make do with a margin."""
+    fills_borders: ClassVar[bool] = True
+    """Whether the unseen pixels must be filled, where other methods leave them out of the likelihood."""
     takes_gain: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -147,14 +101,23 @@ class Method(ABC):
         """The unseen margin of each open axis in PSF sides, for a method that needs no room for the fill."""
         return (None,) * rank
 
+    def grid_axes(self, shape: Shape, psf_shape: Shape, boundary: str) -> tuple[Axis, ...]:
+        multiple, exact = self.grid_multiple(len(shape)), boundary == "periodic" or self.mirrors_whole
+        sides = zip(shape, psf_shape, self.margins(len(shape)))
+        return tuple(plan_axis(n, side, boundary, multiple, exact, margin) for n, side, margin in sides)
+
     @property
     def joins_colours(self) -> bool:
         """Whether a colour photograph is restored as brightness and two colour differences."""
         return False
 
-    def suited_to(self, survey: Survey | Calibration, rank: int) -> "Method":
-        """The method to run on the image that was surveyed."""
-        return self
+    def request(self, stated: Request, rank: int) -> Request:
+        """What must be estimated for this method."""
+        return stated
+
+    def suited_to(self, calibration: Calibration, rank: int, counts_photons: bool) -> "list[Method]":
+        """The method to run on each plane."""
+        return [self] * len(calibration.noise_std)
 
     def reach(self, rank: int) -> int:
         """How many pixels away, beyond what the blur accounts for, the image still bears on the result."""
@@ -165,5 +128,4 @@ class Method(ABC):
         return 18
 
     @abstractmethod
-    def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        """The restored image on the problem's grid, in its units."""
+    def solve(self, problem: Problem, progress: Progress) -> Solution: ...

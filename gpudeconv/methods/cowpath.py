@@ -1,20 +1,28 @@
 """Jalobeanu, Blanc-Féraud and Zerubia's COWPATH: shrink a rough inverse in complex wavelet packets."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import gamma, prod
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.terms import Array, Shrinkage
-from ..observation.problem import Problem
-from ..observation.snapping import snapped_values
+from ..backends.terms import Array, Rule, Shrinkage
+from ..model.snapping import snapped
 from ..wavelets import complex_packets
 from ..wavelets.complex_packets import Quad
 from ..wavelets.packets import Node, Tree, details_of
 from . import pilots
-from .base import Method, Monitor, levels_option, option, strength_option
+from .base import Method, levels_option, option, strength_option
+from .iteration import Progress
+from .problem import Problem, Solution
 
 _ROUGH_SHARE = 0.3  # of the pilot's regularisation; with much less, a strong blur's noise swamps every band
+
+
+class Tuning(NamedTuple):
+    smoothness: np.ndarray
+    limits: np.ndarray | None = None  # the generalised Gaussian prior's, for each plane and band
 
 
 @dataclass(frozen=True)
@@ -47,45 +55,39 @@ class Cowpath(Method):
     def copies(self, rank: int) -> float:
         return 36
 
-    def solve(self, problem: Problem, monitor: Monitor) -> Array:
+    def solve(self, problem: Problem, progress: Progress) -> Solution:
         backend, nodes = problem.backend, details_of(self.tree, 2)
-        smoothness = problem.once("smoothness", lambda: pilots.likeliest_smoothness(problem))
+        smoothness, settled = problem.tuning or Tuning(pilots.likeliest_smoothness(problem))
         bands, noise = self._analysed(problem, *pilots.quadratic(problem, _ROUGH_SHARE * smoothness))
         noise = noise * self.strength**0.5
         guides: dict[Node, Quad] = {}
         if self.prior == "adaptive":
-            edge_preserving = self.pilot == "half_quadratic"
-            pilot = (
-                pilots.half_quadratic(problem, smoothness, monitor)
-                if edge_preserving
-                else pilots.quadratic(problem, smoothness)
-            )
-            guides, pilot_noise = self._analysed(problem, *pilot)
-            kind, thresholds, cuts = Shrinkage.WIENER, 2**0.5 * noise, 2 * pilot_noise
+            pilot = pilots.quadratic if self.pilot == "quadratic" else partial(pilots.half_quadratic, progress=progress)
+            guides, pilot_noise = self._analysed(problem, *pilot(problem, smoothness))
+            kind, limits = Shrinkage.WIENER, backend.xp.concatenate([2**0.5 * noise, 2 * pilot_noise], 2)
         elif self.prior == "jeffreys":
-            kind, thresholds, cuts = Shrinkage.GARROTE, 2 * noise, 0 * noise
+            kind, limits = Shrinkage.GARROTE, backend.xp.concatenate([2 * noise, 0 * noise], 2)
         else:
-            kind = Shrinkage.CONCAVE_POWER
-            thresholds, cuts = problem.once("weights", lambda: self._power_thresholds(problem, bands, nodes, noise))
-        for node, pair, cut in zip(nodes, thresholds.tolist(), cuts.tolist()):
-            bands[node] = backend.shrink_complex(bands[node], guides.pop(node, None), kind, pair, cut, self.p)
-        return complex_packets.synthesise(backend, bands)
+            settled = (
+                self._power_limits(problem, [bands[node] for node in nodes], noise) if settled is None else settled
+            )
+            kind, limits = Shrinkage.CONCAVE_POWER, backend.asarray(settled)
+        for node, own in zip(nodes, backend.asarray(backend.xp.moveaxis(limits, 0, -1))):
+            bands[node] = backend.shrink_complex(bands[node], guides.pop(node, None), Rule(kind, own, self.p))
+        return Solution(complex_packets.synthesise(backend, bands), progress.steps, tuning=Tuning(smoothness, settled))
 
-    def _analysed(self, problem: Problem, image: Array, noise_gain: Array) -> tuple[dict[Node, Quad], np.ndarray]:
+    def _analysed(self, problem: Problem, image: Array, noise_power: Array) -> tuple[dict[Node, Quad], Array]:
         """An image's bands, and the deviation of the noise in either part of each complex coefficient."""
-        variances = complex_packets.noise_variances(
-            problem.backend, noise_gain, problem.shape, details_of(self.tree, 2)
-        )
-        return complex_packets.analyse(problem.backend, image, self.tree), np.array(snapped_values(np.sqrt(variances)))
+        backend = problem.backend
+        variances = complex_packets.noise_variances(backend, noise_power, problem.shape, self.tree)
+        return complex_packets.analyse(backend, image, self.tree), snapped(variances, 64, backend.xp) ** 0.5
 
-    def _power_thresholds(
-        self, problem: Problem, bands: dict[Node, Quad], nodes: list[Node], noise: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _power_limits(self, problem: Problem, quads: list[Quad], noise: Array) -> np.ndarray:
         """The weight τ of the penalty τ r^p, from each band's moments, and the magnitude below which 0 is best."""
         backend, p = problem.backend, self.p
-        energies = [sum(backend.dot(part, part) for part in bands[node]) / prod(bands[node][0].shape) for node in nodes]
-        signal = backend.to_host(backend.xp.stack(energies))[:, None] / 2 - 2 * noise**2
-        spread = np.array(snapped_values(np.sqrt(np.maximum(signal, 0.01 * noise**2) * gamma(2 / p) / gamma(4 / p))))
-        weight = noise**2 / spread**p
+        energies = [sum(backend.dot(part, part) for part in quad) / prod(quad[0].shape[1:]) for quad in quads]
+        energy, noise = backend.read(backend.xp.stack(energies, 1), noise)
+        signal = np.maximum(energy[..., None] / 2 - 2 * noise**2, 0.01 * noise**2)
+        weight = noise**2 / snapped(np.sqrt(signal * gamma(2 / p) / gamma(4 / p))) ** p
         least = (2 * weight * (1 - p)) ** (1 / (2 - p))
-        return weight, least + weight * p * least ** (p - 1)
+        return np.concatenate([weight, least + weight * p * least ** (p - 1)], 2)

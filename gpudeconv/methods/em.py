@@ -1,11 +1,13 @@
 """Nowak and Figueiredo, "Fast wavelet-based image deconvolution using the EM algorithm"."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..backends.terms import Array, Frame, Rule
 from ..errors import UsageError
-from ..observation.problem import Problem
-from .base import Monitor, iterations_option, option, tol_option
+from .base import iterations_option, option, tol_option
+from .iteration import Iteration, Progress
+from .problem import Problem, Solution
 from .wavelet_priors import WaveletMethod, garrote_rule, power_rule, wiener_start
 
 _UNDECIMATED_STEP = 1.8
@@ -25,34 +27,17 @@ class EM(WaveletMethod):
     def copies(self, rank: int) -> float:
         return 16 + (rank - 1) * self.levels
 
-    def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        backend, frame, step = problem.backend, self.frame(problem), self._step(problem)
-        rule, estimate = self._rule(problem, frame, step), wiener_start(problem)
+    def solve(self, problem: Problem, progress: Progress) -> Solution:
+        frame, step = self.frame(problem), self._step(problem)
         tol = self.tol if self.tol is not None else 0.055 * step if self.prior == "jeffreys" else 0.03 * step
-        if frame.decimated:
-            return self._solve_orthogonal(problem, monitor, estimate, rule, step, tol)
-        for _ in monitor.count(self.iterations):
-            complete, _ = backend.data_step(estimate, problem.data, step)
-            estimate, previous = backend.shrink_wavelets(complete, frame, rule), estimate
-            if monitor.moved_less_than(tol, estimate, previous, problem.noisy_pixels):
-                break
-        return estimate
-
-    def _solve_orthogonal(
-        self, problem: Problem, monitor: Monitor, estimate: Array, rule: Rule, step: float, tol: float
-    ) -> Array:
-        """The same two steps on the coefficients, whose penalty is then at hand for the objective."""
-        backend, frame = problem.backend, self.frame(problem)
-        coefficients = backend.analyse(estimate, frame)
-        push, _ = backend.data_step(estimate, problem.data, step, keep=0.0)
-        for _ in monitor.count(self.iterations):
-            coefficients, penalty = backend.update_coefficients(coefficients, coefficients, 0.0, push, frame, rule)
-            estimate, previous = backend.synthesise(coefficients, frame), estimate
-            push, misfit = backend.data_step(estimate, problem.data, step, keep=0.0, measure=True)
-            monitor.record(backend.combine(0.5, misfit, 1 / step, penalty))
-            if monitor.moved_less_than(tol, estimate, previous, problem.noisy_pixels):
-                break
-        return estimate
+        run, previous = Iteration(problem, progress, self.iterations, tol), wiener_start(problem)
+        steps = _orthogonal_steps if frame.decimated else _undecimated_steps
+        for _, (estimate, objective) in zip(
+            run, steps(problem, previous, frame, self._rule(problem, frame, step), step)
+        ):
+            run.stop_if_still(estimate, previous)
+            run.keep(previous := estimate, objective)
+        return run.solution()
 
     def _step(self, problem: Problem) -> float:
         peak = problem.blur.peak_power
@@ -67,5 +52,24 @@ class EM(WaveletMethod):
 
     def _rule(self, problem: Problem, frame: Frame, step: float) -> Rule:
         if self.prior == "jeffreys":
-            return garrote_rule(frame, _JEFFREYS_SHARE * self.strength * step)
+            return garrote_rule(problem, frame, _JEFFREYS_SHARE * self.strength * step)
         return power_rule(problem, frame, 1.0, self.strength * step)
+
+
+def _undecimated_steps(problem: Problem, estimate: Array, frame: Frame, rule: Rule, step: float) -> Iterator[Array]:
+    backend = problem.backend
+    while True:
+        estimate = backend.shrink_wavelets(backend.data_step(estimate, problem.data, step)[0], frame, rule)
+        yield estimate, None
+
+
+def _orthogonal_steps(problem: Problem, estimate: Array, frame: Frame, rule: Rule, step: float) -> Iterator[Array]:
+    """The same two steps on the coefficients, whose penalty is then at hand for the objective."""
+    backend = problem.backend
+    coefficients = backend.analyse(estimate, frame)
+    push, _ = backend.data_step(estimate, problem.data, step, keep=0.0)
+    while True:
+        coefficients, penalty = backend.update_coefficients(coefficients, coefficients, 0.0, push, frame, rule)
+        estimate = backend.synthesise(coefficients, frame)
+        push, misfit = backend.data_step(estimate, problem.data, step, keep=0.0, measure=True)
+        yield estimate, backend.combine(0.5, misfit, 1 / step, penalty)

@@ -2,24 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import exp
+from typing import NamedTuple
 
 import numpy as np
 
+from ..backends.protocol import Backend
 from ..backends.terms import Array, Frame, Rule, Shrinkage
 from ..errors import UsageError
-from ..observation.problem import Problem
-from ..observation.snapping import snapped_values
+from ..model.snapping import snapped
 from ..wavelets import packets
 from ..wavelets.frames import frame_band_means, orthogonal_filters, wavelet_frame
-from .base import Monitor, option
+from .base import option
+from .iteration import Progress
+from .problem import Problem, Solution
 from .wavelet_priors import WaveletMethod
 
 _HARD_THRESHOLD = 3.0  # in deviations of a band's noise
 _SPECTRUM_ITERATIONS = 10
 _TIKHONOV_FREQUENCY = 0.3  # where the flat spectrum meets the fitted one
-_LEAST_GAIN = 1e-6  # of |H|², below which even alpha = 0 gives up on a frequency
-_SHARE_GAIN, _LEAST_ALPHA = 2.0, 0.05
+_LEAST_POWER = 1e-6  # of |H|², below which even alpha = 0 gives up on a frequency
+_SHARE_FACTOR, _LEAST_ALPHA = 2.0, 0.05
 _FIRST_ALPHA, _ALPHA_ROUNDS = 0.25, 2
 
 
@@ -48,50 +50,49 @@ class Forward(WaveletMethod):
     def copies(self, rank: int) -> float:
         return 22 + self.band_count(rank) * (4 if self.per_scale or self.basis == "mirror" else 0.6 if rank < 3 else 1)
 
-    def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        regulariser = self._regulariser(problem)
+    def solve(self, problem: Problem, progress: Progress) -> Solution:
+        regulariser, alphas = self._regulariser(problem), problem.tuning
+        if self.alpha is not None or self.shrinkage == "none":
+            alphas = np.full((problem.planes, 1), self.strength if self.alpha is None else self.alpha)
+        alphas = self._balanced_alphas(problem, regulariser) if alphas is None else alphas
+        inverses = _inverses(problem, regulariser, alphas)
         if self.shrinkage == "none":
-            return _Inverse(problem, regulariser, self.strength if self.alpha is None else self.alpha).image
-        alphas = (
-            [self.alpha]
-            if self.alpha is not None
-            else problem.once("alphas", lambda: self._balanced_alphas(problem, regulariser))
-        )
-        inverses = [_Inverse(problem, regulariser, alpha) for alpha in alphas]
-        if self.shrinkage == "hard":
-            return self._shrink(problem, inverses, self.wavelet, None)
-        return self._shrink(problem, inverses, self.wavelet, self._shrink(problem, inverses, self.pilot_wavelet, None))
+            return Solution(inverses[0].image)
+        pilot = None if self.shrinkage == "hard" else self._shrink(problem, inverses, self.pilot_wavelet, None)
+        return Solution(self._shrink(problem, inverses, self.wavelet, pilot), tuning=alphas)
 
-    def _regulariser(self, problem: Problem) -> Array | float:
+    def _regulariser(self, problem: Problem) -> Array:
         """σ² over the scene's spectrum."""
         if self.fourier == "tikhonov":
-            return 1 / problem.spectrum.at(_TIKHONOV_FREQUENCY)
+            return 0 * problem.blur.power + problem.each(1 / problem.spectrum.at(_TIKHONOV_FREQUENCY))
         if self.fourier == "fitted":
             return problem.noise_to_signal()
-        fitted, gain = 1 / problem.noise_to_signal(), problem.blur.power
+        fitted, power = 1 / problem.noise_to_signal(), problem.blur.power
         scene, observed = fitted, problem.backend.power(problem.data.observed) / float(np.prod(problem.shape))
         for _ in range(_SPECTRUM_ITERATIONS):  # the Wiener estimate's own power, plus the variance of its error
-            error = scene / (gain * scene + 1)
-            scene = gain * error**2 * observed + error
+            error = scene / (power * scene + 1)
+            scene = power * error**2 * observed + error
         return 1 / (scene + fitted)  # the boost stands for what the blur's zeros hide
 
-    def _balanced_alphas(self, problem: Problem, regulariser: Array | float) -> list[float]:
+    def _balanced_alphas(self, problem: Problem, regulariser: Array) -> np.ndarray:
         """The paper's equation 13: alpha is the share of the signal's coefficients that stand above the noise."""
-        backend, alphas = problem.backend, [_FIRST_ALPHA]
+        backend, alphas = problem.backend, np.full((problem.planes, 1), _FIRST_ALPHA)
         # For a single alpha the finest levels decide, since they hold nearly all of the noise.
         frame = wavelet_frame(problem.shape, self.wavelet, self.levels if self.per_scale else 2, "undecimated")
+        groups, stride = (
+            (problem.planes, self.levels if self.per_scale else 1, -1),
+            1 + 2 * (frame.band_slices[0].stop // 200_000),
+        )
         for _ in range(_ALPHA_ROUNDS if self.per_scale else 1):
-            inverses = [_Inverse(problem, regulariser, alpha) for alpha in alphas]
-            coefficients, deviations = _analysed(problem, inverses, frame)
+            coefficients, deviations = _analysed(problem, _inverses(problem, regulariser, alphas), frame)
             # The signal's coefficients are unknown. So count those past 2 deviations, less the 4.6% that noise alone
             # puts there, and allow for the ones between 1 and 2.
-            sample = slice(None, None, 1 + 2 * (frame.band_slices[0].stop // 200_000))
-            bands = (coefficients[part][sample] for part in frame.band_slices)
-            passed = [backend.asarray(abs(band) > 2 * t).mean() for band, t in zip(bands, deviations)]
-            shares = np.clip((backend.to_host(backend.xp.stack(passed)) - 0.0455) * _SHARE_GAIN, _LEAST_ALPHA, 1)
-            groups = self.levels if self.per_scale else 1
-            means = np.average(shares.reshape(groups, -1), 1, np.square(deviations).reshape(groups, -1))
-            alphas = [exp(round(4 * np.log(mean)) / 4) for mean in means]
+            details = coefficients.reshape(problem.planes, len(frame.band_slices), -1)[:, :-1, ::stride]
+            passed = backend.asarray(abs(details) > 2 * deviations[..., None]).mean(2)
+            passed, deviations = (own.reshape(groups) for own in backend.read(passed, deviations))
+            alphas = snapped(
+                np.average(np.clip((passed - 0.0455) * _SHARE_FACTOR, _LEAST_ALPHA, 1), 2, deviations**2), 4
+            )
         return alphas
 
     def _shrink(self, problem: Problem, inverses: Sequence["_Inverse"], wavelet: str, pilot: Array | None) -> Array:
@@ -102,52 +103,57 @@ class Forward(WaveletMethod):
         if self.basis == "mirror":
             return _shrink_mirror(problem, inverses[0], frame, kind, factor, pilot)
         if len(inverses) == 1:
-            rule = Rule(kind, tuple(factor * t for t in inverses[0].deviations(frame)))
+            rule = Rule(kind, backend.asarray((factor * inverses[0].deviations(backend, frame)).T))
             return backend.shrink_wavelets(inverses[0].image, frame, rule, pilot)
         coefficients, deviations = _analysed(problem, inverses, frame)
-        *bands, low = (coefficients[part] for part in frame.band_slices)
         guide = coefficients if pilot is None else backend.analyse(pilot, frame)
         bands = [
-            backend.shrink(w, kind, factor * t, 1.0, guide[part])
-            for w, t, part in zip(bands, deviations, frame.band_slices)
+            backend.shrink(coefficients[:, part], kind, factor * t, 1.0, guide[:, part])
+            for part, t in zip(frame.band_slices, deviations.T)
         ]
-        return backend.synthesise(backend.xp.concatenate([*bands, low]), frame)
+        return backend.synthesise(backend.xp.concatenate([*bands, coefficients[:, frame.band_slices[-1]]], 1), frame)
 
 
-class _Inverse:
-    """A regularised inverse of the image, and the squared gain that colours its noise."""
+class _Inverse(NamedTuple):
+    """A regularised inverse of the image, and the squared filter that colours its noise."""
 
-    def __init__(self, problem: Problem, regulariser: Array | float, alpha: float) -> None:
-        self._backend = problem.backend
-        regulariser = alpha * regulariser if alpha else _LEAST_GAIN
-        self.image, self.power = problem.regularised_inverse(regulariser, measure=True)
+    image: Array
+    power: Array
 
-    def deviations(self, frame: Frame) -> list[float]:
-        return snapped_values(np.sqrt(frame_band_means(self._backend, self.power, frame)))
+    def deviations(self, backend: Backend, frame: Frame) -> Array:
+        return snapped(frame_band_means(backend, self.power, frame), 64, backend.xp) ** 0.5
 
 
-def _analysed(problem: Problem, inverses: Sequence[_Inverse], frame: Frame) -> tuple[Array, list[float]]:
+def _inverses(problem: Problem, regulariser: Array, alphas: np.ndarray) -> list[_Inverse]:
+    backend = problem.backend
+    scaled = (
+        backend.rescale(regulariser, 0.0, backend.asarray(alpha)) if alpha.all() else 0 * regulariser + _LEAST_POWER
+        for alpha in alphas.T
+    )
+    return [_Inverse(*problem.inverse(own, measure=True)) for own in scaled]
+
+
+def _analysed(problem: Problem, inverses: Sequence[_Inverse], frame: Frame) -> tuple[Array, Array]:
     """Coefficients that take each level from its own inverse, if there are several, and their noise's deviations."""
     backend = problem.backend
     if len(inverses) == 1:
-        return backend.analyse(inverses[0].image, frame), inverses[0].deviations(frame)
+        return backend.analyse(inverses[0].image, frame), inverses[0].deviations(backend, frame)
     bands, deviations = [], []
     for level, inverse in enumerate(inverses):
-        coefficients = backend.analyse(inverse.image, frame)
-        bands.append(backend.xp.concatenate([coefficients[part] for part in frame.band_slices[frame.of_level(level)]]))
-        deviations += inverse.deviations(frame)[frame.of_level(level)]
-    return backend.xp.concatenate([*bands, coefficients[frame.band_slices[-1]]]), deviations
+        coefficients, parts = backend.analyse(inverse.image, frame), frame.band_slices[frame.of_level(level)]
+        bands.append(coefficients[:, parts[0].start : parts[-1].stop] + 0)  # a view would keep all the levels
+        deviations.append(inverse.deviations(backend, frame)[:, frame.of_level(level)])
+    bands.append(coefficients[:, frame.band_slices[-1]])
+    return backend.xp.concatenate(bands, 1), backend.xp.concatenate(deviations, 1)
 
 
 def _shrink_mirror(
     problem: Problem, inverse: _Inverse, frame: Frame, kind: Shrinkage, factor: float, pilot: Array | None
 ) -> Array:
-    backend, rank = problem.backend, len(problem.shape)
-    tree = packets.mirror_tree(rank, len(frame.banks))
-    nodes = packets.details_of(tree, rank)
-    variances = packets.real_band_means(backend, inverse.power, problem.shape, nodes, frame.bank_at)
+    backend, tree = problem.backend, packets.mirror_tree(frame.rank, len(frame.banks))
+    variances = snapped(packets.real_band_means(backend, frame, tree).of(backend, inverse.power), 64, backend.xp)
     leaves = dict(packets.decompose(backend, inverse.image, tree, frame.bank_at))
     guides = {} if pilot is None else dict(packets.decompose(backend, pilot, tree, frame.bank_at))
-    for node, deviation in zip(nodes, snapped_values(np.sqrt(variances))):
-        leaves[node] = backend.shrink(leaves[node], kind, factor * deviation, 1.0, guides.get(node))
-    return packets.recompose(backend, leaves, rank, frame.bank_at)
+    for node, threshold in zip(packets.details_of(tree, frame.rank), backend.asarray((factor * variances**0.5).T)):
+        leaves[node] = backend.shrink(leaves[node], kind, threshold, 1.0, guides.get(node))
+    return packets.recompose(backend, leaves, frame.rank, frame.bank_at)

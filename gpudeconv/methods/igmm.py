@@ -1,19 +1,18 @@
 """Wan and Nowak, "A wavelet-based statistical model for image restoration": independent Gaussian mixtures."""
 
 from dataclasses import dataclass
-from functools import partial
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Frame, Scalar
-from ..observation.conjugate_gradients import descend
-from ..observation.problem import Problem
-from ..observation.snapping import snapped_values
+from ..backends.terms import Array, Frame
+from ..model.conjugate_gradients import descend, descent_from
+from ..model.snapping import snapped
 from ..wavelets.frames import frame_band_means, orthogonal_filters, wavelet_frame
-from .base import Method, Monitor, iterations_option, levels_option, option, strength_option, tol_option, wavelet_option
+from .base import Method, iterations_option, levels_option, option, strength_option, tol_option, wavelet_option
+from .iteration import Iteration, Progress
+from .problem import Problem, Solution
 from .wiener import Wiener
 
 # The two variances of a band, as multiples of the one that the scene's spectrum gives it.
@@ -56,34 +55,34 @@ class IGMM(Method):
     def copies(self, rank: int) -> float:
         return 36 + self.spins
 
-    def solve(self, problem: Problem, monitor: Monitor) -> Array:
+    def solve(self, problem: Problem, progress: Progress) -> Solution:
         backend, frame = problem.backend, wavelet_frame(problem.shape, self.wavelet, self.levels, "orthogonal")
-        solver, estimate = (
-            _Solver(problem, frame, self.cg_iterations, self.large_share),
-            Wiener().solve(problem, monitor),
+        solver = _Solver(problem, frame, self.cg_iterations, self.large_share)
+        estimate, run = (
+            Wiener().solve(problem, progress).estimate,
+            Iteration(problem, progress, self.iterations, self.tol),
         )
-        variances = np.array([problem.spectrum.at(f) for f in _band_frequencies(frame)]) / self.strength
+        variances = np.stack([problem.spectrum.at(f) for f in _band_frequencies(frame)], 1) / self.strength
         small, large = _SMALL * variances, _LARGE * variances
         if self.reestimate:
-            large = problem.once("large", partial(_reestimated, solver, estimate, small, large))
-        mixture, shifts = _mixture(backend, frame, small, large), _shifts(self.spins, estimate.ndim, 2**self.levels)
+            large = _reestimated(solver, estimate, small, large) if problem.tuning is None else problem.tuning
+        mixture, shifts = _mixture(backend, frame, small, large), _shifts(self.spins, frame.rank, 2**self.levels)
         spun = [estimate] * len(shifts)
-        for _ in monitor.count(self.iterations):
-            previous, estimate, objective = estimate, backend.zeros(problem.shape), 0.0
+        for _ in run:
+            previous, estimate, objective = estimate, backend.zeros(tuple(estimate.shape)), 0.0
             for index, shift in enumerate(shifts):
                 spun[index], cost = solver.step(spun[index], shift, mixture)
                 estimate, objective = backend.combine(1.0, estimate, 1 / len(shifts), spun[index]), objective + cost
-            monitor.record(objective / len(shifts))
-            if monitor.moved_less_than(self.tol, estimate, previous, problem.noisy_pixels):
-                break
-        return estimate
+            run.stop_if_still(estimate, previous)
+            run.keep(estimate, objective / len(shifts))
+        return run.solution(tuning=large)
 
 
 class _Solver:
     def __init__(self, problem: Problem, frame: Frame, steps: int, large_share: float | None) -> None:
         self.problem, self.backend, self.frame, self.steps = problem, problem.backend, frame, steps
-        gains = snapped_values(frame_band_means(self.backend, problem.blur.power, frame))
-        self.diagonal = _spread(self.backend, frame, [*gains, 1.0])
+        passed = snapped(frame_band_means(self.backend, problem.blur.power, frame), xp=self.backend.xp)
+        self.diagonal = _by_band(self.backend, frame, passed, 1.0)
         self.count_odds = None
         if large_share is not None:
             expected = large_share * frame.band_slices[-1].start
@@ -91,9 +90,9 @@ class _Solver:
                 -_COUNT_STIFFNESS * (np.arange(frame.size) + 0.5 - expected) / expected
             )
 
-    def step(self, image: Array, shift: tuple[int, ...], mixture: Mixture) -> tuple[Array, Scalar]:
+    def step(self, image: Array, shift: tuple[int, ...], mixture: Mixture) -> tuple[Array, Array]:
         """One state step and one coefficient step in a shifted basis, and minus the log posterior after them."""
-        backend, frame, axes, back = self.backend, self.frame, tuple(range(len(shift))), tuple(-n for n in shift)
+        backend, frame, axes, back = self.backend, self.frame, tuple(range(1, image.ndim)), tuple(-n for n in shift)
         theta = backend.analyse(backend.xp.roll(image, shift, axes), frame)
         is_large, state_cost = choose_states(backend, theta, mixture, self.count_odds)
         precision = backend.xp.where(is_large, mixture.large, mixture.small)
@@ -111,13 +110,14 @@ class _Solver:
         backend, frame, power = self.backend, self.frame, self.problem.blur.power
 
         def apply(direction: Array) -> Array:
-            blurred = backend.analyse(backend.filter(backend.synthesise(direction, frame), power), frame)
-            return backend.combine(1.0, blurred, 1.0, backend.multiply(precision, direction))
+            return backend.analyse(backend.filter(backend.synthesise(direction, frame), power), frame)
 
-        return descend(backend, apply, theta, residual, self.steps, 1 / (self.diagonal + precision))
+        preconditioner = 1 / (self.diagonal + precision)
+        state = descent_from(backend, theta, residual, preconditioner)
+        return descend(backend, state, apply, precision, preconditioner, self.steps).x
 
 
-def choose_states(backend: Backend, theta: Array, mixture: Mixture, count_odds: Array | None) -> tuple[Array, Scalar]:
+def choose_states(backend: Backend, theta: Array, mixture: Mixture, count_odds: Array | None) -> tuple[Array, Array]:
     """Which coefficients are large, and what that costs beyond their quadratic terms.
 
     `count_odds[i]` is the prior's log odds for an (i + 1)th large coefficient. They fall, so by the paper's second
@@ -126,44 +126,44 @@ def choose_states(backend: Backend, theta: Array, mixture: Mixture, count_odds: 
     xp = backend.xp
     evidence = (theta * theta * (mixture.small - mixture.large) - mixture.log_ratio) / 2
     if count_odds is None:
-        return evidence > 0, (mixture.log_ratio * (evidence > 0)).sum() / 2
+        return evidence > 0, (mixture.log_ratio * (evidence > 0)).sum(1) / 2
     evidence = xp.where(mixture.log_ratio > 0, evidence, -1e30)  # the low-pass band has no states
     ranked = -backend.sort(-evidence)
     taken = ranked + count_odds > 0
-    is_large = evidence >= xp.where(taken, ranked, 1e30).min()
-    return is_large, (mixture.log_ratio * is_large).sum() / 2 - (count_odds * taken).sum()
+    is_large = evidence >= xp.amin(xp.where(taken, ranked, 1e30), 1)[:, None]
+    return is_large, (mixture.log_ratio * is_large).sum(1) / 2 - (count_odds * taken).sum(1)
 
 
 def _band_frequencies(frame: Frame) -> list[float]:
-    rank, bands = len(frame.shape), range(1, frame.details_per_level + 1)
+    rank, bands = frame.rank, range(1, frame.details_per_level + 1)
     centres = [np.sqrt(band.bit_count() * 0.3**2 + (rank - band.bit_count()) * 0.08**2) for band in bands]
     return [centre / 2**level for level in range(len(frame.banks)) for centre in centres]
 
 
-def _spread(backend: Backend, frame: Frame, values: list[float]) -> Array:
-    """One value for each band, at each of its coefficients."""
-    return backend.xp.concatenate(
-        [backend.zeros((prod(shape),)) + value for shape, value in zip(frame.band_shapes, values)]
-    )
+def _by_band(backend: Backend, frame: Frame, details: Array, smooth: float) -> Array:
+    """Each plane's value for each band, at each of its coefficients."""
+    values = backend.empty((len(details), frame.size))
+    for band, part in enumerate(frame.band_slices):
+        values[:, part] = details[:, band, None] if band < details.shape[1] else smooth
+    return values
 
 
 def _mixture(backend: Backend, frame: Frame, small: np.ndarray, large: np.ndarray) -> Mixture:
-    return Mixture(
-        *(_spread(backend, frame, [*values.tolist(), 0.0]) for values in (1 / small, 1 / large, np.log(large / small)))
-    )
+    table = backend.asarray([1 / small, 1 / large, np.log(large / small)])
+    return Mixture(*(_by_band(backend, frame, values, 0.0) for values in table))
 
 
 def _reestimated(solver: _Solver, start: Array, small: np.ndarray, large: np.ndarray) -> np.ndarray:
     """Scale each level's large variances to the mean square of its large coefficients in a first restoration."""
     backend, frame = solver.backend, solver.frame
     mixture = _mixture(backend, frame, small, large)
-    theta = backend.analyse(solver.step(start, (0,) * start.ndim, mixture)[0], frame)
-    is_large, _ = choose_states(backend, theta, mixture, None)
-    weights, parts = backend.asarray(is_large), frame.band_slices[:-1]
-    sums = [backend.dot(values[part], weights[part]) for values in (theta * theta, weights) for part in parts]
-    energy, count = backend.to_host(backend.xp.stack(sums)).reshape(2, len(frame.banks), -1)
-    ratio = ((energy / large.reshape(energy.shape)).sum(1) + 4) / (count.sum(1) + 4)  # 4 keeps an empty level as it is
-    return np.maximum(large * np.repeat(snapped_values(ratio, 4), frame.details_per_level), 2 * small)
+    theta = backend.analyse(solver.step(start, (0,) * frame.rank, mixture)[0], frame)
+    weights, parts = backend.asarray(choose_states(backend, theta, mixture, None)[0]), frame.band_slices[:-1]
+    sums = (backend.xp.stack([own[:, part].sum(1) for part in parts], 1) for own in (theta * theta * weights, weights))
+    energy, count = backend.read(*sums)
+    energy, count = (own.reshape(len(own), len(frame.banks), -1).sum(2) for own in (energy / large, count))
+    ratio = (energy + 4) / (count + 4)  # 4 keeps an empty level as it is
+    return np.maximum(large * np.repeat(snapped(ratio, 4), frame.details_per_level, 1), 2 * small)
 
 
 def _shifts(count: int, rank: int, period: int) -> list[tuple[int, ...]]:

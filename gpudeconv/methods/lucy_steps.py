@@ -2,44 +2,51 @@
 
 from collections.abc import Iterable
 from math import inf
+from typing import NamedTuple
 
-from ..backends.terms import LEAST_COUNT, Array, Scalar
-from ..observation.problem import Problem
+from ..backends.terms import LEAST_COUNT, Array, Scalar, flat, spread
+from ..model.blur import Blur
+from .problem import Problem
+
+_LEAST_COVERAGE = 0.02  # a pixel that sends less of its light into the frame moves more slowly
+
+
+class Start(NamedTuple):
+    """An estimate to start from, and if a run is to be taken up again, where its momentum was leading."""
+
+    estimate: Array
+    ahead: Array = None
+    steps: int = 0
 
 
 class Lucy:
     """`estimate` is the light above a floor. `zero` is the level of no counts; both are in the problem's units."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        image: Array,
-        zero: Scalar,
-        floor: Scalar,
-        accelerate: bool = True,
-        start: Array | None = None,
-    ) -> None:
+    def __init__(self, problem: Problem, image: Array, zero: Scalar, floor: Scalar, start: Start | None = None) -> None:
         self._backend = backend = problem.backend
-        backend.make_room()
-        self._transfer, self._adjoint, self._background = problem.blur.transfer, problem.blur.adjoint, floor - zero
+        self._blur: Blur = problem.blur
+        self._background, self._weights = floor - zero, problem.weights
         self._counts = backend.xp.clip(problem.grid.extend(backend.rescale(image, -zero, 1.0)), 0, None)
-        self._seen, self._gain = problem.seen, problem.inverse_coverage
+        self._scale = 1 / backend.xp.clip(self._blur.adjoint(self._weights), _LEAST_COVERAGE, None)
         depth = problem.grid.axes[0]
-        self._planes = depth.length if depth.known else depth.seen  # a widefield PSF leaves half of them unseen
-        self._accelerate, self._steps = accelerate, 0
-        self._blurred: Array = None
+        self._rows = depth.length if depth.known else depth.seen  # a widefield PSF leaves half of them unseen
         if start is None:
-            start = backend.zeros(problem.shape) + backend.xp.clip(image.mean() - floor, 1.0, None)
-        self.estimate = self._ahead = backend.xp.clip(start, LEAST_COUNT, None)
-        problem.forget_image()
+            level = backend.xp.clip(flat(backend.asarray(image)).mean(1) - floor, 1.0, None)
+            start = Start(backend.zeros(tuple(self._counts.shape)) + spread(level, image))
+        self.estimate, self._steps = backend.xp.clip(start.estimate, LEAST_COUNT, None), start.steps
+        self._ahead = self.estimate if start.ahead is None else start.ahead
+        self._blurred: Array = None
 
-    def advance(self, steps: Iterable[int], smoothing: float = 0.0, edge: float = inf) -> Array:
-        self._backend.make_room()
+    @property
+    def state(self) -> Start:
+        return Start(self.estimate, self._ahead, self._steps)
+
+    def advance(self, steps: Iterable[int], smoothing: Array = None, edge: Scalar = inf) -> Array:
         for _ in steps:
             self.step(smoothing, edge)
         return self.estimate
 
-    def step(self, smoothing: float = 0.0, edge: float = inf) -> None:
+    def step(self, smoothing: Array = None, edge: Scalar = inf, accelerate: bool = True) -> None:
         """Advance by one iteration.
 
         `smoothing` soft-thresholds the differences of the estimate's root, which acts like total variation but spares
@@ -47,27 +54,26 @@ class Lucy:
         whatever light it takes.
         """
         backend, self._steps, self._blurred = self._backend, self._steps + 1, None
-        if smoothing:
-            self._ahead = backend.smooth_root(self._ahead, smoothing * 2 ** (-self._ahead.ndim / 2), edge)
-        self._blurred = backend.filter_into_front(self._ahead, self._transfer, self._planes)
-        correction = backend.filter_from_front(self._excess(), self._adjoint, self._planes)
-        momentum = self._steps / (self._steps + 3) if self._accelerate else 0.0
+        if smoothing is not None:
+            self._ahead = backend.smooth_root(self._ahead, smoothing, edge)
+        self._blurred = self._blur.forward(self._ahead, self._rows)
+        correction = self._blur.adjoint(self._excess(), self._rows)
+        momentum = self._steps / (self._steps + 3) if accelerate else 0.0
         self.estimate, self._ahead = backend.multiplicative_step(
-            self._ahead, correction, self._gain, self.estimate, momentum
+            self._ahead, correction, self._scale, self.estimate, momentum
         )
 
     def _excess(self) -> Array:
-        return self._backend.poisson_excess(self._blurred, self._background, self._counts, self._seen)
+        return self._backend.poisson_excess(self._blurred, self._background, self._counts, self._weights)
 
-    def misfit(self) -> Scalar:
+    def misfit(self) -> Array:
         """The squared residual before the last step."""
         backend = self._backend
         residual = backend.combine(1.0, self._counts, -1.0, backend.rescale(self._blurred, self._background, 1.0))
-        return backend.dot(backend.multiply(residual, self._seen), residual)
+        return backend.dot(backend.multiply(residual, self._weights), residual)
 
-    def chi_square(self) -> Scalar:
+    def chi_square(self) -> Array:
         """The same with each pixel's term over its expected count."""
-        backend = self._backend
-        backend.make_room()
-        expected, excess = abs(backend.rescale(self._blurred, self._background, 1.0)), self._excess()
-        return backend.dot(backend.multiply(excess, excess), expected)
+        backend, excess = self._backend, self._excess()
+        excess = backend.multiply(excess, excess)
+        return backend.dot(excess, abs(backend.rescale(self._blurred, self._background, 1.0)))

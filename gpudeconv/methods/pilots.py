@@ -1,13 +1,16 @@
 """COWPATH's pilots: restorations under a quadratic and an edge-preserving penalty on the gradient."""
 
-from math import exp, prod, sqrt
+from math import prod
 
 import numpy as np
 
 from ..backends.terms import Array, Bank, Shrinkage
-from ..observation.problem import Problem
-from ..observation.snapping import snapped
-from .base import Monitor
+from ..caching import memoised
+from ..estimation.sample import Bins
+from ..model.blur import UniformBlur
+from ..model.snapping import rounded
+from .iteration import Progress
+from .problem import Problem
 
 _MOST_FREQUENCIES = 70_000
 _DIFFERENCE = Bank((0.0, 0.0), (-1.0, 1.0))
@@ -17,44 +20,48 @@ _STIFFNESS, _KNEE = 6.0, 0.25
 _HALF_QUADRATIC_STEPS = 15
 
 
-def likeliest_smoothness(problem: Problem) -> float:
-    """The μ of the penalty μ ‖∇x‖² under which the image is most likely; from a lattice of frequencies if large."""
-    backend, blur = problem.backend, problem.blur
-    stride = int(np.ceil((prod(blur.power.shape) / _MOST_FREQUENCIES) ** (1 / len(problem.shape))))
-    lattice = (slice(None, None, stride),) * len(problem.shape)
-    observed, gain, roughness = (
-        backend.to_host(values[lattice]).ravel()[1:] for values in (problem.data.observed, blur.power, blur.roughness)
-    )
-    power, signal = abs(observed.astype(complex)) ** 2 / prod(problem.shape), gain / roughness.astype(float)
+def likeliest_smoothness(problem: Problem) -> np.ndarray:
+    """The μ of the penalty μ ‖∇x‖² under which each plane is most likely."""
+    backend, (lattice, bins, signal) = problem.backend, _by_signal(problem.blur)
+    power = bins.means(*backend.read(bins.reduce(backend.power(problem.data.observed[lattice])))) / prod(problem.shape)
     # A smoother prior than this would take the image's own borders for noise.
-    low, high = -30.0, 0.0 if problem.grid.known_share < 1 else 10.0
-    while high - low > 1e-4:  # bisect the likelihood's slope in log μ
-        middle = (low + high) / 2
-        variance = 1 + signal * exp(-middle)
-        low, high = (low, middle) if np.sum((variance - 1) * (power - variance) / variance**2) > 0 else (middle, high)
-    return exp(snapped(low, 32))
+    low, width = np.full((problem.planes, 1), -30.0), 30.0 if problem.grid.known_share < 1 else 40.0
+    while width > 1e-4:  # bisect the likelihood's slope in log μ
+        variance = 1 + signal * np.exp(-low - (width := width / 2))
+        low += width * ((bins.counts * (variance - 1) * (power - variance) / variance**2).sum(1, keepdims=True) <= 0)
+    return np.exp(rounded(low[:, 0], 32))
 
 
-def quadratic(problem: Problem, smoothness: float) -> tuple[Array, Array]:
-    """The restoration, and the squared gain that colours its noise."""
-    return problem.regularised_inverse(smoothness * problem.blur.roughness, measure=True)
+@memoised
+def _by_signal(blur: UniformBlur) -> tuple[tuple[slice, ...], Bins, np.ndarray]:
+    """A lattice of frequencies; bins of those that the prior gives a like power; and that power, for μ = 1."""
+    stride = int(np.ceil((prod(blur.power.shape) / _MOST_FREQUENCIES) ** (1 / len(blur.shape))))
+    lattice = slice(None), *[slice(None, None, stride)] * len(blur.shape)
+    power, roughness = blur.backend.read(blur.power[lattice], blur.roughness[lattice])
+    signal = np.maximum(power, 1e-20).ravel() / np.maximum(roughness, 1e-20).ravel()
+    bins = Bins(blur.backend, np.arange(1, signal.size), np.round(16 * np.log(signal[1:])))
+    return lattice, bins, bins.means_of_host(signal)
 
 
-def half_quadratic(problem: Problem, smoothness: float, monitor: Monitor) -> tuple[Array, Array]:
-    """Geman and Yang's iteration for φ(t) = 2√(1 + t²) - 2, and the squared gain that its flat areas have."""
-    backend, stiffness, knee = problem.backend, _STIFFNESS * smoothness, _KNEE / sqrt(2 * smoothness)
-    smooth, flat_gain = quadratic(problem, stiffness)
+def quadratic(problem: Problem, smoothness: np.ndarray) -> tuple[Array, Array]:
+    """The restoration, and the squared filter that colours its noise."""
+    return problem.inverse(problem.each(smoothness) * problem.blur.roughness, measure=True)
+
+
+def half_quadratic(problem: Problem, smoothness: np.ndarray, progress: Progress) -> tuple[Array, Array]:
+    """Geman and Yang's iteration for φ(t) = 2√(1 + t²) - 2, and the squared filter that its flat areas have."""
+    backend, stiffness = problem.backend, problem.each(_STIFFNESS * smoothness)
+    smooth, flat_power = quadratic(problem, _STIFFNESS * smoothness)
     release = stiffness / (problem.blur.power + stiffness * problem.blur.roughness)
-    estimate, _ = quadratic(problem, smoothness)
-    for _ in monitor.count(_HALF_QUADRATIC_STEPS):
-        down, across = (_edge_pull(problem, estimate, axis, knee) for axis in (0, 1))
+    (estimate, _), knee = quadratic(problem, smoothness), backend.asarray(_KNEE / np.sqrt(2 * smoothness))
+    for _ in progress.count(_HALF_QUADRATIC_STEPS):
+        down, across = (_edge_pull(problem, estimate, axis, knee) for axis in (1, 2))
         estimate = backend.combine(1.0, smooth, 1.0, backend.filter(backend.combine(1.0, down, 1.0, across), release))
-    return estimate, flat_gain
+    return estimate, flat_power
 
 
-def _edge_pull(problem: Problem, x: Array, axis: int, knee: float) -> Array:
+def _edge_pull(problem: Problem, x: Array, axis: int, knee: Array) -> Array:
     """Dᵀ B, where B is the part of each difference that the penalty lets stand."""
-    zero, difference = problem.backend.split(x, axis, _DIFFERENCE)
-    return problem.backend.merge(
-        zero, problem.backend.shrink(difference, Shrinkage.HYPERBOLIC, knee), axis, _DIFFERENCE
-    )
+    backend = problem.backend
+    zero, difference = backend.split(x, axis, _DIFFERENCE)
+    return backend.merge(zero, backend.shrink(difference, Shrinkage.HYPERBOLIC, knee), axis, _DIFFERENCE)

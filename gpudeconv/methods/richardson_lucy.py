@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from math import inf
 
-from ..backends.terms import Array, Scalar
-from ..observation.problem import Problem
-from .base import Method, Monitor, iterations_option, option, tol_option
+import numpy as np
+
+from ..backends.terms import Array, flat
+from .base import Method, iterations_option, option, tol_option
+from .iteration import Iteration, Progress
 from .lucy_steps import Lucy
+from .problem import Problem, Solution
 
 _NOISE_REACH = 6.0  # how many deviations below zero a value may be and still count as noise about zero
 
@@ -16,6 +19,7 @@ class RichardsonLucy(Method):
     """Multiply the estimate by the back-projected ratio of the image to its own blur."""
 
     name = "richardson_lucy"
+    fills_borders = False
     background: float | None = option(
         None, float, "the level, in the image's units, that the estimate stays above", least=-inf
     )
@@ -26,26 +30,26 @@ class RichardsonLucy(Method):
     def copies(self, rank: int) -> float:
         return 20
 
-    def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        zero, problem.origin = self._levels(problem)
-        lucy, last_misfit = Lucy(problem, problem.image, zero, problem.origin, self.accelerate), inf
-        for _ in monitor.count(self.iterations):
-            lucy.step()
-            if self.tol and monitor.due:
+    def solve(self, problem: Problem, progress: Progress) -> Solution:
+        (zero, floor), run = self._levels(problem), Iteration(problem, progress, self.iterations, self.tol)
+        lucy, last_misfit = Lucy(problem, problem.image, zero, floor), np.full(problem.planes, inf)
+        for _ in run:
+            lucy.step(accelerate=self.accelerate)
+            if run.tol and run.due:
                 # Stop once the residual is down to the noise, or has all but stopped falling.
-                mean_misfit = monitor.read(lucy.misfit()) / problem.noisy_pixels
-                if mean_misfit < 1 or mean_misfit > last_misfit * (1 - self.tol) ** 4:
-                    break
-                last_misfit = mean_misfit
-        return lucy.estimate
+                misfit = problem.backend.to_host(lucy.misfit()) / problem.noisy_pixels
+                run.stop((misfit < 1) | (misfit > last_misfit * max((1 - run.tol) ** 4, 1e-30)))
+                last_misfit = misfit
+            run.keep(lucy.estimate)
+        return run.solution(origin=floor)
 
-    def _levels(self, problem: Problem) -> tuple[Scalar, Scalar]:
+    def _levels(self, problem: Problem) -> tuple[Array, Array]:
         """The level that counts as no light, and the estimate's floor, in the problem's units."""
         zero = problem.zero
         if self.background is not None:
             floor = zero + self.background / problem.unit
             return (floor - _NOISE_REACH if self.background < 0 else zero), floor
         # An image that is truly negative is restored above its own least value.
-        least = problem.image.min()
-        zero = least - 1 if float(problem.backend.to_host(least - zero)) < -_NOISE_REACH else zero
+        least = problem.backend.xp.amin(flat(problem.image), 1)
+        zero = problem.backend.xp.where(least - zero < -_NOISE_REACH, least - 1, zero)
         return zero, zero

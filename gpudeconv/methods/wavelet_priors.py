@@ -1,14 +1,15 @@
 """The frame, the thresholds and the starting image that EM and BOA share."""
 
 from dataclasses import dataclass
-from math import exp
 
 import numpy as np
 
 from ..backends.terms import Array, Frame, Rule, Shrinkage
-from ..observation.problem import Problem
 from ..wavelets.frames import TRANSFORMS, orthogonal_filters, wavelet_frame, white_noise_levels
 from .base import Method, levels_option, option, strength_option, wavelet_option
+from .problem import Problem
+
+_SPARSE_FACTOR = 1.3
 
 
 @dataclass(frozen=True)
@@ -35,23 +36,21 @@ class WaveletMethod(Method):
         return wavelet_frame(problem.shape, self.wavelet, self.levels, self.transform)
 
 
-def garrote_rule(frame: Frame, variance: float) -> Rule:
-    """The parameter-free rule max(w² - 3 v, 0) / w, for white noise of the given variance in the image."""
-    return Rule(Shrinkage.GARROTE, tuple((np.sqrt(3 * variance) * white_noise_levels(frame)).tolist()))
+def garrote_rule(problem: Problem, frame: Frame, variance: Array) -> Rule:
+    """The parameter-free rule max(w² - 3 v, 0) / w, for white noise of the given variance in each plane."""
+    deviations = np.sqrt(3 * np.broadcast_to(variance, problem.planes))
+    return Rule(Shrinkage.GARROTE, problem.backend.asarray(np.outer(white_noise_levels(frame), deviations)))
 
 
-def power_rule(problem: Problem, frame: Frame, power: float, weight: float) -> Rule:
+def power_rule(problem: Problem, frame: Frame, power: float, weight: Array) -> Rule:
     """The rule for a generalised Gaussian prior, whose spread in each band follows the scene's spectrum."""
-    levels = np.repeat(np.arange(len(frame.banks)), frame.details_per_level)
-    spread = np.sqrt([problem.spectrum.at(0.4 / 2**level) for level in levels])
+    by_level = np.sqrt([problem.spectrum.at(0.4 / 2**level) for level in range(len(frame.banks))])
+    thresholds = weight / np.repeat(by_level, frame.details_per_level, 0) ** power
     if power == 2:
-        return Rule(Shrinkage.LINEAR, tuple((weight / spread**2).tolist()))
+        return Rule(Shrinkage.LINEAR, problem.backend.asarray(thresholds))
     kind = Shrinkage.SOFT if power == 1 else Shrinkage.CONCAVE_POWER if power < 1 else Shrinkage.CONVEX_POWER
-    thresholds = weight * _SPARSE_GAIN ** (2 - power) / power * white_noise_levels(frame) ** (2 - power) / spread**power
-    return Rule(kind, tuple(thresholds.tolist()), power)
-
-
-_SPARSE_GAIN = 1.3
+    thresholds *= (_SPARSE_FACTOR * white_noise_levels(frame)[:, None]) ** (2 - power) / power
+    return Rule(kind, problem.backend.asarray(thresholds), power)
 
 
 def wiener_start(problem: Problem) -> Array:
@@ -60,6 +59,5 @@ def wiener_start(problem: Problem) -> Array:
     The noisier the data, the less noise the inverse adds, and so the less it is regularised.
     """
     level = problem.spectrum.level
-    share = min(max(level / 9 - 0.12, 0.2), 0.8)
-    regulariser = share * exp(-0.3 * level) * problem.noise_to_signal() ** 0.7
-    return problem.regularised_inverse(regulariser)[0]
+    share = np.clip(level / 9 - 0.12, 0.2, 0.8) * np.exp(-0.3 * level)
+    return problem.inverse(problem.each(share) * problem.noise_to_signal() ** 0.7)[0]

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from ..backends.terms import Array
-from ..observation.problem import Problem
-from .base import Method, Monitor, strength_option
+from .base import Method, strength_option
+from .iteration import Progress
+from .problem import Problem, Solution
 
 
 @dataclass(frozen=True)
@@ -14,5 +14,5 @@ class Wiener(Method):
     name = "wiener"
     strength: float = strength_option()
 
-    def solve(self, problem: Problem, monitor: Monitor) -> Array:
-        return problem.regularised_inverse(self.strength * problem.noise_to_signal())[0]
+    def solve(self, problem: Problem, progress: Progress) -> Solution:
+        return Solution(problem.inverse(problem.backend.rescale(problem.noise_to_signal(), 0.0, self.strength))[0])

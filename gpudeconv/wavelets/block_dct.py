@@ -1,30 +1,16 @@
-"""The geometry of half-overlapping DCT blocks."""
-
-from functools import cache
+"""The bands of the block DCT, and where its blocks lie."""
 
 import numpy as np
 
-BLOCK_SIDE = {1: 16, 2: 8, 3: 4}
-"""For each rank. Blocks start every half side."""
+from ..backends.block_dct import BLOCK_SIDE, dct_matrix
 
 
-@cache
-def dct_matrix(side: int) -> np.ndarray:
-    """The orthonormal DCT-II, one basis function in each row."""
-    matrix = np.cos(np.pi * np.arange(side)[:, None] * (np.arange(side) + 0.5) / side) * np.sqrt(2 / side)
-    matrix[0] /= np.sqrt(2)
-    return matrix
-
-
-def band_responses(rank: int, length: int) -> np.ndarray:
-    """For each basis function, the weights with which it averages a flattened half spectrum of side `length`."""
+def band_responses(rank: int, length: int) -> list[np.ndarray]:
+    """For each axis, the weights with which each basis function averages a half spectrum of side `length`."""
     power = abs(np.fft.fft(dct_matrix(BLOCK_SIDE[rank]), length)) ** 2 / length
     half = power[:, : length // 2 + 1].copy()
     half[:, 1:-1] *= 2
-    weights: np.ndarray = half
-    for _ in range(rank - 1):
-        weights = np.kron(power, weights)
-    return weights
+    return [*[power] * (rank - 1), half]
 
 
 def stage_offset(rank: int, stage: int) -> tuple[int, ...]:

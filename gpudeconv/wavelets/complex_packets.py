@@ -11,6 +11,7 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Bank, Shape
+from ..caching import memoised
 from ..errors import UsageError
 from . import packets
 from .packets import BankAt, Node, Path, Tree
@@ -79,11 +80,16 @@ def complex_response(path: Path, length: int, sign: int = 1) -> np.ndarray:
     return real + sign * 1j * imaginary
 
 
-def noise_variances(backend: Backend, power: Array, shape: Shape, nodes: Sequence[Node]) -> np.ndarray:
-    """For each node's two complex bands, half the mean squared magnitude of unit noise under a squared gain."""
+def noise_variances(backend: Backend, power: Array, shape: Shape, tree: Tree) -> Array:
+    """For each detail node's two complex bands, half the mean squared magnitude of unit noise under a filter."""
+    return _band_means(backend, shape, tree).of(backend, power).reshape(len(power), -1, 2)
+
+
+@memoised
+def _band_means(backend: Backend, shape: Shape, tree: Tree) -> packets.BandMeans:
     squared = cache(lambda path, length, sign: abs(complex_response(path, length, sign)) ** 2 / 2)
-    paths = (packets.paths_of(node, 2) for node in nodes)
+    paths = (packets.paths_of(node, 2) for node in packets.details_of(tree, 2))
     bands = [
         (squared(down, shape[0], sign), squared(across, shape[1], 1)) for down, across in paths for sign in (1, -1)
     ]
-    return packets.band_means(backend, power, shape, bands).reshape(-1, 2)
+    return packets.BandMeans(backend, shape, bands)

@@ -50,11 +50,10 @@ def wavelet_frame(shape: Shape, wavelet: str, levels: int, transform: str) -> Fr
 
 def white_noise_levels(frame: Frame) -> np.ndarray:
     """The deviation in each detail band of white noise of deviation 1."""
-    per_level = 1.0 if frame.decimated else 2 ** (-len(frame.shape) / 2)
+    per_level = 1.0 if frame.decimated else 2 ** (-frame.rank / 2)
     return np.repeat(per_level ** np.arange(1, len(frame.banks) + 1), frame.details_per_level)
 
 
-def frame_band_means(backend: Backend, power: Array, frame: Frame) -> np.ndarray:
-    """The variance in each detail band of unit white noise that has passed a filter of squared gain `power`."""
-    nodes = packets.details_of(packets.wavelet_tree(len(frame.banks)), len(frame.shape))
-    return packets.real_band_means(backend, power, frame.shape, nodes, frame.bank_at)
+def frame_band_means(backend: Backend, power: Array, frame: Frame) -> Array:
+    """The variance in each detail band of unit white noise that has passed a filter of squared magnitude `power`."""
+    return packets.real_band_means(backend, frame, packets.wavelet_tree(len(frame.banks))).of(backend, power)

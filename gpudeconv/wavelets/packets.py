@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ..backends.protocol import Backend, half_spectrum_weights
-from ..backends.terms import Array, Bank, Shape
+from ..backends.terms import Array, Bank, Frame, Shape
+from ..caching import memoised
 
 Node = tuple[int, ...]
 Path = tuple[int, ...]
@@ -41,7 +42,7 @@ def decompose(backend: Backend, x: Array, tree: Tree, bank_at: BankAt, node: Nod
     if node not in tree:
         yield node, x
         return
-    for band, part in enumerate(backend.split_level(x, _banks(node, x.ndim, bank_at))):
+    for band, part in enumerate(backend.split_level(x, _banks(node, x.ndim - 1, bank_at))):
         yield from decompose(backend, part, tree, bank_at, (*node, band))
 
 
@@ -68,27 +69,44 @@ def response(path: Path, axis: int, length: int, bank_at: BankAt) -> np.ndarray:
     return total
 
 
-def band_means(backend: Backend, power: Array, shape: Shape, bands: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
-    """The mean over all frequencies of `power`, a half spectrum, times each band's separable squared response.
+def separable_sums(backend: Backend, planes: Array, weights: Sequence[Array]) -> Array:
+    """Each plane summed under every product of one row of weights for each axis; so an axis for each matrix's rows."""
+    for matrix in reversed(weights):
+        planes = backend.xp.moveaxis(backend.row_products(planes, matrix), -1, 1)
+    return planes
 
-    With the squared gain of a filter as `power`, these are the variances that it gives to unit white noise.
+
+class BandMeans:
+    """The mean over all frequencies of a half spectrum, times each band's separable squared response.
+
+    Of a filter's squared magnitude, these are the variances that it gives to unit white noise.
     """
-    # The half that is not stored meets each response at the negated frequencies.
-    both = [*bands, *([np.roll(along[::-1], 1) for along in band] for band in bands)]
-    last, column = np.unique([band[-1][: shape[-1] // 2 + 1].round(12) for band in both], axis=0, return_inverse=True)
-    weights = backend.asarray(last * half_spectrum_weights(shape))
-    partial = backend.to_host(backend.row_products(power, weights)).astype(np.float64)
-    means = []
-    for band, index in zip(both, column.ravel()):
-        rest = partial[..., index]
-        for along in band[-2::-1]:
-            rest = np.einsum("...i,i", rest, along)
-        means.append(rest)
-    return np.reshape(means, (2, -1)).mean(0)
+
+    def __init__(self, backend: Backend, shape: Shape, bands: Sequence[Sequence[np.ndarray]]) -> None:
+        # The half that is not stored meets each response at the negated frequencies.
+        both = [*bands, *([np.roll(along[::-1], 1) for along in band] for band in bands)]
+        responses = [np.array(along) for along in zip(*both)]
+        responses[-1] = responses[-1][:, : shape[-1] // 2 + 1]
+        distinct, rows = zip(*map(_distinct_rows, responses))
+        self._places = np.asarray(np.ravel_multi_index(rows, tuple(map(len, distinct))))
+        self._weights = list(map(backend.asarray, (*distinct[:-1], distinct[-1] * half_spectrum_weights(shape))))
+
+    def of(self, backend: Backend, power: Array) -> Array:
+        sums = separable_sums(backend, power, self._weights).reshape(len(power), -1)
+        return backend.take(sums, self._places, 1).reshape(len(power), 2, -1).mean(1)
 
 
-def real_band_means(backend: Backend, power: Array, shape: Shape, nodes: Sequence[Node], bank_at: BankAt) -> np.ndarray:
-    """`band_means` for the bands of a real transform."""
-    paths = [list(enumerate(paths_of(node, len(shape)))) for node in nodes]
-    squared = {key: abs(response(key[1], key[0], shape[key[0]], bank_at)) ** 2 for key in set().union(*paths)}
-    return band_means(backend, power, shape, [[squared[key] for key in band] for band in paths])
+def _distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    numbers: dict[bytes, int] = {}
+    rows = [numbers.setdefault(row.tobytes(), len(numbers)) for row in matrix.round(12)]
+    return matrix[np.unique(rows, return_index=True)[1]], rows
+
+
+@memoised
+def real_band_means(backend: Backend, frame: Frame, tree: Tree) -> BandMeans:
+    """For the detail bands of a tree on a frame's filters."""
+    paths = [list(enumerate(paths_of(node, frame.rank))) for node in details_of(tree, frame.rank)]
+    squared = {
+        key: abs(response(key[1], key[0], frame.shape[key[0]], frame.bank_at)) ** 2 for key in set().union(*paths)
+    }
+    return BandMeans(backend, frame.shape, [[squared[key] for key in band] for band in paths])

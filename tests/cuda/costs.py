@@ -11,8 +11,8 @@ import numpy as np
 
 import gpudeconv as gd
 from gpudeconv.backends import backend_class
+from gpudeconv.backends.conformance import CHECKS, largest_error
 from gpudeconv.backends.cuda.sources import COMPILE_OPTIONS, instance, kernel_files, source_of
-from gpudeconv.conformance import CHECKS, largest_error
 
 from ..scenes import LOPSIDED, observe
 from . import emulator, stand_in
@@ -22,10 +22,10 @@ ITERATIONS = {
     "auto, natural": {"method": "auto", "scene": "natural"},
     "auto, stars": {"method": "auto", "scene": "stars"},
     "auto, specimens": {"method": "auto", "scene": "dense"},
-    "em": {"method": "em", "iterations": 3, "tol": 0},
-    "boa": {"method": "boa", "iterations": 3, "tol": 0},
-    "richardson_lucy": {"method": "richardson_lucy", "iterations": 3, "tol": 0},
-    "igmm, one spin": {"method": "igmm", "iterations": 3, "tol": 0, "spins": 1},
+    "em": {"method": "em", "iterations": 4, "tol": 0},
+    "boa": {"method": "boa", "iterations": 4, "tol": 0},
+    "richardson_lucy": {"method": "richardson_lucy", "iterations": 4, "tol": 0},
+    "igmm, one spin": {"method": "igmm", "iterations": 4, "tol": 0, "spins": 1},
 }
 WHOLE_CALLS = {name: {"method": name} for name in ("wiener", "forward", "cowpath")}
 

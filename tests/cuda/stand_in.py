@@ -187,6 +187,15 @@ def empty_pinned(shape, dtype):
     return np.empty(shape, dtype)
 
 
+def _bands_alone(kernel, args):
+    """The arguments, with each array of coefficients cut down to as many values as the kernel touches."""
+    counts = {"split": {2: 0.5, 5: 0.5}, "merge": {2: 0.5, 5: 0.5}, "update_band": {2: 1, 3: 1},
+              "update_plane": {3: 3, 4: 3}, "merge_plane": {2: 1, 5: 3}}.get(kernel, {})  # fmt: skip
+    undecimated = 2 if kernel in ("split", "merge") and args[-3] == 1 else 1
+    sizes = {at: int(count * undecimated * args[1].size) for at, count in counts.items()}
+    return [ndarray(a._values.reshape(-1)[: sizes[at]]) if at in sizes else a for at, a in enumerate(args)]
+
+
 class RawModule:
     def __init__(self, code, options, name_expressions):
         counts["compilations"] += 1
@@ -199,8 +208,9 @@ class RawModule:
             launched[name] += 1
             most_shared[name] = max(most_shared[name], shared_mem)
             # An output that is not fresh, and so not NaN, is read as well as written.
-            outputs = [a for a, kind in zip(args, _emulators[-1].signatures[name]) if kind[0] == "&"]
-            _count_launch([*args, *(a for a in outputs if isinstance(a, ndarray) and not np.isnan(a._values).all())])
+            used, kinds = _bands_alone(name.split("<")[0], args), _emulators[-1].signatures[name]
+            outputs = [a for a, kind in zip(used, kinds) if kind[0] == "&" and not name.startswith("split")]
+            _count_launch([*used, *(a for a in outputs if isinstance(a, ndarray) and not np.isnan(a._values).all())])
             streams_used.add(getattr(_current, "stream", None))
             with _one_at_a_time:
                 _emulators[-1].launch(name, grid, block, shared_mem, _unwrap(args))
@@ -216,14 +226,16 @@ def _plan(kind, x, shape):
     _plans.add((kind, x.dtype, shape))
 
 
-def rfftn(x):
+def rfftn(x, axes):
+    assert axes == tuple(range(1, x.ndim)), "a batched plan takes the last axes"
     _plan("forward", x, x.shape)
-    return ndarray(scipy.fft.rfftn(x._values))
+    return ndarray(scipy.fft.rfftn(x._values, axes=axes))
 
 
-def irfftn(x, s, norm=None, overwrite_x=False):
-    _plan("inverse", x, tuple(s))
-    image = ndarray(scipy.fft.irfftn(x._values, s, norm=norm))
+def irfftn(x, s, axes, norm=None, overwrite_x=False):
+    assert axes == tuple(range(1, x.ndim)), "a batched plan takes the last axes"
+    _plan("inverse", x, (len(x), *s))
+    image = ndarray(scipy.fft.irfftn(x._values, s, axes, norm=norm))
     if overwrite_x:
         x._values[...] = np.nan
     return image
@@ -234,9 +246,10 @@ def _empty_pool():
 
 
 _NUMPY_LIKE = (
+    "amax",
+    "amin",
     "clip",
     "concatenate",
-    "count_nonzero",
     "exp",
     "isfinite",
     "log",
@@ -244,10 +257,12 @@ _NUMPY_LIKE = (
     "minimum",
     "moveaxis",
     "roll",
+    "round",
     "sign",
     "sort",
     "sqrt",
     "stack",
+    "sum",
     "where",
 )
 cupy = SimpleNamespace(
@@ -282,7 +297,7 @@ def installed(emulator):
     _emulators.append(emulator)
     try:
         _modules.update({name: importlib.import_module(name) for name in _OURS})
-        with mock.patch("gpudeconv.deconvolver.best_backend", lambda: "cupy"):
+        with mock.patch("gpudeconv.api.best_backend", lambda: "cupy"):
             yield cupy
     finally:
         _emulators.pop()

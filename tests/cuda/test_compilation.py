@@ -46,7 +46,9 @@ def test_kernels_compile_cleanly(file, itemsize, architecture):
     ],
 )
 def test_a_planted_bug_is_caught(bug, symptom):
-    source = source_of("pointwise.cu").replace("out[i] = a * x[i] + b * y[i] + (z ? c * z[i] : T(0));", bug)
+    source = source_of("pointwise.cu").replace(
+        "out[at + i] = a * x[at + i] + b * y[at + i] + (z ? c * z[at + i] : T(0));", bug
+    )
     assert symptom in " ".join(faults_in(source, ["combine<float>"], 80, single_precision=True))
 
 

@@ -13,7 +13,7 @@ import pytest
 import gpudeconv as gd
 from gpudeconv.backends import backend_class
 from gpudeconv.methods import METHODS
-from gpudeconv.methods.base import CHECK_EVERY
+from gpudeconv.methods.iteration import CHECK_EVERY
 
 from ..scenes import LOPSIDED, observe, relative_error
 from . import costs, stand_in
@@ -51,8 +51,8 @@ def test_each_method_costs_the_device_what_the_manual_says(emulated_cupy, name):
 
 
 def test_convergence_is_read_every_few_iterations(emulated_cupy):
-    reads = np.diff([counts["host reads"] for counts in counts_by_iteration(method="em", iterations=12, tol=1e-9)])
-    assert list(reads) == [int(step % CHECK_EVERY == 0) for step in range(2, 13)]
+    reads = np.diff([counts["host reads"] for counts in counts_by_iteration(method="em", iterations=13, tol=1e-9)])
+    assert list(reads) == [int(step % CHECK_EVERY == 0) for step in range(2, 14)]
 
 
 def test_device_arrays_come_back_on_the_device(emulated_cupy):
@@ -66,9 +66,9 @@ def test_device_arrays_come_back_on_the_device(emulated_cupy):
 
 
 def test_a_misaligned_slice_reaches_cufft_aligned(emulated_cupy):
-    stack = np.random.default_rng(0).normal(size=(2, 5, 7)).astype(np.float32)
-    spectrum = backend_class("cupy")(np.float32).rfft(emulated_cupy.asarray(stack)[1])
-    assert relative_error(spectrum.get(), np.fft.rfft2(stack[1])) < 1e-6
+    stack = np.random.default_rng(0).normal(size=(3, 5, 7)).astype(np.float32)
+    spectrum = backend_class("cupy")(np.float32).rfft(emulated_cupy.asarray(stack)[1:])
+    assert relative_error(spectrum.get(), np.fft.rfft2(stack[1:])) < 1e-6
 
 
 def test_device_memory_is_flat_over_many_shapes(emulated_cupy):
@@ -88,17 +88,21 @@ def test_device_memory_is_flat_over_many_shapes(emulated_cupy):
         (lambda x, out: (x[::2], out, 4, 0.0, None, 1.0, None), "not contiguous"),
         (lambda x, out: (stand_in.zeros(8, float), out, 8, 0.0, None, 1.0, None), "device array of float32"),
         (lambda x, out: (x[1:], x[:-1], 7, 0.0, None, 1.0, None), "overlaps"),
-        (lambda x, out: (x, out, 8), "takes 7 arguments"),
+        (lambda x, out: (x, out, 8), "takes 8 arguments"),
     ],
 )
 def test_a_planted_bad_launch_is_caught(emulated_cupy, bug, symptom):
     backend = backend_class("cupy")(np.float32)
     with pytest.raises(BadLaunch, match=symptom):
-        backend._over("rescale", 8, *bug(backend.zeros((8,)), backend.zeros((8,))))
+        backend._over("rescale", backend.zeros((1, 8)), *bug(backend.zeros((8,)), backend.zeros((8,))))
 
 
 def test_a_planted_host_read_is_caught(emulated_cupy, monkeypatch):
-    monkeypatch.setattr(backend_class("cupy"), "_either", lambda self, value: (float(value), None))
+    monkeypatch.setattr(
+        backend_class("cupy"),
+        "_either",
+        lambda self, *values: [own for value in values for own in (float(value), None)],
+    )
     with pytest.raises(TypeError, match="hidden wait"):
         counts_by_iteration(method="boa", iterations=2)
 

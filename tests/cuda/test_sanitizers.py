@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from gpudeconv.backends import backend_class
+from gpudeconv.backends.conformance import CHECKS, largest_error
 from gpudeconv.backends.cuda.sources import kernel_files
-from gpudeconv.conformance import CHECKS, largest_error
 
 from . import emulator, stand_in
 

@@ -1,24 +1,41 @@
 """The `numba` backend: allocates, shares out tasks and calls the kernels of this package."""
 
 from collections.abc import Sequence
-from functools import lru_cache
-from math import prod, sqrt
+from contextlib import AbstractContextManager
+from functools import lru_cache, partial
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from ..fused import FusedBackend
+from ..fused import Band, FusedBackend
 from ..numpy_backend import NumpyBackend
 from ..protocol import half_spectrum_weights
-from ..terms import MOST_FIELDS, Array, Bank, BlendRule, BlockRule, DataTerm, Rule, Scalar, Shape, Shrinkage
-from . import blends, blocks, filter_bank, fourier, haar, planes, pointwise, roots
+from ..terms import (
+    MOST_FIELDS,
+    TINY,
+    Array,
+    Bank,
+    BlendRule,
+    BlockRule,
+    DataTerm,
+    Descent,
+    Rule,
+    Scalar,
+    Shape,
+    Shrinkage,
+    flat,
+)
+from . import blends, dct_shrinkage, filter_bank, fourier, haar, planes, pointwise, roots, threads
 from .butterflies import SLOT, plan_for
 from .layers import SHORT_RUN, in_reading_order
 from .notice import announce_compilation
+from .pool import CACHE_LINE, Pool
 from .simd import LANES
-from .workers import CACHE_LINE, Pool, in_parallel, threads_for
 
 announce_compilation()
+_MOST_LANES = 8  # more would only queue for the GIL
+_NO_SUMS = np.empty((1, 0))
 
 
 class NumbaBackend(FusedBackend, NumpyBackend):
@@ -29,40 +46,43 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         self._complex = np.result_type(self.dtype, np.complex64)
         self._pool = Pool()
         self._scratch: list[np.ndarray] = []
-        self._absent = np.empty(0, self.dtype)
+        self._absent = np.empty((1, 0), self.dtype)
+
+    @classmethod
+    def lanes(cls) -> int:
+        return min(threads.THREADS, _MOST_LANES)
+
+    def active(self) -> AbstractContextManager[Any]:
+        return threads.sharing_cores()
 
     def empty(self, shape: Shape) -> Array:
         return self._pool.empty(shape, self.dtype)
-
-    def make_room(self) -> None:
-        self._pool.clear()
 
     def release(self) -> None:
         self._pool.clear()
         self._scratch.clear()
 
     def _workers(self, array: Array) -> int:
-        return threads_for(array.size)
+        return threads.threads_for(array.size)
 
-    def _flat(self, array: Array | None) -> np.ndarray:
-        """The real numbers of a real or complex array, in order."""
+    def _rows(self, array: Array | None) -> np.ndarray:
+        """The real numbers of each plane of a real or complex array, as a row."""
         if array is None:
             return self._absent
         if array.dtype.kind == "c":
-            return np.ascontiguousarray(array, self._complex).reshape(-1).view(self.dtype)
-        return np.ascontiguousarray(array, self.dtype).reshape(-1)
+            return flat(np.ascontiguousarray(array, self._complex)).view(self.dtype)
+        return flat(np.ascontiguousarray(array, self.dtype))
 
-    def _run(self, kernel: Any, tasks: int, values: int, *arguments: Any, scratch: int = 0) -> list[Any]:
-        if not scratch:
-            return in_parallel(lambda start, stop: kernel(*arguments, start, stop), tasks, values)
+    def _run(self, kernel: Any, like: Array, tasks: int, cost: float, *arguments: Any, scratch: int = 0) -> None:
+        """Do `tasks` tasks in each plane of `like`. Each of its values counts `cost` times towards waking a thread."""
 
-        def work(start: int, stop: int) -> Any:
+        def with_scratch(start: int, stop: int) -> None:
             buffer = self._borrow_scratch(scratch)
-            result = kernel(*arguments, buffer, start, stop)
+            kernel((*arguments, buffer), tasks, start, stop)
             self._scratch.append(buffer)
-            return result
 
-        return in_parallel(work, tasks, values)
+        work = with_scratch if scratch else partial(kernel, arguments, tasks)
+        threads.in_parallel(work, len(like) * tasks, int(cost * like.size))
 
     def _borrow_scratch(self, size: int) -> np.ndarray:
         try:
@@ -73,43 +93,60 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         buffer = np.zeros(size + CACHE_LINE, self.dtype)  # stray denormals in unused lanes would be slow
         return buffer[-buffer.ctypes.data % CACHE_LINE // buffer.itemsize :]
 
-    def _each(self, kernel: Any, arrays: tuple[Array, ...], *scalars: Any) -> list[Any]:
-        size = arrays[0].size
-        return self._run(kernel, -(-size // pointwise.CHUNK), size // 4, *map(self._flat, arrays), *scalars)
+    def _each(self, kernel: Any, arrays: tuple[Array, ...], *others: Any) -> None:
+        self._run(kernel, arrays[0], _chunks(arrays[0]), 0.25, *map(self._rows, arrays), *others)
 
-    def _map(self, kernel: Any, arrays: tuple[Array, ...], *scalars: Any) -> Array:
+    def _map(self, kernel: Any, arrays: tuple[Array, ...], *others: Any) -> Array:
         out = self.empty(arrays[0].shape)
-        self._each(kernel, (*arrays, out), *scalars)
+        self._each(kernel, (*arrays, out), *others)
         return out
+
+    def _sum(self, kernel: Any, arrays: tuple[Array, ...], *others: Any) -> Array:
+        """Each task leaves its own part, so that the sum is the same however the tasks are shared out."""
+        self._each(kernel, arrays, sums := np.empty((len(arrays[0]), _chunks(arrays[0]))), *others)
+        return sums.sum(1).astype(self.dtype)
 
     # Arithmetic and reductions
 
-    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array, c: float = 0.0, z: Array | None = None) -> Array:
-        return self._map(pointwise.combine, (x, y, z), float(a), float(b), float(c))
+    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array, c: Scalar = 0.0, z: Array | None = None) -> Array:
+        return self._map(pointwise.combine, (x, y, z), _numbers(x, a, b, c))
 
     def multiply(self, x: Array, y: Array) -> Array:
         return self._map(pointwise.multiply, (x, y))
 
     def rescale(self, x: Array, shift: Scalar, factor: Scalar) -> Array:
-        return self._map(pointwise.rescale, (x,), float(shift), float(factor))
+        return self._map(pointwise.rescale, (x,), _numbers(x, shift, factor))
 
     def power(self, spectrum: Array) -> Array:
         out = self.empty(spectrum.shape)
         self._each(pointwise.power, (out, spectrum))
         return out
 
-    def dot(self, x: Array, y: Array) -> Scalar:
-        return self.dtype.type(sum(self._each(pointwise.dot, (x, y))))
+    def dot(self, x: Array, y: Array) -> Array:
+        return self._sum(pointwise.dot, (x, y, None))
 
     def row_products(self, rows: Array, others: Array) -> Array:
         """Not by BLAS, whose threads spin for a tenth of a second afterwards, on the cores that the kernels need."""
-        flat, others = rows.reshape(-1, rows.shape[-1]), np.ascontiguousarray(others)
-        parts = in_parallel(lambda start, stop: np.einsum("ij,kj->ik", flat[start:stop], others), len(flat), rows.size)
-        return np.concatenate(parts).reshape(*rows.shape[:-1], len(others))
+        out = self.empty((*rows.shape[:-1], len(others)))
+        arguments = *map(self._rows, (rows, others[None], out)), rows.shape[-1]
+        self._run(pointwise.row_products, rows, prod(rows.shape[1:-1]), len(others) / 4, *arguments)
+        return out
 
-    def moments(self, x: Array) -> tuple[Scalar, Scalar]:
-        mean, square = (sum(parts) / x.size for parts in zip(*self._each(pointwise.sums, (x,))))
-        return self.dtype.type(float(x.flat[0]) + mean), self.dtype.type(sqrt(abs(square - mean * mean)))
+    def moments(self, x: Array) -> tuple[Array, Array]:
+        sums = np.empty((2, len(x), _chunks(x)))
+        self._each(pointwise.moments, (x := self._rows(x),), *sums)
+        with np.errstate(invalid="ignore"):  # a value that is not finite shows in the result
+            mean, square = sums.sum(2) / x.shape[1]
+            return self.asarray(x[:, 0] + mean), self.asarray(np.sqrt(abs(square - mean * mean)))
+
+    def conjugate_step(self, state: Descent, response: Array, diagonal: Array | None, preconditioner: Array) -> Descent:
+        x, residual, direction, energy = map(self.asarray, state)
+        step = energy / (self._sum(pointwise.dot, (direction, response, diagonal)) + TINY)
+        operands = residual, direction, response, diagonal, preconditioner
+        left = self._sum(pointwise.reduce_residual, operands, _numbers(x, step))
+        turn = left / (energy + TINY)
+        self._each(pointwise.step_and_turn, (x, residual, direction, preconditioner), _numbers(x, step, turn))
+        return Descent(x, residual, direction, left)
 
     # Fourier steps
 
@@ -118,228 +155,230 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         large = prod(shape[:-1]) >= fourier.ROW_GROUP and shape[-1] >= LANES
         return large and all(plan_for(n, self.dtype) for n in shape)
 
-    def _rows(self, kernel: Any, source: Array, target: Array, shape: Shape, *scalars: float) -> None:
-        arguments = self._flat(source), self._flat(target), *scalars, *self._plan(shape[-1])
-        tasks = prod(shape[:-1]) // fourier.ROW_GROUP
-        self._run(kernel, tasks, prod(shape), *arguments, scratch=2 * (shape[-1] + 1) * SLOT)
+    def _along_rows(self, kernel: Any, source: Array, target: Array, image: Array, front: int) -> None:
+        rows, width = front * prod(image.shape[2:-1]), image.shape[-1]
+        arguments = self._rows(source), self._rows(target), rows, plan_for(width, self.dtype)
+        self._run(kernel, image, rows // fourier.ROW_GROUP, 1, *arguments, scratch=2 * (width + 1) * SLOT)
+        target[:, front:] = 0
 
-    def _plan(self, length: int) -> Any:
-        return plan_for(length, self.dtype)
+    def _along_columns(
+        self, source: Array, target: Array, mode: int, operands: tuple[Array, ...] = (None,) * 4,
+        numbers: tuple[Scalar, ...] = (0.0,) * 3, front: int | None = None,
+    ) -> Array:  # fmt: skip
+        """Along a plane's first axis, or along the second for the `front` of a volume. Returns parts of a misfit."""
+        length, pitch = (source.shape[1], prod(source.shape[2:])) if front is None else source.shape[2:]
+        tasks = (front or 1) * -(-pitch // LANES)
+        misfits = _NO_SUMS if operands[3] is None else np.empty((len(source), tasks))
+        arguments = self._rows(source), self._rows(target), pitch, mode, *map(self._rows, operands), misfits
+        others = _numbers(source, *numbers), plan_for(length, self.dtype)
+        self._run(fourier.columns, source, tasks, 2, *arguments, *others, scratch=2 * length * SLOT)
+        return misfits
 
-    def _columns(
-        self, source: Array, target: Array, axis: int, mode: int, operands: tuple[Array, ...] = (None,) * 4,
-        numbers: tuple[float, ...] = (0.0,) * 3,
-    ) -> float:  # fmt: skip
-        length, pitch = source.shape[axis], prod(source.shape[axis + 1 :])
-        tasks = prod(source.shape[:axis]) * -(-pitch // LANES)
-        arguments = self._flat(source), self._flat(target), pitch, mode, *map(self._flat, operands), *numbers
-        parts = self._run(
-            fourier.columns, tasks, 2 * source.size, *arguments, *self._plan(length), scratch=2 * length * SLOT
-        )
-        return sum(parts)
-
-    def _forward_but_first_axis(self, image: Array, planes: int | None = None) -> Array:
+    def _forward_but_first_axis(self, image: Array, given: int | None = None) -> Array:
         spectrum = self._pool.empty((*image.shape[:-1], image.shape[-1] // 2 + 1), self._complex)
-        front = spectrum[:planes]
-        self._rows(fourier.rows_forward, image[:planes], front, image[:planes].shape)
-        if image.ndim == 3:
-            self._columns(front, front, 1, fourier.FORWARD)
-        spectrum[len(front) :] = 0
+        self._along_rows(fourier.rows_forward, image, spectrum, image, front := _front(image, given))
+        if image.ndim == 4:
+            self._along_columns(spectrum, spectrum, fourier.FORWARD, front=front)
         return spectrum
 
-    def _inverse_but_first_axis(self, spectrum: Array, shape: Shape, planes: int | None = None) -> Array:
-        image, front = self.empty(shape), spectrum[:planes]
-        if len(shape) == 3:
-            self._columns(front, front, 1, fourier.INVERSE)
-        self._rows(fourier.rows_inverse, front, image[:planes], image[:planes].shape, 1 / image.size)
-        image[len(front) :] = 0
+    def _inverse_but_first_axis(self, spectrum: Array, shape: Shape, wanted: int | None = None) -> Array:
+        image = self.empty((len(spectrum), *shape))
+        if image.ndim == 4:
+            self._along_columns(spectrum, spectrum, fourier.INVERSE, front=_front(image, wanted))
+        self._along_rows(fourier.rows_inverse, spectrum, image, image, _front(image, wanted))
         return image
 
     def rfft(self, image: Array) -> Array:
-        if not self._has_fft(image.shape):
+        if not self._has_fft(image.shape[1:]):
             return super().rfft(image)
         spectrum = self._forward_but_first_axis(image)
-        self._columns(spectrum, spectrum, 0, fourier.FORWARD)
+        self._along_columns(spectrum, spectrum, fourier.FORWARD)
         return spectrum
 
     def irfft(self, spectrum: Array, shape: Shape) -> Array:
         if not self._has_fft(shape):
             return super().irfft(spectrum, shape)
-        partial = self._pool.empty(spectrum.shape, self._complex)
-        self._columns(spectrum.astype(self._complex, copy=False), partial, 0, fourier.INVERSE)
-        return self._inverse_but_first_axis(partial, shape)
+        halfway = self._pool.empty(spectrum.shape, self._complex)
+        self._along_columns(spectrum.astype(self._complex, copy=False), halfway, fourier.INVERSE)
+        return self._inverse_but_first_axis(halfway, shape)
 
-    def filter(self, x: Array, gain: Array) -> Array:
-        return self._filter(x, gain, len(x), len(x))
-
-    def filter_into_front(self, x: Array, gain: Array, planes: int) -> Array:
-        return self._filter(x, gain, len(x), planes)
-
-    def filter_from_front(self, x: Array, gain: Array, planes: int) -> Array:
-        return self._filter(x, gain, planes, len(x))
-
-    def _filter(self, x: Array, gain: Array, planes_in: int, planes_out: int) -> Array:
-        if not self._has_fft(x.shape):
-            return super().filter(x, gain)
-        fewest = -(-fourier.ROW_GROUP // prod(x.shape[1:-1]))
-        spectrum = self._forward_but_first_axis(x, max(planes_in, fewest))
-        mode = fourier.COMPLEX_GAIN if gain.dtype.kind == "c" else fourier.REAL_GAIN
-        self._columns(spectrum, spectrum, 0, mode, (gain, None, None, None))
-        return self._inverse_but_first_axis(spectrum, x.shape, max(planes_out, fewest))
+    def filter(
+        self, x: Array, response: Array, *, adjoint: bool = False, given: int | None = None, wanted: int | None = None
+    ) -> Array:
+        if not self._has_fft(x.shape[1:]):
+            return super().filter(x, response, adjoint=adjoint)
+        spectrum = self._forward_but_first_axis(x, given)
+        mode = fourier.ADJOINT_FILTER if adjoint else fourier.COMPLEX_FILTER
+        mode = mode if response.dtype.kind == "c" else fourier.REAL_FILTER
+        self._along_columns(spectrum, spectrum, mode, (response, None, None, None))
+        return self._inverse_but_first_axis(spectrum, x.shape[1:], wanted)
 
     def data_step(
-        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None,
-        ridge: float = 0.0, measure: bool = False,
-    ) -> tuple[Array, Scalar | None]:  # fmt: skip
-        if not self._has_fft(x.shape):
+        self, x: Array, data: DataTerm, step: Scalar, *, keep: float = 1.0, prior: Array | None = None,
+        ridge: Scalar = 0.0, measure: bool = False,
+    ) -> tuple[Array, Array | None]:  # fmt: skip
+        if not self._has_fft(shape := x.shape[1:]):
             return super().data_step(x, data, step, keep=keep, prior=prior, ridge=ridge, measure=measure)
         spectrum = self._forward_but_first_axis(x)
-        weights = np.broadcast_to(half_spectrum_weights(x.shape), spectrum.shape[1:]).copy() if measure else None
-        numbers = float(step), float(keep), float(ridge)
-        misfit = self._columns(spectrum, spectrum, 0, fourier.DATA_STEP, (*data, prior, weights), numbers)
-        return self._inverse_but_first_axis(spectrum, x.shape), self.dtype.type(misfit) if measure else None
+        weights = np.tile(half_spectrum_weights(shape), (1, prod(shape[1:-1]))) if measure else None
+        parts = self._along_columns(spectrum, spectrum, fourier.DATA_STEP, (*data, prior, weights), (step, keep, ridge))
+        return self._inverse_but_first_axis(spectrum, shape), self.asarray(parts.sum(1)) if measure else None
 
-    def invert(
-        self, data: DataTerm, power: Array, regulariser: Array, shape: Shape, measure: bool
-    ) -> tuple[Array, Array]:
-        spectrum, squared_gain = (
-            self._pool.empty(power.shape, self._complex),
-            self.empty(power.shape) if measure else None,
-        )
-        self._each(pointwise.invert, (regulariser, *data, spectrum, squared_gain))
+    def invert(self, data: DataTerm, regulariser: Array, shape: Shape, measure: bool) -> tuple[Array, Array]:
+        spectrum = self._pool.empty(regulariser.shape, self._complex)
+        squared = self.empty(regulariser.shape) if measure else None
+        self._each(pointwise.invert, (regulariser, *data, spectrum, squared))
         if not self._has_fft(shape):
-            return self.irfft(spectrum, shape), squared_gain
-        self._columns(spectrum, spectrum, 0, fourier.INVERSE)
-        return self._inverse_but_first_axis(spectrum, shape), squared_gain
+            return self.irfft(spectrum, shape), squared
+        self._along_columns(spectrum, spectrum, fourier.INVERSE)
+        return self._inverse_but_first_axis(spectrum, shape), squared
 
     # Photon counts
 
-    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> Array:
-        return self._map(pointwise.poisson_excess, (blurred, counts, seen), float(background))
+    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, weights: Array) -> Array:
+        return self._map(pointwise.poisson_excess, (blurred, counts, weights), _numbers(blurred, background))
 
     def multiplicative_step(
-        self, ahead: Array, correction: Array, gain: Array, previous: Array, momentum: float
+        self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: float
     ) -> tuple[Array, Array]:
         outputs = self.empty(ahead.shape), self.empty(ahead.shape)
-        self._each(pointwise.multiplicative_step, (ahead, correction, gain, previous, *outputs), float(momentum))
+        self._each(pointwise.multiplicative_step, (ahead, correction, scale, previous, *outputs), float(momentum))
         return outputs
 
-    def smooth_root(self, x: Array, threshold: float, edge: float) -> Array:
-        out, shape = self.empty(x.shape), _with_three_axes(x.shape, 1)
-        arguments = self._flat(x), self._flat(out), *shape, float(threshold), float(edge)
-        self._run(roots.smooth, shape[0], x.size, *arguments, scratch=roots.scratch_size(shape))
+    def smooth_root(self, x: Array, threshold: Scalar, edge: Scalar) -> Array:
+        out, shape = self.empty(x.shape), _with_three_axes(x.shape[1:], 1)
+        arguments = self._rows(x), self._rows(out), _numbers(x, threshold, edge), shape
+        self._run(roots.smooth, x, shape[0], 1, *arguments, scratch=roots.scratch_size(shape))
         return out
 
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
         out, spare = self.empty(fields[0].shape), (0, -len(rule.last_bias) % SHORT_RUN)
         first, second, last = map(in_reading_order, (rule.first, rule.second, np.pad(rule.last, ((0, 0), spare))))
-        layers = first, rule.first_bias, second, rule.second_bias, last, np.pad(rule.last_bias, spare)
+        shared = (own[None] for own in (second, rule.second_bias, last, np.pad(rule.last_bias, spare)))
+        layers = tuple(map(self._rows, (first[None], rule.first_bias, *shared)))
         padded = *fields, *[None] * (MOST_FIELDS - len(fields))  # so that one compilation serves any number
-        arguments = tuple(map(self._flat, padded)), len(rule.last_bias), tuple(map(self._flat, layers)), self._flat(out)
-        self._run(blends.blend, -(-out.size // pointwise.CHUNK), 4 * out.size, *arguments, scratch=blends.SCRATCH)
+        arguments = tuple(map(self._rows, padded)), len(rule.last_bias), layers, self._rows(out)
+        self._run(blends.blend, out, _chunks(out), 4, *arguments, scratch=blends.SCRATCH)
         return out
 
     # Wavelets
 
-    def shrink_complex(
-        self, quad: Sequence[Array], guide: Sequence[Array] | None, kind: Shrinkage,
-        thresholds: Sequence[float], cuts: Sequence[float], power: float,
-    ) -> list[Array]:  # fmt: skip
-        out, size = [self.empty(band.shape) for band in quad], quad[0].size
-        arrays = (tuple(map(self._flat, four)) for four in (quad, guide or quad, out))
-        scalars = int(kind), np.array([*thresholds, *cuts], float), float(power)
-        self._run(pointwise.shrink_complex, -(-size // pointwise.CHUNK), 2 * size, *arrays, *scalars)
+    def shrink_complex(self, quad: Sequence[Array], guide: Sequence[Array] | None, rule: Rule) -> list[Array]:
+        out = [self.empty(band.shape) for band in quad]
+        arrays = (tuple(map(self._rows, four)) for four in (quad, guide or quad, out))
+        others = int(rule.kind), _numbers(out[0], *rule.thresholds), float(rule.power)
+        self._run(pointwise.shrink_complex, out[0], _chunks(out[0]), 2, *arrays, *others)
         return out
 
-    def _split(self, x: Array, low: Array, high: Array, bank: Bank) -> None:
-        self._along_axis(filter_bank.split_rows, filter_bank.split_columns, (x, low, high), x.shape, bank)
+    def _split(self, x: Array, low: Band, high: Band, shape: Shape, bank: Bank) -> None:
+        kernel = filter_bank.split_rows if shape[2] == 1 else filter_bank.split_columns
+        self._along_axis(kernel, x, (low, high), shape, bank, shape[1] // bank.stride)
 
-    def _merge(self, low: Array, high: Array, out: Array, bank: Bank) -> None:
-        self._along_axis(filter_bank.merge_rows, filter_bank.merge_columns, (low, high, out), out.shape, bank)
+    def _merge(self, low: Band, high: Band, out: Array, shape: Shape, bank: Bank) -> None:
+        kernel = filter_bank.merge_rows if shape[2] == 1 else filter_bank.merge_columns
+        self._along_axis(kernel, out, (low, high), shape, bank, shape[1])
 
-    def _along_axis(self, by_rows: Any, by_columns: Any, arrays: tuple[Array, ...], shape: Shape, bank: Bank) -> None:
-        outer, length, inner = shape
-        flat, filters = map(self._flat, arrays), (_taps(bank, self.dtype), bank.stride, bank.dilation, bank.offset)
+    def _along_axis(self, kernel: Any, x: Array, bands: Sequence[Band], shape: Shape, bank: Bank, written: int) -> None:
+        (outer, length, inner), filters = shape, (_taps(bank, self.dtype), bank.stride, bank.dilation, bank.offset)
+        arguments = (
+            self._rows(x),
+            tuple(part for band in bands for part in (self._rows(band.array), band.start)),
+            length,
+        )
         if inner == 1:
             scratch = 2 * length + 4 * filter_bank.row_margin.py_func(filters[0], bank.dilation, bank.offset)
-            self._run(by_rows, outer, prod(shape) // 2, *flat, length, *filters, scratch=scratch)
+            self._run(kernel, x, outer, 0.5, *arguments, filters, scratch=scratch)
         else:
-            tasks = outer * arrays[2].shape[1] * -(-inner // filter_bank.RUN)
-            self._run(by_columns, tasks, prod(shape) // 2, *flat, length, inner, *filters)
+            self._run(kernel, x, outer * written * -(-inner // filter_bank.RUN), 0.5, *arguments, inner, filters)
 
     def _fuses(self, bank: Bank) -> bool:
         return bank.offset == 0
 
-    def _over_planes(self, kernel: Any, shape: Shape, bank: Bank, arrays: tuple[Array, ...], *scalars: Any) -> Any:
+    def _by_rows(self, kernel: Any, like: Array, bank: Bank, arrays: tuple[Array, ...], *others: Any) -> None:
         taps = _taps(bank, self.dtype)
-        arguments = *map(self._flat, arrays), *scalars, *shape[-2:], taps, bank.dilation
-        scratch = planes.scratch_size(shape[-1], taps, bank.dilation)
-        return self._run(kernel, prod(shape[:-1]), prod(shape), *arguments, scratch=scratch)
+        arguments = *map(self._rows, arrays), *others, *like.shape[-2:], taps, bank.dilation
+        scratch = planes.scratch_size(like.shape[-1], taps, bank.dilation)
+        self._run(kernel, like, prod(like.shape[1:-1]), 1, *arguments, scratch=scratch)
 
     def _lowpass_planes(self, x: Array, bank: Bank) -> Array:
         out = self.empty(x.shape)
-        self._over_planes(planes.lowpass, x.shape, bank, (x, out))
+        self._by_rows(planes.lowpass, x, bank, (x, out))
         return out
 
-    def _shrink_planes(
-        self, x: Array, guide: Array | None, coarse: Array | None, bank: Bank, rule: Rule, first: float | None
-    ) -> Array:
-        out = self.empty(x.shape)
-        kinds = int(Shrinkage.KEEP if first is None else rule.kind), int(rule.kind)
-        thresholds = np.array([first or 0.0, *rule.thresholds], float)
-        self._over_planes(planes.shrink, x.shape, bank, (x, guide, coarse, out), *kinds, thresholds, float(rule.power))
+    def _shrink_planes(self, x: Array, guide: Array | None, coarse: Array | None, bank: Bank, rule: Rule) -> Array:
+        out, absent = self.empty(x.shape), 4 - len(rule.thresholds)
+        kinds = int(Shrinkage.KEEP if absent else rule.kind), int(rule.kind)
+        thresholds = _numbers(x, *[0.0] * absent, *rule.thresholds)
+        self._by_rows(planes.shrink, x, bank, (x, guide, coarse, out), *kinds, thresholds, float(rule.power))
         return out
 
-    def _partial_sums(self, kernels: int, size: int) -> Array:
-        return np.empty((kernels, 1))
+    def _partial_sums(self, kernels: int, like: Array) -> Array:
+        return np.zeros((kernels, len(like), max(_chunks(like), prod(like.shape[1:-1]))))
 
-    def _total(self, partial_sums: Array) -> Scalar:
-        return self.dtype.type(partial_sums.sum())
+    def _total(self, partial_sums: Array) -> Array:
+        return self.asarray(sum(partial_sums.sum(2)))
 
     def _update_plane(
-        self, push: Array, current: Array, previous: Array, momentum: Scalar, bank: Bank, rule: Rule, penalty: Array
+        self, push: Array, current: Array, previous: Band, momentum: Scalar, bank: Bank, rule: Rule, penalty: Array
     ) -> Array:
         low = self.empty(push.shape)
-        scalars = float(momentum), int(rule.kind), np.array(rule.thresholds, float), float(rule.power)
-        penalty[0] = sum(self._over_planes(planes.update, push.shape, bank, (push, low, current, previous), *scalars))
+        others = penalty, previous.start, _numbers(push, momentum, *rule.thresholds), int(rule.kind), float(rule.power)
+        self._by_rows(planes.update, push, bank, (push, low, current, previous.array), *others)
         return low
 
-    def _merge_plane(self, low: Array, details: Array, bank: Bank) -> Array:
-        out = self.empty(low.shape)
-        self._over_planes(planes.merge, low.shape, bank, (low, details, out))
+    def _merge_plane(self, low: Band, details: Band, shape: Shape, bank: Bank) -> Array:
+        out = self.empty(shape)
+        self._by_rows(planes.merge, out, bank, (low.array, details.array, out), (low.start, details.start))
         return out
 
     def _update_band(
-        self, push: Array, current: Array, previous: Array, momentum: Scalar, rule: Rule, penalty: Array
+        self, push: Array, current: Array, previous: Band, momentum: Scalar, rule: Rule, penalty: Array
     ) -> None:
-        scalars = float(momentum), int(rule.kind), float(rule.thresholds[0]), float(rule.power)
-        penalty[0] = sum(self._each(pointwise.update, (push, current, previous), *scalars))
+        others = penalty, previous.start, _numbers(push, momentum, *rule.thresholds), int(rule.kind), float(rule.power)
+        self._each(pointwise.update, (push, current, previous.array), *others)
 
-    def shrink(self, w: Array, kind: Shrinkage, threshold: float, power: float = 1.0, guide: Array = None) -> Array:
-        return self._map(
-            pointwise.shrink, (w, w if guide is None else guide), int(kind), float(threshold), float(power)
-        )
+    def shrink(self, w: Array, kind: Shrinkage, threshold: Array, power: float = 1.0, guide: Array = None) -> Array:
+        arrays = w, w if guide is None else guide
+        return self._map(pointwise.shrink, arrays, _numbers(w, threshold), int(kind), float(power))
 
     def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
-        out, row_window = self.empty(x.shape), prod(np.ix_(np.ones(1), *[rule.window] * (x.ndim - 1)))
-        shape, sides = _with_three_axes(x.shape, 1), _with_three_axes([len(rule.window)] * x.ndim, 1)
-        ordered = rule._replace(first=in_reading_order(rule.first), last=in_reading_order(rule.last))
-        constants = tuple(map(self._flat, (*ordered, row_window)))
-        arguments = self._flat(x), self._flat(out), shape, sides, _with_three_axes(offset, 0), constants
-        tasks = shape[0] // max(sides[0] // 2, 1)
-        self._run(blocks.shrink, tasks, 8 * x.size, *arguments, scratch=blocks.scratch_size(shape, sides))
+        out, rank = self.empty(x.shape), x.ndim - 1
+        shape, sides = _with_three_axes(x.shape[1:], 1), _with_three_axes([len(rule.window)] * rank, 1)
+        first, last = (in_reading_order(layer)[None] for layer in (rule.first, rule.last))
+        shared = rule.last_bias, rule.direct, rule.window, prod(np.ix_(np.ones(1), *[rule.window] * (rank - 1)))
+        constants = rule.dct[None], rule.scale, first, rule.first_bias, last, *(np.array([own]) for own in shared)
+        arguments = self._rows(x), self._rows(out), shape, sides, _with_three_axes(offset, 0)
+        tasks, scratch = shape[0] // max(sides[0] // 2, 1), dct_shrinkage.scratch_size(shape, sides)
+        self._run(dct_shrinkage.shrink, x, tasks, 8, *arguments, tuple(map(self._rows, constants)), scratch=scratch)
         return out
 
     def _shrink_haar(self, x: Array, rule: Rule) -> Array:
         out = self.empty(x.shape)
-        tasks = -(-x.shape[0] // haar.TILE_ROWS) * -(-x.shape[1] // haar.TILE_COLUMNS)
-        arguments = self._flat(x), self._flat(out), *x.shape, int(rule.kind), np.array(rule.thresholds, float)
-        self._run(haar.shrink, tasks, 2 * x.size, *arguments, scratch=haar.SCRATCH)
+        tasks = -(-x.shape[1] // haar.TILE_ROWS) * -(-x.shape[2] // haar.TILE_COLUMNS)
+        arguments = self._rows(x), self._rows(out), *x.shape[1:], int(rule.kind), _numbers(x, *rule.thresholds)
+        self._run(haar.shrink, x, tasks, 2, *arguments, scratch=haar.SCRATCH)
         return out
 
 
+def _chunks(x: Array) -> int:
+    return -(-x.size // len(x) // pointwise.CHUNK)
+
+
+def _numbers(like: Array, *scalars: Scalar) -> np.ndarray:
+    """A row of the scalars for each plane."""
+    numbers = np.empty((len(like), len(scalars)))
+    for column, scalar in enumerate(scalars):
+        numbers[:, column] = scalar
+    return numbers
+
+
+def _front(image: Array, count: int | None) -> int:
+    """How far along a plane's first axis to transform. The row kernels need a whole group."""
+    return image.shape[1] if count is None else max(count, -(-fourier.ROW_GROUP // prod(image.shape[2:-1])))
+
+
 def _with_three_axes(values: Sequence[int], absent: int) -> tuple[int, ...]:
-    """Kernels share out their first axis, so a plane is a stack of rows."""
+    """Kernels share out their first axis, so a 2-D image is a stack of rows."""
     return (values[0] if len(values) > 1 else absent, values[1] if len(values) > 2 else absent, values[-1])
 
 

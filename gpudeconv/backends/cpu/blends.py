@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..terms import BLEND_UNITS, FAINT
+from .batching import kernel
 from .layers import GROUP, LINEAR, RECTIFIED, dense
 from .pointwise import CHUNK
-from .simd import LANES, Flat, exp2, kernel, load, load_some, log2, maximum, minimum, splat, store, store_some
+from .simd import LANES, Flat, exp2, load, load_some, log2, maximum, minimum, splat, store, store_some
 
 _AREA = BLEND_UNITS * GROUP
 _VALUES, _FIRST, _SECOND = (np.intp(part * _AREA) for part in range(3))

@@ -5,7 +5,6 @@ is a forward one with the two parts swapped before and after.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +12,8 @@ from .simd import LANES, Flat, Vec, inline, load, routine, store
 
 SLOT = 2 * LANES
 _FITS_L1 = 160  # samples
-
-
-class Plan(NamedTuple):
-    radices: np.ndarray
-    twiddles: np.ndarray  # exp(-2πik/n), real and imaginary parts in turn
-    places: np.ndarray  # where each frequency's slot starts after the transform
+Plan = tuple[Flat, Flat, Flat]
+"""The radices; exp(-2πik/n), real and imaginary parts in turn; and where each frequency's slot starts afterwards."""
 
 
 @lru_cache(maxsize=64)
@@ -37,7 +32,7 @@ def plan_for(length: int, dtype: np.dtype) -> Plan | None:
         places += frequency % radix * size
         frequency = frequency // radix
     twiddles = np.exp(-2j * np.pi * np.arange(length) / length).view(np.float64).astype(dtype)
-    return Plan(np.array(radices, np.intp), twiddles, places * SLOT)
+    return np.array(radices, np.intp), twiddles, places * SLOT
 
 
 @inline

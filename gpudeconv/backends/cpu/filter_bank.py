@@ -3,13 +3,13 @@
 `taps` holds the low-pass filter and then the high-pass one. Scratch rows have slack for a whole last vector.
 """
 
+from .batching import kernel
 from .simd import (
     LANES,
     Flat,
     Vec,
     evens,
     inline,
-    kernel,
     load,
     load_some,
     routine,
@@ -21,6 +21,13 @@ from .simd import (
 )
 
 RUN = 4096  # values of the inner axis in one task
+Bands = tuple[Flat, int, Flat, int]  # the low-pass and the high-pass band, each as an array and its start there
+Filters = tuple[Flat, int, int, int]  # taps, stride, dilation and offset
+
+
+@inline
+def _pair(bands: Bands) -> tuple[Flat, Flat]:
+    return bands[0][bands[1] :], bands[2][bands[3] :]
 
 
 @inline
@@ -98,11 +105,9 @@ def accumulate(
 
 
 @kernel
-def split_columns(
-    x: Flat, low: Flat, high: Flat, n: int, inner: int, taps: Flat, stride: int, dilation: int, offset: int,
-    start: int, stop: int,
-) -> None:  # fmt: skip
+def split_columns(x: Flat, bands: Bands, n: int, inner: int, filters: Filters, start: int, stop: int) -> None:
     """Split the middle axis of (outer, n, inner). A task is one run of one output row."""
+    (low, high), (taps, stride, dilation, offset) = _pair(bands), filters
     runs, kept = -(-inner // RUN), n // stride
     for task in range(start, stop):
         row, column = task // runs, task % runs * RUN
@@ -112,10 +117,8 @@ def split_columns(
 
 
 @kernel
-def merge_columns(
-    low: Flat, high: Flat, out: Flat, n: int, inner: int, taps: Flat, stride: int, dilation: int, offset: int,
-    start: int, stop: int,
-) -> None:  # fmt: skip
+def merge_columns(out: Flat, bands: Bands, n: int, inner: int, filters: Filters, start: int, stop: int) -> None:
+    (low, high), (taps, stride, dilation, offset) = _pair(bands), filters
     runs, length = -(-inner // RUN), taps.size // 2
     for task in range(start, stop):
         row, column = task // runs, task % runs * RUN
@@ -134,11 +137,9 @@ def row_margin(taps: Flat, dilation: int, offset: int) -> int:
 
 
 @kernel
-def split_rows(
-    x: Flat, low: Flat, high: Flat, n: int, taps: Flat, stride: int, dilation: int, offset: int,
-    work: Flat, start: int, stop: int,
-) -> None:  # fmt: skip
+def split_rows(x: Flat, bands: Bands, n: int, filters: Filters, work: Flat, start: int, stop: int) -> None:
     """Split the last axis. A task is one row."""
+    (low, high), (taps, stride, dilation, offset) = _pair(bands), filters
     margin, kept, length = row_margin(taps, dilation, offset), n // stride, taps.size // 2
     for row in range(start, stop):
         for i in range(0, n, LANES):
@@ -171,10 +172,8 @@ def _spread(band: Flat, at: int, kept: int, stride: int, work: Flat, to: int) ->
 
 
 @kernel
-def merge_rows(
-    low: Flat, high: Flat, out: Flat, n: int, taps: Flat, stride: int, dilation: int, offset: int,
-    work: Flat, start: int, stop: int,
-) -> None:  # fmt: skip
+def merge_rows(out: Flat, bands: Bands, n: int, filters: Filters, work: Flat, start: int, stop: int) -> None:
+    (low, high), (taps, stride, dilation, offset) = _pair(bands), filters
     margin, kept = row_margin(taps, dilation, offset), n // stride
     low_at, high_at = margin, n + 3 * margin
     for row in range(start, stop):

@@ -6,11 +6,12 @@ column task a complex column. `work` holds twice the transform's length in slots
 
 import numpy as np
 
-from .butterflies import SLOT, get, put, transform
+from .batching import kernel
+from .butterflies import SLOT, Plan, get, put, transform
 from .pointwise import load_complex, store_complex
-from .simd import LANES, Flat, Vec, inline, kernel, load_some, prefetch, routine, splat, total, transpose
+from .simd import LANES, Flat, Vec, inline, load_some, prefetch, routine, splat, total, transpose
 
-FORWARD, INVERSE, REAL_GAIN, COMPLEX_GAIN, DATA_STEP = range(5)
+FORWARD, INVERSE, REAL_FILTER, COMPLEX_FILTER, ADJOINT_FILTER, DATA_STEP = range(6)
 ROW_GROUP = 2 * LANES
 _AHEAD = 12  # rows; a column's cache lines are pages apart, where the hardware does not prefetch
 
@@ -36,11 +37,9 @@ def _end_row(stop: int, rows: int) -> int:
 
 
 @kernel
-def rows_forward(
-    image: Flat, spectrum: Flat, radices: Flat, twiddles: Flat, places: Flat, work: Flat, start: int, stop: int
-) -> None:
-    n = places.size
-    rows, kept = image.size // n, n // 2 + 1
+def rows_forward(image: Flat, spectrum: Flat, rows: int, plan: Plan, work: Flat, start: int, stop: int) -> None:
+    radices, twiddles, places = plan
+    n, kept = places.size, places.size // 2 + 1
     upper, lower = n * SLOT, (n + kept) * SLOT
     for row in range(start * ROW_GROUP, _end_row(stop, rows), ROW_GROUP):
         row = min(row, rows - ROW_GROUP)
@@ -57,13 +56,10 @@ def rows_forward(
 
 
 @kernel
-def rows_inverse(
-    spectrum: Flat, image: Flat, scale: float, radices: Flat, twiddles: Flat, places: Flat,
-    work: Flat, start: int, stop: int,
-) -> None:  # fmt: skip
-    n = places.size
-    rows, kept = image.size // n, n // 2 + 1
-    upper, lower = n * SLOT, (n + kept) * SLOT
+def rows_inverse(spectrum: Flat, image: Flat, rows: int, plan: Plan, work: Flat, start: int, stop: int) -> None:
+    radices, twiddles, places = plan
+    n, kept = places.size, places.size // 2 + 1
+    upper, lower, scale = n * SLOT, (n + kept) * SLOT, 1 / image.size
     for row in range(start * ROW_GROUP, _end_row(stop, rows), ROW_GROUP):
         row = min(row, rows - ROW_GROUP)
         _rows_to_lanes(spectrum, row, 2 * kept, work, upper, LANES)
@@ -101,12 +97,12 @@ def _fetch_real(values: Flat, at: int, count: int, pitch: int) -> Vec:
 @kernel
 def columns(
     source: Flat, target: Flat, pitch: int, mode: int,
-    gain: Flat, observed: Flat, prior: Flat, weights: Flat, step: float, keep: float, ridge: float,
-    radices: Flat, twiddles: Flat, places: Flat, work: Flat, start: int, stop: int,
-) -> float:  # fmt: skip
-    """Transform the middle axis of spectra shaped (outer, n, pitch), and return a data step's misfit."""
-    n = places.size
-    groups, second, misfit = -(-pitch // LANES), n * SLOT, 0.0
+    response: Flat, observed: Flat, prior: Flat, weights: Flat, misfits: Flat, numbers: Flat,
+    plan: Plan, work: Flat, start: int, stop: int,
+) -> None:  # fmt: skip
+    """Transform the middle axis of spectra shaped (outer, n, pitch), and leave a data step's misfit in parts."""
+    (radices, twiddles, places), (step, keep, ridge) = plan, numbers
+    n, groups, second = places.size, -(-pitch // LANES), places.size * SLOT
     for task in range(start, stop):
         column = task % groups * LANES
         first, count = task // groups * n * pitch + column, pitch - column
@@ -118,16 +114,18 @@ def columns(
                 put(work, k * SLOT, real, imag)
         if mode != INVERSE:
             transform(work, np.intp(0), radices, twiddles)
-        if mode >= REAL_GAIN:
+        if mode >= REAL_FILTER:
             energy = splat(work, 0)
             for k in range(n):
                 at = first + k * pitch
                 real, imag = get(work, places[k])
-                if mode == REAL_GAIN:
-                    factor = _fetch_real(gain, at, count, pitch)
+                if mode == REAL_FILTER:
+                    factor = _fetch_real(response, at, count, pitch)
                     put(work, second + k * SLOT, imag * factor, real * factor)
                     continue
-                hr, hi = _fetch(gain, at, count, pitch)
+                hr, hi = _fetch(response, at, count, pitch)
+                if mode == ADJOINT_FILTER:
+                    hi = 0 - hi
                 br, bi = hr * real - hi * imag, hr * imag + hi * real
                 if mode == DATA_STEP:
                     yr, yi = _fetch(observed, at, count, pitch)
@@ -139,7 +137,7 @@ def columns(
                     br, bi = keep * real + weight * (hr * rr + hi * ri), keep * imag + weight * (hr * ri - hi * rr)
                 put(work, second + k * SLOT, bi, br)
             if weights.size:
-                misfit += total(energy * load_some(weights, column, count), count)
+                misfits[task] = total(energy * load_some(weights, column, count), count)
         if mode != FORWARD:
             transform(work, n, radices, twiddles)
         for k in range(n):
@@ -151,4 +149,3 @@ def columns(
             for line in range(0, 3 * LANES, LANES):
                 prefetch(target, 2 * (at + _AHEAD * pitch) + line)
             store_complex(target, at, count, real, imag)
-    return misfit

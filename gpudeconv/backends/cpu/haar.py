@@ -7,9 +7,10 @@ details from them. Only the change that shrinkage makes is synthesised, since th
 import numpy as np
 
 from ..fused import MOST_HAAR_LEVELS
+from .batching import kernel
 from .filter_bank import wrap
 from .pointwise import shrunk
-from .simd import LANES, Flat, inline, kernel, load, routine, splat, store, store_some
+from .simd import LANES, Flat, inline, load, routine, splat, store, store_some
 
 TILE_ROWS, TILE_COLUMNS = 64, 256
 _MARGIN = 2**MOST_HAAR_LEVELS  # holds the halo, in whole vectors

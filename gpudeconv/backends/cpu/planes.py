@@ -1,14 +1,15 @@
 """One undecimated level over the last two axes, a row at a time, with its bands held only in scratch rows.
 
-A task is one row of one plane. Scratch rows are `pitch` apart, and start `margin` in, to leave room for their
+A task is one row. Scratch rows are `pitch` apart, and start `margin` in, to leave room for their
 periodic extension on either side.
 """
 
 import numpy as np
 
+from .batching import kernel
 from .filter_bank import accumulate, adjoint_pair, extend, filter_pair, row_margin, split_across, wrap
 from .pointwise import shrunk, update_run
-from .simd import LANES, Flat, inline, kernel, load_some, routine, splat, store, store_some
+from .simd import LANES, Flat, inline, load_some, routine, splat, store, store_some
 
 
 def scratch_size(width: int, taps: np.ndarray, dilation: int) -> int:
@@ -46,11 +47,12 @@ def lowpass(
 
 @kernel
 def update(
-    push: Flat, low: Flat, current: Flat, previous: Flat, momentum: float, kind: int, thresholds: Flat, power: float,
-    height: int, width: int, taps: Flat, dilation: int, work: Flat, start: int, stop: int,
-) -> float:  # fmt: skip
+    push: Flat, low: Flat, current: Flat, previous: Flat, sums: Flat, first: int, numbers: Flat, kind: int,
+    power: float, height: int, width: int, taps: Flat, dilation: int, work: Flat, start: int, stop: int,
+) -> None:  # fmt: skip
+    """`numbers` holds the momentum and the three thresholds. The details start at `first`."""
     margin, pitch, _ = _layout(width, taps, dilation)
-    details, penalty = margin + 2 * pitch, 0.0
+    details, momentum, thresholds = margin + 2 * pitch, numbers[0], numbers[1:]
     for row in range(start, stop):
         _split_vertically(push, row, height, width, taps, dilation, work, margin)
         for i in range(0, width, LANES):
@@ -61,20 +63,19 @@ def update(
             store(work, details + pitch + i, down)
             store(work, details + 2 * pitch + i, diagonal)
         for band in range(3):
-            at = band * push.size + row * width
-            penalty += update_run(
+            at = first + band * push.size + row * width
+            sums[row] += update_run(
                 work, details + band * pitch, current, previous, at, width, momentum, kind, thresholds[band], power
             )
-    return penalty
 
 
 @kernel
 def merge(
-    low: Flat, details: Flat, out: Flat, height: int, width: int, taps: Flat, dilation: int,
+    low: Flat, details: Flat, out: Flat, starts: tuple[int, int], height: int, width: int, taps: Flat, dilation: int,
     work: Flat, start: int, stop: int,
 ) -> None:  # fmt: skip
     margin, pitch, reach = _layout(width, taps, dilation)
-    length, size = taps.size // 2, low.size
+    length, size, low, details = taps.size // 2, out.size, low[starts[0] :], details[starts[1] :]
     for row in range(start, stop):
         for k in range(length):
             at, low_tap, high_tap = wrap(row - k * dilation, height) * width, taps[k], taps[length + k]

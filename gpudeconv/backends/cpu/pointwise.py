@@ -1,6 +1,12 @@
-"""Kernels that treat each value alone. A task is `CHUNK` values, which also bounds a float32 running sum."""
+"""Kernels that treat each value alone. A task is `CHUNK` values, which also bounds a float32 running sum.
+
+`numbers` holds a plane's own scalars, and a reduction leaves each task's share in `sums`.
+"""
+
+import numpy as np
 
 from ..terms import LEAST_COUNT, POWER_STEPS, TINY, Shrinkage
+from .batching import kernel
 from .simd import (
     LANES,
     Flat,
@@ -9,7 +15,6 @@ from .simd import (
     exp2,
     if_greater,
     inline,
-    kernel,
     load_some,
     log2,
     magnitude,
@@ -85,23 +90,25 @@ def update_run(
 
 @kernel
 def update(
-    push: Flat, current: Flat, previous: Flat, momentum: float, kind: int, t: float, power: float, start: int, stop: int
-) -> float:
-    penalty = 0.0
+    push: Flat, current: Flat, previous: Flat, sums: Flat, band: int, numbers: Flat, kind: int, power: float,
+    start: int, stop: int,
+) -> None:  # fmt: skip
+    momentum, t = numbers
     for at in range(start * CHUNK, stop * CHUNK, CHUNK):
-        penalty += update_run(push, at, current, previous, at, min(CHUNK, push.size - at), momentum, kind, t, power)
-    return penalty
+        count = min(CHUNK, push.size - at)
+        sums[at // CHUNK] = update_run(push, at, current, previous, band + at, count, momentum, kind, t, power)
 
 
 @kernel
-def shrink(w: Flat, guide: Flat, out: Flat, kind: int, t: float, power: float, start: int, stop: int) -> None:
+def shrink(w: Flat, guide: Flat, out: Flat, numbers: Flat, kind: int, power: float, start: int, stop: int) -> None:
+    t = splat(w, numbers[0])
     for i in range(start * CHUNK, min(stop * CHUNK, w.size), LANES):
         left = w.size - i
-        store_some(out, i, left, shrunk(kind, load_some(w, i, left), load_some(guide, i, left), splat(w, t), power))
+        store_some(out, i, left, shrunk(kind, load_some(w, i, left), load_some(guide, i, left), t, power))
 
 
 @inline
-def _half_gain(
+def _half_factor(
     kind: int, real: Vec, imag: Vec, guide_real: Vec, guide_imag: Vec, t: Vec, cut: Vec, power: float
 ) -> Vec:
     size = sqrt(0.5 * (real * real + imag * imag) + TINY)
@@ -137,8 +144,8 @@ def shrink_complex(
     for i in range(start * CHUNK, min(stop * CHUNK, out[0].size), LANES):
         left = out[0].size - i
         (a, b, c, d), (e, f, g, h) = _four(quad, i, left), _four(guide, i, left)
-        plus = _half_gain(kind, a - d, b + c, e - h, f + g, splat(a, limits[0]), splat(a, limits[2]), power)
-        minus = _half_gain(kind, a + d, b - c, e + h, f - g, splat(a, limits[1]), splat(a, limits[3]), power)
+        plus = _half_factor(kind, a - d, b + c, e - h, f + g, splat(a, limits[0]), splat(a, limits[2]), power)
+        minus = _half_factor(kind, a + d, b - c, e + h, f - g, splat(a, limits[1]), splat(a, limits[3]), power)
         store_some(out[0], i, left, minus * (a + d) + plus * (a - d))
         store_some(out[1], i, left, minus * (b - c) + plus * (b + c))
         store_some(out[2], i, left, plus * (b + c) - minus * (b - c))
@@ -146,23 +153,22 @@ def shrink_complex(
 
 
 @kernel
-def poisson_excess(
-    blurred: Flat, counts: Flat, seen: Flat, out: Flat, background: float, start: int, stop: int
-) -> None:
+def poisson_excess(blurred: Flat, counts: Flat, weights: Flat, out: Flat, numbers: Flat, start: int, stop: int) -> None:
+    background = numbers[0]
     for i in range(start * CHUNK, min(stop * CHUNK, out.size), LANES):
         left = out.size - i
         model = maximum(load_some(blurred, i, left) + background, LEAST_COUNT)
-        store_some(out, i, left, load_some(seen, i, left) * (load_some(counts, i, left) - model) / model)
+        store_some(out, i, left, load_some(weights, i, left) * (load_some(counts, i, left) - model) / model)
 
 
 @kernel
 def multiplicative_step(
-    ahead: Flat, correction: Flat, gain: Flat, previous: Flat, estimate: Flat, further: Flat, momentum: float,
+    ahead: Flat, correction: Flat, scale: Flat, previous: Flat, estimate: Flat, further: Flat, momentum: float,
     start: int, stop: int,
 ) -> None:  # fmt: skip
     for i in range(start * CHUNK, min(stop * CHUNK, ahead.size), LANES):
         left = ahead.size - i
-        factor = 1 + load_some(gain, i, left) * load_some(correction, i, left)
+        factor = 1 + load_some(scale, i, left) * load_some(correction, i, left)
         new = maximum(load_some(ahead, i, left) * factor, LEAST_COUNT)
         old = load_some(previous, i, left)
         grown = minimum(maximum(new, 0.5 * old), 2 * old)
@@ -172,7 +178,8 @@ def multiplicative_step(
 
 
 @kernel
-def combine(x: Flat, y: Flat, z: Flat, out: Flat, a: float, b: float, c: float, start: int, stop: int) -> None:
+def combine(x: Flat, y: Flat, z: Flat, out: Flat, numbers: Flat, start: int, stop: int) -> None:
+    a, b, c = numbers
     for i in range(start * CHUNK, min(stop * CHUNK, x.size), LANES):
         left = x.size - i
         two = a * load_some(x, i, left) + b * load_some(y, i, left)
@@ -186,7 +193,8 @@ def multiply(x: Flat, y: Flat, out: Flat, start: int, stop: int) -> None:
 
 
 @kernel
-def rescale(x: Flat, out: Flat, shift: float, factor: float, start: int, stop: int) -> None:
+def rescale(x: Flat, out: Flat, numbers: Flat, start: int, stop: int) -> None:
+    shift, factor = numbers
     for i in range(start * CHUNK, min(stop * CHUNK, x.size), LANES):
         store_some(out, i, x.size - i, (load_some(x, i, x.size - i) + shift) * factor)
 
@@ -213,7 +221,7 @@ def store_complex(spectrum: Flat, at: int, count: int, real: Vec, imag: Vec) -> 
 
 @kernel
 def invert(
-    regulariser: Flat, transfer: Flat, observed: Flat, spectrum: Flat, squared_gain: Flat, start: int, stop: int
+    regulariser: Flat, transfer: Flat, observed: Flat, spectrum: Flat, squared: Flat, start: int, stop: int
 ) -> None:
     for i in range(start * CHUNK, min(stop * CHUNK, regulariser.size), LANES):
         left = regulariser.size - i
@@ -221,32 +229,78 @@ def invert(
         weight = 1 / (hr * hr + hi * hi + load_some(regulariser, i, left))
         gr, gi = hr * weight, hi * weight
         store_complex(spectrum, i, left, gr * yr + gi * yi, gr * yi - gi * yr)
-        if squared_gain.size:
-            store_some(squared_gain, i, left, gr * gr + gi * gi)
+        if squared.size:
+            store_some(squared, i, left, gr * gr + gi * gi)
+
+
+@inline
+def _with_diagonal(response: Flat, diagonal: Flat, x: Flat, i: int) -> Vec:
+    plain, left = load_some(response, i, x.size - i), x.size - i
+    return plain + load_some(diagonal, i, left) * load_some(x, i, left) if diagonal.size else plain
 
 
 @kernel
-def dot(x: Flat, y: Flat, start: int, stop: int) -> float:
-    result = 0.0
+def dot(x: Flat, y: Flat, diagonal: Flat, sums: Flat, start: int, stop: int) -> None:
+    """The sum of x (y + diagonal x)."""
     for at in range(start * CHUNK, stop * CHUNK, CHUNK):
         partial = splat(x, 0)
         for i in range(at, min(at + CHUNK, x.size), LANES):
-            partial += load_some(x, i, x.size - i) * load_some(y, i, x.size - i)
-        result += total(partial, LANES)
-    return result
+            partial += load_some(x, i, x.size - i) * _with_diagonal(y, diagonal, x, i)
+        sums[at // CHUNK] = total(partial, LANES)
 
 
 @kernel
-def sums(x: Flat, start: int, stop: int) -> tuple[float, float]:
+def reduce_residual(
+    residual: Flat, direction: Flat, response: Flat, diagonal: Flat, preconditioner: Flat, sums: Flat, numbers: Flat,
+    start: int, stop: int,
+) -> None:  # fmt: skip
+    step = numbers[0]
+    for at in range(start * CHUNK, stop * CHUNK, CHUNK):
+        energy = splat(residual, 0)
+        for i in range(at, min(at + CHUNK, residual.size), LANES):
+            left = residual.size - i
+            rest = load_some(residual, i, left) - step * _with_diagonal(response, diagonal, direction, i)
+            store_some(residual, i, left, rest)
+            energy += rest * (rest * load_some(preconditioner, i, left))
+        sums[at // CHUNK] = total(energy, LANES)
+
+
+@kernel
+def step_and_turn(
+    x: Flat, residual: Flat, direction: Flat, preconditioner: Flat, numbers: Flat, start: int, stop: int
+) -> None:
+    step, turn = numbers
+    for i in range(start * CHUNK, min(stop * CHUNK, x.size), LANES):
+        left = x.size - i
+        old = load_some(direction, i, left)
+        store_some(x, i, left, load_some(x, i, left) + step * old)
+        store_some(direction, i, left, load_some(residual, i, left) * load_some(preconditioner, i, left) + turn * old)
+
+
+@kernel
+def row_products(rows: Flat, others: Flat, out: Flat, width: int, start: int, stop: int) -> None:
+    """A task is one row."""
+    count = others.size // width
+    for row in range(start, stop):
+        for k in range(count):
+            partial = splat(rows, 0)
+            for i in range(0, width, LANES):
+                partial += load_some(rows, row * width + i, width - i) * load_some(others, k * width + i, width - i)
+            out[row * count + k] = total(partial, LANES)
+
+
+@kernel
+def moments(x: Flat, sums: Flat, squares: Flat, start: int, stop: int) -> None:
     """The sums of x - x[0] and of its square, in float64. Four chains hide the adder's latency."""
-    origin, end = x[0] * 1.0, min(stop * CHUNK, x.size)
-    whole = end - (end - start * CHUNK) % 4
-    plain = squares = 0.0
-    for i in range(start * CHUNK, whole, 4):
-        a, b, c, d = x[i] - origin, x[i + 1] - origin, x[i + 2] - origin, x[i + 3] - origin
-        plain += (a + b) + (c + d)
-        squares += (a * a + b * b) + (c * c + d * d)
-    for i in range(whole, end):
-        plain += x[i] - origin
-        squares += (x[i] - origin) ** 2
-    return plain, squares
+    origin = np.float64(x[0])
+    for task in range(start, stop):
+        end = min((task + 1) * CHUNK, x.size)
+        plain = squared = 0.0
+        for i in range(task * CHUNK, end - end % 4, 4):
+            a, b, c, d = x[i] - origin, x[i + 1] - origin, x[i + 2] - origin, x[i + 3] - origin
+            plain += (a + b) + (c + d)
+            squared += (a * a + b * b) + (c * c + d * d)
+        for i in range(end - end % 4, end):
+            plain += x[i] - origin
+            squared += (x[i] - origin) ** 2
+        sums[task], squares[task] = plain, squared

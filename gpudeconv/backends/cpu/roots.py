@@ -5,12 +5,12 @@ root, and what cells give to their left and to their right corners. Rows carry o
 """
 
 from ..terms import Shape
+from .batching import kernel
 from .simd import (
     LANES,
     Flat,
     Vec,
     inline,
-    kernel,
     load,
     load_some,
     maximum,
@@ -64,11 +64,9 @@ def _load_plane(x: Flat, origin: int, height: int, width: int, work: Flat, slot:
 
 
 @kernel
-def smooth(
-    x: Flat, out: Flat, depth: int, height: int, width: int, threshold: float, edge: float,
-    work: Flat, start: int, stop: int,
-) -> None:  # fmt: skip
-    """A task is one plane."""
+def smooth(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, start: int, stop: int) -> None:
+    """A task is one step along the first axis."""
+    (depth, height, width), (threshold, edge) = shape, numbers
     pitch, most, easing = _pitch(width), splat(work, 8 * threshold), splat(work, 1 / (8 * edge) ** 2)
     plane = height * pitch
     near, far = 0, 3 * plane

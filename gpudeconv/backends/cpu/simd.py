@@ -22,25 +22,17 @@ Flat: TypeAlias = Any
 """A contiguous 1-D array. An empty one stands for an argument that is absent."""
 
 _INT32 = ir.IntType(32)
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls: free of the GIL and of allocation, and cached on disk if possible."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a function of vectors, which must be inlined to keep them in registers."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
 class Vector(types.Type):

@@ -11,12 +11,13 @@ import cupyx
 import numpy as np
 from cupyx.scipy import fft
 
-from ..fused import MOST_HAAR_LEVELS, FusedBackend
-from ..terms import MOST_FIELDS, Array, Bank, BlendRule, BlockRule, DataTerm, Rule, Scalar, Shape, Shrinkage
+from ..fused import Band, FusedBackend
+from ..protocol import GPU_GROUP_PIXELS
+from ..terms import MOST_FIELDS, Array, Bank, BlendRule, BlockRule, DataTerm, Descent, Rule, Scalar, Shape, Shrinkage
 from .loader import launch
 from .sources import THREADS
 
-_MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough partial sums for one block
+_MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough of a plane's partial sums for one block
 _SHARED_BYTES = 48 * 1024  # what every GPU gives a block without being asked
 _LONGEST_FUSED = 6  # the plane kernels' work grows as the square of the filter's length
 _TILE_WIDTH = 64
@@ -28,7 +29,7 @@ _DCT_PITCH, _HAAR_TILE = {4: 36, 8: 32}, {4: 32, 8: 16}
 class CupyBackend(FusedBackend):
     name = "cupy"
     xp = cupy
-    lanes = 3  # one can upload and one download while a third computes
+    streams = 3  # one can upload and one download while a third computes
 
     def __init__(self, dtype: Any, device: Any = None) -> None:
         super().__init__(dtype)
@@ -45,6 +46,10 @@ class CupyBackend(FusedBackend):
     def free_memory(cls, device: Any) -> int:
         with cupy.cuda.Device(getattr(device, "id", device)) as chosen:
             return chosen.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
+
+    @classmethod
+    def group_pixels(cls, device: Any) -> int:
+        return GPU_GROUP_PIXELS
 
     @classmethod
     def devices(cls) -> int:
@@ -74,7 +79,8 @@ class CupyBackend(FusedBackend):
         return self.asarray(array).get(out=cupyx.empty_pinned(array.shape, dtype=self.dtype))
 
     def synchronise(self) -> None:
-        cupy.cuda.get_current_stream().synchronize()
+        with self.active():
+            cupy.cuda.get_current_stream().synchronize()
 
     def release(self) -> None:
         cupy.get_default_memory_pool().free_all_blocks()
@@ -96,117 +102,139 @@ class CupyBackend(FusedBackend):
     def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
         return cupy.take(array, cupy.asarray(indices), axis=axis)
 
-    def _launch(self, kernel: str, blocks: int, shared_values: int, *arguments: Any) -> None:
-        launch(kernel, self.dtype, self._device.id, blocks, shared_values, *arguments)
+    def _launch(self, kernel: str, like: Array, blocks: int, shared_values: int, *arguments: Any) -> None:
+        """With this many blocks for each plane of `like`, however many planes there are, so that sums repeat."""
+        launch(kernel, self.dtype, self._device.id, len(like) * blocks, shared_values, len(like), *arguments)
 
-    def _over(self, kernel: str, count: int, *arguments: Any) -> None:
-        self._launch(kernel, _blocks_for(count), 0, *arguments)
+    def _over(self, kernel: str, like: Array, *arguments: Any) -> None:
+        self._launch(kernel, like, _blocks_for(_size(like)), 0, *arguments)
 
-    def _partial_sums(self, kernels: int, size: int) -> Array:
-        return self.empty((kernels, _blocks_for(size)))
+    def _partial_sums(self, kernels: int, like: Array) -> Array:
+        return self.empty((kernels, len(like), _blocks_for(_size(like))))
 
-    def _sum_into(self, kernel: str, partial_sums: Array, *arguments: Any) -> Array:
+    def _sum_into(self, kernel: str, partial_sums: Array, *arguments: Any) -> None:
         """Launch a kernel whose last argument takes each block's part of a sum."""
-        self._launch(kernel, partial_sums.size, THREADS, *arguments, partial_sums)
-        return partial_sums
+        self._launch(kernel, partial_sums, partial_sums.shape[1], THREADS, *arguments, partial_sums)
 
-    def _total(self, partial_sums: Array) -> Scalar:
-        total = self.empty(())
-        self._launch("sum_partials", 1, THREADS, partial_sums, partial_sums.size, total)
+    def _total(self, partial_sums: Array) -> Array:
+        kernels, planes, count = partial_sums.shape
+        self._launch("sum_partials", total := self.empty((planes,)), 1, THREADS, partial_sums, kernels, count, total)
         return total
 
-    def _either(self, value: Scalar) -> tuple[float, Array | None]:
-        """A scalar as a kernel takes it: by value from the host, or else by address."""
-        return (0.0, self.asarray(value)) if isinstance(value, cupy.ndarray) else (float(value), None)
+    def _sum(self, kernel: str, like: Array, *arguments: Any) -> Array:
+        self._sum_into(kernel, (partial_sums := self._partial_sums(1, like))[0], *arguments)
+        return self._total(partial_sums)
+
+    def _either(self, *values: Scalar) -> Iterator[float | Array | None]:
+        """Scalars as a kernel takes them: by value from the host, or else by address."""
+        for value in values:
+            yield from (0.0, self.asarray(value)) if isinstance(value, cupy.ndarray) else (float(value), None)
+
+    def _shareable(self, array: Array | None) -> tuple[Array | None, int]:
+        return (None, 0) if array is None else (self.asarray(array), _pitch(array))
 
     # Arithmetic and reductions
 
-    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array, c: float = 0.0, z: Array | None = None) -> Array:
+    def combine(self, a: Scalar, x: Array, b: Scalar, y: Array, c: Scalar = 0.0, z: Array | None = None) -> Array:
         out, arrays = self.empty(x.shape), (self.asarray(x), self.asarray(y), None if z is None else self.asarray(z))
-        self._over("combine", x.size, *arrays, out, x.size, *self._either(a), *self._either(b), float(c))
+        self._over("combine", x, *arrays, out, _size(x), *self._either(a, b, c))
         return out
 
     def rescale(self, x: Array, shift: Scalar, factor: Scalar) -> Array:
         out = self.empty(x.shape)
-        self._over("rescale", x.size, self.asarray(x), out, x.size, *self._either(shift), *self._either(factor))
+        self._over("rescale", x, self.asarray(x), out, _size(x), *self._either(shift, factor))
         return out
 
-    def dot(self, x: Array, y: Array) -> Scalar:
-        return self._total(self._sum_into("dot", self._partial_sums(1, x.size), *map(self.asarray, (x, y)), x.size))
+    def dot(self, x: Array, y: Array) -> Array:
+        return self._sum("dot", x, self.asarray(x), *self._shareable(y), None, 0, _size(x))
 
-    def guard_momentum(self, objective: Scalar, kept: Scalar | None, state: Array | None) -> tuple[Scalar, Array]:
-        following = self.empty(()), self.empty((4,))
-        self._over("guard_momentum", 1, self.asarray(objective), kept, state, *following)
+    def conjugate_step(self, state: Descent, response: Array, diagonal: Array | None, preconditioner: Array) -> Descent:
+        x, residual, direction, energy, response = map(self.asarray, (*state, response))
+        added, scaling = self._shareable(diagonal), (*self._shareable(preconditioner), _size(x))
+        curvature = self._sum("dot", x, direction, *self._shareable(response), *added, _size(x))
+        left = self._sum("reduce_residual", x, residual, direction, response, *added, *scaling, energy, curvature)
+        self._over("step_and_turn", x, x, residual, direction, *scaling, energy, curvature, left)
+        return Descent(x, residual, direction, left)
+
+    def guard_momentum(self, objective: Array, kept: Array, state: Array) -> tuple[Array, Array]:
+        following = self.empty(kept.shape), self.empty(state.shape)
+        self._over("guard_momentum", kept, *map(self.asarray, (objective, kept, state)), *following)
         return following
 
     # Fourier steps
 
     def rfft(self, image: Array) -> Array:
         image = self.asarray(image)
-        return self._spectrum(fft.rfftn(image.copy() if image.data.ptr % 16 else image))  # cuFFT needs alignment
+        return self._spectrum(fft.rfftn(_aligned(image), axes=tuple(range(1, image.ndim))))
 
     def irfft(self, spectrum: Array, shape: Shape) -> Array:
-        return self.asarray(fft.irfftn(self._spectrum(spectrum), s=shape))
+        return self.asarray(
+            fft.irfftn(_aligned(self._spectrum(spectrum)), s=shape, axes=tuple(range(1, spectrum.ndim)))
+        )
 
     def _spectrum(self, values: Array) -> Array:
         return cupy.asarray(values, dtype=self._complex, order="C")
 
     def _consume(self, spectrum: Array, shape: Shape) -> Array:
         """The inverse FFT of a spectrum that is already scaled and may be destroyed, which saves two passes."""
-        return self.asarray(fft.irfftn(spectrum, s=shape, norm="forward", overwrite_x=True))
+        axes = tuple(range(1, spectrum.ndim))
+        return self.asarray(fft.irfftn(spectrum, s=shape, axes=axes, norm="forward", overwrite_x=True))
 
-    def filter(self, x: Array, gain: Array) -> Array:
+    def filter(
+        self, x: Array, response: Array, *, adjoint: bool = False, given: int | None = None, wanted: int | None = None
+    ) -> Array:
         spectrum = self.rfft(x)
-        gains = (None, self._spectrum(gain)) if gain.dtype.kind == "c" else (self.asarray(gain), None)
-        self._over("apply_gain", spectrum.size, spectrum, *gains, spectrum.size, 1 / x.size)
-        return self._consume(spectrum, x.shape)
+        both = (None, self._spectrum(response)) if response.dtype.kind == "c" else (self.asarray(response), None)
+        numbers = _pitch(response), _size(spectrum), -1.0 if adjoint else 1.0, 1 / _size(x)
+        self._over("apply_filter", spectrum, spectrum, *both, *numbers)
+        return self._consume(spectrum, x.shape[1:])
 
     def data_step(
-        self, x: Array, data: DataTerm, step: float, *, keep: float = 1.0, prior: Array | None = None,
-        ridge: float = 0.0, measure: bool = False,
-    ) -> tuple[Array, Scalar | None]:  # fmt: skip
+        self, x: Array, data: DataTerm, step: Scalar, *, keep: float = 1.0, prior: Array | None = None,
+        ridge: Scalar = 0.0, measure: bool = False,
+    ) -> tuple[Array, Array | None]:  # fmt: skip
         spectrum, misfit = self.rfft(x), None
         arrays = spectrum, *map(self._spectrum, data), None if prior is None else self.asarray(prior)
-        numbers = spectrum.size, x.shape[-1], float(step), float(keep), float(ridge), 1 / x.size
+        numbers = _size(spectrum), x.shape[-1], *self._either(step, ridge), float(keep), 1 / _size(x)
         if measure:
-            misfit = self._total(self._sum_into("data_step", self._partial_sums(1, spectrum.size), *arrays, *numbers))
+            misfit = self._sum("data_step", spectrum, *arrays, *numbers)
         else:
-            self._over("data_step", spectrum.size, *arrays, *numbers, None)
-        return self._consume(spectrum, x.shape), misfit
+            self._over("data_step", spectrum, *arrays, *numbers, None)
+        return self._consume(spectrum, x.shape[1:]), misfit
 
     # Photon counts
 
-    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, seen: Array) -> Array:
-        out, arrays = self.empty(blurred.shape), map(self.asarray, (blurred, counts, seen))
-        self._over("poisson_excess", out.size, *arrays, out, out.size, *self._either(background))
+    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, weights: Array) -> Array:
+        out, arrays = self.empty(blurred.shape), (*map(self.asarray, (blurred, counts)), *self._shareable(weights))
+        self._over("poisson_excess", out, *arrays, out, _size(out), *self._either(background))
         return out
 
     def multiplicative_step(
-        self, ahead: Array, correction: Array, gain: Array, previous: Array, momentum: float
+        self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: float
     ) -> tuple[Array, Array]:
-        outputs, arrays = (self.empty(ahead.shape), self.empty(ahead.shape)), (ahead, correction, gain, previous)
-        self._over("multiplicative_step", ahead.size, *map(self.asarray, arrays), *outputs, ahead.size, float(momentum))
+        outputs = self.empty(ahead.shape), self.empty(ahead.shape)
+        arrays = self.asarray(ahead), self.asarray(correction), *self._shareable(scale), self.asarray(previous)
+        self._over("multiplicative_step", ahead, *arrays, *outputs, _size(ahead), float(momentum))
         return outputs
 
-    def smooth_root(self, x: Array, threshold: float, edge: float) -> Array:
-        out, shape = self.empty(x.shape), (*[1] * (3 - x.ndim), *x.shape)
-        self._over("smooth_root", x.size, self.asarray(x), out, *shape, float(threshold), float(edge))
+    def smooth_root(self, x: Array, threshold: Scalar, edge: Scalar) -> Array:
+        out, shape = self.empty(x.shape), (*[1] * (4 - x.ndim), *x.shape[1:])
+        self._over("smooth_root", x, self.asarray(x), out, *shape, *self._either(threshold, edge))
         return out
 
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
         out, padded = self.empty(fields[0].shape), (*map(self.asarray, fields), *[None] * (MOST_FIELDS - len(fields)))
-        self._over("blend", out.size, *padded, out, out.size, len(rule.last_bias), *map(self.asarray, rule))
+        self._over("blend", out, *padded, out, _size(out), len(rule.last_bias), *map(self.asarray, rule))
         return out
 
     # Wavelets
 
-    def shrink_complex(
-        self, quad: Sequence[Array], guide: Sequence[Array] | None, kind: Shrinkage,
-        thresholds: Sequence[float], cuts: Sequence[float], power: float,
-    ) -> list[Array]:  # fmt: skip
+    def _rule(self, rule: Rule) -> tuple[int, Array, float]:
+        return int(rule.kind), self.asarray(rule.thresholds), float(rule.power)
+
+    def shrink_complex(self, quad: Sequence[Array], guide: Sequence[Array] | None, rule: Rule) -> list[Array]:
         out, arrays = self.empty((4, *quad[0].shape)), map(self.asarray, (*quad, *(guide or quad)))
-        numbers = quad[0].size, int(kind), *map(float, (*thresholds, *cuts, power))
-        self._over("shrink_complex", quad[0].size, *arrays, out, *numbers)
+        self._over("shrink_complex", quad[0], *arrays, out, _size(quad[0]), *self._rule(rule))
         return list(out)
 
     def _filters(self, bank: Bank) -> tuple[Array, int]:
@@ -215,40 +243,41 @@ class CupyBackend(FusedBackend):
             self._taps[taps] = self.asarray(taps)
         return self._taps[taps], len(bank.low)
 
-    def _split(self, x: Array, low: Array, high: Array, bank: Bank) -> None:
-        geometry = low.size, *x.shape[1:], *self._filters(bank), bank.stride, bank.dilation, bank.offset
-        self._over("split", low.size, x, low, high, *geometry)
+    def _along_axis(self, kernel: str, x: Array, bands: Sequence[Band], shape: Shape, bank: Bank, count: int) -> None:
+        geometry = count, *shape[1:], *self._filters(bank), bank.stride, bank.dilation, bank.offset
+        self._launch(kernel, x, _blocks_for(count), 0, x, *_placed(*bands), *geometry)
 
-    def _merge(self, low: Array, high: Array, out: Array, bank: Bank) -> None:
-        geometry = out.size, *out.shape[1:], *self._filters(bank), bank.stride, bank.dilation, bank.offset
-        self._over("merge", out.size, low, high, out, *geometry)
+    def _split(self, x: Array, low: Band, high: Band, shape: Shape, bank: Bank) -> None:
+        self._along_axis("split", x, (low, high), shape, bank, prod(shape) // bank.stride)
 
-    def shrink(self, w: Array, kind: Shrinkage, threshold: float, power: float = 1.0, guide: Array = None) -> Array:
+    def _merge(self, low: Band, high: Band, out: Array, shape: Shape, bank: Bank) -> None:
+        self._along_axis("merge", out, (low, high), shape, bank, prod(shape))
+
+    def shrink(self, w: Array, kind: Shrinkage, threshold: Array, power: float = 1.0, guide: Array = None) -> Array:
         w, out = self.asarray(w), self.empty(w.shape)
         guide = w if guide is None else self.asarray(guide)
-        self._over("shrink", w.size, w, guide, out, w.size, int(kind), float(threshold), float(power))
+        self._over("shrink", w, w, guide, out, _size(w), *self._rule(Rule(kind, threshold, power)))
         return out
 
     def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
-        out, side, absent = self.empty(x.shape), len(rule.window), 3 - x.ndim
-        tiles = prod(-(-n // (blocks * side - side // 2)) for n, blocks in zip(x.shape, _DCT_GROUP[x.ndim]))
-        geometry = *[1] * absent, *x.shape, x.ndim, *[0] * absent, *offset, len(rule.first_bias)
+        out, side, rank = self.empty(x.shape), len(rule.window), x.ndim - 1
+        tiles = prod(-(-n // (blocks * side - side // 2)) for n, blocks in zip(x.shape[1:], _DCT_GROUP[rank]))
+        geometry = *[1] * (3 - rank), *x.shape[1:], rank, *[0] * (3 - rank), *offset, len(rule.last)
         shared = 3 * 64 * _DCT_PITCH[self.dtype.itemsize]
-        self._launch("shrink_blocks", tiles, shared, self.asarray(x), out, *geometry, *map(self.asarray, rule))
+        self._launch("shrink_blocks", x, tiles, shared, self.asarray(x), out, *geometry, *map(self.asarray, rule))
         return out
 
     def _shrink_haar(self, x: Array, rule: Rule) -> Array:
         out, side = self.empty(x.shape), _HAAR_TILE[self.dtype.itemsize]
-        thresholds = *map(float, rule.thresholds), *[0.0] * (3 * MOST_HAAR_LEVELS - len(rule.thresholds))
-        numbers = *x.shape, len(rule.thresholds) // 3, int(rule.kind), *thresholds
-        self._launch("shrink_haar", prod(-(-n // side) for n in x.shape), 3 * (side + 29) ** 2, x, out, *numbers)
+        tiles, others = prod(-(-n // side) for n in x.shape[1:]), (len(rule.thresholds) // 3, *self._rule(rule)[:2])
+        self._launch("shrink_haar", x, tiles, 3 * (side + 29) ** 2, x, out, *x.shape[1:], *others)
         return out
 
     def _update_band(
-        self, push: Array, current: Array, previous: Array, momentum: Scalar, rule: Rule, penalty: Array
+        self, push: Array, current: Array, previous: Band, momentum: Scalar, rule: Rule, penalty: Array
     ) -> None:
-        numbers = push.size, *self._either(momentum), int(rule.kind), float(rule.thresholds[0]), float(rule.power)
-        self._sum_into("update_band", penalty, push, current, previous, *numbers)
+        numbers = _size(push), *self._either(momentum), *self._rule(rule)
+        self._sum_into("update_band", penalty, push, current, *_placed(previous), *numbers)
 
     def _tile_height(self, bank: Bank, guided: bool) -> int:
         """The tallest tile that fits in shared memory, or 0."""
@@ -263,34 +292,48 @@ class CupyBackend(FusedBackend):
 
     def _lowpass_planes(self, x: Array, bank: Bank) -> Array:
         out = self.empty(x.shape)
-        self._over("lowpass_planes", x.size, x, out, x.size, *self._plane_geometry(x.shape, bank))
+        self._over("lowpass_planes", x, x, out, _size(x), *self._plane_geometry(x.shape, bank))
         return out
 
-    def _shrink_planes(
-        self, x: Array, guide: Array | None, coarse: Array | None, bank: Bank, rule: Rule, first: float | None
-    ) -> Array:
-        out, (*planes, height, width) = self.empty(x.shape), x.shape
+    def _shrink_planes(self, x: Array, guide: Array | None, coarse: Array | None, bank: Bank, rule: Rule) -> Array:
+        out, (_, *depth, height, width) = self.empty(x.shape), x.shape
         tall = self._tile_height(bank, guide is not None)
-        blocks = prod(planes) * bank.dilation * -(-height // (tall * bank.dilation)) * -(-width // _TILE_WIDTH)
-        geometry = *self._plane_geometry(x.shape, bank), tall, _TILE_WIDTH
-        kinds = int(Shrinkage.KEEP if first is None else rule.kind), int(rule.kind)
-        numbers = map(float, (first or 0.0, *rule.thresholds, rule.power))
+        blocks = prod(depth) * bank.dilation * -(-height // (tall * bank.dilation)) * -(-width // _TILE_WIDTH)
+        geometry = _size(x), *self._plane_geometry(x.shape, bank), tall, _TILE_WIDTH, len(rule.thresholds) - 3
         shared = _tile_values(bank, tall, guide is not None)
-        self._launch("shrink_planes", blocks, shared, x, guide, coarse, out, *geometry, *kinds, *numbers)
+        self._launch("shrink_planes", x, blocks, shared, x, guide, coarse, out, *geometry, *self._rule(rule))
         return out
 
     def _update_plane(
-        self, push: Array, current: Array, previous: Array, momentum: Scalar, bank: Bank, rule: Rule, penalty: Array
+        self, push: Array, current: Array, previous: Band, momentum: Scalar, bank: Bank, rule: Rule, penalty: Array
     ) -> Array:
-        low, geometry = self.empty(push.shape), (push.size, *self._plane_geometry(push.shape, bank))
-        numbers = *self._either(momentum), int(rule.kind), *map(float, (*rule.thresholds, rule.power))
-        self._sum_into("update_plane", penalty, push, low, current, previous, *geometry, *numbers)
+        low = self.empty(push.shape)
+        others = *self._plane_geometry(push.shape, bank), *self._either(momentum), *self._rule(rule)
+        self._sum_into("update_plane", penalty, push, low, current, *_placed(previous), *others)
         return low
 
-    def _merge_plane(self, low: Array, details: Array, bank: Bank) -> Array:
-        out = self.empty(low.shape)
-        self._over("merge_plane", low.size, low, details, out, low.size, *self._plane_geometry(low.shape, bank))
+    def _merge_plane(self, low: Band, details: Band, shape: Shape, bank: Bank) -> Array:
+        out = self.empty(shape)
+        self._over("merge_plane", out, out, *_placed(low, details), *self._plane_geometry(shape, bank))
         return out
+
+
+def _size(array: Array) -> int:
+    return prod(array.shape[1:])
+
+
+def _pitch(array: Array) -> int:
+    """From one plane to the next, which is nowhere if the array is shared."""
+    return _size(array) if len(array) > 1 else 0
+
+
+def _placed(*bands: Band) -> list[Any]:
+    return [part for band in bands for part in (band.array, _pitch(band.array), band.start)]
+
+
+def _aligned(array: Array) -> Array:
+    """cuFFT needs that, and a view of later planes may not be."""
+    return array.copy() if array.data.ptr % 16 else array
 
 
 def _blocks_for(count: int) -> int:
@@ -307,6 +350,6 @@ def _tile_values(bank: Bank, height: int, guided: bool) -> int:
 def _probe() -> None:
     """A device that answers proves neither NVRTC nor cuFFT, so use both."""
     backend = CupyBackend(np.float32)
-    ones = backend.asarray(np.ones((4, 4)))
-    if not np.allclose(backend.to_host(backend.filter(ones, backend.asarray(np.ones((4, 3))))), 1):
+    ones = backend.asarray(np.ones((1, 4, 4)))
+    if not np.allclose(backend.to_host(backend.filter(ones, backend.asarray(np.ones((1, 4, 3))))), 1):
         raise RuntimeError("a trial kernel gave a wrong result")

@@ -1,0 +1,290 @@
+"""The public way in: check a call, choose a backend, and restore an array whole, in tiles or lazily."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from .backends import backend_class, best_backend, library_of
+from .backends.exchange import as_array, empty_beside, hand_back, host_copy, is_lazy, needs_gradient, precision_of
+from .backends.terms import Array
+from .errors import PsfWarning, UsageError
+from .estimation.calibration import Calibration
+from .execution.driver import Image, local_driver
+from .execution.source import Index, Source
+from .execution.tiles import Budget
+from .execution.worker import Worker
+from .memory import parse_size
+from .methods import configure
+from .methods.base import Spec
+from .model.axes import Axes
+from .pipeline import TOO_WIDE
+from .settings import Settings
+
+_GENERAL_OPTIONS = (
+    "noise_std",
+    "gain",
+    "boundary",
+    "mask",
+    "channel_axis",
+    "backend",
+    "tile",
+    "max_memory",
+    "saturation",
+    "progress",
+)
+
+
+@dataclass(frozen=True)
+class Result:
+    """A restored image and how it was reached.
+
+    Attributes
+    ----------
+    image : array
+        Of the input's shape, units, array type and device.
+    noise_std : float or numpy.ndarray
+        The deviation of the noise that was assumed, in the image's units, with any allowance for error in the PSF.
+        Where it is estimated for several planes, an array over the batch axes and then the channels. None for a Dask
+        array, of which nothing is computed yet.
+    iterations : int
+        How many iterations ran; the most that any plane took.
+    objective : list of float
+        The objective after each iteration, summed over planes. Empty for a method that has none, and for tiles.
+    backend : str
+        The backend that ran.
+    seconds : float
+        The wall time of the run.
+    scene : str, list of str or None
+        The kind of scene that ``"auto"`` restored for; one for each plane if they differ.
+    camera : dict, list of dict or None
+        With a `gain`: the ``"gain"``, ``"offset"`` and ``"read_noise"`` that were stated or estimated, in the image's
+        units; one for each plane if they differ.
+    """
+
+    image: Any
+    noise_std: Any
+    iterations: int
+    objective: list[float]
+    backend: str
+    seconds: float
+    scene: Any = None
+    camera: Any = None
+
+
+class Deconvolver:
+    """A plan that restores many images with one PSF, keeping transfer functions and buffers between them.
+
+    It takes the options of `deconvolve`. Threads may share it, and it can be pickled for worker processes.
+
+    Examples
+    --------
+    >>> import numpy as np, gpudeconv as gd
+    >>> plan = gd.Deconvolver(gd.psf.gaussian(1.0), method="em", iterations=5, tol=0, backend="numpy")
+    >>> result = plan.run(np.random.default_rng(0).random((40, 50)))
+    >>> result.image.shape, result.iterations
+    ((40, 50), 5)
+    """
+
+    def __init__(
+        self,
+        psf: Any,
+        method: str = "auto",
+        *,
+        noise_std: float | str | None = None,
+        gain: float | str | None = None,
+        boundary: str = "open",
+        mask: Any = None,
+        channel_axis: int | None = None,
+        backend: str | None = None,
+        tile: int | None = None,
+        max_memory: int | str | None = None,
+        saturation: float | None = None,
+        progress: Callable[[float], None] | None = None,
+        **method_options: Any,
+    ) -> None:
+        several = channel_axis is not None and isinstance(psf, list | tuple) and len(psf) > 0
+        psfs = list(psf) if several and all(getattr(own, "ndim", 0) for own in psf) else [psf]
+        chosen = configure(method, method_options, _GENERAL_OPTIONS)
+        self._settings = Settings.checked(psfs, chosen, noise_std, boundary, saturation, gain, channel_axis)
+        if progress is not None and not callable(progress):
+            raise UsageError(f"progress must be a function of the share that is done, not {progress!r}")
+        if backend is not None:
+            backend_class(backend)
+        self._tile = None if tile is None else Spec(int, "", least=1).checked("tile", tile)
+        self._max_memory = None if max_memory is None else parse_size(max_memory)
+        self._mask, self._channel_axis, self._backend, self._progress = mask, channel_axis, backend, progress
+        self._known: Calibration | None = None
+        self._worker = Worker(self._settings, backend)
+
+    def run(self, image: Any, *, mask: Any = None) -> Result:
+        """Restore an image. `mask` marks its bad pixels, in place of the plan's own mask."""
+        started, image = perf_counter(), as_array(image, "image")
+        settings, source = self._source(image, mask)
+        stated = None if isinstance(settings.noise_std, str) else settings.noise_std
+        if is_lazy(image):
+            from .execution.lazy import restore_lazily
+
+            name, worker = self._backend or best_backend(), Worker(settings, self._backend)
+            budget = Budget.here(name, None, self._tile, self._max_memory)
+            lazy = restore_lazily(source, precision_of(image), worker, budget, self._known)
+            return Result(lazy, stated, 0, [], name, perf_counter() - started)
+        learned = [psf for psf in settings.psfs if needs_gradient(psf)]
+        like = learned[0] if learned and library_of(image) == "numpy" else image
+        restored, work = self._restored(settings, source, like)
+        if (figures := work.figures).psf_too_wide.any():
+            warnings.warn(TOO_WIDE, PsfWarning, stacklevel=2)
+        if np.ma.isMaskedArray(image) and like is image:
+            restored = np.ma.MaskedArray(restored, np.ma.getmask(image).copy())
+        noise = figures.noise_std.reshape(source.axes.per_plane)
+        return Result(
+            image=restored,
+            noise_std=float(noise.flat[0]) if noise.size == 1 or (stated is not None and np.ptp(noise) == 0) else noise,
+            iterations=int(figures.iterations.max()),
+            objective=_summed(figures.objective.tolist()) if work.tiles == 1 else [],
+            backend=str(figures.backend[0]),
+            seconds=perf_counter() - started,
+            scene=_one_or_each(figures.scene.tolist()),
+            camera=_one_or_each(figures.camera.tolist()),
+        )
+
+    def freeze(self, image: Any, *, mask: Any = None) -> "Deconvolver":
+        """A plan that treats every image as this one, with the noise and all else estimated from it alone.
+
+        Of a batch, the first item is used.
+        """
+        settings, source = self._source(image := as_array(image, "image"), mask)
+        frozen = copy.copy(self)
+        worker = replace(self._worker, settings=settings)
+        with local_driver(worker, self._tile, self._max_memory) as driver:
+            frozen._known = driver.calibrate(source, precision_of(image))
+        return frozen
+
+    def _source(self, image: Array, mask: Any) -> tuple[Settings, Source]:
+        settings, axes = self._settings.for_array(tuple(image.shape), self._channel_axis)
+        if self._known and len(self._known.noise_std) != axes.channels:
+            raise UsageError(
+                f"the plan was frozen on {len(self._known.noise_std)} channels, but the image has {axes.channels}"
+            )
+        return settings, Source(image, axes, _bad_pixels(image, self._mask if mask is None else mask, axes))
+
+    def _restored(self, settings: Settings, source: Source, like: Array) -> tuple[Array, Image]:
+        dtype, (name, device) = precision_of(source.values), self._placed(like)
+        gradients, on_device = any(map(needs_gradient, (like, *settings.psfs))), library_of(like) != "numpy"
+        if gradients and name != "torch":
+            raise UsageError(f"the {name} backend cannot pass gradients; use backend='torch', or detach the tensors")
+        restored, reported = None, 0.0
+
+        def write(index: Index, values: Array) -> None:
+            nonlocal restored  # made late, so that a single image's work is over by then
+            restored = empty_beside(like, source.axes.shape, dtype) if restored is None else restored
+            restored[index] = hand_back(values, like)
+
+        def report(share: float) -> None:
+            nonlocal reported
+            if self._progress is not None:
+                self._progress(reported := max(reported, share))
+
+        worker = replace(self._worker, settings=settings, backend=name, device=device)
+        options = {"known": self._known, "on_device": on_device, "gradients": gradients}
+        with local_driver(worker, self._tile, self._max_memory, **options) as driver:
+            driver.restore([work := Image(source, dtype, lambda: write)], report)
+        if on_device:
+            backend_class(name)(dtype, device).synchronise()
+        return restored, work
+
+    def _placed(self, like: Array) -> tuple[str, Any]:
+        """The backend's name and its device."""
+        library = library_of(like)
+        name = self._backend or (best_backend() if library == "numpy" else library)
+        if library == "torch" and name == "cupy" and like.is_cuda:
+            return name, like.device.index
+        return name, like.device if library == name != "numpy" else None
+
+
+def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> Any:
+    """Remove a known blur from an image.
+
+    Parameters
+    ----------
+    image : array
+        A NumPy array, masked array, PyTorch tensor, CuPy or Dask array of real numbers. Its last axes, as many as the
+        PSF has, are restored; the ones before them are a batch. It is never written to.
+    psf : array
+        The blur, with 1 to 3 axes and its origin at index ``n // 2`` of each. It is applied as a convolution, and is
+        normalised to sum to 1. With `channel_axis`, a list of arrays gives each channel its own.
+    method : str
+        ``"auto"``, or one of those in docs/methods.md.
+    noise_std : float or str, optional
+        The deviation of the noise in the image's units. By default it is estimated for each plane, with an allowance
+        for error in the PSF; ``"mad"`` asks for the median estimate of the papers instead.
+    boundary : {"open", "periodic", "reflect"}
+        What lies past the frame. With ``"open"`` the scene goes on, unseen.
+    mask : array of bool, optional
+        True where a pixel is bad. Values that are not finite are bad too, and come back as NaN.
+    saturation : float, optional
+        Pixels at or above this level count as unseen, but at least that bright. By default it is the image's maximum
+        if values pile up there; ``numpy.inf`` turns this off.
+    channel_axis : int, optional
+        The axis of colours or bands.
+    backend : {"numpy", "numba", "torch", "cupy"}, optional
+        By default the image's own library, or for NumPy arrays the fastest backend that works here.
+    progress : callable, optional
+        Called after each iteration with the share of the work that is done, which ends at 1.
+    tile : int, optional
+        The side of a tile. By default the image is tiled only if `max_memory` calls for it.
+    max_memory : int or str, optional
+        For the work, beside the input and the result: bytes, or text like ``"2GiB"``. By default 60% of what is free.
+    gain : float or "auto", optional
+        For photon noise, whose variance is ``noise_std**2 + gain * signal``. Only the default method takes it.
+    **options
+        The method's own, such as `iterations`, `tol`, `strength`, `wavelet`, `levels` and `prior`.
+
+    Returns
+    -------
+    array
+        Of the image's shape, position, units, array type and device; float64 for float64 input, else float32. It is
+        never rescaled, and is clipped only from below, under `gain` or `nonnegative`.
+
+    Examples
+    --------
+    >>> import numpy as np, pywt, gpudeconv as gd
+    >>> from scipy.ndimage import convolve
+    >>> scene, psf = pywt.data.aero()[:128, :128].astype(float), gd.psf.gaussian(1.5)
+    >>> blurred = convolve(scene, psf) + np.random.default_rng(0).normal(size=scene.shape)
+    >>> restored = gd.deconvolve(blurred, psf)
+    >>> bool(np.std(restored - scene) < 0.8 * np.std(blurred - scene))
+    True
+    """
+    return Deconvolver(psf, method, **options).run(image).image
+
+
+def _bad_pixels(image: Array, mask: Any, axes: Axes) -> Array | None:
+    """The mask and the image's own, over the whole image. One plane's mask serves every plane."""
+    own = np.ma.getmaskarray(image) if np.ma.isMaskedArray(image) else None
+    if mask is None:
+        return own
+    mask = as_array(mask, "mask")
+    mask = (mask if is_lazy(image) and is_lazy(mask) else host_copy(mask)) != 0
+    if axes.channel_axis is not None and mask.ndim < len(axes.shape):
+        behind = len(axes.shape) - 1 - axes.channel_axis
+        mask = np.expand_dims(mask, max(mask.ndim - behind, 0))
+    try:
+        spread = np.broadcast_to(mask, axes.shape)
+    except ValueError:
+        raise UsageError(f"a mask of shape {mask.shape} does not fit an image of shape {axes.shape}") from None
+    return spread if own is None else spread | own
+
+
+def _one_or_each(findings: list[Any]) -> Any:
+    return next(iter(findings), None) if all(own == findings[0] for own in findings) else findings
+
+
+def _summed(objectives: list[list[float] | None]) -> list[float]:
+    """A plane that stopped early keeps its last value."""
+    kept = list(filter(None, objectives))
+    return [sum(values[min(k, len(values) - 1)] for values in kept) for k in range(max(map(len, kept), default=0))]

@@ -1,0 +1,58 @@
+"""Take planes out of batched values, and put them together again.
+
+A batched value is an array with a leading axis of planes, on the host or the device, or a tuple of such values.
+Anything else in it is shared by all the planes, and so is an array with a single one.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .protocol import Backend
+
+T = TypeVar("T")
+
+
+def _rebuilt(like: Any, parts: Iterable[Any]) -> Any:
+    return like._make(parts) if hasattr(like, "_make") else tuple(parts)
+
+
+def select(backend: Backend, value: Any, planes: Sequence[int]) -> Any:
+    """The given planes of a batched value. Neighbours are views."""
+    if isinstance(value, tuple):
+        return _rebuilt(value, (select(backend, part, planes) for part in value))
+    if not getattr(value, "ndim", 0) or len(value) == 1:
+        return value
+    if list(planes) == list(range(planes[0], planes[-1] + 1)):
+        return value[planes[0] : planes[-1] + 1]
+    return (np.take if isinstance(value, np.ndarray) else backend.take)(value, np.array(planes), 0)
+
+
+def join(backend: Backend, values: Sequence[Any]) -> Any:
+    """The planes of several batched values of one form, in turn."""
+    first = values[0]
+    if len(values) > 1 and isinstance(first, tuple):
+        return _rebuilt(first, (join(backend, parts) for parts in zip(*values)))
+    if len(values) == 1 or not getattr(first, "ndim", 0):
+        return first
+    return (np if isinstance(first, np.ndarray) else backend.xp).concatenate(list(values))
+
+
+def by_class(backend: Backend, classes: Iterable[Hashable], work: Callable[..., T], *values: Any) -> T:
+    """``work(kind, *values)`` on the planes of each kind together, with the results back in the planes' order.
+
+    This is how planes that need different steps share a batch. If all are alike, nothing is copied.
+    """
+    members: dict[Hashable, list[int]] = {}
+    for plane, kind in enumerate(classes):
+        members.setdefault(kind, []).append(plane)
+    if len(members) == 1:
+        return work(*members, *values)
+    joined = join(backend, [work(kind, *select(backend, values, planes)) for kind, planes in members.items()])
+    return select(backend, joined, np.argsort(np.concatenate(list(members.values()))).tolist())
+
+
+def objects(values: Iterable[Any]) -> np.ndarray:
+    """Any one thing for each plane, as a batched value."""
+    return np.fromiter(values, object)

@@ -1,0 +1,176 @@
+"""Every backend operation on seeded input, to compare a backend with the plain reference.
+
+`gpudeconv doctor` and the test suite both run these, so the same checks reach a real GPU.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+import pywt
+
+from .block_dct import BLOCK_SIDE, dct_matrix
+from .numpy_backend import NumpyBackend
+from .protocol import Backend
+from .terms import (
+    BLEND_UNITS,
+    MOST_FIELDS,
+    Array,
+    Bank,
+    BlendRule,
+    BlockRule,
+    DataTerm,
+    Descent,
+    Frame,
+    Rule,
+    Shape,
+    Shrinkage,
+)
+
+Draw = Callable[..., Array]
+Check = Callable[[Backend, Shape, Draw], Iterator[Array]]
+CHECKS: dict[str, Check] = {}
+TOLERANCE = {np.dtype(np.float32): 2e-5, np.dtype(np.float64): 1e-11}
+_POWERS = {Shrinkage.CONVEX_POWER: 1.4, Shrinkage.CONCAVE_POWER: 0.7}
+_PENALISED = (Shrinkage.SOFT, Shrinkage.GARROTE, Shrinkage.LINEAR, *_POWERS)
+
+
+def _check(function: Check) -> Check:
+    CHECKS[function.__name__] = function
+    return function
+
+
+def largest_error(backend: Backend, check: str, shape: Shape, seed: int = 0, planes: int = 2) -> float:
+    """The worst relative norm of the difference from the reference, over all that a check computes."""
+    ours, plain = (
+        _outputs(which, CHECKS[check], shape, seed, planes) for which in (backend, NumpyBackend(backend.dtype))
+    )
+    errors = [0.0]
+    for got, wanted in zip(ours, plain, strict=True):
+        alike = got.shape == wanted.shape and got.dtype == wanted.dtype and np.isfinite(got).all()
+        errors.append(float(np.linalg.norm(got - wanted) / (np.linalg.norm(wanted) + 1e-3)) if alike else np.inf)
+    return max(errors)
+
+
+def _outputs(backend: Backend, check: Check, shape: Shape, seed: int, planes: int) -> list[np.ndarray]:
+    random = np.random.default_rng(seed)
+
+    def draw(*sizes: int, each: Shape = shape) -> Array:
+        """An array of the given sizes, or else a batch of planes."""
+        return backend.asarray(random.normal(size=sizes or (planes, *each)))
+
+    with backend.active():
+        return [np.array(backend.to_host(output)) for output in check(backend, shape, draw)]
+
+
+def _rule(draw: Draw, bands: int, kind: Shrinkage) -> Rule:
+    return Rule(kind, 0.05 + 0.2 * abs(draw(bands, len(draw(each=())))), _POWERS.get(kind, 1.0))
+
+
+def _frames(shape: Shape) -> Iterator[Frame]:
+    def taps(wavelet: str, norm: float) -> list[tuple[float, ...]]:
+        return [tuple(norm * tap for tap in own) for own in pywt.Wavelet(wavelet).filter_bank[2:]]
+
+    for wavelet, levels in (("haar", 4 if len(shape) == 2 else 2), ("db2", 2 if len(shape) < 3 else 1), ("sym4", 1)):
+        low, high = taps(wavelet, 0.5**0.5)
+        yield Frame(shape, tuple(Bank(low, high, dilation=2**level) for level in range(levels)))
+    if levels := min(2, *((n & -n).bit_length() - 1 for n in shape)):
+        low, high = taps("db3", 1.0)
+        yield Frame(shape, (Bank(low, high, stride=2, offset=-2),) * levels)
+
+
+@_check
+def arithmetic(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    x, y = draw(), draw()
+    energy = backend.dot(x, x)
+    yield from (energy, backend.combine(0.5, x, -2.0, y), backend.combine(energy, x, -energy, y, draw(each=()), draw()))
+    yield from (backend.multiply(x, y), backend.multiply(x, y[:1]), backend.dot(abs(x), abs(y[:1])))
+    yield from (backend.rescale(x, 3.0, 0.25), backend.rescale(x, energy, 1 / energy))
+    yield backend.row_products(x, draw(3, shape[-1]))
+    yield from backend.moments(x * 1e12 + 3e12)
+    kept, state = energy, backend.zeros((4, len(x)))
+    for _ in range(6):
+        kept, state = backend.guard_momentum(draw(each=()), kept, state)
+        yield from (kept, state)
+    for diagonal, preconditioner in ((None, abs(y[:1])), (abs(draw()), abs(y))):
+        yield from backend.conjugate_step(Descent(draw(), draw(), x + 0, energy), 2 * x, diagonal, preconditioner)
+
+
+@_check
+def fourier_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    x, data = draw(), DataTerm(backend.rfft(draw()[:1]) * float(np.prod(shape) ** -0.5), backend.rfft(draw()))
+    shared, own = backend.power(data.transfer), backend.power(data.observed) / float(np.prod(shape))
+    yield from (data.observed, backend.irfft(data.observed, shape), data.observed, shared)
+    yield from (backend.filter(x, response) for response in (shared, own, data.transfer, data.observed))
+    for count in (1, -(-2 * shape[0] // 3)):
+        front = backend.zeros(x.shape)
+        front[:, :count] = backend.filter(x, data.transfer, wanted=count)[:, :count]
+        yield backend.filter(front, data.transfer, adjoint=True, given=count)
+    yield from backend.data_step(x, data, 0.7, measure=True)
+    yield backend.data_step(x, data, abs(draw(each=())), keep=0.0, prior=shared, ridge=0.4 + abs(draw(each=())))[0]
+    yield from backend.invert(data, own + 0.1, shape, True)
+
+
+@_check
+def filter_banks(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    odd = Bank((0.2, -0.5, 0.9), (0.4, 0.1, -0.7), dilation=3, offset=-2)
+    halving = Bank((0.2, -0.5, 0.9, 0.3), (0.4, 0.1, -0.7, 0.6), stride=2, offset=1)
+    for axis, n in enumerate(shape, 1):
+        for bank in (odd, halving)[: 2 - n % 2]:
+            low, high = backend.split(draw(), axis, bank)
+            yield from (low, high, backend.merge(high, low, axis, bank))
+    for frame in _frames(shape):
+        yield from (backend.analyse(draw(), frame), backend.synthesise(draw(each=(frame.size,)), frame))
+
+
+@_check
+def shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    for kind in Shrinkage:
+        yield backend.shrink(draw(), kind, 0.3 + abs(draw(each=())), _POWERS.get(kind, 1.0), draw())
+    for frame in _frames(shape):
+        bands = len(frame.band_slices) - 1
+        yield backend.shrink_wavelets(draw(), frame, _rule(draw, bands, Shrinkage.GARROTE))
+        yield backend.shrink_wavelets(draw(), frame, _rule(draw, bands, Shrinkage.WIENER), draw())
+
+
+@_check
+def coefficient_updates(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    haar, *others = _frames(shape)
+    for frame, kind in [*((haar, kind) for kind in _PENALISED), *((frame, Shrinkage.GARROTE) for frame in others)]:
+        current, previous = (draw(each=(frame.size,)) for _ in range(2))
+        rule = _rule(draw, len(frame.band_slices) - 1, kind)
+        yield from backend.update_coefficients(current, previous, draw(each=()), draw(), frame, rule)
+    yield from backend.update_coefficients(current, current, 0.0, draw(), frame, rule._replace(kind=Shrinkage.SOFT))
+
+
+@_check
+def complex_shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    quad, guide, cut = [draw() for _ in range(4)], [draw() for _ in range(4)], backend.asarray([[1], [1], [0], [0]])
+    yield from backend.shrink_complex(quad, guide, _rule(draw, 4, Shrinkage.WIENER))
+    for rule in (_rule(draw, 4, kind) for kind in (Shrinkage.GARROTE, Shrinkage.CONCAVE_POWER)):
+        yield from backend.shrink_complex(quad, None, rule._replace(thresholds=rule.thresholds * cut))
+
+
+@_check
+def photon_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    for weights in (abs(draw()), abs(draw()[:1])):
+        yield backend.poisson_excess(abs(draw()), 0.5 + abs(draw(each=())), abs(draw()), weights)
+        yield from backend.multiplicative_step(abs(draw()), draw(), weights, abs(draw()) + 0.1, 0.6)
+    yield backend.smooth_root(abs(draw()), 0.1 * abs(draw(each=())), 0.2 + abs(draw(each=())))
+
+
+@_check
+def blends(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    for fields, candidates in ((MOST_FIELDS, 8), (5, 3)):
+        sizes = pairwise((fields, BLEND_UNITS, BLEND_UNITS, candidates))
+        rule = BlendRule(*(0.3 * draw(*size) for pair in sizes for size in (pair, pair[1:])))
+        yield backend.blend([draw() for _ in range(fields)], rule._replace(first_bias=draw(each=(BLEND_UNITS,))))
+
+
+@_check
+def block_shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    side, hidden = BLOCK_SIDE[len(shape)], 64 if len(shape) == 2 else 24
+    count, whole = side ** len(shape), tuple(-(-n // side) * side for n in shape)
+    layers = 0.2 * draw(count, hidden), draw(each=(hidden,)), 0.2 * draw(hidden, count), draw(count), draw(count)
+    rule = BlockRule(backend.asarray(dct_matrix(side)), abs(draw(each=(count,))), *layers, abs(draw(side)) + 0.1)
+    yield backend.shrink_blocks(3 * draw(each=whole), rule, {1: (6,), 2: (1, 3), 3: (0, 1, 1)}[len(shape)])

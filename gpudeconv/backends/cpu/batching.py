@@ -1,0 +1,68 @@
+"""Give a kernel that is written for one plane its batch axis.
+
+The kernel ends with the arguments `start` and `stop`, a range of its tasks. Of each argument with two axes it sees
+its plane's row, or the only row if that is shared. So no plane's result can depend on another's.
+"""
+
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import numba
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from .simd import OPTIONS, routine
+
+_body: Any = None  # each kernel's copy of `_over_planes` has its own
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile ``run(arguments, tasks, start, stop)``, which counts through the `tasks` of one plane after another.
+
+    It is free of the GIL and of allocation, and cached on disk if possible. Numba caches no closure over a compiled
+    function, so this is a copy of one loop under the kernel's own name and place.
+    """
+    own = function.__code__
+    code = _over_planes.__code__.replace(
+        co_name=own.co_name, co_qualname=own.co_name, co_filename=own.co_filename, co_firstlineno=own.co_firstlineno
+    )
+    run = FunctionType(code, {"__name__": function.__module__, "_body": routine(function), "_of_plane": _of_plane})
+    run.__qualname__ += "_over_planes"
+    try:
+        return numba.njit(cache=True, **OPTIONS)(run)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**OPTIONS)(run)
+
+
+def _over_planes(arguments: Any, tasks: int, start: int, stop: int) -> None:
+    for plane in range(start // tasks, -(-stop // tasks)):
+        _body(*_of_plane(arguments, plane), max(start - plane * tasks, 0), min(stop - plane * tasks, tasks))
+
+
+def _plane_type(kind: Any) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        return types.Tuple([_plane_type(part) for part in kind])
+    return kind.copy(ndim=1) if isinstance(kind, types.Array) else kind
+
+
+@intrinsic
+def _of_plane(typing: Any, arguments: Any, plane: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def of_plane(kind: Any, value: Any) -> Any:
+            if isinstance(kind, types.BaseTuple):
+                parts = map(of_plane, kind, cgutils.unpack_tuple(builder, value))
+                return context.make_tuple(builder, _plane_type(kind), list(parts))
+            if _plane_type(kind) == kind:
+                return value
+            whole = context.make_array(kind)(context, builder, value)
+            row = context.make_array(_plane_type(kind))(context, builder)
+            rows, size = cgutils.unpack_tuple(builder, whole.shape)
+            index = builder.select(builder.icmp_signed("==", rows, rows.type(1)), rows.type(0), values[1])
+            data, width = builder.gep(whole.data, [builder.mul(index, size)]), whole.itemsize
+            context.populate_array(row, data=data, shape=[size], strides=[width], itemsize=width, meminfo=None)
+            return row._getvalue()
+
+        return of_plane(arguments, values[0])
+
+    return _plane_type(arguments)(arguments, types.intp), emit

@@ -1,0 +1,77 @@
+"""Time whole restorations on one backend, with warm-up and transfers apart."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
+from statistics import median
+from time import perf_counter
+
+import numpy as np
+import pywt
+
+from ..api import Deconvolver
+from ..backends.protocol import Backend
+from ..backends.terms import Shape
+from ..psf import gaussian
+
+BLUR, NOISE = 1.6, 2.0  # deviations, in pixels and in levels of 255
+_PSF_SIDE = 13
+_LEAST_SECONDS = 0.2  # a quick call is repeated for this long, whatever the rounds
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds, but for the throughput and the memory."""
+
+    megapixels_per_second: float
+    seconds: float  # a warm plan's whole run, from an image on the device to a result on the device
+    first_call_seconds: float  # with any compiling, planning and allocating
+    upload_seconds: float
+    download_seconds: float
+    fft_pair_seconds: float  # the backend's own forward and inverse transform, with a filter between them
+    iterations: int
+    peak_bytes: int  # of a new plan's run, beside the input
+
+
+def aerial_case(shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An observed image, its PSF and its truth, in float32: PyWavelets' aerial photograph, mirrored to any size.
+
+    The planes of a stack are that scene drifting sideways.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    half, photograph = _PSF_SIDE // 2, pywt.data.aero().astype(np.float32)
+    *planes, rows, columns = np.ix_(*(np.arange(n + 2 * half) for n in shape))
+    rows, columns = (np.minimum(places % 1024, -(places + 1) % 1024) for places in (rows, columns + sum(planes)))
+    scene, frame = photograph[rows, columns], (slice(half, -half),) * len(shape)
+    observed = np.random.default_rng(0).standard_normal(shape, np.float32) * np.float32(NOISE)
+    observed += gaussian_filter(scene, BLUR, radius=half)[frame]
+    return observed, gaussian(BLUR, _PSF_SIDE, ndim=len(shape)).astype(np.float32), scene[frame]
+
+
+def measure(backend: Backend, method: str, image: np.ndarray, psf: np.ndarray, rounds: int) -> Timing:
+    def once(work: Callable[[], object]) -> float:
+        backend.synchronise()
+        started = perf_counter()
+        work()
+        backend.synchronise()
+        return perf_counter() - started
+
+    def typical(work: Callable[[], object]) -> float:
+        times, until = [once(work) for _ in range(rounds)], perf_counter() + _LEAST_SECONDS
+        while perf_counter() + sum(times[:rounds]) < until and len(times) < 20 * rounds:
+            times.append(once(work))
+        return median(times)
+
+    with backend.active():
+        on_device, plan = backend.asarray(image), Deconvolver(psf, method, backend=backend.name)
+        iterations: list[int] = []
+        first = once(lambda: iterations.append(plan.run(on_device).iterations))
+        seconds = typical(lambda: plan.run(on_device))
+        plan = Deconvolver(psf, method, backend=backend.name)
+        peak = backend.peak_memory(lambda: plan.run(on_device))
+        response = backend.zeros((1, *image.shape[:-1], image.shape[-1] // 2 + 1)) + 1
+        backend.download(backend.filter(on_device[None], response))
+        transfers = typical(lambda: backend.asarray(image)), typical(lambda: backend.download(on_device))
+        pair = typical(lambda: backend.filter(on_device[None], response))
+    return Timing(prod(image.shape) / seconds / 1e6, seconds, first, *transfers, pair, iterations[0], peak)

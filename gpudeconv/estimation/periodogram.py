@@ -1,0 +1,122 @@
+"""The power spectrum of a sample, in bins of like frequency, direction and transfer."""
+
+from functools import reduce
+from math import log
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.terms import Array, Shape, flat
+from ..model.blur import frequencies, wrapped_pieces
+from .sample import Bins, over_blocks
+
+PIVOT = 0.2
+"""The frequency, in cycles a pixel, about which log S is expanded and at which PSF error counts as noise."""
+
+LOWEST = 0.03
+FLAT_BLOCK = {1: 32, 2: 8, 3: 4}
+_RINGS, _TRANSFER_BINS, SECTORS = 10, 32, 8
+_MODEL_ERROR = 0.05  # no bin counts as known better than this share of its power
+_LAG = 2
+
+
+class Periodogram(NamedTuple):
+    """Each plane's mean power in each bin and its number of independent values; and what describes the bins."""
+
+    power: np.ndarray
+    independent: np.ndarray
+    transfer: np.ndarray  # |H|²
+    log_frequency: np.ndarray
+    sector: np.ndarray
+
+
+class Analyser:
+    """What a periodogram needs that depends only on the PSF and the shape of a patch."""
+
+    def __init__(self, backend: Backend, psf: np.ndarray, shape: Shape) -> None:
+        self._backend, self._shape, tapers = backend, shape, list(map(_taper, shape))
+        window, side = reduce(np.multiply, np.ix_(*tapers)), FLAT_BLOCK[len(shape)]
+        radius, transfer = np.sqrt(sum(f**2 for f in frequencies(shape))), _windowed_power(psf, tapers)
+        u = np.log(np.maximum(radius, 1e-9) / PIVOT)
+        rings = ((u - log(LOWEST / PIVOT)) / log(0.9 / LOWEST) * _RINGS).astype(np.intp)
+        bins = rings * _TRANSFER_BINS + np.clip(0.5 - 1.5 * np.log(transfer), 0, _TRANSFER_BINS - 1).astype(np.intp)
+        kept = np.flatnonzero(radius > min(max(LOWEST, 2 / max(shape)), 0.2))
+        self._bins = Bins(backend, kept, (bins * SECTORS + _sectors(shape)).ravel()[kept])
+        self._described = *map(self._bins.means_of_host, (transfer, u)), self._bins.labels % SECTORS
+        self._area, self._energy = float(window.sum()), float(np.sum(window**2))
+        by_block = reduce(np.multiply, np.ix_(*(np.add.reduceat(t**2, np.arange(0, t.size, side)) for t in tapers)))
+        self._window, self._exposures = backend.asarray(window[None]), backend.asarray(by_block[None])
+        inner = window[..., _LAG // 2 : -_LAG // 2] ** 2
+        self._step_weights = backend.asarray(inner[None] / inner.sum()) if shape[-1] >= 4 * _LAG else None
+
+    def _by_patch(self, patches: Array) -> Array:
+        return patches.reshape(-1, *patches.shape[2:])
+
+    def _mean_dot(self, patches: Array, shared: Array) -> Array:
+        return self._backend.dot(self._by_patch(patches), shared).reshape(len(patches), -1).mean(1)
+
+    def power(self, patches: Array) -> Array:
+        """The patches' mean windowed power, reduced as far as the device does."""
+        backend, each = self._backend, self._by_patch(patches)
+        centred = backend.rescale(each, backend.dot(each, self._window) / -self._area, 1.0)
+        power = backend.power(backend.rfft(backend.multiply(centred, self._window)))
+        return self._bins.reduce(power if len(each) == len(patches) else power.reshape(*patches.shape[:2], -1).mean(1))
+
+    def varied(self, patches: Array) -> Array:
+        """1 for each small block that holds more than one value."""
+        backend, side = self._backend, FLAT_BLOCK[len(self._shape)]
+        for axis, n in enumerate(self._shape, 2):
+            patches = backend.take(patches, np.minimum(np.arange(0, -(-n // side) * side, 2), n - 1), axis)
+        high, low = (over_blocks(extreme, patches, side // 2) for extreme in (backend.xp.amax, backend.xp.amin))
+        return backend.asarray(high > low)
+
+    def exposure(self, varied: Array, weights: Array | None) -> Array:
+        """The share of the window that holds noise. Unseen and perfectly flat parts hold none."""
+        exposure = self._mean_dot(varied, self._exposures)
+        if weights is not None:
+            for axis, n in enumerate(self._shape, 2):
+                varied = self._backend.take(varied, np.arange(n) // FLAT_BLOCK[len(self._shape)], axis)
+            exposure = exposure - self._mean_dot(varied * (1 - weights), self._window**2)
+        return exposure / self._energy
+
+    def step_energies(self, patches: Array, lines: Array) -> Array:
+        """The mean square of differences along the last axis in the lines, and in the patches under their window."""
+        if self._step_weights is None:
+            return self._backend.zeros((len(patches), 2))
+        lines, patches = ((x[..., _LAG:] - x[..., :-_LAG]) ** 2 for x in (lines, patches))
+        return self._backend.xp.stack([flat(lines).mean(1), self._mean_dot(patches, self._step_weights)], 1)
+
+    def periodogram(self, power: np.ndarray, exposure: np.ndarray, patches: int) -> Periodogram:
+        """From what was read of `power` and `exposure`."""
+        exposure = np.maximum(exposure, 1e-3 / patches)[:, None]
+        independent = self._bins.counts * exposure * patches / 2 ** len(self._shape)
+        count = independent / (1 + _MODEL_ERROR**2 * independent)
+        return Periodogram(self._bins.means(power) / (exposure * self._energy), count, *self._described)
+
+
+def _taper(n: int) -> np.ndarray:
+    """Hann's window; a steeper one for short sides, where leakage would pass for noise."""
+    return np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (2 if n > 64 else 3) if n >= 4 else np.ones(n)
+
+
+def _sectors(shape: Shape) -> np.ndarray:
+    """Each frequency's sector: by direction in 2-D, and by elevation in 3-D, where the axial sampling differs."""
+    first, *others = frequencies(shape)
+    across = np.sqrt(sum(f**2 for f in others))
+    angle = 2 * np.arctan2(abs(first), across) * 0.93 if len(shape) == 3 else np.arctan2(first, across)
+    return np.round(angle / np.pi * SECTORS).astype(np.intp) % SECTORS
+
+
+def _windowed_power(psf: np.ndarray, tapers: list[np.ndarray]) -> np.ndarray:
+    """|H|² as the window smears it: the transform of the product of the two autocorrelations."""
+    axes, lags = tuple(range(psf.ndim)), [2 * n for n in psf.shape]
+    correlation = np.fft.fftshift(np.fft.irfftn(abs(np.fft.rfftn(psf, lags, axes)) ** 2, lags, axes))
+    for axis, (taper, n) in enumerate(zip(tapers, psf.shape)):
+        overlap = np.append(np.correlate(taper, taper, "full")[taper.size - 1 :], np.zeros(n + 1)) / (taper @ taper)
+        correlation *= overlap[abs(np.arange(-n, n))].reshape(-1, *[1] * (psf.ndim - 1 - axis))
+    shape: Shape = tuple(taper.size for taper in tapers)
+    folded = np.zeros(shape)
+    for source, target in wrapped_pieces(correlation.shape, shape):
+        folded[target] += correlation[source]
+    return np.maximum(np.fft.rfftn(folded).real, 1e-14)

@@ -1,0 +1,140 @@
+"""The bounded part of an image that it is judged by, and ways to reduce that part on the device."""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.terms import Array, Shape, along
+from ..model.observation import Observation
+
+_PATCH_SIDE = {1: 1024, 2: 192, 3: 48}
+_PATCHES_ALONG = {1: 64, 2: 4, 3: 2}
+_LINES_ALONG = {2: 96, 3: 16}
+_MOST_LINE_PIXELS = 1 << 21
+
+
+class Sample(NamedTuple):
+    """Parts of each plane in its own units. The patches have an axis of their own after the batch axis."""
+
+    shape: Shape  # of a whole plane
+    patches: Array
+    weights: Array | None  # the patches'
+    lines: Array
+    mean: Array
+    deviation: np.ndarray
+    partial: bool  # whether the rest of the image was not seen
+
+    @classmethod
+    def of(cls, backend: Backend, whole: Observation) -> "Sample":
+        shape = tuple(whole.values.shape[1:])
+        values, weights = (_gathered(backend, own, patch_places(shape)) for own in whole[:2])
+        lines = whole._replace(values=lines_of(backend, whole.values))
+        return cls.of_parts(backend, shape, whole._replace(values=values, weights=weights), lines)._replace(
+            partial=False
+        )
+
+    @classmethod
+    def of_parts(cls, backend: Backend, shape: Shape, mosaic: Observation, lines: Observation) -> "Sample":
+        """From what lies at an image's `patch_places` and `line_places`."""
+        sides = [min(n, _PATCH_SIDE[len(shape)]) for n in shape]
+        values, weights = (own if own is None else blocks_of(backend, own[:, None], sides) for own in mosaic[:2])
+        return cls(shape, values, weights, lines.values, lines.mean, lines.summary.deviation, partial=True)
+
+
+def patch_places(shape: Shape) -> list[np.ndarray]:
+    """For each axis, the indices of evenly spread patches, one after another."""
+    places = []
+    for n in shape:
+        side = min(n, _PATCH_SIDE[len(shape)])
+        count = min(-(-2 * (n - side) // side) + 1, _PATCHES_ALONG[len(shape)])
+        places.append(np.add.outer(np.linspace(0, n - side, count).round().astype(np.intp), np.arange(side)).ravel())
+    return places
+
+
+def line_places(shape: Shape) -> list[np.ndarray]:
+    """For each axis, the indices of evenly spread lines along the last one; or of pieces of them, if they are long."""
+    counts = [min(n, _LINES_ALONG[len(shape)]) for n in shape[:-1]]
+    lines = [((np.arange(count) + 0.5) * n / count).astype(np.intp) for n, count in zip(shape, counts)]
+    if shape[-1] * prod(counts) <= _MOST_LINE_PIXELS:
+        return [*lines, np.arange(shape[-1])]
+    piece = _MOST_LINE_PIXELS // prod(counts) // 16
+    return [*lines, np.add.outer(np.linspace(0, shape[-1] - piece, 16).astype(np.intp), np.arange(piece)).ravel()]
+
+
+def lines_of(backend: Backend, planes: Array) -> Array:
+    return _gathered(backend, planes, line_places(tuple(planes.shape[1:])))
+
+
+def _gathered(backend: Backend, planes: Array | None, places: list[np.ndarray]) -> Array:
+    for axis, indices in enumerate(places, 1):
+        if planes is not None and not np.array_equal(indices, np.arange(planes.shape[axis])):
+            planes = backend.take(planes, indices, axis)
+    return planes
+
+
+def blocks_of(backend: Backend, patches: Array, sides: list[int]) -> Array:
+    """The whole blocks in each plane's patches, as smaller patches."""
+    sides, rank = [min(pair) for pair in zip(sides, patches.shape[2:])], len(sides)
+    for axis, side in reversed(list(enumerate(sides, 2))):
+        patches = _split(patches, axis, side)
+    patches = backend.xp.moveaxis(patches, tuple(range(3, 2 * rank + 2, 2)), tuple(range(-rank, 0)))
+    return patches.reshape(len(patches), -1, *sides)
+
+
+def over_blocks(reduction: Callable[[Array, int], Array], patches: Array, side: int) -> Array:
+    """Reduce each whole block of the patches to one value, an axis at a time."""
+    for axis in range(2, patches.ndim):
+        patches = reduction(_split(patches, axis, min(side, patches.shape[axis])), axis + 1)
+    return patches
+
+
+def _split(x: Array, axis: int, side: int) -> Array:
+    count = x.shape[axis] // side
+    return x[along(axis, slice(count * side))].reshape(*x.shape[:axis], count, side, *x.shape[axis + 1 :])
+
+
+def finest_detail(patches: Array, stride: int = 1) -> tuple[Array, float]:
+    """The finest diagonal Haar band, and the factor by which it multiplies white noise."""
+    axes = [axis for axis in range(2, patches.ndim) if patches.shape[axis] > 1]
+    for axis in axes:
+        patches = patches[along(axis, slice(1, None, stride))] - patches[along(axis, slice(0, -1, stride))]
+    return patches, 2 ** (len(axes) / 2)
+
+
+def median_of_sorted(values: Array) -> Array:
+    return (values[..., (values.shape[-1] - 1) // 2] + values[..., values.shape[-1] // 2]) / 2
+
+
+def median_deviation(backend: Backend, patches: Array, stride: int = 1) -> Array:
+    """Donoho's estimate of the noise. It is 0 where most of the image is flat or quantised."""
+    detail, factor = finest_detail(patches, stride)
+    return median_of_sorted(backend.sort(abs(detail).reshape(len(detail), -1))) / (0.6745 * factor)
+
+
+class Bins:
+    """Means over groups of a plane's values. The device sums equal runs of each group, and the host adds those up."""
+
+    def __init__(self, backend: Backend, places: np.ndarray, labels: np.ndarray) -> None:
+        """`places` are the values that count, in a flattened plane, and `labels` has the group of each."""
+        order = np.argsort(labels, kind="stable")
+        self.labels, self._firsts, self.counts = np.unique(labels[order], return_index=True, return_counts=True)
+        self._backend, self._places, run = backend, places[order], max(len(places) // (2 * len(self.counts) + 1), 1)
+        runs = -(-self.counts // run)
+        self._starts = np.cumsum(runs) - runs
+        slots = np.arange(len(places)) + np.repeat(run * self._starts - self._firsts, self.counts)
+        table, used = np.zeros((2, max(runs.sum(), 1) * run), np.intp)
+        table[slots], used[slots] = self._places, 1
+        self._table, self._used = table.reshape(-1, run).T.ravel(), backend.asarray(used.reshape(-1, run).T[None])
+
+    def reduce(self, planes: Array) -> Array:
+        taken = self._backend.take(planes.reshape(len(planes), -1), self._table, 1)
+        return self._backend.multiply(taken.reshape(len(planes), *self._used.shape[1:]), self._used).sum(1)
+
+    def means(self, reduced: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(reduced, self._starts, 1) / self.counts
+
+    def means_of_host(self, plane: Any) -> np.ndarray:
+        return np.add.reduceat(np.ravel(plane)[self._places], self._firsts) / self.counts

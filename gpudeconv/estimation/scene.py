@@ -1,0 +1,77 @@
+"""What kind of scene a sample shows: whether its light comes in points, and whether its channels are a photograph's."""
+
+from math import prod
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.terms import Array, flat
+from ..model.colour import by_item
+from ..model.observation import Observation
+from .sample import blocks_of, lines_of, median_deviation, median_of_sorted
+
+STARRY = 1.5
+"""The `peakedness` above which a scene is taken for points on a sky.
+
+The generated scenes of `fitting/fit_scene_rules.py` part at any limit, but real ones with bright clouds reach 0.9.
+"""
+
+_MEDIAN_BLOCK = {1: 32, 2: 8, 3: 4}  # in every second pixel
+_PLAIN_BACKGROUND, _FEW_PEAKS = 2.0, 12  # its deviation over the noise's; and a count of blocks
+_LEAST_KURTOSIS = 20  # of what stands above the median; bright lines and letters have far less than points
+
+
+def peak_statistics(backend: Backend, patches: Array, weights: Array | None) -> tuple[Array, Array]:
+    """For `peakedness`: how far each block reaches from its median, and each plane's noise. Values are of order 1."""
+
+    def rows(x: Array) -> Array:
+        blocks = blocks_of(backend, x[:, :, *[slice(None, None, 2)] * rank], [_MEDIAN_BLOCK[rank]] * rank)
+        return blocks.reshape(*blocks.shape[:2], -1)
+
+    rank = patches.ndim - 2
+    ordered = backend.sort(rows(patches))
+    excess, size = ordered - median_of_sorted(ordered)[..., None], ordered.shape[-1]
+    above, below = excess[..., size // 2 :] ** 2, excess[..., : size // 2] ** 2
+    good = 1 + 0 * excess[..., 0] if weights is None else backend.xp.amin(rows(weights), 2)
+    table = [good, excess[..., -1], *(own.sum(2) / size for own in (above, above * above, below))]
+    return backend.xp.stack(table, 1), median_deviation(backend, patches[:, :: patches.shape[1] // 2 + 1], stride=2)
+
+
+def peakedness(table: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log of the energy above local medians over that below them, and the deviation that the latter implies.
+
+    An edge reaches both ways from the median, and a star only upwards.
+    """
+
+    def means(blocks: np.ndarray) -> np.ndarray:
+        return ((table[:, 2:] * blocks[:, None]).sum(2) / np.maximum(blocks.sum(1), 1)[:, None]).T
+
+    good = table[:, 0] > 0.5
+    count = good.sum(1)
+    clutter = np.sqrt(2 * means(good)[2]) * (count >= _FEW_PEAKS)
+    # On a busy background a few peaks prove nothing: they may be a photograph's lamps or hot pixels.
+    busy, kept = clutter > _PLAIN_BACKGROUND * noise, good.copy()
+    np.put_along_axis(kept, np.argsort(np.where(good, table[:, 1], -1))[:, -_FEW_PEAKS:], False, 1)
+    above, fourth, below = means(np.where(busy[:, None], kept, good))
+    pointed = (count >= np.where(busy, 4, 1) * _FEW_PEAKS) & (fourth > _LEAST_KURTOSIS * above**2)
+    return np.log(np.divide(above, np.maximum(below, 1e-9 * above), np.ones(len(table)), where=pointed)), clutter
+
+
+def are_photographs(backend: Backend, observation: Observation) -> np.ndarray:
+    """For each three planes, whether they have like detail of like strength.
+
+    Unrelated stains or bands fail this, and stay apart so that nothing leaks from one into another.
+    """
+    xp, summary, lines = backend.xp, observation.summary, lines_of(backend, observation.values)
+    lag = min(6, lines.shape[-1] // 2)
+    scale = np.repeat(1 / np.maximum(by_item(summary.deviation).max(1), 1e-30), 3)
+    lines = by_item(backend.rescale(lines, -observation.mean, backend.asarray(scale)))
+    detail = (lines[..., lag:] - lines[..., : lines.shape[-1] - lag]).reshape(len(lines), 3, -1)
+    products = (detail * detail).sum(2), (detail * xp.roll(detail, 1, 1)).sum(2)
+    brightness = lines.sum(1).reshape(len(lines), prod(lines.shape[2:-1]), -1)
+    weights = observation.weights
+    in_any = backend.zeros((len(lines),)) if weights is None else flat(1 - xp.amin(by_item(weights), 1)).mean(1)
+    energy, crossed, in_any, *peaks = backend.read(*products, in_any, *peak_statistics(backend, brightness, None))
+    alike = (energy.max(1) < 9 * energy.min(1)) & (crossed > 0.5 * np.sqrt(energy * np.roll(energy, 1, 1))).all(1)
+    # A mixture is bad wherever any channel is, and a star's colour differences are not light above a sky.
+    return alike & (in_any - by_item(summary.missing).min(1) <= 0.02) & (peakedness(*peaks)[0] <= STARRY)

@@ -1,0 +1,207 @@
+"""The one driver: cut images into pieces, hand those to an executor in groups, and write what comes back.
+
+Arrays, files and Dask arrays differ only in their source, their writer and their executor.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import islice, product
+from math import ceil, prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends import best_backend
+from ..backends.terms import Array, Shape
+from ..errors import UsageError
+from ..estimation.calibration import Calibration
+from ..methods.iteration import Progress, Report
+from ..pipeline import Figures, Restored
+from .executors import Gate, Inline
+from .source import Index, Source
+from .tiles import Budget, Plan, Tile, is_out_of_memory, plan_work
+from .worker import Piece, Task, Worker
+
+
+@dataclass
+class Image:
+    """Something to restore, and afterwards what is to be reported of it."""
+
+    source: Source
+    dtype: np.dtype  # to work in
+    start_writing: Callable[[], Callable[[Index, Array], None]]  # called again if the image must be started again
+    tiles: int = 1  # in each item
+    parts: list[Figures] = field(default_factory=list)
+
+    @property
+    def figures(self) -> Figures:
+        return Figures(*map(np.concatenate, zip(*self.parts)))
+
+
+@dataclass(frozen=True)
+class Driver:
+    worker: Worker
+    executor: Executor
+    budget: Budget
+    known: Calibration | None = None  # frozen from another image
+    remote: int = 0  # how many tasks the executor runs at once, if it runs them elsewhere
+    on_device: bool = False  # whether whole images stay in the caller's array library
+    gradients: bool = False
+    gate: Gate = field(default_factory=Gate)
+
+    def restore(self, images: list[Image], report: Report) -> None:
+        """Images of one shape go together."""
+        alike: dict[tuple[Any, ...], list[Image]] = {}
+        for image in images:
+            alike.setdefault((image.source.axes.restored, image.source.axes.channels, image.dtype), []).append(image)
+        progress = Progress(report)
+        for own in alike.values():
+            self._restore_alike(own, progress.part(len(own) / len(images)).report)
+
+    def _restore_alike(self, images: list[Image], report: Report) -> None:
+        """If memory runs out, start again with smaller groups, and then with smaller tiles."""
+        attempt = _Pass(self, images, report)
+        try:
+            return attempt.run()
+        except (MemoryError, RuntimeError) as error:
+            if self.gradients or not is_out_of_memory(error):
+                raise
+        self.worker.clear()
+        budget = replace(self.budget, memory=attempt.plan.memory(attempt.most) * 2 // 3)
+        replace(self, budget=budget)._restore_alike(images, report)
+
+    def calibrate(self, source: Source, dtype: np.dtype) -> Calibration:
+        """Everything that is estimated and settled for the first item of an image."""
+        attempt = _Pass(self, [Image(source, dtype, lambda: lambda index, values: None)], lambda share: None)
+        return attempt.lead(source, next(_runs(source.axes.batch, 1)))[1].result()[0].calibration
+
+
+@contextmanager
+def local_driver(worker: Worker, tile: int | None, max_memory: int | None, **options: Any) -> Iterator[Driver]:
+    """On threads of this process."""
+    budget = Budget.here(worker.backend or best_backend(), worker.device, tile, max_memory)
+    threads = ThreadPoolExecutor(budget.lanes, "gpudeconv-lane")
+    try:
+        yield Driver(worker, threads, budget, **options)
+    finally:
+        threads.shutdown(cancel_futures=True)
+
+
+class _Part(NamedTuple):
+    """Where a piece goes, and whether its figures stand for its items."""
+
+    image: int
+    items: Index
+    tile: Tile = ()
+    leads: bool = True
+
+    @property
+    def size(self) -> int:
+        return prod(part.stop - part.start for part in self.items)
+
+
+class _Pass:
+    """One attempt at images of one shape. Its unit is an item, or a tile of one."""
+
+    def __init__(self, driver: Driver, images: list[Image], report: Report) -> None:
+        self.driver, self.images, self.report, self.done = driver, images, report, 0
+        axes, dtype, known = images[0].source.axes, images[0].dtype, driver.known
+        self.known = known if known and len(known.noise_std) == axes.channels else None
+        self.plan = plan = plan_work(
+            axes.restored, axes.channels, dtype.itemsize, driver.worker.settings, driver.budget
+        )
+        if plan.tiles and driver.gradients:
+            raise UsageError("gradients do not pass through tiles; drop tile, raise max_memory or detach the tensors")
+        self.task = Task(plan.window, dtype, plan.at_once, bool(plan.tiles), driver.on_device and not plan.tiles)
+        self.total = sum(prod(image.source.axes.batch) for image in images) * (len(plan.tiles) or 1)
+        self.most = _group_size(self.total, plan)
+        # Threads pay only where there is other work to overlap: more groups, or reading and writing.
+        serial = plan.lanes == 1 and not plan.tiles and isinstance(images[0].source.values, np.ndarray)
+        self.inline = not driver.remote and (self.task.on_device or serial or self.most == self.total)
+
+    def run(self) -> None:
+        writers = [image.start_writing() for image in self.images]
+        for image in self.images:
+            image.tiles, image.parts = len(self.plan.tiles) or 1, []
+        depth = 0 if self.inline else self.driver.remote + self.plan.lanes
+        pending: deque[tuple[list[_Part], Future[Any]]] = deque()
+        groups = self._groups()
+        try:
+            while self.done < self.total:
+                pending.extend(islice(groups, depth + 1 - len(pending)))
+                self._write(writers, *pending.popleft())
+        finally:
+            for _, work in pending:
+                work.cancel()
+
+    def _write(self, writers: list[Callable[[Index, Array], None]], parts: list[_Part], work: Future[Any]) -> None:
+        for number, part in enumerate(parts):
+            image, restored = self.images[part.image], work.result()[number]
+            index = image.source.axes.index(part.items, tuple(span.core for span in part.tile))
+            writers[part.image](index, image.source.arranged(restored.values, index))
+            image.parts += [restored.figures] if part.leads else []
+            self.done += part.size
+            self.report(self.done / self.total)
+
+    def _groups(self) -> Iterator[tuple[list[_Part], Future[Any]]]:
+        """Read each group and submit it."""
+        parts: list[_Part] = []
+        pieces: list[Piece] = []
+        for part, piece in self._pieces():
+            if isinstance(piece, Future):
+                yield [part], piece
+                continue
+            parts, pieces = [*parts, part], [*pieces, piece]
+            if sum(own.size for own in (*parts, part)) > self.most:  # another like the last would not fit
+                yield parts, self._submit(pieces)
+                parts, pieces = [], []
+        yield from [(parts, self._submit(pieces))] if parts else []
+
+    def _pieces(self) -> Iterator[tuple[_Part, Piece | Future[Any]]]:
+        """Each part with its piece, or with its future if it had to be restored ahead of the others."""
+        tiles = self.plan.tiles
+        for number, source in enumerate(image.source for image in self.images):
+            for items in _runs(source.axes.batch, 1 if tiles else self.most):
+                if not tiles:
+                    yield _Part(number, items), Piece(source.block(items), calibration=self.known)
+                    continue
+                first, work, saturation = self.lead(source, items)
+                shared = saturation, self.known or work.result()[0].calibration
+                yield _Part(number, items, tiles[first]), work
+                for tile in (*tiles[:first], *tiles[first + 1 :]):
+                    yield _Part(number, items, tile, leads=False), Piece(*source.window(items, tile), *shared)
+
+    def lead(self, source: Source, item: Index) -> tuple[int, Future[list[Restored]], Any]:
+        """Submit the tile that settles the rest of an item. Returns its number, its future and the clipping levels."""
+        tiles, settings, dtype = self.plan.tiles, self.driver.worker.settings, self.task.dtype
+        if not tiles:
+            return 0, self._submit([Piece(source.block(item))]), None
+        saturation = source.saturation(item, tiles, dtype) if settings.saturation is None else None
+        first, calibration = (0, self.known) if self.known else source.survey(item, tiles, settings, dtype)
+        return first, self._submit([Piece(*source.window(item, tiles[first]), saturation, calibration)]), saturation
+
+    def _submit(self, pieces: list[Piece]) -> Future[list[Restored]]:
+        driver, plan, call = self.driver, self.plan, (self.driver.worker.restore, self.task, pieces)
+        if driver.remote:
+            return driver.executor.submit(*call)
+        size = sum(len(piece.block.values) for piece in pieces)
+        share = max(plan.memory(size) / driver.budget.memory, 1 / plan.lanes)
+        if not self.inline:
+            return driver.executor.submit(driver.gate.call, share, *call)
+        progress = [] if plan.tiles else [lambda done: self.report((self.done + size * done) / self.total)]
+        return Inline().submit(driver.gate.call, share, *call, *progress)
+
+
+def _group_size(units: int, plan: Plan) -> int:
+    """As many groups for each lane, and all about as large."""
+    groups = ceil(units / plan.items)
+    return ceil(units / (groups if groups < plan.lanes else ceil(groups / plan.lanes) * plan.lanes))
+
+
+def _runs(batch: Shape, most: int) -> Iterator[Index]:
+    """Cover the batch axes, in order, by boxes of at most so many items."""
+    steps = [min(max(most // prod(batch[axis + 1 :]), 1), n) for axis, n in enumerate(batch)]
+    return product(*([slice(at, min(at + step, n)) for at in range(0, n, step)] for n, step in zip(batch, steps)))

@@ -1,0 +1,243 @@
+"""Restore many files. Small ones go through the driver together, and one that fails stops no other."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from math import prod
+from pathlib import Path
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import io
+from ..backends.exchange import precision_of
+from ..io.atomic import remove_abandoned
+from ..io.casting import cast
+from ..io.picture import FileError, Index, Picture, Request
+from ..methods.iteration import Report
+from ..pipeline import TOO_WIDE, Figures
+from ..settings import Settings
+from . import records
+from .driver import Driver, Image
+from .file_layout import alpha_pieces, source_of, with_axes
+from .jobs import Job
+
+_MOST_OPEN, _SMALL_BYTES = 48, 1 << 20  # files at once, each with its output; and the size of a bundle of them
+
+
+@dataclass
+class FileResult:
+    """What became of one file."""
+
+    job: Job
+    status: str = "restored"  # or skipped, or failed
+    error: str | None = None
+    notes: list[str] = field(default_factory=list)
+    figures: list[Figures] = field(default_factory=list)  # for each of its images
+    tiles: int | None = None
+    clipped: int = 0
+    seconds: float = 0.0  # its share, if it went through with others
+
+    def fail(self, error: Exception) -> None:
+        self.status, self.error, self.notes = "failed", _cause(error), []
+
+
+@contextmanager
+def _recorded(result: FileResult) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # decoders raise errors of many kinds, and none may stop the batch
+        result.fail(error)
+
+
+class _Stopped(BaseException):
+    pass
+
+
+@dataclass
+class _Sink:
+    """Converts restored blocks to what the file holds, and counts what that costs."""
+
+    target: Any
+    dtype: np.dtype
+    nodata: float | None
+    clipped: int = 0
+    missing: int = 0
+    valid: int = 0
+
+    def restarted(self) -> Callable[[Index, np.ndarray], None]:
+        self.clipped = self.missing = self.valid = 0
+        return self._write
+
+    def _write(self, index: Index, values: np.ndarray) -> None:
+        missing = int(np.count_nonzero(np.isnan(values)))
+        self.target[index], clipped = cast(values, self.dtype, self.nodata)
+        self.clipped, self.missing = self.clipped + clipped, self.missing + missing
+        self.valid += values.size - missing
+
+
+class _Opened(NamedTuple):
+    """A file and its output, which appears when `stack` is closed without an error."""
+
+    result: FileResult
+    stack: ExitStack
+    pictures: list[Picture]
+    sinks: list[_Sink]
+    images: list[Image]
+
+
+@dataclass(frozen=True)
+class Batch:
+    driver: Driver
+    parameters: dict[str, Any]  # for the record
+    axes: str | None
+    dtype: str | None
+    overwrite: bool
+
+    @property
+    def settings(self) -> Settings:
+        return self.driver.worker.settings
+
+    def frozen_from(self, path: Path) -> "Batch":
+        with io.reading(path) as contents:
+            picture = with_axes(contents.pictures[0], self.axes, self.settings.rank)
+            known = self.driver.calibrate(source_of(picture, self.settings), precision_of(picture.values))
+        return replace(self, driver=replace(self.driver, known=known))
+
+    def run(self, jobs: list[Job], report: Report) -> Iterator[FileResult]:
+        """One more bundle is open than the driver can work on, so that reading and writing overlap its work."""
+        for folder in {job.target.parent for job in jobs}:
+            remove_abandoned(folder)
+        sizes = [job.source.stat().st_size + 1 if job.source.is_file() else 1 << 24 for job in jobs]
+        threads = (self.driver.remote or self.driver.budget.streams) + 1
+        bundles = list(_bundles(sizes, max(min(_MOST_OPEN // threads, len(jobs) // max(self.driver.remote, 1)), 1)))
+        weights = np.array([sum(sizes[bundle]) for bundle in bundles]) / sum(sizes)
+        shares, stop, lock = np.zeros(len(bundles)), threading.Event(), threading.Lock()
+
+        def attempt(number: int) -> list[FileResult]:
+            def progress(share: float) -> None:
+                if stop.is_set():
+                    raise _Stopped
+                with lock:
+                    shares[number] = share
+                    report(float(weights @ shares))
+
+            own, results = jobs[bundles[number]], list[FileResult]()
+            while len(results) < len(own):
+                results += self._attempt(own[len(results) :], lambda files: progress((len(results) + files) / len(own)))  # noqa: B023
+            progress(1.0)
+            return results
+
+        files = ThreadPoolExecutor(threads, "gpudeconv-file")
+        try:
+            for results in files.map(attempt, range(len(bundles))):
+                yield from results
+        finally:
+            stop.set()
+            files.shutdown(cancel_futures=True)
+
+    def _attempt(self, jobs: list[Job], report: Report) -> list[FileResult]:
+        """As many of the first jobs as fill the driver's lanes. If they fail together, each is tried alone."""
+        results: list[FileResult] = []
+        opened: list[_Opened] = []
+        started, room = perf_counter(), self.driver.budget.lanes * self.driver.budget.group_pixels
+        try:
+            with ExitStack() as unfinished:
+                for job in jobs:
+                    if sum(prod(own.values.shape) for file in opened for own in file.pictures) >= room:
+                        break
+                    results.append(result := FileResult(job))
+                    with _recorded(result):
+                        opened += self._open(result, unfinished)
+                images = [image for file in opened for image in file.images]
+                self.driver.restore(images, lambda share: report(share * len(results)))
+                for file in opened:
+                    with _recorded(file.result), file.stack:
+                        self._finish(file)
+        except Exception as error:
+            if len(opened) > 1:
+                return [self._attempt([result.job], lambda share: report(0))[0] for result in results]
+            opened[0].result.fail(error)
+        return [replace(result, seconds=(perf_counter() - started) / len(results)) for result in results]
+
+    def _require_free(self, target: Path) -> None:
+        if target.is_dir() and not any((target / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
+            raise FileError(f"its output {target} is a folder that holds something else")
+        if (target.exists() or target.is_symlink()) and not self.overwrite:
+            raise FileError(
+                f"its output {target} exists, and is not from this input with these settings; pass --overwrite"
+            )
+
+    def _open(self, result: FileResult, unfinished: ExitStack) -> list[_Opened]:
+        """Nothing if the file is already finished."""
+        job, kind = result.job, io.format_of(result.job.target)
+        record = records.record_for(job.source, self.parameters)
+        if job.target.exists() and records.is_finished(job.target, record, self.settings):
+            result.status = "skipped"
+            return []
+        self._require_free(job.target)
+        with ExitStack() as stack:
+            contents = stack.enter_context(io.reading(job.source))
+            pictures = [with_axes(picture, self.axes, self.settings.rank) for picture in contents.pictures]
+            sources = [source_of(picture, self.settings) for picture in pictures]
+            dtypes = [self._output_type(picture, kind) for picture in pictures]
+            targets = stack.enter_context(io.writing(job.target, Request(pictures, dtypes, record)))
+            sinks = list(map(_Sink, targets, dtypes, (own.nodata if own.format == kind else None for own in pictures)))
+            working = [np.dtype(float) if self.dtype == "float64" else precision_of(p.values) for p in pictures]
+            images = list(map(Image, sources, working, (sink.restarted for sink in sinks)))
+            return [_Opened(result, unfinished.enter_context(stack.pop_all()), pictures, sinks, images)]
+
+    def _finish(self, file: _Opened) -> None:
+        result, _, pictures, sinks, images = file
+        for picture, sink in zip(pictures, sinks):
+            if picture.has_alpha:
+                _copy_alpha(picture, sink)
+        if not any(sink.valid for sink in sinks):
+            raise FileError("it has no valid pixel")
+        result.clipped = sum(sink.clipped for sink in sinks)
+        if result.clipped:
+            result.notes.append(f"{result.clipped} values were clipped to fit {sinks[0].dtype}")
+        if zeroed := sum(sink.missing for sink in sinks if sink.nodata is None and sink.dtype.kind != "f"):
+            result.notes.append(f"{zeroed} missing values were written as 0")
+        result.figures, result.tiles = [image.figures for image in images], max(image.tiles for image in images)
+        if any(own.psf_too_wide.any() for own in result.figures):
+            result.notes.append(TOO_WIDE)
+        if any(picture.located and picture.format != io.format_of(result.job.target) for picture in pictures):
+            result.notes.append("its map or sky coordinates were not kept, because the output's format differs")
+
+    def _output_type(self, picture: Picture, kind: str | None) -> np.dtype:
+        """Floats, unless the format has none; then the input's own type, since values are never rescaled."""
+        stored = picture.values.dtype
+        if self.dtype or kind not in ("png", "jpeg"):
+            return np.dtype(self.dtype or np.float32)
+        if stored.kind not in "bu" or stored.itemsize > (2 if kind == "png" else 1):
+            raise FileError(
+                f"{kind.upper()} cannot hold its {stored.name} values; write a TIFF, or pass --dtype uint8 to clip them"
+            )
+        return np.dtype(f"u{stored.itemsize}")
+
+
+def _bundles(sizes: list[int], most: int) -> Iterator[slice]:
+    """Runs of small files, and each large one alone."""
+    start = 0
+    for stop in range(1, len(sizes) + 1):
+        if stop in (len(sizes), start + most) or sum(sizes[start : stop + 1]) > _SMALL_BYTES:
+            yield slice(start, start := stop)
+
+
+def _copy_alpha(picture: Picture, sink: _Sink) -> None:
+    """Unchanged, except between integer types, where opaque must stay opaque."""
+    stored = picture.values.dtype
+    factor = np.iinfo(sink.dtype).max / np.iinfo(stored).max if stored.kind == sink.dtype.kind == "u" else 1
+    for index in alpha_pieces(picture):
+        sink.target[index] = cast(np.asarray(picture.values[index], np.float32) * factor, sink.dtype)[0]
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    text = " ".join(str(error).split())
+    return text if text and isinstance(error, ValueError | MemoryError | OSError) else f"{type(error).__name__}: {text}"

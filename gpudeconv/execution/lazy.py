@@ -1,0 +1,101 @@
+"""Restore a Dask array into a Dask array. The driver plans as ever, and its executor only builds the graph."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask._task_spec import DataNode, convert_legacy_graph
+from dask.core import flatten
+
+from ..backends.exchange import host_copy, is_lazy
+from ..caching import memoised
+from ..estimation.calibration import Calibration
+from ..model.axes import Axes
+from ..pipeline import Block
+from .driver import Driver, Image
+from .executors import Inline
+from .source import Index, Source, as_block
+from .tiles import Budget, Tile
+from .worker import Worker
+
+_SMALLEST_TILE = {1: 4096, 2: 256, 3: 48}  # smaller chunks would be mostly halo
+
+
+class _Deferred(Inline):
+    """Each call's result is a `Delayed`, whose items and attributes are delayed too."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        return super().submit(dask.delayed(function), *arguments, **keywords)
+
+
+class _LazySource(Source):
+    def block(self, items: Index, pixels: Sequence[np.ndarray] | None = None) -> Any:
+        parts = [da.asarray(own)[self.axes.index(items)] for own in (self.values, self.bad) if own is not None]
+        for axis, along in zip(self.axes.spatial, pixels or ()):
+            index = slice(int(along[0]), int(along[-1]) + 1) if np.all(np.diff(along) == 1) else along
+            parts = [part[(*[slice(None)] * axis, index)] for part in parts]
+        return self._call(
+            _block, self.axes, *(part.rechunk(-1).to_delayed(optimize_graph=False).item() for part in parts)
+        )
+
+    def saturation(self, item: Index, tiles: list[Tile], dtype: np.dtype) -> Any:
+        """From a second reading, or every chunk would be held until the last had been seen."""
+        return Source.saturation(self._again(), item, tiles, dtype)
+
+    @memoised
+    def _again(self) -> Source:
+        return replace(self, values=_copied(self.values), bad=_copied(self.bad) if is_lazy(self.bad) else self.bad)
+
+    def _typical_tile(self, tiles: list[Tile], places: list[np.ndarray], lines: Block) -> int:
+        """No pixel is known yet, so the middle one."""
+        offsets = [
+            [span.core.start + span.core.stop - n for span, n in zip(tile, self.axes.restored)] for tile in tiles
+        ]
+        return int(np.abs(offsets).sum(1).argmin())
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return dask.delayed(function)(*arguments)
+
+
+def _copied(array: Any) -> Any:
+    """The same array under new keys, but for data that is held anyway. Dask's `clone` fails once tasks are fused."""
+    graph, mark = convert_legacy_graph(dict(array.__dask_graph__())), f"-{uuid.uuid4().hex}"
+    held = {key for key, task in graph.items() if isinstance(task, DataNode) or key in task.dependencies}
+    names = {
+        key: (f"{key[0]}{mark}", *key[1:]) if isinstance(key, tuple) else f"{key}{mark}" for key in graph.keys() - held
+    }
+    tasks = {name: graph[key].substitute(names, key=name) for key, name in names.items()}
+    if not all(key in names for key in flatten(array.__dask_keys__())):
+        return array
+    return da.Array(tasks | {key: graph[key] for key in held}, array.name + mark, array.chunks, meta=array._meta)
+
+
+def _block(axes: Axes, values: Any, *bad: Any) -> Block:
+    masks = [np.asarray(own) != 0 for own in bad] + (
+        [np.ma.getmaskarray(values)] if np.ma.isMaskedArray(values) else []
+    )
+    return Block(as_block(host_copy(values), axes), as_block(np.any(masks, 0), axes) if masks else None)
+
+
+def restore_lazily(source: Source, dtype: np.dtype, worker: Worker, budget: Budget, known: Calibration | None) -> Any:
+    """Without a `tile`, an image that is cut into chunks is cut into tiles about as large."""
+    axes, chunks, pieces = source.axes, source.values.chunks, {}
+    if cut := [max(chunks[axis]) for axis in axes.spatial if len(chunks[axis]) > 1]:
+        budget = replace(budget, tile=budget.tile or max(*cut, _SMALLEST_TILE[axes.rank]))
+
+    def write(index: Index, values: Any) -> None:
+        shape = tuple(part.stop - part.start for part in index)
+        pieces[tuple(part.start for part in index)] = da.from_delayed(values, shape, dtype)
+
+    def nested(place: tuple[int, ...]) -> Any:
+        return pieces[place] if len(place) == len(starts) else [nested((*place, at)) for at in starts[len(place)]]
+
+    image = Image(_LazySource(source.values, axes, source.bad), dtype, lambda: write)
+    Driver(worker, _Deferred(), budget, known, remote=1).restore([image], lambda share: None)
+    starts = [sorted(set(along)) for along in zip(*pieces)]
+    return da.block(nested(())).rechunk(dict.fromkeys(axes.batch_axes, 1))

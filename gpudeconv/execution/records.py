@@ -1,0 +1,57 @@
+"""The record of a run that each output carries, and by which a later run knows that it is finished."""
+
+import hashlib
+import json
+from dataclasses import MISSING, asdict, fields
+from pathlib import Path
+from typing import Any
+
+from .. import io
+from .._version import __version__
+from ..settings import Settings
+
+RECORD_FORMAT = 1
+
+
+def parameters_of(settings: Settings, **others: Any) -> dict[str, Any]:
+    psfs = [
+        {"shape": list(psf.shape), "sha256": hashlib.sha256(psf.tobytes()).hexdigest()[:32]} for psf in settings.psfs
+    ]
+    saturation = None if settings.saturation is None else str(settings.saturation)  # JSON has no infinity
+    general = {"noise_std": settings.noise_std, "boundary": settings.boundary, "saturation": saturation, "psf": psfs}
+    general |= {} if settings.gain is None else {"gain": settings.gain}
+    return {"method": settings.method.name, "parameters": {**general, **asdict(settings.method), **others}}
+
+
+def stamp_of(path: Path) -> dict[str, Any]:
+    files = [file for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path]
+    statuses = [file.stat() for file in files]
+    return {
+        "name": path.name,
+        "bytes": sum(s.st_size for s in statuses),
+        "modified_ns": max((s.st_mtime_ns for s in statuses), default=0),
+    }
+
+
+def record_for(source: Path, parameters: dict[str, Any]) -> str:
+    return json.dumps({"format": RECORD_FORMAT, "gpudeconv": __version__, **parameters, "input": stamp_of(source)})
+
+
+def is_finished(target: Path, record: str, settings: Settings) -> bool:
+    """Whether `target` is whole, and came from the same input and settings, by whichever version.
+
+    An option that the other version did not have is taken to have been at its default, or else unset.
+    """
+    options = (*fields(settings), *fields(settings.method))
+    defaults = {option.name: option.default for option in options if option.default is not MISSING}
+
+    def decisive(text: str) -> tuple[Any, ...]:
+        whole = json.loads(text)
+        chosen = {name: value for name, value in whole["parameters"].items() if value != defaults.get(name)}
+        return whole["method"], whole["input"], chosen
+
+    try:
+        with io.reading(target) as contents:
+            return decisive(contents.record or "{}") == decisive(record)
+    except Exception:  # whatever is wrong with it, it is not finished
+        return False

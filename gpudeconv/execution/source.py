@@ -1,0 +1,126 @@
+"""Move blocks out of and into an image that may be on disk or on a device."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..backends import library_of
+from ..backends.exchange import host_copy
+from ..backends.numpy_backend import NumpyBackend
+from ..backends.terms import Array, Shape
+from ..estimation.calibration import Calibration
+from ..estimation.sample import line_places, patch_places
+from ..model.axes import Axes
+from ..model.observation import clipping_level, peak_of
+from ..pipeline import Block, survey
+from ..settings import Settings
+from .tiles import Tile
+
+Index = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Source:
+    values: Any
+    axes: Axes
+    bad: Any = None  # of the same shape
+
+    def block(self, items: Index, pixels: Sequence[np.ndarray] | None = None) -> Block:
+        """Some items, whole and where they are, or else on the host at the given indices along each restored axis."""
+        return Block(*(own if own is None else self._read(own, items, pixels) for own in (self.values, self.bad)))
+
+    def window(self, item: Index, tile: Tile) -> tuple[Block, Index]:
+        """The block round a tile, and the tile's place in it."""
+        return self.block(item, [span.pixels for span in tile]), tuple(span.kept for span in tile)
+
+    def survey(self, item: Index, tiles: list[Tile], settings: Settings, dtype: np.dtype) -> tuple[int, Calibration]:
+        """An item's typical tile, and its calibration. The sample is on the host, so it is reduced there."""
+        shape, places = self.axes.restored, line_places(self.axes.restored)
+        mosaic, lines = self.block(item, patch_places(shape)), self.block(item, places)
+        return self._typical_tile(tiles, places, lines), self._call(
+            partial(survey, settings, dtype, shape), mosaic, lines
+        )
+
+    def arranged(self, block: Array, index: Index) -> Array:
+        """A block as the part of the image at an index."""
+        return self._call(_in_image_order, block, self.axes, index)
+
+    def saturation(self, item: Index, tiles: list[Tile], dtype: np.dtype) -> np.ndarray:
+        """The level at which each channel of an item is clipped, from one pass over all of it."""
+        cores = ([np.arange(span.core.start, span.core.stop) for span in tile] for tile in tiles)
+        highest = [self._call(_highest, self.block(item, core), dtype) for core in cores]
+        return self._call(_level, highest, prod(self.axes.restored))
+
+    def _typical_tile(self, tiles: list[Tile], places: list[np.ndarray], lines: Block) -> int:
+        """The tile that is about as busy as the image's live parts. What a method settles there holds for all."""
+        steps = np.diff(_with_nan(lines, np.dtype(float))[0], append=np.nan) ** 2
+        energies = np.zeros(len(tiles))
+        for number, tile in enumerate(tiles):
+            inside = steps[np.ix_(*((span.core.start <= at) & (at < span.core.stop) for span, at in zip(tile, places)))]
+            energies[number] = np.nansum(inside) / max(inside.size, 1)
+        return int(abs(energies - energies.sum() / max(np.count_nonzero(energies), 1)).argmin())
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*arguments)
+
+    def _read(self, array: Any, items: Index, pixels: Sequence[np.ndarray] | None) -> Array:
+        if pixels is None:
+            part = array[self.axes.index(items)]
+            return as_block(np.asarray(part) if library_of(part) == "numpy" else part, self.axes)
+        distinct, places = zip(*(np.unique(along, return_inverse=True) for along in pixels))
+        runs = [np.split(along, np.flatnonzero(np.diff(along) > 1) + 1) for along in distinct]
+        block = self._joined(array, items, runs, ())
+        for axis, place in enumerate(places, 2):
+            if not np.array_equal(place, np.arange(block.shape[axis])):
+                block = block.take(place, axis)
+        return block
+
+    def _joined(self, array: Any, items: Index, runs: list[list[np.ndarray]], window: Index) -> np.ndarray:
+        if len(window) == self.axes.rank:
+            return as_block(host_copy(array[self.axes.index(items, window)]), self.axes)
+        slices = (slice(int(run[0]), int(run[-1]) + 1) for run in runs[len(window)])
+        parts = [self._joined(array, items, runs, (*window, part)) for part in slices]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, len(window) + 2)
+
+
+def as_block(part: Array, axes: Axes) -> Array:
+    """A part of an image as items, channels and the restored axes."""
+    part = _moved(part, axes.order, tuple(range(part.ndim)))
+    return part.reshape(-1, axes.channels, *part.shape[-axes.rank :])
+
+
+def _in_image_order(block: Array, axes: Axes, index: Index) -> Array:
+    shape = tuple(index[axis].stop - index[axis].start for axis in axes.order)
+    return _moved(block.reshape(shape), tuple(range(len(shape))), axes.order)
+
+
+def _moved(array: Array, source: Shape, target: Shape) -> Array:
+    return array if source == target else import_module(library_of(array)).moveaxis(array, source, target)
+
+
+def _with_nan(block: Block, dtype: np.dtype) -> np.ndarray:
+    """The channels of a block's one item."""
+    values = block.values[0].astype(dtype)
+    values[~np.isfinite(values) | (False if block.bad is None else block.bad[0])] = np.nan
+    return values
+
+
+def _highest(block: Block, dtype: np.dtype) -> np.ndarray:
+    """Each channel's two highest good values, with their counts."""
+    backend, values = NumpyBackend(dtype), _with_nan(block, dtype)
+    values[np.isnan(values)] = -np.inf
+    peak = peak_of(backend, values, None)
+    return np.stack([peak, peak_of(backend, values, None, peak[:, 0])], 1).astype(float)
+
+
+def _level(highest: list[np.ndarray], size: int) -> np.ndarray:
+    values, counts = np.moveaxis(np.concatenate(highest, 1), 2, 0)
+    top = values.max(1, keepdims=True)
+    under = np.where(values < top, values, -np.inf).max(1, keepdims=True)
+    top, under = (np.stack([level[:, 0], (counts * (values == level)).sum(1)], 1) for level in (top, under))
+    return clipping_level(top, under, size)

@@ -1,0 +1,153 @@
+"""Plan an image's work: overlapping windows that fit in memory, and how many planes go through together."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from math import ceil, prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends import backend_class
+from ..backends.exchange import host_copy
+from ..backends.terms import Shape
+from ..memory import readable_size
+from ..model.grid import workable_boundary
+from ..psf.checks import support
+from ..settings import Settings
+
+# A blur with zeros is undone from far away in a clean image. The second width is for when memory is short, and in
+# 3-D a wider halo would cost more than the tile itself.
+_PSFS_IN_HALO = {1: (12.0, 3.0), 2: (6.0, 2.0), 3: (0.75,)}
+_LARGEST_USEFUL = 1 << 24  # pixels in a window; past this the halo costs nothing and the caches suffer
+_BUFFERED_COPIES = 7  # of each channel of a window, between being read and being written
+SHARE_OF_FREE = 0.6
+
+
+class Span(NamedTuple):
+    """A tile along one axis."""
+
+    pixels: np.ndarray  # what its window reads
+    core: slice  # what it writes, in the image
+    kept: slice  # the same, in the window
+
+
+Tile = tuple[Span, ...]
+
+
+class TooLittleMemoryError(MemoryError):
+    pass
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """CuPy raises a MemoryError, but cuFFT and PyTorch raise RuntimeErrors."""
+    if isinstance(error, MemoryError):
+        return not isinstance(error, TooLittleMemoryError)
+    signs = ("out of memory", "cufft_alloc_failed", "can't allocate memory")
+    return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What a restoration may use: a tile's side if the user chose one, and its bytes."""
+
+    tile: int | None
+    memory: int
+    waste: float  # how many more temporaries the backend makes than a fused one
+    group_pixels: int
+    streams: int = 1  # how many large groups it pays to run at once, if they fit
+    lanes: int = 1  # and how many small ones
+
+    @classmethod
+    def here(cls, backend: str, device: object, tile: int | None, max_memory: int | None) -> "Budget":
+        kind = backend_class(backend)
+        allowed = max_memory or int(SHARE_OF_FREE * kind.free_memory(device))
+        return cls(tile, allowed, kind.waste, kind.group_pixels(device), kind.streams, kind.lanes())
+
+
+class Plan(NamedTuple):
+    tiles: list[Tile]  # none if each item is restored whole
+    window: Shape
+    channels: int
+    at_once: int  # planes in each kernel
+    lanes: int  # groups under way
+    working: int  # bytes for each plane in a kernel
+    buffered: int  # and for each item in a group
+
+    @property
+    def items(self) -> int:
+        """The most items or tiles in a group."""
+        return max(self.at_once // self.channels, 1)
+
+    def memory(self, items: int) -> int:
+        return self.working * min(self.at_once, items * self.channels) + self.buffered * items
+
+
+def halos(settings: Settings, in_psfs: float) -> Shape:
+    """How far past a tile its window reaches, so that the window's own borders no longer show in it."""
+    cores = [psf[support(psf, 0.01)].shape for psf in map(host_copy, settings.psfs)]
+    reach, multiple = settings.method.reach(settings.rank), settings.method.grid_multiple(settings.rank)
+    return tuple(ceil((in_psfs * max(sides) + reach) / multiple) * multiple for sides in zip(*cores))
+
+
+def plan_work(shape: Shape, channels: int, itemsize: int, settings: Settings, budget: Budget) -> Plan:
+    """Whether an item is tiled depends on it alone, and not on the others in its batch."""
+
+    def alone(window: Shape, boundary: str) -> tuple[Plan, int]:
+        psf = host_copy(settings.psfs[0])
+        grid = prod(axis.length for axis in settings.method.grid_axes(window, psf[support(psf)].shape, boundary))
+        copies = budget.waste * settings.method.copies(len(shape)) + 3 * (len(settings.psfs) - 1)
+        buffered = itemsize * _BUFFERED_COPIES * channels * prod(window)
+        return Plan([], window, channels, 1, 1, int(itemsize * copies * grid), buffered), grid
+
+    if budget.tile is not None and max(shape) <= budget.tile:
+        budget = replace(budget, tile=None)
+    plan, grid = alone(shape, settings.boundary)
+    if budget.tile is not None or plan.memory(1) > budget.memory:
+        tiles = _tiles(shape, settings, budget, lambda window: alone(window, "open")[0].memory(1))
+        plan, grid = alone(tuple(span.pixels.size for span in tiles[0]), "open")
+        plan = plan._replace(tiles=tiles)
+    lanes = budget.lanes if grid <= budget.group_pixels else budget.streams
+    fitting = budget.memory // lanes // (plan.working + plan.buffered // channels)
+    return plan._replace(at_once=max(min(budget.group_pixels // grid, fitting), 1), lanes=lanes)
+
+
+def _tiles(shape: Shape, settings: Settings, budget: Budget, memory_for: Callable[[Shape], int]) -> list[Tile]:
+    """The largest that fit. All their windows have one shape."""
+    multiple = settings.method.grid_multiple(len(shape))
+    boundary = workable_boundary(settings.boundary, *map(host_copy, settings.psfs))
+    largest = min(budget.tile or round(_LARGEST_USEFUL ** (1 / len(shape))), max(shape))
+    for halo in (halos(settings, in_psfs) for in_psfs in _PSFS_IN_HALO[len(shape)]):
+        for side in _shrinking(largest, max(min(halo) // 2, multiple)):
+            spans = [_spans(n, side, reach, multiple, boundary, budget.tile is None) for n, reach in zip(shape, halo)]
+            needed = memory_for(tuple(along[0].pixels.size for along in spans))
+            if needed <= budget.memory // (1 if side <= 4 * max(halo) or budget.tile else budget.streams):
+                return list(product(*spans))
+    raise TooLittleMemoryError(
+        f"even the smallest tile needs {readable_size(needed)} with this PSF and method, "
+        f"but {readable_size(budget.memory)} is allowed; raise max_memory, or crop the PSF"
+    )
+
+
+def _shrinking(side: int, least: int) -> Iterator[int]:
+    yield side
+    while side > least:
+        yield (side := int(0.9 * side))
+
+
+def _spans(n: int, side: int, halo: int, multiple: int, boundary: str, even: bool) -> list[Span]:
+    """Windows start on multiples of the method's grid, so each tile has its blocks where the whole image would."""
+    side = ceil((n / ceil(n / side) if even else min(side, n)) / multiple) * multiple
+    size = side + 2 * halo
+    if boundary == "open":
+        size += (n - size) % multiple
+        if size >= n:
+            return [Span(np.arange(n), slice(0, n), slice(0, n))]
+    spans = []
+    for start in range(0, n, side):
+        first, stop = min(max(start - halo, 0), n - size) if boundary == "open" else start - halo, min(start + side, n)
+        pixels = np.arange(first, first + size) % (2 * n if boundary == "reflect" else n)
+        spans.append(
+            Span(np.minimum(pixels, 2 * n - 1 - pixels), slice(start, stop), slice(start - first, stop - first))
+        )
+    return spans

@@ -1,0 +1,25 @@
+"""The constants that the scripts in `fitting/` wrote, as NumPy archives without pickles."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from ....backends.protocol import Backend
+from ....backends.terms import Array
+from ....caching import memoised
+
+
+def path_of(name: str) -> Path:
+    return Path(__file__).with_name(f"{name}.npz")
+
+
+@cache
+def constants(name: str) -> dict[str, np.ndarray]:
+    with np.load(path_of(name)) as stored:
+        return {key: stored[key].astype(np.float64) for key in stored.files}
+
+
+@memoised
+def on_device(backend: Backend, name: str) -> dict[str, Array]:
+    return {key: backend.asarray(values) for key, values in constants(name).items()}

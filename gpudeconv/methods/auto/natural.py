@@ -1,0 +1,118 @@
+"""`auto` for photographs: a regularised inverse and block-DCT shrinkage in turn, with fitted constants.
+
+`fitting/model.py` is the same computation with the constants left free.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...backends.block_dct import BLOCK_SIDE, dct_matrix
+from ...backends.terms import Array, BlockRule, spread
+from ...caching import memoised
+from ...model.blur import UniformBlur
+from ...model.observation import summarised
+from ...model.snapping import snapped
+from ...wavelets.block_dct import band_responses, stage_offset
+from ...wavelets.packets import separable_sums
+from ..base import Method, option, strength_option
+from ..iteration import Progress
+from ..problem import Problem, Solution
+from .fitted import constants, on_device
+
+NOISE_GRID = {1: 256, 2: 64, 3: 24}
+"""The side of the coarse spectrum over which each band's noise is summed."""
+
+
+class Stage(NamedTuple):
+    """Each plane's settings for one stage."""
+
+    flat_penalty: Array
+    gradient_penalty: Array
+    ahead: Array  # the factors of the estimate, of the one before it and of its noisy form
+    feedback: Array
+    rule: BlockRule
+
+
+@dataclass(frozen=True)
+class Natural(Method):
+    name = "auto"
+    strength: float = strength_option()
+    nonnegative: bool = option(False, bool, "keep the estimate at or above zero")
+
+    def grid_multiple(self, rank: int) -> int:
+        return BLOCK_SIDE[rank]
+
+    def solve(self, problem: Problem, progress: Progress) -> Solution:
+        estimate = _refined(problem, np.full(problem.planes, self.strength), self.nonnegative, progress)
+        return Solution(estimate, progress.steps, scene="natural")
+
+
+def _refined(problem: Problem, strength: np.ndarray, nonnegative: bool, progress: Progress) -> Array:
+    backend, rank, stages = problem.backend, len(problem.shape), list(_stages(problem, strength))
+    estimate = previous = noisy = problem.observed
+    zero = -problem.with_trend(spread(-problem.zero, estimate)) if nonnegative else None
+    for step in progress.count(len(stages)):
+        flat, gradient, (a, b, c), feedback, rule = stages[step - 1]
+        # What the last shrinkage removed, noisy - estimate, is fed back on both sides of the data step.
+        ahead, previous = backend.combine(a, estimate, b, previous, c, noisy), estimate
+        ahead, _ = backend.data_step(ahead, problem.data, gradient, prior=problem.blur.roughness, ridge=flat)
+        noisy = ahead = backend.combine(1.0, ahead, feedback, noisy, c, estimate)
+        estimate = backend.shrink_blocks(noisy, rule, stage_offset(rank, step - 1))
+        if nonnegative:
+            estimate = backend.xp.maximum(estimate, zero)
+    return estimate
+
+
+def restore_part(
+    problem: Problem, part: Array, contrast: np.ndarray | None, strength: np.ndarray, nonnegative: bool,
+    progress: Progress,
+) -> tuple[Array, np.ndarray]:  # fmt: skip
+    """Restore what is left of the images once some of their light has been explained, in the problem's units.
+
+    Also returns that part's `contrast`, which is measured unless it is given.
+    """
+    whole, summary = problem.calibration, summarised(problem.backend, part, None).summary
+    contrast = snapped(summary.deviation) if contrast is None else contrast
+    spectrum = whole.spectrum._replace(
+        level=whole.spectrum.level + 2 * np.log(np.minimum(contrast / whole.contrast, 1))
+    )
+    own = whole._replace(contrast=np.maximum(contrast, 1.0), spectrum=spectrum.holding(contrast, problem.shape))
+    summary = problem.observation.summary._replace(jumps=summary.jumps * whole.noise_std[:, None])
+    observation = problem.observation._replace(values=problem.grid.extend(part), summary=summary)
+    problem = problem._replace(observation=observation, calibration=own).filled()
+    return problem.with_trend(_refined(problem, strength, nonnegative, progress)), contrast
+
+
+def _stages(problem: Problem, strength: np.ndarray) -> Iterator[Stage]:
+    backend, rank = problem.backend, len(problem.shape)
+    fitted, (coarse, responses, dct) = on_device(backend, f"auto_{rank}d"), _noise_model(problem.blur)
+    conditions = conditions_of(problem.calibration.contrast / strength**0.5, problem.blur.energy)
+    schedule = np.einsum("pc,scn->nsp", conditions, constants(f"auto_{rank}d")["schedule"])
+    momentum, feedback = schedule[4:]
+    table = [*np.exp(schedule[:4]), 1 + momentum + feedback, -momentum, -feedback, feedback, strength + 0 * momentum]
+    flat, gradient, fixed, borne, *ahead, feedback, strength = backend.asarray(table)  # each by stage and plane
+    power, each = coarse.power, (-1, *[1] * rank)
+    passed = power / (power + flat.reshape(each) + gradient.reshape(each) * coarse.roughness) ** 2
+    noise = borne[..., None] * separable_sums(backend, passed, responses).reshape(*borne.shape, -1)
+    variance = fixed[..., None] + noise
+    scale = fitted["band_factor"][:, None] / (strength[..., None] * variance)
+    bias = fitted["first_bias"][:, None] + ((noise / variance)[..., None] * fitted["first_by_noise"][:, None]).sum(2)
+    parts = scale, fitted["first"], bias, fitted["last"], fitted["last_bias"], fitted["direct"], fitted["window"]
+    rules = (BlockRule(dct, *own) for own in zip(*parts))
+    return map(Stage, flat, gradient, zip(*ahead), feedback, rules)
+
+
+def conditions_of(contrast: Array, sharpness: float) -> np.ndarray:
+    """What each stage's settings are linear in: 1, the image's deviation over the noise's, and the PSF's energy."""
+    logs = np.clip(np.log(contrast / 30), -3.5, 4.5), np.clip(np.log(sharpness / 0.03), -3.5, 3.5)
+    return np.stack(np.broadcast_arrays(1.0, *logs), -1)
+
+
+@memoised
+def _noise_model(blur: UniformBlur) -> tuple[UniformBlur, list[Array], Array]:
+    backend, rank = blur.backend, len(blur.shape)
+    responses = list(map(backend.asarray, band_responses(rank, NOISE_GRID[rank])))
+    return blur.on((NOISE_GRID[rank],) * rank), responses, backend.asarray(dct_matrix(BLOCK_SIDE[rank]))

@@ -1,0 +1,1 @@
+"""How an image was formed: what was observed, the blur, and what lies past the frame."""

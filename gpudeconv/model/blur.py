@@ -1,0 +1,118 @@
+"""The blur as a linear operator on a periodic grid."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from operator import add
+from typing import Protocol
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.terms import Array, DataTerm, Shape
+from ..caching import memoised
+from .snapping import snapped
+
+
+def frequencies(shape: Shape) -> tuple[np.ndarray, ...]:
+    """Each axis's frequencies on the half spectrum, in cycles a pixel, shaped to broadcast."""
+    return np.ix_(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]))
+
+
+def wrapped_pieces(psf_shape: Shape, shape: Shape) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+    """Blocks of a PSF, each with its place on a periodic grid that has the PSF's origin at index 0."""
+
+    def pieces(size: int, n: int) -> Iterator[tuple[slice, slice]]:
+        start = 0
+        while start < size:
+            to = (start - size // 2) % n
+            count = min(size - start, n - to)
+            yield slice(start, start + count), slice(to, to + count)
+            start += count
+
+    for block in product(*map(pieces, psf_shape, shape)):
+        yield tuple(source for source, _ in block), tuple(target for _, target in block)
+
+
+class Blur(Protocol):
+    """What any blur can do to a batch of planes. `rows` is how far along their first axis the image is seen."""
+
+    def forward(self, scene: Array, rows: int | None = None) -> Array: ...
+
+    def adjoint(self, image: Array, rows: int | None = None) -> Array: ...
+
+    def transformed(self, image: Array) -> Array:
+        """An image in the form that `inverse` takes, so that several inverses can share that work."""
+
+    def inverse(self, transformed: Array, regulariser: Array, measure: bool = False) -> tuple[Array, Array]:
+        """The likeliest scene under a penalty on each frequency, and on request the noise's spectrum in it."""
+
+
+@dataclass(frozen=True, eq=False)
+class UniformBlur:
+    """Convolution with one PSF. Its half spectra are shared by all planes, and each is computed once."""
+
+    backend: Backend
+    psf: Array  # on the device, without a batch axis
+    host_psf: np.ndarray
+    shape: Shape
+
+    def forward(self, scene: Array, rows: int | None = None) -> Array:
+        return self.backend.filter(scene, self.transfer, wanted=rows)
+
+    def adjoint(self, image: Array, rows: int | None = None) -> Array:
+        return self.backend.filter(image, self.transfer, adjoint=True, given=rows)
+
+    def transformed(self, image: Array) -> Array:
+        return self.backend.rfft(image)
+
+    def inverse(self, transformed: Array, regulariser: Array, measure: bool = False) -> tuple[Array, Array]:
+        return self.backend.invert(DataTerm(self.transfer, transformed), regulariser, self.shape, measure)
+
+    def on(self, shape: Shape, first: int = 0) -> "UniformBlur":
+        """The same blur on another grid, with one of its axes moved to the front."""
+        psf, host_psf = self.backend.xp.moveaxis(self.psf, first, 0), np.moveaxis(self.host_psf, first, 0)
+        return UniformBlur(self.backend, psf, host_psf, shape)
+
+    @property
+    @memoised
+    def transfer(self) -> Array:
+        kernel = self.backend.zeros(self.shape)
+        for source, target in wrapped_pieces(tuple(self.psf.shape), self.shape):
+            kernel[target] = kernel[target] + self.psf[source]
+        return self.backend.rfft(kernel[None])
+
+    @property
+    @memoised
+    def power(self) -> Array:
+        """|H|²."""
+        return self.backend.power(self.transfer)
+
+    @property
+    @memoised
+    def peak_power(self) -> float:
+        """‖H‖², rounded up so that small changes to the PSF leave it alone. It is 1 without negative lobes."""
+        peak = 1.0 if self.host_psf.min() >= 0 else float(self.backend.to_host(self.power.max()))
+        return max(1.0, np.ceil(32 * peak - 0.01).item() / 32)
+
+    @property
+    def energy(self) -> float:
+        """The PSF's sum of squares, which is the larger the sharper it is."""
+        return float(snapped(np.sum(self.host_psf**2)))
+
+    @property
+    @memoised
+    def roughness(self) -> Array:
+        """The squared response of the gradient, Σ 4 sin²(πf)."""
+        return self._sum_over_axes([4 * np.sin(np.pi * f) ** 2 for f in frequencies(self.shape)])
+
+    @property
+    @memoised
+    def log_frequency(self) -> Array:
+        """log |f|, with the mean given half of the lowest frequency."""
+        squared = self._sum_over_axes([f**2 for f in frequencies(self.shape)])
+        return 0.5 * self.backend.xp.log(self.backend.xp.clip(squared, 0.25 / max(self.shape) ** 2, None))
+
+    def _sum_over_axes(self, terms: list[np.ndarray]) -> Array:
+        return reduce(add, (self.backend.asarray(term[None]) for term in terms))

@@ -1,1 +1,0 @@
-"""How the image was formed: PSF models and checks, blur, noise, borders and bad pixels."""
