@@ -24,6 +24,9 @@ class NumpyBackend(Backend):
     def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
         return np.take(array, indices, axis)
 
+    def count(self, mask: Array) -> Array:
+        return self.asarray([np.count_nonzero(plane) for plane in mask])
+
     def moments(self, x: Array) -> tuple[Array, Array]:
         with np.errstate(invalid="ignore"):  # a value that is not finite shows in the result
             return super().moments(x)

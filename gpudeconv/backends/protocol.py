@@ -194,6 +194,10 @@ class Backend(ABC):
         """The sum of each plane of `multiply`."""
         return flat(x * y).sum(1)
 
+    def count(self, mask: Array) -> Array:
+        """How many of each plane's values are true."""
+        return flat(self.asarray(mask)).sum(1)
+
     def row_products(self, rows: Array, others: Array) -> Array:
         """The dot product of each row of an array with each row of a matrix."""
         return rows @ others.T

@@ -1,8 +1,8 @@
 """The power spectrum of a sample, in bins of like frequency, direction and transfer."""
 
-from functools import reduce
+from functools import lru_cache, reduce
 from math import log
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,13 +37,7 @@ class Analyser:
     def __init__(self, backend: Backend, psf: np.ndarray, shape: Shape) -> None:
         self._backend, self._shape, tapers = backend, shape, list(map(_taper, shape))
         window, side = reduce(np.multiply, np.ix_(*tapers)), FLAT_BLOCK[len(shape)]
-        radius, transfer = np.sqrt(sum(f**2 for f in frequencies(shape))), _windowed_power(psf, tapers)
-        u = np.log(np.maximum(radius, 1e-9) / PIVOT)
-        rings = ((u - log(LOWEST / PIVOT)) / log(0.9 / LOWEST) * _RINGS).astype(np.intp)
-        bins = rings * _TRANSFER_BINS + np.clip(0.5 - 1.5 * np.log(transfer), 0, _TRANSFER_BINS - 1).astype(np.intp)
-        kept = np.flatnonzero(radius > min(max(LOWEST, 2 / max(shape)), 0.2))
-        self._bins = Bins(backend, kept, (bins * SECTORS + _sectors(shape)).ravel()[kept])
-        self._described = *map(self._bins.means_of_host, (transfer, u)), self._bins.labels % SECTORS
+        self._bins, *self._described = _binned(psf.tobytes(), psf.shape, shape)
         self._area, self._energy = float(window.sum()), float(np.sum(window**2))
         by_block = reduce(np.multiply, np.ix_(*(np.add.reduceat(t**2, np.arange(0, t.size, side)) for t in tapers)))
         self._window, self._exposures = backend.asarray(window[None]), backend.asarray(by_block[None])
@@ -61,7 +55,7 @@ class Analyser:
         backend, each = self._backend, self._by_patch(patches)
         centred = backend.rescale(each, backend.dot(each, self._window) / -self._area, 1.0)
         power = backend.power(backend.rfft(backend.multiply(centred, self._window)))
-        return self._bins.reduce(power if len(each) == len(patches) else power.reshape(*patches.shape[:2], -1).mean(1))
+        return self._bins.reduce(backend, power.reshape(*patches.shape[:2], -1).mean(1))
 
     def varied(self, patches: Array) -> Array:
         """1 for each small block that holds more than one value."""
@@ -93,6 +87,19 @@ class Analyser:
         independent = self._bins.counts * exposure * patches / 2 ** len(self._shape)
         count = independent / (1 + _MODEL_ERROR**2 * independent)
         return Periodogram(self._bins.means(power) / (exposure * self._energy), count, *self._described)
+
+
+@lru_cache(maxsize=8)
+def _binned(psf: bytes, psf_shape: Shape, shape: Shape) -> tuple[Any, ...]:
+    """The bins, and each one's |H|², log frequency and sector."""
+    radius = np.sqrt(sum(f**2 for f in frequencies(shape)))
+    transfer = _windowed_power(np.frombuffer(psf).reshape(psf_shape), list(map(_taper, shape)))
+    u = np.log(np.maximum(radius, 1e-9) / PIVOT)
+    rings = ((u - log(LOWEST / PIVOT)) / log(0.9 / LOWEST) * _RINGS).astype(np.intp)
+    labels = rings * _TRANSFER_BINS + np.clip(0.5 - 1.5 * np.log(transfer), 0, _TRANSFER_BINS - 1).astype(np.intp)
+    kept = np.flatnonzero(radius > min(max(LOWEST, 2 / max(shape)), 0.2))
+    bins = Bins(kept, (labels * SECTORS + _sectors(shape)).ravel()[kept])
+    return bins, bins.means_of_host(transfer), bins.means_of_host(u), bins.labels % SECTORS
 
 
 def _taper(n: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Shape, along
+from ..backends.terms import Array, Shape, along, flat
 from ..model.observation import Observation
 
 _PATCH_SIDE = {1: 1024, 2: 192, 3: 48}
@@ -117,21 +117,21 @@ def median_deviation(backend: Backend, patches: Array, stride: int = 1) -> Array
 class Bins:
     """Means over groups of a plane's values. The device sums equal runs of each group, and the host adds those up."""
 
-    def __init__(self, backend: Backend, places: np.ndarray, labels: np.ndarray) -> None:
+    def __init__(self, places: np.ndarray, labels: np.ndarray) -> None:
         """`places` are the values that count, in a flattened plane, and `labels` has the group of each."""
         order = np.argsort(labels, kind="stable")
         self.labels, self._firsts, self.counts = np.unique(labels[order], return_index=True, return_counts=True)
-        self._backend, self._places, run = backend, places[order], max(len(places) // (2 * len(self.counts) + 1), 1)
+        self._places, run = places[order], max(len(places) // (2 * len(self.counts) + 1), 1)
         runs = -(-self.counts // run)
         self._starts = np.cumsum(runs) - runs
         slots = np.arange(len(places)) + np.repeat(run * self._starts - self._firsts, self.counts)
         table, used = np.zeros((2, max(runs.sum(), 1) * run), np.intp)
         table[slots], used[slots] = self._places, 1
-        self._table, self._used = table.reshape(-1, run).T.ravel(), backend.asarray(used.reshape(-1, run).T[None])
+        self._table, self._used = table.reshape(-1, run).T.ravel(), used.reshape(-1, run).T[None]
 
-    def reduce(self, planes: Array) -> Array:
-        taken = self._backend.take(planes.reshape(len(planes), -1), self._table, 1)
-        return self._backend.multiply(taken.reshape(len(planes), *self._used.shape[1:]), self._used).sum(1)
+    def reduce(self, backend: Backend, planes: Array) -> Array:
+        taken = backend.take(flat(planes), self._table, 1).reshape(len(planes), *self._used.shape[1:])
+        return backend.multiply(taken, backend.asarray(self._used)).sum(1)
 
     def means(self, reduced: np.ndarray) -> np.ndarray:
         return np.add.reduceat(reduced, self._starts, 1) / self.counts

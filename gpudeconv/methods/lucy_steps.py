@@ -20,7 +20,10 @@ class Start(NamedTuple):
 
 
 class Lucy:
-    """`estimate` is the light above a floor. `zero` is the level of no counts; both are in the problem's units."""
+    """`estimate` is the light above a floor. `zero` is the level of no counts; both are in the problem's units.
+
+    The image may already be on the grid.
+    """
 
     def __init__(self, problem: Problem, image: Array, zero: Scalar, floor: Scalar, start: Start | None = None) -> None:
         self._backend = backend = problem.backend
@@ -31,10 +34,12 @@ class Lucy:
         depth = problem.grid.axes[0]
         self._rows = depth.length if depth.known else depth.seen  # a widefield PSF leaves half of them unseen
         if start is None:
-            level = backend.xp.clip(flat(backend.asarray(image)).mean(1) - floor, 1.0, None)
-            start = Start(backend.zeros(tuple(self._counts.shape)) + spread(level, image))
-        self.estimate, self._steps = backend.xp.clip(start.estimate, LEAST_COUNT, None), start.steps
-        self._ahead = self.estimate if start.ahead is None else start.ahead
+            mean = flat(image[problem.grid.inside].mean(-1)).mean(1)
+            self.estimate = backend.empty(tuple(self._counts.shape))
+            self.estimate[...] = spread(backend.xp.clip(mean - floor, 1.0, None), image)
+        else:
+            self.estimate = backend.xp.clip(start.estimate, LEAST_COUNT, None)
+        self._ahead, self._steps = (self.estimate, 0) if start is None or start.ahead is None else start[1:]
         self._blurred: Array = None
 
     @property

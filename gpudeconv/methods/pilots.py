@@ -23,7 +23,9 @@ _HALF_QUADRATIC_STEPS = 15
 def likeliest_smoothness(problem: Problem) -> np.ndarray:
     """The μ of the penalty μ ‖∇x‖² under which each plane is most likely."""
     backend, (lattice, bins, signal) = problem.backend, _by_signal(problem.blur)
-    power = bins.means(*backend.read(bins.reduce(backend.power(problem.data.observed[lattice])))) / prod(problem.shape)
+    power = bins.means(*backend.read(bins.reduce(backend, backend.power(problem.data.observed[lattice])))) / prod(
+        problem.shape
+    )
     # A smoother prior than this would take the image's own borders for noise.
     low, width = np.full((problem.planes, 1), -30.0), 30.0 if problem.grid.known_share < 1 else 40.0
     while width > 1e-4:  # bisect the likelihood's slope in log μ
@@ -39,7 +41,7 @@ def _by_signal(blur: UniformBlur) -> tuple[tuple[slice, ...], Bins, np.ndarray]:
     lattice = slice(None), *[slice(None, None, stride)] * len(blur.shape)
     power, roughness = blur.backend.read(blur.power[lattice], blur.roughness[lattice])
     signal = np.maximum(power, 1e-20).ravel() / np.maximum(roughness, 1e-20).ravel()
-    bins = Bins(blur.backend, np.arange(1, signal.size), np.round(16 * np.log(signal[1:])))
+    bins = Bins(np.arange(1, signal.size), np.round(16 * np.log(signal[1:])))
     return lattice, bins, bins.means_of_host(signal)
 
 

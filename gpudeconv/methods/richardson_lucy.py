@@ -32,7 +32,7 @@ class RichardsonLucy(Method):
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         (zero, floor), run = self._levels(problem), Iteration(problem, progress, self.iterations, self.tol)
-        lucy, last_misfit = Lucy(problem, problem.image, zero, floor), np.full(problem.planes, inf)
+        lucy, last_misfit = Lucy(problem, problem.observed, zero, floor), np.full(problem.planes, inf)
         for _ in run:
             lucy.step(accelerate=self.accelerate)
             if run.tol and run.due:
@@ -50,6 +50,6 @@ class RichardsonLucy(Method):
             floor = zero + self.background / problem.unit
             return (floor - _NOISE_REACH if self.background < 0 else zero), floor
         # An image that is truly negative is restored above its own least value.
-        least = problem.backend.xp.amin(flat(problem.image), 1)
+        least = problem.backend.xp.amin(flat(problem.observed), 1)
         zero = problem.backend.xp.where(least - zero < -_NOISE_REACH, least - 1, zero)
         return zero, zero

@@ -1,10 +1,11 @@
 """Fill a grid's gaps and an image's bad pixels with their most likely blurred values, by conjugate gradients.
 
-Where only the gaps are unseen, the work is confined to a strip round each. The strips are turned to lie alike, and go
-through each step together.
+Where only the gaps are unseen, the work is confined to a strip round each. The strips are cut to one shape and turned
+to lie alike, so that they go through each step together.
 """
 
 from functools import partial
+from itertools import product
 from math import prod
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..backends.batches import by_class
 from ..backends.protocol import Backend
-from ..backends.terms import TINY, Array, Descent, along, spread
+from ..backends.terms import TINY, Array, Descent, Shape, spread
 from ..caching import memoised
 from .conjugate_gradients import descend, descent_from
 from .grid import SPARE_GAP, Axis, Grid, bridge, fast_length, outer_product
@@ -22,6 +23,7 @@ MATCHED_FREQUENCY = 0.35
 
 _LEAST_GRADIENT_VARIANCE = 1.0  # a smoother prior would take the image's own edges for noise
 _STEPS = 10  # twice as many for a clean image, or one with bad pixels
+_PIECE_COST = 256  # of handling one more piece of a strip, in pixels of its length
 
 
 def fill(grid: Grid, extended: Array, weights: Array | None, level: np.ndarray, detail: np.ndarray) -> Array:
@@ -29,31 +31,31 @@ def fill(grid: Grid, extended: Array, weights: Array | None, level: np.ndarray, 
 
     `level` is the log of each scene's spectrum at its pivot, and `detail` that spectrum at `MATCHED_FREQUENCY`.
     """
-    backend, rank = grid.blur.backend, len(grid.axes)
     variance = np.maximum(detail * 4 * np.sin(np.pi * MATCHED_FREQUENCY) ** 2, _LEAST_GRADIENT_VARIANCE)
-    longer = (level >= 7) | (weights is not None)
-
-    def filled(strips: _Strips | None, extended: Array, weights: Array, variance: np.ndarray, longer: Array) -> Array:
-        if strips is None:
-            unseen, spectra = (
-                1 - (grid.weights() if weights is None else weights),
-                (grid.blur.power, grid.blur.roughness),
-            )
-            stiffness = None if weights is None else weights / (unseen + TINY)
-            return _most_likely(
-                backend, extended, _Prior.of(backend, *spectra, variance, unseen, stiffness), longer, rank
-            )
-        prior = _Prior.of(backend, strips.power, strips.roughness, variance, strips.unseen, None)
-        return strips.put_back(_most_likely(backend, strips.cut_from(extended), prior, longer, rank), extended)
-
     # The cleaner the image, the further a seen pixel bears on an unseen one.
-    contexts = np.select([level < 8, level < 10], [1.5, 4], 16).tolist()
-    plans = [_strips(grid, context) if weights is None else None for context in contexts]
-    return by_class(backend, plans, filled, extended, weights, variance, longer)
+    contexts, longer = np.select([level < 8, level < 10], [1.5, 4], 16), (level >= 7) | (weights is not None)
+    plans = [_strips(grid, context) if weights is None else None for context in contexts.tolist()]
+    return by_class(grid.blur.backend, plans, partial(_filled, grid), extended, weights, variance, longer)
 
 
-class _Prior(NamedTuple):
-    """The cost yᵀQy + Σ stiffness (y - observed)², Q being the inverse of the covariance of a blurred, noisy scene.
+def _filled(grid: Grid, strips: "_Strips | None", y: Array, weights: Array, variance: Array, longer: Array) -> Array:
+    backend, blur = grid.blur.backend, strips or grid.blur
+    unseen = strips.unseen if strips else 1 - (grid.weights() if weights is None else weights)
+    penalty = blur.roughness + TINY
+    precision = penalty / (blur.power * spread(backend.asarray(variance), penalty) + penalty)
+    cost = _Cost(precision, unseen, None if weights is None else weights / (unseen + TINY), len(grid.axes))
+    start = strips.cut_from(y) if strips else y
+    state = descent_from(backend, start, backend.rescale(cost.apply(backend, start), 0.0, -1.0), unseen)
+
+    def advanced(needed: bool, state: Descent, cost: _Cost) -> Descent:
+        return descend(backend, state, partial(cost.apply, backend), cost.stiffness, cost.unseen, _STEPS * needed)
+
+    filled = by_class(backend, longer.tolist(), lambda *own: advanced(*own).x, advanced(True, state, cost), cost)
+    return strips.put_back(filled, y) if strips else filled
+
+
+class _Cost(NamedTuple):
+    """yᵀQy + Σ stiffness (y - observed)², Q being the inverse of the covariance of a blurred, noisy scene.
 
     A pixel of weight w has noise of variance 1/w, and so the stiffness w / (1 - w).
     """
@@ -61,96 +63,98 @@ class _Prior(NamedTuple):
     precision: Array  # Q's half spectrum
     unseen: Array  # 1 - w
     stiffness: Array | None  # None if every weight is 0 or 1
+    rank: int
 
-    @classmethod
-    def of(cls, backend: Backend, power: Array, roughness: Array, variance: np.ndarray, *others: Array) -> "_Prior":
-        penalty = roughness + TINY
-        return cls(penalty / (power * spread(backend.asarray(variance), power) + penalty), *others)
-
-    def apply(self, backend: Backend, rank: int, y: Array) -> Array:
-        planes, spectra = (own.reshape(-1, *own.shape[-rank:]) for own in (y, self.precision))
+    def apply(self, backend: Backend, y: Array) -> Array:
+        planes, spectra = (own.reshape(-1, *own.shape[-self.rank :]) for own in (y, self.precision))
         return backend.filter(planes, spectra).reshape(y.shape)
-
-
-def _most_likely(backend: Backend, y: Array, prior: _Prior, longer: np.ndarray, rank: int) -> Array:
-    def advanced(needed: bool, state: Descent, prior: _Prior) -> Descent:
-        apply = partial(prior.apply, backend, rank)
-        return descend(backend, state, apply, prior.stiffness, prior.unseen, _STEPS * needed)
-
-    state = descent_from(backend, y, backend.rescale(prior.apply(backend, rank, y), 0.0, -1.0), prior.unseen)
-    return by_class(backend, longer.tolist(), lambda *own: advanced(*own).x, advanced(True, state, prior), prior)
 
 
 class _Window(NamedTuple):
     """One axis of a strip: a run of the grid with context on both sides, made periodic by a second unseen gap."""
 
-    rows: np.ndarray  # its places on the grid
-    core: np.ndarray  # where in it the places to be filled lie, in the grid's order
-    cut: slice
+    run: slice
+    context: int
+    length: int
 
-    @classmethod
-    def of(cls, axis: Axis, length: int, context: int, across: bool) -> "_Window":
-        """Across a gap, or else along a whole axis, which is opened in the middle of the image if it is too short."""
-        if not across and length == axis.length:
-            return cls(np.arange(length), np.arange(length), slice(0, 0))
-        filled = np.arange(axis.length)[axis.gap if across else ...]
-        start = axis.gap.start if across else axis.seen // 2
-        rows = (start - context + np.arange(length)) % axis.length
-        return cls(rows, context + (filled - start) % axis.length, slice(filled.size + 2 * context, length))
+    @property
+    def core(self) -> slice:
+        return slice(self.context, self.context + self.run.stop - self.run.start)
+
+    @property
+    def cut(self) -> slice:
+        return slice(self.core.stop + self.context, self.length)
+
+    def rows(self, axis: Axis) -> np.ndarray:
+        return (self.run.start - self.context + np.arange(self.length)) % axis.length
 
 
 class _Strips:
-    """A window on each axis for each axis that has a gap. Arrays have an axis of strips after their batch axis."""
+    """Each strip is the axis that it lies across, and a window on every axis. They follow an array's batch axis."""
 
-    def __init__(self, grid: Grid, windows: dict[int, list[_Window]]) -> None:
-        self._axes, self._windows, self._backend = grid.axes, windows, grid.blur.backend
-        blurs, unseen = [], []
-        for first, own in windows.items():
-            profiles = [axis.weights()[window.rows] for axis, window in zip(grid.axes, own)]
-            for profile, window in zip(profiles, own):
-                profile[window.cut] = 0
-            profiles.insert(0, profiles.pop(first))
-            blurs.append(grid.blur.on(tuple(map(len, profiles)), first))
-            unseen.append(1 - outer_product(self._backend, profiles))
-        stack = self._backend.xp.stack
-        self.unseen, self.power = stack(unseen, 1), stack([blur.power for blur in blurs], 1)
-        self.roughness = blurs[0].roughness[:, None]
+    def __init__(self, grid: Grid, shape: Shape, strips: list[tuple[int, tuple[_Window, ...]]]) -> None:
+        self._axes, self._strips, self._backend, unseen = grid.axes, strips, grid.blur.backend, []
+        for across, windows in strips:
+            profiles = [
+                own.weights()[w.rows(own)] * (np.arange(w.length) < w.cut.start) for own, w in zip(grid.axes, windows)
+            ]
+            unseen.append(1 - outer_product(self._backend, [profiles.pop(across), *profiles]))
+        blurs, stack = {across: grid.blur.on(shape, across) for across, _ in strips}, self._backend.xp.stack
+        self.unseen, self.power = stack(unseen, 1), stack([blurs[across].power for across, _ in strips], 1)
+        self.roughness: Array = blurs[strips[0][0]].roughness[:, None]
 
     def cut_from(self, extended: Array) -> Array:
         backend, parts = self._backend, []
-        for first, own in self._windows.items():
+        for across, windows in self._strips:
             part = extended
-            for index in sorted(range(len(own)), key=lambda index: index != first):  # the smallest copy first
-                if own[index].cut.stop:
-                    bridge(backend, part := backend.take(part, own[index].rows, index + 1), index + 1, own[index].cut)
-            parts.append(backend.xp.moveaxis(part, first + 1, 1))
+            for k in sorted(range(len(windows)), key=lambda k: k != across):  # the smallest copy first
+                if windows[k].context:
+                    bridge(
+                        backend,
+                        part := backend.take(part, windows[k].rows(self._axes[k]), k + 1),
+                        k + 1,
+                        windows[k].cut,
+                    )
+            parts.append(backend.xp.moveaxis(part, across + 1, 1))
         return backend.asarray(backend.xp.stack(parts, 1))
 
     def put_back(self, strips: Array, extended: Array) -> Array:
-        for number, (first, own) in enumerate(self._windows.items()):
-            part = self._backend.xp.moveaxis(strips[:, number], 1, first + 1)
-            for index, window in enumerate(own, 1):
-                part = self._backend.take(part, window.core, index) if window.cut.stop else part
-            extended[along(first + 1, self._axes[first].gap)] = part
+        for number, (across, windows) in enumerate(self._strips):
+            part = self._backend.xp.moveaxis(strips[:, number], 1, across + 1)
+            extended[:, *(window.run for window in windows)] = part[:, *(window.core for window in windows)]
         return extended
 
 
 @memoised
 def _strips(grid: Grid, context_in_psfs: float) -> _Strips | None:
-    """None if the strips would add up to more than the whole grid."""
+    """None if they would add up to more than the whole grid."""
     axes, sides = grid.axes, grid.blur.host_psf.shape
-    contexts = [int(context_in_psfs * side) + 8 for side in sides]
-    slack = [2 * context + side + SPARE_GAP for context, side in zip(contexts, sides)]
-    orders = [[i, *(j for j in range(len(axes)) if j != i)] for i, axis in enumerate(axes) if axis.has_gap]
-    across, *alongs = zip(*orders)
-    shape = [fast_length(max(axes[i].gap.stop - axes[i].gap.start + slack[i] for i in across), 16)]
-    for indices in alongs:
-        longest = max(axes[i].length for i in indices)
-        fits = all(axes[i].length == longest or axes[i].length + slack[i] <= longest for i in indices)
-        shape.append(longest if fits else fast_length(max(axes[i].length + slack[i] for i in indices), 2))
-    if len(orders) * prod(shape) >= prod(grid.shape):
+    gaps, contexts = [own.gap.stop - own.gap.start for own in axes], [int(context_in_psfs * side) + 8 for side in sides]
+
+    def covering(k: int, length: int) -> list[_Window]:
+        """All of an axis. A piece of it must see past the gap at either end."""
+        n, context = axes[k].length, contexts[k] + gaps[k]
+        step = max(length - 2 * context - sides[k] - SPARE_GAP, 1)
+        pieces = (_Window(slice(at, min(at + step, n)), context, length) for at in range(0, n, step))
+        return [_Window(slice(0, n), 0, n)] if length == n else list(pieces)
+
+    def cheapest(own: Shape) -> int:
+        lengths = (axes[k].length for k in own)
+        return min(lengths, key=lambda n: (n + _PIECE_COST) * sum(len(covering(k, n)) for k in own))
+
+    orders = [[k, *(other for other in range(len(axes)) if other != k)] for k in range(len(axes)) if gaps[k]]
+    first, *others = zip(*orders)
+    shape = (
+        fast_length(max(gaps[k] + 2 * contexts[k] + sides[k] for k in first) + SPARE_GAP, 16),
+        *map(cheapest, others),
+    )
+    choices = {
+        across: [
+            [_Window(own.gap, contexts[k], shape[0])] if k == across else covering(k, shape[1 + rest.index(k)])
+            for k, own in enumerate(axes)
+        ]
+        for across, *rest in orders
+    }
+    if sum(prod(map(len, own)) for own in choices.values()) * prod(shape) >= prod(grid.shape):
         return None
-    return _Strips(grid, {
-        order[0]: [_Window.of(axis, shape[order.index(i)], contexts[i], i == order[0]) for i, axis in enumerate(axes)]
-        for order in orders
-    })  # fmt: skip
+    return _Strips(grid, shape, [(across, windows) for across, own in choices.items() for windows in product(*own)])

@@ -18,8 +18,9 @@ from ..psf.checks import is_mirror_symmetric
 from .blur import UniformBlur
 
 BOUNDARIES = ("open", "periodic", "reflect")
-SPARE_GAP = 20
-"""How much wider than the PSF a gap is, so that opposite borders can be joined smoothly."""
+SPARE_GAP, _LEAST_SPARE_GAP = 20, 13
+"""How much wider than the PSF a gap is, so that opposite borders can be joined smoothly. The narrower one costs about
+0.01 dB, and serves small frames, for which the gap is most of the work."""
 
 
 def workable_boundary(boundary: str, *psfs: np.ndarray) -> str:
@@ -67,9 +68,10 @@ def plan_axis(
     seen: int, psf_side: int, boundary: str, multiple: int, exact: bool = False, margin: float | None = None
 ) -> Axis:
     """Lay out one axis. Whole periods are used where they fit in the room that margins would take, or if `exact`."""
-    gap = psf_side + SPARE_GAP if psf_side > 1 or seen > 1 else 0
+    spare = min(max(seen // 8, _LEAST_SPARE_GAP), SPARE_GAP) if boundary == "open" else SPARE_GAP
+    gap = psf_side + spare if psf_side > 1 or seen > 1 else 0
     if boundary == "open":
-        gap = gap if margin is None else min(gap, max(int(margin * psf_side), 2 * SPARE_GAP // 3))
+        gap = gap if margin is None else min(gap, max(int(margin * psf_side), _LEAST_SPARE_GAP))
         return Axis(seen, fast_length(seen + gap, lcm(multiple, 2) if gap else multiple))
     known, mirrored = 2 * psf_side + 24, boundary == "reflect"
     with_margins = fast_length(seen + 2 * known + gap, lcm(multiple, 2))

@@ -85,7 +85,7 @@ def peak_of(backend: Backend, values: Array, weights: Array | None, under: np.nd
     values = flat(values if weights is None else xp.where(weights > 0, values, -inf))
     values = values if under is None else xp.where(values < spread(backend.asarray(under), values), values, -inf)
     top = xp.amax(values, 1)
-    return xp.stack([top, backend.asarray(values == top[:, None]).sum(1)], 1)
+    return xp.stack([top, backend.count(values == top[:, None])], 1)
 
 
 def clipping_level(peak: np.ndarray, under: np.ndarray, size: int) -> np.ndarray:

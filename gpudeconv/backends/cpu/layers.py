@@ -3,6 +3,8 @@
 Scratch holds a run of `GROUP` numbers for each unit. That is two vectors, so that each weight read serves two.
 """
 
+from functools import cache
+
 import numpy as np
 
 from .simd import LANES, Flat, Vec, broadcast, inline, load, maximum, routine, store
@@ -20,8 +22,14 @@ def _in_long_runs(outputs: int) -> int:
 
 
 def in_reading_order(weights: np.ndarray) -> np.ndarray:
-    runs = zip(np.split(weights, [_in_long_runs.py_func(weights.shape[1])], axis=1), (LONG_RUN, SHORT_RUN))
-    return np.concatenate([part.reshape(len(part), -1, run).swapaxes(0, 1).ravel() for part, run in runs])
+    return weights.take(_reading_order(*weights.shape))
+
+
+@cache
+def _reading_order(inputs: int, outputs: int) -> np.ndarray:
+    parts = np.split(np.arange(inputs * outputs).reshape(inputs, -1), [_in_long_runs.py_func(outputs)], axis=1)
+    runs = (part.reshape(inputs, -1, run) for part, run in zip(parts, (LONG_RUN, SHORT_RUN)))
+    return np.concatenate([part.swapaxes(0, 1).ravel() for part in runs])
 
 
 @inline

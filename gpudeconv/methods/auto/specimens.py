@@ -71,7 +71,7 @@ class _Counts(NamedTuple):
     photon: np.ndarray
 
     def lucy(self, problem: Problem, start: Start | None = None) -> Lucy:
-        return Lucy(problem, problem.image, self.zero, self.floor, start)
+        return Lucy(problem, problem.observed, self.zero, self.floor, start)
 
     def misfit(self, problem: Problem, lucy: Lucy) -> np.ndarray:
         return snapped(problem.backend.read(lucy.chi_square())[0] / (self.photon**2 * problem.noisy_pixels) + 1e-3, 512)
