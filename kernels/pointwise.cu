@@ -41,6 +41,30 @@ __global__ void sum_partials(Index planes, const T* partials, Index kernels, Ind
     store_block_sum(sum, total);
 }
 
+// The dot product of each row with each of a few others, which stay in the cache. `count` is the size of the output.
+template <typename T>
+__global__ void row_products(Index planes, const T* rows, const T* others, T* out, Index count, Index few, Index width) {
+    const Batch batch(planes);
+    FOR_EACH(place, count) {
+        const Index i = batch.plane * count + place;
+        T sum = 0;
+        for (Index k = 0; k < width; ++k) sum += rows[i / few * width + k] * others[i % few * width + k];
+        out[i] = sum;
+    }
+}
+
+// Sorts short rows: each value goes to its rank, which it counts from the cache.
+template <typename T>
+__global__ void sort_rows(Index planes, const T* x, T* out, Index count, Index width) {
+    const Batch batch(planes);
+    FOR_EACH(i, count) {
+        const Index own = i % width, row = batch.plane * count + i - own;
+        Index rank = 0;
+        for (int k = 0; k < width; ++k) rank += k < own ? x[row + k] <= x[row + own] : x[row + k] < x[row + own];
+        out[row + rank] = x[row + own];
+    }
+}
+
 // The first half of a conjugate-gradient step: updates the residual, and leaves each block's share of its energy.
 template <typename T>
 __global__ void reduce_residual(Index planes, T* residual, const T* direction, const T* response, const T* diagonal,

@@ -86,7 +86,11 @@ def arithmetic(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     yield from (energy, backend.combine(0.5, x, -2.0, y), backend.combine(energy, x, -energy, y, draw(each=()), draw()))
     yield from (backend.multiply(x, y), backend.multiply(x, y[:1]), backend.dot(abs(x), abs(y[:1])))
     yield from (backend.rescale(x, 3.0, 0.25), backend.rescale(x, energy, 1 / energy))
-    yield from (backend.row_products(x, draw(3, shape[-1])), backend.count(x > y))
+    yield from (
+        backend.row_products(x, draw(3, shape[-1])),
+        backend.count(x > y),
+        backend.sort(backend.xp.round(3 * x)),
+    )
     yield from backend.moments(x * 1e12 + 3e12)
     kept, state = energy, backend.zeros((4, len(x)))
     for _ in range(6):

@@ -128,7 +128,7 @@ class Backend(ABC):
         return self.zeros(shape)
 
     def sort(self, values: Array) -> Array:
-        """Along the last axis."""
+        """Finite values, along the last axis."""
         return self.xp.sort(values)
 
     def read(self, *arrays: Array) -> list[np.ndarray]:

@@ -33,6 +33,11 @@ class Request(NamedTuple):
     scene: bool = False
     camera: bool = False  # for every plane, and not only for those that look like stars
 
+    @property
+    def fits_noise(self) -> bool:
+        """Beside a gain, only the read noise is stated."""
+        return self.noise_std == "fit" or self.gain is not None
+
 
 class Calibration(NamedTuple):
     """Each plane's estimates, on the host. Tiles, frozen plans and Dask's workers share one by passing it."""
@@ -87,7 +92,7 @@ def calibrate(backend: Backend, analyser: Analyser, sample: Sample, request: Req
     found, data = _Statistics(*read[:5]), analyser.periodogram(read[0], read[1], patches.shape[1])
     varies &= (found.exposure >= _LEAST_EXPOSURE) | (not sample.partial)
 
-    fitted = request.noise_std == "fit" or request.gain is not None  # beside a gain, only the read noise is stated
+    fitted = request.fits_noise
     variance, curve = fit_noise(data, varies & (fitted or request.fitted_variance))
     if fitted or request.noise_std == "mad":
         share = (np.sqrt(variance) if fitted else snapped(found.median)) * hypot(1, _FEW_PIXELS / prod(sample.shape))
@@ -125,7 +130,7 @@ def _reduced(
 ) -> _Statistics:
     xp, side, nothing = backend.xp, FLAT_BLOCK[patches.ndim - 2], backend.zeros((len(patches),))
     varied, quiet = analyser.varied(patches), nothing[:, None] - 1
-    if min(patches.shape[2:]) > side:  # the power at the finest scale in each block that holds noise, and else -1
+    if request.fits_noise and min(patches.shape[2:]) > side:  # each block's finest power, or -1 if it holds no noise
         detail, factor = finest_detail(patches)
         powers = over_blocks(xp.sum, detail * detail, side) / (factor**2 * side ** (patches.ndim - 2))
         whole = tuple(map(slice, powers.shape))

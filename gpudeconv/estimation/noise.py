@@ -52,7 +52,7 @@ def fit_noise(data: Periodogram, wanted: np.ndarray, variance: np.ndarray | None
     Only the `wanted` planes are fitted, and the others' results mean nothing.
     """
     planes, free = len(data.power), slice(0 if variance is None else 2, None)
-    if data.transfer.size == 0:
+    if data.transfer.size == 0 or not wanted.any():
         return np.ones(planes) if variance is None else variance, np.tile(_CENTRE[2:5], (planes, 1))
     power, centre = np.maximum(data.power, 1e-14), np.tile(_CENTRE, (planes, 1))
     basis = np.vstack([*(data.log_frequency**k for k in range(3)), np.eye(SECTORS)[:, data.sector]])

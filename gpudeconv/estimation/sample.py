@@ -14,6 +14,7 @@ _PATCH_SIDE = {1: 1024, 2: 192, 3: 48}
 _PATCHES_ALONG = {1: 64, 2: 4, 3: 2}
 _LINES_ALONG = {2: 96, 3: 16}
 _MOST_LINE_PIXELS = 1 << 21
+NORMAL_MEDIAN = 0.6745  # of the magnitude of a normal variable
 
 
 class Sample(NamedTuple):
@@ -108,10 +109,10 @@ def median_of_sorted(values: Array) -> Array:
     return (values[..., (values.shape[-1] - 1) // 2] + values[..., values.shape[-1] // 2]) / 2
 
 
-def median_deviation(backend: Backend, patches: Array, stride: int = 1) -> Array:
+def median_deviation(backend: Backend, patches: Array) -> Array:
     """Donoho's estimate of the noise. It is 0 where most of the image is flat or quantised."""
-    detail, factor = finest_detail(patches, stride)
-    return median_of_sorted(backend.sort(abs(detail).reshape(len(detail), -1))) / (0.6745 * factor)
+    detail, factor = finest_detail(patches)
+    return median_of_sorted(backend.sort(abs(detail).reshape(len(detail), -1))) / (NORMAL_MEDIAN * factor)
 
 
 class Bins:

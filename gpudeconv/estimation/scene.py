@@ -8,7 +8,7 @@ from ..backends.protocol import Backend
 from ..backends.terms import Array, flat
 from ..model.colour import by_item
 from ..model.observation import Observation
-from .sample import blocks_of, lines_of, median_deviation, median_of_sorted
+from .sample import NORMAL_MEDIAN, blocks_of, finest_detail, lines_of, median_of_sorted
 
 STARRY = 1.5
 """The `peakedness` above which a scene is taken for points on a sky.
@@ -22,19 +22,23 @@ _LEAST_KURTOSIS = 20  # of what stands above the median; bright lines and letter
 
 
 def peak_statistics(backend: Backend, patches: Array, weights: Array | None) -> tuple[Array, Array]:
-    """For `peakedness`: how far each block reaches from its median, and each plane's noise. Values are of order 1."""
+    """For `peakedness`: each block's reach from its median, and the noise in some. Values are of order 1."""
 
     def rows(x: Array) -> Array:
-        blocks = blocks_of(backend, x[:, :, *[slice(None, None, 2)] * rank], [_MEDIAN_BLOCK[rank]] * rank)
+        blocks = blocks_of(backend, x, [_MEDIAN_BLOCK[rank]] * rank)
         return blocks.reshape(*blocks.shape[:2], -1)
 
     rank = patches.ndim - 2
-    ordered = backend.sort(rows(patches))
+    halved = ..., *[slice(None, None, 2)] * rank
+    ordered, (detail, factor) = (
+        backend.sort(rows(patches[halved])),
+        finest_detail(patches[:, :: patches.shape[1] // 2 + 1], 2),
+    )
     excess, size = ordered - median_of_sorted(ordered)[..., None], ordered.shape[-1]
     above, below = excess[..., size // 2 :] ** 2, excess[..., : size // 2] ** 2
-    good = 1 + 0 * excess[..., 0] if weights is None else backend.xp.amin(rows(weights), 2)
+    good = 1 + 0 * excess[..., 0] if weights is None else backend.xp.amin(rows(weights[halved]), 2)
     table = [good, excess[..., -1], *(own.sum(2) / size for own in (above, above * above, below))]
-    return backend.xp.stack(table, 1), median_deviation(backend, patches[:, :: patches.shape[1] // 2 + 1], stride=2)
+    return backend.xp.stack(table, 1), median_of_sorted(backend.sort(abs(rows(detail)))) / (NORMAL_MEDIAN * factor)
 
 
 def peakedness(table: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +54,7 @@ def peakedness(table: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.nda
     count = good.sum(1)
     clutter = np.sqrt(2 * means(good)[2]) * (count >= _FEW_PEAKS)
     # On a busy background a few peaks prove nothing: they may be a photograph's lamps or hot pixels.
-    busy, kept = clutter > _PLAIN_BACKGROUND * noise, good.copy()
+    busy, kept = clutter > _PLAIN_BACKGROUND * np.median(noise, 1), good.copy()
     np.put_along_axis(kept, np.argsort(np.where(good, table[:, 1], -1))[:, -_FEW_PEAKS:], False, 1)
     above, fourth, below = means(np.where(busy[:, None], kept, good))
     pointed = (count >= np.where(busy, 4, 1) * _FEW_PEAKS) & (fourth > _LEAST_KURTOSIS * above**2)

@@ -157,6 +157,11 @@ def take(a, indices, axis):
     return taken
 
 
+def sort(a):
+    counts["synchronisations"] += 1  # Thrust waits
+    return _lifted(np.sort)(a)
+
+
 class Device:
     id = 0
     mem_info = (8 << 30, 8 << 30)
@@ -259,7 +264,6 @@ _NUMPY_LIKE = (
     "roll",
     "round",
     "sign",
-    "sort",
     "sqrt",
     "stack",
     "sum",
@@ -271,6 +275,7 @@ cupy = SimpleNamespace(
     empty=empty,
     zeros=zeros,
     take=take,
+    sort=sort,
     RawModule=RawModule,
     cuda=SimpleNamespace(
         Device=Device,

@@ -5,39 +5,35 @@ its plane's row, or the only row if that is shared. So no plane's result can dep
 """
 
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any
 
 import numba
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from .simd import OPTIONS, routine
+from .simd import OPTIONS
 
-_body: Any = None  # each kernel's copy of `_over_planes` has its own
+_LOOP = """def {name}_over_planes(arguments, tasks, start, stop):
+    for plane in range(start // tasks, -(-stop // tasks)):
+        {own}, = of_plane(arguments, plane)
+        body({own}, max(start - plane * tasks, 0), min(stop - plane * tasks, tasks))
+"""
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile ``run(arguments, tasks, start, stop)``, which counts through the `tasks` of one plane after another.
 
-    It is free of the GIL and of allocation, and cached on disk if possible. Numba caches no closure over a compiled
-    function, so this is a copy of one loop under the kernel's own name and place.
+    It is free of the GIL and of allocation, and cached on disk if possible. The loop is written out for each kernel,
+    because Numba caches no closure over a compiled function, and inlines no call with a starred argument.
     """
-    own = function.__code__
-    code = _over_planes.__code__.replace(
-        co_name=own.co_name, co_qualname=own.co_name, co_filename=own.co_filename, co_firstlineno=own.co_firstlineno
-    )
-    run = FunctionType(code, {"__name__": function.__module__, "_body": routine(function), "_of_plane": _of_plane})
-    run.__qualname__ += "_over_planes"
+    code, name = function.__code__, function.__name__
+    source = _LOOP.format(name=name, own=", ".join(f"argument{k}" for k in range(code.co_argcount - 2)))
+    space = {"__name__": function.__module__, "body": numba.njit(inline="always")(function), "of_plane": _of_plane}
+    exec(compile("\n" * (code.co_firstlineno - 1) + source, code.co_filename, "exec"), space)
     try:
-        return numba.njit(cache=True, **OPTIONS)(run)
+        return numba.njit(cache=True, **OPTIONS)(space[f"{name}_over_planes"])
     except RuntimeError:  # no cache folder is writable
-        return numba.njit(**OPTIONS)(run)
-
-
-def _over_planes(arguments: Any, tasks: int, start: int, stop: int) -> None:
-    for plane in range(start // tasks, -(-stop // tasks)):
-        _body(*_of_plane(arguments, plane), max(start - plane * tasks, 0), min(stop - plane * tasks, tasks))
+        return numba.njit(**OPTIONS)(space[f"{name}_over_planes"])
 
 
 def _plane_type(kind: Any) -> Any:

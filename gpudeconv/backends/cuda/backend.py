@@ -20,6 +20,7 @@ from .sources import THREADS
 _MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough of a plane's partial sums for one block
 _SHARED_BYTES = 48 * 1024  # what every GPU gives a block without being asked
 _LONGEST_FUSED = 6  # the plane kernels' work grows as the square of the filter's length
+_LONGEST_RANKED = 64  # longer rows go to Thrust, which waits for the device
 _TILE_WIDTH = 64
 # As `blocks.cu` and `haar.cu` have them, by rank and by the bytes of a value:
 _DCT_GROUP = {1: (32,), 2: (4, 8), 3: (2, 4, 4)}
@@ -147,6 +148,20 @@ class CupyBackend(FusedBackend):
 
     def dot(self, x: Array, y: Array) -> Array:
         return self._sum("dot", x, self.asarray(x), *self._shareable(y), None, 0, _size(x))
+
+    def row_products(self, rows: Array, others: Array) -> Array:
+        """Not by cuBLAS, whose rounding depends on the size of the batch."""
+        out, arrays = self.empty((*rows.shape[:-1], len(others))), map(self.asarray, (rows, others))
+        self._over("row_products", out, *arrays, out, _size(out), *others.shape)
+        return out
+
+    def sort(self, values: Array) -> Array:
+        if values.shape[-1] > _LONGEST_RANKED:
+            return cupy.sort(values)
+        self._over(
+            "sort_rows", values, self.asarray(values), out := self.empty(values.shape), _size(out), out.shape[-1]
+        )
+        return out
 
     def conjugate_step(self, state: Descent, response: Array, diagonal: Array | None, preconditioner: Array) -> Descent:
         x, residual, direction, energy, response = map(self.asarray, (*state, response))
