@@ -25,19 +25,6 @@ from .model.axes import Axes
 from .pipeline import TOO_WIDE
 from .settings import Settings
 
-_GENERAL_OPTIONS = (
-    "noise_std",
-    "gain",
-    "boundary",
-    "mask",
-    "channel_axis",
-    "backend",
-    "tile",
-    "max_memory",
-    "saturation",
-    "progress",
-)
-
 
 @dataclass(frozen=True)
 class Result:
@@ -109,7 +96,7 @@ class Deconvolver:
     ) -> None:
         several = channel_axis is not None and isinstance(psf, list | tuple) and len(psf) > 0
         psfs = list(psf) if several and all(getattr(own, "ndim", 0) for own in psf) else [psf]
-        chosen = configure(method, method_options, _GENERAL_OPTIONS)
+        chosen = configure(method, method_options, tuple(Deconvolver.__init__.__kwdefaults__ or ()))
         self._settings = Settings.checked(psfs, chosen, noise_std, boundary, saturation, gain, channel_axis)
         if progress is not None and not callable(progress):
             raise UsageError(f"progress must be a function of the share that is done, not {progress!r}")

@@ -85,9 +85,8 @@ class Pipeline:
             return self._restored(bool(kind[0]), kind[1], observation, known, at_once, part)
 
         turns = planes // np.where(joined, 3 * max(at_once // 3, 1), psfs * at_once)
-        values, figures, calibration = by_class(
-            backend, zip(joined, planes % psfs, turns), restored, observation, known
-        )
+        kinds = zip(joined, planes % psfs, turns)
+        values, figures, calibration = by_class(backend, kinds, restored, observation, known)
         if getattr(self.settings.method, "nonnegative", False):
             values = backend.xp.clip(values, 0, None)
         values = values if finite is None else backend.xp.where(finite, values, np.nan)
@@ -135,11 +134,9 @@ class Pipeline:
 
         def solved(kind: tuple[Any, ...], observation: Observation, calibration: Calibration) -> Restored:
             (idle, prior, *_), part = kind, progress.part(len(observation.values) / count)
-            return (
-                self._unchanged(observation, calibration)
-                if idle
-                else self._solved(prior, psf, observation, calibration, part)
-            )
+            if idle:
+                return self._unchanged(observation, calibration)
+            return self._solved(prior, psf, observation, calibration, part)
 
         idle = negligible(deviation, calibration.noise_std, joined) | (calibration.noise_std == 0)
         priors = self.settings.method.suited_to(calibration, len(self.shape), self.settings.gain is not None)

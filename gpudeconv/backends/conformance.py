@@ -9,28 +9,17 @@ from itertools import pairwise
 import numpy as np
 import pywt
 
+from . import terms
 from .block_dct import BLOCK_SIDE, dct_matrix
 from .numpy_backend import NumpyBackend
 from .protocol import Backend
-from .terms import (
-    BLEND_UNITS,
-    MOST_FIELDS,
-    Array,
-    Bank,
-    BlendRule,
-    BlockRule,
-    DataTerm,
-    Descent,
-    Frame,
-    Rule,
-    Shape,
-    Shrinkage,
-)
+from .terms import Array, Bank, DataTerm, Descent, Frame, Rule, Shape, Shrinkage
 
 Draw = Callable[..., Array]
 Check = Callable[[Backend, Shape, Draw], Iterator[Array]]
 CHECKS: dict[str, Check] = {}
 TOLERANCE = {np.dtype(np.float32): 2e-5, np.dtype(np.float64): 1e-11}
+_PLANES = 2
 _POWERS = {Shrinkage.CONVEX_POWER: 1.4, Shrinkage.CONCAVE_POWER: 0.7}
 _PENALISED = (Shrinkage.SOFT, Shrinkage.GARROTE, Shrinkage.LINEAR, *_POWERS)
 
@@ -40,11 +29,9 @@ def _check(function: Check) -> Check:
     return function
 
 
-def largest_error(backend: Backend, check: str, shape: Shape, seed: int = 0, planes: int = 2) -> float:
+def largest_error(backend: Backend, check: str, shape: Shape, seed: int = 0) -> float:
     """The worst relative norm of the difference from the reference, over all that a check computes."""
-    ours, plain = (
-        _outputs(which, CHECKS[check], shape, seed, planes) for which in (backend, NumpyBackend(backend.dtype))
-    )
+    ours, plain = (_outputs(which, CHECKS[check], shape, seed) for which in (backend, NumpyBackend(backend.dtype)))
     errors = [0.0]
     for got, wanted in zip(ours, plain, strict=True):
         alike = got.shape == wanted.shape and got.dtype == wanted.dtype and np.isfinite(got).all()
@@ -52,19 +39,19 @@ def largest_error(backend: Backend, check: str, shape: Shape, seed: int = 0, pla
     return max(errors)
 
 
-def _outputs(backend: Backend, check: Check, shape: Shape, seed: int, planes: int) -> list[np.ndarray]:
+def _outputs(backend: Backend, check: Check, shape: Shape, seed: int) -> list[np.ndarray]:
     random = np.random.default_rng(seed)
 
     def draw(*sizes: int, each: Shape = shape) -> Array:
         """An array of the given sizes, or else a batch of planes."""
-        return backend.asarray(random.normal(size=sizes or (planes, *each)))
+        return backend.asarray(random.normal(size=sizes or (_PLANES, *each)))
 
     with backend.active():
         return [np.array(backend.to_host(output)) for output in check(backend, shape, draw)]
 
 
 def _rule(draw: Draw, bands: int, kind: Shrinkage) -> Rule:
-    return Rule(kind, 0.05 + 0.2 * abs(draw(bands, len(draw(each=())))), _POWERS.get(kind, 1.0))
+    return Rule(kind, 0.05 + 0.2 * abs(draw(bands, _PLANES)), _POWERS.get(kind, 1.0))
 
 
 def _frames(shape: Shape) -> Iterator[Frame]:
@@ -86,11 +73,8 @@ def arithmetic(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     yield from (energy, backend.combine(0.5, x, -2.0, y), backend.combine(energy, x, -energy, y, draw(each=()), draw()))
     yield from (backend.multiply(x, y), backend.multiply(x, y[:1]), backend.dot(abs(x), abs(y[:1])))
     yield from (backend.rescale(x, 3.0, 0.25), backend.rescale(x, energy, 1 / energy))
-    yield from (
-        backend.row_products(x, draw(3, shape[-1])),
-        backend.count(x > y),
-        backend.sort(backend.xp.round(3 * x)),
-    )
+    yield from (backend.row_products(x, draw(3, shape[-1])), backend.count(x > y))
+    yield backend.sort(backend.xp.round(3 * x))  # with ties
     yield from backend.moments(x * 1e12 + 3e12)
     kept, state = energy, backend.zeros((4, len(x)))
     for _ in range(6):
@@ -165,10 +149,10 @@ def photon_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
 
 @_check
 def blends(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
-    for fields, candidates in ((MOST_FIELDS, 8), (5, 3)):
-        sizes = pairwise((fields, BLEND_UNITS, BLEND_UNITS, candidates))
-        rule = BlendRule(*(0.3 * draw(*size) for pair in sizes for size in (pair, pair[1:])))
-        yield backend.blend([draw() for _ in range(fields)], rule._replace(first_bias=draw(each=(BLEND_UNITS,))))
+    for fields, candidates in ((terms.MOST_FIELDS, 8), (5, 3)):
+        sizes = pairwise((fields, terms.BLEND_UNITS, terms.BLEND_UNITS, candidates))
+        rule = terms.BlendRule(*(0.3 * draw(*size) for pair in sizes for size in (pair, pair[1:])))
+        yield backend.blend([draw() for _ in range(fields)], rule._replace(first_bias=draw(each=(terms.BLEND_UNITS,))))
 
 
 @_check
@@ -176,5 +160,5 @@ def block_shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Arra
     side, hidden = BLOCK_SIDE[len(shape)], 64 if len(shape) == 2 else 24
     count, whole = side ** len(shape), tuple(-(-n // side) * side for n in shape)
     layers = 0.2 * draw(count, hidden), draw(each=(hidden,)), 0.2 * draw(hidden, count), draw(count), draw(count)
-    rule = BlockRule(backend.asarray(dct_matrix(side)), abs(draw(each=(count,))), *layers, abs(draw(side)) + 0.1)
+    rule = terms.BlockRule(backend.asarray(dct_matrix(side)), abs(draw(each=(count,))), *layers, abs(draw(side)) + 0.1)
     yield backend.shrink_blocks(3 * draw(each=whole), rule, {1: (6,), 2: (1, 3), 3: (0, 1, 1)}[len(shape)])

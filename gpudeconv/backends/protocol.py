@@ -18,25 +18,8 @@ import numpy as np
 
 from ..hardware import processor_name
 from ..memory import free_host_memory, traced_peak
-from . import blends, block_dct, rules
-from .terms import (
-    LEAST_COUNT,
-    TINY,
-    Array,
-    Bank,
-    BlendRule,
-    BlockRule,
-    DataTerm,
-    Descent,
-    Frame,
-    Rule,
-    Scalar,
-    Shape,
-    Shrinkage,
-    along,
-    flat,
-    spread,
-)
+from . import blends, block_dct, rules, terms
+from .terms import TINY, Array, Bank, DataTerm, Descent, Frame, Rule, Scalar, Shape, Shrinkage, along, flat, spread
 
 GPU_GROUP_PIXELS = 1 << 22
 """Enough threads to fill any current GPU many times over, which leaves a launch's cost to the host small."""
@@ -282,7 +265,7 @@ class Backend(ABC):
 
     def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, weights: Array) -> Array:
         """weights (counts / model - 1), the model being blurred + background. The weights may be shared."""
-        model = self.xp.clip(blurred + spread(background, blurred), LEAST_COUNT, None)
+        model = self.xp.clip(blurred + spread(background, blurred), terms.LEAST_COUNT, None)
         return weights * (counts - model) / model
 
     def multiplicative_step(
@@ -293,7 +276,7 @@ class Backend(ABC):
         That point is estimate growth^momentum, with the power replaced by its Padé approximant about 1. The scale may
         be shared.
         """
-        estimate = self.xp.clip(ahead * (1 + scale * correction), LEAST_COUNT, None)
+        estimate = self.xp.clip(ahead * (1 + scale * correction), terms.LEAST_COUNT, None)
         grown = self.xp.minimum(self.xp.maximum(estimate, 0.5 * previous), 2 * previous)
         both, lead = grown + previous, momentum * (grown - previous)
         return estimate, estimate * ((both + lead) / (both - lead))
@@ -308,7 +291,7 @@ class Backend(ABC):
         limit = spread(threshold, x) / (1 + sum(band * band for band in details) / spread(edge, x) ** 2)
         return self.merge_level([low, *(band - xp.clip(band, -limit, limit) for band in details)], banks) ** 2
 
-    def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
+    def blend(self, fields: Sequence[Array], rule: terms.BlendRule) -> Array:
         """A weighted mean of the first fields, with weights that all of them decide. Negative values count as 0."""
         return blends.blend(self.xp, fields, rule)
 
@@ -376,7 +359,7 @@ class Backend(ABC):
             parts += [half * (a - sign * d), half * (b + sign * c)]
         return [parts[2] + parts[0], parts[3] + parts[1], parts[1] - parts[3], parts[2] - parts[0]]
 
-    def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
+    def shrink_blocks(self, x: Array, rule: terms.BlockRule, offset: Shape) -> Array:
         """Shrink DCT blocks that start every half side from `offset`, and average them under their own weights.
 
         The image's sides are multiples of a block's, and each offset is less than half of it.

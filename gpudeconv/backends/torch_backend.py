@@ -28,11 +28,8 @@ class TorchBackend(Backend):
     def free_memory(cls, device: Any) -> int:
         if getattr(device, "type", None) != "cuda":
             return super().free_memory(device)
-        return (
-            torch.cuda.mem_get_info(device)[0]
-            + torch.cuda.memory_reserved(device)
-            - torch.cuda.memory_allocated(device)
-        )
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
 
     @classmethod
     def group_pixels(cls, device: Any) -> int:

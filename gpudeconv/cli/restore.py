@@ -11,7 +11,7 @@ from ..errors import UsageError
 from ..execution import records
 from ..execution.cluster import cluster_driver
 from ..execution.driver import local_driver
-from ..execution.files import Batch, FileResult
+from ..execution.files import Batch, FileResult, tally
 from ..execution.jobs import find_jobs
 from ..execution.worker import Worker
 from ..io import FORMATS, format_of
@@ -84,10 +84,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     _check(arguments)
-    method, psfs = (
-        configure(arguments.method, method_options(arguments)),
-        list(map(psf_argument.load_psf, arguments.psf)),
-    )
+    method = configure(arguments.method, method_options(arguments))
+    psfs = list(map(psf_argument.load_psf, arguments.psf))
     settings = Settings.checked(
         psfs, method, arguments.noise_std, arguments.boundary, arguments.saturation, arguments.gain
     )
@@ -116,9 +114,7 @@ def run(arguments: argparse.Namespace) -> int:
         from ..execution.report import write_report
 
         write_report(page, batch, results)
-    counts = {
-        status: sum(result.status == status for result in results) for status in ("restored", "skipped", "failed")
-    }
+    counts = tally(results)
     if counts["skipped"] or (counts["failed"] and len(jobs) > 1):
         say("{restored} restored, {skipped} skipped as already finished, {failed} failed".format(**counts))
     return int(counts["failed"] > 0)

@@ -74,10 +74,8 @@ def _offset_by_skew(patches: np.ndarray, gain: float, zero: float) -> float:
     if not count:
         return 0.0
     excess = patches[inner] - sum(np.roll(patches, shift, axis)[inner] for axis in axes for shift in (1, -1)) / count
-    means, excess = (
-        _whole_blocks(np.where(np.isfinite(excess), patches[inner], np.nan), side).mean(1),
-        _whole_blocks(excess, side),
-    )
+    means = _whole_blocks(np.where(np.isfinite(excess), patches[inner], np.nan), side).mean(1)
+    excess = _whole_blocks(excess, side)
     for share in (2, 8, 32):
         dark = np.argsort(means)[: means.size // share]
         if dark.size < 8:

@@ -33,9 +33,8 @@ class Sample(NamedTuple):
         shape = tuple(whole.values.shape[1:])
         values, weights = (_gathered(backend, own, patch_places(shape)) for own in whole[:2])
         lines = whole._replace(values=lines_of(backend, whole.values))
-        return cls.of_parts(backend, shape, whole._replace(values=values, weights=weights), lines)._replace(
-            partial=False
-        )
+        mosaic = whole._replace(values=values, weights=weights)
+        return cls.of_parts(backend, shape, mosaic, lines)._replace(partial=False)
 
     @classmethod
     def of_parts(cls, backend: Backend, shape: Shape, mosaic: Observation, lines: Observation) -> "Sample":

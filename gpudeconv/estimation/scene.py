@@ -30,10 +30,8 @@ def peak_statistics(backend: Backend, patches: Array, weights: Array | None) -> 
 
     rank = patches.ndim - 2
     halved = ..., *[slice(None, None, 2)] * rank
-    ordered, (detail, factor) = (
-        backend.sort(rows(patches[halved])),
-        finest_detail(patches[:, :: patches.shape[1] // 2 + 1], 2),
-    )
+    detail, factor = finest_detail(patches[:, :: patches.shape[1] // 2 + 1], stride=2)
+    ordered = backend.sort(rows(patches[halved]))
     excess, size = ordered - median_of_sorted(ordered)[..., None], ordered.shape[-1]
     above, below = excess[..., size // 2 :] ** 2, excess[..., : size // 2] ** 2
     good = 1 + 0 * excess[..., 0] if weights is None else backend.xp.amin(rows(weights[halved]), 2)

@@ -110,9 +110,8 @@ class _Pass:
         self.driver, self.images, self.report, self.done = driver, images, report, 0
         axes, dtype, known = images[0].source.axes, images[0].dtype, driver.known
         self.known = known if known and len(known.noise_std) == axes.channels else None
-        self.plan = plan = plan_work(
-            axes.restored, axes.channels, dtype.itemsize, driver.worker.settings, driver.budget
-        )
+        settings = driver.worker.settings
+        self.plan = plan = plan_work(axes.restored, axes.channels, dtype.itemsize, settings, driver.budget)
         if plan.tiles and driver.gradients:
             raise UsageError("gradients do not pass through tiles; drop tile, raise max_memory or detach the tensors")
         self.task = Task(plan.window, dtype, plan.at_once, bool(plan.tiles), driver.on_device and not plan.tiles)

@@ -45,6 +45,10 @@ class FileResult:
         self.status, self.error, self.notes = "failed", _cause(error), []
 
 
+def tally(results: list[FileResult]) -> dict[str, int]:
+    return {status: sum(own.status == status for own in results) for status in ("restored", "skipped", "failed")}
+
+
 @contextmanager
 def _recorded(result: FileResult) -> Iterator[None]:
     try:
@@ -118,17 +122,18 @@ class Batch:
         shares, stop, lock = np.zeros(len(bundles)), threading.Event(), threading.Lock()
 
         def attempt(number: int) -> list[FileResult]:
-            def progress(share: float) -> None:
+            own, results = jobs[bundles[number]], list[FileResult]()
+
+            def progress(files: float) -> None:
                 if stop.is_set():
                     raise _Stopped
                 with lock:
-                    shares[number] = share
+                    shares[number] = (len(results) + files) / len(own)
                     report(float(weights @ shares))
 
-            own, results = jobs[bundles[number]], list[FileResult]()
             while len(results) < len(own):
-                results += self._attempt(own[len(results) :], lambda files: progress((len(results) + files) / len(own)))  # noqa: B023
-            progress(1.0)
+                results += self._attempt(own[len(results) :], progress)
+            progress(0)
             return results
 
         files = ThreadPoolExecutor(threads, "gpudeconv-file")
@@ -154,7 +159,7 @@ class Batch:
                         opened += self._open(result, unfinished)
                 images = [image for file in opened for image in file.images]
                 self.driver.restore(images, lambda share: report(share * len(results)))
-                for file in opened:
+                for file in reversed(opened):  # the readers' contexts must nest
                     with _recorded(file.result), file.stack:
                         self._finish(file)
         except Exception as error:

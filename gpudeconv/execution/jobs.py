@@ -18,11 +18,8 @@ class Job(NamedTuple):
 def find_jobs(inputs: Sequence[str], output: str, suffix: str | None, also_read: Sequence[Path]) -> list[Job]:
     """`also_read` are files such as the PSF's, which no output may replace and no folder's scan takes for an image."""
     folder, reserved = Path(output), {path.resolve() for path in also_read}
-    found = list(
-        {
-            source.resolve(): (source, name) for text in inputs for source, name in _expanded(text, folder, reserved)
-        }.values()
-    )
+    expanded = (pair for text in inputs for pair in _expanded(text, folder, reserved))
+    found = list({source.resolve(): (source, name) for source, name in expanded}.values())
     if not found:
         raise UsageError(f"no image was found in {', '.join(inputs)}")
     names_a_file = not output.endswith(("/", os.sep)) and format_of(folder) and not _is_folder(folder)
@@ -54,12 +51,8 @@ def _expanded(text: str, output: Path, reserved: set[Path]) -> Iterator[tuple[Pa
         fixed = next(count for count, part in enumerate(path.parts) if any(mark in part for mark in "*?["))
         root, found = Path(*path.parts[:fixed]), map(Path, sorted(glob.glob(text, recursive=True)))
         found = (match for match in found if output.resolve() == root.resolve() or not _within(match, output, root))  # type: ignore[assignment]
-        matches = (
-            file
-            for match in found
-            for file in (_walked(match, output) if _is_folder(match) else [match])
-            if _is_image(file)
-        )
+        files = (file for match in found for file in (_walked(match, output) if _is_folder(match) else [match]))
+        matches = filter(_is_image, files)
     for file in matches:
         if root is None:
             yield file, Path(file.name)

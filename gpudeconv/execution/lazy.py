@@ -39,9 +39,8 @@ class _LazySource(Source):
         for axis, along in zip(self.axes.spatial, pixels or ()):
             index = slice(int(along[0]), int(along[-1]) + 1) if np.all(np.diff(along) == 1) else along
             parts = [part[(*[slice(None)] * axis, index)] for part in parts]
-        return self._call(
-            _block, self.axes, *(part.rechunk(-1).to_delayed(optimize_graph=False).item() for part in parts)
-        )
+        chunks = (part.rechunk(-1).to_delayed(optimize_graph=False).item() for part in parts)
+        return self._call(_block, self.axes, *chunks)
 
     def saturation(self, item: Index, tiles: list[Tile], dtype: np.dtype) -> Any:
         """From a second reading, or every chunk would be held until the last had been seen."""
@@ -53,9 +52,7 @@ class _LazySource(Source):
 
     def _typical_tile(self, tiles: list[Tile], places: list[np.ndarray], lines: Block) -> int:
         """No pixel is known yet, so the middle one."""
-        offsets = [
-            [span.core.start + span.core.stop - n for span, n in zip(tile, self.axes.restored)] for tile in tiles
-        ]
+        offsets = np.subtract([[span.core.start + span.core.stop for span in own] for own in tiles], self.axes.restored)
         return int(np.abs(offsets).sum(1).argmin())
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -66,9 +63,8 @@ def _copied(array: Any) -> Any:
     """The same array under new keys, but for data that is held anyway. Dask's `clone` fails once tasks are fused."""
     graph, mark = convert_legacy_graph(dict(array.__dask_graph__())), f"-{uuid.uuid4().hex}"
     held = {key for key, task in graph.items() if isinstance(task, DataNode) or key in task.dependencies}
-    names = {
-        key: (f"{key[0]}{mark}", *key[1:]) if isinstance(key, tuple) else f"{key}{mark}" for key in graph.keys() - held
-    }
+    moved = graph.keys() - held
+    names = {key: (f"{key[0]}{mark}", *key[1:]) if isinstance(key, tuple) else f"{key}{mark}" for key in moved}
     tasks = {name: graph[key].substitute(names, key=name) for key, name in names.items()}
     if not all(key in names for key in flatten(array.__dask_keys__())):
         return array
@@ -76,9 +72,7 @@ def _copied(array: Any) -> Any:
 
 
 def _block(axes: Axes, values: Any, *bad: Any) -> Block:
-    masks = [np.asarray(own) != 0 for own in bad] + (
-        [np.ma.getmaskarray(values)] if np.ma.isMaskedArray(values) else []
-    )
+    masks = [np.asarray(own) != 0 for own in bad] + [np.ma.getmaskarray(values)] * np.ma.isMaskedArray(values)
     return Block(as_block(host_copy(values), axes), as_block(np.any(masks, 0), axes) if masks else None)
 
 

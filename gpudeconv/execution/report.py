@@ -14,7 +14,7 @@ from ..errors import UsageError
 from ..io.atomic import replacing
 from ..psf.checks import trimmed
 from .file_layout import source_of, with_axes
-from .files import Batch, FileResult
+from .files import Batch, FileResult, tally
 
 _CROP, _CROP_DEPTH = 256, 24
 _MARK = '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="generator" content="gpudeconv">'
@@ -35,16 +35,13 @@ def check_report_path(path: Path, overwrite: bool) -> None:
 
 
 def write_report(path: Path, batch: Batch, results: list[FileResult]) -> None:
-    counts = ", ".join(
-        f"{sum(v.status == status for v in results)} {status}" for status in ("restored", "skipped", "failed")
-    )
+    counts = ", ".join(f"{count} {status}" for status, count in tally(results).items())
     with replacing(path) as partial, partial.open("w", encoding="utf-8", errors="backslashreplace") as page:
         page.write(f'{_MARK}<meta name="viewport" content="width=device-width"><title>gpudeconv report</title>')
         page.write(f"<style>{_STYLE}</style><h1>Restoration report</h1><p>{counts}, by gpudeconv {__version__}.</p>")
         page.write("<p>The residual is the input less the blurred result. It should look like plain noise.</p>")
-        page.write(
-            f"<details><summary>Settings</summary><pre>{escape(json.dumps(batch.parameters, indent=2))}</pre></details>"
-        )
+        settings = escape(json.dumps(batch.parameters, indent=2))
+        page.write(f"<details><summary>Settings</summary><pre>{settings}</pre></details>")
         for result in sorted(results, key=lambda result: result.status != "failed"):
             page.write(f"\n<section><h2>{escape(str(result.job.source))}</h2>{_details(batch, result)}</section>")
         page.write("\n</html>\n")
@@ -77,18 +74,14 @@ def _crops(batch: Batch, result: FileResult) -> dict[str, np.ndarray]:
             source = source_of(own, settings)
             sides = [min(n, side) for n, side in zip(source.axes.restored, (1, _CROP, _CROP)[-settings.rank :])]
             starts = [(n - side) // 2 for n, side in zip(source.axes.restored, sides)]
-            margins = np.minimum(
-                np.max([psf.shape for psf in psfs], 0) // 2 + 1, (_CROP_DEPTH, _CROP, _CROP)[-settings.rank :]
-            )
+            reach = np.max([psf.shape for psf in psfs], 0) // 2 + 1
+            margins = np.minimum(reach, (_CROP_DEPTH, _CROP, _CROP)[-settings.rank :])
             pixels = [
                 np.arange(a - m, a + s + m).clip(0, n - 1)
                 for a, s, m, n in zip(starts, sides, margins, source.axes.restored)
             ]
-            blocks.append(
-                source.block(tuple(slice(n // 2, n // 2 + 1) for n in source.axes.batch), pixels)
-                .values[0, :3]
-                .astype(float)
-            )
+            middle = tuple(slice(n // 2, n // 2 + 1) for n in source.axes.batch)
+            blocks.append(source.block(middle, pixels).values[0, :3].astype(float))
     before, after = blocks
     known = np.isfinite(after) & np.isfinite(before)
     if not known.any():

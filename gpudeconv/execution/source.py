@@ -42,9 +42,8 @@ class Source:
         """An item's typical tile, and its calibration. The sample is on the host, so it is reduced there."""
         shape, places = self.axes.restored, line_places(self.axes.restored)
         mosaic, lines = self.block(item, patch_places(shape)), self.block(item, places)
-        return self._typical_tile(tiles, places, lines), self._call(
-            partial(survey, settings, dtype, shape), mosaic, lines
-        )
+        calibration = self._call(partial(survey, settings, dtype, shape), mosaic, lines)
+        return self._typical_tile(tiles, places, lines), calibration
 
     def arranged(self, block: Array, index: Index) -> Array:
         """A block as the part of the image at an index."""

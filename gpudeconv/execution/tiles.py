@@ -147,7 +147,6 @@ def _spans(n: int, side: int, halo: int, multiple: int, boundary: str, even: boo
     for start in range(0, n, side):
         first, stop = min(max(start - halo, 0), n - size) if boundary == "open" else start - halo, min(start + side, n)
         pixels = np.arange(first, first + size) % (2 * n if boundary == "reflect" else n)
-        spans.append(
-            Span(np.minimum(pixels, 2 * n - 1 - pixels), slice(start, stop), slice(start - first, stop - first))
-        )
+        pixels = np.minimum(pixels, 2 * n - 1 - pixels)
+        spans.append(Span(pixels, slice(start, stop), slice(start - first, stop - first)))
     return spans

@@ -81,9 +81,8 @@ class Worker:
         channels = blocks[0].values.shape[1]
         if any(block.bad is not None for block in blocks):
             bad = stacked([np.zeros(own.values.shape, bool) if own.bad is None else own.bad for own in blocks])
-        saturation = np.ravel(
-            [np.full(channels, own.saturation if stated is None else stated, float) for own in owners]
-        )
+        levels = (own.saturation if stated is None else stated for own in owners)
+        saturation = np.concatenate([np.full(channels, level, float) for level in levels])
         with self._borrowed(task) as pipeline:
             backend, block = pipeline.backend, Block(stacked([block.values for block in blocks]), bad)
             known = join(backend, [piece.calibration for piece in owners])

@@ -68,9 +68,8 @@ class Cowpath(Method):
         elif self.prior == "jeffreys":
             kind, limits = Shrinkage.GARROTE, backend.xp.concatenate([2 * noise, 0 * noise], 2)
         else:
-            settled = (
-                self._power_limits(problem, [bands[node] for node in nodes], noise) if settled is None else settled
-            )
+            if settled is None:
+                settled = self._power_limits(problem, [bands[node] for node in nodes], noise)
             kind, limits = Shrinkage.CONCAVE_POWER, backend.asarray(settled)
         for node, own in zip(nodes, backend.asarray(backend.xp.moveaxis(limits, 0, -1))):
             bands[node] = backend.shrink_complex(bands[node], guides.pop(node, None), Rule(kind, own, self.p))

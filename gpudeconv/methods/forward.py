@@ -79,10 +79,8 @@ class Forward(WaveletMethod):
         backend, alphas = problem.backend, np.full((problem.planes, 1), _FIRST_ALPHA)
         # For a single alpha the finest levels decide, since they hold nearly all of the noise.
         frame = wavelet_frame(problem.shape, self.wavelet, self.levels if self.per_scale else 2, "undecimated")
-        groups, stride = (
-            (problem.planes, self.levels if self.per_scale else 1, -1),
-            1 + 2 * (frame.band_slices[0].stop // 200_000),
-        )
+        groups = problem.planes, self.levels if self.per_scale else 1, -1
+        stride = 1 + 2 * (frame.band_slices[0].stop // 200_000)
         for _ in range(_ALPHA_ROUNDS if self.per_scale else 1):
             coefficients, deviations = _analysed(problem, _inverses(problem, regulariser, alphas), frame)
             # The signal's coefficients are unknown. So count those past 2 deviations, less the 4.6% that noise alone
@@ -90,9 +88,8 @@ class Forward(WaveletMethod):
             details = coefficients.reshape(problem.planes, len(frame.band_slices), -1)[:, :-1, ::stride]
             passed = backend.asarray(abs(details) > 2 * deviations[..., None]).mean(2)
             passed, deviations = (own.reshape(groups) for own in backend.read(passed, deviations))
-            alphas = snapped(
-                np.average(np.clip((passed - 0.0455) * _SHARE_FACTOR, _LEAST_ALPHA, 1), 2, deviations**2), 4
-            )
+            shares = np.clip((passed - 0.0455) * _SHARE_FACTOR, _LEAST_ALPHA, 1)
+            alphas = snapped(np.average(shares, 2, deviations**2), 4)
         return alphas
 
     def _shrink(self, problem: Problem, inverses: Sequence["_Inverse"], wavelet: str, pilot: Array | None) -> Array:

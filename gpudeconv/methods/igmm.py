@@ -58,10 +58,8 @@ class IGMM(Method):
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         backend, frame = problem.backend, wavelet_frame(problem.shape, self.wavelet, self.levels, "orthogonal")
         solver = _Solver(problem, frame, self.cg_iterations, self.large_share)
-        estimate, run = (
-            Wiener().solve(problem, progress).estimate,
-            Iteration(problem, progress, self.iterations, self.tol),
-        )
+        estimate = Wiener().solve(problem, progress).estimate
+        run = Iteration(problem, progress, self.iterations, self.tol)
         variances = np.stack([problem.spectrum.at(f) for f in _band_frequencies(frame)], 1) / self.strength
         small, large = _SMALL * variances, _LARGE * variances
         if self.reestimate:
@@ -86,9 +84,8 @@ class _Solver:
         self.count_odds = None
         if large_share is not None:
             expected = large_share * frame.band_slices[-1].start
-            self.count_odds = self.backend.asarray(
-                -_COUNT_STIFFNESS * (np.arange(frame.size) + 0.5 - expected) / expected
-            )
+            excess = (np.arange(frame.size) + 0.5 - expected) / expected
+            self.count_odds = self.backend.asarray(-_COUNT_STIFFNESS * excess)
 
     def step(self, image: Array, shift: tuple[int, ...], mixture: Mixture) -> tuple[Array, Array]:
         """One state step and one coefficient step in a shifted basis, and minus the log posterior after them."""
@@ -98,9 +95,8 @@ class _Solver:
         precision = backend.xp.where(is_large, mixture.large, mixture.small)
         push, _ = backend.data_step(image, self.problem.data, 1.0, keep=0.0)
         gradient = backend.analyse(backend.xp.roll(push, shift, axes), frame)
-        theta = self._descend(
-            theta, backend.combine(1.0, gradient, -1.0, backend.multiply(precision, theta)), precision
-        )
+        residual = backend.combine(1.0, gradient, -1.0, backend.multiply(precision, theta))
+        theta = self._descend(theta, residual, precision)
         image = backend.xp.roll(backend.synthesise(theta, frame), back, axes)
         _, misfit = backend.data_step(image, self.problem.data, 1.0, measure=True)
         return image, (misfit + backend.dot(theta, backend.multiply(precision, theta))) / 2 + state_cost

@@ -23,9 +23,8 @@ _HALF_QUADRATIC_STEPS = 15
 def likeliest_smoothness(problem: Problem) -> np.ndarray:
     """The μ of the penalty μ ‖∇x‖² under which each plane is most likely."""
     backend, (lattice, bins, signal) = problem.backend, _by_signal(problem.blur)
-    power = bins.means(*backend.read(bins.reduce(backend, backend.power(problem.data.observed[lattice])))) / prod(
-        problem.shape
-    )
+    (reduced,) = backend.read(bins.reduce(backend, backend.power(problem.data.observed[lattice])))
+    power = bins.means(reduced) / prod(problem.shape)
     # A smoother prior than this would take the image's own borders for noise.
     low, width = np.full((problem.planes, 1), -30.0), 30.0 if problem.grid.known_share < 1 else 40.0
     while width > 1e-4:  # bisect the likelihood's slope in log μ

@@ -36,9 +36,8 @@ class Problem(NamedTuple):
         """With each gap merely bridged, and clipped pixels raised to their likely values."""
         backend, deviation = grid.blur.backend, observation.deviation
         observation = observation if observation.summary.missing.any() else observation._replace(weights=None)
-        stated, share, read = backend.asarray(
-            [calibration.noise_std, calibration.relative_noise, observation.summary.deviation]
-        )
+        table = calibration.noise_std, calibration.relative_noise, observation.summary.deviation
+        stated, share, read = backend.asarray(table)
         unit = stated + share * (deviation - read)  # the last term is 0, but carries an estimate's gradient
         image = backend.rescale(observation.values, -observation.mean, 1 / unit)
         if observation.is_clipped.any():

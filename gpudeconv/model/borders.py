@@ -88,6 +88,9 @@ class _Window(NamedTuple):
     def rows(self, axis: Axis) -> np.ndarray:
         return (self.run.start - self.context + np.arange(self.length)) % axis.length
 
+    def weights(self, axis: Axis) -> np.ndarray:
+        return axis.weights()[self.rows(axis)] * (np.arange(self.length) < self.cut.start)
+
 
 class _Strips:
     """Each strip is the axis that it lies across, and a window on every axis. They follow an array's batch axis."""
@@ -95,9 +98,7 @@ class _Strips:
     def __init__(self, grid: Grid, shape: Shape, strips: list[tuple[int, tuple[_Window, ...]]]) -> None:
         self._axes, self._strips, self._backend, unseen = grid.axes, strips, grid.blur.backend, []
         for across, windows in strips:
-            profiles = [
-                own.weights()[w.rows(own)] * (np.arange(w.length) < w.cut.start) for own, w in zip(grid.axes, windows)
-            ]
+            profiles = [window.weights(axis) for window, axis in zip(windows, grid.axes)]
             unseen.append(1 - outer_product(self._backend, [profiles.pop(across), *profiles]))
         blurs, stack = {across: grid.blur.on(shape, across) for across, _ in strips}, self._backend.xp.stack
         self.unseen, self.power = stack(unseen, 1), stack([blurs[across].power for across, _ in strips], 1)
@@ -109,12 +110,8 @@ class _Strips:
             part = extended
             for k in sorted(range(len(windows)), key=lambda k: k != across):  # the smallest copy first
                 if windows[k].context:
-                    bridge(
-                        backend,
-                        part := backend.take(part, windows[k].rows(self._axes[k]), k + 1),
-                        k + 1,
-                        windows[k].cut,
-                    )
+                    part = backend.take(part, windows[k].rows(self._axes[k]), k + 1)
+                    bridge(backend, part, k + 1, windows[k].cut)
             parts.append(backend.xp.moveaxis(part, across + 1, 1))
         return backend.asarray(backend.xp.stack(parts, 1))
 
@@ -144,17 +141,11 @@ def _strips(grid: Grid, context_in_psfs: float) -> _Strips | None:
 
     orders = [[k, *(other for other in range(len(axes)) if other != k)] for k in range(len(axes)) if gaps[k]]
     first, *others = zip(*orders)
-    shape = (
-        fast_length(max(gaps[k] + 2 * contexts[k] + sides[k] for k in first) + SPARE_GAP, 16),
-        *map(cheapest, others),
-    )
-    choices = {
-        across: [
-            [_Window(own.gap, contexts[k], shape[0])] if k == across else covering(k, shape[1 + rest.index(k)])
-            for k, own in enumerate(axes)
-        ]
-        for across, *rest in orders
-    }
+    width = max(gaps[k] + 2 * contexts[k] + sides[k] for k in first) + SPARE_GAP
+    shape, choices = (fast_length(width, 16), *map(cheapest, others)), {}
+    for across, *rest in orders:
+        choices[across] = list(map(covering, rest, shape[1:]))
+        choices[across].insert(across, [_Window(axes[across].gap, contexts[across], shape[0])])
     if sum(prod(map(len, own)) for own in choices.values()) * prod(shape) >= prod(grid.shape):
         return None
     return _Strips(grid, shape, [(across, windows) for across, own in choices.items() for windows in product(*own)])

@@ -129,9 +129,8 @@ def bridge(backend: Backend, values: Array, axis: int, gap: slice) -> None:
     width = gap.stop - gap.start
     first, last = (values[along(axis, slice(i, i + 1))] for i in (gap.start - 1, gap.stop % values.shape[axis]))
     ramp = np.sin(np.pi / 2 * (np.arange(width) + 0.5) / width) ** 2
-    values[along(axis, gap)] = first + (last - first) * backend.asarray(
-        ramp.reshape(-1, *[1] * (values.ndim - 1 - axis))
-    )
+    ramp = backend.asarray(ramp.reshape(-1, *[1] * (values.ndim - 1 - axis)))
+    values[along(axis, gap)] = first + (last - first) * ramp
 
 
 def outer_product(backend: Backend, profiles: list[np.ndarray]) -> Array:

@@ -106,7 +106,6 @@ def _distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, list[int]]:
 def real_band_means(backend: Backend, frame: Frame, tree: Tree) -> BandMeans:
     """For the detail bands of a tree on a frame's filters."""
     paths = [list(enumerate(paths_of(node, frame.rank))) for node in details_of(tree, frame.rank)]
-    squared = {
-        key: abs(response(key[1], key[0], frame.shape[key[0]], frame.bank_at)) ** 2 for key in set().union(*paths)
-    }
+    distinct = set().union(*paths)
+    squared = {(k, path): abs(response(path, k, frame.shape[k], frame.bank_at)) ** 2 for k, path in distinct}
     return BandMeans(backend, frame.shape, [[squared[key] for key in band] for band in paths])

@@ -8,24 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from .. import terms
 from ..fused import Band, FusedBackend
 from ..numpy_backend import NumpyBackend
 from ..protocol import half_spectrum_weights
-from ..terms import (
-    MOST_FIELDS,
-    TINY,
-    Array,
-    Bank,
-    BlendRule,
-    BlockRule,
-    DataTerm,
-    Descent,
-    Rule,
-    Scalar,
-    Shape,
-    Shrinkage,
-    flat,
-)
+from ..terms import TINY, Array, Bank, DataTerm, Descent, Rule, Scalar, Shape, Shrinkage, flat
 from . import blends, dct_shrinkage, filter_bank, fourier, haar, planes, pointwise, roots, threads
 from .butterflies import SLOT, plan_for
 from .layers import SHORT_RUN, in_reading_order
@@ -251,12 +238,12 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         self._run(roots.smooth, x, shape[0], 1, *arguments, scratch=roots.scratch_size(shape))
         return out
 
-    def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
+    def blend(self, fields: Sequence[Array], rule: terms.BlendRule) -> Array:
         out, spare = self.empty(fields[0].shape), (0, -len(rule.last_bias) % SHORT_RUN)
         first, second, last = map(in_reading_order, (rule.first, rule.second, np.pad(rule.last, ((0, 0), spare))))
         shared = (own[None] for own in (second, rule.second_bias, last, np.pad(rule.last_bias, spare)))
         layers = tuple(map(self._rows, (first[None], rule.first_bias, *shared)))
-        padded = *fields, *[None] * (MOST_FIELDS - len(fields))  # so that one compilation serves any number
+        padded = *fields, *[None] * (terms.MOST_FIELDS - len(fields))  # so that one compilation serves any number
         arguments = tuple(map(self._rows, padded)), len(rule.last_bias), layers, self._rows(out)
         self._run(blends.blend, out, _chunks(out), 4, *arguments, scratch=blends.SCRATCH)
         return out
@@ -280,11 +267,7 @@ class NumbaBackend(FusedBackend, NumpyBackend):
 
     def _along_axis(self, kernel: Any, x: Array, bands: Sequence[Band], shape: Shape, bank: Bank, written: int) -> None:
         (outer, length, inner), filters = shape, (_taps(bank, self.dtype), bank.stride, bank.dilation, bank.offset)
-        arguments = (
-            self._rows(x),
-            tuple(part for band in bands for part in (self._rows(band.array), band.start)),
-            length,
-        )
+        arguments = self._rows(x), tuple(part for own in bands for part in (self._rows(own.array), own.start)), length
         if inner == 1:
             scratch = 2 * length + 4 * filter_bank.row_margin.py_func(filters[0], bank.dilation, bank.offset)
             self._run(kernel, x, outer, 0.5, *arguments, filters, scratch=scratch)
@@ -341,7 +324,7 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         arrays = w, w if guide is None else guide
         return self._map(pointwise.shrink, arrays, _numbers(w, threshold), int(kind), float(power))
 
-    def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
+    def shrink_blocks(self, x: Array, rule: terms.BlockRule, offset: Shape) -> Array:
         out, rank = self.empty(x.shape), x.ndim - 1
         shape, sides = _with_three_axes(x.shape[1:], 1), _with_three_axes([len(rule.window)] * rank, 1)
         first, last = (in_reading_order(layer)[None] for layer in (rule.first, rule.last))

@@ -9,29 +9,12 @@ import numpy as np
 
 from ..block_dct import LEAST_WEIGHT, LEVEL_FLOOR
 from ..terms import Shape
+from . import simd
 from .batching import kernel
 from .cosines import transform
 from .filter_bank import wrap
 from .layers import GROUP, LINEAR, RECTIFIED, dense
-from .simd import (
-    LANES,
-    Flat,
-    Vec,
-    broadcast,
-    evens,
-    exp2,
-    inline,
-    load,
-    log2,
-    maximum,
-    minimum,
-    odds,
-    routine,
-    splat,
-    store,
-    zip_first,
-    zip_second,
-)
+from .simd import LANES, Flat, Vec, broadcast, evens, inline, load, odds, routine, store, zip_first, zip_second
 
 Triple = tuple[int, int, int]
 _AREA = 64 * GROUP  # holds each coefficient of a group of blocks, or each hidden unit
@@ -50,7 +33,7 @@ def _phase_pitch(cells: int) -> int:
 @inline
 def _inverse_factor(work: Flat, logits: int, at: int, direct: Vec) -> Vec:
     logit = load(work, logits + at) + load(work, _LEVEL + at) * direct
-    return 1 + exp2(-1.4426950408889634 * minimum(maximum(logit, -40), 40))
+    return 1 + simd.exp2(-1.4426950408889634 * simd.minimum(simd.maximum(logit, -40), 40))
 
 
 @routine
@@ -63,7 +46,7 @@ def _shrink_group(work: Flat, side: int, rule: tuple[Flat, ...]) -> int:
     for i in range(count):
         for at in (i * GROUP, i * GROUP + LANES):
             value = load(work, w + at)
-            store(work, _LEVEL + at, 0.6931471805599453 * log2(value * value * broadcast(scale, i) + LEVEL_FLOOR))
+            store(work, _LEVEL + at, 0.6931471805599453 * simd.log2(value * value * broadcast(scale, i) + LEVEL_FLOOR))
     dense(work, _LEVEL, first, first_bias, RECTIFIED, _HIDDEN)
     dense(work, _HIDDEN, last, last_bias, LINEAR, logits)
     for at in (0, LANES):
@@ -204,7 +187,7 @@ def shrink(
                 row = _row(plane, line, shape, sides, pitch)
                 _deal_row(x, _image_row(plane, line, shape, offset), shape[2], offset[2], step, work, row)
                 for at in range(row + step * pitch, row + (2 * step + 1) * pitch, LANES):
-                    store(work, at, splat(work, 0))
+                    store(work, at, simd.splat(work, 0))
         _shrink_slab(work, first, shape, sides, rule)
         for plane in range(first, first + advance if first >= start * advance else first):
             for line in range(shape[1]):

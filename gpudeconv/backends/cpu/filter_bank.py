@@ -3,22 +3,9 @@
 `taps` holds the low-pass filter and then the high-pass one. Scratch rows have slack for a whole last vector.
 """
 
+from . import simd
 from .batching import kernel
-from .simd import (
-    LANES,
-    Flat,
-    Vec,
-    evens,
-    inline,
-    load,
-    load_some,
-    routine,
-    splat,
-    store,
-    store_some,
-    zip_first,
-    zip_second,
-)
+from .simd import LANES, Flat, Vec, inline, load, load_some, routine, splat, store, store_some
 
 RUN = 4096  # values of the inner axis in one task
 Bands = tuple[Flat, int, Flat, int]  # the low-pass and the high-pass band, each as an array and its start there
@@ -77,10 +64,8 @@ def split_across(
     length = taps.size // 2
     for k in range(0, length, 2):  # two taps a sweep halve the traffic, and Haar needs a single one
         partner = min(k + 1, length - 1)
-        a_at, b_at = (
-            origin + wrap(first + k * dilation, n) * pitch,
-            origin + wrap(first + partner * dilation, n) * pitch,
-        )
+        a_at = origin + wrap(first + k * dilation, n) * pitch
+        b_at = origin + wrap(first + partner * dilation, n) * pitch
         a_low, a_high = splat(x, taps[k]), splat(x, taps[length + k])
         b_low, b_high = splat(x, taps[partner] * (partner - k)), splat(x, taps[length + partner] * (partner - k))
         for i in range(0, count, LANES):
@@ -152,7 +137,7 @@ def split_rows(x: Flat, bands: Bands, n: int, filters: Filters, work: Flat, star
             else:
                 low_sum = high_sum = splat(x, 0)
                 for k in range(length):
-                    value = evens(load(work, at + k * dilation), load(work, at + k * dilation + LANES))
+                    value = simd.evens(load(work, at + k * dilation), load(work, at + k * dilation + LANES))
                     low_sum += value * taps[k]
                     high_sum += value * taps[length + k]
             store_some(low, row * kept + i, kept - i, low_sum)
@@ -167,8 +152,8 @@ def _spread(band: Flat, at: int, kept: int, stride: int, work: Flat, to: int) ->
         if stride == 1:
             store(work, to + i, value)
         else:
-            store(work, to + 2 * i, zip_first(value, 0))
-            store(work, to + 2 * i + LANES, zip_second(value, 0))
+            store(work, to + 2 * i, simd.zip_first(value, 0))
+            store(work, to + 2 * i + LANES, simd.zip_second(value, 0))
 
 
 @kernel

@@ -100,6 +100,5 @@ def shrink(
         for row in range(rows):
             at, to = _ORIGIN + row * _PITCH, (top + row) * width + left
             for i in range(0, columns, LANES):
-                store_some(
-                    out, to + i, columns - i, load(work, at + i) + load(work, at + MOST_HAAR_LEVELS * _PLANE + i)
-                )
+                change = load(work, at + MOST_HAAR_LEVELS * _PLANE + i)
+                store_some(out, to + i, columns - i, load(work, at + i) + change)

@@ -6,28 +6,9 @@
 import numpy as np
 
 from ..terms import LEAST_COUNT, POWER_STEPS, TINY, Shrinkage
+from . import simd
 from .batching import kernel
-from .simd import (
-    LANES,
-    Flat,
-    Vec,
-    evens,
-    exp2,
-    if_greater,
-    inline,
-    load_some,
-    log2,
-    magnitude,
-    maximum,
-    minimum,
-    odds,
-    splat,
-    sqrt,
-    store_some,
-    total,
-    zip_first,
-    zip_second,
-)
+from .simd import LANES, Flat, Vec, inline, load_some, maximum, minimum, splat, store_some, total
 
 CHUNK = 2048
 KEEP, SOFT, GARROTE, HARD, LINEAR, CONVEX_POWER, CONCAVE_POWER, WIENER, HYPERBOLIC = map(int, Shrinkage)
@@ -35,7 +16,7 @@ KEEP, SOFT, GARROTE, HARD, LINEAR, CONVEX_POWER, CONCAVE_POWER, WIENER, HYPERBOL
 
 @inline
 def raised(w: Vec, power: float) -> Vec:
-    return exp2(log2(magnitude(w) + TINY) * power)
+    return simd.exp2(simd.log2(simd.magnitude(w) + TINY) * power)
 
 
 @inline
@@ -44,13 +25,13 @@ def shrunk(kind: int, w: Vec, guide: Vec, t: Vec, power: float) -> Vec:
     if kind == GARROTE:
         return w - w * (t * t) / maximum(w * w, maximum(t * t, TINY))
     if kind == HARD:
-        return if_greater(magnitude(w), t, w, 0)
+        return simd.if_greater(simd.magnitude(w), t, w, 0)
     if kind == WIENER:
         return w * (guide * guide) / (guide * guide + (t * t + TINY))
     if kind == LINEAR:
         return w / (1 + t)
     if kind == HYPERBOLIC:
-        return w - w * t / sqrt(w * w + (t * t + TINY))
+        return w - w * t / simd.sqrt(w * w + (t * t + TINY))
     if kind == CONVEX_POWER:
         spread = raised(guide, 2 - power)
         return w * spread / (spread + t * power)
@@ -62,14 +43,14 @@ def shrunk(kind: int, w: Vec, guide: Vec, t: Vec, power: float) -> Vec:
 @inline
 def _penalty(kind: int, w: Vec, t: Vec, power: float) -> Vec:
     if kind == GARROTE:
-        u = magnitude(w) * (1 / (2 * t + TINY))
-        root = sqrt(u * u + 1)
-        return t * t * (log2(u + root) * 0.6931471805599453 + u / (u + root))
+        u = simd.magnitude(w) * (1 / (2 * t + TINY))
+        root = simd.sqrt(u * u + 1)
+        return t * t * (simd.log2(u + root) * 0.6931471805599453 + u / (u + root))
     if kind == SOFT:
-        return t * magnitude(w)
+        return t * simd.magnitude(w)
     if kind == LINEAR:
         return 0.5 * t * w * w
-    return splat(w, 0) if kind == KEEP else t * magnitude(w) * raised(w, power - 1)
+    return splat(w, 0) if kind == KEEP else t * simd.magnitude(w) * raised(w, power - 1)
 
 
 @inline
@@ -111,12 +92,12 @@ def shrink(w: Flat, guide: Flat, out: Flat, numbers: Flat, kind: int, power: flo
 def _half_factor(
     kind: int, real: Vec, imag: Vec, guide_real: Vec, guide_imag: Vec, t: Vec, cut: Vec, power: float
 ) -> Vec:
-    size = sqrt(0.5 * (real * real + imag * imag) + TINY)
+    size = simd.sqrt(0.5 * (real * real + imag * imag) + TINY)
     if kind == CONCAVE_POWER:
         kept = size
         for _ in range(POWER_STEPS):
             kept = maximum(size - t * power * raised(kept, power - 1), 0)
-        return if_greater(size, cut, 0.5 * kept / size, 0)
+        return simd.if_greater(size, cut, 0.5 * kept / size, 0)
     if kind == GARROTE:
         return 0.5 - 0.5 * (t * t) / maximum(size * size, t * t)
     squared = 0.5 * (guide_real * guide_real + guide_imag * guide_imag) + TINY
@@ -127,12 +108,8 @@ def _half_factor(
 
 @inline
 def _four(quad: tuple[Flat, ...], i: int, left: int) -> tuple[Vec, Vec, Vec, Vec]:
-    return (
-        load_some(quad[0], i, left),
-        load_some(quad[1], i, left),
-        load_some(quad[2], i, left),
-        load_some(quad[3], i, left),
-    )
+    a, b, c, d = quad
+    return load_some(a, i, left), load_some(b, i, left), load_some(c, i, left), load_some(d, i, left)
 
 
 @kernel
@@ -204,19 +181,19 @@ def power(out: Flat, spectrum: Flat, start: int, stop: int) -> None:
     for i in range(start * CHUNK, min(stop * CHUNK, out.size), LANES):
         left = out.size - i
         a, b = load_some(spectrum, 2 * i, 2 * left), load_some(spectrum, 2 * i + LANES, 2 * left - LANES)
-        store_some(out, i, left, evens(a * a, b * b) + odds(a * a, b * b))
+        store_some(out, i, left, simd.evens(a * a, b * b) + simd.odds(a * a, b * b))
 
 
 @inline
 def load_complex(spectrum: Flat, at: int, count: int) -> tuple[Vec, Vec]:
     a, b = load_some(spectrum, 2 * at, 2 * count), load_some(spectrum, 2 * at + LANES, 2 * count - LANES)
-    return evens(a, b), odds(a, b)
+    return simd.evens(a, b), simd.odds(a, b)
 
 
 @inline
 def store_complex(spectrum: Flat, at: int, count: int, real: Vec, imag: Vec) -> None:
-    store_some(spectrum, 2 * at, 2 * count, zip_first(real, imag))
-    store_some(spectrum, 2 * at + LANES, 2 * count - LANES, zip_second(real, imag))
+    store_some(spectrum, 2 * at, 2 * count, simd.zip_first(real, imag))
+    store_some(spectrum, 2 * at + LANES, 2 * count - LANES, simd.zip_second(real, imag))
 
 
 @kernel

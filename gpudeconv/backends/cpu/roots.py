@@ -5,22 +5,9 @@ root, and what cells give to their left and to their right corners. Rows carry o
 """
 
 from ..terms import Shape
+from . import simd
 from .batching import kernel
-from .simd import (
-    LANES,
-    Flat,
-    Vec,
-    inline,
-    load,
-    load_some,
-    maximum,
-    minimum,
-    routine,
-    splat,
-    sqrt,
-    store,
-    store_some,
-)
+from .simd import LANES, Flat, Vec, inline, load, maximum, minimum, routine, splat, store
 
 
 def scratch_size(shape: Shape) -> int:
@@ -57,7 +44,7 @@ def _load_plane(x: Flat, origin: int, height: int, width: int, work: Flat, slot:
     for row in range(height):
         at = slot + row * pitch
         for i in range(0, width, LANES):
-            store(work, at + 1 + i, sqrt(load_some(x, origin + row * width + i, width - i)))
+            store(work, at + 1 + i, simd.sqrt(simd.load_some(x, origin + row * width + i, width - i)))
         work[at], work[at + width + 1] = work[at + width], work[at + 1]
     for at in range(slot + height * pitch, slot + 3 * height * pitch, LANES):
         store(work, at, splat(work, 0))
@@ -90,4 +77,4 @@ def smooth(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, start: i
             for i in range(0, width, LANES):
                 at = near + row * pitch + i
                 root = load(work, at + 1) - 0.015625 * (load(work, at + plane + 1) + load(work, at + 2 * plane))
-                store_some(out, (z * height + row) * width + i, width - i, root * root)
+                simd.store_some(out, (z * height + row) * width + i, width - i, root * root)

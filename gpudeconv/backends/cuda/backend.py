@@ -158,9 +158,8 @@ class CupyBackend(FusedBackend):
     def sort(self, values: Array) -> Array:
         if values.shape[-1] > _LONGEST_RANKED:
             return cupy.sort(values)
-        self._over(
-            "sort_rows", values, self.asarray(values), out := self.empty(values.shape), _size(out), out.shape[-1]
-        )
+        out = self.empty(values.shape)
+        self._over("sort_rows", out, self.asarray(values), out, _size(out), out.shape[-1])
         return out
 
     def conjugate_step(self, state: Descent, response: Array, diagonal: Array | None, preconditioner: Array) -> Descent:
@@ -183,9 +182,8 @@ class CupyBackend(FusedBackend):
         return self._spectrum(fft.rfftn(_aligned(image), axes=tuple(range(1, image.ndim))))
 
     def irfft(self, spectrum: Array, shape: Shape) -> Array:
-        return self.asarray(
-            fft.irfftn(_aligned(self._spectrum(spectrum)), s=shape, axes=tuple(range(1, spectrum.ndim)))
-        )
+        axes = tuple(range(1, spectrum.ndim))
+        return self.asarray(fft.irfftn(_aligned(self._spectrum(spectrum)), s=shape, axes=axes))
 
     def _spectrum(self, values: Array) -> Array:
         return cupy.asarray(values, dtype=self._complex, order="C")

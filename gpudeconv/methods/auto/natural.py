@@ -76,9 +76,8 @@ def restore_part(
     """
     whole, summary = problem.calibration, summarised(problem.backend, part, None).summary
     contrast = snapped(summary.deviation) if contrast is None else contrast
-    spectrum = whole.spectrum._replace(
-        level=whole.spectrum.level + 2 * np.log(np.minimum(contrast / whole.contrast, 1))
-    )
+    lowered = 2 * np.log(np.minimum(contrast / whole.contrast, 1))
+    spectrum = whole.spectrum._replace(level=whole.spectrum.level + lowered)
     own = whole._replace(contrast=np.maximum(contrast, 1.0), spectrum=spectrum.holding(contrast, problem.shape))
     summary = problem.observation.summary._replace(jumps=summary.jumps * whole.noise_std[:, None])
     observation = problem.observation._replace(values=problem.grid.extend(part), summary=summary)

@@ -199,9 +199,5 @@ def signs_of(problem: Problem, estimate: Array, earlier_misfit: np.ndarray, misf
     values, energy = backend.read(_sampled(problem, estimate), energy)
     lit = np.maximum(values - np.percentile(values, 20, 1, keepdims=True), 1e-9)
     roughness = energy / (len(problem.shape) * prod(inside.shape[1:]) * (values.var(1) + 1e-30))
-    return Signs(
-        snapped(np.sqrt(lit).mean(1) ** 2 / lit.mean(1), 32),
-        1 - misfit / earlier_misfit,
-        snapped(roughness, 32),
-        misfit,
-    )
+    fill = np.sqrt(lit).mean(1) ** 2 / lit.mean(1)
+    return Signs(snapped(fill, 32), 1 - misfit / earlier_misfit, snapped(roughness, 32), misfit)

@@ -57,9 +57,8 @@ class Stars(Natural):
         sky, (clutter, noise) = _sky_and_clutters(problem, known.clutters, progress)
         points = _points(problem, sky, clutter, progress)
         strength = np.minimum(self.strength * (_CAUTION * noise) ** 2, 1000)
-        smooth, contrast = restore_part(
-            problem, _rest(problem, points, sky, clutter), known.contrast, strength, self.nonnegative, progress
-        )
+        rest = _rest(problem, points, sky, clutter)
+        smooth, contrast = restore_part(problem, rest, known.contrast, strength, self.nonnegative, progress)
         floor = problem.grid.extend(sky - problem.each(_DEEPEST * clutter))
         estimate = points + problem.backend.xp.maximum(smooth, floor)
         return Solution(estimate, progress.steps, tuning=Tuning((clutter, noise), contrast), scene="stars")
@@ -199,19 +198,15 @@ def _deviation_below(problem: Problem, excess: Array) -> np.ndarray:
     """From the depth that a normal variable's lower half would have on average, but for the misfit of bright stars."""
     xp, depth, deviation = problem.backend.xp, flat(problem.backend.xp.clip(-excess, 0, None)), 1 + 0 * problem.zero
     for _ in range(4):
-        deviation = xp.clip(
-            snapped(sqrt(2 * pi) * xp.minimum(depth, 2.5 * deviation[:, None]).mean(1), 16, xp), 1, None
-        )
+        mean = xp.minimum(depth, 2.5 * deviation[:, None]).mean(1)
+        deviation = xp.clip(snapped(sqrt(2 * pi) * mean, 16, xp), 1, None)
     return snapped(problem.backend.read(deviation)[0], 16)
 
 
 def _sky(problem: Problem, image: Array, width: float, clutter: np.ndarray) -> Array:
     """A local mean that leaves out, round by round, whatever stands above it."""
-    backend, response, limit = (
-        problem.backend,
-        _local_mean(problem, width),
-        problem.backend.asarray(_SKY_CLIP * clutter),
-    )
+    backend, response = problem.backend, _local_mean(problem, width)
+    limit = backend.asarray(_SKY_CLIP * clutter)
     weights, image = problem.weights, problem.grid.extend(image)
     scale = weights / (abs(backend.filter(weights, response)) + 1e-6)
     sky = backend.multiply(backend.filter(backend.multiply(image, weights), response), scale)
