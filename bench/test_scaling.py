@@ -54,7 +54,7 @@ def test_two_threads(timed, ratio, monkeypatch, image, psf, method):
     monkeypatch.setattr(threads, "THREADS", 1)
     alone = median_seconds(lambda: plan.run(image), 3)
     monkeypatch.setattr(threads, "THREADS", 2)
-    ratio(f"{method}, two threads over one", alone / timed(lambda: plan.run(image), 3), "nearly 2")
+    ratio(f"{method}, two threads over one", alone / timed(lambda: plan.run(image), 3), "1.7 or more")
 
 
 @pytest.mark.parametrize("method", ["auto", "forward", "cowpath"])

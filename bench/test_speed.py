@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -78,3 +79,13 @@ def test_the_whole_command(timed, ratio, image, tmp_path):
     ours = timed(lambda: python("-m", "gpudeconv", "restore", "in.png", "--psf", "gaussian:1.6", "-o", next(outputs)))
     theirs = median_seconds(lambda: python("-c", "import numpy"), 9)
     ratio("the command on a 512² PNG, over Python importing NumPy", ours / theirs, "25 or less")
+
+
+@pytest.mark.parametrize(("side", "target"), [(128, 2.2), (32, 8)])
+def test_a_batch_of_small_frames(in_turn, ratio, image, psf, side, target):
+    large, count = image[:1024, :1024].copy(), 1024 // side
+    frames = large.reshape(count, side, count, side).swapaxes(1, 2).reshape(-1, side, side)
+    restore = partial(gd.deconvolve, psf=psf, backend="numba")
+    restore(large)
+    times = in_turn(lambda: restore(frames), lambda: seconds_of(restore, large))
+    ratio(f"{len(frames)} frames of {side}², over one image of as many pixels", times, f"{target} or less")

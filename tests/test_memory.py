@@ -7,6 +7,7 @@ import pytest
 from scipy import signal
 
 import gpudeconv as gd
+from gpudeconv.backends.cpu.pool import Pool
 from gpudeconv.memory import traced_peak
 from gpudeconv.methods.auto import local_means
 from gpudeconv.methods.auto.specimens import Specimen
@@ -51,3 +52,16 @@ def test_slabs_give_what_the_whole_grid_gives(monkeypatch, scene, shape):
     in_slabs = gd.deconvolve(image, psf, scene=scene)
     assert (in_slabs != whole).any()
     np.testing.assert_allclose(in_slabs, whole, rtol=0.01, atol=0.2)  # the noise's deviation is 7
+
+
+def test_the_pool_reuses_memory_and_keeps_little():
+    pool, dtype = Pool(), np.dtype(np.uint8)
+    address = pool.empty((1 << 20,), dtype).ctypes.data
+    view = pool.empty((1 << 20,), dtype)[:5]
+    assert view.ctypes.data == address != pool.empty((1 << 20,), dtype).ctypes.data
+
+    def many_sizes():
+        for megabytes in range(1, 9):
+            assert len([pool.empty((megabytes << 20,), dtype) for _ in range(4)]) == 4
+
+    assert traced_peak(many_sizes) < (4 * 8 + 13) << 20  # the largest four, and the spare bytes

@@ -9,6 +9,7 @@ from scipy import ndimage, signal
 
 import gpudeconv as gd
 from gpudeconv.estimation.camera import fit_camera
+from gpudeconv.methods.auto import stars
 from gpudeconv.methods.auto.fitted import constants
 
 from .photometry import COLUMNS, PLACES, ROWS, SEEING, WIDEFIELD, measured, sky_with_stars, spots_under
@@ -201,3 +202,13 @@ def test_the_command_takes_a_gain_and_a_scene(restore):
     record = json.loads(done.out)
     assert (record["scene"], record["parameters"]["gain"]) == (["dense"], "auto")
     assert list(record["camera"][0]) == ["gain", "offset", "read_noise"]
+
+
+def test_the_rest_is_restored_for_the_noise_that_the_second_pass_finds(monkeypatch):
+    """About the rough sky a galaxy's curve reads as clutter. About the fine sky only the noise is left."""
+    strengths, real = [], stars.restore_part
+    monkeypatch.setattr(stars, "restore_part", lambda *given: strengths.append(given[3]) or real(*given))
+    galaxy = 100 + 60 * np.exp(-(np.hypot(ROWS - 80, COLUMNS - 110) ** 2) / 1800)
+    for sky in (100.0, galaxy):
+        gd.deconvolve(sky_with_stars([500, 5e3, 5e4], sky)[0], SEEING)
+    assert strengths[1] == pytest.approx(strengths[0], rel=0.15)
