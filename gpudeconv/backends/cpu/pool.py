@@ -9,7 +9,7 @@ from ..terms import Shape
 
 CACHE_LINE = 64
 _SMALLEST_POOLED = 1 << 17  # the allocator itself reuses smaller blocks
-_SPARE_BYTES, _SPARE_BLOCKS = 12 << 20, 2  # an iteration hands back only a few arrays before it takes the next
+_SPARE_BYTES, _SPARE_BLOCKS = 12 << 20, 3  # an iteration hands back only a few arrays before it takes the next
 
 
 class Pool:
@@ -38,7 +38,7 @@ class Pool:
         for key, block in reversed(self._free.copy().items()):  # the latest is the likeliest to be in the cache
             if size <= block.size <= size * 9 // 8 and self._free.pop(key, None) is not None:
                 return block
-        self._trim(blocks=0)
+        self._trim(len(self._free) - 1)
         block = np.empty(size + CACHE_LINE, np.uint8)
         return block[-block.ctypes.data % CACHE_LINE :][:size]
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backends.batches import by_class, objects
-from ...backends.terms import FAINT, Array, along, flat, spread
+from ...backends.terms import FAINT, Array, along, flat
 from ...model.snapping import rounded, snapped
 from ..base import Method, option, strength_option
 from ..iteration import Progress
@@ -101,7 +101,7 @@ class Specimen(Method):
 
     def _blended(self, problem: Problem, counts: _Counts, progress: Progress) -> tuple[Array, Array, Solution]:
         """The blend, the longest run, and what was settled."""
-        backend, tuning, floor = problem.backend, problem.tuning or Tuning(), spread(counts.floor, problem.observed)
+        backend, tuning, floor = problem.backend, problem.tuning or Tuning(), counts.floor
         if tuning.level is None:
             tuning = tuning._replace(level=np.maximum(snapped(-backend.read(counts.floor)[0]), 1e-3))
         runs, conditions, kinds = self._runs(problem, counts, tuning.level, progress)
@@ -110,7 +110,7 @@ class Specimen(Method):
             strength, part = np.full(problem.planes, self.strength), progress.part(0.05)
             runs[3:], contrast = _natural(problem, floor, tuning.contrast, strength, part)
             steps += part.steps
-        observed = problem.observed - floor
+        observed = backend.rescale(problem.observed, -floor, 1.0)
         if tuning.conditions is None:
             tuning = Tuning(tuning.level, conditions, contrast, _background(problem, observed, runs[2]))
         blended = in_slabs(backend, _FAR, partial(_blended, problem, tuning), observed, problem.weights, *runs)
@@ -154,8 +154,8 @@ class Specimen(Method):
 
 
 def _natural(problem: Problem, floor: Array, contrast: Any, strength: Array, progress: Progress) -> tuple[Any, Any]:
-    estimate, contrast = restore_part(problem, problem.image + 0, contrast, strength, False, progress)
-    return [estimate - floor], contrast
+    estimate, contrast = restore_part(problem, problem.backend.rescale(problem.image, 0.0, 1.0), contrast, strength, False, progress)
+    return [problem.backend.rescale(estimate, -floor, 1.0)], contrast
 
 
 def _blended(problem: Problem, tuning: Tuning, slab: Slab, observed: Array, weights: Array, *runs: Array) -> Array:
