@@ -71,14 +71,14 @@ class Lucy:
     def _excess(self) -> Array:
         return self._backend.poisson_excess(self._blurred, self._background, self._counts, self._weights)
 
+    def _residual(self) -> Array:
+        expected = self._backend.rescale(self._blurred, self._background, 1.0)
+        return self._backend.combine(1.0, self._counts, -1.0, expected)
+
     def misfit(self) -> Array:
         """The squared residual before the last step."""
-        backend = self._backend
-        residual = backend.combine(1.0, self._counts, -1.0, backend.rescale(self._blurred, self._background, 1.0))
-        return backend.dot(backend.multiply(residual, self._weights), residual)
+        return self._backend.dot(residual := self._residual(), self._backend.multiply(residual, self._weights))
 
     def chi_square(self) -> Array:
         """The same with each pixel's term over its expected count."""
-        backend, excess = self._backend, self._excess()
-        excess = backend.multiply(excess, excess)
-        return backend.dot(excess, abs(backend.rescale(self._blurred, self._background, 1.0)))
+        return self._backend.dot(self._residual(), self._excess())

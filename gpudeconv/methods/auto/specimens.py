@@ -154,7 +154,9 @@ class Specimen(Method):
 
 
 def _natural(problem: Problem, floor: Array, contrast: Any, strength: Array, progress: Progress) -> tuple[Any, Any]:
-    estimate, contrast = restore_part(problem, problem.backend.rescale(problem.image, 0.0, 1.0), contrast, strength, False, progress)
+    estimate, contrast = restore_part(
+        problem, problem.backend.rescale(problem.image, 0.0, 1.0), contrast, strength, False, progress
+    )
     return [problem.backend.rescale(estimate, -floor, 1.0)], contrast
 
 
