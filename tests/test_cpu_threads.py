@@ -1,5 +1,7 @@
 """How the CPU backend shares out its work."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -34,3 +36,13 @@ def test_results_do_not_depend_on_which_thread_comes_first():
     image = np.random.default_rng(0).random((900, 1000), np.float32)
     first, second = (gd.deconvolve(image, gd.psf.gaussian(1.2), backend="numba") for _ in range(2))
     np.testing.assert_array_equal(first, second)
+
+
+def test_restorations_in_different_threads_divide_the_cores(monkeypatch):
+    def share():
+        with threads.sharing_cores():
+            return threads.threads_for(10**9)
+
+    monkeypatch.setattr(threads, "THREADS", 6)
+    with threads.sharing_cores(), ThreadPoolExecutor(1) as other:
+        assert (share(), other.submit(share).result(), share()) == (6, 3, 6)

@@ -176,8 +176,8 @@ class _Pass:
     def lead(self, source: Source, item: Index) -> tuple[int, Future[list[Restored]], Any]:
         """Submit the tile that settles the rest of an item. Returns its number, its future and the clipping levels."""
         tiles, settings, dtype = self.plan.tiles, self.driver.worker.settings, self.task.dtype
-        if not tiles:
-            return 0, self._submit([Piece(source.block(item))]), None
+        if not tiles:  # by way of the host, since the worker's queue does not wait for the caller's
+            return 0, self._submit([Piece(source.block(item, list(map(np.arange, self.plan.window))))]), None
         saturation = source.saturation(item, tiles, dtype) if settings.saturation is None else None
         first, calibration = (0, self.known) if self.known else source.survey(item, tiles, settings, dtype)
         return first, self._submit([Piece(*source.window(item, tiles[first]), saturation, calibration)]), saturation

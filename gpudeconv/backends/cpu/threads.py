@@ -8,11 +8,11 @@ that `concurrent.futures` takes, and a restoration wakes them thousands of times
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from itertools import pairwise
 from queue import SimpleQueue
-from threading import Thread
+from threading import Thread, get_ident
 from typing import Any
 
 import numba
@@ -20,7 +20,7 @@ import numba
 THREADS: int = numba.config.NUMBA_NUM_THREADS
 _VALUES_PER_THREAD = 50_000  # below this, waking a thread costs more than it saves
 _LEAST_TASKS = 8  # some kernels redo a task at the start of each range
-_running: list[None] = []  # an entry for each restoration that is under way
+_running: list[int] = []  # the thread of each restoration that is under way
 
 
 class _Job:
@@ -66,15 +66,16 @@ if hasattr(os, "register_at_fork"):
 @contextmanager
 def sharing_cores() -> Iterator[None]:
     """Restorations that run side by side divide the threads, since one on each core needs no waking at all."""
-    _running.append(None)
+    _running.append(get_ident())
     try:
         yield
     finally:
-        del _running[-1:]
+        with suppress(ValueError):  # a forked child has forgotten
+            _running.remove(get_ident())
 
 
 def threads_for(values: int) -> int:
-    return max(1, min(THREADS // max(len(_running), 1), values // _VALUES_PER_THREAD))
+    return max(1, min(THREADS // max(len(set(_running)), 1), values // _VALUES_PER_THREAD))
 
 
 def in_parallel(work: Callable[[int, int], Any], tasks: int, values: int) -> list[Any]:
