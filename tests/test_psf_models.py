@@ -7,7 +7,7 @@ from scipy import integrate, ndimage, special
 import gpudeconv as gd
 from gpudeconv import api
 from gpudeconv.psf import models, optics, preparation
-from gpudeconv.psf.checks import centroid_offset, check_psf
+from gpudeconv.psf.checks import centroid_offset, check_psf, trimmed
 
 MODELS = [
     gd.psf.gaussian(0.4), gd.psf.gaussian(1.6), gd.psf.gaussian(3, 9), gd.psf.gaussian((2, 1, 1)), gd.psf.box(9),
@@ -105,3 +105,13 @@ def test_impossible_models_are_refused(make):
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert (outcome.failed, outcome.attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("psf", [[1.0], [1.0, 3.0], [1.0, 3.0, 2.0], [0.0, 0.0, 3.0, 1.0]], ids=str)
+@pytest.mark.parametrize("parity", [0, 1])
+def test_padding_about_the_origin_is_trimmed_away(psf, parity):
+    before = (20 + parity) // 2 - len(psf) // 2
+    padded = np.pad(psf, (before, 20 + parity - len(psf) - before))
+    kept = trimmed(padded)
+    assert kept[len(kept) // 2] == psf[len(psf) // 2] / sum(psf)
+    assert len(kept) <= 3

@@ -29,13 +29,14 @@ def check_psf(psf: np.ndarray, warn: bool = True) -> None:
 
 
 def support(psf: np.ndarray, negligible: float = _NEGLIGIBLE) -> tuple[slice, ...]:
-    """The part of a PSF that matters, cut equally on both sides so that its origin stays at n // 2."""
+    """The part of a PSF that matters, cut so that its origin stays at n // 2."""
     weight, parts = abs(psf.astype(np.float64)), []
     for axis, n in enumerate(psf.shape):
         profile = _profile(weight, axis)
         dropped = np.cumsum(profile + profile[::-1])[: (n - 1) // 2]
         cut = int(np.sum(dropped <= negligible * profile.sum()))
-        parts.append(slice(cut, n - cut))
+        unpaired = n % 2 == 0 and profile[: cut + 1].sum() + profile[n - cut :].sum() <= negligible * profile.sum()
+        parts.append(slice(cut + int(unpaired), n - cut))
     return tuple(parts)
 
 
