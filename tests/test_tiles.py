@@ -16,7 +16,7 @@ from scipy import ndimage
 import gpudeconv as gd
 from gpudeconv.execution import tiles
 from gpudeconv.execution.driver import Image, local_driver
-from gpudeconv.execution.executors import Gate
+from gpudeconv.execution.executors import Gate, Inline
 from gpudeconv.execution.source import Source
 from gpudeconv.execution.worker import Worker
 from gpudeconv.memory import parse_size
@@ -121,16 +121,21 @@ def test_max_memory_is_kept():
 
 
 def test_memory_is_flat_over_300_tiles(monkeypatch):
-    monkeypatch.setattr(gd.backends.backend_class("numba"), "group_pixels", lambda device: 1)  # so, 300 groups
+    """Each in a group of its own, and in this thread, so that no other's work is under way at a reading."""
+    monkeypatch.setattr(gd.backends.backend_class("numba"), "group_pixels", lambda device: 1)
+    monkeypatch.setattr("gpudeconv.execution.driver.ThreadPoolExecutor", lambda *_: Inline())
     held, image = [], np.tile(observe((240, 320), LOPSIDED, 2)[0], (2, 2))
-    plan = gd.Deconvolver(
-        LOPSIDED, "wiener", tile=32, progress=lambda _: held.append(tracemalloc.get_traced_memory()[0])
-    )
+
+    def read(_):
+        if len(held) % 50 == 25:
+            gc.collect()  # which also empties Python's own free lists
+        held.append(tracemalloc.get_traced_memory()[0])
+
     tracemalloc.start()
-    plan.run(image)
+    gd.deconvolve(image, LOPSIDED, "wiener", tile=32, progress=read)
     tracemalloc.stop()
     assert len(held) == 300
-    assert np.median(held[-50:]) < np.median(held[10:60]) + 500_000
+    assert held[275] < held[25] + 200_000
 
 
 def test_too_little_memory_is_a_clear_error():
