@@ -235,7 +235,8 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
     -------
     array
         Of the image's shape, position, units, array type and device; float64 for float64 input, else float32. It is
-        never rescaled, and is clipped only from below, under `gain` or `nonnegative`.
+        never rescaled, nor clipped from above. From below it is held by `gain`, by `nonnegative`, and by the floors of
+        Richardson-Lucy and of the priors for stars and specimens.
 
     Examples
     --------
@@ -268,7 +269,7 @@ def _bad_pixels(image: Array, mask: Any, axes: Axes) -> Array | None:
 
 
 def _one_or_each(findings: list[Any]) -> Any:
-    return next(iter(findings), None) if all(own == findings[0] for own in findings) else findings
+    return findings[0] if all(own == findings[0] for own in findings) else findings
 
 
 def _summed(objectives: list[list[float] | None]) -> list[float]:

@@ -31,7 +31,8 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, backend: Backend, whole: Observation) -> "Sample":
         shape = tuple(whole.values.shape[1:])
-        values, weights = (_gathered(backend, own, patch_places(shape)) for own in whole[:2])
+        places = patch_places(shape)
+        values, weights = (_gathered(backend, own, places) for own in whole[:2])
         lines = whole._replace(values=lines_of(backend, whole.values))
         mosaic = whole._replace(values=values, weights=weights)
         return cls.of_parts(backend, shape, mosaic, lines)._replace(partial=False)
@@ -111,7 +112,7 @@ def median_of_sorted(values: Array) -> Array:
 def median_deviation(backend: Backend, patches: Array) -> Array:
     """Donoho's estimate of the noise. It is 0 where most of the image is flat or quantised."""
     detail, factor = finest_detail(patches)
-    return median_of_sorted(backend.sort(abs(detail).reshape(len(detail), -1))) / (NORMAL_MEDIAN * factor)
+    return median_of_sorted(backend.sort(flat(abs(detail)))) / (NORMAL_MEDIAN * factor)
 
 
 class Bins:

@@ -149,15 +149,19 @@ class _Pass:
         """Read each group and submit it."""
         parts: list[_Part] = []
         pieces: list[Piece] = []
+        size = 0
         for part, piece in self._pieces():
             if isinstance(piece, Future):
                 yield [part], piece
                 continue
-            parts, pieces = [*parts, part], [*pieces, piece]
-            if sum(own.size for own in (*parts, part)) > self.most:  # another like the last would not fit
+            parts.append(part)
+            pieces.append(piece)
+            size += part.size
+            if size + part.size > self.most:  # another like the last would not fit
                 yield parts, self._submit(pieces)
-                parts, pieces = [], []
-        yield from [(parts, self._submit(pieces))] if parts else []
+                parts, pieces, size = [], [], 0
+        if parts:
+            yield parts, self._submit(pieces)
 
     def _pieces(self) -> Iterator[tuple[_Part, Piece | Future[Any]]]:
         """Each part with its piece, or with its future if it had to be restored ahead of the others."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...backends.protocol import Backend
 from ...backends.terms import Array, Shape, along
+from ...model.blur import frequencies
 from ...model.grid import fast_length, outer_product
 
 LEAST_IN_SLABS = 500_000  # pixels in a plane
@@ -16,8 +17,8 @@ _SLABS, _REACH = 8, 5.0  # the reach is in deviations
 
 def gaussian_response(backend: Backend, shape: Shape, deviation: float) -> Array:
     """The half spectrum by which to take local means."""
-    frequencies = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
-    return outer_product(backend, [np.exp(np.maximum(-2 * (pi * deviation * f) ** 2, -14)) for f in frequencies])
+    exponents = (-2 * (pi * deviation * f.ravel()) ** 2 for f in frequencies(shape))
+    return outer_product(backend, [np.exp(np.maximum(exponent, -14)) for exponent in exponents])
 
 
 class Slab:

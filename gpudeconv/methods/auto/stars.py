@@ -70,15 +70,11 @@ def _sky_and_clutters(problem: Problem, known: tuple[Any, ...], progress: Progre
     sky = _sky(problem, problem.image, _ROUGH_SKY, clutters[0])
     for steps, width, clutter in zip(_ROUGH_PASSES, (_ROUGH_SKY, _FINE_SKY), known):
         rough = _above(problem, problem.image - sky, _ROUGH_MARGIN, rough).advance(progress.count(*steps))
-        sky, measured = _sky_under(problem, rough, sky, width, clutters[-1])
-        clutters.append(measured if clutter is None else clutter)
+        rest = _rest(problem, _rough_points(problem, rough, clutters[-1]), sky, clutters[-1])
+        sky = _sky(problem, rest, width, clutters[-1])
+        clutters.append(_deviation_below(problem, rest - sky) if clutter is None else clutter)
+        del rest  # the next pass needs its room
     return sky, tuple(clutters[1:])
-
-
-def _sky_under(problem: Problem, rough: Array, sky: Array, width: float, clutter: Array) -> tuple[Array, np.ndarray]:
-    rest = _rest(problem, _rough_points(problem, rough, clutter), sky, clutter)
-    sky = _sky(problem, rest, width, clutter)
-    return sky, _deviation_below(problem, rest - sky)
 
 
 def _above(problem: Problem, image: Array, margin: float, start: Array | None = None) -> Lucy:
