@@ -52,7 +52,7 @@ __device__ void transform(T*& from, T*& to, const BlockRule<T>& rule, bool inver
 
 // Shrinks the blocks in the first buffer in place, and leaves their weights in the third buffer's first row.
 template <typename T>
-__device__ void shrink_group(const BlockRule<T>& rule) {
+__device__ void shrink_group(const BlockRule<T>& rule, T precision) {
     constexpr int P = PITCH<T>;
     const int own = threadIdx.x / GROUP * OWN;
     const bool busy = own < rule.count;
@@ -63,7 +63,9 @@ __device__ void shrink_group(const BlockRule<T>& rule) {
 
     transform(w, spare, rule, false, own);
     __syncthreads();  // the last pass has read `spare`, which now takes the levels
-    for (int i = own; busy && i < own + OWN; ++i) spare[i * P] = log(w[i * P] * w[i * P] * rule.scale[i] + T(0.25));
+    for (int i = own; busy && i < own + OWN; ++i) {
+        spare[i * P] = log(w[i * P] * w[i * P] * (precision * rule.scale[i]) + T(0.25));
+    }
     __syncthreads();
     if (own < rule.hidden) {
         dense(spare, rule.count, rule.first, rule.hidden, rule.first_bias, own, outputs);
@@ -101,6 +103,9 @@ struct Box {
         return {number / (wide * tall), number / wide % tall, number % wide};
     }
     __device__ int lane(Place p) const { return (p.z / block.z * blocks.y + p.y / block.y) * blocks.x + p.x / block.x; }
+    __device__ Place start(int lane) const {
+        return {lane / (blocks.x * blocks.y) * block.z, lane / blocks.x % blocks.y * block.y, lane % blocks.x * block.x};
+    }
     __device__ int within(Place p) const { return (p.z % block.z * block.y + p.y % block.y) * block.x + p.x % block.x; }
     // The part that is still covered when the box is moved back by half a block along any axis.
     __device__ Place core() const {
@@ -111,8 +116,8 @@ struct Box {
 // A thread block shrinks its box at each of the 2^rank places that are half a block apart, and averages them in
 // registers over the core that they share. With the rank known, its divisions are shifts.
 template <typename T, int rank>
-__device__ void shrink_box(unsigned number, const T* x, T* out, Index depth, Index height, Index width, Index front,
-                           Index top, Index left, BlockRule<T> rule, const T* window) {
+__device__ void shrink_box(unsigned number, const T* x, const T* precision, T* out, Index depth, Index height,
+                           Index width, Index front, Index top, Index left, BlockRule<T> rule, const T* window) {
     constexpr int side = 32 >> rank, half = side / 2, count = rank > 1 ? 64 : side;
     const Box box = {{rank > 2 ? side : 1, rank > 1 ? side : 1, side},
                      {rank > 2 ? 2 : 1, rank > 1 ? 4 : 1, rank > 2 ? 4 : rank > 1 ? 8 : 32}};
@@ -141,7 +146,14 @@ __device__ void shrink_box(unsigned number, const T* x, T* out, Index depth, Ind
             const Place p = box.pixel(i);
             pixels[box.within(p) * PITCH<T> + box.lane(p)] = x[address(p.z - back.z, p.y - back.y, p.x - back.x)];
         }
-        shrink_group(rule);
+        T own_precision = 1;
+        if (precision) {
+            const Place p = box.start(threadIdx.x % GROUP);
+            const Index slab = wrap(z + p.z - back.z, depth) / half, line = wrap(y + p.y - back.y, height) / half;
+            const Index row = rank > 1 ? slab * (height / half) + line : 0;
+            own_precision = precision[row * (width / half) + wrap(column + p.x - back.x, width) / half];
+        }
+        shrink_group(rule, own_precision);
 #pragma unroll
         for (int k = 0; k < OWN; ++k) {
             const Place own = box.pixel(k * THREADS + threadIdx.x), p = {own.z + back.z, own.y + back.y, own.x + back.x};
@@ -160,17 +172,20 @@ __device__ void shrink_box(unsigned number, const T* x, T* out, Index depth, Ind
     }
 }
 
-// Reads one image, the overlaps from the cache, and writes one. A block's side is 16, 8 or 4, by the rank.
+// Reads one image, the overlaps from the cache, and writes one. A block's side is 16, 8 or 4, by the rank. `precision`
+// has a value for each block, or is null.
 template <typename T>
-__global__ void shrink_blocks(Index planes, const T* x, T* out, Index depth, Index height, Index width, Index rank,
-                              Index front, Index top, Index left, Index hidden, const T* dct, const T* scale,
-                              const T* first, const T* first_bias, const T* last, const T* last_bias, const T* direct,
-                              const T* window) {
+__global__ void shrink_blocks(Index planes, const T* x, const T* precision, T* out, Index depth, Index height,
+                              Index width, Index rank, Index front, Index top, Index left, Index hidden, const T* dct,
+                              const T* scale, const T* first, const T* first_bias, const T* last, const T* last_bias,
+                              const T* direct, const T* window) {
     const Batch batch(planes);
-    x += batch.plane * depth * height * width, out += batch.plane * depth * height * width;
+    const Index size = depth * height * width;
+    x += batch.plane * size, out += batch.plane * size, precision = batch.part(precision, size / (rank == 2 ? 16 : 8));
     scale += batch.plane * (rank > 1 ? 64 : 16), first_bias += batch.plane * hidden;
     const BlockRule<T> rule = {dct, scale, first, first_bias, last, last_bias, direct, int(hidden), 0, 0};
-    if (rank == 1) shrink_box<T, 1>(batch.block, x, out, depth, height, width, front, top, left, rule, window);
-    else if (rank == 2) shrink_box<T, 2>(batch.block, x, out, depth, height, width, front, top, left, rule, window);
-    else shrink_box<T, 3>(batch.block, x, out, depth, height, width, front, top, left, rule, window);
+    const unsigned box = batch.block;
+    if (rank == 1) shrink_box<T, 1>(box, x, precision, out, depth, height, width, front, top, left, rule, window);
+    else if (rank == 2) shrink_box<T, 2>(box, x, precision, out, depth, height, width, front, top, left, rule, window);
+    else shrink_box<T, 3>(box, x, precision, out, depth, height, width, front, top, left, rule, window);
 }

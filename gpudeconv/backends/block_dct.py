@@ -21,14 +21,17 @@ def dct_matrix(side: int) -> np.ndarray:
     return matrix
 
 
-def shrink_blocks(xp: Any, take: Callable[..., Array], x: Array, rule: BlockRule, offset: Shape) -> Array:
+def shrink_blocks(
+    xp: Any, take: Callable[..., Array], x: Array, rule: BlockRule, offset: Shape, precision: Array | None
+) -> Array:
     rank, side = x.ndim - 1, len(rule.window)
     for axis, (n, first) in enumerate(zip(x.shape[1:], offset), 1):
         x = take(x, (first + np.arange(0, n, side // 2)[:, None] + np.arange(side)).ravel() % n, axis)
     x = x.reshape(len(x), *(m for n in x.shape[1:] for m in (n // side, side)))
     w = _each_axis(xp, xp.moveaxis(x, *_pixel_axes(rank)), rule.dct.T)  # the blocks' places, and then their pixels
     rows = w.reshape(len(w), -1, side**rank)
-    level = xp.log(rows * rows * rule.scale[:, None] + LEVEL_FLOOR)
+    scale = rule.scale[:, None] if precision is None else rule.scale[:, None] * precision.reshape(len(w), -1, 1)
+    level = xp.log(rows * rows * scale + LEVEL_FLOOR)
     hidden = xp.clip(level @ rule.first + rule.first_bias[:, None], 0, None)
     factor = 1 / (1 + xp.exp(-xp.clip(hidden @ rule.last + rule.last_bias + level * rule.direct, -40, 40)))
     weight = factor[..., :1] + LEAST_WEIGHT  # a block's mean is always kept, so its output says how far to trust it

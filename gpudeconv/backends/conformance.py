@@ -161,4 +161,6 @@ def block_shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Arra
     count, whole = side ** len(shape), tuple(-(-n // side) * side for n in shape)
     layers = 0.2 * draw(count, hidden), draw(each=(hidden,)), 0.2 * draw(hidden, count), draw(count), draw(count)
     rule = terms.BlockRule(backend.asarray(dct_matrix(side)), abs(draw(each=(count,))), *layers, abs(draw(side)) + 0.1)
-    yield backend.shrink_blocks(3 * draw(each=whole), rule, {1: (6,), 2: (1, 3), 3: (0, 1, 1)}[len(shape)])
+    offset = {1: (6,), 2: (1, 3), 3: (0, 1, 1)}[len(shape)]
+    for precision in (None, abs(draw(each=tuple(2 * n // side for n in whole)))):
+        yield backend.shrink_blocks(3 * draw(each=whole), rule, offset, precision)

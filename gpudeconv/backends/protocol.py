@@ -359,12 +359,13 @@ class Backend(ABC):
             parts += [half * (a - sign * d), half * (b + sign * c)]
         return [parts[2] + parts[0], parts[3] + parts[1], parts[1] - parts[3], parts[2] - parts[0]]
 
-    def shrink_blocks(self, x: Array, rule: terms.BlockRule, offset: Shape) -> Array:
+    def shrink_blocks(self, x: Array, rule: terms.BlockRule, offset: Shape, precision: Array = None) -> Array:
         """Shrink DCT blocks that start every half side from `offset`, and average them under their own weights.
 
-        The image's sides are multiples of a block's, and each offset is less than half of it.
+        The image's sides are multiples of a block's, and each offset is less than half of it. `precision` has a factor
+        on the rule's scale for each block, for noise that is uneven.
         """
-        return block_dct.shrink_blocks(self.xp, self.take, x, rule, offset)
+        return block_dct.shrink_blocks(self.xp, self.take, x, rule, offset, precision)
 
     def update_coefficients(
         self, current: Array, previous: Array, momentum: Scalar, push: Array, frame: Frame, rule: Rule

@@ -324,13 +324,13 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         arrays = w, w if guide is None else guide
         return self._map(pointwise.shrink, arrays, _numbers(w, threshold), int(kind), float(power))
 
-    def shrink_blocks(self, x: Array, rule: terms.BlockRule, offset: Shape) -> Array:
+    def shrink_blocks(self, x: Array, rule: terms.BlockRule, offset: Shape, precision: Array = None) -> Array:
         out, rank = self.empty(x.shape), x.ndim - 1
         shape, sides = _with_three_axes(x.shape[1:], 1), _with_three_axes([len(rule.window)] * rank, 1)
         first, last = (in_reading_order(layer)[None] for layer in (rule.first, rule.last))
         shared = rule.last_bias, rule.direct, rule.window, prod(np.ix_(np.ones(1), *[rule.window] * (rank - 1)))
         constants = rule.dct[None], rule.scale, first, rule.first_bias, last, *(np.array([own]) for own in shared)
-        arguments = self._rows(x), self._rows(out), shape, sides, _with_three_axes(offset, 0)
+        arguments = *map(self._rows, (x, precision, out)), shape, sides, _with_three_axes(offset, 0)
         tasks, scratch = shape[0] // max(sides[0] // 2, 1), dct_shrinkage.scratch_size(shape, sides)
         self._run(dct_shrinkage.shrink, x, tasks, 8, *arguments, tuple(map(self._rows, constants)), scratch=scratch)
         return out

@@ -38,15 +38,15 @@ def _inverse_factor(work: Flat, logits: int, at: int, direct: Vec) -> Vec:
 
 @routine
 def _shrink_group(work: Flat, side: int, rule: tuple[Flat, ...]) -> int:
-    """From pixels at _W to shrunk pixels at the place returned, with the blocks' weights at _HIDDEN."""
+    """From pixels at _W and precisions at _HIDDEN to shrunk pixels at the place returned and weights at _HIDDEN."""
     dct, scale, first, first_bias, last, last_bias, direct, _, _ = rule
     count = scale.size
     w = transform(work, _W, _SPARE, count, side, dct, np.bool_(False))
     logits = _W + _SPARE - w
     for i in range(count):
-        for at in (i * GROUP, i * GROUP + LANES):
-            value = load(work, w + at)
-            store(work, _LEVEL + at, 0.6931471805599453 * simd.log2(value * value * broadcast(scale, i) + LEVEL_FLOOR))
+        for at, precision in ((i * GROUP, load(work, _HIDDEN)), (i * GROUP + LANES, load(work, _HIDDEN + LANES))):
+            value, factor = load(work, w + at), precision * broadcast(scale, i)
+            store(work, _LEVEL + at, 0.6931471805599453 * simd.log2(value * value * factor + LEVEL_FLOOR))
     dense(work, _LEVEL, first, first_bias, RECTIFIED, _HIDDEN)
     dense(work, _HIDDEN, last, last_bias, LINEAR, logits)
     for at in (0, LANES):
@@ -124,13 +124,20 @@ def _add(work: Flat, to: int, first: Vec, second: Vec) -> None:
 
 
 @routine
-def _shrink_slab(work: Flat, first: int, shape: Triple, sides: Triple, rule: tuple[Flat, ...]) -> None:
+def _shrink_slab(work: Flat, first: int, shape: Triple, sides: Triple, rule: tuple[Flat, ...], precision: Flat) -> None:
     """All the blocks that start at ring plane `first`, added into the sums and weights of their rows."""
     step, window, row_window = sides[2] // 2, rule[7], rule[8]
     cells = shape[2] // step
     pitch = _phase_pitch(cells)
-    for top in range(0, shape[1], max(sides[1] // 2, 1)):
+    down, slab = max(sides[1] // 2, 1), wrap(first, shape[0]) // max(sides[0] // 2, 1)
+    for top in range(0, shape[1], down):
         for cell in range(0, cells, GROUP):
+            block = (slab * shape[1] + top) // down * cells + cell
+            for lane in (0, LANES):
+                if precision.size and cell + lane < cells:
+                    store(work, _HIDDEN + lane, simd.load_some(precision, block + lane, cells - cell - lane))
+                else:
+                    store(work, _HIDDEN + lane, simd.splat(work, 1))
             at = _W
             for plane in range(first, first + sides[0]):
                 for line in range(top, top + sides[1]):
@@ -173,7 +180,7 @@ def _image_row(plane: int, line: int, shape: Triple, offset: Triple) -> int:
 
 @kernel
 def shrink(
-    x: Flat, out: Flat, shape: Triple, sides: Triple, offset: Triple, rule: tuple[Flat, ...],
+    x: Flat, precision: Flat, out: Flat, shape: Triple, sides: Triple, offset: Triple, rule: tuple[Flat, ...],
     work: Flat, start: int, stop: int,
 ) -> None:  # fmt: skip
     """`rule` is a `BlockRule` with its layers `in_reading_order`, and then the window at each row of a block."""
@@ -188,7 +195,7 @@ def shrink(
                 _deal_row(x, _image_row(plane, line, shape, offset), shape[2], offset[2], step, work, row)
                 for at in range(row + step * pitch, row + (2 * step + 1) * pitch, LANES):
                     store(work, at, simd.splat(work, 0))
-        _shrink_slab(work, first, shape, sides, rule)
+        _shrink_slab(work, first, shape, sides, rule, precision)
         for plane in range(first, first + advance if first >= start * advance else first):
             for line in range(shape[1]):
                 sums = _row(plane, line, shape, sides, pitch) + step * pitch

@@ -272,12 +272,13 @@ class CupyBackend(FusedBackend):
         self._over("shrink", w, w, guide, out, _size(w), *self._rule(Rule(kind, threshold, power)))
         return out
 
-    def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape) -> Array:
+    def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape, precision: Array = None) -> Array:
         out, side, rank = self.empty(x.shape), len(rule.window), x.ndim - 1
         tiles = prod(-(-n // (blocks * side - side // 2)) for n, blocks in zip(x.shape[1:], _DCT_GROUP[rank]))
         geometry = *[1] * (3 - rank), *x.shape[1:], rank, *[0] * (3 - rank), *offset, len(rule.last)
         shared = 3 * 64 * _DCT_PITCH[self.dtype.itemsize]
-        self._launch("shrink_blocks", x, tiles, shared, self.asarray(x), out, *geometry, *map(self.asarray, rule))
+        arrays = self.asarray(x), None if precision is None else self.asarray(precision), out
+        self._launch("shrink_blocks", x, tiles, shared, *arrays, *geometry, *map(self.asarray, rule))
         return out
 
     def _shrink_haar(self, x: Array, rule: Rule) -> Array:
