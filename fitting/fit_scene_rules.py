@@ -23,7 +23,7 @@ LONG_RUN_COST = 0.5  # in dB
 
 def stars(rng):
     """Taking a photograph for stars is counted as ten times the mistake of the reverse."""
-    natural = [dead_leaves(rng, (192, 192)) for _ in range(30)] + photographs(None)
+    natural = [dead_leaves(rng, (192, 192)) for _ in range(30)] + photographs([])
     natural = [scene / scene.std() * log_uniform(rng, 4, 130) * rng.choice([-1, 1]) for scene in natural * 5]
     psfs = (np.fft.fftshift(random_psf(rng, 2))[20:-20, 20:-20] for _ in natural)
     blurred = [signal.fftconvolve(scene, psf, "valid") for scene, psf in zip(natural, psfs)]

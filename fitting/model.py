@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from gpudeconv.backends.block_dct import BLOCK_SIDE, dct_matrix
+from gpudeconv.methods.auto.natural import UNEVENNESS
 from gpudeconv.wavelets.block_dct import band_responses, stage_offset
 
 
@@ -38,7 +39,8 @@ class Model(nn.Module):
         base = [-2 * spread - 1.5, -2 * spread - 1.5, 2 * spread - 1, zero + 0.7, zero + 0.2, zero + 0.3]
         by_contrast = [-1.6 * (1 - late), -1.6 * (1 - late), 1.6 * (1 - late), zero, zero, zero]
         schedule = torch.stack([torch.stack(base, 1), torch.stack(by_contrast, 1), torch.zeros(stages, 6)], 1)
-        self.pace = tensor([[1], [0.4], [0.3]]) * tensor([4, 4, 4, 4, 1, 1])
+        schedule = nn.functional.pad(schedule, (0, 1))  # and then unevenness
+        self.pace = tensor([[1], [0.4], [0.3]]) * tensor([4, 4, 4, 4, 1, 1, 1])
         self.schedule = nn.Parameter(schedule / self.pace)
         initial = {
             "band_factor": torch.zeros(count),
@@ -47,6 +49,9 @@ class Model(nn.Module):
             "first_bias": torch.zeros(hidden),
             "last": torch.randn(hidden, count) * 0.02,
             "last_bias": torch.zeros(count),
+            "schedule_by_shape": torch.zeros(3, 7),
+            "band_by_shape": torch.zeros(3, count),
+            "first_by_shape": torch.zeros(3, hidden),
             "direct": torch.ones(count),
             "window": torch.log(torch.sin(torch.pi * (torch.arange(self.side // 2) + 0.5) / self.side)),
         }
@@ -76,6 +81,17 @@ class Model(nn.Module):
         values["direct"] = values["direct"] * self.is_detail
         return {**values, "schedule": self.schedule * self.pace}
 
+    @torch.no_grad()
+    def start_from(self, constants):
+        """The inverse of `constants`."""
+        values = {name: tensor(value) for name, value in constants.items()}
+        self.schedule.copy_(values.pop("schedule") / self.pace)
+        values["window"] = values["window"][:, : self.side // 2].log()
+        values["band_factor"] = values["band_factor"].log() / 2
+        for name, value in values.items():
+            self.parts[name].common.copy_(value.mean(0))
+            self.parts[name].own.copy_(2 * (value - value.mean(0)))
+
     def blocks(self, x):
         step, rank = self.side // 2, self.rank
         cells = x.reshape(len(x), *[m for n in x.shape[1:] for m in (n // step, step)])
@@ -103,10 +119,16 @@ class Model(nn.Module):
         cells = cells.unflatten(-1, [self.side // 2] * self.rank)
         return cells.permute(0, *[a for axis in self.axes for a in (axis, axis + self.rank)]).reshape(x.shape)
 
-    def forward(self, observed, transfer, conditions):
+    def forward(self, observed, transfer, conditions, departures, colours, local):
+        """`colours` has the noise's white and coloured shares and its width; `local` the log of its variance."""
+        white, coloured, width = (own.reshape(-1, *[1] * self.rank) for own in colours.T)
+        spectrum = white + coloured * torch.exp(-width * self.roughness)
+        middles = slice(None), *[slice(None, None, self.side // 2)] * self.rank
+        local = local.roll([-3 * self.side // 4] * self.rank, self.axes)[middles][..., None]
         constants, each = self.constants(), (-1, *[1] * self.rank)
         names = [name for name in constants if name != "schedule"]
         schedule = torch.einsum("bc,kcs->ksb", conditions, constants["schedule"])
+        schedule = schedule + torch.einsum("bc,kcs->ksb", departures, constants["schedule_by_shape"])
         power = transfer.real**2 + transfer.imag**2
         projected = torch.fft.rfftn(observed, dim=self.axes) * transfer.conj()
         z = previous = observed
@@ -114,20 +136,23 @@ class Model(nn.Module):
         for stage, (scalars, *values) in enumerate(zip(schedule, *(constants[name] for name in names))):
             c = dict(zip(names, values))
             flat, gradient, fixed, borne = scalars[:4].exp()
-            momentum, dual = (scalar.reshape(each) for scalar in scalars[4:])
+            momentum, dual, unevenness = (scalar.reshape(each) for scalar in scalars[4:])
             penalty = flat.reshape(each) + gradient.reshape(each) * self.roughness
             inverse = 1 / (power + penalty)
             v = torch.fft.rfftn(z + momentum * (z - previous) - dual * removed, dim=self.axes)
             x = torch.fft.irfftn((projected + penalty * v) * inverse, z.shape[1:], self.axes) + dual * removed
-            noise = borne[:, None] * ((power * inverse**2).flatten(1) @ self.responses.T)
+            noise = borne[:, None] * ((spectrum * power * inverse**2).flatten(1) @ self.responses.T)
             variance = fixed[:, None] + noise
-            bias = c["first_bias"] + (noise / variance) @ c["first_by_noise"]
+            bias = c["first_bias"] + (noise / variance) @ c["first_by_noise"] + departures @ c["first_by_shape"]
             window = c["window"]
             for _ in range(self.rank - 1):
                 window = torch.outer(window, c["window"]).flatten()
             offset = stage_offset(self.rank, stage)
             shifted = x.roll([-o for o in offset], self.axes)
-            scale = (c["band_factor"] / variance).reshape(*each, len(self.basis))
+            scale = (c["band_factor"] * torch.exp(departures @ c["band_by_shape"]) / variance).reshape(
+                *each, len(self.basis)
+            )
+            scale = scale * torch.exp(-(UNEVENNESS + unevenness[..., None]) * local)
             denoised = self.denoise(shifted, scale, bias.reshape(*each, bias.shape[1]), window[self.order], c)
             previous, z = z, denoised.roll(offset, self.axes)
             removed = x - z

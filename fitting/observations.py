@@ -1,11 +1,26 @@
 """Random blurs, noise levels and PSF errors, applied to crops of the scenes."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft, ndimage
 
+from gpudeconv.estimation.noise_shape import NoiseShape
 from gpudeconv.methods.auto.natural import NOISE_GRID as CROP
 
 from .scenes import Random, log_uniform
+
+
+class Example(NamedTuple):
+    """A crop in units of its noise, and what is claimed of it."""
+
+    truth: np.ndarray
+    observed: np.ndarray
+    transfer: np.ndarray
+    contrast: float
+    shape: NoiseShape
+    variance: np.ndarray  # the log of the noise's, at each pixel
+    weights: np.ndarray  # of each pixel's error
 
 
 def _shake(rng: Random, rank: int, side: int, length: float) -> np.ndarray:
@@ -47,8 +62,8 @@ def _crop(rng: Random, scene: np.ndarray, rank: int) -> np.ndarray:
     return scene[tuple(slice(start := rng.integers(n - CROP[rank] + 1), start + CROP[rank]) for n in scene.shape)]
 
 
-def observe(rng: Random, scene: np.ndarray, psf: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """A crop, its blurred and noisy form, the transfer function that is claimed, and the contrast; in noise units."""
+def observe(rng: Random, scene: np.ndarray, psf: np.ndarray) -> Example:
+    """A blurred crop under white, even noise."""
     rank, wide = psf.ndim, rng.random() < 0.15
     contrast = log_uniform(rng, 1, 3000) if wide else log_uniform(rng, 4, 130) / (2 if rank == 3 else 1)
     truth = _crop(rng, scene, rank) * contrast * rng.choice([-1, 1])
@@ -63,4 +78,5 @@ def observe(rng: Random, scene: np.ndarray, psf: np.ndarray) -> tuple[np.ndarray
         error *= np.sqrt(share / (level + 1e-9)) * np.minimum(radius / 0.1, 1)
         noise = np.sqrt(1 - share) * noise + fft.irfftn(spectrum * error, truth.shape)
     observed = fft.irfftn(spectrum * transfer, truth.shape) + noise
-    return truth, observed, transfer, np.hypot(contrast * np.exp(rng.normal(-0.1, 0.25)), 1)
+    claimed = np.hypot(contrast * np.exp(rng.normal(-0.1, 0.25)), 1)
+    return Example(truth, observed, transfer, claimed, NoiseShape(0, 0, 1, 1, 0, 0, 0), 0 * truth, 1 + 0 * truth)

@@ -1,4 +1,4 @@
-"""Sharp scenes to fit on: generated ones, PyWavelets' `aero` and `ascent`, and CC0 satellite images."""
+"""Sharp scenes to fit on: generated ones, PyWavelets' `aero` and `ascent`, and free photographs."""
 
 import string
 from pathlib import Path
@@ -109,18 +109,28 @@ def halved(x: np.ndarray) -> np.ndarray:
     return x.reshape([m for n in x.shape for m in (n // 2, 2)]).mean(tuple(range(1, 2 * x.ndim, 2)))
 
 
-def photographs(satellite: Path | None) -> list[np.ndarray]:
-    """Each at several scales, which also hides the compression of the satellite scene."""
+def pictures(folder: Path | None) -> list[np.ndarray]:
+    """The red, green and blue planes of each PNG and TIFF under a folder, and of smaller copies of the large ones."""
+    found = []
+    for path in sorted(folder.rglob("*")) if folder else []:
+        if path.suffix in (".png", ".tif"):
+            pixels = tifffile.imread(path) if path.suffix == ".tif" else np.asarray(Image.open(path).convert("RGB"))
+            image = Image.fromarray(pixels[..., :3])
+            scales = (1, 1, 0.8, 0.6) if min(image.size) > 400 else (1,)
+            sized = (image.resize([int(n * scale) for n in image.size], Image.Resampling.LANCZOS) for scale in scales)
+            found += [np.moveaxis(np.asarray(own), -1, 0) for own in sized]
+    return found
+
+
+def photographs(coloured: list[np.ndarray]) -> list[np.ndarray]:
+    """In grey, with PyWavelets' own at several scales."""
     sources = [(pywt.data.aero(), (1, 0.75, 0.5)), (pywt.data.ascent(), (1, 1, 0.75, 0.5))]
-    if satellite:
-        sources.append((tifffile.imread(satellite / "cogeo.tif").mean(-1), (0.6, 0.4)))
-        sources.append((tifffile.imread(satellite / "RGB.byte.tif")[170:550, 200:600].mean(-1), (0.8,)))
     images = [(Image.fromarray(np.float32(image)), scale) for image, scales in sources for scale in scales]
-    sizes = [(int(image.width * scale), int(image.height * scale)) for image, scale in images]
-    return [np.asarray(image.resize(size, Image.Resampling.LANCZOS)) for (image, _), size in zip(images, sizes)]
+    own = [image.resize([int(n * scale) for n in image.size], Image.Resampling.LANCZOS) for image, scale in images]
+    return [*map(np.asarray, own), *(picture.mean(0) for picture in coloured)]
 
 
-def library(rng: Random, rank: int, satellite: Path | None) -> tuple[list[np.ndarray], np.ndarray]:
+def library(rng: Random, rank: int, coloured: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
     """Scenes of zero mean and unit deviation, and how often to draw each. Signals are rows of 2-D scenes."""
     shape, count = ((48, 48, 48), 60) if rank == 3 else ((256, 256), 300 if rank == 2 else 60)
     groups = [
@@ -135,7 +145,7 @@ def library(rng: Random, rank: int, satellite: Path | None) -> tuple[list[np.nda
         (0.2 if rank == 3 else 0.02, [spots(rng, shape) for _ in range(20)]),
     ]
     if rank < 3:
-        groups += [(0.25, photographs(satellite)), (0.02, [text_page(rng, shape) for _ in range(12)])]
+        groups += [(0.25, photographs(coloured)), (0.02, [text_page(rng, shape) for _ in range(12)])]
     scenes = [np.float32((scene - scene.mean()) / scene.std()) for _, group in groups for scene in group]
     odds = np.concatenate([np.full(len(group), share / len(group)) for share, group in groups])
     return scenes, odds / odds.sum()

@@ -88,7 +88,7 @@ def _plane(rng: Random, flawed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarra
     if kind < 0.65:
         scene = specimen(rng, shape)
     else:
-        scene = dead_leaves(rng, shape) if kind < 0.9 else photographs(None)[rng.integers(7)][:152, -152:]
+        scene = dead_leaves(rng, shape) if kind < 0.9 else photographs([])[rng.integers(7)][:152, -152:]
         scene = ((scene - scene.min()) / np.ptp(scene)) ** rng.uniform(1, 2.2)
     claimed = gd.psf.airy(log_uniform(rng, 1.5, 7), 31)
     claimed = claimed if rng.random() < 0.4 else np.fft.fftshift(random_psf(rng, 2))[17:-16, 17:-16]

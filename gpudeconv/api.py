@@ -12,18 +12,19 @@ import numpy as np
 from .backends import backend_class, best_backend, library_of
 from .backends.exchange import as_array, empty_beside, hand_back, host_copy, is_lazy, needs_gradient, precision_of
 from .backends.terms import Array
-from .errors import PsfWarning, UsageError
+from .diagnosis import warning_for
+from .errors import UsageError
 from .estimation.calibration import Calibration
+from .estimation.tone import Encoding
 from .execution.driver import Image, local_driver
-from .execution.source import Index, Source
+from .execution.source import Index, Source, checked_deviations, spread_over
 from .execution.tiles import Budget
 from .execution.worker import Worker
 from .memory import parse_size
 from .methods import configure
 from .methods.base import Spec
 from .model.axes import Axes
-from .pipeline import TOO_WIDE
-from .settings import Settings
+from .settings import Settings, is_noise_map
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Result:
     camera : dict, list of dict or None
         With a `gain`: the ``"gain"``, ``"offset"`` and ``"read_noise"`` that were stated or estimated, in the image's
         units; one for each plane if they differ.
+    gamma : float, str or list
+        The tone curve that was undone and put back: ``"srgb"``, an exponent, or 1 for none; one for each plane if they
+        differ. For a Dask array, only what was stated.
+    outliers : int
+        How many values were left out as outliers or as a collar of zeros. None for a Dask array.
     """
 
     image: Any
@@ -61,6 +67,8 @@ class Result:
     seconds: float
     scene: Any = None
     camera: Any = None
+    gamma: Any = None
+    outliers: int | None = None
 
 
 class Deconvolver:
@@ -82,7 +90,7 @@ class Deconvolver:
         psf: Any,
         method: str = "auto",
         *,
-        noise_std: float | str | None = None,
+        noise_std: Any = None,
         gain: float | str | None = None,
         boundary: str = "open",
         mask: Any = None,
@@ -91,13 +99,18 @@ class Deconvolver:
         tile: int | None = None,
         max_memory: int | str | None = None,
         saturation: float | None = None,
+        gamma: float | str | None = None,
+        outliers: bool = True,
         progress: Callable[[float], None] | None = None,
         **method_options: Any,
     ) -> None:
         several = channel_axis is not None and isinstance(psf, list | tuple) and len(psf) > 0
         psfs = list(psf) if several and all(getattr(own, "ndim", 0) for own in psf) else [psf]
         chosen = configure(method, method_options, tuple(Deconvolver.__init__.__kwdefaults__ or ()))
-        self._settings = Settings.checked(psfs, chosen, noise_std, boundary, saturation, gain, channel_axis)
+        self._settings = Settings.checked(
+            psfs, chosen, noise_std, boundary, saturation, gain, gamma, outliers, channel_axis
+        )
+        self._deviations = checked_deviations(noise_std) if is_noise_map(noise_std) else None
         if progress is not None and not callable(progress):
             raise UsageError(f"progress must be a function of the share that is done, not {progress!r}")
         if backend is not None:
@@ -119,12 +132,12 @@ class Deconvolver:
             name, worker = self._backend or best_backend(), Worker(settings, self._backend)
             budget = Budget.here(name, None, self._tile, self._max_memory)
             lazy = restore_lazily(source, precision_of(image), worker, budget, self._known)
-            return Result(lazy, stated, 0, [], name, perf_counter() - started)
+            return Result(lazy, stated, 0, [], name, perf_counter() - started, gamma=settings.gamma)
         learned = [psf for psf in settings.psfs if needs_gradient(psf)]
         like = learned[0] if learned and library_of(image) == "numpy" else image
         restored, work = self._restored(settings, source, like)
-        if (figures := work.figures).psf_too_wide.any():
-            warnings.warn(TOO_WIDE, PsfWarning, stacklevel=2)
+        if warning := warning_for((figures := work.figures).trouble):
+            warnings.warn(warning, stacklevel=2)
         if np.ma.isMaskedArray(image) and like is image:
             restored = np.ma.MaskedArray(restored, np.ma.getmask(image).copy())
         noise = figures.noise_std.reshape(source.axes.per_plane)
@@ -137,6 +150,8 @@ class Deconvolver:
             seconds=perf_counter() - started,
             scene=_one_or_each(figures.scene.tolist()),
             camera=_one_or_each(figures.camera.tolist()),
+            gamma=_one_or_each(figures.gamma.tolist()),
+            outliers=int(figures.outliers.sum()),
         )
 
     def freeze(self, image: Any, *, mask: Any = None) -> "Deconvolver":
@@ -157,7 +172,12 @@ class Deconvolver:
             raise UsageError(
                 f"the plan was frozen on {len(self._known.noise_std)} channels, but the image has {axes.channels}"
             )
-        return settings, Source(image, axes, _bad_pixels(image, self._mask if mask is None else mask, axes))
+        bad, deviations = _bad_pixels(image, self._mask if mask is None else mask, axes), self._deviations
+        if deviations is not None:
+            deviations = spread_over(
+                deviations if is_lazy(image) else host_copy(deviations), axes, "a map of noise_std"
+            )
+        return settings, Source(image, axes, bad, deviations, Encoding.of(image.dtype))
 
     def _restored(self, settings: Settings, source: Source, like: Array) -> tuple[Array, Image]:
         dtype, (name, device) = precision_of(source.values), self._placed(like)
@@ -206,8 +226,9 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
         normalised to sum to 1. With `channel_axis`, a list of arrays gives each channel its own.
     method : str
         ``"auto"``, or one of those in docs/methods.md.
-    noise_std : float or str, optional
-        The deviation of the noise in the image's units. By default it is estimated for each plane, with an allowance
+    noise_std : float, array or str, optional
+        The deviation of the noise in the image's units, or a map with one for each pixel.
+        By default it is estimated for each plane, with an allowance
         for error in the PSF; ``"mad"`` asks for the median estimate of the papers instead.
     boundary : {"open", "periodic", "reflect"}
         What lies past the frame. With ``"open"`` the scene goes on, unseen.
@@ -215,7 +236,12 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
         True where a pixel is bad. Values that are not finite are bad too, and come back as NaN.
     saturation : float, optional
         Pixels at or above this level count as unseen, but at least that bright. By default it is the image's maximum
-        if values pile up there; ``numpy.inf`` turns this off.
+        if values pile up there, and likewise at the minimum; ``numpy.inf`` turns both off.
+    gamma : float or "srgb", optional
+        The tone curve, which is undone and then put back: light is the value to this power, and 1 means none. By
+        default an 8-bit picture is taken for sRGB if its pixels show that it was blurred before it was encoded.
+    outliers : bool
+        Whether to leave out pixels that the blur cannot have made, and a collar of zeros.
     channel_axis : int, optional
         The axis of colours or bands.
     backend : {"numpy", "numba", "torch", "cupy"}, optional
@@ -258,13 +284,7 @@ def _bad_pixels(image: Array, mask: Any, axes: Axes) -> Array | None:
         return own
     mask = as_array(mask, "mask")
     mask = (mask if is_lazy(image) and is_lazy(mask) else host_copy(mask)) != 0
-    if axes.channel_axis is not None and mask.ndim < len(axes.shape):
-        behind = len(axes.shape) - 1 - axes.channel_axis
-        mask = np.expand_dims(mask, max(mask.ndim - behind, 0))
-    try:
-        spread = np.broadcast_to(mask, axes.shape)
-    except ValueError:
-        raise UsageError(f"a mask of shape {mask.shape} does not fit an image of shape {axes.shape}") from None
+    spread = spread_over(mask, axes, "a mask")
     return spread if own is None else spread | own
 
 

@@ -19,6 +19,10 @@ class PsfWarning(UserWarning):
     """The PSF is usable, but probably not what its owner meant."""
 
 
+class ModelWarning(UserWarning):
+    """The image does not fit the model, so the result may be poor. The message gives the likely cause."""
+
+
 def require_choice(what: str, given: object, valid: Iterable[str]) -> None:
     """Raise an error that lists the valid names unless `given` is one of them."""
     names = list(valid)

@@ -13,7 +13,7 @@ from .estimation.calibration import NOISE_ESTIMATORS
 from .methods.base import Method, Spec
 from .model.axes import Axes
 from .model.grid import BOUNDARIES
-from .psf.checks import check_psf
+from .psf.checks import check_psf, core_widths
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,17 @@ class Settings:
 
     psfs: tuple[Array, ...]  # one, or one for each channel
     method: Method
-    noise_std: float | str = "fit"
+    noise_std: float | str = "fit"  # a number, an estimator, or "map" if each block brings its own
     boundary: str = "open"
     saturation: float | None = None
     gain: float | str | None = None
+    gamma: float | str | None = None
+    outliers: bool = True
 
     @classmethod
     def checked(
         cls, psfs: list[Any], method: Method, noise_std: Any, boundary: str, saturation: Any, gain: Any,
-        channel_axis: int | None = None,
+        gamma: Any, outliers: Any, channel_axis: int | None = None,
     ) -> "Settings":  # fmt: skip
         """A PSF tensor that is being learned is followed as it changes; any other PSF is copied."""
         require_choice("boundary", boundary, BOUNDARIES)
@@ -40,6 +42,13 @@ class Settings:
             gain = Spec(float, "", above=True).checked("gain, unless it is 'auto',", gain)
         if saturation is not None and saturation != inf:
             saturation = Spec(float, "", least=-inf).checked("saturation", saturation)
+        if gamma is not None and not (isinstance(gamma, str) and gamma == "srgb"):
+            gamma = Spec(float, "", least=0.2, most=5).checked("gamma, unless it is 'srgb',", gamma)
+        outliers = Spec(bool, "").checked("outliers", outliers)
+        if gain is not None and is_noise_map(noise_std):
+            raise UsageError(
+                "a map of noise_std already holds the photon noise; drop gain, or state only the read noise"
+            )
         psfs = [as_array(psf, "PSF") for psf in psfs]
         if len({psf.ndim for psf in psfs}) > 1:
             raise UsageError(
@@ -51,11 +60,15 @@ class Settings:
         if not may_be_stacked:
             _require_rank(method, psfs[0].ndim)
         kept = (psf if getattr(psf, "requires_grad", False) else host_copy(psf).astype(np.float64) for psf in psfs)
-        return cls(tuple(kept), method, _checked_noise(noise_std), boundary, saturation, gain)
+        return cls(tuple(kept), method, _checked_noise(noise_std), boundary, saturation, gain, gamma, outliers)
 
     @property
     def rank(self) -> int:
         return self.psfs[0].ndim
+
+    @property
+    def psf_widths(self) -> Shape:
+        return tuple(map(max, zip(*(core_widths(host_copy(psf)) for psf in self.psfs))))
 
     def for_array(self, shape: Shape, channel_axis: int | None) -> tuple["Settings", Axes]:
         """The settings and axes for an array. A PSF that has all of its axes holds one for each channel."""
@@ -66,7 +79,7 @@ class Settings:
                 settings = replace(self, psfs=tuple(psf[(slice(None),) * axis + (c,)] for c in range(shape[axis])))
                 for own in settings.psfs:
                     check_psf(host_copy(own))
-        axes = Axes.of(shape, settings.rank, channel_axis)
+        axes = Axes.of(shape, settings.rank, channel_axis, settings.psfs[0].shape[-1] > 1)
         _require_rank(self.method, axes.rank)
         settings.require_channels(axes.channels)
         return settings, axes
@@ -84,12 +97,18 @@ def _require_rank(method: Method, rank: int) -> None:
         raise UsageError(f"method {method.name!r} works in 2-D only, but the PSF has {rank} axes; try method='auto'")
 
 
+def is_noise_map(noise_std: Any) -> bool:
+    return isinstance(noise_std, list | tuple) or getattr(noise_std, "ndim", 0) > 0
+
+
 def _checked_noise(noise_std: Any) -> float | str:
     if noise_std is None:
         return "fit"
     if isinstance(noise_std, str):
         require_choice("noise estimator", noise_std, NOISE_ESTIMATORS)
         return noise_std
+    if is_noise_map(noise_std):
+        return "map"
     if getattr(noise_std, "ndim", None) == 0:
         noise_std = noise_std.item()
     return Spec(float, "").checked("noise_std", noise_std)

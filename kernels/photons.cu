@@ -6,16 +6,18 @@ __device__ T positive(T count) {
     return fmax(count, T(1e-4));
 }
 
-// weights (counts / model - 1). Reads three images and writes one.
+// weights (counts / model - 1), or 0 if its sign is against that in `signs`, which may be null. Reads three images
+// and writes one.
 template <typename T>
-__global__ void poisson_excess(Index planes, const T* blurred, const T* counts, const T* weights, Index pitch, T* out,
-                               Index count, T background, const T* own_background) {
+__global__ void poisson_excess(Index planes, const T* blurred, const T* counts, const T* weights, Index pitch,
+                               const T* signs, T* out, Index count, T background, const T* own_background) {
     const Batch batch(planes);
     blurred = batch.part(blurred, count), counts = batch.part(counts, count), out = batch.part(out, count);
     weights = batch.part(weights, pitch), background = batch.scalar(background, own_background);
     FOR_EACH(i, count) {
         const T model = positive(blurred[i] + background);
-        out[i] = weights[i] * (counts[i] - model) / model;
+        const T excess = weights[i] * (counts[i] - model) / model;
+        out[i] = signs && excess * signs[batch.plane * count + i] < 0 ? T(0) : excess;
     }
 }
 

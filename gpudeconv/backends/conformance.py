@@ -141,8 +141,8 @@ def complex_shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Ar
 
 @_check
 def photon_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
-    for weights in (abs(draw()), abs(draw()[:1])):
-        yield backend.poisson_excess(abs(draw()), 0.5 + abs(draw(each=())), abs(draw()), weights)
+    for weights, signs in ((abs(draw()), None), (abs(draw()[:1]), backend.xp.round(draw()))):
+        yield backend.poisson_excess(abs(draw()), 0.5 + abs(draw(each=())), abs(draw()), weights, signs)
         yield from backend.multiplicative_step(abs(draw()), draw(), weights, abs(draw()) + 0.1, 0.6)
     yield backend.smooth_root(abs(draw()), 0.1 * abs(draw(each=())), 0.2 + abs(draw(each=())))
 
@@ -153,6 +153,16 @@ def blends(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
         sizes = pairwise((fields, terms.BLEND_UNITS, terms.BLEND_UNITS, candidates))
         rule = terms.BlendRule(*(0.3 * draw(*size) for pair in sizes for size in (pair, pair[1:])))
         yield backend.blend([draw() for _ in range(fields)], rule._replace(first_bias=draw(each=(terms.BLEND_UNITS,))))
+
+
+@_check
+def sharp_peaks(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    shape = tuple(max(n, 4) for n in shape[-2:])
+    values, residual = draw(each=shape) ** 5, draw(each=tuple(n + 3 for n in shape))
+    residual[:, *map(slice, shape)] = values * (1 + 0.3 * draw(each=shape))
+    yield (noise := backend.pool_magnitudes(residual, shape, 3))
+    factor, least = 0.8 + 0.1 * abs(draw(each=())), abs(draw(each=()))
+    yield backend.cut_peaks(values, residual, terms.PeakRule(0.02 * noise, 3, factor, 0.3, least))
 
 
 @_check

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..hardware import processor_name
 from ..memory import free_host_memory, traced_peak
-from . import blends, block_dct, rules, terms
+from . import blends, block_dct, peaks, rules, terms
 from .terms import TINY, Array, Bank, DataTerm, Descent, Frame, Rule, Scalar, Shape, Shrinkage, along, flat, spread
 
 GPU_GROUP_PIXELS = 1 << 22
@@ -263,10 +263,16 @@ class Backend(ABC):
 
     # Photon counts
 
-    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, weights: Array) -> Array:
-        """weights (counts / model - 1), the model being blurred + background. The weights may be shared."""
+    def poisson_excess(
+        self, blurred: Array, background: Scalar, counts: Array, weights: Array, signs: Array = None
+    ) -> Array:
+        """weights (counts / model - 1), the model being blurred + background. The weights may be shared.
+
+        Where a sign is 1 or -1 the count is only a lower or an upper bound, and the excess is 0 if the model keeps it.
+        """
         model = self.xp.clip(blurred + spread(background, blurred), terms.LEAST_COUNT, None)
-        return weights * (counts - model) / model
+        excess = weights * (counts - model) / model
+        return excess if signs is None else self.xp.where(excess * signs < 0, 0, excess)
 
     def multiplicative_step(
         self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: float
@@ -294,6 +300,19 @@ class Backend(ABC):
     def blend(self, fields: Sequence[Array], rule: terms.BlendRule) -> Array:
         """A weighted mean of the first fields, with weights that all of them decide. Negative values count as 0."""
         return blends.blend(self.xp, fields, rule)
+
+    # Outliers, in planes of one or two axes
+
+    def pool_magnitudes(self, x: Array, shape: Shape, side: int) -> Array:
+        """The mean magnitude in each whole cell of the first `shape` pixels."""
+        x = abs(x[:, *(slice(n // side * side) for n in shape)])
+        for axis, n in enumerate(shape, 1):
+            x = x.reshape(*x.shape[:axis], n // side, side, *x.shape[axis + 1 :]).mean(axis + 1)
+        return x
+
+    def cut_peaks(self, values: Array, residual: Array, rule: terms.PeakRule) -> Array:
+        """Level the thin peaks and pits that show too much in a stop band's residual, which may have a margin."""
+        return peaks.cut_peaks(self.xp, self.take, values, residual, rule)
 
     # Wavelets
 

@@ -169,6 +169,16 @@ FAINT = 0.03
 """In units of the noise. A ratio between fainter values means nothing."""
 
 
+class PeakRule(NamedTuple):
+    """When a peak is sharper than a blur allows. `backends.peaks` has the test."""
+
+    noise: Array  # the residual's deviation in each cell
+    side: int  # of a cell
+    factor: Array  # from the residual to each pixel's departure from what the others predict, in the values' units
+    leak: float  # the share of its height by which a true peak may depart
+    least: Array  # height
+
+
 class DataTerm(NamedTuple):
     """The half spectra of the PSF and of the observed image."""
 

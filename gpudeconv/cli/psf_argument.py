@@ -24,7 +24,7 @@ HELP = (
 def load_psf(text: str) -> np.ndarray:
     name, _, arguments = text.partition(":")
     if Path(text).exists():
-        return _from_file(Path(text))
+        return array_from(Path(text), "the PSF")
     if name not in MODELS:
         raise UsageError(f"--psf {text} is no file, and no model: write NAME:NUMBERS with one of {', '.join(MODELS)}")
     positional, named = [], {}
@@ -47,7 +47,7 @@ def numbers(text: str) -> Any:
     return values[0] if len(values) == 1 else tuple(values)
 
 
-def _from_file(path: Path) -> np.ndarray:
+def array_from(path: Path, what: str) -> np.ndarray:
     """The first image of a file, less its alpha, its colours and the axes of length 1 that lead up to it."""
     try:
         with io.reading(path) as contents:
@@ -55,7 +55,7 @@ def _from_file(path: Path) -> np.ndarray:
             require_plausible(prod(picture.values.shape) * 8, 1 << 40, 1)
             psf = whole(picture.values)
     except Exception as error:  # decoders raise errors of many kinds
-        raise UsageError(f"cannot read the PSF {path}: {error}") from error
+        raise UsageError(f"cannot read {what} {path}: {error}") from error
     if "S" in picture.axes:
         psf = np.moveaxis(psf, picture.axes.index("S"), 0)[: -1 if picture.has_alpha else None].mean(0)
     while psf.ndim > 2 and len(psf) == 1:

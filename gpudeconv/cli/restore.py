@@ -8,11 +8,13 @@ from typing import Any
 
 from ..backends import BACKENDS, backend_class
 from ..errors import UsageError
+from ..estimation.calibration import NOISE_ESTIMATORS
 from ..execution import records
 from ..execution.cluster import cluster_driver
 from ..execution.driver import local_driver
 from ..execution.files import Batch, FileResult, tally
 from ..execution.jobs import find_jobs
+from ..execution.source import checked_deviations
 from ..execution.worker import Worker
 from ..io import FORMATS, format_of
 from ..memory import parse_size
@@ -33,7 +35,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--psf", required=True, action="append", help=f"{psf_argument.HELP}; repeat it to give each channel its own")
     add("-o", "--output", required=True, metavar="FILE|FOLDER")
     add("--method", default="auto", choices=METHODS)
-    add("--noise-std", type=number_or_name, metavar="N", help="in the image's units; estimated by default")
+    add(
+        "--noise-std",
+        type=number_or_name,
+        metavar="N|FILE",
+        help="in the image's units, or an image with a deviation for each pixel; estimated by default",
+    )
+    add(
+        "--gamma",
+        type=number_or_name,
+        metavar="N|srgb",
+        help="the tone curve to undo and put back, 1 for none; decided by default",
+    )
+    add(
+        "--outliers",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="leave out pixels that the blur cannot have made, and a collar of zeros",
+    )
     add(
         "--gain",
         type=number_or_name,
@@ -86,11 +105,14 @@ def run(arguments: argparse.Namespace) -> int:
     _check(arguments)
     method = configure(arguments.method, method_options(arguments))
     psfs = list(map(psf_argument.load_psf, arguments.psf))
-    settings = Settings.checked(
-        psfs, method, arguments.noise_std, arguments.boundary, arguments.saturation, arguments.gain
-    )
+    noise, also_read, deviations = arguments.noise_std, list(map(Path, arguments.psf)), None
+    if isinstance(noise, str) and noise not in NOISE_ESTIMATORS and (Path(noise).exists() or format_of(Path(noise))):
+        also_read.append(Path(noise))
+        noise = deviations = checked_deviations(psf_argument.array_from(Path(noise), "the map of the noise"))
+    stated = arguments.boundary, arguments.saturation, arguments.gain, arguments.gamma, arguments.outliers
+    settings = Settings.checked(psfs, method, noise, *stated)
     max_memory = None if arguments.max_memory is None else parse_size(arguments.max_memory)
-    jobs = find_jobs(arguments.inputs, arguments.output, arguments.format, list(map(Path, arguments.psf)))
+    jobs = find_jobs(arguments.inputs, arguments.output, arguments.format, also_read)
     page = None if arguments.report is None else _report_path(arguments, jobs[0].target)
     model = arguments.freeze_from or (jobs[0].source if arguments.freeze else None)
     if model and not model.exists():
@@ -100,12 +122,13 @@ def run(arguments: argparse.Namespace) -> int:
     parameters = records.parameters_of(
         settings, axes=arguments.axes, dtype=arguments.dtype, frozen_from=model and records.stamp_of(model)
     )
+    parameters["parameters"] |= {} if deviations is None else {"noise_std": records.fingerprint_of(deviations)}
     resources = Worker(settings, arguments.backend), arguments.tile, max_memory
     spread = arguments.scheduler or arguments.workers
     running = cluster_driver(*resources, arguments.scheduler, arguments.workers) if spread else local_driver(*resources)
     results = []
     with running as driver, progress_bar(jobs[0].source.name if len(jobs) == 1 else f"{len(jobs)} files") as progress:
-        batch = Batch(driver, parameters, arguments.axes, arguments.dtype, arguments.overwrite)
+        batch = Batch(driver, parameters, arguments.axes, arguments.dtype, arguments.overwrite, deviations)
         batch = _frozen(batch, model) if model else batch
         for result in batch.run(jobs, progress):
             results.append(result)
@@ -175,6 +198,8 @@ def _tell(result: FileResult, parameters: dict[str, Any] | None) -> None:
         "iterations": max(each("iterations"), default=None),
         "scene": each("scene"),
         "camera": each("camera"),
+        "gamma": each("gamma"),
+        "outliers": sum(each("outliers")) if result.figures else None,
         "tiles": result.tiles,
         "clipped": result.clipped,
         "notes": result.notes,

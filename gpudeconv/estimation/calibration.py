@@ -9,10 +9,12 @@ from ..backends.batches import join, objects, select
 from ..backends.protocol import Backend
 from ..backends.terms import Array, flat
 from ..model.snapping import rounded, snapped
+from ..model.tone import Tone
 from .camera import Camera, fit_camera
 from .noise import SceneSpectrum, fit_noise
-from .periodogram import FLAT_BLOCK, Analyser, Periodogram
-from .sample import Sample, finest_detail, median_deviation, over_blocks
+from .noise_shape import BlockModel, Blocks, NoiseShape, step_powers
+from .periodogram import Analyser, Periodogram
+from .sample import Sample, median_deviation
 from .scene import STARRY, peak_statistics, peakedness
 
 NOISE_ESTIMATORS = ("fit", "mad")
@@ -20,6 +22,9 @@ NOISE_ESTIMATORS = ("fit", "mad")
 # the second keeps a stated noise within float32's reach.
 _LEAST_ESTIMATED_NOISE, _LEAST_STATED_NOISE = 5e-4, 1e-5
 _FAINT, _UNEVEN = 0.05, 5.0
+_QUIET_SHARE = 0.9  # of the quiet blocks' variance that is sure, so that they overrule the periodogram only with cause
+_COMPRESSION_COST = 2.0  # its error lies at edges, and there it is larger than its mean
+_LEAST_VARIANCE = 0.01  # over the mean one
 _FEW_PIXELS = 50  # from so few, an estimate is a guess, and too low a one does the harm
 _LEAST_EXPOSURE = 0.02  # of a part of an image, for it to stand for the whole
 
@@ -27,16 +32,20 @@ _LEAST_EXPOSURE = 0.02  # of a part of an image, for it to stand for the whole
 class Request(NamedTuple):
     """What was stated, and which of the costlier estimates are of use."""
 
-    noise_std: float | str
+    noise_std: Any  # the name of an estimator, or a number for all planes or for each
     gain: float | str | None = None
     fitted_variance: bool = False
     scene: bool = False
     camera: bool = False  # for every plane, and not only for those that look like stars
 
     @property
+    def estimator(self) -> str | None:
+        return self.noise_std if isinstance(self.noise_std, str) and self.noise_std != "map" else None
+
+    @property
     def fits_noise(self) -> bool:
         """Beside a gain, only the read noise is stated."""
-        return self.noise_std == "fit" or self.gain is not None
+        return self.estimator == "fit" or self.gain is not None
 
 
 class Calibration(NamedTuple):
@@ -46,6 +55,8 @@ class Calibration(NamedTuple):
     relative_noise: np.ndarray  # over the image's deviation, if it was estimated from that image; else 0
     contrast: np.ndarray  # the image's deviation over the noise's
     spectrum: SceneSpectrum
+    noise_shape: NoiseShape
+    tone: Tone
     fitted_variance: np.ndarray  # what the periodogram shows, in units of the variance that is assumed
     unexplained: np.ndarray  # from 0 to 1, how surely the fitted noise is detail too fine for the PSF to have passed
     peakedness: np.ndarray
@@ -75,12 +86,16 @@ class _Statistics(NamedTuple):
     power: Array
     exposure: Array
     steps: Array
-    quiet: Array
     median: Array
+    blocks: Array
+    seen: Array
+    joins: Array  # the steps between JPEG's blocks
 
 
-def calibrate(backend: Backend, analyser: Analyser, sample: Sample, request: Request, joined: bool) -> Calibration:
-    """Reduce a sample on the device, read it once, and fit all its planes.
+def calibrate(
+    backend: Backend, analyser: Analyser, sample: Sample, request: Request, tone: Tone, joined: bool
+) -> Calibration:
+    """Reduce a sample on the device, read it once, and fit all its planes. It is in light, and `tone` led there.
 
     Of a partial sample, a plane that is nearly all flat or bad is left unknown, for a tile to settle.
     """
@@ -88,32 +103,46 @@ def calibrate(backend: Backend, analyser: Analyser, sample: Sample, request: Req
     scaling = -sample.mean, backend.asarray(1 / deviation)
     patches, lines = (backend.rescale(own, *scaling) for own in (sample.patches, sample.lines))
     peaks = peak_statistics(backend, patches, sample.weights) if request.scene else ()
-    read = backend.read(*_reduced(backend, analyser, patches, lines, sample.weights, request), *peaks)
-    found, data = _Statistics(*read[:5]), analyser.periodogram(read[0], read[1], patches.shape[1])
+    if request.scene and tone.is_curved.any():  # in light, any photograph's highlights would pass for stars
+        encoded = tone.on(backend).encoded(backend.xp, sample.patches)
+        peaks += peak_statistics(backend, backend.rescale(encoded, *scaling), sample.weights)
+    if sample.misfit is not None:
+        patches = backend.combine(1.0, patches, -scaling[1], sample.misfit)
+    # A tone curve makes even a stated noise grow with the light.
+    shaped = request.fits_noise or (sample.deviations is None and tone.is_curved.any())
+    read = backend.read(*_reduced(backend, analyser, patches, lines, sample.weights, request, shaped), *peaks)
+    request = request._replace(noise_std=_stated(backend, sample, request, tone, joined))
+    found, data = _Statistics(*read[:7]), analyser.periodogram(read[0], read[1], patches.shape[1])
     varies &= (found.exposure >= _LEAST_EXPOSURE) | (not sample.partial)
 
     fitted = request.fits_noise
-    variance, curve = fit_noise(data, varies & (fitted or request.fitted_variance))
-    if fitted or request.noise_std == "mad":
+    white, curve = fit_noise(data, varies & (fitted or request.fitted_variance))
+    variance, shape, quiet = _shaped(analyser.blocks, data, found, white, deviation, fitted, joined)
+    if fitted or request.estimator:
         share = (np.sqrt(variance) if fitted else snapped(found.median)) * hypot(1, _FEW_PIXELS / prod(sample.shape))
         share = np.maximum(share, _LEAST_ESTIMATED_NOISE)
         relative = np.maximum(share, snapped(_least_noise(share * deviation * varies, joined) / deviation))
         noise_std = relative * deviation
     else:
-        least = _LEAST_STATED_NOISE if request.noise_std else _LEAST_ESTIMATED_NOISE
-        relative = least * (float(request.noise_std) < _LEAST_STATED_NOISE * deviation)
+        least = np.where(request.noise_std, _LEAST_STATED_NOISE, _LEAST_ESTIMATED_NOISE)
+        relative = least * (request.noise_std < _LEAST_STATED_NOISE * deviation)
         noise_std = np.where(relative > 0, relative * deviation, request.noise_std)
     varies &= ~negligible(sample.deviation, noise_std * varies, joined)
     assumed, contrast, nothing = (noise_std / deviation) ** 2, snapped(deviation / noise_std), np.zeros(len(varies))
-    reusable = fitted & np.isclose(variance, assumed, rtol=0.01, atol=0)
-    peaked, clutter = peakedness(*read[5:]) if request.scene else (nothing, nothing)
+    reusable = fitted & np.isclose(white, assumed, rtol=0.01, atol=0)
+    peaked, clutter = peakedness(*read[7:9]) if request.scene else (nothing, nothing)
+    peaked = peakedness(*read[9:])[0] if read[9:] else peaked
+    shape = shape._replace(growth=shape.growth / deviation * (fitted | tone.is_curved), level=sample.level)
+    shape = shape if sample.deviations is None else shape._replace(growth=nothing, least=nothing + _LEAST_VARIANCE)
     return Calibration(
         noise_std=noise_std * varies,
         relative_noise=relative,
         contrast=contrast,
         spectrum=_spectrum(data, curve, varies & ~reusable, assumed, found.steps).holding(contrast, sample.shape),
-        fitted_variance=snapped(np.maximum(variance, _LEAST_ESTIMATED_NOISE**2) / assumed),
-        unexplained=_unexplained(np.sqrt(variance) * fitted, found.quiet),
+        noise_shape=shape,
+        tone=tone,
+        fitted_variance=snapped(np.maximum(white, _LEAST_ESTIMATED_NOISE**2) / assumed),
+        unexplained=_unexplained(np.sqrt(variance) * fitted, quiet, joined),
         peakedness=peaked,
         clutter=clutter * deviation,
         camera=_cameras(backend, sample, request, noise_std, varies & ((peaked > STARRY) | request.camera)),
@@ -125,20 +154,71 @@ def calibrate(backend: Backend, analyser: Analyser, sample: Sample, request: Req
     )
 
 
+def _stated(backend: Backend, sample: Sample, request: Request, tone: Tone, joined: bool) -> Any:
+    """The noise in light. A map stands for the geometric mean of its good pixels."""
+    if sample.deviations is None:
+        return request.estimator or request.noise_std * slope_at(tone, sample.level, joined)
+    logs, weights = backend.xp.log(sample.deviations), sample.weights
+    mean = flat(logs).mean(1) if weights is None else backend.dot(logs, weights) / (flat(weights).sum(1) + 1e-9)
+    return np.exp(backend.read(mean)[0])
+
+
+def slope_at(tone: Tone, level: np.ndarray, joined: bool) -> np.ndarray:
+    """The tone curve's, at each plane's mean light."""
+    level = np.repeat(level[::3] / 3**0.5, 3) if joined else level
+    return np.where(tone.is_curved, snapped(tone.slope(np, tone.encoded(np, level))), 1.0)
+
+
 def _reduced(
-    backend: Backend, analyser: Analyser, patches: Array, lines: Array, weights: Array | None, request: Request
-) -> _Statistics:
-    xp, side, nothing = backend.xp, FLAT_BLOCK[patches.ndim - 2], backend.zeros((len(patches),))
-    varied, quiet = analyser.varied(patches), nothing[:, None] - 1
-    if request.fits_noise and min(patches.shape[2:]) > side:  # each block's finest power, or -1 if it holds no noise
-        detail, factor = finest_detail(patches)
-        powers = over_blocks(xp.sum, detail * detail, side) / (factor**2 * side ** (patches.ndim - 2))
-        whole = tuple(map(slice, powers.shape))
-        live = varied[whole] if weights is None else varied[whole] * over_blocks(xp.amin, weights, side)[whole]
-        quiet = flat(xp.where(live > 0.5, powers, -1))
-    median = median_deviation(backend, patches) if request.noise_std == "mad" else nothing
-    exposure, steps = analyser.exposure(varied, weights), analyser.step_energies(patches, lines)
-    return _Statistics(analyser.power(patches), exposure, steps, quiet, median)
+    backend: Backend, analyser: Analyser, patches: Array, lines: Array, weights: Array | None, request: Request,
+    shaped: bool,
+) -> _Statistics:  # fmt: skip
+    nothing = backend.zeros((len(patches),))
+    median = median_deviation(backend, patches) if request.estimator == "mad" else nothing
+    exposure, steps = analyser.exposure(analyser.varied(patches), weights), analyser.step_energies(patches, lines)
+    shapes = (*analyser.blocks.reduce(backend, patches, weights), step_powers(backend, lines)) if shaped else ()
+    return _Statistics(analyser.power(patches), exposure, steps, median, *shapes or [nothing] * 3)
+
+
+def _shaped(
+    model: BlockModel, data: Periodogram, found: _Statistics, white: Array, deviation: Array, fitted: bool, joined: bool
+) -> tuple[Any, ...]:
+    """The variance in the band that the blur passes, the noise's shape, and the deviation that is sure to be noise.
+
+    The periodogram's `white` variance misses noise that is weak where the blur has left nothing else.
+    """
+    planes, nothing = np.arange(len(white)), 0 * white
+    shape, first = NoiseShape(nothing, nothing, 1 + nothing, 1 + nothing, *[nothing] * 3), planes - planes % 3 * joined
+    if found.blocks.ndim == 1:
+        return white, shape, nothing + inf
+    blocks = Blocks.of(found.blocks, found.seen)
+    growth, least = model.growth(blocks)
+    shape = shape._replace(growth=growth[first], least=np.maximum(least, _LEAST_VARIANCE)[first])
+    if not fitted:
+        return white, shape, nothing + inf
+    relative = shape.at(blocks.levels[first])
+    floor, coloured, width = model.quiet_noise(blocks, relative, grainy=planes == first)
+    coloured = np.minimum(coloured, data.room_for(model.widths[width]))
+    in_band = floor + coloured * model.in_band[width]
+    compressed = _COMPRESSION_COST * model.blockiness(found.joins)
+    if joined:  # the colour differences show noise that the brightness's own grain may hide
+        scale = (deviation / deviation[first]) ** 2
+        weaker = first + 1 + (in_band * scale).reshape(-1, 3)[:, 1:].argmin(1).repeat(3)
+        source = np.where((in_band * scale)[weaker] > in_band[first], weaker, first)
+        floor, in_band, width = (floor * scale)[source] / scale, (in_band * scale)[source] / scale, width[source]
+    even = np.max([white, _QUIET_SHARE * floor, compressed], 0)
+    even = np.where(even > white, snapped(even, 32), white)
+    variance = np.where(_QUIET_SHARE * in_band > 1.1 * even, snapped(_QUIET_SHARE * in_band, 32), even)
+    sensor = rounded(np.minimum((in_band + compressed) / (_QUIET_SHARE * variance), 1), 8)[first]
+    shape = shape._replace(  # the rest is the PSF's error, which lies at edges whether they are dark or bright
+        growth=sensor * shape.growth,
+        least=1 - sensor * (1 - shape.least),
+        white=even / variance,
+        coloured=(1 - even / variance) / model.in_band[width],
+        width=model.widths[width],
+        blocky=rounded(np.minimum(compressed / variance, 1), 8)[first],
+    )
+    return variance, shape, np.maximum(model.quiet_deviation(blocks, relative), np.sqrt(in_band + compressed))
 
 
 def _spectrum(data: Periodogram, curve: Array, stale: Array, variance: Array, steps: Array) -> SceneSpectrum:
@@ -151,12 +231,11 @@ def _spectrum(data: Periodogram, curve: Array, stale: Array, variance: Array, st
     return SceneSpectrum(level + rounded(np.clip(np.log(whole / windowed), -2, 2), 32), slope, curvature, None, None)
 
 
-def _unexplained(share: np.ndarray, powers: np.ndarray) -> np.ndarray:
+def _unexplained(share: np.ndarray, quiet: np.ndarray, joined: bool) -> np.ndarray:
     """A sensor's noise is in the quietest tenth of the image too, and what a slightly wrong PSF adds to it is faint."""
-    count, ordered = (powers >= 0).sum(1, keepdims=True), np.sort(np.where(powers < 0, inf, powers))
-    quiet = np.sqrt(np.take_along_axis(ordered, count // 10, 1)[:, 0])
-    unevenness = share / np.maximum(quiet, 1e-9)
-    return np.round(8 * np.clip(np.minimum(share / _FAINT, unevenness / _UNEVEN) - 1, 0, 1)) / 8
+    unevenness, planes = share / np.maximum(quiet, 1e-9), np.arange(len(share))
+    surely = rounded(np.clip(np.minimum(share / _FAINT, unevenness / _UNEVEN) - 1, 0, 1), 8)
+    return surely[planes - planes % 3 * joined]
 
 
 def _cameras(backend: Backend, sample: Sample, request: Request, noise_std: np.ndarray, wanted: np.ndarray) -> Camera:
@@ -165,8 +244,8 @@ def _cameras(backend: Backend, sample: Sample, request: Request, noise_std: np.n
     if planes := np.flatnonzero(wanted).tolist():
         patches, weights = select(backend, (sample.patches, sample.weights), planes)
         (good,) = backend.read(patches if weights is None else backend.xp.where(weights > 0.5, patches, np.nan))
-        read_noise = None if isinstance(request.noise_std, str) else request.noise_std
         for plane, own in zip(planes, good):
+            read_noise = None if request.estimator else float(np.broadcast_to(request.noise_std, len(wanted))[plane])
             cameras[plane] = fit_camera(own, float(noise_std[plane]), request.gain, read_noise)
     return Camera(*map(np.array, zip(*cameras)))
 

@@ -9,13 +9,13 @@ import numpy as np
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape, flat
 from ..model.blur import frequencies, wrapped_pieces
-from .sample import Bins, over_blocks
+from .noise_shape import block_model
+from .sample import FLAT_BLOCK, Bins, over_blocks
 
 PIVOT = 0.2
 """The frequency, in cycles a pixel, about which log S is expanded and at which PSF error counts as noise."""
 
 LOWEST = 0.03
-FLAT_BLOCK = {1: 32, 2: 8, 3: 4}
 _RINGS, _TRANSFER_BINS, SECTORS = 10, 32, 8
 _MODEL_ERROR = 0.05  # no bin counts as known better than this share of its power
 _LAG = 2
@@ -29,6 +29,13 @@ class Periodogram(NamedTuple):
     transfer: np.ndarray  # |H|²
     log_frequency: np.ndarray
     sector: np.ndarray
+    roughness: np.ndarray
+
+    def room_for(self, widths: np.ndarray) -> np.ndarray:
+        """The most noise of spectrum exp(-width R) that every bin has the power for, but those in its unsure tail."""
+        spectrum = np.exp(-widths[:, None] * self.roughness)
+        most = self.power * (1.2 + 4 / np.sqrt(self.independent)) / spectrum
+        return most.min(1, initial=np.inf, where=spectrum > 0.15)
 
 
 class Analyser:
@@ -38,6 +45,7 @@ class Analyser:
         self._backend, self._shape, tapers = backend, shape, list(map(_taper, shape))
         window, side = reduce(np.multiply, np.ix_(*tapers)), FLAT_BLOCK[len(shape)]
         self._bins, *self._described = _binned(psf.tobytes(), psf.shape, shape)
+        self.blocks = block_model(psf.tobytes(), psf.shape)
         self._area, self._energy = float(window.sum()), float(np.sum(window**2))
         by_block = reduce(np.multiply, np.ix_(*(np.add.reduceat(t**2, np.arange(0, t.size, side)) for t in tapers)))
         self._window, self._exposures = backend.asarray(window[None]), backend.asarray(by_block[None])
@@ -91,7 +99,7 @@ class Analyser:
 
 @lru_cache(maxsize=8)
 def _binned(psf: bytes, psf_shape: Shape, shape: Shape) -> tuple[Any, ...]:
-    """The bins, and each one's |H|², log frequency and sector."""
+    """The bins, and each one's |H|², log frequency, sector and roughness."""
     radius = np.sqrt(sum(f**2 for f in frequencies(shape)))
     transfer = _windowed_power(np.frombuffer(psf).reshape(psf_shape), list(map(_taper, shape)))
     u = np.log(np.maximum(radius, 1e-9) / PIVOT)
@@ -99,7 +107,8 @@ def _binned(psf: bytes, psf_shape: Shape, shape: Shape) -> tuple[Any, ...]:
     labels = rings * _TRANSFER_BINS + np.clip(0.5 - 1.5 * np.log(transfer), 0, _TRANSFER_BINS - 1).astype(np.intp)
     kept = np.flatnonzero(radius > min(max(LOWEST, 2 / max(shape)), 0.2))
     bins = Bins(kept, (labels * SECTORS + _sectors(shape)).ravel()[kept])
-    return bins, bins.means_of_host(transfer), bins.means_of_host(u), bins.labels % SECTORS
+    roughness = bins.means_of_host(sum(4 * np.sin(np.pi * f) ** 2 for f in frequencies(shape)))
+    return bins, bins.means_of_host(transfer), bins.means_of_host(u), bins.labels % SECTORS, roughness
 
 
 def _taper(n: int) -> np.ndarray:

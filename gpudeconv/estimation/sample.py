@@ -1,7 +1,7 @@
 """The bounded part of an image that it is judged by, and ways to reduce that part on the device."""
 
 from collections.abc import Callable
-from math import prod
+from math import inf, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape, along, flat
 from ..model.observation import Observation
 
+FLAT_BLOCK = {1: 32, 2: 8, 3: 4}
 _PATCH_SIDE = {1: 1024, 2: 192, 3: 48}
 _PATCHES_ALONG = {1: 64, 2: 4, 3: 2}
 _LINES_ALONG = {2: 96, 3: 16}
@@ -23,26 +24,40 @@ class Sample(NamedTuple):
     shape: Shape  # of a whole plane
     patches: Array
     weights: Array | None  # the patches'
+    misfit: Array | None
+    deviations: Array | None
     lines: Array
     mean: Array
+    level: np.ndarray  # the same, on the host
     deviation: np.ndarray
     partial: bool  # whether the rest of the image was not seen
 
     @classmethod
     def of(cls, backend: Backend, whole: Observation) -> "Sample":
         shape = tuple(whole.values.shape[1:])
-        places = patch_places(shape)
-        values, weights = (_gathered(backend, own, places) for own in whole[:2])
-        lines = whole._replace(values=lines_of(backend, whole.values))
-        mosaic = whole._replace(values=values, weights=weights)
-        return cls.of_parts(backend, shape, mosaic, lines)._replace(partial=False)
+        places, sides = patch_places(shape), patch_sides(shape)
+        parts = whole.values, whole.weights if whole.noisy is None else whole.noisy, whole.misfit, whole.deviations
+        patches = (
+            own if own is None else blocks_of(backend, gathered(backend, own, places)[:, None], sides) for own in parts
+        )
+        return cls(shape, *patches, lines_of(backend, whole.values), whole.mean, *whole.summary[:2], False)  # type: ignore[call-arg]
 
     @classmethod
-    def of_parts(cls, backend: Backend, shape: Shape, mosaic: Observation, lines: Observation) -> "Sample":
-        """From what lies at an image's `patch_places` and `line_places`."""
-        sides = [min(n, _PATCH_SIDE[len(shape)]) for n in shape]
-        values, weights = (own if own is None else blocks_of(backend, own[:, None], sides) for own in mosaic[:2])
-        return cls(shape, values, weights, lines.values, lines.mean, lines.summary.deviation, partial=True)
+    def of_parts(cls, shape: Shape, patches: Observation, lines: Observation) -> "Sample":
+        """From an image's patches as planes, by patch and then channel, and from what lies at its `line_places`."""
+        parts = (
+            patches.values,
+            patches.weights if patches.noisy is None else patches.noisy,
+            patches.misfit,
+            patches.deviations,
+        )
+        channels = len(lines.values)
+        by_channel = (own if own is None else own.reshape(-1, channels, *own.shape[1:]).swapaxes(0, 1) for own in parts)
+        return cls(shape, *by_channel, lines.values, lines.mean, *lines.summary[:2], True)  # type: ignore[call-arg]
+
+
+def patch_sides(shape: Shape) -> list[int]:
+    return [min(n, _PATCH_SIDE[len(shape)]) for n in shape]
 
 
 def patch_places(shape: Shape) -> list[np.ndarray]:
@@ -66,21 +81,26 @@ def line_places(shape: Shape) -> list[np.ndarray]:
 
 
 def lines_of(backend: Backend, planes: Array) -> Array:
-    return _gathered(backend, planes, line_places(tuple(planes.shape[1:])))
+    return gathered(backend, planes, line_places(tuple(planes.shape[1:])))
 
 
-def _gathered(backend: Backend, planes: Array | None, places: list[np.ndarray]) -> Array:
+def gathered(backend: Backend, planes: Array | None, places: list[np.ndarray]) -> Array:
     for axis, indices in enumerate(places, 1):
         if planes is not None and not np.array_equal(indices, np.arange(planes.shape[axis])):
             planes = backend.take(planes, indices, axis)
     return planes
 
 
-def blocks_of(backend: Backend, patches: Array, sides: list[int]) -> Array:
-    """The whole blocks in each plane's patches, as smaller patches."""
+def blocks_of(backend: Backend, patches: Array, sides: list[int], most: float = inf) -> Array:
+    """The whole blocks in each plane's patches, as smaller patches; or at `most` so many, evenly spread."""
     sides, rank = [min(pair) for pair in zip(sides, patches.shape[2:])], len(sides)
     for axis, side in reversed(list(enumerate(sides, 2))):
         patches = _split(patches, axis, side)
+    counts, strides = np.array(patches.shape[2::2]), np.ones(rank, int)
+    while patches.shape[1] * prod(left := -(-counts // strides)) > most and left.max() > 1:
+        strides[left.argmax()] += 1
+    for axis, stride in enumerate(strides.tolist(), 1):
+        patches = patches[along(2 * axis, slice(None, None, stride))]
     patches = backend.xp.moveaxis(patches, tuple(range(3, 2 * rank + 2, 2)), tuple(range(-rank, 0)))
     return patches.reshape(len(patches), -1, *sides)
 

@@ -8,6 +8,7 @@ from ..backends.protocol import Backend
 from ..backends.terms import Array, flat
 from ..model.colour import by_item
 from ..model.observation import Observation
+from ..model.tone import Tone
 from .sample import NORMAL_MEDIAN, blocks_of, finest_detail, lines_of, median_of_sorted
 
 STARRY = 1.5
@@ -59,12 +60,13 @@ def peakedness(table: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.nda
     return np.log(np.divide(above, np.maximum(below, 1e-9 * above), np.ones(len(table)), where=pointed)), clutter
 
 
-def are_photographs(backend: Backend, observation: Observation) -> np.ndarray:
+def are_photographs(backend: Backend, observation: Observation, tone: Tone) -> np.ndarray:
     """For each three planes, whether they have like detail of like strength.
 
     Unrelated stains or bands fail this, and stay apart so that nothing leaks from one into another.
     """
     xp, summary, lines = backend.xp, observation.summary, lines_of(backend, observation.values)
+    lines = tone.on(backend).encoded(xp, lines) if tone.is_curved.any() else lines
     lag = min(6, lines.shape[-1] // 2)
     scale = np.repeat(1 / np.maximum(by_item(summary.deviation).max(1), 1e-30), 3)
     lines = by_item(backend.rescale(lines, -observation.mean, backend.asarray(scale)))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import islice, product
 from math import ceil, prod
 from typing import Any, NamedTuple
@@ -34,11 +35,11 @@ class Image:
     dtype: np.dtype  # to work in
     start_writing: Callable[[], Callable[[Index, Array], None]]  # called again if the image must be started again
     tiles: int = 1  # in each item
-    parts: list[Figures] = field(default_factory=list)
+    parts: list[list[Figures]] = field(default_factory=list)  # for each run of items: the leading tile's, and the rest
 
     @property
     def figures(self) -> Figures:
-        return Figures(*map(np.concatenate, zip(*self.parts)))
+        return Figures(*map(np.concatenate, zip(*(reduce(Figures.with_tile, own) for own in self.parts))))
 
 
 @dataclass(frozen=True)
@@ -50,13 +51,15 @@ class Driver:
     remote: int = 0  # how many tasks the executor runs at once, if it runs them elsewhere
     on_device: bool = False  # whether whole images stay in the caller's array library
     gradients: bool = False
+    lazy: bool = False  # whether the work is done only after this driver has returned
     gate: Gate = field(default_factory=Gate)
 
     def restore(self, images: list[Image], report: Report) -> None:
         """Images of one shape go together."""
         alike: dict[tuple[Any, ...], list[Image]] = {}
         for image in images:
-            alike.setdefault((image.source.axes.restored, image.source.axes.channels, image.dtype), []).append(image)
+            axes = image.source.axes
+            alike.setdefault((axes.restored, axes.channels, image.dtype, image.source.encoding), []).append(image)
         progress = Progress(report)
         for own in alike.values():
             self._restore_alike(own, progress.part(len(own) / len(images)).report)
@@ -114,7 +117,8 @@ class _Pass:
         self.plan = plan = plan_work(axes.restored, axes.channels, dtype.itemsize, settings, driver.budget)
         if plan.tiles and driver.gradients:
             raise UsageError("gradients do not pass through tiles; drop tile, raise max_memory or detach the tensors")
-        self.task = Task(plan.window, dtype, plan.at_once, bool(plan.tiles), driver.on_device and not plan.tiles)
+        on_device, encoding = driver.on_device and not plan.tiles, images[0].source.encoding
+        self.task = Task(plan.window, dtype, plan.at_once, bool(plan.tiles), on_device, encoding, driver.lazy)
         self.total = sum(prod(image.source.axes.batch) for image in images) * (len(plan.tiles) or 1)
         self.most = _group_size(self.total, plan)
         # Threads pay only where there is other work to overlap: more groups, or reading and writing.
@@ -141,7 +145,8 @@ class _Pass:
             image, restored = self.images[part.image], work.result()[number]
             index = image.source.axes.index(part.items, tuple(span.core for span in part.tile))
             writers[part.image](index, image.source.arranged(restored.values, index))
-            image.parts += [restored.figures] if part.leads else []
+            image.parts += [[]] * part.leads
+            image.parts[-1].append(restored.figures)
             self.done += part.size
             self.report(self.done / self.total)
 
@@ -171,20 +176,20 @@ class _Pass:
                 if not tiles:
                     yield _Part(number, items), Piece(source.block(items), calibration=self.known)
                     continue
-                first, work, saturation = self.lead(source, items)
-                shared = saturation, self.known or work.result()[0].calibration
+                first, work, limits = self.lead(source, items)
+                shared = limits, self.known or work.result()[0].calibration
                 yield _Part(number, items, tiles[first]), work
                 for tile in (*tiles[:first], *tiles[first + 1 :]):
                     yield _Part(number, items, tile, leads=False), Piece(*source.window(items, tile), *shared)
 
     def lead(self, source: Source, item: Index) -> tuple[int, Future[list[Restored]], Any]:
-        """Submit the tile that settles the rest of an item. Returns its number, its future and the clipping levels."""
+        """Submit the tile that settles the rest of an item. Returns its number, its future and the limits."""
         tiles, settings, dtype = self.plan.tiles, self.driver.worker.settings, self.task.dtype
         if not tiles:  # by way of the host, since the worker's queue does not wait for the caller's
             return 0, self._submit([Piece(source.block(item, list(map(np.arange, self.plan.window))))]), None
-        saturation = source.saturation(item, tiles, dtype) if settings.saturation is None else None
-        first, calibration = (0, self.known) if self.known else source.survey(item, tiles, settings, dtype)
-        return first, self._submit([Piece(*source.window(item, tiles[first]), saturation, calibration)]), saturation
+        limits = source.limits(item, tiles, settings, dtype)
+        first, calibration = (0, self.known) if self.known else source.survey(item, tiles, settings, dtype, limits)
+        return first, self._submit([Piece(*source.window(item, tiles[first]), limits, calibration)]), limits
 
     def _submit(self, pieces: list[Piece]) -> Future[list[Restored]]:
         driver, plan, call = self.driver, self.plan, (self.driver.worker.restore, self.task, pieces)

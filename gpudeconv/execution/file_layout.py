@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..backends.terms import Shape
+from ..estimation.tone import Encoding, Prior
 from ..io.arrays import Converted
 from ..io.picture import FileError, Index, Picture
 from ..model.axes import Axes, looks_like_colour
 from ..settings import Settings
-from .source import Source
+from .source import Source, spread_over
 
 
 def with_axes(picture: Picture, given: str | None, rank: int) -> Picture:
@@ -32,6 +33,8 @@ def with_axes(picture: Picture, given: str | None, rank: int) -> Picture:
         raise FileError(
             f"its shape {shape} looks like colour; pass --axes {axes[1:]}C, or --axes {axes} if it is a stack"
         )
+    if not given and picture.format == "" and set(axes) <= set("QYX") and len(shape) > rank and shape[-1] == 1:
+        axes = axes[1:] + "T"
     if rank == 3 and "Z" not in axes and axes.count("Q") == 1:
         axes = axes.replace("Q", "Z")
     if any(axes.count(letter) != 1 for letter in "ZYX"[-rank:]):
@@ -41,7 +44,7 @@ def with_axes(picture: Picture, given: str | None, rank: int) -> Picture:
     return replace(picture, axes=axes)
 
 
-def source_of(picture: Picture, settings: Settings) -> Source:
+def source_of(picture: Picture, settings: Settings, deviations: np.ndarray | None = None) -> Source:
     """Channels go through together only where that matters, so that many bands need no more memory than one."""
     letters, values = picture.axes, picture.values
     shape = tuple(n - (picture.has_alpha and letter == "S") for n, letter in zip(values.shape, letters))
@@ -54,7 +57,19 @@ def source_of(picture: Picture, settings: Settings) -> Source:
     if picture.nodata is not None and not np.isnan(picture.nodata):
         real = np.result_type(values.dtype, np.float32)
         values = Converted(values, real, lambda raw: _without_nodata(raw, picture.nodata, real))
-    return Source(values, axes, _Transparent(picture.values, letters.index("S")) if picture.has_alpha else None)
+    bad = _Transparent(picture.values, letters.index("S")) if picture.has_alpha else None
+    if deviations is not None:
+        of_plane = [n if axis in axes.spatial else 1 for axis, n in enumerate(shape)]
+        deviations = deviations.reshape(of_plane) if deviations.shape == axes.restored else deviations
+        deviations = spread_over(deviations, axes, "a map of noise_std")
+    return Source(values, axes, bad, deviations, Encoding.of(picture.values.dtype, _prior_of(picture)))
+
+
+def _prior_of(picture: Picture) -> Prior:
+    """A picture may be sRGB, and one from a camera most likely is. A measurement, or what says so, is linear."""
+    if picture.is_linear or not picture.is_photograph:
+        return Prior(picture.values.dtype == np.uint8 and picture.format == "" and not picture.is_linear)
+    return Prior.CAMERA if picture.from_camera else Prior.PICTURE
 
 
 def _without_nodata(raw: np.ndarray, nodata: Any, real: np.dtype) -> np.ndarray:

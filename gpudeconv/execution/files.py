@@ -14,11 +14,12 @@ import numpy as np
 
 from .. import io
 from ..backends.exchange import precision_of
+from ..diagnosis import warning_for
 from ..io.atomic import remove_abandoned
 from ..io.casting import cast
 from ..io.picture import FileError, Index, Picture, Request
 from ..methods.iteration import Report
-from ..pipeline import TOO_WIDE, Figures
+from ..pipeline import Figures
 from ..settings import Settings
 from . import records
 from .driver import Driver, Image
@@ -100,6 +101,7 @@ class Batch:
     axes: str | None
     dtype: str | None
     overwrite: bool
+    deviations: np.ndarray | None = None  # a map of the noise, for every image
 
     @property
     def settings(self) -> Settings:
@@ -108,7 +110,9 @@ class Batch:
     def frozen_from(self, path: Path) -> "Batch":
         with io.reading(path) as contents:
             picture = with_axes(contents.pictures[0], self.axes, self.settings.rank)
-            known = self.driver.calibrate(source_of(picture, self.settings), precision_of(picture.values))
+            known = self.driver.calibrate(
+                source_of(picture, self.settings, self.deviations), precision_of(picture.values)
+            )
         return replace(self, driver=replace(self.driver, known=known))
 
     def run(self, jobs: list[Job], report: Report) -> Iterator[FileResult]:
@@ -187,7 +191,7 @@ class Batch:
         with ExitStack() as stack:
             contents = stack.enter_context(io.reading(job.source))
             pictures = [with_axes(picture, self.axes, self.settings.rank) for picture in contents.pictures]
-            sources = [source_of(picture, self.settings) for picture in pictures]
+            sources = [source_of(picture, self.settings, self.deviations) for picture in pictures]
             dtypes = [self._output_type(picture, kind) for picture in pictures]
             targets = stack.enter_context(io.writing(job.target, Request(pictures, dtypes, record)))
             sinks = list(map(_Sink, targets, dtypes, (own.nodata if own.format == kind else None for own in pictures)))
@@ -208,8 +212,14 @@ class Batch:
         if zeroed := sum(sink.missing for sink in sinks if sink.nodata is None and sink.dtype.kind != "f"):
             result.notes.append(f"{zeroed} missing values were written as 0")
         result.figures, result.tiles = [image.figures for image in images], max(image.tiles for image in images)
-        if any(own.psf_too_wide.any() for own in result.figures):
-            result.notes.append(TOO_WIDE)
+        if curves := {gamma for own in result.figures for gamma in own.gamma} - {1, self.settings.gamma}:
+            result.notes.append(
+                f"restored in linear light, taken to be encoded as {curves.pop()}; --gamma 1 turns that off"
+            )
+        if outliers := sum(int(own.outliers.sum()) for own in result.figures):
+            result.notes.append(f"{outliers} values were left out as outliers")
+        if warning := warning_for(np.concatenate([own.trouble for own in result.figures])):
+            result.notes.append(str(warning))
         if any(picture.located and picture.format != io.format_of(result.job.target) for picture in pictures):
             result.notes.append("its map or sky coordinates were not kept, because the output's format differs")
 

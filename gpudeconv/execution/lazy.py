@@ -16,7 +16,8 @@ from ..backends.exchange import host_copy, is_lazy
 from ..caching import memoised
 from ..estimation.calibration import Calibration
 from ..model.axes import Axes
-from ..pipeline import Block
+from ..preprocessing import Block
+from ..settings import Settings
 from .driver import Driver, Image
 from .executors import Inline
 from .source import Index, Source, as_block
@@ -35,20 +36,23 @@ class _Deferred(Inline):
 
 class _LazySource(Source):
     def block(self, items: Index, pixels: Sequence[np.ndarray] | None = None) -> Any:
-        parts = [da.asarray(own)[self.axes.index(items)] for own in (self.values, self.bad) if own is not None]
-        for axis, along in zip(self.axes.spatial, pixels or ()):
-            index = slice(int(along[0]), int(along[-1]) + 1) if np.all(np.diff(along) == 1) else along
-            parts = [part[(*[slice(None)] * axis, index)] for part in parts]
-        chunks = (part.rechunk(-1).to_delayed(optimize_graph=False).item() for part in parts)
-        return self._call(_block, self.axes, *chunks)
+        def read(array: Any) -> Any:
+            part = da.asarray(array)[self.axes.index(items)]
+            for axis, along in zip(self.axes.spatial, pixels or ()):
+                index = slice(int(along[0]), int(along[-1]) + 1) if np.all(np.diff(along) == 1) else along
+                part = part[(*[slice(None)] * axis, index)]
+            return part.rechunk(-1).to_delayed(optimize_graph=False).item()
 
-    def saturation(self, item: Index, tiles: list[Tile], dtype: np.dtype) -> Any:
+        return self._call(_block, self.axes, *(own if own is None else read(own) for own in self.arrays))
+
+    def limits(self, item: Index, tiles: list[Tile], settings: Settings, dtype: np.dtype) -> Any:
         """From a second reading, or every chunk would be held until the last had been seen."""
-        return Source.saturation(self._again(), item, tiles, dtype)
+        return Source.limits(self._again() if settings.saturation is None else self, item, tiles, settings, dtype)
 
     @memoised
     def _again(self) -> Source:
-        return replace(self, values=_copied(self.values), bad=_copied(self.bad) if is_lazy(self.bad) else self.bad)
+        bad = _copied(self.bad) if is_lazy(self.bad) else self.bad
+        return replace(self, values=_copied(self.values), bad=bad, deviations=None)
 
     def _typical_tile(self, tiles: list[Tile], places: list[np.ndarray], lines: Block) -> int:
         """No pixel is known yet, so the middle one."""
@@ -71,9 +75,10 @@ def _copied(array: Any) -> Any:
     return da.Array(tasks | {key: graph[key] for key in held}, array.name + mark, array.chunks, meta=array._meta)
 
 
-def _block(axes: Axes, values: Any, *bad: Any) -> Block:
-    masks = [np.asarray(own) != 0 for own in bad] + [np.ma.getmaskarray(values)] * np.ma.isMaskedArray(values)
-    return Block(as_block(host_copy(values), axes), as_block(np.any(masks, 0), axes) if masks else None)
+def _block(axes: Axes, values: Any, bad: Any, deviations: Any) -> Block:
+    masks = ([] if bad is None else [np.asarray(bad) != 0]) + [np.ma.getmaskarray(values)] * np.ma.isMaskedArray(values)
+    parts = values, np.any(masks, 0) if masks else None, deviations
+    return Block(*(own if own is None else as_block(host_copy(own), axes) for own in parts))
 
 
 def restore_lazily(source: Source, dtype: np.dtype, worker: Worker, budget: Budget, known: Calibration | None) -> Any:
@@ -89,7 +94,7 @@ def restore_lazily(source: Source, dtype: np.dtype, worker: Worker, budget: Budg
     def nested(place: tuple[int, ...]) -> Any:
         return pieces[place] if len(place) == len(starts) else [nested((*place, at)) for at in starts[len(place)]]
 
-    image = Image(_LazySource(source.values, axes, source.bad), dtype, lambda: write)
-    Driver(worker, _Deferred(), budget, known, remote=1).restore([image], lambda share: None)
+    image = Image(_LazySource(**vars(source)), dtype, lambda: write)
+    Driver(worker, _Deferred(), budget, known, remote=1, lazy=True).restore([image], lambda share: None)
     starts = [sorted(set(along)) for along in zip(*pieces)]
     return da.block(nested(())).rechunk(dict.fromkeys(axes.batch_axes, 1))

@@ -13,13 +13,16 @@ from ..settings import Settings
 RECORD_FORMAT = 1
 
 
+def fingerprint_of(array: Any) -> dict[str, Any]:
+    return {"shape": list(array.shape), "sha256": hashlib.sha256(array.tobytes()).hexdigest()[:32]}
+
+
 def parameters_of(settings: Settings, **others: Any) -> dict[str, Any]:
-    psfs = [
-        {"shape": list(psf.shape), "sha256": hashlib.sha256(psf.tobytes()).hexdigest()[:32]} for psf in settings.psfs
-    ]
+    psfs = list(map(fingerprint_of, settings.psfs))
     saturation = None if settings.saturation is None else str(settings.saturation)  # JSON has no infinity
     general = {"noise_std": settings.noise_std, "boundary": settings.boundary, "saturation": saturation, "psf": psfs}
     general |= {} if settings.gain is None else {"gain": settings.gain}
+    general |= {"gamma": settings.gamma, "outliers": settings.outliers}
     return {"method": settings.method.name, "parameters": {**general, **asdict(settings.method), **others}}
 
 

@@ -10,14 +10,18 @@ from typing import Any
 import numpy as np
 
 from ..backends import library_of
-from ..backends.exchange import host_copy
+from ..backends.exchange import as_array, host_copy, is_lazy
 from ..backends.numpy_backend import NumpyBackend
 from ..backends.terms import Array, Shape
+from ..errors import UsageError
 from ..estimation.calibration import Calibration
+from ..estimation.limits import Census, Limits, census_of
 from ..estimation.sample import line_places, patch_places
+from ..estimation.tone import Encoding
 from ..model.axes import Axes
-from ..model.observation import clipping_level, peak_of
-from ..pipeline import Block, survey
+from ..model.observation import LARGEST, ends_of
+from ..pipeline import survey
+from ..preprocessing import Block
 from ..settings import Settings
 from .tiles import Tile
 
@@ -29,31 +33,42 @@ class Source:
     values: Any
     axes: Axes
     bad: Any = None  # of the same shape
+    deviations: Any = None  # likewise
+    encoding: Encoding = Encoding()  # noqa: RUF009 (a tuple)
+
+    @property
+    def arrays(self) -> tuple[Any, Any, Any]:
+        return self.values, self.bad, self.deviations
 
     def block(self, items: Index, pixels: Sequence[np.ndarray] | None = None) -> Block:
         """Some items, whole and where they are, or else on the host at the given indices along each restored axis."""
-        return Block(*(own if own is None else self._read(own, items, pixels) for own in (self.values, self.bad)))
+        return Block(*(own if own is None else self._read(own, items, pixels) for own in self.arrays))
 
     def window(self, item: Index, tile: Tile) -> tuple[Block, Index]:
         """The block round a tile, and the tile's place in it."""
         return self.block(item, [span.pixels for span in tile]), tuple(span.kept for span in tile)
 
-    def survey(self, item: Index, tiles: list[Tile], settings: Settings, dtype: np.dtype) -> tuple[int, Calibration]:
+    def survey(
+        self, item: Index, tiles: list[Tile], settings: Settings, dtype: np.dtype, limits: Limits
+    ) -> tuple[int, Calibration]:
         """An item's typical tile, and its calibration. The sample is on the host, so it is reduced there."""
         shape, places = self.axes.restored, line_places(self.axes.restored)
         mosaic, lines = self.block(item, patch_places(shape)), self.block(item, places)
-        calibration = self._call(partial(survey, settings, dtype, shape), mosaic, lines)
+        calibration = self._call(partial(survey, settings, dtype, self.encoding, shape), mosaic, lines, limits)
         return self._typical_tile(tiles, places, lines), calibration
 
     def arranged(self, block: Array, index: Index) -> Array:
         """A block as the part of the image at an index."""
         return self._call(_in_image_order, block, self.axes, index)
 
-    def saturation(self, item: Index, tiles: list[Tile], dtype: np.dtype) -> np.ndarray:
-        """The level at which each channel of an item is clipped, from one pass over all of it."""
-        cores = ([np.arange(span.core.start, span.core.stop) for span in tile] for tile in tiles)
-        highest = [self._call(_highest, self.block(item, core), dtype) for core in cores]
-        return self._call(_level, highest, prod(self.axes.restored))
+    def limits(self, item: Index, tiles: list[Tile], settings: Settings, dtype: np.dtype) -> Limits:
+        """Of each channel of an item, from one pass over all of it. A stated saturation leaves only the floor and the
+        collar to be found, and for those its patches are enough."""
+        parts = [[np.arange(span.core.start, span.core.stop) for span in tile] for tile in tiles]
+        parts = parts if settings.saturation is None else [patch_places(self.axes.restored)]
+        counts = [self._call(partial(_census, settings.psf_widths, dtype), self.block(item, part)) for part in parts]
+        size = sum(prod(map(len, part)) for part in parts)
+        return self._call(partial(_limits, size, settings.saturation, settings.outliers), counts)
 
     def _typical_tile(self, tiles: list[Tile], places: list[np.ndarray], lines: Block) -> int:
         """The tile that is about as busy as the image's live parts. What a method settles there holds for all."""
@@ -87,6 +102,28 @@ class Source:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, len(window) + 2)
 
 
+def spread_over(array: Any, axes: Axes, what: str) -> Any:
+    """A mask or a map over the whole image. One plane's serves every plane."""
+    shape = array.shape
+    if array.ndim == axes.rank and axes.spatial[-1] < len(axes.shape) - 1 != axes.channel_axis:  # a last axis of 1
+        array = array.reshape(*shape, *[1] * (len(axes.shape) - 1 - axes.spatial[-1])) if shape[-1] > 1 else array
+    elif axes.channel_axis is not None and array.ndim < len(axes.shape):
+        array = np.expand_dims(array, max(array.ndim - (len(axes.shape) - 1 - axes.channel_axis), 0))
+    try:
+        return np.broadcast_to(array, axes.shape)
+    except ValueError:
+        raise UsageError(f"{what} of shape {shape} does not fit an image of shape {axes.shape}") from None
+
+
+def checked_deviations(values: Any) -> Any:
+    """A map of the noise. A Dask array is left as it is."""
+    if is_lazy(values := as_array(values, "map of noise_std")):
+        return values
+    if ((values := host_copy(values)) < 0).any() or not (values > 0).any():
+        raise UsageError("a map of noise_std must not be negative, nor 0 everywhere; use inf or NaN for a bad pixel")
+    return values
+
+
 def as_block(part: Array, axes: Axes) -> Array:
     """A part of an image as items, channels and the restored axes."""
     part = _moved(part, axes.order, tuple(range(part.ndim)))
@@ -109,17 +146,11 @@ def _with_nan(block: Block, dtype: np.dtype) -> np.ndarray:
     return values
 
 
-def _highest(block: Block, dtype: np.dtype) -> np.ndarray:
-    """Each channel's two highest good values, with their counts."""
+def _census(widths: Shape, dtype: np.dtype, block: Block) -> Census:
     backend, values = NumpyBackend(dtype), _with_nan(block, dtype)
-    values[np.isnan(values)] = -np.inf
-    peak = peak_of(backend, values, None)
-    return np.stack([peak, peak_of(backend, values, None, peak[:, 0])], 1).astype(float)
+    weights = None if (good := abs(values) < LARGEST[dtype.itemsize]).all() else good
+    return census_of(backend, values, weights, ends_of(backend, values, weights).astype(float), widths, None)
 
 
-def _level(highest: list[np.ndarray], size: int) -> np.ndarray:
-    values, counts = np.moveaxis(np.concatenate(highest, 1), 2, 0)
-    top = values.max(1, keepdims=True)
-    under = np.where(values < top, values, -np.inf).max(1, keepdims=True)
-    top, under = (np.stack([level[:, 0], (counts * (values == level)).sum(1)], 1) for level in (top, under))
-    return clipping_level(top, under, size)
+def _limits(size: int, saturation: float | None, collars: bool, parts: list[Census]) -> Limits:
+    return Limits.of(Census.of_parts(parts), size, saturation, collars)

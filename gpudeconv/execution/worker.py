@@ -2,6 +2,7 @@
 
 import sys
 import uuid
+import warnings
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,9 +16,13 @@ from ..backends import backend_class, best_backend, library_of
 from ..backends.batches import join, select
 from ..backends.exchange import stacked
 from ..backends.terms import Shape
+from ..diagnosis import warning_for
 from ..estimation.calibration import Calibration
+from ..estimation.limits import Limits
+from ..estimation.tone import Encoding
 from ..methods.iteration import Progress, Report
-from ..pipeline import Block, Pipeline, Restored
+from ..pipeline import Pipeline, Restored
+from ..preprocessing import Block
 from ..settings import Settings
 
 _MOST_VISITORS = 2
@@ -31,6 +36,8 @@ class Task(NamedTuple):
     at_once: int  # how many planes may go through a kernel together
     is_tile: bool
     on_device: bool  # whether the results stay there, in the caller's own queue
+    encoding: Encoding
+    warns: bool = False  # whether no caller will see the figures
 
 
 class Piece(NamedTuple):
@@ -38,7 +45,7 @@ class Piece(NamedTuple):
 
     block: Block
     kept: tuple[slice, ...] = ()
-    saturation: np.ndarray | None = None  # for each channel, if it was found for the whole image
+    limits: Limits | None = None  # for each channel, if they were found for the whole image
     calibration: Calibration | None = None  # likewise
 
 
@@ -76,19 +83,23 @@ class Worker:
         self._cache.idle.clear()
 
     def restore(self, task: Task, pieces: list[Piece], report: Report = lambda share: None) -> list[Restored]:
-        blocks, stated, bad = [piece.block for piece in pieces], self.settings.saturation, None
+        blocks, channels = [piece.block for piece in pieces], pieces[0].block.values.shape[1]
         owners = [piece for piece in pieces for _ in range(len(piece.block.values))]
-        channels = blocks[0].values.shape[1]
-        if any(block.bad is not None for block in blocks):
-            bad = stacked([np.zeros(own.values.shape, bool) if own.bad is None else own.bad for own in blocks])
-        levels = (own.saturation if stated is None else stated for own in owners)
-        saturation = np.concatenate([np.full(channels, level, float) for level in levels])
+        spans = list(pairwise(accumulate((len(own.values) for own in blocks), initial=0)))
         with self._borrowed(task) as pipeline:
-            backend, block = pipeline.backend, Block(stacked([block.values for block in blocks]), bad)
-            known = join(backend, [piece.calibration for piece in owners])
-            values, figures, calibration = pipeline.restore(block, saturation, known, task.at_once, Progress(report))
+            backend, progress = pipeline.backend, Progress(report)
+            limits, known = join(backend, [(piece.limits, piece.calibration) for piece in owners])
+            (values, figures, calibration), found = pipeline.restore(
+                _joined(blocks), limits, known, task.at_once, progress
+            )
+            if found is not None:
+                kept = (found[start:stop, :, *piece.kept] for piece, (start, stop) in zip(pieces, spans))
+                counts = [backend.count(own.reshape(-1, *own.shape[2:]) > 0) for own in kept]
+                figures = figures._replace(outliers=backend.read(backend.xp.concatenate(counts))[0].astype(int))
             values, results = values if task.on_device else backend.download(values), []
-        for piece, (start, stop) in zip(pieces, pairwise(accumulate((len(own.values) for own in blocks), initial=0))):
+        if task.warns and (warning := warning_for(figures.trouble)):
+            warnings.warn(warning, stacklevel=1)
+        for piece, (start, stop) in zip(pieces, spans):
             own = select(backend, (figures, calibration), range(start * channels, stop * channels))
             results.append(Restored(values[start:stop, :, *piece.kept], *own))
         return results
@@ -104,7 +115,8 @@ class Worker:
             backend.release()
             if not task.on_device:
                 backend.run_apart()
-            pipeline = Pipeline(replace(settings, boundary="open") if task.is_tile else settings, backend, task.shape)
+            settings = replace(settings, boundary="open") if task.is_tile else settings
+            pipeline = Pipeline(settings, backend, task.shape, task.encoding)
         with pipeline.backend.active():
             yield pipeline
         if all(library_of(psf) == "numpy" for psf in settings.psfs):  # one that is being learned changes
@@ -119,3 +131,11 @@ class Worker:
                 return None
             if own == key:
                 return pipeline
+
+
+def _joined(blocks: list[Block]) -> Block:
+    values, masks, deviations = map(list, zip(*blocks))
+    bad = None
+    if any(mask is not None for mask in masks):
+        bad = stacked([np.zeros(own.values.shape, bool) if own.bad is None else own.bad for own in blocks])
+    return Block(stacked(values), bad, None if deviations[0] is None else stacked(deviations))

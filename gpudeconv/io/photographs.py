@@ -1,8 +1,11 @@
 """What PNG and JPEG share: a single plane of grey or colour, held whole in memory."""
 
+import struct
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from PIL import ExifTags, Image
 
 from .picture import FileError, Picture, Request, only_picture
 
@@ -10,7 +13,34 @@ from .picture import FileError, Picture, Request, only_picture
 def described(values: np.ndarray, info: dict[Any, Any], **rest: Any) -> Picture:
     """A picture with the metadata that Pillow found."""
     dpi = (float(info["dpi"][0]), float(info["dpi"][1])) if "dpi" in info else None
-    return Picture(values, "YXS"[: values.ndim], dpi=dpi, icc_profile=info.get("icc_profile"), **rest)
+    profile = info.get("icc_profile")
+    linear = has_linear_curve(profile) if profile else abs(info.get("gamma", 0) - 1) < 0.01
+    tone = {"is_photograph": True, "from_camera": _names_camera(info.get("exif")), "is_linear": linear}
+    return Picture(values, "YXS"[: values.ndim], dpi=dpi, icc_profile=profile, **tone, **rest)
+
+
+def _names_camera(exif: bytes | None) -> bool:
+    tags = Image.Exif()
+    with suppress(Exception):  # damaged tags say nothing
+        tags.load(exif or b"")
+        return bool(tags.get(ExifTags.Base.Make) or tags.get(ExifTags.Base.Model))
+    return False
+
+
+def has_linear_curve(profile: bytes) -> bool:
+    """Whether an ICC profile's green or grey tone curve is a straight line (ICC.1, tag types curv and para)."""
+    with suppress(struct.error):
+        for number in range(min(struct.unpack_from(">I", profile, 128)[0], 100)):
+            name, start = struct.unpack_from(">4sI", profile, 132 + 12 * number)
+            if name in (b"gTRC", b"kTRC"):
+                kind, count = struct.unpack_from(">4s4xI", profile, start)
+                if kind == b"para":
+                    return abs(struct.unpack_from(">i", profile, start + 12)[0] / 65536 - 1) < 0.01
+                middle = count and struct.unpack_from(">H", profile, start + 12 + 2 * (count // 2))[0]
+                return (
+                    count == 0 or abs(middle / (256 if count == 1 else 65535 * (count // 2) / (count - 1)) - 1) < 0.02
+                )
+    return False
 
 
 def canvas(

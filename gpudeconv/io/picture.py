@@ -37,6 +37,9 @@ class Picture:
     dpi: tuple[float, float] | None = None
     icc_profile: bytes | None = None
     exif: bytes | None = None
+    is_photograph: bool = False  # whether it is in a format for looking at, and not for measuring
+    from_camera: bool = False  # whether it names the camera that took it
+    is_linear: bool = False  # whether it says that its values are proportional to light
     located: bool = False  # whether it has map or sky coordinates, which only its own format can keep
     format: str = ""
     native: Any = None  # the rest of the metadata, for a writer of the same format

@@ -35,11 +35,14 @@ def read(path: Path) -> Iterator[Contents]:
         body[len(_RECORD) :].decode("latin-1") for kind, body in chunks if kind == b"tEXt" and body.startswith(_RECORD)
     ]
     kept = [(kind, body) for kind, body in chunks if kind in _KEPT and not body.startswith(_RECORD)]
-    values, found, info = imagecodecs.png_decode(data), dict(kept), {}
+    values, found = imagecodecs.png_decode(data), dict(kept)
+    info: dict[str, Any] = {"exif": found.get(b"eXIf")}
+    if b"sRGB" not in found:
+        info["gamma"] = int.from_bytes(found.get(b"gAMA", b"")[:4]) / 1e5
     if b"iCCP" in found:
         info["icc_profile"] = zlib.decompressobj().decompress(found[b"iCCP"].partition(b"\0")[2][1:], 1 << 24)
     if found.get(b"pHYs", b"").endswith(b"\1"):
-        info["dpi"] = [n * _INCH for n in struct.unpack(">II", found[b"pHYs"][:8])]  # type: ignore[assignment]
+        info["dpi"] = [n * _INCH for n in struct.unpack(">II", found[b"pHYs"][:8])]
     alpha = values.ndim == 3 and values.shape[2] in (2, 4)
     yield Contents([described(values, info, has_alpha=alpha, format="png", native=kept)], next(iter(records), None))
 

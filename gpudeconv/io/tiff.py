@@ -14,6 +14,7 @@ import tifffile
 from .._version import __version__
 from . import geotiff, ome
 from .arrays import Paletted, RawArray
+from .photographs import has_linear_curve
 from .picture import Contents, FileError, Picture, Request, Values
 from .tiff_segments import Segments
 
@@ -100,6 +101,8 @@ def _picture(path: Path, file: Any, series: Any, number: int) -> Picture:
         else None
     )
     xml, per_inch = file.ome_metadata if series.kind == "ome" else None, _PER_INCH.get(page.resolutionunit)
+    located = any(tag[0] in geotiff.PLACING_TAGS for tag in tags)
+    plain = axes in ("YX", "YXS", "SYX") and not (file.is_ome or file.is_imagej or located)
     return Picture(
         values,
         axes,
@@ -110,7 +113,10 @@ def _picture(path: Path, file: Any, series: Any, number: int) -> Picture:
         if per_inch and "resolution" in options
         else None,
         icc_profile=page.iccprofile,
-        located=any(tag[0] in geotiff.PLACING_TAGS for tag in tags),
+        is_photograph=plain and (values.dtype == np.uint8 or bool(page.iccprofile)),
+        from_camera=photometric == "rgb" and "ExifTag" in page.tags and "Make" in page.tags,
+        is_linear=bool(page.iccprofile) and has_linear_curve(page.iccprofile),
+        located=located,
         format="tiff",
         native=Native(options, tags, xml, imagej),
     )

@@ -83,6 +83,8 @@ class Method(ABC):
     fills_borders: ClassVar[bool] = True
     """Whether the unseen pixels must be filled, where other methods leave them out of the likelihood."""
     takes_gain: ClassVar[bool] = False
+    uneven_noise: ClassVar[float] = 1.0
+    """The variance, over the plane's, up to which it allows for a pixel's own noise. Beyond that the weight falls."""
 
     def __post_init__(self) -> None:
         for entry in fields(self):

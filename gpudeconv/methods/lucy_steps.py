@@ -29,7 +29,8 @@ class Lucy:
         self._backend = backend = problem.backend
         self._blur: Blur = problem.blur
         self._background, self._weights = floor - zero, problem.weights
-        self._counts = backend.xp.clip(problem.grid.extend(backend.rescale(image, -zero, 1.0)), 0, None)
+        self._counts, self._lobes = problem.grid.extend(backend.rescale(image, -zero, 1.0)), problem.blur.negative_part
+        self._counts = self._counts if self._lobes else backend.xp.clip(self._counts, 0, None)
         self._scale = 1 / backend.xp.clip(self._blur.adjoint(self._weights), _LEAST_COVERAGE, None)
         depth = problem.grid.axes[0]
         self._rows = depth.length if depth.known else depth.seen  # a widefield PSF leaves half of them unseen
@@ -69,7 +70,14 @@ class Lucy:
         )
 
     def _excess(self) -> Array:
-        return self._backend.poisson_excess(self._blurred, self._background, self._counts, self._weights)
+        """Under negative lobes the model could reach zero. So both it and the counts are raised by what the lobes take,
+        twice over, which moves no fixed point."""
+        blurred, counts = self._blurred, self._counts
+        if self._lobes:
+            lift = self._lobes.forward(self._ahead, self._rows)
+            blurred, counts = (self._backend.combine(1.0, own, 2.0, lift) for own in (blurred, counts))
+            counts = self._backend.xp.clip(counts, 0, None)
+        return self._backend.poisson_excess(blurred, self._background, counts, self._weights)
 
     def _residual(self) -> Array:
         expected = self._backend.rescale(self._blurred, self._background, 1.0)

@@ -29,22 +29,38 @@ class Problem(NamedTuple):
     unit: Array  # the noise's deviation, in the image's units
     zero: Array  # where the image's own zero lies
     slopes: np.ndarray  # of the trend that was taken out of the values
+    variance: Array | None  # of each pixel's noise on the grid, if that is uneven
     transformed: Array | None  # the values as `Blur.inverse` takes them, once the unseen ones have been filled
 
     @classmethod
     def of(cls, observation: Observation, calibration: Calibration, grid: Grid) -> "Problem":
-        """With each gap merely bridged, and clipped pixels raised to their likely values."""
+        """With each gap merely bridged."""
         backend, deviation = grid.blur.backend, observation.deviation
         observation = observation if observation.summary.missing.any() else observation._replace(weights=None)
         table = calibration.noise_std, calibration.relative_noise, observation.summary.deviation
         stated, share, read = backend.asarray(table)
         unit = stated + share * (deviation - read)  # the last term is 0, but carries an estimate's gradient
         image = backend.rescale(observation.values, -observation.mean, 1 / unit)
-        if observation.is_clipped.any():
-            image = _unclipped(image, observation, calibration.spectrum, grid)
         weights = None if observation.weights is None else grid.weights(observation.weights)
-        on_grid = observation._replace(values=grid.extend(image), weights=weights)
-        return cls(on_grid, calibration, grid, unit, -observation.mean / unit, 0 * observation.summary.jumps, None)
+        on_grid = Observation(grid.extend(image), weights, observation.mean, deviation, observation.summary)
+        zero, slopes = -observation.mean / unit, 0 * observation.summary.jumps
+        return cls(on_grid, calibration, grid, unit, zero, slopes, None, None)
+
+    def with_noise(self, deviations: Array | None, light: Array, most: float) -> "Problem":
+        """With each pixel's variance, as it was stated or as it grows with the light, both in the image's units.
+
+        The method allows for it up to `most`. Beyond that, a stated variance lowers the weight.
+        """
+        backend, shape = self.backend, self.calibration.noise_shape
+        if deviations is not None:
+            variance = self.grid.extend(backend.rescale(deviations, 0.0, 1 / self.unit) ** 2)
+            weights = self.weights * (most / backend.xp.clip(variance, most, None))
+            observation = self.observation._replace(weights=weights)
+            return self._replace(observation=observation, variance=backend.xp.clip(variance, None, most))
+        if most == 1 or not shape.growth.all():
+            return self
+        shift, factor = backend.asarray([1 / shape.growth - shape.level, shape.growth])
+        return self._replace(variance=self.grid.extend(backend.rescale(light, shift, factor)))
 
     def filled(self) -> "Problem":
         """With the unseen pixels at their most likely blurred values. It takes over this problem's array."""
@@ -123,14 +139,6 @@ class Problem(NamedTuple):
 
     def in_image_units(self, estimate: Array, origin: Scalar = 0.0) -> Array:
         return self.backend.rescale(self.with_trend(estimate), origin - self.zero, self.unit)[self.grid.inside]
-
-
-def _unclipped(image: Array, observation: Observation, spectrum: SceneSpectrum, grid: Grid) -> Array:
-    backend, (values, weights, *_) = grid.blur.backend, observation
-    clipped = backend.asarray(values >= spread(backend.asarray(observation.bound), values))
-    clipped, weights = (clipped, 1 - clipped) if weights is None else (clipped * (weights > 0), weights * (1 - clipped))
-    likely = fill(grid, grid.extend(image + 0), grid.weights(weights), spectrum.level, spectrum.at(MATCHED_FREQUENCY))
-    return image + clipped * backend.xp.clip(likely[grid.inside] - image, 0, None)
 
 
 class Solution(NamedTuple):

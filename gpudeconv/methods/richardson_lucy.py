@@ -47,7 +47,8 @@ class RichardsonLucy(Method):
         """The level that counts as no light, and the estimate's floor, in the problem's units."""
         zero = problem.zero
         if self.background is not None:
-            floor = zero + self.background / problem.unit
+            tone, level = problem.calibration.tone, np.full(problem.planes, self.background)
+            floor = zero + problem.backend.asarray(tone.light(np, level)) / problem.unit
             return (floor - _NOISE_REACH if self.background < 0 else zero), floor
         # An image that is truly negative is restored above its own least value.
         least = problem.backend.xp.amin(flat(problem.observed), 1)

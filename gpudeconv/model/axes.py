@@ -20,8 +20,9 @@ class Axes:
     channel_axis: int | None
 
     @classmethod
-    def of(cls, shape: Shape, rank: int, channel_axis: int | None) -> "Axes":
-        """For an array, whose last axes are the restored ones."""
+    def of(cls, shape: Shape, rank: int, channel_axis: int | None, blurs_last: bool = False) -> "Axes":
+        """For an array, whose last axes are the restored ones. If the PSF `blurs_last`, a last axis of length 1 cannot
+        be meant, and is passed over."""
         if 0 in shape:
             raise UsageError(f"the image is empty: its shape is {shape}")
         if len(shape) < rank + (channel_axis is not None):
@@ -37,7 +38,10 @@ class Axes:
             channel_axis = int(channel_axis) % len(shape)
         else:
             raise UsageError(f"channel_axis={channel_axis!r} is not an axis of an image of shape {shape}")
-        return cls(shape, tuple(axis for axis in range(len(shape)) if axis != channel_axis)[-rank:], channel_axis)
+        others = [axis for axis in range(len(shape)) if axis != channel_axis]
+        while blurs_last and len(others) > rank and shape[others[-1]] == 1:
+            others.pop()
+        return cls(shape, tuple(others[-rank:]), channel_axis)
 
     @property
     def rank(self) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
-from operator import add
+from operator import add, mul
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +18,12 @@ from .snapping import snapped
 def frequencies(shape: Shape) -> tuple[np.ndarray, ...]:
     """Each axis's frequencies on the half spectrum, in cycles a pixel, shaped to broadcast."""
     return np.ix_(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]))
+
+
+def gaussian_response(backend: Backend, shape: Shape, deviation: float) -> Array:
+    """The half spectrum by which to take local means."""
+    exponents = (-2 * (np.pi * deviation * f) ** 2 for f in frequencies(shape))
+    return reduce(mul, (backend.asarray(np.exp(np.maximum(exponent, -14))[None]) for exponent in exponents))
 
 
 def wrapped_pieces(psf_shape: Shape, shape: Shape) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
@@ -95,6 +101,14 @@ class UniformBlur:
         """‖H‖², rounded up so that small changes to the PSF leave it alone. It is 1 without negative lobes."""
         peak = 1.0 if self.host_psf.min() >= 0 else float(self.backend.to_host(self.power.max()))
         return max(1.0, np.ceil(32 * peak - 0.01).item() / 32)
+
+    @property
+    @memoised
+    def negative_part(self) -> "UniformBlur | None":
+        """The blur by the magnitude of the PSF's negative values, unless they are no more than its rounding."""
+        if (host := np.maximum(-self.host_psf, 0)).max() < 1e-6 * self.host_psf.max():
+            return None
+        return UniformBlur(self.backend, self.backend.xp.clip(-self.psf, 0, None), host, self.shape)
 
     @property
     def energy(self) -> float:

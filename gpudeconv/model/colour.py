@@ -24,8 +24,18 @@ def mixed(backend: Backend, matrix: np.ndarray, planes: Array) -> Array:
     return backend.xp.stack(rows, 1).reshape(planes.shape)
 
 
-def opponents(backend: Backend, values: Array, weights: Array | None) -> Observation:
-    """A mixture is only as good as its worst channel."""
-    if weights is not None:
-        weights = backend.take(backend.xp.amin(by_item(weights), 1), np.arange(len(weights)) // 3, 0)
-    return summarised(backend, mixed(backend, OPPONENTS, values), weights)
+def opponents(backend: Backend, channels: Observation) -> Observation:
+    """A mixture is only as good as its worst channel, and its noise has their mean variance."""
+    xp, planes = backend.xp, np.arange(len(channels.values)) // 3
+
+    def worst(weights: Array | None) -> Array | None:
+        return None if weights is None else backend.take(xp.amin(by_item(weights), 1), planes, 0)
+
+    observation = summarised(backend, mixed(backend, OPPONENTS, channels.values), worst(channels.weights))
+    if channels.misfit is not None:
+        observation = observation._replace(misfit=mixed(backend, OPPONENTS, channels.misfit))
+    if channels.deviations is not None:
+        largest = xp.amax(each := by_item(channels.deviations), 1)
+        mean = largest * xp.sqrt(((each / largest[:, None]) ** 2).mean(1))
+        observation = observation._replace(deviations=backend.take(mean, planes, 0))
+    return observation._replace(noisy=worst(channels.noisy))

@@ -1,24 +1,27 @@
-"""What a camera recorded: a value and a weight for each pixel, and which pixels it clipped."""
+"""What a camera recorded: a value and a weight for each pixel."""
 
-from math import inf, prod
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backends.batches import by_class
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Bank, along, flat, spread
+from ..backends.terms import Array, Bank, along, flat
 
+LARGEST = {4: 1e32, 8: 1e90}
+"""By the bytes of a value. Sums of larger ones could overflow, and in practice they mark missing data."""
 _BINOMIAL = Bank((0.25, 0.5, 0.25), (0.0, 0.0, 0.0))
 
 
 class Summary(NamedTuple):
     """A few numbers for each plane, on the host."""
 
+    mean: np.ndarray
     deviation: np.ndarray  # 0 if the plane is constant but for rounding, or has no good pixel
     missing: np.ndarray  # the mean of 1 - weight
     jumps: np.ndarray  # along each axis, from the mean of the first border to that of the last
-    peak: np.ndarray  # the highest good value, and how many pixels have it
+    ends: np.ndarray  # see `ends_of`
 
 
 class Observation(NamedTuple):
@@ -29,42 +32,34 @@ class Observation(NamedTuple):
     mean: Array
     deviation: Array
     summary: Summary
-    bound: np.ndarray  # for each plane, the level from which a value says only that the truth is no less
-
-    @property
-    def is_clipped(self) -> np.ndarray:
-        return np.isfinite(self.bound)
+    deviations: Array | None = None  # of each pixel's noise, if they were stated
+    noisy: Array | None = None  # the weights for estimates, if some pixels that are seen hold no ordinary noise
+    misfit: Array | None = None  # what estimates of the spectrum take off the values
 
     @property
     def is_blank(self) -> np.ndarray:
         """Which planes have no good pixel."""
-        return self.summary.peak[:, 0] == -inf
+        return self.summary.ends[:, 0] == -inf
 
 
-def observe(backend: Backend, values: Array, bad: Array | None, saturation: np.ndarray) -> tuple[Observation, Array]:
-    """The observation, and where the values were finite, or None for everywhere.
+def observe(backend: Backend, values: Array, bad: Array | None) -> tuple[Observation, Array]:
+    """The observation, and where the values could be worked with, or None for everywhere.
 
-    `bad` is nonzero on bad pixels. `saturation` has each plane's clipping level, or NaN where that is to be found.
+    `bad` is nonzero on bad pixels.
     """
-    xp, finite = backend.xp, None
-    observation = summarised(backend, values, None) if bad is None else None
-    if observation is None or not np.isfinite(observation.summary.deviation).all():
-        finite = xp.isfinite(values)
-        weights = backend.asarray(finite if bad is None else finite & (bad == 0))
-        least, most = backend.read(xp.amin(flat(weights), 1), xp.amax(flat(weights), 1))
-        known = xp.where(weights > 0, values, 0)
-        values = by_class(backend, (least < most).tolist(), lambda *own: _bridged(backend, *own), known, weights)
-        observation = summarised(backend, values, None if least.all() else weights)
-    peak, size = observation.summary.peak, prod(values.shape[1:])
-    if (np.isnan(saturation) & np.isfinite(clipping_level(peak, np.zeros_like(peak), size))).any():
-        (under,) = backend.read(peak_of(backend, values, observation.weights, peak[:, 0]))
-        saturation = np.where(np.isnan(saturation), clipping_level(peak, under, size), saturation)
-    reached = (peak[:, 0] >= saturation.astype(backend.dtype)) & (observation.summary.deviation > 0)
-    return observation._replace(bound=np.where(reached, saturation, inf)), finite
+    xp, largest = backend.xp, LARGEST[backend.dtype.itemsize]
+    if bad is None and (abs((observation := summarised(backend, values, None)).summary.ends[:, :3:2]) < largest).all():
+        return observation, None
+    usable = abs(values) < largest
+    weights = backend.asarray(usable if bad is None else usable & (bad == 0))
+    least, most = backend.read(xp.amin(flat(weights), 1), xp.amax(flat(weights), 1))
+    known = xp.where(weights > 0, values, 0)
+    values = by_class(backend, (least < most).tolist(), lambda *own: _bridged(backend, *own), known, weights)
+    return summarised(backend, values, None if least.all() else weights), usable
 
 
 def summarised(backend: Backend, values: Array, weights: Array | None) -> Observation:
-    """An observation without clipping, for one wait."""
+    """An observation, for one wait."""
     xp, (mean, deviation), missing = backend.xp, backend.moments(values), backend.zeros((len(values),))
     if weights is not None:
         missing, share = flat(1 - weights).mean(1), xp.clip(flat(weights).mean(1), 1e-30, None)
@@ -73,24 +68,26 @@ def summarised(backend: Backend, values: Array, weights: Array | None) -> Observ
     with np.errstate(invalid="ignore", over="ignore"):  # values that are not finite show in the deviation
         borders = [values[along(axis, -1)] - values[along(axis, 0)] for axis in range(1, values.ndim)]
         jumps = xp.stack([flat(border).mean(1) for border in borders], 1)
-        level, host, *others = backend.read(mean, deviation, missing, jumps, peak_of(backend, values, weights))
+        level, host, *others = backend.read(mean, deviation, missing, jumps, ends_of(backend, values, weights))
         rounding = 4 * np.finfo(backend.dtype).eps * abs(level) * (others[0] > 0)
-    summary = Summary(np.where(host <= np.maximum(rounding, 1e-30), 0.0, host), *others)
-    return Observation(values, weights, mean, deviation, summary, np.full(len(values), inf))
+    summary = Summary(level, np.where(host <= np.maximum(rounding, 1e-30), 0.0, host), *others)
+    return Observation(values, weights, mean, deviation, summary)
 
 
-def peak_of(backend: Backend, values: Array, weights: Array | None, under: np.ndarray | None = None) -> Array:
-    """Each plane's highest good value, or the highest under a level, and how many pixels have it."""
+def ends_of(backend: Backend, values: Array, weights: Array | None) -> Array:
+    """`extreme_of` each plane either way, and how many zeros it has."""
+    ends = [extreme_of(backend, values, weights, way) for way in (1.0, -1.0)]
+    return backend.xp.concatenate([*ends, backend.count(values == 0)[:, None]], 1)
+
+
+def extreme_of(backend: Backend, values: Array, weights: Array | None, way: float, under: Array = None) -> Array:
+    """Each plane's highest good value times `way`, or the highest under a level, and how many pixels have it."""
     xp = backend.xp
-    values = flat(values if weights is None else xp.where(weights > 0, values, -inf))
-    values = values if under is None else xp.where(values < spread(backend.asarray(under), values), values, -inf)
-    top = xp.amax(values, 1)
-    return xp.stack([top, backend.count(values == top[:, None])], 1)
-
-
-def clipping_level(peak: np.ndarray, under: np.ndarray, size: int) -> np.ndarray:
-    """The highest value if clipping has piled pixels up there, as the next lower one shows; else infinity."""
-    return np.where(peak[:, 1] >= np.maximum(max(8, 2e-5 * size), 2 * under[:, 1]), peak[:, 0], inf)
+    values = flat(values if weights is None else xp.where(weights > 0, values, -way * inf))
+    if under is not None:
+        values = xp.where(values < under[:, None] if way > 0 else values > -under[:, None], values, -way * inf)
+    top = (xp.amax if way > 0 else xp.amin)(values, 1)
+    return xp.stack([way * top, backend.count(values == top[:, None])], 1)
 
 
 def _bridged(backend: Backend, needed: bool, known: Array, weights: Array) -> Array:

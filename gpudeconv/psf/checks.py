@@ -52,6 +52,27 @@ def is_mirror_symmetric(psf: np.ndarray) -> bool:
     return all(abs(odd - np.flip(odd, axis)).sum() <= 1e-3 * abs(odd).sum() for axis in range(odd.ndim))
 
 
+def focal_plane(psf: np.ndarray) -> int:
+    """The slice that holds a 3-D PSF's peak; of several, the nearest to its origin."""
+    peaks = (psf / psf.sum()).max((1, 2))
+    return int(min(np.flatnonzero(peaks >= 0.999 * peaks.max()), key=lambda index: abs(index - len(psf) // 2)))
+
+
+def is_cut_in_depth(psf: np.ndarray) -> bool:
+    """Whether a 3-D PSF ends while it is still bright and spreading, as a microscope's does near its focus."""
+    if psf.ndim < 3:
+        return False
+    peaks, sums, middle = psf.max((1, 2)), psf.sum((1, 2)), focal_plane(psf)
+    spreading = peaks * sums[middle] < 0.7 * peaks[middle] * sums
+    return bool((spreading & (peaks > 0.1 * peaks[middle]))[[0, -1]].any())
+
+
+def core_widths(psf: np.ndarray) -> tuple[int, ...]:
+    """Along each axis, over how many pixels a blurred step rises from 5% to 95%."""
+    rises = (np.cumsum(_profile(abs(psf), axis)) / abs(psf).sum() for axis in range(psf.ndim))
+    return tuple(int(np.ptp(np.searchsorted(rise, (0.05, 0.95)))) + 1 for rise in rises)
+
+
 def centroid_offset(psf: np.ndarray) -> np.ndarray:
     """Where the centre of mass lies, in pixels from the origin."""
     profiles = (_profile(psf, axis) for axis in range(psf.ndim))

@@ -13,7 +13,7 @@ from ..fused import Band, FusedBackend
 from ..numpy_backend import NumpyBackend
 from ..protocol import half_spectrum_weights
 from ..terms import TINY, Array, Bank, DataTerm, Descent, Rule, Scalar, Shape, Shrinkage, flat
-from . import blends, dct_shrinkage, filter_bank, fourier, haar, planes, pointwise, roots, threads
+from . import blends, dct_shrinkage, filter_bank, fourier, haar, peaks, planes, pointwise, roots, threads
 from .butterflies import SLOT, plan_for
 from .layers import SHORT_RUN, in_reading_order
 from .notice import announce_compilation
@@ -222,8 +222,10 @@ class NumbaBackend(FusedBackend, NumpyBackend):
 
     # Photon counts
 
-    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, weights: Array) -> Array:
-        return self._map(pointwise.poisson_excess, (blurred, counts, weights), _numbers(blurred, background))
+    def poisson_excess(
+        self, blurred: Array, background: Scalar, counts: Array, weights: Array, signs: Array = None
+    ) -> Array:
+        return self._map(pointwise.poisson_excess, (blurred, counts, weights, signs), _numbers(blurred, background))
 
     def multiplicative_step(
         self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: float
@@ -246,6 +248,20 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         padded = *fields, *[None] * (terms.MOST_FIELDS - len(fields))  # so that one compilation serves any number
         arguments = tuple(map(self._rows, padded)), len(rule.last_bias), layers, self._rows(out)
         self._run(blends.blend, out, _chunks(out), 4, *arguments, scratch=blends.SCRATCH)
+        return out
+
+    # Outliers
+
+    def pool_magnitudes(self, x: Array, shape: Shape, side: int) -> Array:
+        out, sides = self.empty((len(x), *(n // side for n in shape))), (side if len(shape) > 1 else 1, side)
+        arguments = self._rows(x), self._rows(out), x.shape[-1], out.shape[-1], sides
+        self._run(peaks.pool, x, prod(out.shape[1:-1]), 0.25, *arguments, scratch=shape[-1] + LANES)
+        return out
+
+    def cut_peaks(self, values: Array, residual: Array, rule: terms.PeakRule) -> Array:
+        out, (shape, cells) = self.empty(values.shape), ((1, *own.shape[1:])[-2:] for own in (values, rule.noise))
+        arguments = *map(self._rows, (values, residual, rule.noise, out)), _numbers(out, *rule[2:])
+        self._run(peaks.cut, out, shape[0], 0.5, *arguments, shape, residual.shape[-1], cells, rule.side)
         return out
 
     # Wavelets

@@ -130,12 +130,17 @@ def shrink_complex(
 
 
 @kernel
-def poisson_excess(blurred: Flat, counts: Flat, weights: Flat, out: Flat, numbers: Flat, start: int, stop: int) -> None:
+def poisson_excess(
+    blurred: Flat, counts: Flat, weights: Flat, signs: Flat, out: Flat, numbers: Flat, start: int, stop: int
+) -> None:
     background = numbers[0]
     for i in range(start * CHUNK, min(stop * CHUNK, out.size), LANES):
         left = out.size - i
         model = maximum(load_some(blurred, i, left) + background, LEAST_COUNT)
-        store_some(out, i, left, load_some(weights, i, left) * (load_some(counts, i, left) - model) / model)
+        excess = load_some(weights, i, left) * (load_some(counts, i, left) - model) / model
+        if signs.size:
+            excess = simd.if_greater(0 - excess * load_some(signs, i, left), 0, 0, excess)
+        store_some(out, i, left, excess)
 
 
 @kernel

@@ -13,7 +13,20 @@ from cupyx.scipy import fft
 
 from ..fused import Band, FusedBackend
 from ..protocol import GPU_GROUP_PIXELS
-from ..terms import MOST_FIELDS, Array, Bank, BlendRule, BlockRule, DataTerm, Descent, Rule, Scalar, Shape, Shrinkage
+from ..terms import (
+    MOST_FIELDS,
+    Array,
+    Bank,
+    BlendRule,
+    BlockRule,
+    DataTerm,
+    Descent,
+    PeakRule,
+    Rule,
+    Scalar,
+    Shape,
+    Shrinkage,
+)
 from .loader import launch
 from .sources import THREADS
 
@@ -217,9 +230,19 @@ class CupyBackend(FusedBackend):
 
     # Photon counts
 
-    def poisson_excess(self, blurred: Array, background: Scalar, counts: Array, weights: Array) -> Array:
+    def poisson_excess(
+        self, blurred: Array, background: Scalar, counts: Array, weights: Array, signs: Array = None
+    ) -> Array:
         out, arrays = self.empty(blurred.shape), (*map(self.asarray, (blurred, counts)), *self._shareable(weights))
-        self._over("poisson_excess", out, *arrays, out, _size(out), *self._either(background))
+        self._over(
+            "poisson_excess",
+            out,
+            *arrays,
+            None if signs is None else self.asarray(signs),
+            out,
+            _size(out),
+            *self._either(background),
+        )
         return out
 
     def multiplicative_step(
@@ -238,6 +261,23 @@ class CupyBackend(FusedBackend):
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
         out, padded = self.empty(fields[0].shape), (*map(self.asarray, fields), *[None] * (MOST_FIELDS - len(fields)))
         self._over("blend", out, *padded, out, _size(out), len(rule.last_bias), *map(self.asarray, rule))
+        return out
+
+    # Outliers
+
+    def pool_magnitudes(self, x: Array, shape: Shape, side: int) -> Array:
+        out = self.empty((len(x), *(n // side for n in shape)))
+        cells = _size(out), out.shape[-1], side if len(shape) > 1 else 1, side
+        self._over("pool_magnitudes", out, self.asarray(x), _size(x), x.shape[-1], out, *cells)
+        return out
+
+    def cut_peaks(self, values: Array, residual: Array, rule: PeakRule) -> Array:
+        out, (shape, cells) = self.empty(values.shape), ((1, *own.shape[1:])[-2:] for own in (values, rule.noise))
+        values, residual, noise, factor, least = map(
+            self.asarray, (values, residual, rule.noise, rule.factor, rule.least)
+        )
+        arrays = values, out, *shape, residual, _size(residual), residual.shape[-1], noise, *cells
+        self._over("cut_peaks", out, *arrays, rule.side, factor, float(rule.leak), least)
         return out
 
     # Wavelets

@@ -2,23 +2,17 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from math import ceil, pi, prod
+from math import ceil, prod
 
 import numpy as np
 
 from ...backends.protocol import Backend
 from ...backends.terms import Array, Shape, along
-from ...model.blur import frequencies
-from ...model.grid import fast_length, outer_product
+from ...model.blur import gaussian_response
+from ...model.grid import fast_length
 
 LEAST_IN_SLABS = 500_000  # pixels in a plane
 _SLABS, _REACH = 8, 5.0  # the reach is in deviations
-
-
-def gaussian_response(backend: Backend, shape: Shape, deviation: float) -> Array:
-    """The half spectrum by which to take local means."""
-    exponents = (-2 * (pi * deviation * f.ravel()) ** 2 for f in frequencies(shape))
-    return outer_product(backend, [np.exp(np.maximum(exponent, -14)) for exponent in exponents])
 
 
 class Slab:

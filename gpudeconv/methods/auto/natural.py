@@ -5,14 +5,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ...backends.block_dct import BLOCK_SIDE, dct_matrix
 from ...backends.terms import Array, BlockRule, spread
 from ...caching import memoised
-from ...model.blur import UniformBlur
+from ...estimation.noise_shape import NoiseShape
+from ...estimation.sample import over_blocks
+from ...model.blur import UniformBlur, gaussian_response
 from ...model.observation import summarised
 from ...model.snapping import snapped
 from ...wavelets.block_dct import band_responses, stage_offset
@@ -24,6 +26,9 @@ from .fitted import constants, on_device
 
 NOISE_GRID = {1: 256, 2: 64, 3: 24}
 """The side of the coarse spectrum over which each band's noise is summed."""
+UNEVENNESS = 0.7
+"""The power that a stage's own is measured from."""
+_MIXING_WIDTH = 1.25  # in half blocks: how far an inverse filter mixes the noise of neighbours
 
 
 class Stage(NamedTuple):
@@ -33,12 +38,14 @@ class Stage(NamedTuple):
     gradient_penalty: Array
     ahead: Array  # the factors of the estimate, of the one before it and of its noisy form
     feedback: Array
+    unevenness: Array  # the power to which each block's own noise counts
     rule: BlockRule
 
 
 @dataclass(frozen=True)
 class Natural(Method):
     name = "auto"
+    uneven_noise: ClassVar[float] = 10.0
     strength: float = strength_option()
     nonnegative: bool = option(False, bool, "keep the estimate at or above zero")
 
@@ -54,16 +61,29 @@ def _refined(problem: Problem, strength: np.ndarray, nonnegative: bool, progress
     backend, rank, stages = problem.backend, len(problem.shape), list(_stages(problem, strength))
     estimate = previous = noisy = problem.observed
     zero = -problem.with_trend(spread(-problem.zero, estimate)) if nonnegative else None
+    variance = _log_variance_by_block(problem)
     for step in progress.count(len(stages)):
-        flat, gradient, (a, b, c), feedback, rule = stages[step - 1]
+        flat, gradient, (a, b, c), feedback, unevenness, rule = stages[step - 1]
         # What the last shrinkage removed, noisy - estimate, is fed back on both sides of the data step.
         ahead, previous = backend.combine(a, estimate, b, previous, c, noisy), estimate
         ahead, _ = backend.data_step(ahead, problem.data, gradient, prior=problem.blur.roughness, ridge=flat)
         noisy = ahead = backend.combine(1.0, ahead, feedback, noisy, c, estimate)
-        estimate = backend.shrink_blocks(noisy, rule, stage_offset(rank, step - 1))
+        precision = None if variance is None else backend.xp.exp(backend.rescale(variance, 0.0, -unevenness))
+        estimate = backend.shrink_blocks(noisy, rule, stage_offset(rank, step - 1), precision)
         if nonnegative:
             estimate = backend.xp.maximum(estimate, zero)
     return estimate
+
+
+def _log_variance_by_block(problem: Problem) -> Array | None:
+    """A block's middle is about that of the second half block that it covers along each axis."""
+    if (variance := problem.variance) is None:
+        return None
+    backend, rank = problem.backend, len(problem.shape)
+    half, least = BLOCK_SIDE[rank] // 2, problem.each(problem.calibration.noise_shape.least)
+    cells = over_blocks(backend.xp.sum, variance[:, None], half)[:, 0] / half**rank
+    cells = backend.filter(cells, gaussian_response(backend, tuple(cells.shape[1:]), _MIXING_WIDTH))
+    return backend.xp.roll(backend.xp.log(backend.xp.maximum(cells, least)), (-1,) * rank, tuple(range(1, rank + 1)))
 
 
 def restore_part(
@@ -88,26 +108,44 @@ def restore_part(
 def _stages(problem: Problem, strength: np.ndarray) -> Iterator[Stage]:
     backend, rank = problem.backend, len(problem.shape)
     fitted, (coarse, responses, dct) = on_device(backend, f"auto_{rank}d"), _noise_model(problem.blur)
+    shape, host = problem.calibration.noise_shape, constants(f"auto_{rank}d")
     conditions = conditions_of(problem.calibration.contrast / strength**0.5, problem.blur.energy)
-    schedule = np.einsum("pc,scn->nsp", conditions, constants(f"auto_{rank}d")["schedule"])
-    momentum, feedback = schedule[4:]
-    table = [*np.exp(schedule[:4]), 1 + momentum + feedback, -momentum, -feedback, feedback, strength + 0 * momentum]
-    flat, gradient, fixed, borne, *ahead, feedback, strength = backend.asarray(table)  # each by stage and plane
+    departures = departures_of(shape if problem.variance is not None else shape._replace(growth=0))
+    schedule = np.einsum("pc,scn->nsp", conditions, host["schedule"])
+    schedule += np.einsum("pc,scn->nsp", departures, host["schedule_by_shape"])
+    momentum, feedback, unevenness = schedule[4:]
+    table = [*np.exp(schedule[:4]), 1 + momentum + feedback, -momentum, -feedback, feedback, UNEVENNESS + unevenness]
+    table += [own + 0 * momentum for own in (strength, shape.white, shape.coloured, shape.width)]
+    table = backend.asarray(table)  # each by stage and plane
+    flat, gradient, fixed, borne, *ahead, feedback, unevenness, strength = table[:-3]
     power, each = coarse.power, (-1, *[1] * rank)
     passed = power / (power + flat.reshape(each) + gradient.reshape(each) * coarse.roughness) ** 2
+    if shape.coloured.any():
+        white, coloured, width = (own.reshape(each) for own in table[-3:])
+        passed = passed * (white + coloured * backend.xp.exp(-width * coarse.roughness))
     noise = borne[..., None] * separable_sums(backend, passed, responses).reshape(*borne.shape, -1)
     variance = fixed[..., None] + noise
     scale = fitted["band_factor"][:, None] / (strength[..., None] * variance)
     bias = fitted["first_bias"][:, None] + ((noise / variance)[..., None] * fitted["first_by_noise"][:, None]).sum(2)
+    if departures.any():
+        by_band, by_unit = (
+            np.einsum("pc,scn->spn", departures, host[f"{name}_by_shape"]) for name in ("band", "first")
+        )
+        scale, bias = scale * backend.asarray(np.exp(by_band)), bias + backend.asarray(by_unit)
     parts = scale, fitted["first"], bias, fitted["last"], fitted["last_bias"], fitted["direct"], fitted["window"]
     rules = (BlockRule(dct, *own) for own in zip(*parts))
-    return map(Stage, flat, gradient, zip(*ahead), feedback, rules)
+    return map(Stage, flat, gradient, zip(*ahead), feedback, unevenness, rules)
 
 
 def conditions_of(contrast: Array, sharpness: float) -> np.ndarray:
     """What each stage's settings are linear in: 1, the image's deviation over the noise's, and the PSF's energy."""
     logs = np.clip(np.log(contrast / 30), -3.5, 4.5), np.clip(np.log(sharpness / 0.03), -3.5, 3.5)
     return np.stack(np.broadcast_arrays(1.0, *logs), -1)
+
+
+def departures_of(shape: NoiseShape) -> np.ndarray:
+    """And in these, which are 0 for plain noise: how far it comes from compression, is coloured, and grows."""
+    return np.stack(np.broadcast_arrays(shape.blocky, 1 - shape.white, (1 - shape.least) * (shape.growth > 0)), -1)
 
 
 @memoised

@@ -12,12 +12,13 @@ import numpy as np
 
 from ...backends.terms import TINY, Array, flat
 from ...estimation.camera import STAND_IN_COUNTS
+from ...model.blur import gaussian_response
 from ...model.snapping import snapped
 from ..iteration import Progress
 from ..lucy_steps import Lucy, Start
 from ..problem import Problem, Solution
 from .blend import blend
-from .local_means import Slab, gaussian_response, in_slabs
+from .local_means import Slab, in_slabs
 from .natural import Natural, restore_part
 
 # Widths are in deviations of the Gaussian that is as concentrated as the PSF.
@@ -49,6 +50,7 @@ class Tuning(NamedTuple):
 @dataclass(frozen=True)
 class Stars(Natural):
     fills_borders = False
+    uneven_noise = 1.0
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         known = problem.tuning or Tuning()

@@ -1,0 +1,74 @@
+"""The settings' PSFs on one backend and for one shape, with the grids and spectra that are made from them once."""
+
+import numpy as np
+
+from .backends.exchange import bring_in, host_copy
+from .backends.protocol import Backend
+from .backends.terms import Array, Shape
+from .caching import memoised
+from .estimation.periodogram import Analyser
+from .methods.base import Method
+from .model.blur import UniformBlur
+from .model.grid import Axis, Grid, plan_axis, workable_boundary
+from .psf.checks import focal_plane, is_cut_in_depth, trimmed
+from .settings import Settings
+
+_THIN = 2  # slices
+
+
+class Blurs:
+    """Each method takes the number of a PSF."""
+
+    def __init__(self, settings: Settings, backend: Backend, shape: Shape) -> None:
+        self.settings, self.backend, self.shape = settings, backend, shape
+
+    @memoised
+    def is_too_thin(self, number: int) -> bool:
+        """Whether the stack says nothing of what lies above and below it, so that only the focal plane's blur can go."""
+        thin = len(self.shape) == 3 and self.shape[0] <= _THIN and self.settings.boundary == "open"
+        return thin and len(trimmed(host_copy(self.settings.psfs[number]))) > 1
+
+    @memoised
+    def is_cut(self, number: int) -> bool:
+        return is_cut_in_depth(host := self.psf(number)[1]) and len(host) < self.shape[0]
+
+    @memoised
+    def psf(self, number: int) -> tuple[Array, np.ndarray]:
+        """On the device and on the host. Trimming one that is being learned would zero some of its gradient."""
+        psf = self.settings.psfs[number]
+        psf = psf[focal_plane(host_copy(psf))][None] if self.is_too_thin(number) else psf
+        learned, host = getattr(psf, "requires_grad", False), host_copy(psf).astype(np.float64)
+        host = host / host.sum() if learned else trimmed(host)
+        return bring_in(self.backend, psf / psf.sum() if learned else host), host
+
+    @memoised
+    def analyser(self, number: int, patch: Shape) -> Analyser:
+        return Analyser(self.backend, self.psf(number)[1], patch)
+
+    @memoised
+    def grid(self, number: int, method: Method) -> Grid:
+        host = self.psf(number)[1]
+        boundary = workable_boundary(self.settings.boundary, host)
+        return self._grid_on(number, method.grid_axes(self.shape, host.shape, boundary))
+
+    @memoised
+    def frame_grid(self, number: int) -> Grid:
+        """For what a camera records at once: the image, or each slice of a stack under the PSF's sharpest plane."""
+        if len(self.shape) < 3:
+            return self.grid(number, self.settings.method)
+        host = self.psf(number)[1]
+        plane = trimmed(host[focal_plane(host)])
+        axes = tuple(plan_axis(n, side, "open", 1, margin=0.5) for n, side in zip(self.shape[1:], plane.shape))
+        return Grid(axes, UniformBlur(self.backend, self.backend.asarray(plane), plane, _lengths(axes)))
+
+    @memoised
+    def on(self, number: int, shape: Shape) -> UniformBlur:
+        return UniformBlur(self.backend, *self.psf(number), shape)
+
+    @memoised
+    def _grid_on(self, number: int, axes: tuple[Axis, ...]) -> Grid:
+        return Grid(axes, self.on(number, _lengths(axes)))
+
+
+def _lengths(axes: tuple[Axis, ...]) -> Shape:
+    return tuple(axis.length for axis in axes)

@@ -1,0 +1,133 @@
+"""Values that stand for no measurement: the levels at which an image is clipped, and zeros that only fill its frame.
+
+They are found from a census, whose counts add up over the parts of an image.
+"""
+
+from functools import reduce
+from math import inf
+from operator import and_, or_
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.peaks import nearby
+from ..backends.protocol import Backend
+from ..backends.terms import Array, Shape, along, flat, spread
+from ..model.observation import extreme_of
+
+_FEWEST, _FEWEST_SHARE = 8, 2e-5  # pixels in a pile
+_FULL_SCALES = (1.0, 255.0, 65535.0)
+_SMEAR = 0.025  # of full scale: how far below it JPEG scatters what was clipped
+_RUN = 8  # zeros in a row that do not come by chance
+
+
+class Census(NamedTuple):
+    """For each plane."""
+
+    highest: np.ndarray  # the three highest values, each with its count
+    lowest: np.ndarray  # likewise, negated
+    votes: np.ndarray  # how many runs of zeros end, and how many of those end as no blurred scene does
+
+    @classmethod
+    def of_parts(cls, parts: "list[Census]") -> "Census":
+        def merged(tables: tuple[np.ndarray, ...]) -> np.ndarray:
+            (values, counts), rows, under = np.moveaxis(np.concatenate(tables, 1), 2, 0), [], inf
+            for _ in range(3):
+                under = np.where(values < under, values, -inf).max(1, keepdims=True)
+                rows.append(np.stack([under[:, 0], (counts * (values == under)).sum(1)], 1))
+            return np.stack(rows, 1)
+
+        highest, lowest, votes = zip(*parts)
+        return cls(merged(highest), merged(lowest), np.sum(votes, 0))
+
+
+class Limits(NamedTuple):
+    """For each plane. A value at or beyond the floor or the ceiling says only that the truth is no nearer."""
+
+    floor: np.ndarray
+    ceiling: np.ndarray
+    collar: np.ndarray  # whether areas of zeros are unseen
+    peak: np.ndarray
+
+    @classmethod
+    def of(cls, census: Census, size: int, saturation: float | None, collars: bool) -> "Limits":
+        """Clipping piles pixels up on one value, as the next ones show."""
+        (top, many, _, fewer, *_), (bottom, first, _, second, _, third) = (flat(own).T for own in census[:2])
+        fewest, (ends, abrupt) = max(_FEWEST, _FEWEST_SHARE * size), census.votes.T
+        collar = collars & (2 * abrupt > ends)
+        smeared = (
+            np.isin(top, _FULL_SCALES)
+            & (many >= fewest)
+            & (20 * fewer > many)
+            & (top - census.highest[:, 1, 0] < _SMEAR * top)
+        )
+        ceiling = np.select([smeared, many >= np.maximum(fewest, 2 * fewer)], [top * (1 - _SMEAR), top], inf)
+        # Where there are next to no photons, each count is far rarer than the one before, and the zeros are data.
+        crushed = (first >= np.maximum(fewest, 2 * second)) & (second <= 2 * third) & ~(collar & (bottom == 0))
+        floor = np.where(crushed & (saturation != inf), -bottom, -inf)
+        return cls(floor, ceiling if saturation is None else np.full(len(top), saturation), collar, top)
+
+
+def census_of(
+    backend: Backend, values: Array, weights: Array | None, ends: np.ndarray, widths: Shape, size: int | None
+) -> Census:
+    """`ends` is what `ends_of` gave, and `widths` are the PSF's. Of whole planes of a `size`, no more is counted than
+    can matter."""
+    xp, tables = backend.xp, []
+    for way, first in zip((1.0, -1.0), (ends[:, :2], ends[:, 2:4])):
+        rows = [first, *[np.array([[-inf, 0]] * len(first))] * 2]
+        if size is None or (first[:, 1] >= max(_FEWEST, _FEWEST_SHARE * size)).any():
+            second = extreme_of(backend, values, weights, way, backend.asarray(first[:, 0]))
+            rows[1:] = backend.read(
+                second, second if way > 0 else extreme_of(backend, values, weights, way, second[:, 0])
+            )
+        tables.append(np.stack([*rows[:2], rows[2] * [1, way < 0]], 1))
+    votes = [backend.zeros((len(values), 2))]
+    if (ends[:, 4] >= 2).any():
+        values = values if weights is None else xp.where(weights > 0, values, np.nan)
+        votes += [_votes(backend, values, axis, width) for axis, width in enumerate(widths, 1) if width > 1]
+    return Census(*tables, backend.read(sum(votes))[0] if len(votes) > 1 else np.zeros((len(values), 2)))
+
+
+def _votes(backend: Backend, values: Array, axis: int, width: int) -> Array:
+    """Past a collar the image is at once at its own level, or scatters about zero. A blurred scene takes the PSF's
+    width to rise from a black ground, or falls back to it."""
+    xp, total, far = backend.xp, backend.zeros((len(values), 2)), max(width, 3) + 2
+    if (n := values.shape[axis] - far) < 1:
+        return total
+    empty = _in_runs(backend, values == 0, axis)
+    for start, way in ((0, 1), (far, -1)):
+        parts = [along(axis, slice(start + way * step, start + way * step + n)) for step in (0, 1, 2, 3, far)]
+        first, second, third, last = (values[part] for part in parts[1:])
+        ends = empty[parts[0]] & (first != 0) & xp.isfinite(last)
+        level = (abs(last / 2 - second / 2) < abs(second) / 4) & (abs(first) > abs(second) / 8)
+        signs = xp.sign(first), xp.sign(second), xp.sign(third)
+        scattered = (signs[0] * signs[1] < 0) | (signs[1] * signs[2] < 0)
+        total = total + xp.stack([backend.count(ends), backend.count(ends & (level | scattered))], 1)
+    return total
+
+
+def _in_runs(backend: Backend, zero: Array, axis: int) -> Array:
+    """The zeros that lie in a long run along an axis, or in one that reaches the frame."""
+    n = zero.shape[axis]
+    runs = backend.take(zero, np.clip(np.arange(1 - _RUN, n + _RUN - 1), 0, n - 1), axis)
+    for join in (and_, or_):
+        for step in (1, 2, 4):
+            runs = join(runs[along(axis, slice(step, None))], runs[along(axis, slice(-step))])
+    return runs
+
+
+def collar_of(backend: Backend, values: Array, wanted: np.ndarray) -> tuple[Array, Array]:
+    """The areas of zeros, and the same with their rim, which interpolation may have mixed with them. A lone line of
+    zeros is a camera's defect."""
+    xp, zero, axes = backend.xp, (values == 0) & (spread(backend.asarray(wanted), values) > 0), range(1, values.ndim)
+    collar = reduce(or_, (_in_runs(backend, zero, axis) for axis in axes))
+    for axis, n in list(enumerate(values.shape[1:], 1))[-2:]:
+        collar = collar & reduce(or_, (backend.take(zero, np.clip(np.arange(n) + k, 0, n - 1), axis) for k in (-1, 1)))
+    return collar, nearby(xp, or_, collar, axes[-2:])
+
+
+def clipped_in(backend: Backend, values: Array, limits: Limits) -> Array:
+    """1 at the ceiling, -1 at the floor, and elsewhere 0."""
+    floor, ceiling = (spread(own, values) for own in backend.asarray(limits[:2]))
+    return backend.asarray(values >= ceiling) - backend.asarray(values <= floor)

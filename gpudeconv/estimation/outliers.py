@@ -1,0 +1,136 @@
+"""Find what a blur cannot have made: pixels and tracks that are too sharp, stripes, and patches that do not fit.
+
+The planes have one or two axes. The tests are local and need no calibration, so they come before any estimate.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.peaks import SIGNIFICANCE, by_pixel, nearby, opened, shifted
+from ..backends.protocol import Backend
+from ..backends.terms import Array, PeakRule, along, flat, spread
+from ..model.grid import Grid
+from ..model.snapping import snapped
+from .sample import FLAT_BLOCK, lines_of
+from .stop_band import StopBand, response
+from .stripes import stripes_in
+
+SMALLEST_SIDE = 8
+_LEAK_MARGIN, _LEAST_LEAK = 1.5, 0.1  # for a PSF that is a little too wide, and points between pixel centres
+_LEAST_STEPS = 4.5  # of a quantised image; fewer may be a few photons
+_ROUNDS, _TRACK_STEPS = 5, 12
+_TRACK_SHARE = 0.3  # of an outlier's height, what a pixel that goes on from it must have
+_USUAL, _UNUSUAL = 0.95, 2.0  # the rank of the roughest cell that is ordinary; and how much rougher a misfit is
+_MEAN_MAGNITUDE = (2 / np.pi) ** 0.5  # of a normal variable
+
+
+class Inspection(NamedTuple):
+    """One look at some planes."""
+
+    cut: Array  # the values without their outliers
+    residual: Array  # on the grid, over the scale
+    scale: Array
+    count: np.ndarray  # of the pixels that were cut
+    noise: np.ndarray  # the typical deviation, if it were white
+    cells: np.ndarray  # the residual's mean magnitude
+    profiles: list[np.ndarray]  # the means of the columns and of the rows in each half, over the scale
+
+
+class Inspector:
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._backend, self._band = grid, grid.blur.backend, StopBand.of(grid.blur.host_psf)
+        self._shape = tuple(axis.seen for axis in grid.axes)
+        self._side = min(FLAT_BLOCK[len(self._shape)], *self._shape)
+
+    def look(self, values: Array, least: Array, weights: Array | None, moments: Any = None) -> Inspection:
+        """No outlier is lower than `least`. The `moments` may already be known."""
+        backend, xp, band, side = self._backend, self._backend.xp, self._band, self._side
+        mean, scale = moments or backend.moments(values)
+        scale = xp.clip(scale, 1e-30, None)
+        centred = backend.rescale(values, -mean, 1 / scale)
+        profiles = [_halves(xp, centred, axis) for axis in (1, 2)] if centred.ndim == 3 else []
+        residual = backend.filter(self._grid.extend(centred), response(self._grid.blur, band.penalty))
+        cells = backend.pool_magnitudes(residual, self._shape, side)
+        noise = _median_nearby(backend, cells) / _MEAN_MAGNITUDE
+        roots = xp.sqrt(flat(noise) + 1e-12)
+        typical = (roots.sum(1) / xp.sqrt(roots).sum(1)) ** 4  # neither flat nor wild cells count for much in this mean
+        leak = max(_LEAK_MARGIN * band.leak, _LEAST_LEAK)
+        rule = PeakRule(xp.maximum(noise, spread(typical, noise)), side, scale / band.share, leak, least)
+        cut = backend.cut_peaks(values, residual, rule)
+        cut = cut if weights is None else xp.where(weights > 0, cut, values)
+        count, typical, cells, *profiles = backend.read(backend.count(cut != values), typical * scale, cells, *profiles)
+        return Inspection(cut, residual, scale, count, typical / band.share**0.5, cells, profiles)
+
+    def mended(
+        self, values: Array, least: Array, weights: Array | None, moments: Any = None
+    ) -> tuple[Array, Inspection]:
+        """Cut outliers until no more show, since each hides the lesser ones round it. Also returns the last look."""
+        seen = self.look(values, least, weights, moments)
+        for _ in range(_ROUNDS):
+            if not seen.count.any():
+                break
+            values = _with_tracks(self._backend, values, seen, least, weights)
+            seen = self.look(values, least, weights)
+        return values, seen
+
+    def stripes(self, seen: Inspection) -> Array | None:
+        """The offsets of whole columns and rows."""
+        if not seen.profiles:
+            return None
+        psf, noise = self._grid.blur.host_psf, snapped(seen.cells.reshape(len(seen.cells), -1).mean(1), 16)
+        noise /= _MEAN_MAGNITUDE * self._band.share**0.5
+        columns, rows = (stripes_in(seen.profiles[k], psf.sum(k), noise) for k in (0, 1))
+        if not (columns.any() or rows.any()):
+            return None
+        columns, rows = (self._backend.rescale(self._backend.asarray(own), 0.0, seen.scale) for own in (columns, rows))
+        return columns[:, None] + rows[:, :, None]
+
+    def misfit(self, seen: Inspection) -> Array | None:
+        """The residual of the few cells that have far more than the rest, which would otherwise pass for noise."""
+        cells, backend = seen.cells, self._backend
+        rank = int(_USUAL * (cells[0].size - 1))
+        limit = spread(_UNUSUAL * np.partition(flat(cells), rank)[:, rank], cells)
+        if not (cells > limit).any():
+            return None
+        share = nearby(np, np.maximum, np.round(8 - 8 * (limit / np.maximum(cells, limit + 1e-30)) ** 2) / 8)
+        share = by_pixel(backend.take, backend.asarray(share) * spread(seen.scale, share), self._shape, self._side)
+        return backend.multiply(seen.residual[self._grid.inside], share)
+
+
+def least_height(backend: Backend, values: Array) -> Array:
+    """A few times the smallest step between neighbours."""
+    lines = lines_of(backend, values)
+    steps = flat(abs(lines[..., 1:] - lines[..., :-1]))
+    smallest = backend.xp.amin(backend.xp.where(steps > 0, steps, np.inf), 1)
+    return _LEAST_STEPS * backend.xp.where(smallest < np.inf, smallest, 0)
+
+
+def _halves(xp: Any, planes: Array, axis: int) -> Array:
+    middle = planes.shape[axis] // 2
+    return xp.stack([planes[along(axis, part)].mean(axis) for part in (slice(middle), slice(middle, None))], 1)
+
+
+def _median_nearby(backend: Backend, cells: Array) -> Array:
+    """Of three along each axis in turn, so that an outlier's own cell does not count."""
+    xp = backend.xp
+    for axis in range(1, cells.ndim):
+        if cells.shape[axis] > 3:
+            one, other = (shifted(xp, cells, axis, step) for step in (-1, 1))
+            cells = xp.maximum(xp.minimum(one, other), xp.minimum(xp.maximum(one, other), cells))
+    return cells
+
+
+def _with_tracks(backend: Backend, values: Array, seen: Inspection, least: Array, weights: Array | None) -> Array:
+    """Also cut the thin, bright lines that lead on from an outlier. A track hides itself, by making its cells rough."""
+    xp, base = backend.xp, opened(backend.xp, values)
+    height, seed = values - base, xp.clip(values - seen.cut, 0, None)
+    clear = height > spread(xp.maximum(least, backend.asarray(SIGNIFICANCE * seen.noise)), height)
+    reach, count = xp.where(clear if weights is None else clear & (weights > 0), height / _TRACK_SHARE, 0), None
+    for _ in range(_TRACK_STEPS):
+        near = nearby(xp, xp.maximum, seed)
+        seed, before = xp.where(reach > near, near, seed), count
+        (count,) = backend.read(backend.count(seed > 0))
+        if np.array_equal(count, seen.count if before is None else before):
+            break
+    return xp.where(seed > 0, base, seen.cut)

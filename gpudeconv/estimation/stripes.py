@@ -1,0 +1,36 @@
+"""Stripes: offsets that whole columns or rows share. Their profile is white, and that of a blurred scene is not."""
+
+import numpy as np
+
+from ..model.snapping import snapped
+from .sample import NORMAL_MEDIAN
+
+_SHORTEST = 32
+_MARGIN = 4.0  # on all else that a profile holds
+_FAINTEST = 0.15  # of the noise's deviation
+
+
+def stripes_in(halves: np.ndarray, line_spread: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The Wiener estimate of the offsets, from the profiles of each plane's two halves.
+
+    Stripes are alike in both halves and everywhere along them, where a scene's own sharp lines are few and short.
+    """
+    nothing, n = np.zeros(halves.shape[::2]), halves.shape[2]
+    if n < _SHORTEST:
+        return nothing
+    every = -(-line_spread.size // (2 * n))
+    roughness = 4 * np.sin(np.pi * np.maximum(np.fft.rfftfreq(2 * n), 0.1 / n)) ** 2
+    scene = abs(np.fft.rfft(line_spread, 2 * n * every)[::every]) ** 2 / roughness
+    weak, strong = np.sort(scene)[[n // 4, 4 * n // 5]]
+    weak, strong = scene <= weak, scene >= strong
+    profiles = np.array([[0.5, 0.5], [0.5, -0.5]]) @ halves
+    profiles -= profiles[..., :1] + (profiles[..., -1:] - profiles[..., :1]) * (np.arange(n) / (n - 1))
+    spectra = np.fft.rfft(np.concatenate([profiles, -profiles[..., ::-1]], 2))
+    level = (abs(spectra[:, 0, strong]) ** 2 / scene[strong]).mean(1) / (2 * n)
+    stopped = abs(np.fft.irfft(spectra * weak)[..., :n])
+    common, differing = (np.partition(stopped, n // 2)[..., n // 2].T / NORMAL_MEDIAN) ** 2 / weak.mean()
+    variance = common - _MARGIN * (differing + level * scene[weak].mean()) - (_FAINTEST * noise) ** 2
+    if not (variance > 0).any():
+        return nothing
+    own, level = (snapped(variance, 16) * (variance > 0))[:, None], snapped(level, 16)[:, None]
+    return np.fft.irfft(spectra[:, 0] * own / (own + level * scene + 1e-30))[:, :n]

@@ -1,0 +1,88 @@
+"""Whether a picture was blurred as light and then encoded, as by a camera, or blurred after it was encoded.
+
+Encoding bends the blurred edges, which puts detail into the stop band. That detail can be predicted from the rest of
+the picture, and is looked for.
+"""
+
+from enum import IntEnum
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.terms import Array, Shape
+from ..model.blur import UniformBlur, gaussian_response
+from .stop_band import response
+
+_SIDE, _WINDOWS, _TAPER, _CELL = 192, 2, 24, 8  # in pixels; and along each axis
+_STOPPED, _DENOISED = 1e-3, 3e-3  # the penalties of the two stop bands
+_FALL = 1.5  # of the first towards high frequencies, where JPEG keeps nothing
+_FAINT = 20 / 255**2  # a power below which cells count alike
+_TOE = 0.1  # of white: sRGB is about the root of the light, less this
+_EVIDENT, _EXCLUDED = 0.45, 0.25  # slopes. It is 0 if the blur came last, and up to 1.4 if it came first
+
+
+class Prior(IntEnum):
+    """What the kind of data says of its tone curve."""
+
+    LINEAR = 0
+    PICTURE = 1  # sRGB if its pixels show it
+    CAMERA = 2  # sRGB unless they rule it out
+
+
+class Encoding(NamedTuple):
+    prior: Prior = Prior.LINEAR
+    white: float | None = None  # None if only the values can tell
+
+    @classmethod
+    def of(cls, dtype: object, prior: Prior | None = None) -> "Encoding":
+        white = {"uint8": 255.0, "uint16": 65535.0}.get(getattr(dtype, "name", str(dtype)).rpartition(".")[2])
+        return cls(Prior(white == 255) if prior is None else prior, white)
+
+
+def window_places(shape: Shape) -> list[np.ndarray]:
+    """For each axis, the indices of a few windows about the middles of equal parts."""
+    places = []
+    for n in shape:
+        side, count = min(n // _CELL * _CELL, _SIDE), min(max(round(n / _SIDE), 1), _WINDOWS)
+        starts = ((np.arange(count) + 0.5) * n / count - side / 2).clip(0, n - side).astype(np.intp)
+        places.append(np.add.outer(starts, np.arange(side)))
+    return places
+
+
+def can_judge(shape: Shape) -> bool:
+    return len(shape) == 2 and min(shape) >= 2 * _TAPER
+
+
+def evidence(blur: UniformBlur, windows: Array, seen: Array) -> Array:
+    """Sums for `is_encoded`, from square windows on the blur's grid whose white is 1. Only `seen` pixels count."""
+    backend, xp, shape = blur.backend, blur.backend.xp, blur.shape
+    ramps = [np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5, _TAPER) / _TAPER for n in shape]
+    taper = backend.asarray(reduce(np.multiply, np.ix_(*(np.sin(np.pi / 2 * ramp) ** 2 for ramp in ramps)))[None])
+    stop = response(blur, _STOPPED) ** 2 * xp.exp(-_FALL * blur.roughness)
+
+    def tapered(x: Array) -> Array:
+        return backend.multiply(backend.rescale(x, -backend.moments(x)[0], 1.0), taper)
+
+    smooth = backend.combine(1.0, windows, -1.0, backend.filter(tapered(windows), response(blur, _DENOISED)))
+    root = xp.clip(backend.rescale(smooth, _TOE, 1.0), _TOE, None)
+    found, plain, light = (backend.filter(tapered(x), stop) for x in (windows, root, backend.multiply(root, root)))
+    # In a dark place beside a bright one the prediction is mostly the bright one's, and so is toned down.
+    around = xp.maximum(backend.filter(root, gaussian_response(backend, shape, 4.0)), root)
+    predicted = backend.combine(1.0, backend.multiply(plain, root), -0.5, light) / around
+    both = backend.combine(1.0, found, 1.0, predicted)
+    squares = (backend.pool_magnitudes(backend.multiply(x, x), shape, _CELL) for x in (found, predicted, both))
+    noise, own, summed, whole = (x[:, 2:-2, 2:-2] for x in (*squares, backend.pool_magnitudes(seen, shape, _CELL)))
+    weight = backend.asarray(whole > 0.999) / (noise + own + _FAINT * stop.mean())
+    crossed, own = (summed - noise - own) * weight / 2, own * weight
+    pairs = (crossed, 1 + 0 * own), (own, 1 + 0 * own), (crossed, crossed), (crossed, own), (own, own)
+    return xp.stack([backend.dot(*pair) for pair in pairs], 1)
+
+
+def is_encoded(backend: Backend, sums: Array, prior: Prior) -> np.ndarray:
+    """Regress what was found on what was predicted, over all of each item's `evidence`."""
+    crossed, own, crossed_squared, product, own_squared = backend.read(sums.sum(1))[0].T + 1e-12
+    slope = crossed / own
+    doubt = np.sqrt(abs(crossed_squared - 2 * slope * product + slope**2 * own_squared) + 1e-3) / own
+    return slope + 3 * doubt > _EXCLUDED if prior == Prior.CAMERA else slope - doubt / 2 > _EVIDENT

@@ -1,0 +1,259 @@
+"""From what a camera recorded to light that fits the blur, and back again.
+
+In turn: leave out a collar of zeros, undo the tone curve, leave out outliers, continue what was clipped, and take off
+stripes. Each costs more than a look only where there is something to do.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .backends.batches import by_class, select
+from .backends.exchange import bring_in
+from .backends.peaks import nearby
+from .backends.protocol import Backend
+from .backends.terms import Array, flat, spread
+from .blurs import Blurs
+from .diagnosis import Trouble
+from .estimation import tone as tones
+from .estimation.limits import Limits, census_of, clipped_in, collar_of
+from .estimation.outliers import SMALLEST_SIDE, Inspector, least_height
+from .estimation.sample import blocks_of, gathered
+from .estimation.tone import Encoding, Prior
+from .model.clipping import unclipped
+from .model.observation import Observation, observe, summarised
+from .model.snapping import snapped
+from .model.tone import Tone, white_of
+
+_NOISIEST = 100.0  # a pixel whose stated deviation is so many times the typical one is unseen
+_MANY_OUTLIERS = 0.03
+
+
+class Block(NamedTuple):
+    """Items with their channels, ``[items, channels, *shape]``, in any array library."""
+
+    values: Array
+    bad: np.ndarray | None = None
+    deviations: np.ndarray | None = None  # of each pixel's noise
+
+
+class Prepared(NamedTuple):
+    observation: Observation
+    tone: Tone
+    outliers: Array | None  # nonzero at each
+    lamps: Array | None  # light that was taken out of the observation, and is already sharp
+    recorded: Array
+    untouched: Array | None  # where the recorded value is handed back
+    darkest: np.ndarray  # the least light that an encoded result may have
+    trouble: np.ndarray
+
+    def finished(self, backend: Backend, values: Array, nonnegative: bool) -> Array:
+        """A restoration as the input had it."""
+        xp = backend.xp
+        values = values if self.lamps is None else backend.combine(1.0, values, 1.0, self.lamps)
+        values = xp.clip(values, 0, None) if nonnegative else values
+
+        def encoded(curved: bool, values: Array, tone: Tone, darkest: np.ndarray) -> Array:
+            if not curved:
+                return values
+            return tone.on(backend).encoded(xp, xp.maximum(values, spread(backend.asarray(darkest), values)))
+
+        values = by_class(backend, self.tone.is_curved, encoded, values, self.tone, self.darkest)
+        if self.untouched is None:
+            return values
+        return xp.where(self.untouched, xp.where(xp.isfinite(self.recorded), self.recorded, np.nan), values)
+
+
+class _Cleaned(NamedTuple):
+    """Each is None if there was nothing to do."""
+
+    values: Array = None
+    outliers: Array = None
+    misfit: Array = None
+    lamps: Array = None
+    doubt: Array = None  # the share of its weight that a pixel loses to their glare
+    flat: Array = None  # 1 inside clipped areas, which hold no noise
+
+
+class Preprocessor:
+    def __init__(self, blurs: Blurs, encoding: Encoding) -> None:
+        self._blurs, self._backend, self._settings, self._encoding = blurs, blurs.backend, blurs.settings, encoding
+
+    def prepare(
+        self, block: Block, limits: Limits | None, tone: Tone | None, at_once: int, pooled: bool = False
+    ) -> Prepared:
+        """What is not given is found. If `pooled`, the items are parts of one image, and share one tone curve."""
+        backend, xp, channels = self._backend, self._backend.xp, block.values.shape[1]
+        recorded, bad, deviations = (
+            own if own is None else bring_in(backend, own).reshape(-1, *own.shape[2:]) for own in block
+        )
+        if deviations is not None:
+            bad, deviations = _within_reason(backend, bad, deviations)
+        observation, usable = observe(backend, recorded, bad)
+        limits = limits or self._limits(observation)
+        untouched, outliers = None if usable is None else ~usable, None
+        if untouched is not None and bad is not None:  # whatever number lies under a mask gets an estimate
+            untouched = untouched & ((bad == 0) | ~xp.isfinite(recorded))
+        if limits.collar.any():
+            collar, rimmed = collar_of(backend, recorded, limits.collar)
+            observation, _ = observe(backend, recorded, rimmed if bad is None else rimmed | (bad != 0))
+            untouched, outliers = collar if untouched is None else collar | untouched, backend.asarray(collar)
+        ends, varies = observation.summary.ends, observation.summary.deviation > 0
+        floor, ceiling = np.array(limits[:2], backend.dtype)
+        clips = varies & ((ends[:, 0] >= ceiling) | (-ends[:, 2] <= floor))
+        signs = clipped_in(backend, observation.values, limits) if clips.any() else None
+        tone = tone or self._tone(observation, signs, limits, channels, pooled)
+        least = backend.rescale(
+            least_height(backend, observation.values), 0.0, backend.asarray(tone.slope(np, tone.white))
+        )
+        if tone.is_curved.any():
+            if deviations is not None:
+                deviations = deviations * tone.on(backend).slope(xp, observation.values)
+            light = by_class(backend, tone.is_curved, self._in_light, observation.values, tone)
+            observation = summarised(backend, light, observation.weights)
+
+        planes, psfs = np.arange(len(clips)), len(self._settings.psfs)
+        kinds = zip(planes % psfs, varies, clips, planes // (psfs * at_once))
+        cleaned = _in_groups(backend, kinds, self._cleaned, observation, signs, least)
+        observation = self._without(observation, cleaned)._replace(deviations=deviations)
+        if cleaned.outliers is not None and self._settings.outliers:
+            outliers = cleaned.outliers if outliers is None else outliers + cleaned.outliers
+        darkest = tone.light(np, np.minimum(-ends[:, 2], 0))
+        trouble = self._trouble(recorded, usable, bad, cleaned.outliers)
+        return Prepared(observation, tone, outliers, cleaned.lamps, recorded, untouched, darkest, trouble)
+
+    def _trouble(self, recorded: Array, usable: Array | None, bad: Array | None, outliers: Array | None) -> np.ndarray:
+        backend, trouble = self._backend, np.full(len(recorded), Trouble.NONE)
+        if outliers is not None and self._settings.outliers:
+            trouble[backend.read(flat(outliers).mean(1))[0] > _MANY_OUTLIERS] = Trouble.MANY_OUTLIERS
+        if usable is not None:
+            large = backend.xp.isfinite(recorded) & ~usable
+            trouble[backend.read(backend.count(large if bad is None else large & (bad == 0)))[0] > 0] = (
+                Trouble.TOO_LARGE
+            )
+        return trouble
+
+    def _limits(self, observation: Observation) -> Limits:
+        (values, weights, *_), size = observation, int(np.prod(self._blurs.shape))
+        census = census_of(self._backend, values, weights, observation.summary.ends, self._settings.psf_widths, size)
+        return Limits.of(census, size, self._settings.saturation, self._settings.outliers)
+
+    def _in_light(self, curved: bool, values: Array, tone: Tone) -> Array:
+        return tone.on(self._backend).light(self._backend.xp, values) if curved else values
+
+    def _tone(self, observation: Observation, signs: Array, limits: Limits, channels: int, pooled: bool) -> Tone:
+        backend, gamma, prior, shape = self._backend, self._settings.gamma, self._encoding.prior, self._blurs.shape
+        count, psfs = len(limits.peak), len(self._settings.psfs)
+        together = count if pooled else channels
+        white = white_of(gamma or "srgb", limits.peak.reshape(-1, together).max(1), self._encoding.white).repeat(
+            together
+        )
+        if gamma is not None:
+            return Tone.of(gamma, np.ones(count, bool), white)
+        if prior == Prior.LINEAR or self._settings.gain is not None:
+            return Tone.linear(count)
+        if not tones.can_judge(shape):
+            return Tone.of("srgb", np.full(count, prior == Prior.CAMERA), white)
+        places = tones.window_places(shape)
+        sides = tuple(own.shape[1] for own in places)
+
+        def windows(x: Array) -> Array:
+            return blocks_of(backend, gathered(backend, x, [own.ravel() for own in places])[:, None], list(sides))
+
+        def sums(psf: int, values: Array, seen: Array) -> Array:
+            parts = (own.reshape(-1, *sides) for own in (values, seen))
+            return tones.evidence(self._blurs.on(psf, sides), *parts).reshape(len(values), -1, 5)
+
+        values = backend.rescale(windows(observation.values), 0.0, backend.asarray(1 / white))
+        seen = backend.asarray(values < 0.98) * (1 if observation.weights is None else windows(observation.weights))
+        seen = seen if signs is None else seen * (1 - abs(windows(signs)))
+        found = by_class(backend, np.arange(count) % psfs, sums, values, seen).reshape(count // together, -1, 5)
+        return Tone.of("srgb", tones.is_encoded(backend, found, prior).repeat(together), white)
+
+    def _cleaned(self, kind: tuple[Any, ...], observation: Observation, signs: Array, least: Array) -> _Cleaned:
+        """Planes that share a PSF. A stack is looked at slice by slice, as its camera saw it."""
+        (psf, varies, clips, _), backend, (values, weights, *_) = kind, self._backend, observation
+        frame, slices = self._blurs.shape[-2:], int(np.prod(self._blurs.shape[:-2]))
+        if not varies or min(frame) < SMALLEST_SIDE:
+            return _Cleaned()
+        inspector, given = Inspector(self._blurs.frame_grid(psf)), values
+
+        def frames(x: Array) -> Array:
+            return None if x is None else x.reshape(-1, *frame)
+
+        def stacks(x: Array) -> Array:
+            return None if x is None else x.reshape(given.shape)
+
+        floors = backend.take(least, np.arange(len(values)).repeat(slices), 0) if slices > 1 else least
+        moments = None if slices > 1 else (observation.mean, observation.deviation)
+        mended, seen = inspector.mended(first := frames(values), floors, frames(weights), moments)
+        values, outliers = (values, None) if mended is first else (stacks(mended), stacks(mended) != given)
+        if slices > 1:  # a camera's defect may be too faint to show in any one slice
+            mean, in_all = values.mean(1), None if weights is None else backend.xp.amin(weights, 1)
+            if (cut := inspector.mended(mean, least, in_all)[0]) is not mean:
+                values, outliers = values + (cut - mean)[:, None], (values != given) | (cut != mean)[:, None]
+        outliers, clipping = None if outliers is None else backend.asarray(outliers), ()
+        if clips:
+            signs = signs if outliers is None else signs * (1 - outliers)
+            noise = np.median(seen.noise.reshape(-1, slices), 1) + 1e-4 * observation.summary.deviation
+            values, *lamps = self._unclipped(psf, observation._replace(values=values), signs, snapped(noise, 8))
+            clipping, seen = (
+                (*lamps, nearby(backend.xp, backend.xp.minimum, abs(signs))),
+                inspector.look(frames(values), floors, None),
+            )
+        if (stripes := inspector.stripes(seen)) is not None:
+            values = values - stacks(stripes)
+        return _Cleaned(None if values is given else values, outliers, stacks(inspector.misfit(seen)), *clipping)
+
+    def _unclipped(self, psf: int, observation: Observation, signs: Array, noise: np.ndarray) -> tuple[Array, ...]:
+        backend, grid, unit = self._backend, self._blurs.grid(psf, self._settings.method), self._backend.asarray(noise)
+        image = backend.rescale(observation.values, -observation.mean, 1 / unit)
+        image, lamps, trust = unclipped(grid, image, signs, observation.weights, observation.deviation / unit)
+        image = backend.rescale(image, observation.mean / unit, unit)
+        return (image, None, None) if lamps is None else (image, backend.rescale(lamps, 0.0, unit), 1 - trust)
+
+    def _without(self, observation: Observation, cleaned: _Cleaned) -> Observation:
+        """The observation with what was found. No estimate sees an outlier, even if the restoration is to."""
+        (values, outliers, misfit, _, doubt, inside), weights = cleaned, observation.weights
+        if values is None:
+            return observation._replace(misfit=misfit)
+        weights = noisy = weights if doubt is None else (1 - doubt) * (1 if weights is None else weights)
+        for unseen in (outliers, inside):
+            noisy = noisy if unseen is None else (1 - unseen) * (1 if noisy is None else noisy)
+        if outliers is not None and self._settings.outliers:
+            weights = (1 - outliers) * (1 if weights is None else weights)
+        elif outliers is not None:
+            excess = (observation.values - values) * outliers
+            values, misfit = values + excess, excess if misfit is None else misfit + excess
+        return summarised(self._backend, values, weights)._replace(noisy=noisy, misfit=misfit)
+
+
+def _in_groups(
+    backend: Backend, kinds: Any, work: Callable[..., _Cleaned], observation: Observation, *others: Any
+) -> _Cleaned:
+    """As `by_class`, but what no group has costs nothing."""
+    members: dict[Any, list[int]] = {}
+    for plane, kind in enumerate(kinds):
+        members.setdefault(kind, []).append(plane)
+    parts = [work(kind, *select(backend, (observation, *others), planes)) for kind, planes in members.items()]
+    order, whole = np.argsort(np.concatenate(list(members.values()))).tolist(), []
+    for field, own in enumerate(zip(*parts)):
+        if len(own) > 1 and any(part is not None for part in own):
+            given = (select(backend, observation.values, planes) for planes in members.values())
+            filled = [(x if field == 0 else 0 * x) if part is None else part for part, x in zip(own, given)]
+            own = (select(backend, backend.xp.concatenate(filled), order),)
+        whole.append(own[0])
+    return _Cleaned(*whole)
+
+
+def _within_reason(backend: Backend, bad: Array | None, deviations: Array) -> tuple[Array, Array]:
+    """The bad pixels, with those whose noise has no bound; and deviations that are all positive and finite."""
+    xp = backend.xp
+    counted = backend.asarray((deviations > 0) & xp.isfinite(deviations))
+    logs = xp.log(xp.where(counted > 0, deviations, 1))
+    typical = spread(xp.exp(backend.dot(logs, counted) / xp.clip(flat(counted).sum(1), 1, None)), deviations)
+    unseen = ~(deviations < _NOISIEST * typical)
+    return unseen if bad is None else unseen | (bad != 0), xp.where(
+        unseen, typical, xp.maximum(deviations, typical / _NOISIEST)
+    )

@@ -1,0 +1,81 @@
+// The test for peaks that a blur cannot have made, as gpudeconv/backends/peaks.py defines it.
+#include "common.cuh"
+
+// The mean magnitude in each cell of rows x side pixels. Reads one image.
+template <typename T>
+__global__ void pool_magnitudes(Index planes, const T* x, Index size, Index pitch, T* out, Index count, Index across,
+                                Index rows, Index side) {
+    const Batch batch(planes);
+    FOR_EACH(cell, count) {
+        const T* const corner = x + batch.plane * size + cell / across * rows * pitch + cell % across * side;
+        T sum = 0;
+        for (int y = 0; y < rows; ++y) {
+            for (int column = 0; column < side; ++column) sum += fabs(corner[y * pitch + column]);
+        }
+        out[batch.plane * count + cell] = sum / T(rows * side);
+    }
+}
+
+__device__ inline int stepped(int i, int step, int n) {
+    return i + step >= 0 && i + step < n ? i + step : n > 1 ? i - step : i;
+}
+
+// A plane, negated if the peak in question is a pit.
+template <typename T>
+struct Relief {
+    const T* values;
+    int rows, width;
+    T way;
+
+    __device__ T at(int y, int x, int down, int across) const {
+        return way * values[Index(stepped(y, down, rows)) * width + stepped(x, across, width)];
+    }
+    __device__ T lowest(int y, int x) const {
+        T least = at(y, x, 0, 0);
+#pragma unroll 1
+        for (int k = 0; k < 9; ++k) least = fmin(least, at(y, x, k / 3 - 1, k % 3 - 1));
+        return least;
+    }
+};
+
+template <typename T>
+__device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T least) {
+    const T own = v.at(y, x, 0, 0), lowest = v.lowest(y, x);
+    T base = lowest, outer = lowest;
+#pragma unroll 1
+    for (int k = 0; k < 9; ++k) {
+        const T near = v.lowest(stepped(y, k / 3 - 1, v.rows), stepped(x, k % 3 - 1, v.width));
+        base = fmax(base, near), outer = fmin(outer, near);
+    }
+    T ring = outer, halo = v.at(y, x, 0, -1) / 2 + v.at(y, x, 0, 1) / 2;
+#pragma unroll 1
+    for (int k = 0; k < 25; ++k) {
+        const int down = k / 5 - 2, across = k % 5 - 2;
+        if (across * across == 4 || (down * down == 4 && v.rows > 1)) ring = fmax(ring, v.at(y, x, down, across));
+    }
+    if (v.rows > 1) halo = fmin(halo, v.at(y, x, -1, 0) / 2 + v.at(y, x, 1, 0) / 2);
+    const T height = own - base;
+    halo = ring - base < T(0.35) * height ? fmax(halo - base - 2 * noise, T(0)) : T(0);
+    const T doubt = fmin(4 * fmax(lowest - outer - noise / 2, T(0)) + 8 * halo, height / 2);
+    return v.way * (size > 6 * noise + leak * height + doubt && height > fmax(size / 2, least) ? base : own);
+}
+
+// Reads two images and writes one. Few pixels pass the first test, so the rest of the work is next to nothing.
+template <typename T>
+__global__ void cut_peaks(Index planes, const T* values, T* out, Index rows, Index width, const T* residual, Index size,
+                          Index pitch, const T* noise, Index down, Index across, Index side, const T* factors, T leak,
+                          const T* least) {
+    const Batch batch(planes);
+    values = batch.part(values, rows * width), out = batch.part(out, rows * width);
+    residual = batch.part(residual, size), noise = batch.part(noise, down * across);
+    const T factor = factors[batch.plane];
+    FOR_EACH(i, rows * width) {
+        const Index y = i / width, x = i % width, row = y / side, column = x / side;
+        const T own = residual[y * pitch + x];
+        const T local = noise[(row < down ? row : down - 1) * across + (column < across ? column : across - 1)];
+        const Relief<T> relief = {values, int(rows), int(width), T(own > 0 ? 1 : -1)};
+        const bool large = fabs(own) > 6 * local;
+        out[i] = large ? cut(relief, int(y), int(x), fabs(own) * factor, local * factor, leak, least[batch.plane])
+                       : values[i];
+    }
+}
