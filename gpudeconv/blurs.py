@@ -24,7 +24,7 @@ class Blurs:
 
     @memoised
     def is_too_thin(self, number: int) -> bool:
-        """Whether the stack says nothing of what lies above and below it, so that only the focal plane's blur can go."""
+        """Whether the stack says nothing of what lies above and below it. Then only its focal plane is used."""
         thin = len(self.shape) == 3 and self.shape[0] <= _THIN and self.settings.boundary == "open"
         return thin and len(trimmed(host_copy(self.settings.psfs[number]))) > 1
 

@@ -13,7 +13,7 @@ from .backends.numpy_backend import NumpyBackend
 from .backends.protocol import Backend
 from .backends.terms import Array, Shape, spread
 from .blurs import Blurs
-from .diagnosis import Trouble
+from .diagnosis import SEAM, Signs, Trouble, examined, seams
 from .estimation.calibration import Calibration, Request, calibrate, completed, negligible, slope_at
 from .estimation.limits import Limits
 from .estimation.sample import Sample, blocks_of, patch_sides
@@ -86,14 +86,42 @@ class Pipeline:
         turns = planes // np.where(joined, 3 * max(at_once // 3, 1), psfs * at_once)
         kinds = zip(joined, planes % psfs, turns)
         values, figures, calibration = by_class(backend, kinds, restored, observation, tone, known)
-        values = prepared.finished(backend, values, getattr(self.settings.method, "nonnegative", False))
-        figures = figures._replace(
-            gamma=objects(tone.described()), trouble=np.maximum(figures.trouble, prepared.trouble)
+        encoded = prepared.encoded(backend, values, getattr(self.settings.method, "nonnegative", False))
+        trouble = np.max(
+            [figures.trouble, prepared.trouble, self._trouble(prepared, values, encoded, calibration, known)], 0
         )
+        values = prepared.handed_back(backend, encoded, trouble == Trouble.NOT_FINITE)
+        figures = figures._replace(gamma=objects(tone.described()), trouble=trouble)
         by_item = (
             own if own is None else own.reshape(-1, channels, *self.shape) for own in (values, prepared.outliers)
         )
         return Restored(next(by_item), figures, calibration), next(by_item)
+
+    def _trouble(
+        self, prepared: Prepared, light: Array, encoded: Array, calibration: Calibration, known: Any
+    ) -> np.ndarray:
+        backend, settings, (observation, *_) = self.backend, self.settings, prepared
+        checks = [backend.moments(encoded)[1]]
+        checks += [seams(backend, observation.values, settings.psf_widths)] if settings.boundary == "periodic" else []
+        deviation, *seam = backend.read(*checks)
+        diverged = ~np.isfinite(deviation) & ~observation.is_blank
+        # Only a plain prior leaves a residual like the noise, and noise that was estimated here is not too low.
+        plain, first = (
+            np.array([own in (None, "natural") for own in calibration.scene]) & calibration.settled & ~diverged,
+            calibration.leaders,
+        )
+        fixed = (known is not None or isinstance(settings.noise_std, float)) and settings.noise_std != "map"
+        signs = (
+            calibration.noise_std[first] * fixed,
+            prepared.noise,
+            calibration.excess[first],
+            calibration.spectrum.slope[first],
+        )
+        psfs = [self._blurs.psf(number)[1] for number in range(len(settings.psfs))]
+        trouble = examined(backend, psfs, observation.values, light, Signs(*(own * plain for own in signs)))
+        return np.select(
+            [diverged, seam[0] > SEAM if seam else False], [Trouble.NOT_FINITE, Trouble.NOT_PERIODIC], trouble
+        )
 
     def calibration_of(self, shape: Shape, patches: Block, lines: Block, limits: Limits) -> Calibration:
         """Of one item of a larger `shape`, from its patches as items, and from what lies at its `line_places`."""
@@ -196,16 +224,8 @@ class Pipeline:
             cameras = objects(calibration.camera.described())
         if objective is not None:
             objective = objects(own[:last] for own, last in zip(backend.to_host(objective).tolist(), iterations))
-        (ends,) = backend.read(
-            backend.xp.stack([f(values.reshape(count, -1), 1) for f in (backend.xp.amax, backend.xp.amin)], 1)
-        )
-        diverged = ~np.isfinite(ends).all(1)
-        trouble = np.select(
-            [diverged, unexplained > 0.5, self._blurs.is_too_thin(psf), self._blurs.is_cut(psf)],
-            [Trouble.NOT_FINITE, Trouble.PSF_TOO_WIDE, Trouble.THIN_STACK, Trouble.CUT_PSF],
-        )
-        if diverged.any():
-            values = backend.xp.where(problem.each(diverged) > 0, observation.values, values)
+        causes = [unexplained > 0.5, self._blurs.is_too_thin(psf), self._blurs.is_cut(psf)]
+        trouble = np.select(causes, [Trouble.PSF_TOO_WIDE, Trouble.THIN_STACK, Trouble.CUT_PSF])
         figures = Figures(
             backend.name, calibration.noise_std * noise_factor, iterations, objective, trouble, scene, cameras
         )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .backends.batches import by_class, select
+from .backends.batches import by_class, join, select
 from .backends.exchange import bring_in
 from .backends.peaks import nearby
 from .backends.protocol import Backend
@@ -20,6 +20,7 @@ from .estimation import tone as tones
 from .estimation.limits import Limits, census_of, clipped_in, collar_of
 from .estimation.outliers import SMALLEST_SIDE, Inspector, least_height
 from .estimation.sample import blocks_of, gathered
+from .estimation.stop_band import StopBand, response
 from .estimation.tone import Encoding, Prior
 from .model.clipping import unclipped
 from .model.observation import Observation, observe, summarised
@@ -46,28 +47,39 @@ class Prepared(NamedTuple):
     recorded: Array
     untouched: Array | None  # where the recorded value is handed back
     darkest: np.ndarray  # the least light that an encoded result may have
+    noise: np.ndarray  # the stop band's deviation, or 0
     trouble: np.ndarray
 
-    def finished(self, backend: Backend, values: Array, nonnegative: bool) -> Array:
-        """A restoration as the input had it."""
+    def encoded(self, backend: Backend, values: Array, nonnegative: bool) -> Array:
+        """A restoration with its lamps, in the input's encoding."""
         xp = backend.xp
         values = values if self.lamps is None else backend.combine(1.0, values, 1.0, self.lamps)
         values = xp.clip(values, 0, None) if nonnegative else values
 
-        def encoded(curved: bool, values: Array, tone: Tone, darkest: np.ndarray) -> Array:
+        def under_curve(curved: bool, values: Array, tone: Tone, darkest: np.ndarray) -> Array:
             if not curved:
                 return values
             return tone.on(backend).encoded(xp, xp.maximum(values, spread(backend.asarray(darkest), values)))
 
-        values = by_class(backend, self.tone.is_curved, encoded, values, self.tone, self.darkest)
-        if self.untouched is None:
-            return values
-        return xp.where(self.untouched, xp.where(xp.isfinite(self.recorded), self.recorded, np.nan), values)
+        return by_class(backend, self.tone.is_curved, under_curve, values, self.tone, self.darkest)
+
+    def handed_back(self, backend: Backend, encoded: Array, failed: np.ndarray) -> Array:
+        """With what was recorded, where nothing was to be restored and in the planes that `failed`."""
+        xp, kept = backend.xp, self.untouched
+        if failed.any():
+            whole = spread(backend.asarray(failed), encoded) > 0
+            kept = whole if kept is None else whole | kept
+        return (
+            encoded
+            if kept is None
+            else xp.where(kept, xp.where(xp.isfinite(self.recorded), self.recorded, np.nan), encoded)
+        )
 
 
 class _Cleaned(NamedTuple):
-    """Each is None if there was nothing to do."""
+    """Each array on the device is None if there was nothing to do."""
 
+    noise: np.ndarray
     values: Array = None
     outliers: Array = None
     misfit: Array = None
@@ -121,7 +133,9 @@ class Preprocessor:
             outliers = cleaned.outliers if outliers is None else outliers + cleaned.outliers
         darkest = tone.light(np, np.minimum(-ends[:, 2], 0))
         trouble = self._trouble(recorded, usable, bad, cleaned.outliers)
-        return Prepared(observation, tone, outliers, cleaned.lamps, recorded, untouched, darkest, trouble)
+        return Prepared(
+            observation, tone, outliers, cleaned.lamps, recorded, untouched, darkest, cleaned.noise, trouble
+        )
 
     def _trouble(self, recorded: Array, usable: Array | None, bad: Array | None, outliers: Array | None) -> np.ndarray:
         backend, trouble = self._backend, np.full(len(recorded), Trouble.NONE)
@@ -169,14 +183,14 @@ class Preprocessor:
         seen = backend.asarray(values < 0.98) * (1 if observation.weights is None else windows(observation.weights))
         seen = seen if signs is None else seen * (1 - abs(windows(signs)))
         found = by_class(backend, np.arange(count) % psfs, sums, values, seen).reshape(count // together, -1, 5)
-        return Tone.of("srgb", tones.is_encoded(backend, found, prior).repeat(together), white)
+        return Tone.of("srgb", tones.is_encoded(backend, found, prior, channels > 1).repeat(together), white)
 
     def _cleaned(self, kind: tuple[Any, ...], observation: Observation, signs: Array, least: Array) -> _Cleaned:
         """Planes that share a PSF. A stack is looked at slice by slice, as its camera saw it."""
         (psf, varies, clips, _), backend, (values, weights, *_) = kind, self._backend, observation
         frame, slices = self._blurs.shape[-2:], int(np.prod(self._blurs.shape[:-2]))
         if not varies or min(frame) < SMALLEST_SIDE:
-            return _Cleaned()
+            return _Cleaned(np.zeros(len(values)))
         inspector, given = Inspector(self._blurs.frame_grid(psf)), values
 
         def frames(x: Array) -> Array:
@@ -186,17 +200,17 @@ class Preprocessor:
             return None if x is None else x.reshape(given.shape)
 
         floors = backend.take(least, np.arange(len(values)).repeat(slices), 0) if slices > 1 else least
-        moments = None if slices > 1 else (observation.mean, observation.deviation)
-        mended, seen = inspector.mended(first := frames(values), floors, frames(weights), moments)
+        known = None if slices > 1 else (backend.asarray(-observation.summary.ends[:, 2]), observation.deviation)
+        mended, seen = inspector.mended(first := frames(values), floors, frames(weights), known)
         values, outliers = (values, None) if mended is first else (stacks(mended), stacks(mended) != given)
         if slices > 1:  # a camera's defect may be too faint to show in any one slice
             mean, in_all = values.mean(1), None if weights is None else backend.xp.amin(weights, 1)
             if (cut := inspector.mended(mean, least, in_all)[0]) is not mean:
                 values, outliers = values + (cut - mean)[:, None], (values != given) | (cut != mean)[:, None]
         outliers, clipping = None if outliers is None else backend.asarray(outliers), ()
+        noise = np.median(seen.noise.reshape(-1, slices), 1) + 1e-4 * observation.summary.deviation
         if clips:
             signs = signs if outliers is None else signs * (1 - outliers)
-            noise = np.median(seen.noise.reshape(-1, slices), 1) + 1e-4 * observation.summary.deviation
             values, *lamps = self._unclipped(psf, observation._replace(values=values), signs, snapped(noise, 8))
             clipping, seen = (
                 (*lamps, nearby(backend.xp, backend.xp.minimum, abs(signs))),
@@ -204,18 +218,21 @@ class Preprocessor:
             )
         if (stripes := inspector.stripes(seen)) is not None:
             values = values - stacks(stripes)
-        return _Cleaned(None if values is given else values, outliers, stacks(inspector.misfit(seen)), *clipping)
+        return _Cleaned(noise, None if values is given else values, outliers, stacks(inspector.misfit(seen)), *clipping)
 
     def _unclipped(self, psf: int, observation: Observation, signs: Array, noise: np.ndarray) -> tuple[Array, ...]:
         backend, grid, unit = self._backend, self._blurs.grid(psf, self._settings.method), self._backend.asarray(noise)
         image = backend.rescale(observation.values, -observation.mean, 1 / unit)
-        image, lamps, trust = unclipped(grid, image, signs, observation.weights, observation.deviation / unit)
+        stop_band = response(grid.blur, StopBand.of(grid.blur.host_psf).penalty)
+        image, lamps, trust = unclipped(
+            grid, image, signs, observation.weights, observation.deviation / unit, stop_band
+        )
         image = backend.rescale(image, observation.mean / unit, unit)
         return (image, None, None) if lamps is None else (image, backend.rescale(lamps, 0.0, unit), 1 - trust)
 
     def _without(self, observation: Observation, cleaned: _Cleaned) -> Observation:
         """The observation with what was found. No estimate sees an outlier, even if the restoration is to."""
-        (values, outliers, misfit, _, doubt, inside), weights = cleaned, observation.weights
+        (_, values, outliers, misfit, _, doubt, inside), weights = cleaned, observation.weights
         if values is None:
             return observation._replace(misfit=misfit)
         weights = noisy = weights if doubt is None else (1 - doubt) * (1 if weights is None else weights)
@@ -241,8 +258,8 @@ def _in_groups(
     for field, own in enumerate(zip(*parts)):
         if len(own) > 1 and any(part is not None for part in own):
             given = (select(backend, observation.values, planes) for planes in members.values())
-            filled = [(x if field == 0 else 0 * x) if part is None else part for part, x in zip(own, given)]
-            own = (select(backend, backend.xp.concatenate(filled), order),)
+            filled = [(x if field == 1 else 0 * x) if part is None else part for part, x in zip(own, given)]
+            own = (select(backend, join(backend, filled), order),)
         whole.append(own[0])
     return _Cleaned(*whole)
 

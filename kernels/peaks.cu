@@ -39,7 +39,7 @@ struct Relief {
 };
 
 template <typename T>
-__device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T least) {
+__device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T least, T zero, T shot) {
     const T own = v.at(y, x, 0, 0), lowest = v.lowest(y, x);
     T base = lowest, outer = lowest;
 #pragma unroll 1
@@ -55,8 +55,9 @@ __device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T le
     }
     if (v.rows > 1) halo = fmin(halo, v.at(y, x, -1, 0) / 2 + v.at(y, x, 1, 0) / 2);
     const T height = own - base;
-    halo = ring - base < T(0.35) * height ? fmax(halo - base - 2 * noise, T(0)) : T(0);
-    const T doubt = fmin(4 * fmax(lowest - outer - noise / 2, T(0)) + 8 * halo, height / 2);
+    noise = fmax(noise, shot * sqrt(fmax(v.way * base - zero, T(0))));
+    const T light = ring - base < T(0.35) * height ? 8 * (halo - base - 2 * noise) : 4 * (lowest - outer - 2 * noise);
+    const T doubt = fmin(fmax(light, T(0)), height / 2);
     return v.way * (size > 6 * noise + leak * height + doubt && height > fmax(size / 2, least) ? base : own);
 }
 
@@ -64,18 +65,21 @@ __device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T le
 template <typename T>
 __global__ void cut_peaks(Index planes, const T* values, T* out, Index rows, Index width, const T* residual, Index size,
                           Index pitch, const T* noise, Index down, Index across, Index side, const T* factors, T leak,
-                          const T* least) {
+                          const T* least, const T* zero, const T* shot) {
     const Batch batch(planes);
     values = batch.part(values, rows * width), out = batch.part(out, rows * width);
     residual = batch.part(residual, size), noise = batch.part(noise, down * across);
-    const T factor = factors[batch.plane];
+    const T factor = factors[batch.plane], own_least = least[batch.plane];
+    const T own_zero = zero[batch.plane], own_shot = shot[batch.plane];
     FOR_EACH(i, rows * width) {
         const Index y = i / width, x = i % width, row = y / side, column = x / side;
         const T own = residual[y * pitch + x];
         const T local = noise[(row < down ? row : down - 1) * across + (column < across ? column : across - 1)];
         const Relief<T> relief = {values, int(rows), int(width), T(own > 0 ? 1 : -1)};
         const bool large = fabs(own) > 6 * local;
-        out[i] = large ? cut(relief, int(y), int(x), fabs(own) * factor, local * factor, leak, least[batch.plane])
-                       : values[i];
+        out[i] = values[i];
+        if (large) {
+            out[i] = cut(relief, int(y), int(x), fabs(own) * factor, local * factor, leak, own_least, own_zero, own_shot);
+        }
     }
 }

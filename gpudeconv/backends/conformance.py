@@ -162,7 +162,9 @@ def sharp_peaks(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     residual[:, *map(slice, shape)] = values * (1 + 0.3 * draw(each=shape))
     yield (noise := backend.pool_magnitudes(residual, shape, 3))
     factor, least = 0.8 + 0.1 * abs(draw(each=())), abs(draw(each=()))
-    yield backend.cut_peaks(values, residual, terms.PeakRule(0.02 * noise, 3, factor, 0.3, least))
+    yield backend.cut_peaks(
+        values, residual, terms.PeakRule(0.02 * noise, 3, factor, 0.3, least, draw(each=()), 0.3 * abs(draw(each=())))
+    )
 
 
 @_check

@@ -12,8 +12,9 @@ import numpy as np
 from .terms import Array, PeakRule, along, spread
 
 SIGNIFICANCE = 6.0  # in deviations of the residual
-# A peak on a slope or with light round it must show more in the residual, by these factors on that light, up to half
-# of its own height. A point is a peak whose light is gone two pixels away, to this share.
+# A peak with light round it may be real under a PSF that is too wide. So it must show more in the residual, up to half
+# of its own height: a factor on the light beside a point, or on the slope under anything else. A point is a peak that
+# has fallen to a share of its height two pixels away.
 SLOPE, HALO, POINT = 4.0, 8.0, 0.35
 
 
@@ -43,16 +44,21 @@ def by_pixel(take: Callable[..., Array], cells: Array, shape: tuple[int, ...], s
     return cells
 
 
+def shot_noise(xp: Any, base: Array, rule: PeakRule) -> Array:
+    return xp.sqrt(xp.clip(base - spread(rule.zero, base), 1e-30, None)) * spread(rule.shot, base)
+
+
 def cut_peaks(xp: Any, take: Callable[..., Array], values: Array, residual: Array, rule: PeakRule) -> Array:
     axes, shape, factor = range(1, values.ndim), tuple(values.shape[1:]), spread(rule.factor, values)
     residual = residual[:, *map(slice, shape)] * factor
-    noise, sign = by_pixel(take, rule.noise, shape, rule.side) * factor, xp.sign(residual)
+    cells, sign = by_pixel(take, rule.noise, shape, rule.side) * factor, xp.sign(residual)
     result = values
     for way in (1.0, -1.0):
         v, size = way * values, residual * sign
         lowest = nearby(xp, xp.minimum, v)
         base = nearby(xp, xp.maximum, lowest)
-        height, slope = v - base, lowest - nearby(xp, xp.minimum, lowest) - noise / 2
+        noise = xp.maximum(cells, shot_noise(xp, way * base, rule))
+        height, slope = v - base, lowest - nearby(xp, xp.minimum, lowest) - 2 * noise
         halo = reduce(xp.minimum, (shifted(xp, v, axis, -1) / 2 + shifted(xp, v, axis, 1) / 2 for axis in axes))
         ring = []
         for axis in axes:
@@ -60,8 +66,10 @@ def cut_peaks(xp: Any, take: Callable[..., Array], values: Array, residual: Arra
             for other in set(axes) - {axis}:
                 side = reduce(xp.maximum, (shifted(xp, side, other, step) for step in (-2, -1, 1, 2)), side)
             ring.append(side)
-        halo = xp.where(reduce(xp.maximum, ring) - base < POINT * height, halo - base - 2 * noise, 0)
-        doubt = xp.minimum(SLOPE * xp.clip(slope, 0, None) + HALO * xp.clip(halo, 0, None), height / 2)
+        light = xp.where(
+            reduce(xp.maximum, ring) - base < POINT * height, HALO * (halo - base - 2 * noise), SLOPE * slope
+        )
+        doubt = xp.minimum(xp.clip(light, 0, None), height / 2)
         sharp = (size > SIGNIFICANCE * noise + rule.leak * height + doubt) & (height > size / 2)
         result = xp.where(sharp & (sign == way) & (height > spread(rule.least, v)), way * base, result)
     return result

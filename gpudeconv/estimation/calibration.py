@@ -59,6 +59,7 @@ class Calibration(NamedTuple):
     tone: Tone
     fitted_variance: np.ndarray  # what the periodogram shows, in units of the variance that is assumed
     unexplained: np.ndarray  # from 0 to 1, how surely the fitted noise is detail too fine for the PSF to have passed
+    excess: np.ndarray  # the fitted noise over that of the quiet areas
     peakedness: np.ndarray
     clutter: np.ndarray  # the deviation of the background about its local median, noise and all
     camera: Camera
@@ -67,6 +68,12 @@ class Calibration(NamedTuple):
     iterations: np.ndarray
     scene: np.ndarray
     tuning: np.ndarray  # the method's own record for each plane, or None
+
+    @property
+    def leaders(self) -> np.ndarray:
+        """For each plane, the number of its brightness if it is joined, and else its own."""
+        planes = np.arange(len(self.joined))
+        return planes - planes % 3 * self.joined
 
 
 def negligible(deviation: np.ndarray, noise_std: np.ndarray, joined: bool) -> np.ndarray:
@@ -109,13 +116,14 @@ def calibrate(
     if sample.misfit is not None:
         patches = backend.combine(1.0, patches, -scaling[1], sample.misfit)
     # A tone curve makes even a stated noise grow with the light.
-    shaped = request.fits_noise or (sample.deviations is None and tone.is_curved.any())
+    shaped = request.fits_noise or (sample.deviations is None and bool(tone.is_curved.any()))
     read = backend.read(*_reduced(backend, analyser, patches, lines, sample.weights, request, shaped), *peaks)
     request = request._replace(noise_std=_stated(backend, sample, request, tone, joined))
     found, data = _Statistics(*read[:7]), analyser.periodogram(read[0], read[1], patches.shape[1])
     varies &= (found.exposure >= _LEAST_EXPOSURE) | (not sample.partial)
 
     fitted = request.fits_noise
+    stated: Any = request.noise_std
     white, curve = fit_noise(data, varies & (fitted or request.fitted_variance))
     variance, shape, quiet = _shaped(analyser.blocks, data, found, white, deviation, fitted, joined)
     if fitted or request.estimator:
@@ -124,9 +132,9 @@ def calibrate(
         relative = np.maximum(share, snapped(_least_noise(share * deviation * varies, joined) / deviation))
         noise_std = relative * deviation
     else:
-        least = np.where(request.noise_std, _LEAST_STATED_NOISE, _LEAST_ESTIMATED_NOISE)
-        relative = least * (request.noise_std < _LEAST_STATED_NOISE * deviation)
-        noise_std = np.where(relative > 0, relative * deviation, request.noise_std)
+        least = np.where(stated > 0, _LEAST_STATED_NOISE, _LEAST_ESTIMATED_NOISE)
+        relative = least * (stated < _LEAST_STATED_NOISE * deviation)
+        noise_std = np.where(relative > 0, relative * deviation, stated)
     varies &= ~negligible(sample.deviation, noise_std * varies, joined)
     assumed, contrast, nothing = (noise_std / deviation) ** 2, snapped(deviation / noise_std), np.zeros(len(varies))
     reusable = fitted & np.isclose(white, assumed, rtol=0.01, atol=0)
@@ -143,6 +151,7 @@ def calibrate(
         tone=tone,
         fitted_variance=snapped(np.maximum(white, _LEAST_ESTIMATED_NOISE**2) / assumed),
         unexplained=_unexplained(np.sqrt(variance) * fitted, quiet, joined),
+        excess=np.sqrt(variance) * fitted / np.maximum(quiet, 1e-9),
         peakedness=peaked,
         clutter=clutter * deviation,
         camera=_cameras(backend, sample, request, noise_std, varies & ((peaked > STARRY) | request.camera)),
@@ -197,19 +206,25 @@ def _shaped(
     if not fitted:
         return white, shape, nothing + inf
     relative = shape.at(blocks.levels[first])
-    floor, coloured, width = model.quiet_noise(blocks, relative, grainy=planes == first)
+    floor, coloured, width, dimmed = model.quiet_noise(blocks, relative, grainy=planes == first)
     coloured = np.minimum(coloured, data.room_for(model.widths[width]))
-    in_band = floor + coloured * model.in_band[width]
+    # Were the growth true, the periodogram would show the white noise that it implies. Else it is a scene's texture.
+    borne_out = np.minimum(1.3 * white / np.maximum(floor, 1e-30), 1) ** 2
+    seen, floor = floor + coloured * model.in_band[width], floor * np.minimum(dimmed, 1)
+    in_band: Array = floor + coloured * model.in_band[width]
     compressed = _COMPRESSION_COST * model.blockiness(found.joins)
     if joined:  # the colour differences show noise that the brightness's own grain may hide
         scale = (deviation / deviation[first]) ** 2
         weaker = first + 1 + (in_band * scale).reshape(-1, 3)[:, 1:].argmin(1).repeat(3)
         source = np.where((in_band * scale)[weaker] > in_band[first], weaker, first)
         floor, in_band, width = (floor * scale)[source] / scale, (in_band * scale)[source] / scale, width[source]
-    even = np.max([white, _QUIET_SHARE * floor, compressed], 0)
+    even: Array = np.max([white, _QUIET_SHARE * floor, compressed], 0)
     even = np.where(even > white, snapped(even, 32), white)
-    variance = np.where(_QUIET_SHARE * in_band > 1.1 * even, snapped(_QUIET_SHARE * in_band, 32), even)
-    sensor = rounded(np.minimum((in_band + compressed) / (_QUIET_SHARE * variance), 1), 8)[first]
+    sure = snapped(_QUIET_SHARE * in_band, 32)
+    variance = np.where(sure > 1.1 * even, sure, even)
+    sensor = rounded(
+        np.minimum((np.maximum(seen, in_band) + compressed) / (_QUIET_SHARE * variance), 1) * borne_out, 8
+    )[first]
     shape = shape._replace(  # the rest is the PSF's error, which lies at edges whether they are dark or bright
         growth=sensor * shape.growth,
         least=1 - sensor * (1 - shape.least),
@@ -218,7 +233,11 @@ def _shaped(
         width=model.widths[width],
         blocky=rounded(np.minimum(compressed / variance, 1), 8)[first],
     )
-    return variance, shape, np.maximum(model.quiet_deviation(blocks, relative), np.sqrt(in_band + compressed))
+    return (
+        variance,
+        shape,
+        np.maximum(model.quiet_deviation(blocks, relative), np.sqrt(np.maximum(seen, in_band) + compressed)),
+    )
 
 
 def _spectrum(data: Periodogram, curve: Array, stale: Array, variance: Array, steps: Array) -> SceneSpectrum:

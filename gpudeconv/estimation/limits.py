@@ -86,7 +86,7 @@ def census_of(
     if (ends[:, 4] >= 2).any():
         values = values if weights is None else xp.where(weights > 0, values, np.nan)
         votes += [_votes(backend, values, axis, width) for axis, width in enumerate(widths, 1) if width > 1]
-    return Census(*tables, backend.read(sum(votes))[0] if len(votes) > 1 else np.zeros((len(values), 2)))
+    return Census(tables[0], tables[1], backend.read(sum(votes))[0] if len(votes) > 1 else np.zeros((len(values), 2)))
 
 
 def _votes(backend: Backend, values: Array, axis: int, width: int) -> Array:

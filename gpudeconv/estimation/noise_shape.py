@@ -6,14 +6,14 @@ A scene comes and goes, and noise is everywhere. So the first two are read from 
 from functools import lru_cache, reduce
 from itertools import combinations
 from math import comb
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backends.block_dct import dct_matrix
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Shape, flat
-from ..model.blur import frequencies, wrapped_pieces
+from ..backends.terms import Array, Shape
+from ..model.blur import wrapped_pieces
 from ..model.snapping import rounded, snapped
 from .sample import FLAT_BLOCK, blocks_of
 
@@ -22,6 +22,7 @@ _QUIET = 0.02, 0.22  # the ranks of the blocks that count; the very quietest may
 _LEVEL_CUTS, _IN_A_LEVEL = np.array([0, 0.15, 0.35, 0.55, 0.75, 0.92, 1]), 25
 _WIDTHS = 0.12 * 1.5 ** np.arange(7)  # variances of the Gaussians by which noise may have been smoothed
 _MODEL_ERROR = 0.1  # no coefficient's power counts as known better than this share
+_MILD = 0.33  # a blur that passes this share of a colour leaves a fine texture that could be taken for it
 _GRAIN_COST, _COLOUR_COST = 10.0, 24.0  # in χ²
 _NOISE_SPREAD, _SPREAD_COST = 3.0, 40.0  # the ratio that chance gives the quiet blocks' powers; and the cost of more
 _EVIDENT_GROWTH = 1.6  # the ratio of the variances at the brightest and darkest levels from which growth counts
@@ -86,11 +87,14 @@ class BlockModel:
         for source, target in wrapped_pieces(psf.shape, shape):
             kernel[target] += psf[source]
         passed = abs(np.fft.fftn(kernel)) ** 2
-        roughness = sum(4 * np.sin(np.pi * f) ** 2 for f in frequencies((*shape, 1))[:-1]).reshape(shape)
+        roughness: Any = sum(4 * np.sin(np.pi * f) ** 2 for f in np.ix_(*map(np.fft.fftfreq, shape)))
         self.scenes = np.array([expected(passed / (roughness + 0.01) ** power) for power in (2, 1, 0)])
         self.colours = np.array([expected(np.exp(-width * roughness)) for width in _WIDTHS])
         self.widths = _WIDTHS
         self.in_band = np.array([np.average(np.exp(-width * roughness), weights=passed) for width in _WIDTHS])
+        self._mistakable = (
+            np.array([np.average(passed, weights=np.exp(-width * roughness)) for width in _WIDTHS]) > _MILD
+        )
         weakest = self.scenes[1] <= np.quantile(self.scenes[1], 1 / 3)
         self.stop_band, self.is_odd = np.float32(weakest / weakest.sum()), index.sum(0)[kept] % 2 == 1
         self.spreads = _step_spreads(psf.reshape(-1, psf.shape[-1]).sum(0))
@@ -136,7 +140,8 @@ class BlockModel:
         return evident * snapped(slope / middle, 16), snapped(dark / middle, 16)
 
     def quiet_noise(self, blocks: Blocks, relative: np.ndarray, grainy: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The white and the coloured variance in quiet blocks, and the number of the colour's width.
+        """The white and the coloured variance in quiet blocks, the number of the colour's width, and those blocks'
+        mean `relative` variance.
 
         Each sum of a few blurred scenes and noises is fitted, and they are averaged by how well they do. A `grainy`
         scene may have a white texture of its own, which under a mild blur is much like coloured noise.
@@ -146,7 +151,7 @@ class BlockModel:
         for half in (self.is_odd, ~self.is_odd):  # each is measured where the other is low, or it would read low
             keys = blocks.powers @ np.float32(~half * np.sqrt(self.scenes[1])) / relative + 1e-20
             chosen = blocks.ranked(keys, ranks)
-            share = np.float32(1 / relative[planes, chosen] / len(ranks))
+            share = (1 / relative[planes, chosen] / len(ranks)).astype(np.float32)
             quiet = quiet + half * (share[:, None] @ blocks.powers[planes, chosen])[:, 0]
             spread += np.diff(np.log(keys[planes, chosen[:, [0, -1]]])) / 2
         subsets, columns = _subsets(), np.vstack([np.ones(len(self.is_odd)), self.scenes, self.colours])
@@ -158,10 +163,12 @@ class BlockModel:
             _COLOUR_COST * (1 + _WIDTHS[subsets[:, 0] - 4])
             + _SPREAD_COST * np.maximum(spread - np.log(_NOISE_SPREAD), 0)
         )
+        costs[grainy[:, None] & is_coloured & self._mistakable[subsets[:, 0] - 4]] = np.inf
         odds = np.exp((costs.min(1, keepdims=True) - costs) / 4)
         odds *= ((count >= _FEWEST_BLOCKS) / odds.sum(1))[:, None]
         white, coloured = (odds * (amounts * (subsets == 0)).sum(2)).sum(1), odds * is_coloured * amounts[..., 0]
-        return white, coloured.sum(1), np.maximum(subsets[coloured.argmax(1), 0] - 4, 0)
+        width = np.maximum(subsets[coloured.argmax(1), 0] - 4, 0)
+        return white, coloured.sum(1), width, relative[planes, chosen].mean(1)
 
     def blockiness(self, steps: np.ndarray) -> np.ndarray:
         """The variance of compression's error, from what `step_powers` gave.
@@ -182,13 +189,17 @@ def block_model(psf: bytes, shape: Shape) -> BlockModel:
 
 
 def step_powers(backend: Backend, lines: Array) -> Array:
-    """The mean square of first and of fifth differences at each place in a JPEG block, as that of a step's height."""
-    count = (lines.shape[-1] - 5) // _JPEG_BLOCK * _JPEG_BLOCK
+    """The mean square of first and of fifth differences at each place in a JPEG block, as that of a step's height.
+
+    Of the lines' two halves the lower counts, since one long edge is in only one of them.
+    """
+    count = (lines.shape[-1] - 5) // (2 * _JPEG_BLOCK) * 2 * _JPEG_BLOCK
     if lines.ndim != 3 or count < 4 * _JPEG_BLOCK:
         return backend.zeros((len(lines), 2, _JPEG_BLOCK))
     first, third, fifth = (lines[..., 3 + k : 3 + k + count] - lines[..., 2 - k : 2 - k + count] for k in range(3))
     both = first, backend.combine(10 / 6, first, -5 / 6, third, 1 / 6, fifth)
-    return backend.xp.stack([flat(own * own).reshape(len(own), -1, _JPEG_BLOCK).mean(1) for own in both], 1)
+    halves = (backend.multiply(own, own).mean(1).reshape(len(own), 2, -1, _JPEG_BLOCK).mean(2) for own in both)
+    return backend.xp.stack([backend.xp.amin(own, 1) for own in halves], 1)
 
 
 def _step_spreads(line_spread: np.ndarray) -> float:

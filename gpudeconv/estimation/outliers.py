@@ -3,11 +3,12 @@
 The planes have one or two axes. The tests are local and need no calibration, so they come before any estimate.
 """
 
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.peaks import SIGNIFICANCE, by_pixel, nearby, opened, shifted
+from ..backends.peaks import SIGNIFICANCE, by_pixel, nearby, opened, shifted, shot_noise
 from ..backends.protocol import Backend
 from ..backends.terms import Array, PeakRule, along, flat, spread
 from ..model.grid import Grid
@@ -20,7 +21,10 @@ SMALLEST_SIDE = 8
 _LEAK_MARGIN, _LEAST_LEAK = 1.5, 0.1  # for a PSF that is a little too wide, and points between pixel centres
 _LEAST_STEPS = 4.5  # of a quantised image; fewer may be a few photons
 _ROUNDS, _TRACK_STEPS = 5, 12
+# Where outliers are common, a fainter peak is more likely to be one. From so many, and such a share, the bar falls.
+_COMMON, _COMMON_SHARE, _LEAST_CAUTION = 8, 5e-5, 0.7
 _TRACK_SHARE = 0.3  # of an outlier's height, what a pixel that goes on from it must have
+_TRACK_LEAK = 0.1  # more than a lone outlier must show, so that a track stops at a star
 _USUAL, _UNUSUAL = 0.95, 2.0  # the rank of the roughest cell that is ordinary; and how much rougher a misfit is
 _MEAN_MAGNITUDE = (2 / np.pi) ** 0.5  # of a normal variable
 
@@ -31,7 +35,8 @@ class Inspection(NamedTuple):
     cut: Array  # the values without their outliers
     residual: Array  # on the grid, over the scale
     scale: Array
-    count: np.ndarray  # of the pixels that were cut
+    rule: PeakRule
+    cuts: np.ndarray  # of the pixels that were cut
     noise: np.ndarray  # the typical deviation, if it were white
     cells: np.ndarray  # the residual's mean magnitude
     profiles: list[np.ndarray]  # the means of the columns and of the rows in each half, over the scale
@@ -43,35 +48,46 @@ class Inspector:
         self._shape = tuple(axis.seen for axis in grid.axes)
         self._side = min(FLAT_BLOCK[len(self._shape)], *self._shape)
 
-    def look(self, values: Array, least: Array, weights: Array | None, moments: Any = None) -> Inspection:
-        """No outlier is lower than `least`. The `moments` may already be known."""
+    def look(
+        self, values: Array, least: Array, weights: Array | None, known: Any = None, caution: Any = 1.0
+    ) -> Inspection:
+        """No outlier is lower than `least`. Each plane's lowest value and its deviation may be `known`.
+
+        `caution` is a factor on the noise, for all planes or on the host for each.
+        """
         backend, xp, band, side = self._backend, self._backend.xp, self._band, self._side
-        mean, scale = moments or backend.moments(values)
+        zero, scale = known or (xp.amin(flat(values), 1), backend.moments(values)[1])
         scale = xp.clip(scale, 1e-30, None)
-        centred = backend.rescale(values, -mean, 1 / scale)
+        centred = backend.rescale(values, -zero, 1 / scale)
         profiles = [_halves(xp, centred, axis) for axis in (1, 2)] if centred.ndim == 3 else []
         residual = backend.filter(self._grid.extend(centred), response(self._grid.blur, band.penalty))
         cells = backend.pool_magnitudes(residual, self._shape, side)
         noise = _median_nearby(backend, cells) / _MEAN_MAGNITUDE
-        roots = xp.sqrt(flat(noise) + 1e-12)
-        typical = (roots.sum(1) / xp.sqrt(roots).sum(1)) ** 4  # neither flat nor wild cells count for much in this mean
+        # Cells are too coarse to follow the noise of a spot. So what is rough in bright ones is taken for photon noise.
+        light = backend.pool_magnitudes(centred, self._shape, side)
+        typical, ground = _typical(xp, noise), _typical(xp, light)
+        extra = ((cells / _MEAN_MAGNITUDE) ** 2, typical**2), (light, ground)
+        rough, bright = (flat(xp.clip(own - spread(usual, own), 0, None)).sum(1) for own, usual in extra)
+        zero, shot = zero + ground * scale, xp.sqrt((rough + 1e-12) / (bright + typical + 1e-9) * scale) / band.share
         leak = max(_LEAK_MARGIN * band.leak, _LEAST_LEAK)
-        rule = PeakRule(xp.maximum(noise, spread(typical, noise)), side, scale / band.share, leak, least)
+        noise = xp.maximum(noise, spread(typical, noise))
+        noise = noise if isinstance(caution, float) else backend.rescale(noise, 0.0, backend.asarray(caution))
+        rule = PeakRule(noise, side, scale / band.share, leak, least, zero, shot)
         cut = backend.cut_peaks(values, residual, rule)
         cut = cut if weights is None else xp.where(weights > 0, cut, values)
         count, typical, cells, *profiles = backend.read(backend.count(cut != values), typical * scale, cells, *profiles)
-        return Inspection(cut, residual, scale, count, typical / band.share**0.5, cells, profiles)
+        return Inspection(cut, residual, scale, rule, count, typical / band.share**0.5, cells, profiles)
 
-    def mended(
-        self, values: Array, least: Array, weights: Array | None, moments: Any = None
-    ) -> tuple[Array, Inspection]:
+    def mended(self, values: Array, least: Array, weights: Array | None, known: Any = None) -> tuple[Array, Inspection]:
         """Cut outliers until no more show, since each hides the lesser ones round it. Also returns the last look."""
-        seen = self.look(values, least, weights, moments)
+        seen = self.look(values, least, weights, known)
+        common = max(_COMMON, _COMMON_SHARE * prod(self._shape))
+        caution = np.clip(1 - 0.15 * np.log(np.maximum(seen.cuts / common, 1)), _LEAST_CAUTION, 1)
         for _ in range(_ROUNDS):
-            if not seen.count.any():
+            if not seen.cuts.any():
                 break
-            values = _with_tracks(self._backend, values, seen, least, weights)
-            seen = self.look(values, least, weights)
+            values = _with_tracks(self._backend, values, seen, weights)
+            seen = self.look(values, least, weights, caution=caution)
         return values, seen
 
     def stripes(self, seen: Inspection) -> Array | None:
@@ -106,6 +122,12 @@ def least_height(backend: Backend, values: Array) -> Array:
     return _LEAST_STEPS * backend.xp.where(smallest < np.inf, smallest, 0)
 
 
+def _typical(xp: Any, cells: Array) -> Array:
+    """A mean in which neither zeros nor a few wild values count for much."""
+    roots = xp.sqrt(flat(cells) + 1e-12)
+    return (roots.sum(1) / xp.sqrt(roots).sum(1)) ** 4
+
+
 def _halves(xp: Any, planes: Array, axis: int) -> Array:
     middle = planes.shape[axis] // 2
     return xp.stack([planes[along(axis, part)].mean(axis) for part in (slice(middle), slice(middle, None))], 1)
@@ -121,16 +143,19 @@ def _median_nearby(backend: Backend, cells: Array) -> Array:
     return cells
 
 
-def _with_tracks(backend: Backend, values: Array, seen: Inspection, least: Array, weights: Array | None) -> Array:
+def _with_tracks(backend: Backend, values: Array, seen: Inspection, weights: Array | None) -> Array:
     """Also cut the thin, bright lines that lead on from an outlier. A track hides itself, by making its cells rough."""
     xp, base = backend.xp, opened(backend.xp, values)
     height, seed = values - base, xp.clip(values - seen.cut, 0, None)
-    clear = height > spread(xp.maximum(least, backend.asarray(SIGNIFICANCE * seen.noise)), height)
+    rule, residual = seen.rule, seen.residual[:, *map(slice, values.shape[1:])]
+    least = xp.maximum(rule.least, backend.asarray(SIGNIFICANCE * seen.noise))
+    clear = height > xp.maximum(SIGNIFICANCE * shot_noise(xp, base, rule), spread(least, height))
+    clear = clear & (backend.rescale(residual, 0.0, rule.factor) > (rule.leak + _TRACK_LEAK) * height)
     reach, count = xp.where(clear if weights is None else clear & (weights > 0), height / _TRACK_SHARE, 0), None
     for _ in range(_TRACK_STEPS):
         near = nearby(xp, xp.maximum, seed)
         seed, before = xp.where(reach > near, near, seed), count
         (count,) = backend.read(backend.count(seed > 0))
-        if np.array_equal(count, seen.count if before is None else before):
+        if np.array_equal(count, seen.cuts if before is None else before):
             break
     return xp.where(seed > 0, base, seen.cut)

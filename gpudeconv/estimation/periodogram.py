@@ -35,7 +35,7 @@ class Periodogram(NamedTuple):
         """The most noise of spectrum exp(-width R) that every bin has the power for, but those in its unsure tail."""
         spectrum = np.exp(-widths[:, None] * self.roughness)
         most = self.power * (1.2 + 4 / np.sqrt(self.independent)) / spectrum
-        return most.min(1, initial=np.inf, where=spectrum > 0.15)
+        return most.min(1, initial=np.inf, where=spectrum > 0.06)
 
 
 class Analyser:

@@ -36,24 +36,29 @@ class Sample(NamedTuple):
     def of(cls, backend: Backend, whole: Observation) -> "Sample":
         shape = tuple(whole.values.shape[1:])
         places, sides = patch_places(shape), patch_sides(shape)
-        parts = whole.values, whole.weights if whole.noisy is None else whole.noisy, whole.misfit, whole.deviations
-        patches = (
-            own if own is None else blocks_of(backend, gathered(backend, own, places)[:, None], sides) for own in parts
-        )
-        return cls(shape, *patches, lines_of(backend, whole.values), whole.mean, *whole.summary[:2], False)  # type: ignore[call-arg]
+
+        def patches(planes: Array) -> Array:
+            return blocks_of(backend, gathered(backend, planes, places)[:, None], sides)
+
+        return cls._of(shape, whole, patches, whole._replace(values=lines_of(backend, whole.values)), partial=False)
 
     @classmethod
     def of_parts(cls, shape: Shape, patches: Observation, lines: Observation) -> "Sample":
         """From an image's patches as planes, by patch and then channel, and from what lies at its `line_places`."""
-        parts = (
-            patches.values,
-            patches.weights if patches.noisy is None else patches.noisy,
-            patches.misfit,
-            patches.deviations,
-        )
-        channels = len(lines.values)
-        by_channel = (own if own is None else own.reshape(-1, channels, *own.shape[1:]).swapaxes(0, 1) for own in parts)
-        return cls(shape, *by_channel, lines.values, lines.mean, *lines.summary[:2], True)  # type: ignore[call-arg]
+
+        def by_channel(planes: Array) -> Array:
+            return planes.reshape(-1, len(lines.values), *planes.shape[1:]).swapaxes(0, 1)
+
+        return cls._of(shape, patches, by_channel, lines, partial=True)
+
+    @classmethod
+    def _of(
+        cls, shape: Shape, seen: Observation, cut: Callable[[Array], Array], lines: Observation, partial: bool
+    ) -> "Sample":
+        parts = seen.values, seen.weights if seen.noisy is None else seen.noisy, seen.misfit, seen.deviations
+        values, weights, misfit, deviations = (own if own is None else cut(own) for own in parts)
+        level, deviation = lines.summary[:2]
+        return cls(shape, values, weights, misfit, deviations, lines.values, lines.mean, level, deviation, partial)
 
 
 def patch_sides(shape: Shape) -> list[int]:

@@ -22,14 +22,16 @@ def stripes_in(halves: np.ndarray, line_spread: np.ndarray, noise: np.ndarray) -
     roughness = 4 * np.sin(np.pi * np.maximum(np.fft.rfftfreq(2 * n), 0.1 / n)) ** 2
     scene = abs(np.fft.rfft(line_spread, 2 * n * every)[::every]) ** 2 / roughness
     weak, strong = np.sort(scene)[[n // 4, 4 * n // 5]]
-    weak, strong = scene <= weak, scene >= strong
+    weak, strong = 1 / (1 + (scene / (weak + 1e-30)) ** 2), scene >= strong
     profiles = np.array([[0.5, 0.5], [0.5, -0.5]]) @ halves
     profiles -= profiles[..., :1] + (profiles[..., -1:] - profiles[..., :1]) * (np.arange(n) / (n - 1))
     spectra = np.fft.rfft(np.concatenate([profiles, -profiles[..., ::-1]], 2))
     level = (abs(spectra[:, 0, strong]) ** 2 / scene[strong]).mean(1) / (2 * n)
-    stopped = abs(np.fft.irfft(spectra * weak)[..., :n])
-    common, differing = (np.partition(stopped, n // 2)[..., n // 2].T / NORMAL_MEDIAN) ** 2 / weak.mean()
-    variance = common - _MARGIN * (differing + level * scene[weak].mean()) - (_FAINTEST * noise) ** 2
+    taper = np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]) * (8 / n), 1)
+    tapered = np.fft.rfft(profiles * np.sin(np.pi / 2 * taper) ** 2, 2 * n)
+    stopped, share = abs(np.fft.irfft(tapered * weak)[..., :n][..., taper == 1]), np.mean(weak**2)
+    common, differing = (np.sort(stopped)[..., stopped.shape[2] // 2].T / NORMAL_MEDIAN) ** 2 / share
+    variance = common - _MARGIN * (differing + level * np.mean(scene * weak**2) / share) - (_FAINTEST * noise) ** 2
     if not (variance > 0).any():
         return nothing
     own, level = (snapped(variance, 16) * (variance > 0))[:, None], snapped(level, 16)[:, None]

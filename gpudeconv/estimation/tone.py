@@ -15,12 +15,14 @@ from ..backends.terms import Array, Shape
 from ..model.blur import UniformBlur, gaussian_response
 from .stop_band import response
 
-_SIDE, _WINDOWS, _TAPER, _CELL = 192, 2, 24, 8  # in pixels; and along each axis
+_SPLIT, _TAPER, _CELL = 320, 24, 8  # in pixels; from the first, a side has two windows
+_SIDES = (48, 64, 80, 96, 128, 160, 192, 240, 256, 288)  # of a single window
 _STOPPED, _DENOISED = 1e-3, 3e-3  # the penalties of the two stop bands
 _FALL = 1.5  # of the first towards high frequencies, where JPEG keeps nothing
 _FAINT = 20 / 255**2  # a power below which cells count alike
 _TOE = 0.1  # of white: sRGB is about the root of the light, less this
-_EVIDENT, _EXCLUDED = 0.45, 0.25  # slopes. It is 0 if the blur came last, and up to 1.4 if it came first
+# The slope is 0 if the blur came last, and up to 1.4 if it came first. Few grey pictures come straight from a camera.
+_EVIDENT, _EXCLUDED = {True: 0.4, False: 0.8}, 0.25
 
 
 class Prior(IntEnum):
@@ -45,7 +47,8 @@ def window_places(shape: Shape) -> list[np.ndarray]:
     """For each axis, the indices of a few windows about the middles of equal parts."""
     places = []
     for n in shape:
-        side, count = min(n // _CELL * _CELL, _SIDE), min(max(round(n / _SIDE), 1), _WINDOWS)
+        count = 1 + (n >= _SPLIT)
+        side = max(own for own in _SIDES if own <= (n if count == 1 else min(n / 2 + _TAPER, 192)))
         starts = ((np.arange(count) + 0.5) * n / count - side / 2).clip(0, n - side).astype(np.intp)
         places.append(np.add.outer(starts, np.arange(side)))
     return places
@@ -80,9 +83,9 @@ def evidence(blur: UniformBlur, windows: Array, seen: Array) -> Array:
     return xp.stack([backend.dot(*pair) for pair in pairs], 1)
 
 
-def is_encoded(backend: Backend, sums: Array, prior: Prior) -> np.ndarray:
+def is_encoded(backend: Backend, sums: Array, prior: Prior, coloured: bool) -> np.ndarray:
     """Regress what was found on what was predicted, over all of each item's `evidence`."""
     crossed, own, crossed_squared, product, own_squared = backend.read(sums.sum(1))[0].T + 1e-12
     slope = crossed / own
     doubt = np.sqrt(abs(crossed_squared - 2 * slope * product + slope**2 * own_squared) + 1e-3) / own
-    return slope + 3 * doubt > _EXCLUDED if prior == Prior.CAMERA else slope - doubt / 2 > _EVIDENT
+    return slope + 3 * doubt > _EXCLUDED if prior == Prior.CAMERA else slope > np.maximum(_EVIDENT[coloured], 2 * doubt)

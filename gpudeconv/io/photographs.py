@@ -15,7 +15,7 @@ def described(values: np.ndarray, info: dict[Any, Any], **rest: Any) -> Picture:
     dpi = (float(info["dpi"][0]), float(info["dpi"][1])) if "dpi" in info else None
     profile = info.get("icc_profile")
     linear = has_linear_curve(profile) if profile else abs(info.get("gamma", 0) - 1) < 0.01
-    tone = {"is_photograph": True, "from_camera": _names_camera(info.get("exif")), "is_linear": linear}
+    tone: dict[str, Any] = {"is_photograph": True, "from_camera": _names_camera(info.get("exif")), "is_linear": linear}
     return Picture(values, "YXS"[: values.ndim], dpi=dpi, icc_profile=profile, **tone, **rest)
 
 

@@ -4,19 +4,22 @@ A short run of Richardson-Lucy, in which a clipped pixel counts only while the m
 missing values. Lamps far above the ceiling would make any prior ring, so they are taken out as a layer of their own.
 """
 
+from functools import partial
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..backends.peaks import nearby
 from ..backends.terms import Array, flat, spread
 from ..caching import memoised
 from .blur import UniformBlur
+from .conjugate_gradients import descend, descent_from
 from .grid import Grid
 
-_STEPS = 20
+_STEPS, _QUIETING_STEPS = 20, 6
 _LEAST_COVERAGE = 0.35  # a lamp sends little of its light to pixels that count, and so takes longer steps
 _UNDER_FLOOR = 3.0  # how far the truth may lie below a floor, in deviations of the image
 _LAMP = 2.0  # times the ceiling: what is brighter starts to count as a lamp, and at one more it is one
+_AMPLIFIED = 30.0  # deviations: what the run may make of noise
 _GROUND = 0.05  # of the ceiling: what stays in the image where a lamp is taken out
 _GLARE_ERROR = 0.15  # as a share of a lamp's blurred light
 
@@ -27,7 +30,9 @@ class Unclipped(NamedTuple):
     trust: Array  # a factor on each pixel's weight
 
 
-def unclipped(grid: Grid, image: Array, signs: Array, weights: Array | None, deviation: Array) -> Unclipped:
+def unclipped(
+    grid: Grid, image: Array, signs: Array, weights: Array | None, deviation: Array, stop_band: Array
+) -> Unclipped:
     """The image is in units of its noise. `signs` is 1 where the truth is no lower, and -1 where it is no higher."""
     backend, xp, blur = grid.blur.backend, grid.blur.backend.xp, _positive_part(grid.blur)
     zero = xp.amin(flat(image), 1) - 1 + _UNDER_FLOOR * deviation * xp.clip(xp.amin(flat(signs), 1), None, 0)
@@ -41,9 +46,15 @@ def unclipped(grid: Grid, image: Array, signs: Array, weights: Array | None, dev
         estimate, ahead = backend.multiplicative_step(ahead, blur.adjoint(excess), scale, estimate, step / (step + 3))
     del ahead, excess, scale  # the rest needs their room
     model = blur.forward(estimate)
-    counts = xp.where((model - counts) * signs > 0, model, counts)
-    share = xp.clip(estimate / ceiling - _LAMP, 0, 1)
-    if not backend.read(xp.amax(flat(share), 1))[0].any():
+    continued, share = _kept(xp, counts, model, signs), xp.clip((estimate - _AMPLIFIED) / ceiling - _LAMP, 0, 1)
+    has_lamps = backend.read(xp.amax(flat(share), 1))[0] > 0
+    # A short run leaves errors where the blur passes little, and a restoration would amplify just those.
+    free = backend.multiply(abs(signs) * spread(backend.asarray(~has_lamps), signs), seen)
+    quieten = partial(backend.filter, response=stop_band)
+    start = descent_from(backend, continued, backend.rescale(quieten(continued), 0.0, -1.0), free)
+    counts = _kept(xp, counts, descend(backend, start, quieten, None, free, _QUIETING_STEPS).x, signs)
+    del start, continued, free
+    if not has_lamps.any():
         return Unclipped(backend.rescale(counts, zero, 1.0)[grid.inside], None, None)
     share = nearby(xp, xp.maximum, nearby(xp, xp.maximum, share))
     lamps = share * xp.clip(estimate - _GROUND * ceiling, 0, None)
@@ -56,6 +67,11 @@ def unclipped(grid: Grid, image: Array, signs: Array, weights: Array | None, dev
         closed = nearby(xp, extreme, closed)
     lamps = xp.where(signs > 0, xp.maximum(lamps, closed), lamps)
     return Unclipped(*(own[grid.inside] for own in (rest, lamps, trust)))
+
+
+def _kept(xp: Any, given: Array, proposed: Array, signs: Array) -> Array:
+    """The proposed values where they lie beyond a bound."""
+    return xp.where((proposed - given) * signs > 0, proposed, given)
 
 
 @memoised

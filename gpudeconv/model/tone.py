@@ -30,7 +30,8 @@ class Tone(NamedTuple):
     def of(cls, gamma: float | str, chosen: np.ndarray, white: np.ndarray) -> "Tone":
         """The curve that `gamma` names where it is `chosen`, and elsewhere none."""
         curve = _SRGB if gamma == "srgb" else (gamma, 0.0, _POWER_KNEE)
-        return cls(*np.where(chosen[:, None], curve, (1.0, 0.0, _POWER_KNEE)).T, white)
+        exponent, offset, knee = np.where(chosen[:, None], curve, (1.0, 0.0, _POWER_KNEE)).T
+        return cls(exponent, offset, knee, white)
 
     @classmethod
     def linear(cls, planes: int) -> "Tone":

@@ -23,7 +23,8 @@ def _lowest(values: Flat, shape: Pair, way: float, y: int, x: int) -> float:
 
 
 @routine
-def _cut(values: Flat, shape: Pair, y: int, x: int, residual: float, noise: float, leak: float, least: float) -> float:
+def _cut(values: Flat, shape: Pair, y: int, x: int, residual: float, noise: float, numbers: Flat) -> float:
+    _, leak, least, zero, shot = numbers
     (rows, width), way, size = shape, 1.0 if residual > 0 else -1.0, abs(residual)
     own = way * values[y * width + x]
     base = outer = lowest = _lowest(values, shape, way, y, x)
@@ -33,15 +34,15 @@ def _cut(values: Flat, shape: Pair, y: int, x: int, residual: float, noise: floa
         for across in range(-1, 2):
             near = _lowest(values, shape, way, _step(y, down, rows), _step(x, across, width))
             base, outer = max(base, near), min(outer, near)
-    height, ring = own - base, outer
+    height, ring, noise = own - base, outer, max(noise, shot * max(way * base - zero, 0.0) ** 0.5)
     for down in range(-2, 3) if rows > 1 else range(1):
         for across in range(-2, 3, 1 if abs(down) == 2 else 4):
             ring = max(ring, way * values[_step(y, down, rows) * width + _step(x, across, width)])
     halo = way * (values[y * width + _step(x, -1, width)] / 2 + values[y * width + _step(x, 1, width)] / 2)
     if rows > 1:
         halo = min(halo, way * (values[_step(y, -1, rows) * width + x] / 2 + values[_step(y, 1, rows) * width + x] / 2))
-    halo = max(halo - base - 2 * noise, 0.0) if ring - base < POINT * height else 0.0
-    doubt = min(SLOPE * max(lowest - outer - noise / 2, 0.0) + HALO * halo, height / 2)
+    light = HALO * (halo - base - 2 * noise) if ring - base < POINT * height else SLOPE * (lowest - outer - 2 * noise)
+    doubt = min(max(light, 0.0), height / 2)
     sharp = size > SIGNIFICANCE * noise + leak * height + doubt and height > max(size / 2, least)
     return way * (base if sharp else own)
 
@@ -52,7 +53,7 @@ def cut(
     side: int, start: int, stop: int,
 ) -> None:  # fmt: skip
     """`pitch` is the length of the residual's rows."""
-    (factor, leak, least), width = numbers, shape[1]
+    factor, width = numbers[0], shape[1]
     for y in range(start, stop):
         first = min(y // side, cells[0] - 1) * cells[1]
         quietest = noise[first]
@@ -66,7 +67,7 @@ def cut(
                 for x in range(run, min(run + LANES, width)):
                     own, local = residual[y * pitch + x], noise[first + min(x // side, cells[1] - 1)]
                     if abs(own) > SIGNIFICANCE * local:
-                        out[y * width + x] = _cut(values, shape, y, x, own * factor, local * factor, leak, least)
+                        out[y * width + x] = _cut(values, shape, y, x, own * factor, local * factor, numbers)
 
 
 @kernel

@@ -273,11 +273,11 @@ class CupyBackend(FusedBackend):
 
     def cut_peaks(self, values: Array, residual: Array, rule: PeakRule) -> Array:
         out, (shape, cells) = self.empty(values.shape), ((1, *own.shape[1:])[-2:] for own in (values, rule.noise))
-        values, residual, noise, factor, least = map(
-            self.asarray, (values, residual, rule.noise, rule.factor, rule.least)
+        values, residual, noise, factor, *others = map(
+            self.asarray, (values, residual, rule.noise, rule.factor, *rule[4:])
         )
         arrays = values, out, *shape, residual, _size(residual), residual.shape[-1], noise, *cells
-        self._over("cut_peaks", out, *arrays, rule.side, factor, float(rule.leak), least)
+        self._over("cut_peaks", out, *arrays, rule.side, factor, float(rule.leak), *others)
         return out
 
     # Wavelets
