@@ -14,7 +14,8 @@ from .estimation.sample import NORMAL_MEDIAN
 
 _SIDE = {1: 2048, 2: 160, 3: 16}  # of the part that is examined, beside the PSF's
 _NOISIER = 2.0  # a residual of so many times the assumed noise
-_RISING = 1.5  # no scene's spectrum has such a slope; that of points has none
+_RISING = 1.5  # no scene's spectrum has such a slope
+_FALLING = -2.5  # and above this one it may be of points, whose gradients come back reversed anyway
 # A measured PSF's small errors raise the noise estimate too, but leave no ringing.
 _EXCESS, _RINGING = 2.2, 0.33
 SEAM = 8.0
@@ -84,7 +85,10 @@ def seams(backend: Backend, image: Array, widths: Shape) -> Array:
 def examined(backend: Backend, psfs: list[np.ndarray], image: Array, restored: Array, signs: Signs) -> np.ndarray:
     """Each plane's trouble, from the middles of those that are suspect."""
     trouble = np.where(signs.slope > _RISING, Trouble.MISFIT, Trouble.NONE)
-    noisy, misfit = signs.rough_noise > _NOISIER * signs.assumed_noise, signs.excess > _EXCESS
+    noisy, misfit = (
+        signs.rough_noise > _NOISIER * signs.assumed_noise,
+        (signs.excess > _EXCESS) & (signs.slope < _FALLING),
+    )
     if not (planes := np.flatnonzero((noisy := noisy & (signs.assumed_noise > 0)) | misfit).tolist()):
         return trouble
     sides = np.max([psf.shape for psf in psfs], 0) + _SIDE[image.ndim - 1]

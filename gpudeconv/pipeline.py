@@ -3,30 +3,30 @@
 Planes that need different steps part ways in `by_class`, and meet again in their own order.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .backends.batches import by_class, objects, select
-from .backends.numpy_backend import NumpyBackend
 from .backends.protocol import Backend
-from .backends.terms import Array, Shape, spread
+from .backends.terms import Array, Shape
 from .blurs import Blurs
 from .diagnosis import SEAM, Signs, Trouble, examined, seams
 from .estimation.calibration import Calibration, Request, calibrate, completed, negligible, slope_at
 from .estimation.limits import Limits
-from .estimation.sample import Sample, blocks_of, patch_sides
+from .estimation.sample import Sample
 from .estimation.scene import are_photographs
 from .estimation.tone import Encoding
 from .methods.base import Method
 from .methods.iteration import Progress
 from .methods.problem import Problem
 from .model import colour
-from .model.observation import Observation, observe
+from .model.observation import Observation
 from .model.tone import Tone
 from .preprocessing import Block, Prepared, Preprocessor
 from .settings import Settings
+
+_CLEANEST = 1e-3  # of the deviation: no method leaves a smaller residual for certain
 
 
 class Figures(NamedTuple):
@@ -61,19 +61,20 @@ class Pipeline:
     def __init__(self, settings: Settings, backend: Backend, shape: Shape, encoding: Encoding) -> None:
         self.settings, self.backend, self.shape = settings, backend, shape
         self._blurs = Blurs(settings, backend, shape)
-        self._preprocessor = Preprocessor(self._blurs, encoding)
+        self.preprocessor = Preprocessor(self._blurs, encoding)
 
     def restore(
-        self, block: Block, limits: Limits | None, known: Calibration | None, at_once: int, progress: Progress
-    ) -> tuple[Restored, Array | None]:
+        self, block: Block, limits: Limits | None, known: Calibration | None, at_once: int, progress: Progress,
+        to_host: bool,
+    ) -> tuple[Restored, Array | None]:  # fmt: skip
         """Restore a block, with at most `at_once` planes in each kernel. What is given is not estimated again.
 
         Also returns where the outliers are, if there are any.
         """
         backend, channels, psfs = self.backend, block.values.shape[1], len(self.settings.psfs)
-        prepared = self._preprocessor.prepare(block, limits, known and known.tone, at_once)
+        prepared = self.preprocessor.prepare(block, limits, known and known.tone, at_once)
         observation, tone = prepared[:2]
-        planes, joined = np.arange(len(tone.white)), self._joins(observation, tone, channels, known)
+        planes, joined = np.arange(len(tone.white)), self.joins(observation, tone, channels, known)
         if known is not None:  # what is known of opponent colours says nothing of the channels
             known = known._replace(noise_std=known.noise_std * (known.joined == joined), relative_noise=0.0 * planes)
 
@@ -86,83 +87,52 @@ class Pipeline:
         turns = planes // np.where(joined, 3 * max(at_once // 3, 1), psfs * at_once)
         kinds = zip(joined, planes % psfs, turns)
         values, figures, calibration = by_class(backend, kinds, restored, observation, tone, known)
-        encoded = prepared.encoded(backend, values, getattr(self.settings.method, "nonnegative", False))
-        trouble = np.max(
-            [figures.trouble, prepared.trouble, self._trouble(prepared, values, encoded, calibration, known)], 0
-        )
-        values = prepared.handed_back(backend, encoded, trouble == Trouble.NOT_FINITE)
-        figures = figures._replace(gamma=objects(tone.described()), trouble=trouble)
-        by_item = (
-            own if own is None else own.reshape(-1, channels, *self.shape) for own in (values, prepared.outliers)
-        )
-        return Restored(next(by_item), figures, calibration), next(by_item)
+        finished, figures = self._finished(prepared, values, figures, to_host)
+        signs = self._signs(prepared, calibration, known, figures.trouble != Trouble.NOT_FINITE)
+        host_psfs = [self._blurs.psf(number)[1] for number in range(psfs)]
+        found = examined(backend, host_psfs, observation.values, values, signs)
+        figures = figures._replace(gamma=objects(tone.described()), trouble=np.maximum(figures.trouble, found))
+        by_item = (-1, channels, *self.shape)
+        outliers = None if prepared.outliers is None else prepared.outliers.reshape(by_item)
+        return Restored(finished.reshape(by_item), figures, calibration), outliers
 
-    def _trouble(
-        self, prepared: Prepared, light: Array, encoded: Array, calibration: Calibration, known: Any
-    ) -> np.ndarray:
-        backend, settings, (observation, *_) = self.backend, self.settings, prepared
-        checks = [backend.moments(encoded)[1]]
+    def _finished(self, prepared: Prepared, light: Array, figures: Figures, to_host: bool) -> tuple[Array, Figures]:
+        """The result, with the input in place of any plane that is not finite. The last figures share its wait."""
+        backend, settings, observation = self.backend, self.settings, prepared.observation
+        encoded = prepared.encoded(backend, light, getattr(settings.method, "nonnegative", False))
+        checks = [extreme(encoded, tuple(range(1, encoded.ndim))) for extreme in (backend.xp.amax, backend.xp.amin)]
         checks += [seams(backend, observation.values, settings.psf_widths)] if settings.boundary == "periodic" else []
-        deviation, *seam = backend.read(*checks)
-        diverged = ~np.isfinite(deviation) & ~observation.is_blank
-        # Only a plain prior leaves a residual like the noise, and noise that was estimated here is not too low.
-        plain, first = (
-            np.array([own in (None, "natural") for own in calibration.scene]) & calibration.settled & ~diverged,
-            calibration.leaders,
+        runs = {id(own[0]): own[0] for own in figures.objective if own}
+        values = prepared.handed_back(backend, encoded)
+        table, *read = backend.download(backend.xp.stack(checks, 1), *runs.values(), *[values] * to_host)
+        values, runs = read.pop() if to_host else values, dict(zip(runs, read))
+        objective = (
+            own and runs[id(own[0])][own[1], :last].tolist() for own, last in zip(figures.objective, figures.iterations)
         )
-        fixed = (known is not None or isinstance(settings.noise_std, float)) and settings.noise_std != "map"
-        signs = (
-            calibration.noise_std[first] * fixed,
-            prepared.noise,
-            calibration.excess[first],
-            calibration.spectrum.slope[first],
-        )
-        psfs = [self._blurs.psf(number)[1] for number in range(len(settings.psfs))]
-        trouble = examined(backend, psfs, observation.values, light, Signs(*(own * plain for own in signs)))
-        return np.select(
-            [diverged, seam[0] > SEAM if seam else False], [Trouble.NOT_FINITE, Trouble.NOT_PERIODIC], trouble
-        )
+        if (diverged := ~np.isfinite(table[:, :2]).all(1) & ~observation.is_blank).any():
+            values = prepared.handed_back(backend, encoded, diverged)
+            values = backend.download(values)[0] if to_host else values
+        trouble = np.select([diverged, (table[:, 2:] > SEAM).any(1)], [Trouble.NOT_FINITE, Trouble.NOT_PERIODIC])
+        trouble = np.max([trouble, figures.trouble, prepared.trouble], 0)
+        return values, figures._replace(objective=objects(objective), trouble=trouble)
 
-    def calibration_of(self, shape: Shape, patches: Block, lines: Block, limits: Limits) -> Calibration:
-        """Of one item of a larger `shape`, from its patches as items, and from what lies at its `line_places`."""
-        backend, (count, channels), psfs = self.backend, patches.values.shape[:2], len(self.settings.psfs)
-        each = (
-            select(backend, limits, list(range(channels)) * count)
-            if channels > 1
-            else Limits(*(own.repeat(count) for own in limits))
-        )
-        prepared = self._preprocessor.prepare(patches, each, None, count * channels, pooled=True)
-        tone, parts = Tone(*(own[:channels] for own in prepared.tone)), prepared.observation
-        across = self._lines(lines, limits, tone, prepared)
-        if joined := bool(self._joins(across, tone, channels, None).all()):
-            parts, across = (colour.opponents(backend, own) for own in (parts, across))
+    def _signs(self, prepared: Prepared, calibration: Calibration, known: Any, finite: np.ndarray) -> Signs:
+        """Only a plain prior leaves a residual like the noise, and noise that was estimated here is not too low."""
+        stated, first = self.settings.noise_std, calibration.leaders
+        plain = finite & calibration.settled & [own in (None, "natural") for own in calibration.scene]
+        fixed = stated != "map" and (known is not None or isinstance(stated, float))
+        assumed = np.maximum(calibration.noise_std[first], _CLEANEST * prepared.observation.summary.deviation) * fixed
+        signs = assumed, prepared.noise, calibration.excess[first], calibration.spectrum.slope[first]
+        return Signs(*(own * plain for own in signs))
 
-        def calibrated(channel: int, sample: Sample, tone: Tone) -> Calibration:
-            return self._calibrated(channel % psfs, sample, tone, joined)
-
-        sample = Sample.of_parts(shape, parts, across)
-        return by_class(backend, [0] * channels if joined else range(channels), calibrated, sample, tone)
-
-    def _lines(self, lines: Block, limits: Limits, tone: Tone, patches: Prepared) -> Observation:
-        """Lines are too thin to find outliers in, so they are held to about the range of the patches."""
-        backend, values = self.backend, self.backend.asarray(lines.values[0])
-        bad = (values == 0) & spread(limits.collar, values) | (False if lines.bad is None else lines.bad[0])
-        ends = patches.observation.summary.ends[:, :3:2].reshape(-1, len(values), 2).max(0)
-        highest, lowest = (ends + ends.sum(1, keepdims=True)).T * [[1], [-1]]
-        observation = observe(backend, values, bad)[0]
-        light = tone.light(np, observation.values) if tone.is_curved.any() else observation.values
-        bad |= (light > spread(np.where(highest > lowest, highest, np.inf), light)) | ~np.isfinite(values)
-        bad |= light < spread(np.where(highest > lowest, lowest, -np.inf), light)
-        return observe(backend, backend.asarray(light), bad)[0]
-
-    def _joins(self, observation: Observation, tone: Tone, channels: int, known: Calibration | None) -> np.ndarray:
+    def joins(self, observation: Observation, tone: Tone, channels: int, known: Calibration | None) -> np.ndarray:
         """Which planes are restored as a photograph's brightness and colour differences."""
         if not self.settings.may_join(channels):
             return np.zeros(len(observation.values), bool)
         photographs = are_photographs(self.backend, observation, tone) if known is None else known.joined[::3]
         return np.repeat(photographs & ~colour.by_item(observation.is_blank).any(1), 3)
 
-    def _calibrated(self, psf: int, sample: Sample, tone: Tone, joined: bool) -> Calibration:
+    def calibrated(self, psf: int, sample: Sample, tone: Tone, joined: bool) -> Calibration:
         request = Request(self.settings.noise_std, self.settings.gain)
         request = request if joined else self.settings.method.request(request, len(self.shape))
         analyser = self._blurs.analyser(psf, tuple(sample.patches.shape[2:]))
@@ -176,9 +146,7 @@ class Pipeline:
         observation = colour.opponents(backend, observation) if joined else observation
         calibration, (_, deviation, missing, *_) = known, observation.summary
         if known is None or ((known.noise_std == 0) & ~negligible(deviation, known.noise_std, joined)).any():
-            calibration = completed(
-                backend, known, self._calibrated(psf, Sample.of(backend, observation), tone, joined)
-            )
+            calibration = completed(backend, known, self.calibrated(psf, Sample.of(backend, observation), tone, joined))
 
         def solved(kind: tuple[Any, ...], observation: Observation, calibration: Calibration, light: Array) -> Restored:
             (idle, prior, *_), part = kind, progress.part(len(observation.values) / count)
@@ -222,8 +190,8 @@ class Pipeline:
         if self.settings.gain is not None:
             values = backend.xp.maximum(values, problem.each(calibration.camera.least))
             cameras = objects(calibration.camera.described())
-        if objective is not None:
-            objective = objects(own[:last] for own, last in zip(backend.to_host(objective).tolist(), iterations))
+        if objective is not None:  # it is read with the result
+            objective = objects((objective, plane) for plane in range(count))
         causes = [unexplained > 0.5, self._blurs.is_too_thin(psf), self._blurs.is_cut(psf)]
         trouble = np.select(causes, [Trouble.PSF_TOO_WIDE, Trouble.THIN_STACK, Trouble.CUT_PSF])
         figures = Figures(
@@ -232,13 +200,3 @@ class Pipeline:
         tuning = objects(select(backend, tuning, [plane]) for plane in range(count))
         settled = calibration._replace(settled=np.ones(count, bool), iterations=iterations, scene=scene, tuning=tuning)
         return Restored(values, figures.for_each(count), settled)
-
-
-def survey(
-    settings: Settings, dtype: np.dtype, encoding: Encoding, shape: Shape, mosaic: Block, lines: Block, limits: Limits
-) -> Calibration:
-    """Calibrate one large item from what was read at its `patch_places` and `line_places`."""
-    backend, sides = NumpyBackend(dtype), patch_sides(shape)
-    patches = (own if own is None else blocks_of(backend, own[0][:, None], sides).swapaxes(0, 1) for own in mosaic)
-    pipeline = Pipeline(replace(settings, boundary="open"), backend, tuple(sides), encoding)
-    return pipeline.calibration_of(shape, Block(*patches), lines, limits)

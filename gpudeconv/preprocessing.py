@@ -63,10 +63,10 @@ class Prepared(NamedTuple):
 
         return by_class(backend, self.tone.is_curved, under_curve, values, self.tone, self.darkest)
 
-    def handed_back(self, backend: Backend, encoded: Array, failed: np.ndarray) -> Array:
+    def handed_back(self, backend: Backend, encoded: Array, failed: np.ndarray | None = None) -> Array:
         """With what was recorded, where nothing was to be restored and in the planes that `failed`."""
         xp, kept = backend.xp, self.untouched
-        if failed.any():
+        if failed is not None:
             whole = spread(backend.asarray(failed), encoded) > 0
             kept = whole if kept is None else whole | kept
         return (

@@ -1,5 +1,7 @@
 """The default method, far from where it was fitted, and in colour."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw, ImageFont
@@ -105,14 +107,15 @@ def test_each_channel_may_have_its_own_psf():
 
 @pytest.mark.parametrize("rank", [1, 2, 3])
 def test_the_fitting_script_fits_what_the_package_runs(rank, monkeypatch, tmp_path):
-    torch = pytest.importorskip("torch")
-    from fitting import fit_auto, scenes
+    pytest.importorskip("torch")
+    from fitting import fit_auto, observations, scenes
 
-    monkeypatch.setattr(fit_auto, "PSF_COUNT", 5)
     monkeypatch.setattr(fit_auto, "SCORED_BATCHES", 1)
     side, psf = natural.NOISE_GRID[rank], gd.psf.gaussian(1.0, ndim=rank)
     leaves = scenes.dead_leaves(np.random.default_rng(0), (24, 24, 24) if rank == 3 else (64, 64))
-    model = fit_auto.fit(rank, fit_auto.Recipe(3, 16, 1, 30), [leaves], [1.0], tmp_path / "fitted.npz")
+    random = np.random.default_rng(1)
+    example = partial(observations.observe, random, leaves / leaves.std(), observations.random_psf(random, rank))
+    model = fit_auto.fit(rank, fit_auto.Recipe(3, 16, 1, 30), example, tmp_path / "fitted.npz")
     assert set(np.load(tmp_path / "fitted.npz")) == set(natural.constants(f"auto_{rank}d"))
     fitted = {name: value.detach().double().numpy() for name, value in model.constants().items()}
     for module in (natural, archives):
@@ -121,8 +124,8 @@ def test_the_fitting_script_fits_what_the_package_runs(rank, monkeypatch, tmp_pa
     observed = observe((side,) * rank, psf, 1, "periodic")[0]
     observed -= observed.mean()
     transfer = np.fft.rfftn(ndimage.convolve(np.pad(np.ones((1,) * rank), (0, side - 1)), psf, mode="wrap"))
-    conditions = torch.tensor(natural.conditions_of(observed.std(), np.sum(psf**2)), dtype=torch.float32)
-    theirs = model(torch.tensor(observed)[None], torch.tensor(transfer, dtype=torch.complex64)[None], conditions[None])
+    plain = example()._replace(observed=observed, transfer=transfer, contrast=observed.std())
+    theirs = model(*fit_auto.batch([plain])[2:])
     assert (
         relative_error(gd.deconvolve(observed, psf, noise_std=1, boundary="periodic"), theirs[0].detach().numpy())
         < 3e-4

@@ -67,7 +67,7 @@ def cut_peaks(xp: Any, take: Callable[..., Array], values: Array, residual: Arra
                 side = reduce(xp.maximum, (shifted(xp, side, other, step) for step in (-2, -1, 1, 2)), side)
             ring.append(side)
         light = xp.where(
-            reduce(xp.maximum, ring) - base < POINT * height, HALO * (halo - base - 2 * noise), SLOPE * slope
+            reduce(xp.maximum, ring) - base < POINT * height, HALO * (halo - base - 4 * noise), SLOPE * slope
         )
         doubt = xp.minimum(xp.clip(light, 0, None), height / 2)
         sharp = (size > SIGNIFICANCE * noise + rule.leak * height + doubt) & (height > size / 2)

@@ -127,9 +127,9 @@ class Backend(ABC):
     def run_apart(self) -> None:  # noqa: B027 (host backends have no queue)
         """From now on queue work apart from every other instance's, so that a device can overlap them."""
 
-    def download(self, array: Array) -> np.ndarray:
-        """`to_host` for whole images."""
-        return self.to_host(array)
+    def download(self, *arrays: Array) -> list[np.ndarray]:
+        """`to_host` for whole images, for a single wait."""
+        return list(map(self.to_host, arrays))
 
     def synchronise(self) -> None:  # noqa: B027 (host backends have nothing to wait for)
         """Wait until the work that was queued is done."""

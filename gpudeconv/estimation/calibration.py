@@ -221,10 +221,9 @@ def _shaped(
     even: Array = np.max([white, _QUIET_SHARE * floor, compressed], 0)
     even = np.where(even > white, snapped(even, 32), white)
     sure = snapped(_QUIET_SHARE * in_band, 32)
-    variance = np.where(sure > 1.1 * even, sure, even)
-    sensor = rounded(
-        np.minimum((np.maximum(seen, in_band) + compressed) / (_QUIET_SHARE * variance), 1) * borne_out, 8
-    )[first]
+    variance: Array = np.where(sure > 1.1 * even, sure, even)
+    of_sensor = np.maximum(seen, in_band) + compressed
+    sensor = rounded(np.minimum(of_sensor / (_QUIET_SHARE * variance), 1) * borne_out, 8)[first]
     shape = shape._replace(  # the rest is the PSF's error, which lies at edges whether they are dark or bright
         growth=sensor * shape.growth,
         least=1 - sensor * (1 - shape.least),
@@ -236,7 +235,7 @@ def _shaped(
     return (
         variance,
         shape,
-        np.maximum(model.quiet_deviation(blocks, relative), np.sqrt(np.maximum(seen, in_band) + compressed)),
+        np.maximum(model.quiet_deviation(blocks, relative), np.sqrt(of_sensor)),
     )
 
 

@@ -17,7 +17,7 @@ from ..model.observation import extreme_of
 
 _FEWEST, _FEWEST_SHARE = 8, 2e-5  # pixels in a pile
 _FULL_SCALES = (1.0, 255.0, 65535.0)
-_SMEAR = 0.025  # of full scale: how far below it JPEG scatters what was clipped
+_SMEAR = 0.014  # of full scale: how far below it JPEG scatters what was clipped
 _RUN = 8  # zeros in a row that do not come by chance
 
 
@@ -59,7 +59,7 @@ class Limits(NamedTuple):
             np.isin(top, _FULL_SCALES)
             & (many >= fewest)
             & (20 * fewer > many)
-            & (top - census.highest[:, 1, 0] < _SMEAR * top)
+            & (census.highest[:, 1, 0] > (1 - _SMEAR) * top)
         )
         ceiling = np.select([smeared, many >= np.maximum(fewest, 2 * fewer)], [top * (1 - _SMEAR), top], inf)
         # Where there are next to no photons, each count is far rarer than the one before, and the zeros are data.

@@ -19,6 +19,7 @@ from .periodogram import LOWEST, PIVOT, SECTORS, Periodogram
 # the blur hides it, and ε under a mild blur.
 _CENTRE = np.array([0.0, -12.0, 0.0, -2.5, 0.0, *[0.0] * SECTORS])
 _STIFFNESS = np.array([0.02, 0.3, 0.01, 1.0, 20.0, *[4.0] * SECTORS])
+_NEGLIGIBLE_GAIN = 1e-3  # in log likelihood; one standard error is worth a half
 
 
 class SceneSpectrum(NamedTuple):
@@ -87,7 +88,7 @@ def _minimise(evaluate: Callable[..., Any], parameters: np.ndarray, which: np.nd
     for _ in range(100):
         damped = fisher + damping[:, None, None] * np.eye(parameters.shape[1])
         step = -np.linalg.solve(damped[:, free, free], gradient[:, free, None])[..., 0]
-        going = (size := abs(step).max(1)) >= 1e-4
+        size, going = abs(step).max(1), -(gradient[:, free] * step).sum(1) >= _NEGLIGIBLE_GAIN
         if not going.any():
             break
         which, cost, gradient, fisher, damping = (own[going] for own in (which, cost, gradient, fisher, damping))

@@ -38,7 +38,8 @@ class Inspection(NamedTuple):
     rule: PeakRule
     cuts: np.ndarray  # of the pixels that were cut
     noise: np.ndarray  # the typical deviation, if it were white
-    cells: np.ndarray  # the residual's mean magnitude
+    relative_noise: np.ndarray  # over the scale
+    cells: np.ndarray  # the residual's mean magnitude, less what a bright source may leak
     profiles: list[np.ndarray]  # the means of the columns and of the rows in each half, over the scale
 
 
@@ -66,17 +67,24 @@ class Inspector:
         # Cells are too coarse to follow the noise of a spot. So what is rough in bright ones is taken for photon noise.
         light = backend.pool_magnitudes(centred, self._shape, side)
         typical, ground = _typical(xp, noise), _typical(xp, light)
-        extra = ((cells / _MEAN_MAGNITUDE) ** 2, typical**2), (light, ground)
-        rough, bright = (flat(xp.clip(own - spread(usual, own), 0, None)).sum(1) for own, usual in extra)
-        zero, shot = zero + ground * scale, xp.sqrt((rough + 1e-12) / (bright + typical + 1e-9) * scale) / band.share
+        bright = xp.clip(light - spread(ground, light), 0, None)
+        rough = flat(xp.clip((cells / _MEAN_MAGNITUDE) ** 2 - spread(typical**2, cells), 0, None)).sum(1)
+        zero, shot = (
+            zero + ground * scale,
+            xp.sqrt((rough + 1e-12) / (flat(bright).sum(1) + typical + 1e-9) * scale) / band.share,
+        )
         leak = max(_LEAK_MARGIN * band.leak, _LEAST_LEAK)
         noise = xp.maximum(noise, spread(typical, noise))
         noise = noise if isinstance(caution, float) else backend.rescale(noise, 0.0, backend.asarray(caution))
         rule = PeakRule(noise, side, scale / band.share, leak, least, zero, shot)
         cut = backend.cut_peaks(values, residual, rule)
         cut = cut if weights is None else xp.where(weights > 0, cut, values)
-        count, typical, cells, *profiles = backend.read(backend.count(cut != values), typical * scale, cells, *profiles)
-        return Inspection(cut, residual, scale, rule, count, typical / band.share**0.5, cells, profiles)
+        cells = xp.maximum(cells - leak * bright, spread(_MEAN_MAGNITUDE * typical, cells))
+        count, typical, size, cells, *profiles = backend.read(
+            backend.count(cut != values), typical, scale, cells, *profiles
+        )
+        noise = typical / band.share**0.5
+        return Inspection(cut, residual, scale, rule, count, noise * size, noise, cells, profiles)
 
     def mended(self, values: Array, least: Array, weights: Array | None, known: Any = None) -> tuple[Array, Inspection]:
         """Cut outliers until no more show, since each hides the lesser ones round it. Also returns the last look."""
@@ -94,9 +102,8 @@ class Inspector:
         """The offsets of whole columns and rows."""
         if not seen.profiles:
             return None
-        psf, noise = self._grid.blur.host_psf, snapped(seen.cells.reshape(len(seen.cells), -1).mean(1), 16)
-        noise /= _MEAN_MAGNITUDE * self._band.share**0.5
-        columns, rows = (stripes_in(seen.profiles[k], psf.sum(k), noise) for k in (0, 1))
+        psf, noise = self._grid.blur.host_psf, snapped(seen.relative_noise, 16)
+        columns, rows = (stripes_in(seen.profiles[k], psf.sum(k), noise, self._shape[k]) for k in (0, 1))
         if not (columns.any() or rows.any()):
             return None
         columns, rows = (self._backend.rescale(self._backend.asarray(own), 0.0, seen.scale) for own in (columns, rows))
@@ -116,7 +123,8 @@ class Inspector:
 
 def least_height(backend: Backend, values: Array) -> Array:
     """A few times the smallest step between neighbours."""
-    lines = lines_of(backend, values)
+    if (lines := lines_of(backend, values)).shape[-1] < 2:
+        return backend.zeros((len(values),))
     steps = flat(abs(lines[..., 1:] - lines[..., :-1]))
     smallest = backend.xp.amin(backend.xp.where(steps > 0, steps, np.inf), 1)
     return _LEAST_STEPS * backend.xp.where(smallest < np.inf, smallest, 0)

@@ -7,16 +7,18 @@ from .sample import NORMAL_MEDIAN
 
 _SHORTEST = 32
 _MARGIN = 4.0  # on all else that a profile holds
+_FEW = 100  # from so short a profile, a variance is a guess
 _FAINTEST = 0.15  # of the noise's deviation
 
 
-def stripes_in(halves: np.ndarray, line_spread: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def stripes_in(halves: np.ndarray, line_spread: np.ndarray, noise: np.ndarray, averaged: int) -> np.ndarray:
     """The Wiener estimate of the offsets, from the profiles of each plane's two halves.
 
     Stripes are alike in both halves and everywhere along them, where a scene's own sharp lines are few and short.
+    Each offset is the mean of `averaged` pixels.
     """
     nothing, n = np.zeros(halves.shape[::2]), halves.shape[2]
-    if n < _SHORTEST:
+    if min(n, averaged) < _SHORTEST:
         return nothing
     every = -(-line_spread.size // (2 * n))
     roughness = 4 * np.sin(np.pi * np.maximum(np.fft.rfftfreq(2 * n), 0.1 / n)) ** 2
@@ -31,6 +33,7 @@ def stripes_in(halves: np.ndarray, line_spread: np.ndarray, noise: np.ndarray) -
     tapered = np.fft.rfft(profiles * np.sin(np.pi / 2 * taper) ** 2, 2 * n)
     stopped, share = abs(np.fft.irfft(tapered * weak)[..., :n][..., taper == 1]), np.mean(weak**2)
     common, differing = (np.sort(stopped)[..., stopped.shape[2] // 2].T / NORMAL_MEDIAN) ** 2 / share
+    differing = np.maximum(differing, noise**2 / averaged) * (1 + _FEW / n)
     variance = common - _MARGIN * (differing + level * np.mean(scene * weak**2) / share) - (_FAINTEST * noise) ** 2
     if not (variance > 0).any():
         return nothing

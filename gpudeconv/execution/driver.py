@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from itertools import islice, product
 from math import ceil, prod
 from typing import Any, NamedTuple
@@ -35,11 +34,11 @@ class Image:
     dtype: np.dtype  # to work in
     start_writing: Callable[[], Callable[[Index, Array], None]]  # called again if the image must be started again
     tiles: int = 1  # in each item
-    parts: list[list[Figures]] = field(default_factory=list)  # for each run of items: the leading tile's, and the rest
+    parts: list[Figures] = field(default_factory=list)
 
     @property
     def figures(self) -> Figures:
-        return Figures(*map(np.concatenate, zip(*(reduce(Figures.with_tile, own) for own in self.parts))))
+        return Figures(*map(np.concatenate, zip(*self.parts)))
 
 
 @dataclass(frozen=True)
@@ -145,8 +144,8 @@ class _Pass:
             image, restored = self.images[part.image], work.result()[number]
             index = image.source.axes.index(part.items, tuple(span.core for span in part.tile))
             writers[part.image](index, image.source.arranged(restored.values, index))
-            image.parts += [[]] * part.leads
-            image.parts[-1].append(restored.figures)
+            if not self.driver.lazy:
+                image.parts.append(restored.figures if part.leads else image.parts.pop().with_tile(restored.figures))
             self.done += part.size
             self.report(self.done / self.total)
 

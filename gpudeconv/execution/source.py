@@ -20,9 +20,9 @@ from ..estimation.sample import line_places, patch_places
 from ..estimation.tone import Encoding
 from ..model.axes import Axes
 from ..model.observation import LARGEST, ends_of
-from ..pipeline import survey
 from ..preprocessing import Block
 from ..settings import Settings
+from ..survey import survey
 from .tiles import Tile
 
 Index = tuple[slice, ...]

@@ -89,16 +89,15 @@ class Worker:
         with self._borrowed(task) as pipeline:
             backend, progress = pipeline.backend, Progress(report)
             limits, known = join(backend, [(piece.limits, piece.calibration) for piece in owners])
-            (values, figures, calibration), found = pipeline.restore(
-                _joined(blocks), limits, known, task.at_once, progress
-            )
+            work = _joined(blocks), limits, known, task.at_once, progress
+            (values, figures, calibration), found = pipeline.restore(*work, to_host=not task.on_device)
             if found is not None:
                 kept = (found[start:stop, :, *piece.kept] for piece, (start, stop) in zip(pieces, spans))
                 counts = [backend.count(own.reshape(-1, *own.shape[2:]) > 0) for own in kept]
                 figures = figures._replace(outliers=backend.read(backend.xp.concatenate(counts))[0].astype(int))
-            values, results = values if task.on_device else backend.download(values), []
         if task.warns and (warning := warning_for(figures.trouble)):
             warnings.warn(warning, stacklevel=1)
+        results = []
         for piece, (start, stop) in zip(pieces, spans):
             own = select(backend, (figures, calibration), range(start * channels, stop * channels))
             results.append(Restored(values[start:stop, :, *piece.kept], *own))

@@ -1,6 +1,6 @@
 """What a camera recorded: a value and a weight for each pixel."""
 
-from math import inf
+from math import inf, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,8 @@ from ..backends.batches import by_class
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Bank, along, flat
 
-LARGEST = {4: 1e32, 8: 1e90}
-"""By the bytes of a value. Sums of larger ones could overflow, and in practice they mark missing data."""
+LARGEST = {4: 1e36, 8: 1e150}
+"""By the bytes of a value. Work on larger ones could overflow, and in practice they mark missing data."""
 _BINOMIAL = Bank((0.25, 0.5, 0.25), (0.0, 0.0, 0.0))
 
 
@@ -67,7 +67,7 @@ def summarised(backend: Backend, values: Array, weights: Array | None) -> Observ
         deviation = xp.where(missing > 0, of_good, deviation)
     with np.errstate(invalid="ignore", over="ignore"):  # values that are not finite show in the deviation
         borders = [values[along(axis, -1)] - values[along(axis, 0)] for axis in range(1, values.ndim)]
-        jumps = xp.stack([flat(border).mean(1) for border in borders], 1)
+        jumps = xp.stack([(flat(border) / prod(border.shape[1:])).sum(1) for border in borders], 1)
         level, host, *others = backend.read(mean, deviation, missing, jumps, ends_of(backend, values, weights))
         rounding = 4 * np.finfo(backend.dtype).eps * abs(level) * (others[0] > 0)
     summary = Summary(level, np.where(host <= np.maximum(rounding, 1e-30), 0.0, host), *others)

@@ -54,8 +54,16 @@ class ndarray:
     def __array__(self, *_, **__):
         raise TypeError("implicit conversion of a device array to NumPy")
 
-    def get(self, out=None):
+    def get(self, out=None, blocking=True):
+        """A copy that does not block arrives only with this thread's next one that does."""
+        pending = vars(_current).setdefault("copies", [])
+        if not blocking:
+            out[...] = np.nan
+            pending.append((out, self._values.copy()))
+            return out
         counts["host reads"] += 1
+        while pending:
+            np.copyto(*pending.pop())
         if out is None:
             return self._values.copy()
         assert (out.shape, out.dtype) == (self.shape, self.dtype)

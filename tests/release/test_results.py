@@ -19,7 +19,15 @@ LEAST_ISNR = {  # the release's, less 0.05 dB
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", CASES)
+def test_a_clipped_image_is_restored_better_than_by_the_release():
+    """The release took the clipping for noise."""
+    case = CASES["clipped"]()
+    result = case.run()
+    assert isnr(case.truth, case.observed, result.image) > LEAST_ISNR["clipped"] + 0.3
+    assert result.noise_std == pytest.approx(2, rel=0.05)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "clipped"])
 def test_the_result_is_the_releases(name):
     """Within 2% of the release's own error, which is 0.002 dB."""
     case = CASES[name]()

@@ -41,7 +41,7 @@ def _cut(values: Flat, shape: Pair, y: int, x: int, residual: float, noise: floa
     halo = way * (values[y * width + _step(x, -1, width)] / 2 + values[y * width + _step(x, 1, width)] / 2)
     if rows > 1:
         halo = min(halo, way * (values[_step(y, -1, rows) * width + x] / 2 + values[_step(y, 1, rows) * width + x] / 2))
-    light = HALO * (halo - base - 2 * noise) if ring - base < POINT * height else SLOPE * (lowest - outer - 2 * noise)
+    light = HALO * (halo - base - 4 * noise) if ring - base < POINT * height else SLOPE * (lowest - outer - 2 * noise)
     doubt = min(max(light, 0.0), height / 2)
     sharp = size > SIGNIFICANCE * noise + leak * height + doubt and height > max(size / 2, least)
     return way * (base if sharp else own)

@@ -88,9 +88,11 @@ class CupyBackend(FusedBackend):
         with self._device, self._stream or nullcontext():
             yield
 
-    def download(self, array: Array) -> np.ndarray:
+    def download(self, *arrays: Array) -> list[np.ndarray]:
         """Into pinned memory, which the copy engine fills while other streams compute. CuPy stages uploads likewise."""
-        return self.asarray(array).get(out=cupyx.empty_pinned(array.shape, dtype=self.dtype))
+        arrays = tuple(map(self.asarray, arrays))
+        buffers = [cupyx.empty_pinned(array.shape, dtype=self.dtype) for array in arrays]
+        return [array.get(out=out, blocking=out is buffers[-1]) for array, out in zip(arrays, buffers)]
 
     def synchronise(self) -> None:
         with self.active():

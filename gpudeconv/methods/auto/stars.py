@@ -157,7 +157,10 @@ def _certainty(problem: Problem, points: Array) -> Array:
     """What a matched filter would see of each point alone. The PSF's own wings would lend it a neighbour's light."""
     area = (sqrt(2 * pi) * _psf_width(problem)) ** len(problem.shape)
     norm = float(snapped(np.sum(problem.blur.host_psf**2) ** 0.5))
-    return problem.backend.filter(points, _local_mean(problem, 1.0) * (area * norm))
+    certainty = problem.backend.filter(points, _local_mean(problem, 1.0) * (area * norm))
+    if problem.variance is None:
+        return certainty
+    return certainty * problem.backend.xp.sqrt(abs(problem.backend.filter(problem.weights, _local_mean(problem, 1.0))))
 
 
 def _diffuse(problem: Problem, above_sky: Array, points: Array) -> Array:
