@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import prod
 from time import perf_counter
 from typing import Any
 
@@ -140,7 +141,8 @@ class Deconvolver:
             warnings.warn(warning, stacklevel=2)
         if np.ma.isMaskedArray(image) and like is image:
             restored = np.ma.MaskedArray(restored, np.ma.getmask(image).copy())
-        noise = figures.noise_std.reshape(source.axes.per_plane)
+        slices = -1, figures.noise_std.size // prod(source.axes.per_plane), source.axes.channels  # of a thin stack
+        noise = figures.noise_std.reshape(slices).mean(1).reshape(source.axes.per_plane)
         return Result(
             image=restored,
             noise_std=float(noise.flat[0]) if noise.size == 1 or (stated is not None and np.ptp(noise) == 0) else noise,

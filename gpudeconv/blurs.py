@@ -13,20 +13,12 @@ from .model.grid import Axis, Grid, plan_axis, workable_boundary
 from .psf.checks import focal_plane, is_cut_in_depth, trimmed
 from .settings import Settings
 
-_THIN = 2  # slices
-
 
 class Blurs:
     """Each method takes the number of a PSF."""
 
     def __init__(self, settings: Settings, backend: Backend, shape: Shape) -> None:
         self.settings, self.backend, self.shape = settings, backend, shape
-
-    @memoised
-    def is_too_thin(self, number: int) -> bool:
-        """Whether the stack says nothing of what lies above and below it. Then only its focal plane is used."""
-        thin = len(self.shape) == 3 and self.shape[0] <= _THIN and self.settings.boundary == "open"
-        return thin and len(trimmed(host_copy(self.settings.psfs[number]))) > 1
 
     @memoised
     def is_cut(self, number: int) -> bool:
@@ -36,7 +28,6 @@ class Blurs:
     def psf(self, number: int) -> tuple[Array, np.ndarray]:
         """On the device and on the host. Trimming one that is being learned would zero some of its gradient."""
         psf = self.settings.psfs[number]
-        psf = psf[focal_plane(host_copy(psf))][None] if self.is_too_thin(number) else psf
         learned, host = getattr(psf, "requires_grad", False), host_copy(psf).astype(np.float64)
         host = host / host.sum() if learned else trimmed(host)
         return bring_in(self.backend, psf / psf.sum() if learned else host), host

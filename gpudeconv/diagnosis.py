@@ -66,7 +66,7 @@ class Signs(NamedTuple):
 
     assumed_noise: np.ndarray  # 0 unless one number was stated or frozen for it
     rough_noise: np.ndarray  # from the stop band, into which a scene can leak
-    excess: np.ndarray  # the estimated noise over that of the quiet areas
+    excess: np.ndarray  # the estimated noise over that of the quiet areas, or 0 if it was stated
     slope: np.ndarray  # of the scene's spectrum
 
 
@@ -84,7 +84,7 @@ def seams(backend: Backend, image: Array, widths: Shape) -> Array:
 
 def examined(backend: Backend, psfs: list[np.ndarray], image: Array, restored: Array, signs: Signs) -> np.ndarray:
     """Each plane's trouble, from the middles of those that are suspect."""
-    trouble = np.where(signs.slope > _RISING, Trouble.MISFIT, Trouble.NONE)
+    trouble = np.where((signs.slope > _RISING) & (signs.excess > 0), Trouble.MISFIT, Trouble.NONE)
     noisy, misfit = (
         signs.rough_noise > _NOISIER * signs.assumed_noise,
         (signs.excess > _EXCESS) & (signs.slope < _FALLING),

@@ -144,7 +144,7 @@ class Pipeline:
         """Planes that share a PSF, and are all channels or all opponent colours."""
         backend, count = self.backend, len(observation.values)
         observation = colour.opponents(backend, observation) if joined else observation
-        calibration, (_, deviation, missing, *_) = known, observation.summary
+        calibration, (_, deviation, missing, holes, *_) = known, observation.summary
         if known is None or ((known.noise_std == 0) & ~negligible(deviation, known.noise_std, joined)).any():
             calibration = completed(backend, known, self.calibrated(psf, Sample.of(backend, observation), tone, joined))
 
@@ -159,7 +159,7 @@ class Pipeline:
         grows, light = calibration.noise_shape.growth > 0, observation.values
         if joined and grows.any():  # a colour difference is as noisy as its brightness makes it
             light = backend.take(light, np.arange(count) // 3 * 3, 0)
-        kinds = zip(idle, priors, calibration.settled, missing > 0, grows, np.arange(count) // at_once)
+        kinds = zip(idle, priors, calibration.settled, missing > 0, holes, grows, np.arange(count) // at_once)
         values, figures, calibration = by_class(backend, kinds, solved, observation, calibration, light)
         noise_std = figures.noise_std / np.where(idle, 1, slope_at(tone, calibration.noise_shape.level, joined))
         if joined:
@@ -192,7 +192,7 @@ class Pipeline:
             cameras = objects(calibration.camera.described())
         if objective is not None:  # it is read with the result
             objective = objects((objective, plane) for plane in range(count))
-        causes = [unexplained > 0.5, self._blurs.is_too_thin(psf), self._blurs.is_cut(psf)]
+        causes = [unexplained > 0.5, self.settings.by_slice, self._blurs.is_cut(psf)]
         trouble = np.select(causes, [Trouble.PSF_TOO_WIDE, Trouble.THIN_STACK, Trouble.CUT_PSF])
         figures = Figures(
             backend.name, calibration.noise_std * noise_factor, iterations, objective, trouble, scene, cameras

@@ -208,14 +208,14 @@ class Preprocessor:
             if (cut := inspector.mended(mean, least, in_all)[0]) is not mean:
                 values, outliers = values + (cut - mean)[:, None], (values != given) | (cut != mean)[:, None]
         outliers, clipping = None if outliers is None else backend.asarray(outliers), ()
+        if outliers is not None:
+            values = stacks(inspector.predicted(frames(values), frames(outliers), seen))
         noise = np.median(seen.noise.reshape(-1, slices), 1) + 1e-4 * observation.summary.deviation
         if clips:
             signs = signs if outliers is None else signs * (1 - outliers)
             values, *lamps = self._unclipped(psf, observation._replace(values=values), signs, snapped(noise, 8))
-            clipping, seen = (
-                (*lamps, nearby(backend.xp, backend.xp.minimum, abs(signs))),
-                inspector.look(frames(values), floors, None),
-            )
+            clipping = *lamps, nearby(backend.xp, backend.xp.minimum, abs(signs))
+        seen = seen if values is given else inspector.look(frames(values), floors, None)
         if (stripes := inspector.stripes(seen)) is not None:
             values = values - stacks(stripes)
         return _Cleaned(noise, None if values is given else values, outliers, stacks(inspector.misfit(seen)), *clipping)
@@ -238,12 +238,15 @@ class Preprocessor:
         weights = noisy = weights if doubt is None else (1 - doubt) * (1 if weights is None else weights)
         for unseen in (outliers, inside):
             noisy = noisy if unseen is None else (1 - unseen) * (1 if noisy is None else noisy)
+        holes = observation.summary.holes
+        if doubt is not None:
+            holes = holes | (self._backend.read(self._backend.xp.amax(flat(doubt), 1))[0] > 0)
         if outliers is not None and self._settings.outliers:
             weights = (1 - outliers) * (1 if weights is None else weights)
         elif outliers is not None:
             excess = (observation.values - values) * outliers
             values, misfit = values + excess, excess if misfit is None else misfit + excess
-        return summarised(self._backend, values, weights)._replace(noisy=noisy, misfit=misfit)
+        return summarised(self._backend, values, weights, holes)._replace(noisy=noisy, misfit=misfit)
 
 
 def _in_groups(

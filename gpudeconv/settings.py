@@ -13,7 +13,7 @@ from .estimation.calibration import NOISE_ESTIMATORS
 from .methods.base import Method, Spec
 from .model.axes import Axes
 from .model.grid import BOUNDARIES
-from .psf.checks import check_psf, core_widths
+from .psf.checks import check_psf, core_widths, focal_plane, trimmed
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Settings:
     gain: float | str | None = None
     gamma: float | str | None = None
     outliers: bool = True
+    by_slice: bool = False  # whether these are the focal planes of 3-D PSFs
 
     @classmethod
     def checked(
@@ -83,6 +84,12 @@ class Settings:
         _require_rank(self.method, axes.rank)
         settings.require_channels(axes.channels)
         return settings, axes
+
+    def for_thin_stack(self, shape: Shape) -> "Settings | None":
+        """One or two slices say nothing of what lies above and below them, so each is restored as an image."""
+        if len(shape) < 3 or shape[0] > 2 or self.boundary != "open" or len(trimmed(host_copy(self.psfs[0]))) == 1:
+            return None
+        return replace(self, psfs=tuple(psf[focal_plane(host_copy(psf))] for psf in self.psfs), by_slice=True)
 
     def may_join(self, channels: int) -> bool:
         return self.method.joins_colours and channels == 3 and len(self.psfs) == 1 and self.gain is None

@@ -58,7 +58,8 @@ __device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T le
     noise = fmax(noise, shot * sqrt(fmax(v.way * base - zero, T(0))));
     const T light = ring - base < T(0.35) * height ? 8 * (halo - base - 4 * noise) : 4 * (lowest - outer - 2 * noise);
     const T doubt = fmin(fmax(light, T(0)), height / 2);
-    return v.way * (size > 6 * noise + leak * height + doubt && height > fmax(size / 2, least) ? base : own);
+    const T bar = 6 * noise + leak * fmax(height, (ring - base) / 2) + doubt;
+    return v.way * (size > bar && height > fmax(size / 2, least) ? base : own);
 }
 
 // Reads two images and writes one. Few pixels pass the first test, so the rest of the work is next to nothing.

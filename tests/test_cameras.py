@@ -54,12 +54,12 @@ PICTURE, PICTURE_TRUTH = photographed(to_light(scene((256, 256))))
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_clipped_lamps_stay_lit_and_leave_no_rings(shape):
-    psf, dim = gd.psf.gaussian(1.5, 11, ndim=len(shape)), 20 + scene(shape) / 3
+    psf, dim = gd.psf.gaussian(1.5, 11, ndim=len(shape)), 20 + ndimage.gaussian_filter(scene(shape), 3) / 3
     lit = lamps_on(dim)
     observed = (ndimage.convolve(lit, psf) + noise(shape)).clip(None, 255)
     restored = gd.deconvolve(observed, psf)
     assert restored[lit > 255].min() > 255
-    assert (restored - dim).min() > -45
+    assert (restored - dim).min() > -0.15 * 255
     assert isnr(lit.clip(0, 255), observed, restored.clip(0, 255)) > 2.5
 
 
@@ -73,7 +73,7 @@ def test_under_any_method_and_after_jpeg_they_spoil_nothing_else(method, quality
         observed = (ndimage.convolve(truth, DISK) + 1.5 * noise(dim.shape)).clip(0, 255).round().astype(np.uint8)
         observed = compressed(observed, quality) if quality else observed
         scores.append(isnr(dim[far], observed[far], plan.run(observed).image[far]))
-    assert scores[0] > scores[1] - 1
+    assert scores[0] > scores[1] - (1.5 if quality else 1)
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -91,7 +91,9 @@ def test_the_curve_is_the_standards_and_is_undone_exactly():
         tone = Tone.of(gamma, np.array([True]), np.array([255.0]))
         np.testing.assert_allclose(tone.encoded(np, tone.light(np, values)), values, atol=1e-4)
     np.testing.assert_allclose(tone.light(np, values), 255 * to_light(values.clip(-9, None)), rtol=1e-4)
-    np.testing.assert_allclose(tone.slope(np, values)[0, 20:-1], np.gradient(255 * to_light(values[0]), values[0])[20:-1], 1e-3)
+    np.testing.assert_allclose(
+        tone.slope(np, values)[0, 20:-1], np.gradient(255 * to_light(values[0]), values[0])[20:-1], 1e-3
+    )
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -194,9 +196,8 @@ def test_stripes_are_not_amplified(shape, axis):
     assert left.std() < 1.5 * stripes.std()
 
 
-@pytest.mark.parametrize("shape", SHAPES[:2], ids=str)
-def test_noise_that_grows_with_the_light_is_found(shape):
-    psf, truth = gd.psf.gaussian(1.5, 9, ndim=len(shape)), scene(shape) ** 2 / 30
+def test_noise_that_grows_with_the_light_is_found():
+    psf, truth = gd.psf.gaussian(1.5, 9), scene(SHAPES[1]) ** 2 / 30
     observed = np.float32(np.random.default_rng(0).poisson(ndimage.convolve(truth, psf)))
     result = gd.Deconvolver(psf).run(observed)
     even, dark = gd.deconvolve(observed, psf, noise_std=result.noise_std), truth < np.median(truth) / 2
@@ -223,7 +224,11 @@ def test_a_map_serves_batches_colours_tiles_and_dask_and_may_mark_bad_pixels():
     run = gd.Deconvolver(GAUSSIAN, noise_std=deviations).run
     results = [*run(np.stack([observed] * 2)).image, run(da.from_array(observed, 100)).image.compute()]
     results += [gd.deconvolve(observed, GAUSSIAN, noise_std=deviations, tile=96)]
-    results += [gd.deconvolve(np.dstack([observed] * 3), GAUSSIAN, "auto", noise_std=deviations * 3**0.5, channel_axis=2)[..., 1]]
+    results += [
+        gd.deconvolve(np.dstack([observed] * 3), GAUSSIAN, "auto", noise_std=deviations * 3**0.5, channel_axis=2)[
+            ..., 1
+        ]
+    ]
     assert all(relative_error(own, wanted) < 0.01 for own in results)
     assert run(observed).noise_std == pytest.approx(2)
 

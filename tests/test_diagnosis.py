@@ -68,7 +68,12 @@ def finite_calls(draw):
     psf = random.random((3,) * len(shape)) - draw(st.sampled_from([0, 0.15]))
     method = draw(st.sampled_from(["auto"] * 4 + methods_for(len(shape))))
     options = {"gamma": draw(st.sampled_from([None, None, 2.2, "srgb"])), "outliers": draw(st.booleans())}
-    return np.where(random.random(shape) < draw(st.sampled_from([0.02, 1])), sparse, np.float32(ground)), psf, method, options
+    return (
+        np.where(random.random(shape) < draw(st.sampled_from([0.02, 1])), sparse, np.float32(ground)),
+        psf,
+        method,
+        options,
+    )
 
 
 @settings(max_examples=60)

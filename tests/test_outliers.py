@@ -9,7 +9,7 @@ from scipy import ndimage
 import gpudeconv as gd
 from gpudeconv.errors import ModelWarning
 
-from .scenes import ALL_METHODS, isnr, observe, relative_error
+from .scenes import ALL_METHODS, isnr, observe, relative_error, scene
 
 SHAPES = [(1500,), (96, 112), (10, 40, 48)]
 PSF = gd.psf.gaussian(1.5)
@@ -61,7 +61,7 @@ def test_a_few_wild_pixels_change_little_far_from_them(seed, count, wildness):
     damaged, bad = spiked(OBSERVED, count, seed)
     change = gd.deconvolve(np.where(bad, wildness * damaged, OBSERVED), PSF) - gd.deconvolve(OBSERVED, PSF)
     far = ndimage.distance_transform_edt(~bad) > 10
-    assert np.sqrt(np.mean(change[far] ** 2)) < 0.3 * 2
+    assert np.sqrt(np.mean(change[far] ** 2)) < 0.1
 
 
 @pytest.mark.parametrize("angle", [0, 20, 45, 70])
@@ -74,17 +74,17 @@ def test_a_cosmic_ray_is_followed_along_its_track(angle):
     assert (result.image - clean.image)[ndimage.binary_dilation(track > 0)].sum() < 0.03 * 3000 * track.sum()
 
 
-@pytest.mark.parametrize("height", [12, 300])
+@pytest.mark.parametrize("height", [9, 300])
 def test_a_defect_in_every_slice_is_found_even_if_no_slice_shows_it(height):
     psf = gd.psf.gaussian((1.0, 1.6, 1.6))
-    observed = observe((24, 40, 40), psf, 2)[0]
+    observed = ndimage.gaussian_filter(scene((24, 40, 40)), 5) + np.random.default_rng(0).normal(0, 2, (24, 40, 40))
     observed[:, 17, 22] += height
     assert gd.Deconvolver(psf, "wiener").run(observed).outliers == 24
 
 
 @pytest.mark.parametrize(("true", "stated"), [(0.4, 0.4), (0.5, 0.5), (0.7, 0.7), (0.6, 0.8), (1.0, 1.4)])
 def test_undersampled_stars_stay_even_under_a_psf_that_is_too_wide(true, stated):
-    assert gd.Deconvolver(gd.psf.gaussian(stated), "wiener").run(star_field(true)).outliers == 0
+    assert gd.Deconvolver(gd.psf.gaussian(stated), scene="stars").run(star_field(true)).outliers == 0
 
 
 def test_single_photons_are_no_outliers():
@@ -109,10 +109,9 @@ def test_a_bad_patch_or_line_does_not_move_the_noise():
 
 
 def test_very_many_draw_a_warning():
-    salted = OBSERVED + 300 * (np.random.default_rng(0).random(OBSERVED.shape) < 0.01)
-    salted[::12] += 200
+    salted = OBSERVED + 2000 * (np.arange(112) % 28 == 12)
     with pytest.warns(ModelWarning, match="were left out"):
-        gd.deconvolve(salted, gd.psf.gaussian(3.0), "wiener", noise_std=30)
+        gd.deconvolve(salted, PSF, "wiener")
 
 
 def collar_for(shape):

@@ -57,19 +57,18 @@ def cut_peaks(xp: Any, take: Callable[..., Array], values: Array, residual: Arra
         v, size = way * values, residual * sign
         lowest = nearby(xp, xp.minimum, v)
         base = nearby(xp, xp.maximum, lowest)
+        halo = reduce(xp.minimum, (shifted(xp, v, axis, -1) / 2 + shifted(xp, v, axis, 1) / 2 for axis in axes))
         noise = xp.maximum(cells, shot_noise(xp, way * base, rule))
         height, slope = v - base, lowest - nearby(xp, xp.minimum, lowest) - 2 * noise
-        halo = reduce(xp.minimum, (shifted(xp, v, axis, -1) / 2 + shifted(xp, v, axis, 1) / 2 for axis in axes))
         ring = []
         for axis in axes:
             side = xp.maximum(shifted(xp, v, axis, -2), shifted(xp, v, axis, 2))
             for other in set(axes) - {axis}:
                 side = reduce(xp.maximum, (shifted(xp, side, other, step) for step in (-2, -1, 1, 2)), side)
             ring.append(side)
-        light = xp.where(
-            reduce(xp.maximum, ring) - base < POINT * height, HALO * (halo - base - 4 * noise), SLOPE * slope
-        )
+        around = reduce(xp.maximum, ring) - base
+        light = xp.where(around < POINT * height, HALO * (halo - base - 4 * noise), SLOPE * slope)
         doubt = xp.minimum(xp.clip(light, 0, None), height / 2)
-        sharp = (size > SIGNIFICANCE * noise + rule.leak * height + doubt) & (height > size / 2)
+        sharp = (size > SIGNIFICANCE * noise + rule.leak * xp.maximum(height, around / 2) + doubt) & (height > size / 2)
         result = xp.where(sharp & (sign == way) & (height > spread(rule.least, v)), way * base, result)
     return result

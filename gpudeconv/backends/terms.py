@@ -177,7 +177,7 @@ class PeakRule(NamedTuple):
     factor: Array  # from the residual to each pixel's departure from what the others predict, in the values' units
     leak: float  # the share of its height by which a true peak may depart
     least: Array  # height
-    zero: Array  # photon noise may give the departure a deviation of shot √(base - zero)
+    zero: Array  # photon noise may give the departure a deviation of shot √(level - zero)
     shot: Array
 
 

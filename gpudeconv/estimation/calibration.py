@@ -1,6 +1,6 @@
 """Everything that is estimated for an image, however it is then cut up."""
 
-from math import hypot, inf, prod
+from math import hypot, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,8 @@ from ..model.snapping import rounded, snapped
 from ..model.tone import Tone
 from .camera import Camera, fit_camera
 from .noise import SceneSpectrum, fit_noise
-from .noise_shape import BlockModel, Blocks, NoiseShape, step_powers
+from .noise_blocks import Blocks, step_powers
+from .noise_shape import LEAST_VARIANCE, Facts, NoiseShape, shaped_noise
 from .periodogram import Analyser, Periodogram
 from .sample import Sample, median_deviation
 from .scene import STARRY, peak_statistics, peakedness
@@ -22,9 +23,6 @@ NOISE_ESTIMATORS = ("fit", "mad")
 # the second keeps a stated noise within float32's reach.
 _LEAST_ESTIMATED_NOISE, _LEAST_STATED_NOISE = 5e-4, 1e-5
 _FAINT, _UNEVEN = 0.05, 5.0
-_QUIET_SHARE = 0.9  # of the quiet blocks' variance that is sure, so that they overrule the periodogram only with cause
-_COMPRESSION_COST = 2.0  # its error lies at edges, and there it is larger than its mean
-_LEAST_VARIANCE = 0.01  # over the mean one
 _FEW_PIXELS = 50  # from so few, an estimate is a guess, and too low a one does the harm
 _LEAST_EXPOSURE = 0.02  # of a part of an image, for it to stand for the whole
 
@@ -122,10 +120,14 @@ def calibrate(
     found, data = _Statistics(*read[:7]), analyser.periodogram(read[0], read[1], patches.shape[1])
     varies &= (found.exposure >= _LEAST_EXPOSURE) | (not sample.partial)
 
-    fitted = request.fits_noise
+    fitted, nothing = request.fits_noise, np.zeros(len(varies))
+    peaked, clutter = peakedness(*read[7:9]) if request.scene else (nothing, nothing)
+    peaked = peakedness(*read[9:])[0] if read[9:] else peaked
     stated: Any = request.noise_std
     white, curve = fit_noise(data, varies & (fitted or request.fitted_variance))
-    variance, shape, quiet = _shaped(analyser.blocks, data, found, white, deviation, fitted, joined)
+    facts = Facts(deviation, fitted, joined, decoded=tone.is_curved, starry=peaked > STARRY)
+    blocks = Blocks.of(found.blocks, found.seen) if shaped else None
+    variance, shape, quiet = shaped_noise(analyser.blocks, data, blocks, found.joins, white, facts)
     if fitted or request.estimator:
         share = (np.sqrt(variance) if fitted else snapped(found.median)) * hypot(1, _FEW_PIXELS / prod(sample.shape))
         share = np.maximum(share, _LEAST_ESTIMATED_NOISE)
@@ -136,12 +138,10 @@ def calibrate(
         relative = least * (stated < _LEAST_STATED_NOISE * deviation)
         noise_std = np.where(relative > 0, relative * deviation, stated)
     varies &= ~negligible(sample.deviation, noise_std * varies, joined)
-    assumed, contrast, nothing = (noise_std / deviation) ** 2, snapped(deviation / noise_std), np.zeros(len(varies))
+    assumed, contrast = (noise_std / deviation) ** 2, snapped(deviation / noise_std)
     reusable = fitted & np.isclose(white, assumed, rtol=0.01, atol=0)
-    peaked, clutter = peakedness(*read[7:9]) if request.scene else (nothing, nothing)
-    peaked = peakedness(*read[9:])[0] if read[9:] else peaked
     shape = shape._replace(growth=shape.growth / deviation * (fitted | tone.is_curved), level=sample.level)
-    shape = shape if sample.deviations is None else shape._replace(growth=nothing, least=nothing + _LEAST_VARIANCE)
+    shape = shape if sample.deviations is None else shape._replace(growth=nothing, least=nothing + LEAST_VARIANCE)
     return Calibration(
         noise_std=noise_std * varies,
         relative_noise=relative,
@@ -164,12 +164,12 @@ def calibrate(
 
 
 def _stated(backend: Backend, sample: Sample, request: Request, tone: Tone, joined: bool) -> Any:
-    """The noise in light. A map stands for the geometric mean of its good pixels."""
+    """The noise in light. A map stands for the mean of its good pixels."""
     if sample.deviations is None:
         return request.estimator or request.noise_std * slope_at(tone, sample.level, joined)
-    logs, weights = backend.xp.log(sample.deviations), sample.weights
-    mean = flat(logs).mean(1) if weights is None else backend.dot(logs, weights) / (flat(weights).sum(1) + 1e-9)
-    return np.exp(backend.read(mean)[0])
+    weights = 1 + 0 * sample.deviations if sample.weights is None else sample.weights
+    total, count = backend.read(backend.dot(sample.deviations, weights), flat(weights).sum(1))
+    return total / np.maximum(count, 1e-9)
 
 
 def slope_at(tone: Tone, level: np.ndarray, joined: bool) -> np.ndarray:
@@ -187,56 +187,6 @@ def _reduced(
     exposure, steps = analyser.exposure(analyser.varied(patches), weights), analyser.step_energies(patches, lines)
     shapes = (*analyser.blocks.reduce(backend, patches, weights), step_powers(backend, lines)) if shaped else ()
     return _Statistics(analyser.power(patches), exposure, steps, median, *shapes or [nothing] * 3)
-
-
-def _shaped(
-    model: BlockModel, data: Periodogram, found: _Statistics, white: Array, deviation: Array, fitted: bool, joined: bool
-) -> tuple[Any, ...]:
-    """The variance in the band that the blur passes, the noise's shape, and the deviation that is sure to be noise.
-
-    The periodogram's `white` variance misses noise that is weak where the blur has left nothing else.
-    """
-    planes, nothing = np.arange(len(white)), 0 * white
-    shape, first = NoiseShape(nothing, nothing, 1 + nothing, 1 + nothing, *[nothing] * 3), planes - planes % 3 * joined
-    if found.blocks.ndim == 1:
-        return white, shape, nothing + inf
-    blocks = Blocks.of(found.blocks, found.seen)
-    growth, least = model.growth(blocks)
-    shape = shape._replace(growth=growth[first], least=np.maximum(least, _LEAST_VARIANCE)[first])
-    if not fitted:
-        return white, shape, nothing + inf
-    relative = shape.at(blocks.levels[first])
-    floor, coloured, width, dimmed = model.quiet_noise(blocks, relative, grainy=planes == first)
-    coloured = np.minimum(coloured, data.room_for(model.widths[width]))
-    # Were the growth true, the periodogram would show the white noise that it implies. Else it is a scene's texture.
-    borne_out = np.minimum(1.3 * white / np.maximum(floor, 1e-30), 1) ** 2
-    seen, floor = floor + coloured * model.in_band[width], floor * np.minimum(dimmed, 1)
-    in_band: Array = floor + coloured * model.in_band[width]
-    compressed = _COMPRESSION_COST * model.blockiness(found.joins)
-    if joined:  # the colour differences show noise that the brightness's own grain may hide
-        scale = (deviation / deviation[first]) ** 2
-        weaker = first + 1 + (in_band * scale).reshape(-1, 3)[:, 1:].argmin(1).repeat(3)
-        source = np.where((in_band * scale)[weaker] > in_band[first], weaker, first)
-        floor, in_band, width = (floor * scale)[source] / scale, (in_band * scale)[source] / scale, width[source]
-    even: Array = np.max([white, _QUIET_SHARE * floor, compressed], 0)
-    even = np.where(even > white, snapped(even, 32), white)
-    sure = snapped(_QUIET_SHARE * in_band, 32)
-    variance: Array = np.where(sure > 1.1 * even, sure, even)
-    of_sensor = np.maximum(seen, in_band) + compressed
-    sensor = rounded(np.minimum(of_sensor / (_QUIET_SHARE * variance), 1) * borne_out, 8)[first]
-    shape = shape._replace(  # the rest is the PSF's error, which lies at edges whether they are dark or bright
-        growth=sensor * shape.growth,
-        least=1 - sensor * (1 - shape.least),
-        white=even / variance,
-        coloured=(1 - even / variance) / model.in_band[width],
-        width=model.widths[width],
-        blocky=rounded(np.minimum(compressed / variance, 1), 8)[first],
-    )
-    return (
-        variance,
-        shape,
-        np.maximum(model.quiet_deviation(blocks, relative), np.sqrt(of_sensor)),
-    )
 
 
 def _spectrum(data: Periodogram, curve: Array, stale: Array, variance: Array, steps: Array) -> SceneSpectrum:

@@ -11,6 +11,7 @@ import numpy as np
 from ..backends.peaks import SIGNIFICANCE, by_pixel, nearby, opened, shifted, shot_noise
 from ..backends.protocol import Backend
 from ..backends.terms import Array, PeakRule, along, flat, spread
+from ..model.conjugate_gradients import quietened
 from ..model.grid import Grid
 from ..model.snapping import snapped
 from .sample import FLAT_BLOCK, lines_of
@@ -19,13 +20,14 @@ from .stripes import stripes_in
 
 SMALLEST_SIDE = 8
 _LEAK_MARGIN, _LEAST_LEAK = 1.5, 0.1  # for a PSF that is a little too wide, and points between pixel centres
-_LEAST_STEPS = 4.5  # of a quantised image; fewer may be a few photons
+_LEAST_STEPS = 6.5  # of a quantised image; fewer may be a few photons
 _ROUNDS, _TRACK_STEPS = 5, 12
 # Where outliers are common, a fainter peak is more likely to be one. From so many, and such a share, the bar falls.
-_COMMON, _COMMON_SHARE, _LEAST_CAUTION = 8, 5e-5, 0.7
+_COMMON, _COMMON_SHARE, _LEAST_CAUTION = 8, 5e-5, 0.62
 _TRACK_SHARE = 0.3  # of an outlier's height, what a pixel that goes on from it must have
 _TRACK_LEAK = 0.1  # more than a lone outlier must show, so that a track stops at a star
 _USUAL, _UNUSUAL = 0.95, 2.0  # the rank of the roughest cell that is ordinary; and how much rougher a misfit is
+_CHANCE, _SHOT_MARGIN = 1.2, 2.0  # how rough noise alone makes a cell; and for light that fills only part of one
 _MEAN_MAGNITUDE = (2 / np.pi) ** 0.5  # of a normal variable
 
 
@@ -68,11 +70,9 @@ class Inspector:
         light = backend.pool_magnitudes(centred, self._shape, side)
         typical, ground = _typical(xp, noise), _typical(xp, light)
         bright = xp.clip(light - spread(ground, light), 0, None)
-        rough = flat(xp.clip((cells / _MEAN_MAGNITUDE) ** 2 - spread(typical**2, cells), 0, None)).sum(1)
-        zero, shot = (
-            zero + ground * scale,
-            xp.sqrt((rough + 1e-12) / (flat(bright).sum(1) + typical + 1e-9) * scale) / band.share,
-        )
+        rough = xp.clip(cells / _MEAN_MAGNITUDE - spread(_CHANCE * typical, cells), 0, None)
+        shot = flat(rough).sum(1) / flat(xp.sqrt(bright + 1e-12)).sum(1) * xp.sqrt(scale) * (_SHOT_MARGIN / band.share)
+        zero = zero + ground * scale
         leak = max(_LEAK_MARGIN * band.leak, _LEAST_LEAK)
         noise = xp.maximum(noise, spread(typical, noise))
         noise = noise if isinstance(caution, float) else backend.rescale(noise, 0.0, backend.asarray(caution))
@@ -90,13 +90,21 @@ class Inspector:
         """Cut outliers until no more show, since each hides the lesser ones round it. Also returns the last look."""
         seen = self.look(values, least, weights, known)
         common = max(_COMMON, _COMMON_SHARE * prod(self._shape))
-        caution = np.clip(1 - 0.15 * np.log(np.maximum(seen.cuts / common, 1)), _LEAST_CAUTION, 1)
+        caution = np.clip(1 - 0.25 * np.log(np.maximum(seen.cuts / common, 1)), _LEAST_CAUTION, 1)
         for _ in range(_ROUNDS):
             if not seen.cuts.any():
                 break
             values = _with_tracks(self._backend, values, seen, weights)
             seen = self.look(values, least, weights, caution=caution)
         return values, seen
+
+    def predicted(self, values: Array, outliers: Array, seen: Inspection) -> Array:
+        """With each outlier at the value that the other pixels predict for it."""
+        backend, grid, free = self._backend, self._grid, self._backend.zeros(tuple(seen.residual.shape))
+        free[grid.inside], stop_band = outliers, response(grid.blur, self._band.penalty)
+        image = grid.extend(backend.rescale(values, -seen.rule.zero, 1 / seen.scale))
+        image = backend.rescale(quietened(backend, image, free, stop_band), seen.rule.zero / seen.scale, seen.scale)
+        return backend.xp.where(outliers > 0, image[grid.inside], values)
 
     def stripes(self, seen: Inspection) -> Array | None:
         """The offsets of whole columns and rows."""
@@ -154,7 +162,9 @@ def _median_nearby(backend: Backend, cells: Array) -> Array:
 def _with_tracks(backend: Backend, values: Array, seen: Inspection, weights: Array | None) -> Array:
     """Also cut the thin, bright lines that lead on from an outlier. A track hides itself, by making its cells rough."""
     xp, base = backend.xp, opened(backend.xp, values)
-    height, seed = values - base, xp.clip(values - seen.cut, 0, None)
+    size = abs(values - seen.cut)  # a far smaller one beside an outlier may be its echo, and waits for the next look
+    cut = xp.where(size > _TRACK_SHARE * nearby(xp, xp.maximum, nearby(xp, xp.maximum, size)), seen.cut, values)
+    height, seed = values - base, xp.clip(values - cut, 0, None)
     rule, residual = seen.rule, seen.residual[:, *map(slice, values.shape[1:])]
     least = xp.maximum(rule.least, backend.asarray(SIGNIFICANCE * seen.noise))
     clear = height > xp.maximum(SIGNIFICANCE * shot_noise(xp, base, rule), spread(least, height))
@@ -166,4 +176,4 @@ def _with_tracks(backend: Backend, values: Array, seen: Inspection, weights: Arr
         (count,) = backend.read(backend.count(seed > 0))
         if np.array_equal(count, seen.cuts if before is None else before):
             break
-    return xp.where(seed > 0, base, seen.cut)
+    return xp.where(seed > 0, base, cut)

@@ -9,7 +9,7 @@ import numpy as np
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape, flat
 from ..model.blur import frequencies, wrapped_pieces
-from .noise_shape import block_model
+from .noise_blocks import block_model
 from .sample import FLAT_BLOCK, Bins, over_blocks
 
 PIVOT = 0.2

@@ -19,6 +19,7 @@ The generated scenes of `fitting/fit_scene_rules.py` part at any limit, but real
 
 _MEDIAN_BLOCK = {1: 32, 2: 8, 3: 4}  # in every second pixel
 _PLAIN_BACKGROUND, _FEW_PEAKS = 2.0, 12  # its deviation over the noise's; and a count of blocks
+_DARK_LINE, _FEW_DARK = 20, 0.05  # a block that reaches so much further down is a defect, if few blocks do
 _LEAST_KURTOSIS = 20  # of what stands above the median; bright lines and letters have far less than points
 
 
@@ -50,6 +51,8 @@ def peakedness(table: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.nda
         return ((table[:, 2:] * blocks[:, None]).sum(2) / np.maximum(blocks.sum(1), 1)[:, None]).T
 
     good = table[:, 0] > 0.5
+    dark = good & (table[:, 4] > _DARK_LINE * np.maximum(table[:, 2], np.median(table[:, 4], 1, keepdims=True)))
+    good &= ~(dark & (dark.mean(1, keepdims=True) < _FEW_DARK))
     count = good.sum(1)
     clutter = np.sqrt(2 * means(good)[2]) * (count >= _FEW_PEAKS)
     # On a busy background a few peaks prove nothing: they may be a photograph's lamps or hot pixels.

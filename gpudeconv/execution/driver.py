@@ -65,7 +65,7 @@ class Driver:
 
     def _restore_alike(self, images: list[Image], report: Report) -> None:
         """If memory runs out, start again with smaller groups, and then with smaller tiles."""
-        attempt = _Pass(self, images, report)
+        attempt = _Pass(self._for(images), images, report)
         try:
             return attempt.run()
         except (MemoryError, RuntimeError) as error:
@@ -73,11 +73,21 @@ class Driver:
                 raise
         self.worker.clear()
         budget = replace(self.budget, memory=attempt.plan.memory(attempt.most) * 2 // 3)
-        replace(self, budget=budget)._restore_alike(images, report)
+        replace(attempt.driver, budget=budget)._restore_alike(images, report)
+
+    def _for(self, images: list[Image]) -> "Driver":
+        """If they are stacks that are too thin, their slices become items."""
+        if not (settings := self.worker.settings.for_thin_stack(images[0].source.axes.restored)):
+            return self
+        for image in images:
+            axes = image.source.axes
+            image.source = replace(image.source, axes=replace(axes, spatial=axes.spatial[1:]))
+        return replace(self, worker=replace(self.worker, settings=settings))
 
     def calibrate(self, source: Source, dtype: np.dtype) -> Calibration:
         """Everything that is estimated and settled for the first item of an image."""
-        attempt = _Pass(self, [Image(source, dtype, lambda: lambda index, values: None)], lambda share: None)
+        images = [Image(source, dtype, lambda: lambda index, values: None)]
+        attempt, source = _Pass(self._for(images), images, lambda share: None), images[0].source
         return attempt.lead(source, next(_runs(source.axes.batch, 1)))[1].result()[0].calibration
 
 

@@ -217,7 +217,9 @@ class Batch:
                 f"restored in linear light, taken to be encoded as {curves.pop()}; --gamma 1 turns that off"
             )
         if outliers := sum(int(own.outliers.sum()) for own in result.figures):
-            result.notes.append(f"{outliers} {'values were' if outliers > 1 else 'value was'} left out as not fitting the blur")
+            result.notes.append(
+                f"{outliers} {'values were' if outliers > 1 else 'value was'} left out as not fitting the blur"
+            )
         if warning := warning_for(np.concatenate([own.trouble for own in result.figures])):
             result.notes.append(str(warning))
         if any(picture.located and picture.format != io.format_of(result.job.target) for picture in pictures):

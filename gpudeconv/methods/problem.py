@@ -55,7 +55,8 @@ class Problem(NamedTuple):
         if deviations is not None:
             variance = self.grid.extend(backend.rescale(deviations, 0.0, 1 / self.unit) ** 2)
             weights = self.weights * (most / backend.xp.clip(variance, most, None))
-            observation = self.observation._replace(weights=weights)
+            summary = self.observation.summary._replace(holes=np.ones(self.planes, bool))
+            observation = self.observation._replace(weights=weights, summary=summary)
             return self._replace(observation=observation, variance=backend.xp.clip(variance, None, most))
         if most == 1 or not shape.growth.all():
             return self
@@ -65,6 +66,7 @@ class Problem(NamedTuple):
     def filled(self) -> "Problem":
         """With the unseen pixels at their most likely blurred values. It takes over this problem's array."""
         grid, (values, weights, *_), slopes = self.grid, self.observation, self.slopes
+        weights = weights if self.observation.summary.holes.any() else None
         if weights is not None or grid.known_share < 1:
             jumps = self.observation.summary.jumps / self.calibration.noise_std[:, None]
             slopes = slopes_for(grid, jumps, self.spectrum._replace(floor=-inf).at(MATCHED_FREQUENCY))

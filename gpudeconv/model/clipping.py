@@ -4,7 +4,6 @@ A short run of Richardson-Lucy, in which a clipped pixel counts only while the m
 missing values. Lamps far above the ceiling would make any prior ring, so they are taken out as a layer of their own.
 """
 
-from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
@@ -12,14 +11,15 @@ from ..backends.peaks import nearby
 from ..backends.terms import Array, flat, spread
 from ..caching import memoised
 from .blur import UniformBlur
-from .conjugate_gradients import descend, descent_from
+from .conjugate_gradients import quietened
 from .grid import Grid
 
-_STEPS, _QUIETING_STEPS = 20, 6
+_STEPS = {1: 100, 2: 20, 3: 20}  # in a signal, only two pixels say how high a clipped peak is
 _LEAST_COVERAGE = 0.35  # a lamp sends little of its light to pixels that count, and so takes longer steps
 _UNDER_FLOOR = 3.0  # how far the truth may lie below a floor, in deviations of the image
 _LAMP = 2.0  # times the ceiling: what is brighter starts to count as a lamp, and at one more it is one
 _AMPLIFIED = 30.0  # deviations: what the run may make of noise
+_NEARLY, _BRIGHT_LIGHT = 0.5, 0.02  # a lamp also sends this share of its light to pixels so near the ceiling
 _GROUND = 0.05  # of the ceiling: what stays in the image where a lamp is taken out
 _GLARE_ERROR = 0.15  # as a share of a lamp's blurred light
 
@@ -41,19 +41,18 @@ def unclipped(
     signs = xp.round(grid.extend(signs))
     scale = 1 / xp.clip(blur.adjoint(seen * (1 - abs(signs))), _LEAST_COVERAGE, None)
     estimate = ahead = counts
-    for step in range(1, _STEPS + 1):
+    for step in range(1, _STEPS[len(grid.shape)] + 1):
         excess = backend.poisson_excess(blur.forward(ahead), 0.0, counts, seen, signs)
         estimate, ahead = backend.multiplicative_step(ahead, blur.adjoint(excess), scale, estimate, step / (step + 3))
     del ahead, excess, scale  # the rest needs their room
     model = blur.forward(estimate)
     continued, share = _kept(xp, counts, model, signs), xp.clip((estimate - _AMPLIFIED) / ceiling - _LAMP, 0, 1)
+    share = share * xp.clip(blur.adjoint(backend.asarray(counts > _NEARLY * ceiling) * seen) / _BRIGHT_LIGHT - 1, 0, 1)
     has_lamps = backend.read(xp.amax(flat(share), 1))[0] > 0
     # A short run leaves errors where the blur passes little, and a restoration would amplify just those.
     free = backend.multiply(abs(signs) * spread(backend.asarray(~has_lamps), signs), seen)
-    quieten = partial(backend.filter, response=stop_band)
-    start = descent_from(backend, continued, backend.rescale(quieten(continued), 0.0, -1.0), free)
-    counts = _kept(xp, counts, descend(backend, start, quieten, None, free, _QUIETING_STEPS).x, signs)
-    del start, continued, free
+    counts = _kept(xp, counts, quietened(backend, continued, free, stop_band), signs)
+    del continued, free
     if not has_lamps.any():
         return Unclipped(backend.rescale(counts, zero, 1.0)[grid.inside], None, None)
     share = nearby(xp, xp.maximum, nearby(xp, xp.maximum, share))

@@ -31,7 +31,8 @@ def opponents(backend: Backend, channels: Observation) -> Observation:
     def worst(weights: Array | None) -> Array | None:
         return None if weights is None else backend.take(xp.amin(by_item(weights), 1), planes, 0)
 
-    observation = summarised(backend, mixed(backend, OPPONENTS, channels.values), worst(channels.weights))
+    holes = by_item(channels.summary.holes).any(1)[planes]
+    observation = summarised(backend, mixed(backend, OPPONENTS, channels.values), worst(channels.weights), holes)
     if channels.misfit is not None:
         observation = observation._replace(misfit=mixed(backend, OPPONENTS, channels.misfit))
     if channels.deviations is not None:

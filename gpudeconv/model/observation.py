@@ -20,6 +20,7 @@ class Summary(NamedTuple):
     mean: np.ndarray
     deviation: np.ndarray  # 0 if the plane is constant but for rounding, or has no good pixel
     missing: np.ndarray  # the mean of 1 - weight
+    holes: np.ndarray  # whether some unseen pixels have no more than a first guess
     jumps: np.ndarray  # along each axis, from the mean of the first border to that of the last
     ends: np.ndarray  # see `ends_of`
 
@@ -54,11 +55,15 @@ def observe(backend: Backend, values: Array, bad: Array | None) -> tuple[Observa
     weights = backend.asarray(usable if bad is None else usable & (bad == 0))
     least, most = backend.read(xp.amin(flat(weights), 1), xp.amax(flat(weights), 1))
     known = xp.where(weights > 0, values, 0)
-    values = by_class(backend, (least < most).tolist(), lambda *own: _bridged(backend, *own), known, weights)
+
+    def filled(needed: bool, known: Array, weights: Array) -> Array:
+        return bridged(backend, known, weights) if needed else known
+
+    values = by_class(backend, (least < most).tolist(), filled, known, weights)
     return summarised(backend, values, None if least.all() else weights), usable
 
 
-def summarised(backend: Backend, values: Array, weights: Array | None) -> Observation:
+def summarised(backend: Backend, values: Array, weights: Array | None, holes: np.ndarray | None = None) -> Observation:
     """An observation, for one wait."""
     xp, (mean, deviation), missing = backend.xp, backend.moments(values), backend.zeros((len(values),))
     if weights is not None:
@@ -68,9 +73,15 @@ def summarised(backend: Backend, values: Array, weights: Array | None) -> Observ
     with np.errstate(invalid="ignore", over="ignore"):  # values that are not finite show in the deviation
         borders = [values[along(axis, -1)] - values[along(axis, 0)] for axis in range(1, values.ndim)]
         jumps = xp.stack([(flat(border) / prod(border.shape[1:])).sum(1) for border in borders], 1)
-        level, host, *others = backend.read(mean, deviation, missing, jumps, ends_of(backend, values, weights))
-        rounding = 4 * np.finfo(backend.dtype).eps * abs(level) * (others[0] > 0)
-    summary = Summary(level, np.where(host <= np.maximum(rounding, 1e-30), 0.0, host), *others)
+        level, host, missing, *others = backend.read(mean, deviation, missing, jumps, ends_of(backend, values, weights))
+        rounding = 4 * np.finfo(backend.dtype).eps * abs(level) * (missing > 0)
+    summary = Summary(
+        level,
+        np.where(host <= np.maximum(rounding, 1e-30), 0.0, host),
+        missing,
+        missing > 0 if holes is None else holes,
+        *others,
+    )
     return Observation(values, weights, mean, deviation, summary)
 
 
@@ -90,9 +101,9 @@ def extreme_of(backend: Backend, values: Array, weights: Array | None, way: floa
     return xp.stack([way * top, backend.count(values == top[:, None])], 1)
 
 
-def _bridged(backend: Backend, needed: bool, known: Array, weights: Array) -> Array:
-    """Give the bad pixels, which are 0, the weighted mean of the nearest good ones, at any distance."""
-    return known + (1 - weights) * _pushed_and_pulled(backend, known, weights) if needed else known
+def bridged(backend: Backend, weighted: Array, weights: Array) -> Array:
+    """Make up each pixel's weight with the weighted mean of the nearest good ones, at any distance."""
+    return weighted + (1 - weights) * _pushed_and_pulled(backend, weighted, weights)
 
 
 def _pushed_and_pulled(backend: Backend, weighted: Array, weight: Array) -> Array:

@@ -34,16 +34,19 @@ def _cut(values: Flat, shape: Pair, y: int, x: int, residual: float, noise: floa
         for across in range(-1, 2):
             near = _lowest(values, shape, way, _step(y, down, rows), _step(x, across, width))
             base, outer = max(base, near), min(outer, near)
-    height, ring, noise = own - base, outer, max(noise, shot * max(way * base - zero, 0.0) ** 0.5)
+    height, ring = own - base, outer
     for down in range(-2, 3) if rows > 1 else range(1):
         for across in range(-2, 3, 1 if abs(down) == 2 else 4):
             ring = max(ring, way * values[_step(y, down, rows) * width + _step(x, across, width)])
     halo = way * (values[y * width + _step(x, -1, width)] / 2 + values[y * width + _step(x, 1, width)] / 2)
     if rows > 1:
         halo = min(halo, way * (values[_step(y, -1, rows) * width + x] / 2 + values[_step(y, 1, rows) * width + x] / 2))
+    noise = max(noise, shot * max(way * base - zero, 0.0) ** 0.5)
     light = HALO * (halo - base - 4 * noise) if ring - base < POINT * height else SLOPE * (lowest - outer - 2 * noise)
     doubt = min(max(light, 0.0), height / 2)
-    sharp = size > SIGNIFICANCE * noise + leak * height + doubt and height > max(size / 2, least)
+    sharp = size > SIGNIFICANCE * noise + leak * max(height, (ring - base) / 2) + doubt and height > max(
+        size / 2, least
+    )
     return way * (base if sharp else own)
 
 

@@ -1,0 +1,216 @@
+"""Read the noise from the DCT of small blocks, and from the steps between JPEG's.
+
+A scene comes and goes, and noise is everywhere. So the quiet blocks show its colour, and how it grows with the light.
+"""
+
+from functools import lru_cache, reduce
+from itertools import combinations
+from math import comb
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.block_dct import dct_matrix
+from ..backends.protocol import Backend
+from ..backends.terms import Array, Shape
+from ..model.blur import wrapped_pieces
+from ..model.snapping import rounded, snapped
+from .sample import FLAT_BLOCK, blocks_of
+
+_MOST_BLOCKS, _FEWEST_BLOCKS = 640, 48
+_QUIET = 0.02, 0.22  # the ranks of the blocks that count; the very quietest may be partly flat
+_LEVEL_CUTS, _IN_A_LEVEL = np.array([0, 0.15, 0.35, 0.55, 0.75, 0.92, 1]), 25
+_WIDTHS = 0.12 * 1.5 ** np.arange(7)  # variances of the Gaussians by which noise may have been smoothed
+_MODEL_ERROR = 0.1  # no coefficient's power counts as known better than this share
+_MILD = 0.33  # a blur that passes this share of a colour leaves a fine texture that could be taken for it
+_GRAIN_COST, _COLOUR_COST = 10.0, 24.0  # in χ²
+_NOISE_SPREAD, _SPREAD_COST = 3.0, 40.0  # the ratio that chance gives the quiet blocks' powers; and the cost of more
+_EVIDENT_GROWTH = 1.6  # the ratio of the variances at the brightest and darkest levels from which growth counts
+_JPEG_BLOCK = 8
+
+
+class Blocks(NamedTuple):
+    """On the host, for each plane and block."""
+
+    levels: np.ndarray
+    powers: np.ndarray  # of each coefficient that `BlockModel` keeps
+    live: np.ndarray  # whether it is wholly seen, and not flat
+
+    @classmethod
+    def of(cls, table: np.ndarray, seen: np.ndarray) -> "Blocks":
+        powers = np.square(table[..., 1:], dtype=np.float32)
+        return cls(table[..., 0], powers, (seen > 0.99) & (powers.sum(2) > 1e-9))
+
+    def ranked(self, keys: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+        """The live blocks that stand at the given ranks, from 0 to 1."""
+        order = np.argsort(np.where(self.live, keys, np.inf))
+        return np.take_along_axis(order, (ranks * self.live.sum(1, keepdims=True)).astype(np.intp), 1)
+
+
+class BlockModel:
+    """What each kind of scene and noise leaves in a block's coefficients. Those that a ramp or a stripe fills are
+    left out."""
+
+    def __init__(self, psf: np.ndarray) -> None:
+        rank, side = psf.ndim, FLAT_BLOCK[psf.ndim]
+        dct, shape, index = dct_matrix(side), (4 * side,) * rank, np.indices((side,) * rank).reshape(rank, -1)
+        kept = (index > 0).sum(0) > 1 if rank > 1 else index[0] > 1
+        basis = reduce(np.kron, [dct] * rank)
+        self.rows = np.vstack([basis[0] * side ** (-rank / 2), basis[kept]])
+        responses = abs(np.fft.fft(dct, shape[0])) ** 2 / shape[0]
+
+        def expected(spectrum: np.ndarray) -> np.ndarray:
+            for _ in range(rank):
+                spectrum = np.tensordot(spectrum, responses, (0, 1))
+            return spectrum.ravel()[kept]
+
+        kernel = np.zeros(shape)
+        for source, target in wrapped_pieces(psf.shape, shape):
+            kernel[target] += psf[source]
+        passed = abs(np.fft.fftn(kernel)) ** 2
+        roughness: Any = sum(4 * np.sin(np.pi * f) ** 2 for f in np.ix_(*map(np.fft.fftfreq, shape)))
+        self.scenes = np.array([expected(passed / (roughness + 0.01) ** power) for power in (2, 1, 0)])
+        self.colours = np.array([expected(np.exp(-width * roughness)) for width in _WIDTHS])
+        self.widths = _WIDTHS
+        self.in_band = np.array([np.average(np.exp(-width * roughness), weights=passed) for width in _WIDTHS])
+        self._mistakable = (
+            np.array([np.average(passed, weights=np.exp(-width * roughness)) for width in _WIDTHS]) > _MILD
+        )
+        weakest = self.scenes[1] <= np.quantile(self.scenes[1], 1 / 3)
+        self.stop_band, self.is_odd = np.float32(weakest / weakest.sum()), index.sum(0)[kept] % 2 == 1
+        self.spreads = _step_spreads(psf.reshape(-1, psf.shape[-1]).sum(0))
+
+    def reduce(self, backend: Backend, patches: Array, weights: Array | None) -> tuple[Array, Array]:
+        """For `Blocks.of`. Patches that are thinner than a block give a single dead one."""
+        sides = [FLAT_BLOCK[patches.ndim - 2]] * (patches.ndim - 2)
+        if min(patches.shape[2:]) < sides[0]:
+            return backend.zeros((len(patches), 1, len(self.rows))), backend.zeros((len(patches), 1))
+
+        def rows(x: Array) -> Array:
+            blocks = blocks_of(backend, x, sides, _MOST_BLOCKS)
+            return blocks.reshape(*blocks.shape[:2], -1)
+
+        table = backend.row_products(rows(patches), backend.asarray(self.rows))
+        return table, 1 + 0 * table[..., 0] if weights is None else backend.xp.amin(rows(weights), 2)
+
+    def quiet_deviation(self, blocks: Blocks, relative: np.ndarray) -> np.ndarray:
+        """In the stop band of the quietest tenth of the blocks; infinite if there are none."""
+        powers = blocks.powers @ self.stop_band / relative
+        tenth = np.take_along_axis(powers, blocks.ranked(powers, np.array([0.1])), 1)[:, 0]
+        return np.where(blocks.live.any(1), np.sqrt(tenth), np.inf)
+
+    def sky_variance(self, blocks: Blocks) -> np.ndarray:
+        """That of the median block, in the band that the blur passes."""
+        powers = blocks.powers @ np.float32(self.scenes[2] / self.scenes[2].sum())
+        median = np.take_along_axis(powers, blocks.ranked(powers, np.array([0.5])), 1)[:, 0]
+        return median * (blocks.live.sum(1) >= _FEWEST_BLOCKS)
+
+    def growth(self, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+        """The line through the stop band's lower quartile at each level: its slope and its lowest value, over its value
+        at level 0."""
+        ranks = np.linspace(_LEVEL_CUTS[:-1], _LEVEL_CUTS[1:], 2 * _IN_A_LEVEL + 1, axis=1)[:, 1::2]
+        chosen = blocks.ranked(blocks.levels, ranks.ravel())
+        level, power = (
+            np.sort(np.take_along_axis(own, chosen, 1).reshape(-1, *ranks.shape))[..., _IN_A_LEVEL // part]
+            for own, part in ((blocks.levels, 2), (np.float64(blocks.powers @ self.stop_band) + 1e-20, 4))
+        )
+        weights = np.diff(_LEVEL_CUTS) / power**2
+        centre, mean = (np.average(own, 1, weights)[:, None] for own in (level, power))
+        slope = (weights * (level - centre) * power).sum(1) / ((weights * (level - centre) ** 2).sum(1) + 1e-20)
+        dark, bright, middle = (mean + slope[:, None] * (level[:, [0, -1, 0]] * [1, 1, 0] - centre)).T
+        dark = np.maximum(dark, power[:, 0] / 2)
+        evident = np.clip(
+            np.minimum(bright / dark, power[:, -2:].min(1) / power[:, 0] * 1.5) / _EVIDENT_GROWTH - 1, 0, 1
+        )
+        evident = rounded(evident, 8) * (blocks.live.sum(1) >= _FEWEST_BLOCKS) * (slope > 0)
+        middle = np.maximum(middle, dark)
+        return evident * snapped(slope / middle, 16), snapped(dark / middle, 16)
+
+    def quiet_noise(self, blocks: Blocks, relative: np.ndarray, grainy: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The white and the coloured variance in quiet blocks, the number of the colour's width, and those blocks'
+        mean `relative` variance.
+
+        Each sum of a few blurred scenes and noises is fitted, and they are averaged by how well they do. A `grainy`
+        scene may have a white texture of its own, which under a mild blur is much like coloured noise.
+        """
+        planes, count = np.arange(len(relative))[:, None], blocks.live.sum(1)
+        ranks, quiet, spread = np.linspace(*_QUIET, int(np.ptp(_QUIET) * relative.shape[1]) + 1), 1e-20, 0
+        for half in (self.is_odd, ~self.is_odd):  # each is measured where the other is low, or it would read low
+            keys = blocks.powers @ np.float32(~half * np.sqrt(self.scenes[1])) / relative + 1e-20
+            chosen = blocks.ranked(keys, ranks)
+            share = (1 / relative[planes, chosen] / len(ranks)).astype(np.float32)
+            quiet = quiet + half * (share[:, None] @ blocks.powers[planes, chosen])[:, 0]
+            spread += np.diff(np.log(keys[planes, chosen[:, [0, -1]]])) / 2
+        subsets, columns = _subsets(), np.vstack([np.ones(len(self.is_odd)), self.scenes, self.colours])
+        misfits, amounts = _nonnegative_fits(columns / np.asarray(quiet)[:, None], subsets)
+        costs = misfits / (2 / (np.ptp(_QUIET) * count[:, None] + 1) + _MODEL_ERROR**2)
+        costs += np.where((subsets == 3).any(1), np.where(grainy, _GRAIN_COST, np.inf)[:, None], 0)
+        is_coloured = subsets[:, 0] > 3
+        costs += is_coloured * (
+            _COLOUR_COST * (1 + _WIDTHS[subsets[:, 0] - 4])
+            + _SPREAD_COST * np.maximum(spread - np.log(_NOISE_SPREAD), 0)
+        )
+        costs[grainy[:, None] & is_coloured & self._mistakable[subsets[:, 0] - 4]] = np.inf
+        odds = np.exp((costs.min(1, keepdims=True) - costs) / 4)
+        odds *= ((count >= _FEWEST_BLOCKS) / odds.sum(1))[:, None]
+        white, coloured = (odds * (amounts * (subsets == 0)).sum(2)).sum(1), odds * is_coloured * amounts[..., 0]
+        width = np.maximum(subsets[coloured.argmax(1), 0] - 4, 0)
+        return white, coloured.sum(1), width, relative[planes, chosen].mean(1)
+
+    def blockiness(self, steps: np.ndarray) -> np.ndarray:
+        """The variance of compression's error, from what `step_powers` gave.
+
+        Its blocks meet in perfectly sharp steps, at every eighth pixel. What a blurred pattern of that period would
+        leave is taken off.
+        """
+        ordered = np.sort(steps)
+        wide, sharp = (ordered[..., -1] - ordered[..., _JPEG_BLOCK // 2]).T
+        # A step shows in the fifth differences on both sides of it too, but not in those that lie further off.
+        chance = 3 * (ordered[:, 1, _JPEG_BLOCK // 2] - ordered[:, 1, 0])
+        return np.maximum(sharp - 2 * self.spreads * wide - chance, 0) / 2
+
+
+@lru_cache(maxsize=8)
+def block_model(psf: bytes, shape: Shape) -> BlockModel:
+    return BlockModel(np.frombuffer(psf).reshape(shape))
+
+
+def step_powers(backend: Backend, lines: Array) -> Array:
+    """The mean square of first and of fifth differences at each place in a JPEG block, as that of a step's height.
+
+    Of the lines' two halves the lower counts, since one long edge is in only one of them.
+    """
+    count = (lines.shape[-1] - 5) // (2 * _JPEG_BLOCK) * 2 * _JPEG_BLOCK
+    if lines.ndim != 3 or count < 4 * _JPEG_BLOCK:
+        return backend.zeros((len(lines), 2, _JPEG_BLOCK))
+    first, third, fifth = (lines[..., 3 + k : 3 + k + count] - lines[..., 2 - k : 2 - k + count] for k in range(3))
+    both = first, backend.combine(10 / 6, first, -5 / 6, third, 1 / 6, fifth)
+    halves = (backend.multiply(own, own).mean(1).reshape(len(own), 2, -1, _JPEG_BLOCK).mean(2) for own in both)
+    return backend.xp.stack([backend.xp.amin(own, 1) for own in halves], 1)
+
+
+def _step_spreads(line_spread: np.ndarray) -> float:
+    """A blurred step's greatest squared fifth difference over its first, with a sharp step's as 1."""
+    return float((abs(np.diff(np.pad(line_spread, 4), 4)).max() / comb(4, 2) / line_spread.max()) ** 2)
+
+
+@lru_cache
+def _subsets() -> np.ndarray:
+    """Which columns each fit may use: 0 is white noise, 1 to 3 are scenes, and the rest colours. -1 fills a row."""
+    plain = [own for size in range(1, 5) for own in combinations(range(4), size)]
+    others = [own for size in range(3) for own in combinations(range(3), size)]
+    coloured = [(4 + width, *own) for width in range(len(_WIDTHS)) for own in others]
+    return np.array([[*own, *[-1] * (4 - len(own))] for own in plain + coloured])
+
+
+def _nonnegative_fits(columns: np.ndarray, subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit each subset of each plane's columns to ones. The misfit is infinite where an amount would be negative."""
+    norms, used = np.sqrt((columns**2).sum(2)), subsets >= 0
+    columns = columns / norms[..., None]
+    gram = (columns @ columns.swapaxes(1, 2))[:, subsets[:, :, None], subsets[:, None]] * (
+        used[:, None] & used[..., None]
+    )
+    moments = columns.sum(2)[:, subsets] * used
+    amounts = np.linalg.solve(gram + 1e-9 * np.eye(subsets.shape[1]), moments[..., None])[..., 0]
+    misfits = columns.shape[2] - (amounts * moments).sum(2)
+    return np.where((amounts < 0).any(2), np.inf, misfits), amounts / norms[:, subsets]
