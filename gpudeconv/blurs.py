@@ -44,12 +44,15 @@ class Blurs:
 
     @memoised
     def frame_grid(self, number: int) -> Grid:
-        """For what a camera records at once: the image, or each slice of a stack under the PSF's sharpest plane."""
-        if len(self.shape) < 3:
+        """For what a camera records at once: the image, or each slice of a stack under the PSF's sharpest plane.
+
+        Its borders are open, or a wrong boundary would pass for outliers.
+        """
+        if len(self.shape) < 3 and self.settings.boundary == "open":
             return self.grid(number, self.settings.method)
         host = self.psf(number)[1]
-        plane = trimmed(host[focal_plane(host)])
-        axes = tuple(plan_axis(n, side, "open", 1, margin=0.5) for n, side in zip(self.shape[1:], plane.shape))
+        plane = trimmed(host[focal_plane(host)]) if host.ndim == 3 else host
+        axes = tuple(plan_axis(n, side, "open", 1, margin=0.5) for n, side in zip(self.shape[-2:], plane.shape))
         return Grid(axes, UniformBlur(self.backend, self.backend.asarray(plane), plane, _lengths(axes)))
 
     @memoised

@@ -19,7 +19,7 @@ from .diagnosis import Trouble
 from .estimation import tone as tones
 from .estimation.limits import Limits, census_of, clipped_in, collar_of
 from .estimation.outliers import SMALLEST_SIDE, Inspector, least_height
-from .estimation.sample import blocks_of, gathered
+from .estimation.sample import blocks_of, gathered, mosaic_of
 from .estimation.stop_band import StopBand, response
 from .estimation.tone import Encoding, Prior
 from .model.clipping import unclipped
@@ -213,7 +213,7 @@ class Preprocessor:
         noise = np.median(seen.noise.reshape(-1, slices), 1) + 1e-4 * observation.summary.deviation
         if clips:
             signs = signs if outliers is None else signs * (1 - outliers)
-            values, *lamps = self._unclipped(psf, observation._replace(values=values), signs, snapped(noise, 8))
+            values, *lamps, signs = self._unclipped(psf, observation._replace(values=values), signs, snapped(noise, 8))
             clipping = *lamps, nearby(backend.xp, backend.xp.minimum, abs(signs))
         seen = seen if values is given else inspector.look(frames(values), floors, None)
         if (stripes := inspector.stripes(seen)) is not None:
@@ -224,17 +224,18 @@ class Preprocessor:
         backend, grid, unit = self._backend, self._blurs.grid(psf, self._settings.method), self._backend.asarray(noise)
         image = backend.rescale(observation.values, -observation.mean, 1 / unit)
         stop_band = response(grid.blur, StopBand.of(grid.blur.host_psf).penalty)
-        image, lamps, trust = unclipped(
+        image, lamps, trust, signs = unclipped(
             grid, image, signs, observation.weights, observation.deviation / unit, stop_band
         )
         image = backend.rescale(image, observation.mean / unit, unit)
-        return (image, None, None) if lamps is None else (image, backend.rescale(lamps, 0.0, unit), 1 - trust)
+        lamps, doubt = (None, None) if lamps is None else (backend.rescale(lamps, 0.0, unit), 1 - trust)
+        return image, lamps, doubt, signs
 
     def _without(self, observation: Observation, cleaned: _Cleaned) -> Observation:
         """The observation with what was found. No estimate sees an outlier, even if the restoration is to."""
         (_, values, outliers, misfit, _, doubt, inside), weights = cleaned, observation.weights
         if values is None:
-            return observation._replace(misfit=misfit)
+            return observation._replace(misfit=mosaic_of(self._backend, misfit))
         weights = noisy = weights if doubt is None else (1 - doubt) * (1 if weights is None else weights)
         for unseen in (outliers, inside):
             noisy = noisy if unseen is None else (1 - unseen) * (1 if noisy is None else noisy)
@@ -246,7 +247,9 @@ class Preprocessor:
         elif outliers is not None:
             excess = (observation.values - values) * outliers
             values, misfit = values + excess, excess if misfit is None else misfit + excess
-        return summarised(self._backend, values, weights, holes)._replace(noisy=noisy, misfit=misfit)
+        return summarised(self._backend, values, weights, holes)._replace(
+            noisy=noisy, misfit=mosaic_of(self._backend, misfit)
+        )
 
 
 def _in_groups(

@@ -56,6 +56,7 @@ __device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T le
     if (v.rows > 1) halo = fmin(halo, v.at(y, x, -1, 0) / 2 + v.at(y, x, 1, 0) / 2);
     const T height = own - base;
     noise = fmax(noise, shot * sqrt(fmax(v.way * base - zero, T(0))));
+    noise = fmax(noise, fmin(shot, sqrt(least / 3)) * sqrt(height));
     const T light = ring - base < T(0.35) * height ? 8 * (halo - base - 4 * noise) : 4 * (lowest - outer - 2 * noise);
     const T doubt = fmin(fmax(light, T(0)), height / 2);
     const T bar = 6 * noise + leak * fmax(height, (ring - base) / 2) + doubt;

@@ -146,8 +146,9 @@ def test_a_black_ground_is_data(psf, kind):
     truth[tuple(random.integers(10, 86, (2, 8)))] = 9000 * (kind == "points")
     observed = np.float32(random.poisson(ndimage.convolve(truth, psf)))
     result = gd.Deconvolver(psf).run(observed)
-    assert result.outliers < 3
-    assert isnr(truth, observed, result.image) > 1.5
+    assert result.outliers == 0
+    np.testing.assert_allclose(result.image, gd.deconvolve(observed, psf, outliers=False, saturation=np.inf), 0, 0.01)
+    assert isnr(truth, observed, result.image) > (15 if kind == "points" else 5)
 
 
 def test_tiles_frozen_plans_and_dask_agree_with_the_whole():

@@ -52,14 +52,16 @@ def cut_peaks(xp: Any, take: Callable[..., Array], values: Array, residual: Arra
     axes, shape, factor = range(1, values.ndim), tuple(values.shape[1:]), spread(rule.factor, values)
     residual = residual[:, *map(slice, shape)] * factor
     cells, sign = by_pixel(take, rule.noise, shape, rule.side) * factor, xp.sign(residual)
-    result = values
+    # A true peak has photon noise too, but no more than if each step of the values were a photon.
+    result, own_shot = values, spread(xp.minimum(rule.shot, xp.sqrt(rule.least / 3)), values)
     for way in (1.0, -1.0):
         v, size = way * values, residual * sign
         lowest = nearby(xp, xp.minimum, v)
         base = nearby(xp, xp.maximum, lowest)
         halo = reduce(xp.minimum, (shifted(xp, v, axis, -1) / 2 + shifted(xp, v, axis, 1) / 2 for axis in axes))
-        noise = xp.maximum(cells, shot_noise(xp, way * base, rule))
-        height, slope = v - base, lowest - nearby(xp, xp.minimum, lowest) - 2 * noise
+        height = v - base
+        noise = xp.maximum(xp.maximum(cells, shot_noise(xp, way * base, rule)), own_shot * xp.sqrt(height))
+        slope = lowest - nearby(xp, xp.minimum, lowest) - 2 * noise
         ring = []
         for axis in axes:
             side = xp.maximum(shifted(xp, v, axis, -2), shifted(xp, v, axis, 2))

@@ -18,6 +18,7 @@ from ..model.observation import extreme_of
 _FEWEST, _FEWEST_SHARE = 8, 2e-5  # pixels in a pile
 _FULL_SCALES = (1.0, 255.0, 65535.0)
 _SMEAR = 0.014  # of full scale: how far below it JPEG scatters what was clipped
+_GROUND_SHARE = 0.7  # so much of an image at its lowest value is a ground
 _RUN = 8  # zeros in a row that do not come by chance
 
 
@@ -62,8 +63,13 @@ class Limits(NamedTuple):
             & (census.highest[:, 1, 0] > (1 - _SMEAR) * top)
         )
         ceiling = np.select([smeared, many >= np.maximum(fewest, 2 * fewer)], [top * (1 - _SMEAR), top], inf)
-        # Where there are next to no photons, each count is far rarer than the one before, and the zeros are data.
-        crushed = (first >= np.maximum(fewest, 2 * second)) & (second <= 2 * third) & ~(collar & (bottom == 0))
+        # Over a black ground each value is rarer than the one before, and the zeros are data.
+        crushed = (
+            (first >= np.maximum(fewest, 2 * second))
+            & (second <= 1.3 * third + 3 * np.sqrt(second))
+            & ~(collar & (bottom == 0))
+        )
+        crushed &= first < _GROUND_SHARE * size
         floor = np.where(crushed & (saturation != inf), -bottom, -inf)
         return cls(floor, ceiling if saturation is None else np.full(len(top), saturation), collar, top)
 

@@ -100,10 +100,10 @@ class BlockModel:
         return np.where(blocks.live.any(1), np.sqrt(tenth), np.inf)
 
     def sky_variance(self, blocks: Blocks) -> np.ndarray:
-        """That of the median block, in the band that the blur passes."""
+        """The median over the darker three quarters of the blocks, in the band that the blur passes."""
         powers = blocks.powers @ np.float32(self.scenes[2] / self.scenes[2].sum())
-        median = np.take_along_axis(powers, blocks.ranked(powers, np.array([0.5])), 1)[:, 0]
-        return median * (blocks.live.sum(1) >= _FEWEST_BLOCKS)
+        darker = blocks.ranked(blocks.levels, np.linspace(0, 0.75, powers.shape[1] // 2 + 1))
+        return np.median(np.take_along_axis(powers, darker, 1), 1) * (blocks.live.sum(1) >= _FEWEST_BLOCKS)
 
     def growth(self, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
         """The line through the stop band's lower quartile at each level: its slope and its lowest value, over its value
@@ -161,13 +161,12 @@ class BlockModel:
         """The variance of compression's error, from what `step_powers` gave.
 
         Its blocks meet in perfectly sharp steps, at every eighth pixel. What a blurred pattern of that period would
-        leave is taken off.
+        leave is taken off. The lower half counts, since one long edge is in only one.
         """
         ordered = np.sort(steps)
-        wide, sharp = (ordered[..., -1] - ordered[..., _JPEG_BLOCK // 2]).T
-        # A step shows in the fifth differences on both sides of it too, but not in those that lie further off.
-        chance = 3 * (ordered[:, 1, _JPEG_BLOCK // 2] - ordered[:, 1, 0])
-        return np.maximum(sharp - 2 * self.spreads * wide - chance, 0) / 2
+        wide, sharp = np.moveaxis(ordered[..., -1] - ordered[..., _JPEG_BLOCK // 2], 1, 0)
+        chance = 3 * (ordered[:, 1, :, _JPEG_BLOCK // 2] - ordered[:, 1, :, 0])
+        return np.maximum(sharp - 2 * self.spreads * wide - chance, 0).min(1) / 2
 
 
 @lru_cache(maxsize=8)
@@ -178,15 +177,15 @@ def block_model(psf: bytes, shape: Shape) -> BlockModel:
 def step_powers(backend: Backend, lines: Array) -> Array:
     """The mean square of first and of fifth differences at each place in a JPEG block, as that of a step's height.
 
-    Of the lines' two halves the lower counts, since one long edge is in only one of them.
+    Each half of the lines has its own.
     """
     count = (lines.shape[-1] - 5) // (2 * _JPEG_BLOCK) * 2 * _JPEG_BLOCK
     if lines.ndim != 3 or count < 4 * _JPEG_BLOCK:
-        return backend.zeros((len(lines), 2, _JPEG_BLOCK))
+        return backend.zeros((len(lines), 2, 2, _JPEG_BLOCK))
     first, third, fifth = (lines[..., 3 + k : 3 + k + count] - lines[..., 2 - k : 2 - k + count] for k in range(3))
     both = first, backend.combine(10 / 6, first, -5 / 6, third, 1 / 6, fifth)
     halves = (backend.multiply(own, own).mean(1).reshape(len(own), 2, -1, _JPEG_BLOCK).mean(2) for own in both)
-    return backend.xp.stack([backend.xp.amin(own, 1) for own in halves], 1)
+    return backend.xp.stack(list(halves), 1)
 
 
 def _step_spreads(line_spread: np.ndarray) -> float:

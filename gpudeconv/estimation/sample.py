@@ -35,12 +35,14 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, backend: Backend, whole: Observation) -> "Sample":
         shape = tuple(whole.values.shape[1:])
-        places, sides = patch_places(shape), patch_sides(shape)
+        parts = whole.values, whole.weights if whole.noisy is None else whole.noisy, whole.deviations
+        values, weights, deviations = (mosaic_of(backend, own) for own in parts)
+        mosaic = whole._replace(values=values, weights=weights, noisy=None, deviations=deviations)
 
         def patches(planes: Array) -> Array:
-            return blocks_of(backend, gathered(backend, planes, places)[:, None], sides)
+            return blocks_of(backend, planes[:, None], patch_sides(shape))
 
-        return cls._of(shape, whole, patches, whole._replace(values=lines_of(backend, whole.values)), partial=False)
+        return cls._of(shape, mosaic, patches, whole._replace(values=lines_of(backend, whole.values)), partial=False)
 
     @classmethod
     def of_parts(cls, shape: Shape, patches: Observation, lines: Observation) -> "Sample":
@@ -83,6 +85,10 @@ def line_places(shape: Shape) -> list[np.ndarray]:
         return [*lines, np.arange(shape[-1])]
     piece = _MOST_LINE_PIXELS // prod(counts) // 16
     return [*lines, np.add.outer(np.linspace(0, shape[-1] - piece, 16).astype(np.intp), np.arange(piece)).ravel()]
+
+
+def mosaic_of(backend: Backend, planes: Array | None) -> Array:
+    return None if planes is None else gathered(backend, planes, patch_places(tuple(planes.shape[1:])))
 
 
 def lines_of(backend: Backend, planes: Array) -> Array:

@@ -11,7 +11,9 @@ import numpy as np
 from .. import io
 from .._version import __version__
 from ..errors import UsageError
+from ..estimation.tone import Encoding
 from ..io.atomic import replacing
+from ..model.tone import Tone, white_of
 from ..psf.checks import trimmed
 from .file_layout import source_of, with_axes
 from .files import Batch, FileResult, tally
@@ -87,7 +89,13 @@ def _crops(batch: Batch, result: FileResult) -> dict[str, np.ndarray]:
     if not known.any():
         raise ValueError("the middle of the image has no valid pixel")
     filled = np.where(known, after, np.median(after[known]))
+    gamma, each = result.figures[0].gamma[0] if result.figures else settings.gamma or 1, np.ones(1)
+    tone = Tone.of(
+        gamma, each > 0, white_of(gamma, each * before[known].max(), Encoding.of(picture.values.dtype).white)
+    )
+    filled = filled if gamma == 1 else tone.light(np, filled)
     blurred = [fftconvolve(plane, psfs[c % len(psfs)], "full") for c, plane in enumerate(filled)]
+    blurred = blurred if gamma == 1 else [tone.encoded(np, wide[None])[0] for wide in blurred]
     residual = np.array([
         plane - wide[tuple(slice(k // 2, k // 2 + n) for k, n in zip(psfs[c % len(psfs)].shape, plane.shape))]
         for c, (plane, wide) in enumerate(zip(before, blurred))

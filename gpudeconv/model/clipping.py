@@ -4,10 +4,15 @@ A short run of Richardson-Lucy, in which a clipped pixel counts only while the m
 missing values. Lamps far above the ceiling would make any prior ring, so they are taken out as a layer of their own.
 """
 
+from collections.abc import Iterator
 from math import inf
+from operator import or_
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..backends.peaks import nearby
+from ..backends.protocol import Backend
 from ..backends.terms import Array, flat, spread
 from ..caching import memoised
 from .blur import UniformBlur
@@ -17,6 +22,8 @@ from .grid import Grid
 _STEPS = {1: 100, 2: 20, 3: 20}  # in a signal, only two pixels say how high a clipped peak is
 _LEAST_COVERAGE = 0.35  # a lamp sends little of its light to pixels that count, and so takes longer steps
 _UNDER_FLOOR = 3.0  # how far the truth may lie below a floor, in deviations of the image
+_CORRELATION = 0.2, 0.4  # with what it is to cancel, that a continuation needs above a ceiling and below a floor
+_GROUND_DOUBT = 0.2  # the more of an image is at its floor, the likelier a ground. It then needs that share and this
 _LAMP = 2.0  # times the ceiling: what is brighter starts to count as a lamp, and at one more it is one
 _AMPLIFIED = 30.0  # deviations: what the run may make of noise
 _NEARLY, _BRIGHT_LIGHT = 0.5, 0.02  # a lamp also sends this share of its light to pixels so near the ceiling
@@ -28,6 +35,7 @@ class Unclipped(NamedTuple):
     image: Array  # without the lamps' glare
     lamps: Array  # sharp, to be added to the restoration
     trust: Array  # a factor on each pixel's weight
+    signs: Array  # without those of a limit that proved to be data
 
 
 def unclipped(
@@ -48,13 +56,22 @@ def unclipped(
     model = blur.forward(estimate)
     continued, share = _kept(xp, counts, model, signs), xp.clip((estimate - _AMPLIFIED) / ceiling - _LAMP, 0, 1)
     share = share * xp.clip(blur.adjoint(backend.asarray(counts > _NEARLY * ceiling) * seen) / _BRIGHT_LIGHT - 1, 0, 1)
-    has_lamps = backend.read(xp.amax(flat(share), 1))[0] > 0
+    tests = _stop_band_sums(backend, counts, continued - counts, seen, stop_band)
+    lamp, floored, *sums = backend.read(xp.amax(flat(share), 1), flat(xp.clip(-signs, 0, 1) * seen).mean(1), *tests)
+    has_lamps, ground = lamp > 0, floored / grid.known_share + _GROUND_DOUBT
+    kept = (
+        _is_borne_out(sums[0], _CORRELATION[0]) | has_lamps,
+        _is_borne_out(sums[1], np.maximum(_CORRELATION[1], ground)),
+    )
+    above, below = (spread(own, signs) for own in backend.asarray(kept))
+    signs = signs * xp.where(signs > 0, above, below)
+    continued = _kept(xp, counts, continued, signs)
     # A short run leaves errors where the blur passes little, and a restoration would amplify just those.
     free = backend.multiply(abs(signs) * spread(backend.asarray(~has_lamps), signs), seen)
     counts = _kept(xp, counts, quietened(backend, continued, free, stop_band), signs)
     del continued, free
     if not has_lamps.any():
-        return Unclipped(backend.rescale(counts, zero, 1.0)[grid.inside], None, None)
+        return Unclipped(backend.rescale(counts, zero, 1.0)[grid.inside], None, None, signs[grid.inside])
     share = nearby(xp, xp.maximum, nearby(xp, xp.maximum, share))
     lamps = share * xp.clip(estimate - _GROUND * ceiling, 0, None)
     glare = blur.forward(lamps)
@@ -65,7 +82,22 @@ def unclipped(
     for extreme in (xp.maximum, xp.maximum, xp.minimum, xp.minimum):
         closed = nearby(xp, extreme, closed)
     lamps = xp.where(signs > 0, xp.maximum(lamps, closed), lamps)
-    return Unclipped(*(own[grid.inside] for own in (rest, lamps, trust)))
+    return Unclipped(*(own[grid.inside] for own in (rest, lamps, trust, signs)))
+
+
+def _stop_band_sums(backend: Backend, counts: Array, change: Array, seen: Array, stop_band: Array) -> Iterator[Array]:
+    """For the continuation above and then below: its product with the image there, its energy, and the image's."""
+    xp, found = backend.xp, backend.multiply(backend.filter(counts, stop_band), seen)
+    for part in (xp.clip(change, 0, None), xp.clip(change, None, 0)):
+        near = backend.multiply(found, backend.asarray(nearby(xp, or_, nearby(xp, or_, part != 0))))
+        part = backend.multiply(backend.filter(part, stop_band), seen)
+        yield xp.stack([backend.dot(*pair) for pair in ((part, found), (part, part), (near, near))], 1)
+
+
+def _is_borne_out(sums: np.ndarray, correlation: Any) -> np.ndarray:
+    """Clipping leaves a kink in the stop band, which the true values cancel. A white or black ground has none."""
+    product, own, near = sums.T
+    return -product > np.maximum(own / 2, correlation * np.sqrt(own * near))
 
 
 def _kept(xp: Any, given: Array, proposed: Array, signs: Array) -> Array:

@@ -35,7 +35,7 @@ class Observation(NamedTuple):
     summary: Summary
     deviations: Array | None = None  # of each pixel's noise, if they were stated
     noisy: Array | None = None  # the weights for estimates, if some pixels that are seen hold no ordinary noise
-    misfit: Array | None = None  # what estimates of the spectrum take off the values
+    misfit: Array | None = None  # what estimates of the spectrum take off the values, for their patches alone
 
     @property
     def is_blank(self) -> np.ndarray:

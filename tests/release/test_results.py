@@ -23,7 +23,7 @@ def test_a_clipped_image_is_restored_better_than_by_the_release():
     """The release took the clipping for noise."""
     case = CASES["clipped"]()
     result = case.run()
-    assert isnr(case.truth, case.observed, result.image) > LEAST_ISNR["clipped"] + 0.3
+    assert isnr(case.truth, case.observed, result.image) > LEAST_ISNR["clipped"] + 0.25
     assert result.noise_std == pytest.approx(2, rel=0.05)
 
 

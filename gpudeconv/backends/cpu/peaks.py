@@ -41,7 +41,7 @@ def _cut(values: Flat, shape: Pair, y: int, x: int, residual: float, noise: floa
     halo = way * (values[y * width + _step(x, -1, width)] / 2 + values[y * width + _step(x, 1, width)] / 2)
     if rows > 1:
         halo = min(halo, way * (values[_step(y, -1, rows) * width + x] / 2 + values[_step(y, 1, rows) * width + x] / 2))
-    noise = max(noise, shot * max(way * base - zero, 0.0) ** 0.5)
+    noise = max(noise, shot * max(way * base - zero, 0.0) ** 0.5, min(shot, (least / 3) ** 0.5) * height**0.5)
     light = HALO * (halo - base - 4 * noise) if ring - base < POINT * height else SLOPE * (lowest - outer - 2 * noise)
     doubt = min(max(light, 0.0), height / 2)
     sharp = size > SIGNIFICANCE * noise + leak * max(height, (ring - base) / 2) + doubt and height > max(
