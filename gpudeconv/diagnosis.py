@@ -70,10 +70,10 @@ class Signs(NamedTuple):
     slope: np.ndarray  # of the scene's spectrum
 
 
-def seams(backend: Backend, image: Array, widths: Shape) -> Array:
+def seams(backend: Backend, image: Array, deviation: Array, widths: Shape) -> Array:
     """For a periodic blur: the squared step across the frame's edge over those beside it, along its worst axis."""
     xp, worst = backend.xp, backend.zeros((len(image),))
-    scale = 1 / xp.clip(xp.amax(abs(flat(image[..., :4])), 1), 1e-30, None)
+    scale = 1 / xp.clip(deviation, 1e-30, None)
     for axis, width in enumerate(widths, 1):
         if width > 2 and image.shape[axis] > 8 and prod(image.shape[1:]) > 8 * image.shape[axis]:
             pairs = (image[along(axis, a)] - image[along(axis, b)] for a, b in ((0, -1), (1, 0), (-1, -2)))

@@ -101,7 +101,11 @@ class Pipeline:
         backend, settings, observation = self.backend, self.settings, prepared.observation
         encoded = prepared.encoded(backend, light, getattr(settings.method, "nonnegative", False))
         checks = [extreme(encoded, tuple(range(1, encoded.ndim))) for extreme in (backend.xp.amax, backend.xp.amin)]
-        checks += [seams(backend, observation.values, settings.psf_widths)] if settings.boundary == "periodic" else []
+        checks += (
+            [seams(backend, observation.values, observation.deviation, settings.psf_widths)]
+            if settings.boundary == "periodic"
+            else []
+        )
         runs = {id(own[0]): own[0] for own in figures.objective if own}
         values = prepared.handed_back(backend, encoded)
         table, *read = backend.download(backend.xp.stack(checks, 1), *runs.values(), *[values] * to_host)

@@ -20,7 +20,7 @@ from ..settings import Settings
 # 3-D a wider halo would cost more than the tile itself.
 _PSFS_IN_HALO = {1: (12.0, 3.0), 2: (6.0, 2.0), 3: (0.75,)}
 _LARGEST_USEFUL = 1 << 24  # pixels in a window; past this the halo costs nothing and the caches suffer
-_BUFFERED_COPIES = 7  # of each channel of a window, between being read and being written
+_BUFFERED_COPIES = 10  # of each channel of a window: being read, prepared and written
 SHARE_OF_FREE = 0.6
 
 

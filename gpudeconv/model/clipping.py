@@ -27,6 +27,8 @@ _GROUND_DOUBT = 0.2  # the more of an image is at its floor, the likelier a grou
 _LAMP = 2.0  # times the ceiling: what is brighter starts to count as a lamp, and at one more it is one
 _AMPLIFIED = 30.0  # deviations: what the run may make of noise
 _NEARLY, _BRIGHT_LIGHT = 0.5, 0.02  # a lamp also sends this share of its light to pixels so near the ceiling
+_OVEREXPOSED = 1.25  # times the ceiling: what the image must have reached somewhere, for there to be lamps
+_DRIFT = 2.0  # deviations by which the run rises over white paper, where only noise was clipped
 _GROUND = 0.05  # of the ceiling: what stays in the image where a lamp is taken out
 _GLARE_ERROR = 0.15  # as a share of a lamp's blurred light
 
@@ -54,15 +56,16 @@ def unclipped(
         estimate, ahead = backend.multiplicative_step(ahead, blur.adjoint(excess), scale, estimate, step / (step + 3))
     del ahead, excess, scale  # the rest needs their room
     model = blur.forward(estimate)
-    continued, share = _kept(xp, counts, model, signs), xp.clip((estimate - _AMPLIFIED) / ceiling - _LAMP, 0, 1)
+    continued = _kept(xp, counts, model, signs)
+    share = xp.clip((estimate - _AMPLIFIED) / ceiling - _LAMP, 0, 1)
     share = share * xp.clip(blur.adjoint(backend.asarray(counts > _NEARLY * ceiling) * seen) / _BRIGHT_LIGHT - 1, 0, 1)
+    share = share * spread(xp.clip(xp.amax(flat(continued * seen / ceiling), 1) - _OVEREXPOSED, 0, 0.25) * 4, share)
     tests = _stop_band_sums(backend, counts, continued - counts, seen, stop_band)
-    lamp, floored, *sums = backend.read(xp.amax(flat(share), 1), flat(xp.clip(-signs, 0, 1) * seen).mean(1), *tests)
-    has_lamps, ground = lamp > 0, floored / grid.known_share + _GROUND_DOUBT
-    kept = (
-        _is_borne_out(sums[0], _CORRELATION[0]) | has_lamps,
-        _is_borne_out(sums[1], np.maximum(_CORRELATION[1], ground)),
-    )
+    heights = (xp.clip(own, 0, None) * seen for own in (continued - counts, signs, -signs))
+    lamp, *sums = backend.read(xp.amax(flat(share), 1), *(flat(own).mean(1) for own in heights), *tests)
+    (raised, topped, floored, over, under), has_lamps = sums, lamp > 0
+    ground = np.maximum(_CORRELATION[1], floored / grid.known_share + _GROUND_DOUBT)
+    kept = _is_borne_out(over, _CORRELATION[0]) & (raised > _DRIFT * topped) | has_lamps, _is_borne_out(under, ground)
     above, below = (spread(own, signs) for own in backend.asarray(kept))
     signs = signs * xp.where(signs > 0, above, below)
     continued = _kept(xp, counts, continued, signs)
