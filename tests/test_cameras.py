@@ -260,3 +260,27 @@ def test_the_command_takes_a_map_and_reports_outliers(restore, tmp_path):
     assert "1 value was left out" in (tmp_path / "out/report.html").read_text()
     assert "1 skipped" in restore("a.npy", "out/", "--noise-std", "sigma.npy", psf="gaussian:1.5").err
     assert json.loads(restore("a.npy", "b.npy", "--no-outliers", "--json").out)["outliers"] == 0
+
+
+@pytest.mark.parametrize(("name", "least"), [("kodim05", 5), ("kodim19", 6)])
+def test_a_public_photograph_is_decoded_and_gains_by_it(data, name, least):
+    light, psf = (
+        1.25 * to_light(np.asarray(Image.open(data / f"colour/{name}.png"))),
+        np.load(data / "kernels/levin2.npy"),
+    )
+    picture, truth = photographed(light, psf)
+    ours, encoded = (gd.Deconvolver(psf, channel_axis=-1, gamma=gamma).run(picture) for gamma in (None, 1))
+    assert ours.gamma == "srgb"
+    scores = [isnr(truth, picture, own.image.clip(0, 255)) for own in (ours, encoded)]
+    assert scores[0] > max(least, scores[1] + 2)
+
+
+@pytest.mark.parametrize(
+    ("frame", "psf"), [("eso085_4.fits", "eso085_4"), ("eso085_5.fits", "eso085_4"), ("sdss_r.fits.bz2", "sdss_r")]
+)
+def test_a_real_skys_noise_is_its_own_despite_hot_pixels_and_resampling(data, frame, psf):
+    fits = pytest.importorskip("astropy.io.fits")
+    sky, psf = (np.float32(fits.getdata(data / "astronomy/frames" / name)) for name in (frame, f"{psf}_psf.fits"))
+    result, excess = gd.Deconvolver(psf).run(sky), sky - ndimage.median_filter(sky, 11)
+    assert result.scene == "stars"
+    assert result.noise_std == pytest.approx(np.median(abs(excess)) / 0.6745, rel=0.15)

@@ -28,7 +28,7 @@ _LAMP = 2.0  # times the ceiling: what is brighter starts to count as a lamp, an
 _AMPLIFIED = 30.0  # deviations: what the run may make of noise
 _NEARLY, _BRIGHT_LIGHT = 0.5, 0.02  # a lamp also sends this share of its light to pixels so near the ceiling
 _OVEREXPOSED = 1.25  # times the ceiling: what the image must have reached somewhere, for there to be lamps
-_DRIFT = 2.0  # deviations by which the run rises over white paper, where only noise was clipped
+_DRIFT = 15.0  # the run rises over white paper too: by up to so many deviations, times the share that is white
 _GROUND = 0.05  # of the ceiling: what stays in the image where a lamp is taken out
 _GLARE_ERROR = 0.15  # as a share of a lamp's blurred light
 
@@ -65,7 +65,10 @@ def unclipped(
     lamp, *sums = backend.read(xp.amax(flat(share), 1), *(flat(own).mean(1) for own in heights), *tests)
     (raised, topped, floored, over, under), has_lamps = sums, lamp > 0
     ground = np.maximum(_CORRELATION[1], floored / grid.known_share + _GROUND_DOUBT)
-    kept = _is_borne_out(over, _CORRELATION[0]) & (raised > _DRIFT * topped) | has_lamps, _is_borne_out(under, ground)
+    kept = (
+        _is_borne_out(over, _CORRELATION[0]) & (raised > _DRIFT * topped**2) | has_lamps,
+        _is_borne_out(under, ground),
+    )
     above, below = (spread(own, signs) for own in backend.asarray(kept))
     signs = signs * xp.where(signs > 0, above, below)
     continued = _kept(xp, counts, continued, signs)
