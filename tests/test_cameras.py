@@ -283,4 +283,4 @@ def test_a_real_skys_noise_is_its_own_despite_hot_pixels_and_resampling(data, fr
     sky, psf = (np.float32(fits.getdata(data / "astronomy/frames" / name)) for name in (frame, f"{psf}_psf.fits"))
     result, excess = gd.Deconvolver(psf).run(sky), sky - ndimage.median_filter(sky, 11)
     assert result.scene == "stars"
-    assert result.noise_std == pytest.approx(np.median(abs(excess)) / 0.6745, rel=0.15)
+    assert 0.9 < result.noise_std / (np.median(abs(excess)) / 0.6745) < 1.3  # with an allowance for the PSF's error

@@ -20,6 +20,7 @@ _SIDES = (48, 64, 80, 96, 128, 160, 192, 240, 256, 288)  # of a single window
 _STOPPED, _DENOISED = 1e-3, 3e-3  # the penalties of the two stop bands
 _FALL = 1.5  # of the first towards high frequencies, where JPEG keeps nothing
 _FAINT = 20 / 255**2  # a power below which cells count alike
+_WIPED = 1e-3
 _TOE = 0.1  # of white: sRGB is about the root of the light, less this
 # The slope is 0 if the blur came last, and up to 1.4 if it came first. Few grey pictures come straight from a camera.
 _EVIDENT, _EXCLUDED = {True: 0.4, False: 0.8}, 0.25
@@ -87,5 +88,7 @@ def is_encoded(backend: Backend, sums: Array, prior: Prior, coloured: bool) -> n
     """Regress what was found on what was predicted, over all of each item's `evidence`."""
     crossed, own, crossed_squared, product, own_squared = backend.read(sums.sum(1))[0].T + 1e-12
     slope = crossed / own
-    doubt = np.sqrt(abs(crossed_squared - 2 * slope * product + slope**2 * own_squared) + 1e-3) / own
-    return slope + 3 * doubt > _EXCLUDED if prior == Prior.CAMERA else slope > np.maximum(_EVIDENT[coloured], 2 * doubt)
+    scatter = abs(crossed_squared - 2 * slope * product + slope**2 * own_squared)
+    if prior == Prior.CAMERA:  # JPEG wipes out faint detail, so its absence proves nothing
+        return slope + 3 * np.sqrt(scatter + _WIPED) / own > _EXCLUDED
+    return slope > np.maximum(_EVIDENT[coloured], 2 * np.sqrt(scatter + 1e-12) / own)
