@@ -144,7 +144,7 @@ def test_progress_rises_to_one_in_the_callers_thread():
 def test_a_group_that_exhausts_the_device_is_tried_in_smaller_ones(emulated_cupy, monkeypatch):
     stack, options = assorted((16, 20))[:4], {"method": "wiener", "boundary": "periodic"}
     wanted = gd.deconvolve(stack, LOPSIDED, **options)
-    monkeypatch.setitem(stand_in.limits, "largest array", 1000)
+    monkeypatch.setitem(stand_in.limits, "largest array", 2000)  # one plane with its margins fits, and two do not
     np.testing.assert_array_equal(gd.deconvolve(stack, LOPSIDED, **options), wanted)
 
 

@@ -177,15 +177,15 @@ def block_model(psf: bytes, shape: Shape) -> BlockModel:
 def step_powers(backend: Backend, lines: Array) -> Array:
     """The mean square of first and of fifth differences at each place in a JPEG block, as that of a step's height.
 
-    Each half of the lines has its own.
+    Each half of the lines has its own, and a block between them is left out, so that they share no pixel.
     """
     count = (lines.shape[-1] - 5) // (2 * _JPEG_BLOCK) * 2 * _JPEG_BLOCK
     if lines.ndim != 3 or count < 4 * _JPEG_BLOCK:
         return backend.zeros((len(lines), 2, 2, _JPEG_BLOCK))
     first, third, fifth = (lines[..., 3 + k : 3 + k + count] - lines[..., 2 - k : 2 - k + count] for k in range(3))
     both = first, backend.combine(10 / 6, first, -5 / 6, third, 1 / 6, fifth)
-    halves = (backend.multiply(own, own).mean(1).reshape(len(own), 2, -1, _JPEG_BLOCK).mean(2) for own in both)
-    return backend.xp.stack(list(halves), 1)
+    halves = (backend.multiply(own, own).mean(1).reshape(len(own), 2, -1, _JPEG_BLOCK) for own in both)
+    return backend.xp.stack([own[:, :, 1:].mean(2) for own in halves], 1)
 
 
 def _step_spreads(line_spread: np.ndarray) -> float:

@@ -26,7 +26,7 @@ _ROUNDS, _TRACK_STEPS = 5, 12
 _COMMON, _COMMON_SHARE, _LEAST_CAUTION = 8, 5e-5, 0.62
 _TRACK_SHARE = 0.3  # of an outlier's height, what a pixel that goes on from it must have
 _TRACK_LEAK = 0.1  # more than a lone outlier must show, so that a track stops at a star
-_USUAL, _UNUSUAL = 0.95, 2.0  # the rank of the roughest cell that is ordinary; and how much rougher a misfit is
+_USUAL, _UNUSUAL = 0.95, 3.0  # the rank of the roughest cell that is ordinary; and how much rougher a misfit is
 _CHANCE, _SHOT_MARGIN = 1.2, 2.0  # how rough noise alone makes a cell; and for light that fills only part of one
 _MEAN_MAGNITUDE = (2 / np.pi) ** 0.5  # of a normal variable
 
