@@ -177,6 +177,9 @@ class Device:
     def __init__(self, device=None):
         assert device in (None, 0)
 
+    def __repr__(self):
+        return "<CUDA Device 0>"  # as CuPy's, by which a plan finds what it has kept
+
     def __enter__(self):
         return self
 
