@@ -1,100 +1,125 @@
-"""Fit a perceptron of `gpudeconv.methods.auto.blend`: ``python -m fitting.fit_blends stack|plane|points``."""
+"""Fit the perceptrons of `gpudeconv.methods.auto.compact`, stage by stage: ``python -m fitting.fit_blends plane``."""
 
 import argparse
+import copy
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 import gpudeconv as gd
-from gpudeconv.backends.blends import blend_pixels
-from gpudeconv.backends.terms import BLEND_UNITS, FAINT, BlendRule
-from gpudeconv.methods.auto import specimens, stars
-from gpudeconv.methods.auto.fitted import path_of
+from gpudeconv.backends import backend_class
+from gpudeconv.backends.blends import blended, features
+from gpudeconv.backends.terms import BLEND_SIZES, CANDIDATES, BlendRule
+from gpudeconv.estimation.scene import SCENES, Scene
+from gpudeconv.methods.auto import compact
+from gpudeconv.methods.auto.fitted import constants, path_of
+from gpudeconv.methods.iteration import Progress
+from gpudeconv.pipeline import Pipeline
+from gpudeconv.settings import Settings
 
-from .skies import sky_case
-from .specimens import photon_case
+from . import exposures
+from .scenes import Random, photographs, pictures
 
-KEPT_PIXELS, BATCH, BATCH_PIXELS = 6000, 48, 200
-STRETCHED_SHARE = 0.15  # of the loss, for the error as a hard stretch shows it
-STRETCH = 3.0  # the deviations of the noise up to which that stretch is linear
-DOUBT = 0.35  # noise on the conditions, as a share of their spread, or they would serve to recognise each image
-IMAGES = {"stack": 1100, "plane": 600, "points": 600}
+KEPT_PIXELS, BATCH, BATCH_PIXELS = 3000, 128, 64
+RELATIVE_SHARE = 0.4  # of the loss, for the error over the true light nearby, as a hard stretch shows it
+FAINT = 8.0  # in the blend's units: less light than this counts as none
+DOUBT = 0.25  # noise on the conditions, as a share of their spread, or they would serve to recognise each image
+IMAGES = {"plane": {2: 3000}, "stack": {3: 1400, 2: 1000}}  # by rank; planes are a cheap source of variety
+_TORCH = SimpleNamespace(exp=torch.exp, clip=lambda x, low, high: x.relu() if high is None else x.clip(low, high))
 
 
 class Example(NamedTuple):
-    """Pixels of one generated image, drawn more often where its candidates differ, and weighted to make up for it."""
+    """Pixels of one generated image, drawn more often where its candidates err."""
 
     fields: np.ndarray
     truth: np.ndarray
-    weights: np.ndarray
+    weights: (
+        np.ndarray
+    )  # in the plain error, the relative one and a moat's depth; they make up for how the pixels were drawn
     conditions: np.ndarray
-    candidates: int
+
+
+class Started(NamedTuple):
+    """A generated image as the natural prior leaves it."""
+
+    case: exposures.Case
+    settings: Settings
+    arguments: tuple  # of `Pipeline.continued`
+
+    def finished(self) -> np.ndarray:
+        pipeline = Pipeline(self.settings, backend_class("numba")(np.float32), self.case.truth.shape, None)
+        return pipeline.continued(*self.arguments, Progress(lambda _: None))[0][0]
 
 
 class _Reached(Exception):
     pass
 
 
-def about_to_blend(module, *arguments, **options) -> tuple:
-    """Restore an image as far as the blend in `module`, and return that call's arguments."""
-
-    def stop(*given):
-        raise _Reached(*given)
-
-    with mock.patch.object(module, "blend", stop), mock.patch("gpudeconv.methods.auto.STARRY", np.inf):
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                gd.deconvolve(*arguments, backend="numba", **options)
-        except _Reached as reached:
-            return reached.args
-    raise RuntimeError("the restoration ended without a blend")
+def _stop(*given):
+    raise _Reached(*given)
 
 
-def example(name: str, seed: int) -> Example:
-    rng = np.random.default_rng(seed)
-    case = (
-        sky_case(seed)
-        if name == "points"
-        else photon_case(seed, 3, seed % 4 == 3)
-        if name == "stack"
-        else photon_case(seed, 2)
-    )
-    # A user may name any kind, so the blend must also see the ones that would not have been recognised.
-    scene = "stars" if name == "points" else rng.choice(specimens.KINDS) if rng.random() < 0.2 else None
-    module = stars if name == "points" else specimens
-    problem, _, candidates, guides, conditions = about_to_blend(module, *case[:2], gain=case.gain, scene=scene)
-    fields = np.array([field[problem.grid.inside].ravel().clip(0) for field in (*candidates, *guides)])
-    truth = (case.truth.ravel() - (0 if name == "points" else problem.calibration.camera.floor)) / problem.unit
-    conditions = np.hstack(conditions)
-    errors = [((scale(fields[: len(candidates)]) - scale(truth)) ** 2).mean(0) for scale in (np.array, _stretched)]
-    chance = sum(error / error.sum() for error in errors) + 0.5 / truth.size
+def _reached(work) -> tuple:
+    try:
+        work()
+    except _Reached as reached:
+        return reached.args
+    raise RuntimeError("the restoration ended too soon")
+
+
+def started(case: exposures.Case) -> Started:
+    wholly = mock.patch.object(Scene, "compactness", lambda _, growth: 1 + 0 * growth)
+    with mock.patch.object(Pipeline, "continued", _stop), wholly, warnings.catch_warnings(action="ignore"):
+        pipeline, *arguments, _ = _reached(lambda: gd.deconvolve(*case[:2], backend="numba", **case.options))
+    return Started(case, pipeline.settings, copy.deepcopy(tuple(arguments)))
+
+
+def example(rng: Random, start: Started, name: str) -> Example:
+    """The loss squares the error, and not its stretch, since only then does its least value keep light on average."""
+    case, real = start.case, compact.blend
+    stopping = mock.patch.object(compact, "blend", lambda *given: (_stop if given[1] == name else real)(*given))
+    with stopping, mock.patch.object(compact, "stages_for", lambda _: name.partition("_")[0]):
+        problem, _, fields, conditions, sky = _reached(start.finished)
+    (sky, *fields), known = (own[problem.grid.inside][0] for own in (sky, *fields)), np.isfinite(case.truth)
+    truth, fields = np.nan_to_num(case.truth / problem.unit + problem.zero - sky), np.stack(fields, -1)
+    nearby = ndimage.maximum_filter(ndimage.gaussian_filter(abs(truth), 0.7), 3)
+    hollow = ndimage.maximum_filter(ndimage.gaussian_filter(-truth.clip(None, 0), 1), 5)  # a soft one is no moat
+    scales = (FAINT * fields[..., -1] + light for light in (nearby, hollow))
+    weights = np.stack([np.ones_like(truth), *(scale**-2.0 for scale in scales)], -1)[known]
+    truth, fields = truth[known], fields[known]
+    errors = np.float64(weights * sum(_squares(np, fields[:, k], truth) for k in range(3))) + 1e-30
+    chance = (errors / errors.sum(0)) @ [1, 1, 0.3] + 0.7 / truth.size
     kept = rng.choice(truth.size, KEPT_PIXELS, p=chance / chance.sum())
-    return Example(fields[:, kept], np.float32(truth[kept]), np.float32(1 / chance[kept]), conditions, len(candidates))
+    weights = weights[kept] / chance[kept, None]
+    weights /= weights.mean(0)[[0, 1, 1]]
+    return Example(fields[kept], np.float32(truth[kept]), np.float32(weights), np.hstack(conditions))
 
 
-def _stretched(values, xp=np):
-    return xp.arcsinh(values / STRETCH)
+def _squares(xp, estimate, truth):
+    """The error twice, and then only as far as it sinks under both the truth and the sky."""
+    error = estimate - truth
+    return xp.stack([error, error, (estimate - truth.clip(None, 0)).clip(None, 0)], -1) ** 2
 
 
 class Perceptron(torch.nn.Module):
     """Its inputs are whitened for the fit, and the whitening is folded into the first layer."""
 
-    def __init__(self, fields: torch.Tensor, conditions: torch.Tensor, candidates: int) -> None:
+    def __init__(self, seen: torch.Tensor, conditions: torch.Tensor) -> None:
         super().__init__()
-        logs = torch.log(fields + FAINT).transpose(0, 1).flatten(1)
-        variances, axes = torch.linalg.eigh(torch.cov(logs))
-        self.whiten, self.centre = axes.T / (variances[:, None] + 0.02).sqrt(), logs.mean(1)
+        seen = seen[:, :200].flatten(0, 1)
+        variances, axes = torch.linalg.eigh(torch.cov(seen.T))
+        self.whiten, self.centre = axes.T / (variances[:, None] + 0.1).sqrt(), seen.mean(0)
         self.typical, self.spread = conditions.mean(0), conditions.std(0) + 0.1
-        sizes = len(logs), BLEND_UNITS, BLEND_UNITS, candidates
-        self.first, self.second, self.last = (torch.nn.Linear(*pair) for pair in pairwise(sizes))
-        self.by_condition = torch.nn.Parameter(torch.zeros(BLEND_UNITS, len(self.typical)))
+        self.first, self.second, self.last = (torch.nn.Linear(*pair) for pair in pairwise(BLEND_SIZES))
+        self.by_condition = torch.nn.Parameter(torch.zeros(BLEND_SIZES[1], len(self.typical)))
 
     def layers(self) -> dict[str, torch.Tensor]:
         first, by_condition = self.first.weight @ self.whiten, self.by_condition / self.spread
@@ -104,57 +129,72 @@ class Perceptron(torch.nn.Module):
             layers |= {name: getattr(self, name).weight.T, f"{name}_bias": getattr(self, name).bias}
         return layers
 
-    def forward(self, fields: torch.Tensor, conditions: torch.Tensor) -> torch.Tensor:
+    def forward(self, fields: torch.Tensor, seen: torch.Tensor, conditions: torch.Tensor) -> torch.Tensor:
         layers = self.layers()
         layers["first_bias"] = layers["first_bias"] + (conditions @ layers.pop("by_condition"))[:, None]
-        return blend_pixels(torch, fields.transpose(1, 2).contiguous(), BlendRule(**layers))
+        return blended(_TORCH, fields, seen, BlendRule(**layers))
 
 
 def _errors(estimate, truth, weights):
-    """Each image's plain and stretched squared error."""
-    pairs = (estimate, truth), (_stretched(estimate, torch), _stretched(truth, torch))
-    return torch.stack([(weights * (ours - true) ** 2).mean(-1) + 1e-9 for ours, true in pairs], -1)
+    """Each image's plain squared error, and its relative one with that of its moats."""
+    plain, relative, moats = (weights * _squares(torch, estimate, truth)).mean(-2).unbind(-1)
+    return torch.stack([plain, relative + moats], -1) + 1e-9
 
 
 def fit(examples: list[Example], steps: int) -> dict[str, np.ndarray]:
-    """A tenth of the examples are held out, and their errors are printed beside each candidate's."""
+    """A twentieth of the examples are held out, and their errors are printed beside each candidate's."""
     torch.manual_seed(0)
-    fields, truth, weights, conditions = (torch.tensor(np.float32(part)) for part in list(zip(*examples))[:4])
-    held, count = len(examples) // 10 + 1, examples[0].candidates
-    model, shares = Perceptron(fields, conditions, count), torch.tensor([1 - STRETCHED_SHARE, STRETCHED_SHARE])
-    optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.05)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 8e-3, total_steps=steps)
+    fields, truth, weights, conditions = (torch.tensor(np.float32(part)) for part in zip(*examples))
+    held = len(examples) // 20 + 1
+    seen, fields = torch.stack([features(torch, own) for own in fields]), fields[..., :CANDIDATES].contiguous()
+    model, shares = Perceptron(seen, conditions), torch.tensor([1 - RELATIVE_SHARE, RELATIVE_SHARE])
+    doubt = DOUBT * model.spread
+    doubt[1 - len(SCENES) :] = 0
+    matrices, others = ([own for own in model.parameters() if own.ndim == ndim] for ndim in (2, 1))
+    optimisers = [
+        torch.optim.Muon(matrices, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(others, weight_decay=0.0, fused=True),
+    ]
+    cycle = partial(torch.optim.lr_scheduler.OneCycleLR, total_steps=steps, pct_start=0.1, cycle_momentum=False)
+    optimisers += [cycle(own, 1e-2) for own in optimisers]
+    usual = torch.stack([_errors(fields[..., k], truth, weights) for k in range(3)]).amin(0)
     for _ in range(steps):
         which, at = torch.randint(held, len(examples), (BATCH,)), int(torch.randint(KEPT_PIXELS - BATCH_PIXELS, ()))
-        part = slice(at, at + BATCH_PIXELS)
-        unsure = conditions[which] + DOUBT * model.spread * torch.randn(BATCH, conditions.shape[1])
-        errors = _errors(model(fields[which, :, part], unsure), truth[which, part], weights[which, part])
-        optimiser.zero_grad()
-        (errors.log() @ shares).mean().backward()
+        part = which, slice(at, at + BATCH_PIXELS)
+        unsure = conditions[which] + doubt * torch.randn(BATCH, conditions.shape[1])
+        errors = _errors(model(fields[part], seen[part], unsure), truth[part], weights[part])
+        # Over each image's usual error, the gradient is that of its logarithm.
+        usual[which] = torch.lerp(usual[which], errors.detach(), 0.1)
+        model.zero_grad()
+        (errors / usual[which] @ shares).mean().backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimiser.step()
-        schedule.step()
+        for own in optimisers:
+            own.step()
     with torch.no_grad():
-        ours = _errors(model(fields[:held], conditions[:held]), truth[:held], weights[:held])
-        alone = torch.stack([_errors(fields[:held, k], truth[:held], weights[:held]) for k in range(count)])
+        known = truth[:held], weights[:held]
+        ours = _errors(model(fields[:held], seen[:held], conditions[:held]), *known)
+        alone = torch.stack([_errors(fields[:held, :, k], *known) for k in range(CANDIDATES)])
     gains = 10 * torch.log10(alone / ours)
     print(
-        "held-out gain in dB, plain and stretched, over each candidate:", np.round(gains.mean(1).tolist(), 2).tolist()
+        "held-out gain in dB, plain and relative, over each candidate:",
+        gains.mean(1).double().numpy().round(2).tolist(),
     )
-    print("and over the best one for each image:", np.round(gains.amin(0).mean(0).tolist(), 2))
+    print("and over the best one for each image:", gains.amin(0).mean(0).numpy().round(2), flush=True)
     return {name: layer.detach().numpy() for name, layer in model.layers().items()}
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=IMAGES)
-    parser.add_argument("--images", type=int)
-    parser.add_argument("--steps", type=int, default=10000)
-    parser.add_argument("--output", type=Path)
+    parser.add_argument("stages", choices=IMAGES)
+    parser.add_argument("--pictures", type=Path)
+    parser.add_argument("--steps", type=int, default=45000)
     arguments = parser.parse_args(argv)
-    with ProcessPoolExecutor() as pool:
-        examples = list(pool.map(partial(example, arguments.name), range(arguments.images or IMAGES[arguments.name])))
-    np.savez_compressed(arguments.output or path_of(arguments.name), **fit(examples, arguments.steps))
+    known, counts = [np.float32(own) for own in photographs(pictures(arguments.pictures))], IMAGES[arguments.stages]
+    starts = [started(exposures.case(seed, rank, known)) for rank in counts for seed in range(counts[rank])]
+    for name in (f"{arguments.stages}_{number}" for number in (1, 2)):
+        examples = [example(np.random.default_rng(seed), start, name) for seed, start in enumerate(starts)]
+        np.savez_compressed(path_of(name), **fit(examples, arguments.steps))
+        constants.cache_clear()
 
 
 if __name__ == "__main__":

@@ -1,21 +1,17 @@
-"""Generated specimens and photographs under photon noise, with the faults that real microscopes add."""
-
-from typing import NamedTuple
+"""Generated specimens: spots, filaments, membranes and bodies, with texture at every scale."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage, spatial
 
-import gpudeconv as gd
-
-from .observations import random_psf
-from .scenes import Random, dead_leaves, log_uniform, photographs, power_law_field
+from .scenes import Random, log_uniform, power_law_field
 
 
-class Case(NamedTuple):
-    observed: np.ndarray
-    psf: np.ndarray
-    truth: np.ndarray
-    gain: float | str | None
+def _spots(rng: Random, shape) -> np.ndarray:
+    """A stack's long run could make a lone voxel of any spot, so there they have sizes, as real ones do."""
+    if len(shape) < 3:
+        return 30 * (rng.random(shape) < log_uniform(rng, 1e-3, 6e-2) / 4) * rng.lognormal(0, 0.8, shape)
+    spots = (rng.random(shape) < log_uniform(rng, 1e-4, 5e-3)) * rng.lognormal(0, rng.uniform(0, 0.8), shape)
+    return ndimage.gaussian_filter(log_uniform(rng, 30, 500) * spots, rng.uniform(0.4, 0.9))
 
 
 def _filaments(rng: Random, shape, most: int = 25) -> np.ndarray:
@@ -23,7 +19,7 @@ def _filaments(rng: Random, shape, most: int = 25) -> np.ndarray:
     for _ in range(rng.integers(most // 8, most)):
         heading = rng.normal(size=len(shape)) + np.cumsum(rng.normal(0, bend, (200, len(shape))), 0)
         path = rng.uniform(0, shape) + np.cumsum(0.4 * heading / np.linalg.norm(heading, axis=1, keepdims=True), 0)
-        np.add.at(filaments, tuple(path.astype(int).T % np.array(shape)[:, None]), 0.3)
+        np.add.at(filaments, tuple(path.astype(int).T % np.array(shape)[:, None]), 0.3 * rng.lognormal(0, 0.4))
     return filaments
 
 
@@ -37,79 +33,56 @@ def _bodies(rng: Random, shape, count: int, size: float, wall: float = np.inf) -
     return bodies
 
 
+def _walls(rng: Random, shape) -> np.ndarray:
+    """The boundaries between cells that fill the space."""
+    size, places = log_uniform(rng, 7, 40), np.indices(shape).reshape(len(shape), -1).T
+    centres = rng.uniform(0, shape, (2 + int(np.prod(shape) / size ** len(shape)), len(shape)))
+    bent = places + rng.uniform(0, 3) * np.stack(
+        [power_law_field(rng, shape, len(shape) + 3).ravel() for _ in shape], 1
+    )
+    distances, cells = spatial.KDTree(centres).query(bent, 2)
+    walls = np.exp(-((np.diff(distances)[:, 0] / rng.uniform(1, 3)) ** 2))
+    return (walls + rng.uniform(0, 0.4, len(centres))[cells[:, 0]] * rng.random()).reshape(shape)
+
+
+def _texture(rng: Random, shape, strongest: float) -> np.ndarray:
+    """A factor near 1, with detail from the pixel to the frame."""
+    field = power_law_field(rng, shape, len(shape) + rng.uniform(-1.5, 1.5), log_uniform(rng, 1, 4) ** rng.integers(2))
+    field = ndimage.gaussian_filter(field, rng.uniform(0, 1.3))
+    return np.exp(rng.uniform(0.2, 1) * strongest * field / field.std())
+
+
 def specimen(rng: Random, shape) -> np.ndarray:
-    """Any mixture of spots, filaments, textured nuclei, vesicles, haze and rods, with soft or hard edges."""
-    size = log_uniform(rng, 5, 20)
-    count = 1 + int(log_uniform(rng, 0.05, 0.8) * np.prod(shape) / (4 * size ** len(shape)))
-    grain = ndimage.gaussian_filter(power_law_field(rng, shape, rng.uniform(0, 3.5)), rng.uniform(0.7, 2.5))
+    """Any mixture of spots, filaments, nuclei, vesicles, haze, rods, walls and cytoplasm, with soft or hard edges."""
+    rank, size = len(shape), log_uniform(rng, 5, 30)
+    count = 1 + int(log_uniform(rng, 0.05, 0.8) * np.prod(shape) / (4 * size**rank))
     parts = [
-        lambda: 30 * (rng.random(shape) < log_uniform(rng, 1e-4, 3e-3)) * rng.lognormal(0, 0.7, shape),
-        lambda: 3 * _filaments(rng, shape),
-        lambda: _bodies(rng, shape, count, size) * np.exp(rng.uniform(0.1, 0.5) * grain / grain.std()),
+        lambda: _spots(rng, shape),
+        lambda: 3 * _filaments(rng, shape, rng.choice([25, 100])) * _texture(rng, shape, 0.5),
+        lambda: _bodies(rng, shape, count, size) * _texture(rng, shape, 0.5),
         lambda: 2 * _bodies(rng, shape, rng.integers(3, 30), rng.uniform(2, 7), rng.uniform(1, 3)),
-        lambda: 0.1 * np.exp(power_law_field(rng, shape, 5)),
+        lambda: 0.15 * _texture(rng, shape, 1),
         lambda: 3.0 * ndimage.binary_dilation(_filaments(rng, shape, 8) > 0, iterations=rng.integers(1, 3)),
+        lambda: _walls(rng, shape) * _texture(rng, shape, 0.6),
+        lambda: (power_law_field(rng, shape, rank + 2.5) - rng.uniform(-1, 1)).clip(0, 1) * _texture(rng, shape, 0.8),
     ]
-    chosen = rng.random(6) < np.multiply((0.5, 0.3, 0.5, 0.15, 0.25, 0.1), rng.integers(2))
-    chosen[rng.choice([0, 1, 2, 2, 2, 3, 5])] = True
+    chosen = rng.random(8) < np.multiply((0.5, 0.3, 0.3, 0.1, 0.4, 0.05, 0.1, 0.4), rng.random() < 0.7)
+    chosen[rng.choice([0, 0, 1, 1, 2, 2, 2, 3, 5, 6, 6, 7, 7])] = True
     mixture = sum(part() * log_uniform(rng, 0.2, 2) for part, used in zip(parts, chosen) if used)
-    return ndimage.gaussian_filter(mixture, max(rng.uniform(-0.3, 1), 0)) + 1e-9
+    mixture = ndimage.gaussian_filter(mixture, max(rng.uniform(-0.2, 1.3), 0))
+    if rng.random() < 0.5:  # light from out of focus, and the grain of the label
+        mixture += rng.uniform(0, 1) * ndimage.gaussian_filter(mixture, log_uniform(rng, 2, 8))
+        mixture += log_uniform(rng, 0.02, 0.3) * np.sqrt(mixture * mixture.mean()) * rng.normal(size=shape)
+    return mixture.clip(0) + 1e-9
 
 
-def _phantom(rng: Random, shape) -> np.ndarray:
-    """A few thin things with edges as hard as the voxels allow, on nothing: threads, tubes and shells."""
+def phantom(rng: Random, shape) -> np.ndarray:
+    """A few thin things on nothing, with edges up to as hard as the voxels allow: threads, tubes, shells and beads."""
     threads, layers = _filaments(rng, shape, rng.choice([8, 16, 32])) > 0, rng.integers(3)
     cores = ndimage.binary_dilation(threads, iterations=layers) if layers else threads
     tubes = ndimage.binary_dilation(cores) & ~cores
     shells = _bodies(rng, shape, rng.integers(5, 40), rng.uniform(1.5, 6), 1)
-    return ndimage.gaussian_filter(1.0 * (threads, cores, tubes, shells)[rng.integers(4)], rng.uniform(0, 0.5)) + 1e-9
-
-
-def _stack(rng: Random, flawed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    pixel, na = log_uniform(rng, 0.05, 0.4), rng.uniform(1.0, 1.33)
-    z_step, size = (
-        pixel * rng.uniform(0.7, 2.8),
-        [(15, 33, 33), (23, 47, 47), (24, 48, 48), (31, 63, 63)][rng.integers(4)],
-    )
-    true = claimed = gd.psf.widefield(na, 0.5, pixel, z_step, size)
-    if flawed:
-        true = gd.psf.widefield(
-            na * rng.uniform(0.9, 1.1), 0.5, pixel, z_step, size, sample_index=1.48, depth=rng.uniform(0, 6)
-        )
-        true, claimed = (true, claimed) if rng.random() < 0.7 else (claimed, true)
-        true = true ** rng.uniform(0.93, 1.12)
-    if rng.random() < 0.15:  # a confocal pinhole
-        true, claimed = true**2, claimed**2
-    return specimen(rng, (40, 72, 72)), true, claimed
-
-
-def _plane(rng: Random, flawed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    kind, shape = rng.random(), (152, 152)
-    if kind < 0.65:
-        scene = specimen(rng, shape)
-    else:
-        scene = dead_leaves(rng, shape) if kind < 0.9 else photographs([])[rng.integers(7)][:152, -152:]
-        scene = ((scene - scene.min()) / np.ptp(scene)) ** rng.uniform(1, 2.2)
-    claimed = gd.psf.airy(log_uniform(rng, 1.5, 7), 31)
-    claimed = claimed if rng.random() < 0.4 else np.fft.fftshift(random_psf(rng, 2))[17:-16, 17:-16]
-    return scene, claimed.clip(0) ** (rng.uniform(0.85, 1.15) if flawed else 1), claimed
-
-
-def photon_case(seed: int, rank: int, phantom: bool = False) -> Case:
-    """Some specimens are alone in the frame, and the others go on past it."""
-    rng = np.random.default_rng([seed, rank])
-    scene, true, claimed = (_stack if rank == 3 else _plane)(rng, rng.random() < 0.25)
-    scene = _phantom(rng, scene.shape) if phantom else scene
-    frame = np.s_[8:-8, 12:-12, 12:-12][-rank:]
-    if rng.random() < (0.7 if phantom else 0.4 if rank == 3 else 0.15):
-        places = np.ogrid[tuple(slice(-1, 1, n * 1j) for n in scene.shape)]
-        scene = scene * (ndimage.gaussian_filter(1.0 * (sum(x**2 for x in places) < rng.uniform(0.1, 0.4)), 0.7) + 1e-9)
-    blurred = signal.fftconvolve(scene, true / true.sum(), "same")[frame].clip(0)
-    peak = log_uniform(rng, 20, 20000)
-    ground, scale = log_uniform(rng, 0.5, 5), peak / blurred.max()
-    if rng.random() < 0.3:
-        slope = np.linspace(-1, 1, blurred.shape[-1]) * rng.uniform(-0.4, 0.4)
-        ground = peak * log_uniform(rng, 0.01, 0.3) * (1 + slope)
-    offset, read_noise, gain = (100, rng.uniform(0, 4), "auto") if rng.random() < 0.3 else (0, 0, 1.0)
-    observed = rng.poisson(scale * blurred + ground) + offset + read_noise * rng.normal(size=blurred.shape)
-    return Case(np.float32(observed), claimed, np.float32(scale * scene[frame] + ground + offset), gain)
+    beads = (rng.random(shape) < log_uniform(rng, 1e-4, 2e-3)) * rng.lognormal(0, 0.5, shape)
+    beads = ndimage.gaussian_filter(beads, 0.45 * (len(shape) == 3))
+    things = 1.0 * (threads, threads, cores, tubes, tubes, shells, beads)[rng.integers(7)]
+    return ndimage.gaussian_filter(things, rng.uniform(0, 0.8)) + 1e-9

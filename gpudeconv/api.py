@@ -49,7 +49,7 @@ class Result:
     seconds : float
         The wall time of the run.
     scene : str, list of str or None
-        The kind of scene that ``"auto"`` restored for; one for each plane if they differ.
+        The kind of scene that ``"auto"`` saw, or was told of; one for each plane if they differ.
     camera : dict, list of dict or None
         With a `gain`: the ``"gain"``, ``"offset"`` and ``"read_noise"`` that were stated or estimated, in the image's
         units; one for each plane if they differ.

@@ -1,28 +1,45 @@
 """The settings' PSFs on one backend and for one shape, with the grids and spectra that are made from them once."""
 
+from math import prod
+
 import numpy as np
 
 from .backends.exchange import bring_in, host_copy
 from .backends.protocol import Backend
 from .backends.terms import Array, Shape
-from .caching import memoised
+from .caching import forget, memoised
 from .estimation.periodogram import Analyser
 from .methods.base import Method
 from .model.blur import UniformBlur
 from .model.grid import Axis, Grid, plan_axis, workable_boundary
-from .psf.checks import focal_plane, is_cut_in_depth, trimmed
+from .psf.checks import focal_plane, missed_haze, trimmed
 from .settings import Settings
+
+_LARGE = 1_000_000
+_MOST_MISSED_HAZE = 0.1  # from here on, generated specimens lose a decibel or more
 
 
 class Blurs:
-    """Each method takes the number of a PSF."""
+    """A `number` is that of a PSF."""
 
     def __init__(self, settings: Settings, backend: Backend, shape: Shape) -> None:
         self.settings, self.backend, self.shape = settings, backend, shape
+        self._made: list[UniformBlur] = []
+
+    def make_room(self) -> None:
+        """Let go of the spectra, if they are large. That is for work beside which making them again costs little."""
+        for blur in self._made:
+            if prod(blur.shape) > _LARGE:
+                forget(blur)
+
+    @memoised
+    def widths(self) -> Shape:
+        """The greatest of any PSF's."""
+        return self.settings.psf_widths
 
     @memoised
     def is_cut(self, number: int) -> bool:
-        return is_cut_in_depth(host := self.psf(number)[1]) and len(host) < self.shape[0]
+        return missed_haze(self.psf(number)[1], self.shape[0]) > _MOST_MISSED_HAZE
 
     @memoised
     def psf(self, number: int) -> tuple[Array, np.ndarray]:
@@ -57,7 +74,8 @@ class Blurs:
 
     @memoised
     def on(self, number: int, shape: Shape) -> UniformBlur:
-        return UniformBlur(self.backend, *self.psf(number), shape)
+        self._made.append(blur := UniformBlur(self.backend, *self.psf(number), shape))
+        return blur
 
     @memoised
     def _grid_on(self, number: int, axes: tuple[Axis, ...]) -> Grid:

@@ -21,3 +21,7 @@ def memoised(function: F) -> F:
         return memory[key]
 
     return cast(F, recalled)
+
+
+def forget(owner: Any) -> None:
+    vars(owner).pop("_memory", None)

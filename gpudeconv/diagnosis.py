@@ -39,7 +39,8 @@ class Trouble(IntEnum):
 _MESSAGES = {
     Trouble.MISFIT: "the image does not fit this PSF, and the result may ring: the PSF is probably too wide, turned or "
     "of another shape. Check it, or raise strength",
-    Trouble.CUT_PSF: "the PSF is cut off in depth, so the haze from further away stays; use one with more slices",
+    Trouble.CUT_PSF: "the PSF is cut off in depth, so the haze from further away stays; use one with up to twice "
+    "as many slices as the stack, and wide enough for their light",
     Trouble.THIN_STACK: "the stack has too few slices to restore in depth, so only the blur of the PSF's focal plane "
     "was removed",
     Trouble.MANY_OUTLIERS: "over 3% of the pixels are sharper than this PSF allows, and were left out. If they are "

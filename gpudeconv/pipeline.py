@@ -3,13 +3,14 @@
 Planes that need different steps part ways in `by_class`, and meet again in their own order.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .backends.batches import by_class, objects, select
 from .backends.protocol import Backend
-from .backends.terms import Array, Shape
+from .backends.terms import Array, Shape, spread
 from .blurs import Blurs
 from .diagnosis import SEAM, Signs, Trouble, examined, seams
 from .estimation.calibration import Calibration, Request, calibrate, completed, negligible, slope_at
@@ -27,6 +28,7 @@ from .preprocessing import Block, Prepared, Preprocessor
 from .settings import Settings
 
 _CLEANEST = 1e-3  # of the deviation: no method leaves a smaller residual for certain
+_FIRST_SHARE = 0.2  # of the progress, where a sequel follows
 
 
 class Figures(NamedTuple):
@@ -102,7 +104,7 @@ class Pipeline:
         encoded = prepared.encoded(backend, light, getattr(settings.method, "nonnegative", False))
         checks = [extreme(encoded, tuple(range(1, encoded.ndim))) for extreme in (backend.xp.amax, backend.xp.amin)]
         checks += (
-            [seams(backend, observation.values, observation.deviation, settings.psf_widths)]
+            [seams(backend, observation.values, observation.deviation, self._blurs.widths())]
             if settings.boundary == "periodic"
             else []
         )
@@ -123,7 +125,7 @@ class Pipeline:
     def _signs(self, prepared: Prepared, calibration: Calibration, known: Any, finite: np.ndarray) -> Signs:
         """Only a plain prior leaves a residual like the noise, and noise that was estimated here is not too low."""
         stated, first = self.settings.noise_std, calibration.leaders
-        plain = finite & calibration.settled & [own in (None, "natural") for own in calibration.scene]
+        plain = finite & calibration.settled & (calibration.compactness < 0.5)
         fixed = stated != "map" and (known is not None or isinstance(stated, float))
         assumed = np.maximum(calibration.noise_std[first], _CLEANEST * prepared.observation.summary.deviation) * fixed
         signs = assumed, prepared.noise, calibration.excess[first], calibration.spectrum.slope[first]
@@ -137,8 +139,7 @@ class Pipeline:
         return np.repeat(photographs & ~colour.by_item(observation.is_blank).any(1), 3)
 
     def calibrated(self, psf: int, sample: Sample, tone: Tone, joined: bool) -> Calibration:
-        request = Request(self.settings.noise_std, self.settings.gain)
-        request = request if joined else self.settings.method.request(request, len(self.shape))
+        request = self.settings.method.request(Request(self.settings.noise_std, self.settings.gain))
         analyser = self._blurs.analyser(psf, tuple(sample.patches.shape[2:]))
         return calibrate(self.backend, analyser, sample, request, tone, joined)
 
@@ -146,11 +147,45 @@ class Pipeline:
         self, joined: bool, psf: int, observation: Observation, tone: Tone, known: Any, at_once: int, progress: Progress
     ) -> Restored:
         """Planes that share a PSF, and are all channels or all opponent colours."""
-        backend, count = self.backend, len(observation.values)
+        backend, count, channels = self.backend, len(observation.values), observation
         observation = colour.opponents(backend, observation) if joined else observation
-        calibration, (_, deviation, missing, holes, *_) = known, observation.summary
+        calibration, deviation = known, observation.summary.deviation
         if known is None or ((known.noise_std == 0) & ~negligible(deviation, known.noise_std, joined)).any():
             calibration = completed(backend, known, self.calibrated(psf, Sample.of(backend, observation), tone, joined))
+        idle = negligible(deviation, calibration.noise_std, joined) | (calibration.noise_std == 0)
+        compact = (calibration.compactness > 0) & ~idle[calibration.leaders]
+        first = progress.part(_FIRST_SHARE if compact.any() else 1)
+        values, figures, calibration = self._first_pass(psf, observation, calibration, idle, at_once, first)
+        del observation  # a sequel needs its room
+        noise_std = figures.noise_std / np.where(idle, 1, slope_at(tone, calibration.noise_shape.level, joined))
+        if joined:
+            values, noise_std = colour.mixed(backend, colour.OPPONENTS.T, values), np.repeat(noise_std[::3], 3)
+        figures = figures._replace(noise_std=noise_std, scene=_unless(idle[calibration.leaders], calibration.kind))
+
+        def went_on(kind: tuple[Any, ...], channels: Observation, calibration: Calibration, values: Array) -> Any:
+            part = progress.part((1 - _FIRST_SHARE) * len(values) / count)
+            return (
+                self.continued(psf, channels, calibration, values, part)
+                if kind[0]
+                else (values, np.zeros(len(values), int))
+            )
+
+        if compact.any():
+            kinds = zip(compact, channels.summary.missing > 0, np.arange(count) // at_once)
+            own = calibration.of_channels(backend) if joined else calibration
+            values, steps = by_class(backend, kinds, went_on, channels, own, values)
+            figures = figures._replace(iterations=figures.iterations + steps)
+        if self.settings.gain is not None:
+            least = backend.asarray(np.where(idle, -np.inf, calibration.camera.least))
+            values = backend.xp.maximum(values, spread(least, values))
+            figures = figures._replace(camera=_unless(idle, calibration.camera.described()))
+        return Restored(values, figures, calibration)
+
+    def _first_pass(
+        self, psf: int, observation: Observation, calibration: Calibration, idle: np.ndarray, at_once: int,
+        progress: Progress,
+    ) -> Restored:  # fmt: skip
+        count, (_, _, missing, holes, *_) = len(idle), observation.summary
 
         def solved(kind: tuple[Any, ...], observation: Observation, calibration: Calibration, light: Array) -> Restored:
             (idle, prior, *_), part = kind, progress.part(len(observation.values) / count)
@@ -158,17 +193,25 @@ class Pipeline:
                 return self._unchanged(observation, calibration)
             return self._solved(prior, psf, observation, calibration, light, part)
 
-        idle = negligible(deviation, calibration.noise_std, joined) | (calibration.noise_std == 0)
-        priors = self.settings.method.suited_to(calibration, len(self.shape), self.settings.gain is not None)
-        grows, light = calibration.noise_shape.growth > 0, observation.values
-        if joined and grows.any():  # a colour difference is as noisy as its brightness makes it
-            light = backend.take(light, np.arange(count) // 3 * 3, 0)
+        priors, light = self.settings.method.suited_to(calibration), observation.values
+        grows = calibration.noise_shape.growth > 0
+        if calibration.joined.any() and grows.any():  # a colour difference is as noisy as its brightness makes it
+            light = self.backend.take(light, calibration.leaders, 0)
         kinds = zip(idle, priors, calibration.settled, missing > 0, holes, grows, np.arange(count) // at_once)
-        values, figures, calibration = by_class(backend, kinds, solved, observation, calibration, light)
-        noise_std = figures.noise_std / np.where(idle, 1, slope_at(tone, calibration.noise_shape.level, joined))
-        if joined:
-            values, noise_std = colour.mixed(backend, colour.OPPONENTS.T, values), np.repeat(noise_std[::3], 3)
-        return Restored(values, figures._replace(noise_std=noise_std), calibration)
+        return by_class(self.backend, kinds, solved, observation, calibration, light)
+
+    def continued(
+        self, psf: int, observation: Observation, calibration: Calibration, values: Array, progress: Progress
+    ) -> tuple[Array, np.ndarray]:
+        """A result with its share of the method's sequel, and the steps that took."""
+        method, share = self.settings.method.sequel, self.backend.asarray(calibration.compactness)
+        assert method is not None
+        self._blurs.make_room()
+        problem = Problem.of(observation, calibration, self._blurs.grid(psf, method))
+        problem = problem.with_noise(observation.deviations, observation.values, method.uneven_noise)
+        solution = method.solve(problem._replace(earlier=values), progress)
+        values = self.backend.combine(1 - share, values, share, problem.in_image_units(solution.estimate))
+        return values, np.full(len(values), solution.iterations)
 
     def _unchanged(self, observation: Observation, calibration: Calibration) -> Restored:
         backend, stated = self.backend, self.settings.noise_std
@@ -184,23 +227,21 @@ class Pipeline:
         problem = Problem.of(observation, calibration, self._blurs.grid(psf, method))
         problem = problem.with_noise(observation.deviations, light, method.uneven_noise)
         problem = problem.filled() if method.fills_borders else problem
-        estimate, iterations, objective, tuning, scene, noise_factor, origin = method.solve(problem, progress)
-        scene, iterations = np.full(count, scene, object), np.full(count, iterations)
-        unexplained = calibration.unexplained * [own in (None, "natural") for own in scene]
+        estimate, iterations, objective, tuning, noise_factor, origin = method.solve(problem, progress)
+        iterations, unexplained = np.full(count, iterations), calibration.unexplained * (1 - calibration.compactness)
         if unexplained.any() and method.fills_borders:  # keep the detail that the PSF cannot have passed
             share = backend.asarray(unexplained)
             estimate = backend.combine(1.0, estimate, share, problem.observed, -share, problem.blur.forward(estimate))
-        values, cameras = problem.in_image_units(estimate, origin), None
-        if self.settings.gain is not None:
-            values = backend.xp.maximum(values, problem.each(calibration.camera.least))
-            cameras = objects(calibration.camera.described())
+        values = problem.in_image_units(estimate, origin)
         if objective is not None:  # it is read with the result
             objective = objects((objective, plane) for plane in range(count))
         causes = [unexplained > 0.5, self.settings.by_slice, self._blurs.is_cut(psf)]
         trouble = np.select(causes, [Trouble.PSF_TOO_WIDE, Trouble.THIN_STACK, Trouble.CUT_PSF])
-        figures = Figures(
-            backend.name, calibration.noise_std * noise_factor, iterations, objective, trouble, scene, cameras
-        )
+        figures = Figures(backend.name, calibration.noise_std * noise_factor, iterations, objective, trouble)
         tuning = objects(select(backend, tuning, [plane]) for plane in range(count))
-        settled = calibration._replace(settled=np.ones(count, bool), iterations=iterations, scene=scene, tuning=tuning)
+        settled = calibration._replace(settled=np.ones(count, bool), iterations=iterations, tuning=tuning)
         return Restored(values, figures.for_each(count), settled)
+
+
+def _unless(idle: np.ndarray, values: Iterable[Any]) -> np.ndarray:
+    return objects(None if skipped else own for skipped, own in zip(idle, values))

@@ -29,6 +29,7 @@ from .model.tone import Tone, white_of
 
 _NOISIEST = 100.0  # a pixel whose stated deviation is so many times the typical one is unseen
 _MANY_OUTLIERS = 0.03
+_USUAL_NOISE = 0.03  # of an image's deviation
 
 
 class Block(NamedTuple):
@@ -150,7 +151,7 @@ class Preprocessor:
 
     def _limits(self, observation: Observation) -> Limits:
         (values, weights, *_), size = observation, int(np.prod(self._blurs.shape))
-        census = census_of(self._backend, values, weights, observation.summary.ends, self._settings.psf_widths, size)
+        census = census_of(self._backend, values, weights, observation.summary.ends, self._blurs.widths(), size)
         return Limits.of(census, size, self._settings.saturation, self._settings.outliers)
 
     def _in_light(self, curved: bool, values: Array, tone: Tone) -> Array:
@@ -189,8 +190,12 @@ class Preprocessor:
         """Planes that share a PSF. A stack is looked at slice by slice, as its camera saw it."""
         (psf, varies, clips, _), backend, (values, weights, *_) = kind, self._backend, observation
         frame, slices = self._blurs.shape[-2:], int(np.prod(self._blurs.shape[:-2]))
-        if not varies or min(frame) < SMALLEST_SIDE:
-            return _Cleaned(np.zeros(len(values)))
+        if not varies or min(frame) < SMALLEST_SIDE:  # too small to inspect, so its noise can only be guessed
+            cleaned, guess = _Cleaned(np.zeros(len(values))), snapped(_USUAL_NOISE * observation.summary.deviation, 8)
+            if not clips:
+                return cleaned
+            values, lamps, doubt, _ = self._unclipped(psf, observation, signs, guess)
+            return cleaned._replace(values=values, lamps=lamps, doubt=doubt)
         inspector, given = Inspector(self._blurs.frame_grid(psf)), values
 
         def frames(x: Array) -> Array:

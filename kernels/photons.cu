@@ -37,16 +37,14 @@ __global__ void multiplicative_step(Index planes, const T* ahead, const T* corre
     }
 }
 
-// Soft-thresholds the finest undecimated Haar details of the root, over three axes of which any may have length 1.
-// The threshold falls where the details' norm passes `edge`. Reads one image, whose neighbours come from the cache,
-// and writes one.
+// Shrinks the finest undecimated Haar details of the root, over three axes of which any may have length 1.
+// Reads one image, whose neighbours come from the cache, and writes one.
 template <typename T>
 __global__ void smooth_root(Index planes, const T* x, T* out, Index depth, Index height, Index width, T threshold,
-                            const T* own_threshold, T edge, const T* own_edge) {
+                            const T* own_threshold) {
     const Batch batch(planes);
     x = batch.part(x, depth * height * width), out = batch.part(out, depth * height * width);
-    threshold = batch.scalar(threshold, own_threshold), edge = batch.scalar(edge, own_edge);
-    const T easing = 1 / (64 * edge * edge);
+    const T t = 8 * batch.scalar(threshold, own_threshold);
     FOR_EACH(i, depth * height * width) {
         const Index line = i / width, column = i - line * width, plane = line / height, row = line - plane * height;
         T root[27], taken = 0;
@@ -69,12 +67,10 @@ __global__ void smooth_root(Index planes, const T* x, T* out, Index depth, Index
                 bands[k] = first + second;
                 bands[k + gap] = first - second;
             }
-            T energy = 0;
+            const T energy = t * t + bands[1] * bands[1] + bands[2] * bands[2] + bands[4] * bands[4];
+            taken += (bands[1] + bands[2] + bands[4]) * t / sqrt(energy);
 #pragma unroll
-            for (int k = 1; k < 8; ++k) energy += bands[k] * bands[k];
-            const T t = 8 * threshold / (1 + easing * energy);
-#pragma unroll
-            for (int k = 1; k < 8; ++k) taken += fmin(fmax(bands[k], -t), t);
+            for (int k = 3; k < 8; ++k) taken += k == 4 ? 0 : fmin(fmax(bands[k], -2 * t), 2 * t);
         }
         const T smoothed = root[13] - taken * T(0.015625);
         out[i] = smoothed * smoothed;

@@ -199,8 +199,9 @@ def test_stripes_are_not_amplified(shape, axis):
 def test_noise_that_grows_with_the_light_is_found():
     psf, truth = gd.psf.gaussian(1.5, 9), scene(SHAPES[1]) ** 2 / 30
     observed = np.float32(np.random.default_rng(0).poisson(ndimage.convolve(truth, psf)))
-    result = gd.Deconvolver(psf).run(observed)
-    even, dark = gd.deconvolve(observed, psf, noise_std=result.noise_std), truth < np.median(truth) / 2
+    result, dark = gd.Deconvolver(psf, scene="natural").run(observed), truth < np.median(truth) / 2
+    even = gd.deconvolve(observed, psf, noise_std=result.noise_std, scene="natural")
+    assert isnr(truth, observed, gd.deconvolve(observed, psf)) > isnr(truth, observed, result.image) - 0.1
     assert isnr(np.sqrt(truth), np.sqrt(observed), np.sqrt(result.image.clip(0))) > 0
     assert np.std((result.image - truth)[dark]) < np.std((even - truth)[dark])
 
@@ -284,3 +285,13 @@ def test_a_real_skys_noise_is_its_own_despite_hot_pixels_and_resampling(data, fr
     result, excess = gd.Deconvolver(psf).run(sky), sky - ndimage.median_filter(sky, 11)
     assert result.scene == "stars"
     assert 0.9 < result.noise_std / (np.median(abs(excess)) / 0.6745) < 1.3  # with an allowance for the PSF's error
+
+
+def test_a_strip_too_narrow_to_inspect_is_still_unclipped():
+    random, psf = np.random.default_rng(0), gd.psf.gaussian(2, ndim=1)[None]
+    truth = 100 + 90 * ndimage.gaussian_filter(random.normal(size=(6, 400)), (0, 2))
+    truth[:, 50::70] += 2500
+    observed = (ndimage.convolve(truth, psf) + random.normal(size=truth.shape)).clip(None, 255)
+    result, far = gd.Deconvolver(psf).run(observed), ~ndimage.binary_dilation(observed == 255, np.ones((1, 9)))
+    assert result.noise_std == pytest.approx(1, rel=0.3)
+    assert isnr(truth[far], observed[far], result.image[far]) > 5

@@ -7,12 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import gpudeconv as gd
 from gpudeconv.errors import ModelWarning
 from gpudeconv.methods.problem import Solution
 from gpudeconv.methods.wiener import Wiener
+from gpudeconv.psf.checks import missed_haze
 
 from .scenes import ALL_METHODS, isnr, methods_for, observe, scene
 
@@ -111,11 +112,21 @@ def test_a_thin_stack_gets_no_worse_and_a_note(slices, method):
     assert restored.mean() == pytest.approx(observed.mean(), rel=0.02)
 
 
-def test_so_does_a_psf_that_is_cut_off_in_depth():
+@pytest.mark.parametrize("size", [(3, 15, 15), (9, 33, 33)])
+def test_so_does_a_psf_that_is_cut_off_in_depth(size):
     observed, truth = fluorescence((16, 40, 40))
     with pytest.warns(ModelWarning, match="cut off in depth"):
-        restored = gd.deconvolve(observed, gd.psf.widefield(**OPTICS, size=(3, 15, 15)))
+        restored = gd.deconvolve(observed, gd.psf.widefield(**OPTICS, size=size))
     assert isnr(truth, observed, restored) > 0
+
+
+def test_the_haze_that_a_psf_misses_is_what_a_deeper_one_holds():
+    deep, stack = gd.psf.widefield(0.8, 520, 200, 500, (23, 101, 101)), np.ones((12, 1, 1))
+    whole, near = (signal.convolve(stack, own.sum((1, 2), keepdims=True), "same").sum() for own in (deep, deep[8:-8]))
+    assert missed_haze(deep[8:-8], 12) == pytest.approx(1 - near / whole, abs=0.02)
+    assert missed_haze(deep, 12) == 0
+    for ending in (deep[2:-2] ** 2, gd.psf.gaussian(1, 5, ndim=3), np.ones((3, 3, 3))):  # the first is confocal
+        assert missed_haze(ending, 40) < 0.1
 
 
 @pytest.mark.parametrize("method", ALL_METHODS[:2])

@@ -10,7 +10,7 @@ import gpudeconv as gd
 from gpudeconv.backends.cpu.pool import Pool
 from gpudeconv.memory import traced_peak
 from gpudeconv.methods.auto import local_means
-from gpudeconv.methods.auto.specimens import Specimen
+from gpudeconv.methods.auto.compact import CompactLight
 from gpudeconv.model.grid import plan_axis
 
 from .scenes import observe
@@ -24,7 +24,7 @@ def spots(shape, psf):
     return rng.poisson(50 + signal.fftconvolve(truth, psf, "same"))
 
 
-@pytest.mark.parametrize("options", [{"method": "em"}, *({"scene": s} for s in ("natural", "stars", "dense"))], ids=str)
+@pytest.mark.parametrize("options", [{"method": "em"}, *({"scene": s} for s in ("natural", "stars"))], ids=str)
 def test_a_large_plane_takes_at_most_16_copies(options):
     image = np.tile(observe((256, 256), PSF, 2)[0].astype(np.float32), (8, 8))
     gd.deconvolve(image[:128, :128], PSF, backend="numba", **options)
@@ -37,7 +37,7 @@ def test_a_wide_stack_takes_at_most_16_copies():
     image = spots((32, 256, 256), psf).astype(np.float32)
     gd.deconvolve(image[:, :40, :40], psf, backend="numba", scene="dense")
     peak = traced_peak(lambda: gd.deconvolve(image, psf, backend="numba", scene="dense"))
-    axes = zip(image.shape, psf.shape, Specimen().margins(3))
+    axes = zip(image.shape, psf.shape, CompactLight().margins(3))
     assert peak <= 16 * 4 * prod(plan_axis(n, side, "open", 1, margin=margin).length for n, side, margin in axes)
 
 

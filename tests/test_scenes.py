@@ -9,7 +9,6 @@ from scipy import ndimage, signal
 
 import gpudeconv as gd
 from gpudeconv.estimation.camera import fit_camera
-from gpudeconv.methods.auto import stars
 from gpudeconv.methods.auto.fitted import constants
 
 from .photometry import COLUMNS, PLACES, ROWS, SEEING, WIDEFIELD, measured, sky_with_stars, spots_under
@@ -126,12 +125,14 @@ def test_the_cameras_offset_and_read_noise_are_told_apart():
     }
 
 
-@pytest.mark.parametrize("name", ["points", "plane"])
+@pytest.mark.parametrize("name", ["plane_1", "stack_2"])
 def test_the_fitting_script_fits_the_blend_that_the_package_runs(name):
     pytest.importorskip("torch")
-    from fitting import fit_blends
+    from fitting import exposures, fit_blends
 
-    fitted = fit_blends.fit([fit_blends.example(name, seed) for seed in range(2)], 10)
+    random, picture = np.random.default_rng(0), observe((160, 160), SEEING, 0)[1]
+    starts = [fit_blends.started(exposures.case(seed, 2, [picture])) for seed in range(3)]
+    fitted = fit_blends.fit([fit_blends.example(random, start, name) for start in starts], 20)
     assert {key: value.shape for key, value in fitted.items()} == {k: v.shape for k, v in constants(name).items()}
     assert all(np.isfinite(value).all() for value in fitted.values())
 
@@ -167,7 +168,7 @@ def test_photographs_are_natural_and_other_methods_refuse_a_gain():
         gd.Deconvolver(SEEING, gain=-1)
 
 
-@pytest.mark.parametrize("scene", ["stars", "sparse", "dense"])
+@pytest.mark.parametrize("scene", ["stars", "dense"])
 def test_backends_agree(other_backend, scene):
     observed, psf = sky_with_stars([2e3])[0][8:40, 8:48], gd.psf.gaussian(1.5, 7)
     ours, plain = (gd.deconvolve(observed, psf, scene=scene, backend=name) for name in (other_backend, "numpy"))
@@ -202,13 +203,3 @@ def test_the_command_takes_a_gain_and_a_scene(restore):
     record = json.loads(done.out)
     assert (record["scene"], record["parameters"]["gain"]) == (["dense"], "auto")
     assert list(record["camera"][0]) == ["gain", "offset", "read_noise"]
-
-
-def test_the_rest_is_restored_for_the_noise_that_the_second_pass_finds(monkeypatch):
-    """About the rough sky a galaxy's curve reads as clutter. About the fine sky only the noise is left."""
-    strengths, real = [], stars.restore_part
-    monkeypatch.setattr(stars, "restore_part", lambda *given: strengths.append(given[3]) or real(*given))
-    galaxy = 100 + 60 * np.exp(-(np.hypot(ROWS - 80, COLUMNS - 110) ** 2) / 1800)
-    for sky in (100.0, galaxy):
-        gd.deconvolve(sky_with_stars([500, 5e3, 5e4], sky)[0], SEEING)
-    assert strengths[1] == pytest.approx(strengths[0], rel=0.15)

@@ -144,15 +144,14 @@ def photon_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     for weights, signs in ((abs(draw()), None), (abs(draw()[:1]), backend.xp.round(draw()))):
         yield backend.poisson_excess(abs(draw()), 0.5 + abs(draw(each=())), abs(draw()), weights, signs)
         yield from backend.multiplicative_step(abs(draw()), draw(), weights, abs(draw()) + 0.1, 0.6)
-    yield backend.smooth_root(abs(draw()), 0.1 * abs(draw(each=())), 0.2 + abs(draw(each=())))
+    yield backend.smooth_root(abs(draw()), 0.1 * abs(draw(each=())))
 
 
 @_check
 def blends(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
-    for fields, candidates in ((terms.MOST_FIELDS, 8), (5, 3)):
-        sizes = pairwise((fields, terms.BLEND_UNITS, terms.BLEND_UNITS, candidates))
-        rule = terms.BlendRule(*(0.3 * draw(*size) for pair in sizes for size in (pair, pair[1:])))
-        yield backend.blend([draw() for _ in range(fields)], rule._replace(first_bias=draw(each=(terms.BLEND_UNITS,))))
+    rule = terms.BlendRule(*(0.3 * draw(*size) for pair in pairwise(terms.BLEND_SIZES) for size in (pair, pair[1:])))
+    fields = [*(draw() for _ in range(terms.BLEND_FIELDS - 1)), 0.1 + abs(draw())]
+    yield backend.blend(fields, rule._replace(first_bias=draw(each=(terms.BLEND_UNITS,))))
 
 
 @_check

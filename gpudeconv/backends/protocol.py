@@ -287,18 +287,21 @@ class Backend(ABC):
         both, lead = grown + previous, momentum * (grown - previous)
         return estimate, estimate * ((both + lead) / (both - lead))
 
-    def smooth_root(self, x: Array, threshold: Scalar, edge: Scalar) -> Array:
-        """Soft-threshold the finest undecimated Haar details of a positive image's root, and square the result.
+    def smooth_root(self, x: Array, threshold: Scalar) -> Array:
+        """Shrink the finest undecimated Haar details of a positive image's root, and square the result.
 
-        Where a pixel's details have the norm n, the threshold is divided by 1 + (n / edge)².
+        Those along one axis shrink together, by up to the positive `threshold`, or round things would become square.
+        The others each shrink by up to twice that.
         """
-        xp, banks = self.xp, (Bank((0.5, 0.5), (0.5, -0.5)),) * (x.ndim - 1)
+        xp, banks, limit = self.xp, (Bank((0.5, 0.5), (0.5, -0.5)),) * (x.ndim - 1), spread(threshold, x)
         low, *details = self.split_level(xp.sqrt(x), banks)
-        limit = spread(threshold, x) / (1 + sum(band * band for band in details) / spread(edge, x) ** 2)
-        return self.merge_level([low, *(band - xp.clip(band, -limit, limit) for band in details)], banks) ** 2
+        slopes = {k: band for k, band in enumerate(details, 1) if k.bit_count() == 1}
+        share = limit / xp.sqrt(sum((band * band for band in slopes.values()), limit * limit))
+        taken = (share * w if k in slopes else xp.clip(w, -2 * limit, 2 * limit) for k, w in enumerate(details, 1))
+        return self.merge_level([low, *(band - part for band, part in zip(details, taken))], banks) ** 2
 
     def blend(self, fields: Sequence[Array], rule: terms.BlendRule) -> Array:
-        """A weighted mean of the first fields, with weights that all of them decide. Negative values count as 0."""
+        """A weighted mean of the first fields and zero, with weights that all the fields decide."""
         return blends.blend(self.xp, fields, rule)
 
     # Outliers, in planes of one or two axes

@@ -150,9 +150,10 @@ class BlockRule(NamedTuple):
 class BlendRule(NamedTuple):
     """Weights for the candidates at a pixel, from a perceptron with two hidden layers of `BLEND_UNITS` units.
 
-    With L = log(field + FAINT), they are softmax(relu(relu(L first + first_bias) second + second_bias) last +
-    last_bias). There are at most `MOST_FIELDS` fields, of which the first 8 at most are candidates. Only
-    `first_bias` has a batch axis.
+    Of `BLEND_FIELDS` fields the first are the `CANDIDATES`, and the last is a positive unit. Zero is one more
+    candidate. The features F are sign(x) log(1 + |x|), where x is each later candidate's departure from the first over
+    the unit, then each other field over the unit, then the unit. The weights are softmax(relu(relu(F first +
+    first_bias) second + second_bias) last + last_bias). Only `first_bias` has a batch axis.
     """
 
     first: Array
@@ -163,10 +164,8 @@ class BlendRule(NamedTuple):
     last_bias: Array
 
 
-BLEND_UNITS, MOST_FIELDS = 24, 16
-
-FAINT = 0.03
-"""In units of the noise. A ratio between fainter values means nothing."""
+BLEND_UNITS, BLEND_FIELDS, CANDIDATES = 32, 20, 7
+BLEND_SIZES = BLEND_FIELDS + CANDIDATES - 1, BLEND_UNITS, BLEND_UNITS, CANDIDATES + 1
 
 
 class PeakRule(NamedTuple):

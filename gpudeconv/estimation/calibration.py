@@ -8,6 +8,7 @@ import numpy as np
 from ..backends.batches import join, objects, select
 from ..backends.protocol import Backend
 from ..backends.terms import Array, flat
+from ..model.colour import OPPONENTS, leaders
 from ..model.snapping import rounded, snapped
 from ..model.tone import Tone
 from .camera import Camera, fit_camera
@@ -16,13 +17,14 @@ from .noise_blocks import Blocks, step_powers
 from .noise_shape import LEAST_VARIANCE, Facts, NoiseShape, shaped_noise
 from .periodogram import Analyser, Periodogram
 from .sample import Sample, median_deviation
-from .scene import STARRY, peak_statistics, peakedness
+from .scene import Scene, peak_table
 
 NOISE_ESTIMATORS = ("fit", "mad")
 # As shares of the image's deviation. Below the first, borders and rounding outweigh any noise that was measured;
 # the second keeps a stated noise within float32's reach.
 _LEAST_ESTIMATED_NOISE, _LEAST_STATED_NOISE = 5e-4, 1e-5
 _FAINT, _UNEVEN = 0.05, 5.0
+_COUNTED = 0.4  # a stack with twice this share of growing noise is surely fluorescence
 _FEW_PIXELS = 50  # from so few, an estimate is a guess, and too low a one does the harm
 _LEAST_EXPOSURE = 0.02  # of a part of an image, for it to stand for the whole
 
@@ -33,8 +35,8 @@ class Request(NamedTuple):
     noise_std: Any  # the name of an estimator, or a number for all planes or for each
     gain: float | str | None = None
     fitted_variance: bool = False
-    scene: bool = False
-    camera: bool = False  # for every plane, and not only for those that look like stars
+    recognise: bool = False  # whether to look for compact light
+    scene: str | None = None
 
     @property
     def estimator(self) -> str | None:
@@ -58,20 +60,25 @@ class Calibration(NamedTuple):
     fitted_variance: np.ndarray  # what the periodogram shows, in units of the variance that is assumed
     unexplained: np.ndarray  # from 0 to 1, how surely the fitted noise is detail too fine for the PSF to have passed
     excess: np.ndarray  # the fitted noise over that of the quiet areas
-    peakedness: np.ndarray
-    clutter: np.ndarray  # the deviation of the background about its local median, noise and all
-    camera: Camera
+    scene: Scene
+    compactness: np.ndarray  # from 0 to 1, the share of the result that a method's sequel gives
+    kind: np.ndarray  # of scene, as it is reported
+    camera: Camera  # of each channel, even if they are joined
     joined: np.ndarray  # whether the plane is a photograph's brightness or one of its colour differences
     settled: np.ndarray  # whether a method has run, and so settled what follows
     iterations: np.ndarray
-    scene: np.ndarray
     tuning: np.ndarray  # the method's own record for each plane, or None
 
     @property
     def leaders(self) -> np.ndarray:
         """For each plane, the number of its brightness if it is joined, and else its own."""
-        planes = np.arange(len(self.joined))
-        return planes - planes % 3 * self.joined
+        return leaders(len(self.joined), self.joined)
+
+    def of_channels(self, backend: Backend) -> "Calibration":
+        """For the channels of planes that are joined. Each has their mean variance, and their brightness's scene."""
+        noise_std = np.sqrt((self.noise_std.reshape(-1, 3) ** 2).mean(1)).repeat(3)
+        own = select(backend, self, self.leaders.tolist())
+        return own._replace(noise_std=noise_std, relative_noise=0 * noise_std, camera=self.camera)
 
 
 def negligible(deviation: np.ndarray, noise_std: np.ndarray, joined: bool) -> np.ndarray:
@@ -107,10 +114,7 @@ def calibrate(
     varies, deviation = sample.deviation > 0, np.where(sample.deviation > 0, sample.deviation, 1.0)
     scaling = -sample.mean, backend.asarray(1 / deviation)
     patches, lines = (backend.rescale(own, *scaling) for own in (sample.patches, sample.lines))
-    peaks = peak_statistics(backend, patches, sample.weights) if request.scene else ()
-    if request.scene and tone.is_curved.any():  # in light, any photograph's highlights would pass for stars
-        encoded = tone.on(backend).encoded(backend.xp, sample.patches)
-        peaks += peak_statistics(backend, backend.rescale(encoded, *scaling), sample.weights)
+    peaks = [peak_table(backend, sample, patches, deviation, tone, joined)] if request.recognise else []
     if sample.misfit is not None:
         patches = backend.combine(1.0, patches, -scaling[1], sample.misfit)
     # A tone curve makes even a stated noise grow with the light.
@@ -121,11 +125,12 @@ def calibrate(
     varies &= (found.exposure >= _LEAST_EXPOSURE) | (not sample.partial)
 
     fitted, nothing = request.fits_noise, np.zeros(len(varies))
-    peaked, clutter = peakedness(*read[7:9]) if request.scene else (nothing, nothing)
-    peaked = peakedness(*read[9:])[0] if read[9:] else peaked
+    scene, first = Scene(*[nothing] * 6), leaders(len(varies), joined)
+    if request.recognise:
+        scene = Scene.of(read[7], (deviation * slope_at(tone, sample.level, joined))[first])
     stated: Any = request.noise_std
     white, curve = fit_noise(data, varies & (fitted or request.fitted_variance))
-    facts = Facts(deviation, fitted, joined, decoded=tone.is_curved, starry=peaked > STARRY)
+    facts = Facts(deviation, fitted, joined, decoded=tone.is_curved, starry=scene.starriness)
     blocks = Blocks.of(found.blocks, found.seen) if shaped else None
     variance, shape, quiet = shaped_noise(analyser.blocks, data, blocks, found.joins, white, facts)
     if fitted or request.estimator:
@@ -142,6 +147,15 @@ def calibrate(
     reusable = fitted & np.isclose(white, assumed, rtol=0.01, atol=0)
     shape = shape._replace(growth=shape.growth / deviation * (fitted | tone.is_curved), level=sample.level)
     shape = shape if sample.deviations is None else shape._replace(growth=nothing, least=nothing + LEAST_VARIANCE)
+    # The camera's fit is surer of how noise grows, but costs too much for every photograph.
+    is_stack, counts, known = len(sample.shape) == 3, request.gain is not None, varies[first]
+    leaning = counts or request.scene is not None
+    compactness = scene.compactness((1 - shape.least) * (shape.growth > 0) * ~tone.is_curved).clip(leaning)
+    wanted = known & (counts | request.recognise & (is_stack | (compactness > 0)))
+    camera = _cameras(backend, sample, request, noise_std[first], wanted, joined)
+    counted = is_stack * np.clip(camera.growing[first] / _COUNTED - 1, 0, 1)
+    compactness = np.maximum(compactness, counted) * request.recognise * known
+    kind = scene.kinds(noise_std[first], counted > 0.5, counts)
     return Calibration(
         noise_std=noise_std * varies,
         relative_noise=relative,
@@ -152,13 +166,13 @@ def calibrate(
         fitted_variance=snapped(np.maximum(white, _LEAST_ESTIMATED_NOISE**2) / assumed),
         unexplained=_unexplained(np.sqrt(variance) * fitted, quiet, joined),
         excess=np.sqrt(variance) * fitted / np.maximum(quiet, 1e-9),
-        peakedness=peaked,
-        clutter=clutter * deviation,
-        camera=_cameras(backend, sample, request, noise_std, varies & ((peaked > STARRY) | request.camera)),
+        scene=scene,
+        compactness=compactness,
+        kind=kind if request.recognise and not request.scene else objects([request.scene] * len(kind)),
+        camera=camera,
         joined=np.full(len(varies), joined),
         settled=nothing.astype(bool),
         iterations=nothing.astype(int),
-        scene=objects([None] * len(varies)),
         tuning=objects([None] * len(varies)),
     )
 
@@ -201,17 +215,19 @@ def _spectrum(data: Periodogram, curve: Array, stale: Array, variance: Array, st
 
 def _unexplained(share: np.ndarray, quiet: np.ndarray, joined: bool) -> np.ndarray:
     """A sensor's noise is in the quietest tenth of the image too, and what a slightly wrong PSF adds to it is faint."""
-    unevenness, planes = share / np.maximum(quiet, 1e-9), np.arange(len(share))
-    surely = rounded(np.clip(np.minimum(share / _FAINT, unevenness / _UNEVEN) - 1, 0, 1), 8)
-    return surely[planes - planes % 3 * joined]
+    unevenness = share / np.maximum(quiet, 1e-9)
+    return rounded(np.clip(np.minimum(share / _FAINT, unevenness / _UNEVEN) - 1, 0, 1), 8)[leaders(len(share), joined)]
 
 
-def _cameras(backend: Backend, sample: Sample, request: Request, noise_std: np.ndarray, wanted: np.ndarray) -> Camera:
-    """Only photon counts and stars need this fit, which takes the patches themselves to the host."""
-    cameras: list[Any] = [Camera(1.0, 0.0, 0.0, False, 0.0)] * len(wanted)
+def _cameras(
+    backend: Backend, sample: Sample, request: Request, noise_std: np.ndarray, wanted: np.ndarray, joined: bool
+) -> Camera:
+    """Only photon counts and compact light need this fit, which takes the patches themselves to the host."""
+    cameras: list[Any] = [Camera(1.0, *[0.0] * 7)] * len(wanted)
     if planes := np.flatnonzero(wanted).tolist():
         patches, weights = select(backend, (sample.patches, sample.weights), planes)
         (good,) = backend.read(patches if weights is None else backend.xp.where(weights > 0.5, patches, np.nan))
+        good = (OPPONENTS.T @ good.reshape(len(good) // 3, 3, -1)).reshape(good.shape) if joined else good
         for plane, own in zip(planes, good):
             read_noise = None if request.estimator else float(np.broadcast_to(request.noise_std, len(wanted))[plane])
             cameras[plane] = fit_camera(own, float(noise_std[plane]), request.gain, read_noise)

@@ -7,16 +7,14 @@ import numpy as np
 
 from ..backends.numpy_backend import NumpyBackend
 from ..backends.terms import Array
-from ..model.snapping import snapped
+from ..model.snapping import rounded, snapped
 from .sample import blocks_of
 
 _VARIANCE_BLOCK = {1: 8, 2: 4, 3: 3}
 _LEVELS = 12
 _FLOOR_MARGIN = 4.0
 _PURE_NOISE = 1.15  # the most variance, over the fitted one, that a sample of noise alone shows
-_EVIDENT_GROWTH = 2.0  # of the variance from the darkest level to the brightest
-STAND_IN_COUNTS = 6.0
-"""Noise that does not grow is treated as photon noise on a pedestal of this many deviations."""
+_LEAST_GAIN = 1e-3  # in deviations of the noise
 
 
 class Camera(NamedTuple):
@@ -25,13 +23,16 @@ class Camera(NamedTuple):
     gain: Array
     zero: Array
     floor: Array
-    evident: Array  # whether the noise was said or seen to grow with the light
     offset: Array  # the value of no light; read noise puts `zero` below it
+    dark: Array  # the level of the darkest parts
+    lowest: Array  # nearly the least value; a `zero` above it would cut the noise off
+    mean: Array
+    growing: Array  # the share of the variance in the brightest parts that the darkest lack
 
     @property
     def least(self) -> np.ndarray:
         """Zero, unless a sky or an offset has been subtracted."""
-        return np.where(self.floor >= 0, 0.0, self.zero)
+        return np.where(np.maximum(self.floor, self.lowest) >= 0, 0.0, self.zero)
 
     def described(self) -> list[dict[str, float]]:
         table = self.gain, self.offset, np.sqrt(self.gain * np.maximum(self.offset - self.zero, 0))
@@ -46,24 +47,25 @@ def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, 
     """
     level, variance = _variance_by_level(patches)
     dark = float(level[0]) if level.size else float(np.nanmin(patches))
-    slope = intercept = 0.0
+    slope, intercept, described = 0.0, 0.0, gain is not None
     if level.size >= 3 and np.ptp(level) > 0:
         slope, intercept = np.polyfit(level, variance, 1, w=1 / variance).tolist()
-    evident = slope > 0 and slope * (level[-1] - dark) > (_EVIDENT_GROWTH - 1) * variance[0]
     if isinstance(gain, float) and read_noise is not None:
         zero = -(read_noise**2) / gain
     elif isinstance(gain, float):
         zero = min(float(np.average(level - variance / gain, weights=variance**-2.0)) if level.size else 0.0, dark)
-    elif evident or (gain == "auto" and slope > 0):
-        gain, zero = snapped(slope), min(-intercept / slope, dark)
     else:
-        floor = dark - noise_std / 2
-        return Camera(noise_std / STAND_IN_COUNTS, floor - STAND_IN_COUNTS * noise_std, floor, False, floor)
+        gain, least = snapped(max(slope, _LEAST_GAIN * noise_std)), intercept + slope * dark
+        zero = dark - max(least if slope > 0 else float(np.median(variance)) if level.size else noise_std**2, 0) / gain
     # An even background is a floor, or a dark ring would form round the specimen. Haze is uneven, and is no floor.
-    unevenness = float(level[1]) - dark if level.size > 1 else np.inf
-    floor = max(zero, min(0.0, dark), dark - _FLOOR_MARGIN * unevenness)
-    offset = _offset_by_skew(patches, float(gain), zero) if read_noise is None else 0.0
-    return Camera(float(gain), zero, floor, True, offset if read_noise is not None else max(zero, min(offset, dark)))
+    unevenness = float(level[1]) - dark if level.size > 1 else noise_std
+    floor = max(zero, min(0.0, dark - noise_std / 2), dark - _FLOOR_MARGIN * unevenness)
+    dark, offset = max(dark, zero + 1e-3 * noise_std), 0.0
+    if described and read_noise is None:
+        offset = max(zero, min(_offset_by_skew(patches, float(gain), zero), dark))
+    grown = float(max(slope, 0) * (level[-1] - level[0]) / variance[0]) if level.size else 0.0
+    lowest, mean = float(np.nanpercentile(patches, 1)), max(float(np.nanmean(patches)), dark)
+    return Camera(float(gain), zero, floor, offset, dark, lowest, mean, float(rounded(grown / (1 + grown), 32)))
 
 
 def _offset_by_skew(patches: np.ndarray, gain: float, zero: float) -> float:

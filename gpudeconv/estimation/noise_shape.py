@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.terms import Array
+from ..model.colour import leaders
 from ..model.snapping import rounded, snapped
 from .noise_blocks import BlockModel, Blocks
 from .periodogram import Periodogram
@@ -43,7 +44,7 @@ class Facts(NamedTuple):
     fitted: bool  # whether the noise is to be estimated, and not only its growth
     joined: bool
     decoded: np.ndarray  # from a tone curve
-    starry: np.ndarray
+    starry: np.ndarray  # from 0 to 1
 
 
 def shaped_noise(
@@ -54,10 +55,8 @@ def shaped_noise(
     The periodogram's `white` variance misses noise that is weak where the blur has left nothing else.
     """
     planes, nothing = np.arange(len(white)), 0 * white
-    shape, first = (
-        NoiseShape(nothing, nothing, 1 + nothing, 1 + nothing, *[nothing] * 3),
-        planes - planes % 3 * facts.joined,
-    )
+    shape = NoiseShape(nothing, nothing, 1 + nothing, 1 + nothing, *[nothing] * 3)
+    first = leaders(len(white), facts.joined)
     if blocks is not None:
         growth, least = model.growth(blocks)
         shape = shape._replace(growth=growth[first], least=np.maximum(least, LEAST_VARIANCE)[first])
@@ -71,7 +70,7 @@ def shaped_noise(
     implied, floor = floor + coloured, floor * np.where(facts.decoded, 1, np.minimum(dimmed, 1))
     if facts.starry.any():  # most of a sky is noise alone, and resampling leaves some parts of it quieter than others
         sky = np.minimum(model.sky_variance(blocks) / _QUIET_SHARE, _UNEVEN_SKY * (floor + coloured))
-        floor = np.maximum(floor, (sky - coloured) * (facts.starry & (_QUIET_SHARE * sky > 1.15 * white)))
+        floor = np.maximum(floor, (sky - coloured) * facts.starry * (_QUIET_SHARE * sky > 1.15 * white))
     if facts.joined:  # the colour differences show noise that the brightness's own grain may hide
         scale = (facts.deviation / facts.deviation[first]) ** 2
         both = (floor + coloured) * scale

@@ -113,11 +113,16 @@ class Method(ABC):
         """Whether a colour photograph is restored as brightness and two colour differences."""
         return False
 
-    def request(self, stated: Request, rank: int) -> Request:
+    @property
+    def sequel(self) -> "Method | None":
+        """What goes on from this method's result, in the channels whose scene holds compact light."""
+        return None
+
+    def request(self, stated: Request) -> Request:
         """What must be estimated for this method."""
         return stated
 
-    def suited_to(self, calibration: Calibration, rank: int, counts_photons: bool) -> "list[Method]":
+    def suited_to(self, calibration: Calibration) -> "list[Method]":
         """The method to run on each plane."""
         return [self] * len(calibration.noise_std)
 

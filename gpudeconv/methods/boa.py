@@ -40,7 +40,7 @@ class BOA(WaveletMethod):
     def copies(self, rank: int) -> float:
         return 22 + 2 * self.band_count(rank) + (16 if rank == 3 else 0)
 
-    def request(self, stated: Request, rank: int) -> Request:
+    def request(self, stated: Request) -> Request:
         return stated._replace(fitted_variance=self.update_noise)
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:

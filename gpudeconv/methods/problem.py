@@ -31,6 +31,7 @@ class Problem(NamedTuple):
     slopes: np.ndarray  # of the trend that was taken out of the values
     variance: Array | None  # of each pixel's noise on the grid, if that is uneven
     transformed: Array | None  # the values as `Blur.inverse` takes them, once the unseen ones have been filled
+    earlier: Array | None = None  # the result of a method that ran before, in the image's units
 
     @classmethod
     def of(cls, observation: Observation, calibration: Calibration, grid: Grid) -> "Problem":
@@ -62,6 +63,9 @@ class Problem(NamedTuple):
             return self
         shift, factor = backend.asarray([1 / shape.growth - shape.level, shape.growth])
         return self._replace(variance=self.grid.extend(backend.rescale(light, shift, factor)))
+
+    def earlier_estimate(self) -> Array:
+        return self.grid.extend(self.backend.rescale(self.earlier, -self.observation.mean, 1 / self.unit))
 
     def filled(self) -> "Problem":
         """With the unseen pixels at their most likely blurred values. It takes over this problem's array."""
@@ -150,6 +154,5 @@ class Solution(NamedTuple):
     iterations: np.ndarray | int = 0
     objective: Array | None = None  # after each iteration that any plane took
     tuning: Any = None  # a batched value on the host, which comes back as `Problem.tuning` in the other tiles
-    scene: np.ndarray | str | None = None
     noise_factor: np.ndarray | float = 1.0  # from a method that revises the noise's deviation
     origin: Scalar = 0.0  # the level from which the estimate is measured, so that a floor is kept without rounding

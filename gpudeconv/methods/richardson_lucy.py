@@ -32,12 +32,12 @@ class RichardsonLucy(Method):
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         (zero, floor), run = self._levels(problem), Iteration(problem, progress, self.iterations, self.tol)
-        lucy, last_misfit = Lucy(problem, problem.observed, zero, floor), np.full(problem.planes, inf)
+        lucy, last_misfit = Lucy(problem, zero, floor), np.full(problem.planes, inf)
         for _ in run:
-            lucy.step(accelerate=self.accelerate)
-            if run.tol and run.due:
+            lucy.step(accelerate=self.accelerate, measure=(due := bool(run.tol) and run.due))
+            if due:
                 # Stop once the residual is down to the noise, or has all but stopped falling.
-                misfit = problem.backend.to_host(lucy.misfit()) / problem.noisy_pixels
+                misfit = problem.backend.to_host(lucy.misfit) / problem.noisy_pixels
                 run.stop((misfit < 1) | (misfit > last_misfit * max((1 - run.tol) ** 4, 1e-30)))
                 last_misfit = misfit
             run.keep(lucy.estimate)

@@ -22,8 +22,13 @@ def frequencies(shape: Shape) -> tuple[np.ndarray, ...]:
 
 def gaussian_response(backend: Backend, shape: Shape, deviation: float) -> Array:
     """The half spectrum by which to take local means."""
-    exponents = (-2 * (np.pi * deviation * f) ** 2 for f in frequencies(shape))
-    return reduce(mul, (backend.asarray(np.exp(np.maximum(exponent, -14))[None]) for exponent in exponents))
+
+    def along_axis(f: np.ndarray) -> Array:
+        """With its alias, or a narrow mean would ring far from a bright point."""
+        both = sum(np.exp(np.maximum(-2 * (np.pi * deviation * own) ** 2, -14)) for own in (f, 1 - abs(f)))
+        return backend.asarray((both / np.max(both))[None])
+
+    return reduce(mul, map(along_axis, frequencies(shape)))
 
 
 def wrapped_pieces(psf_shape: Shape, shape: Shape) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:

@@ -71,6 +71,8 @@ def unclipped(
     )
     above, below = (spread(own, signs) for own in backend.asarray(kept))
     signs = signs * xp.where(signs > 0, above, below)
+    if not np.any(kept):
+        return Unclipped(image, None, None, signs[grid.inside])
     continued = _kept(xp, counts, continued, signs)
     # A short run leaves errors where the blur passes little, and a restoration would amplify just those.
     free = backend.multiply(abs(signs) * spread(backend.asarray(~has_lamps), signs), seen)

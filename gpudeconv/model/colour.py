@@ -18,6 +18,11 @@ def by_item(planes: Array) -> Array:
     return planes.reshape(-1, 3, *planes.shape[1:])
 
 
+def leaders(planes: int, joined: np.ndarray | bool) -> np.ndarray:
+    """For each plane, the number of its brightness if it is joined, and else its own."""
+    return np.arange(planes) - np.arange(planes) % 3 * joined
+
+
 def mixed(backend: Backend, matrix: np.ndarray, planes: Array) -> Array:
     red, green, blue = (backend.asarray(by_item(planes)[:, channel]) for channel in range(3))
     rows = [backend.combine(a, red, b, green, c, blue) for a, b, c in matrix.tolist()]

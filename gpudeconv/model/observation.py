@@ -57,7 +57,7 @@ def observe(backend: Backend, values: Array, bad: Array | None) -> tuple[Observa
     known = xp.where(weights > 0, values, 0)
 
     def filled(needed: bool, known: Array, weights: Array) -> Array:
-        return bridged(backend, known, weights) if needed else known
+        return _bridged(backend, known, weights) if needed else known
 
     values = by_class(backend, (least < most).tolist(), filled, known, weights)
     return summarised(backend, values, None if least.all() else weights), usable
@@ -101,7 +101,7 @@ def extreme_of(backend: Backend, values: Array, weights: Array | None, way: floa
     return xp.stack([way * top, backend.count(values == top[:, None])], 1)
 
 
-def bridged(backend: Backend, weighted: Array, weights: Array) -> Array:
+def _bridged(backend: Backend, weighted: Array, weights: Array) -> Array:
     """Make up each pixel's weight with the weighted mean of the nearest good ones, at any distance."""
     return weighted + (1 - weights) * _pushed_and_pulled(backend, weighted, weights)
 

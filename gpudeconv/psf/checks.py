@@ -58,13 +58,18 @@ def focal_plane(psf: np.ndarray) -> int:
     return int(min(np.flatnonzero(peaks >= 0.999 * peaks.max()), key=lambda index: abs(index - len(psf) // 2)))
 
 
-def is_cut_in_depth(psf: np.ndarray) -> bool:
-    """Whether a 3-D PSF ends while it is still bright and spreading, as a microscope's does near its focus."""
+def missed_haze(psf: np.ndarray, slices: int) -> float:
+    """The share of an even stack's light that comes from further away in depth than a 3-D PSF reaches.
+
+    A PSF that is still spreading at its end, as a microscope's is, would hold about as much in each further slice.
+    """
     if psf.ndim < 3:
-        return False
+        return 0.0
     peaks, sums, middle = psf.max((1, 2)), psf.sum((1, 2)), focal_plane(psf)
     spreading = peaks * sums[middle] < 0.7 * peaks[middle] * sums
-    return bool((spreading & (peaks > 0.1 * peaks[middle]))[[0, -1]].any())
+    pairs = np.maximum(slices - abs(np.arange(len(psf)) - middle), 0)  # of the stack's slices that lie so far apart
+    beyond = (spreading * sums * pairs * (pairs - 1) / 2)[[0, -1]].sum()
+    return float(beyond / (beyond + sums @ pairs))
 
 
 def core_widths(psf: np.ndarray) -> tuple[int, ...]:

@@ -18,10 +18,10 @@ from ..scenes import LOPSIDED, observe
 from . import emulator, stand_in
 
 SHAPE = (32, 64)
+_NATURAL_STAGES = 10  # which come before the pass for compact light
 ITERATIONS = {
     "auto, natural": {"method": "auto", "scene": "natural"},
-    "auto, stars": {"method": "auto", "scene": "stars"},
-    "auto, specimens": {"method": "auto", "scene": "dense"},
+    "auto, compact light": {"method": "auto", "scene": "stars"},
     "em": {"method": "em", "iterations": 4, "tol": 0},
     "boa": {"method": "boa", "iterations": 4, "tol": 0},
     "richardson_lucy": {"method": "richardson_lucy", "iterations": 4, "tol": 0},
@@ -49,11 +49,12 @@ def _between(before, after):
 
 def cost_of(name):
     """The third iteration of a run, or the second call of a plan that does not iterate."""
+    third = 3 + _NATURAL_STAGES * ("compact" in name)
     history, image = [], stand_in.asarray(np.float32(observe(SHAPE, LOPSIDED, 2, "periodic")[0]))
 
     def note(_):
         history.append(stand_in.counts.copy())
-        if name in ITERATIONS and len(history) == 3:
+        if name in ITERATIONS and len(history) == third:
             raise _Enough
 
     options = {**ITERATIONS, **WHOLE_CALLS}[name]
@@ -61,7 +62,7 @@ def cost_of(name):
     try:
         plan.run(image)
     except _Enough:
-        return _between(*history[1:])
+        return _between(*history[-2:])
     before = stand_in.counts.copy()
     plan.run(image)
     return _between(before, stand_in.counts.copy())

@@ -18,7 +18,7 @@
 #include <utility>
 #include <vector>
 
-using std::exp2, std::fabs, std::fmax, std::fmin, std::log, std::log2, std::sqrt;
+using std::copysign, std::exp2, std::fabs, std::fmax, std::fmin, std::log, std::log2, std::sqrt;
 
 #define EMULATED
 #define __global__ static

@@ -17,6 +17,7 @@ LEAST_ISNR = {  # the release's, less 0.05 dB
     "dense": 6.67, "stack": 6.55, "signal": 4.42, "volume": 6.32, "reflected": 5.09, "wide": 9.56, "tiled": 4.31,
     "damaged": 5.51, "clipped": 5.05, "coloured": 5.81,
 }  # fmt: skip
+COMPACT = ("stars", "sparse", "mixed", "dense", "stack")
 
 
 def test_a_clipped_image_is_restored_better_than_by_the_release():
@@ -27,7 +28,15 @@ def test_a_clipped_image_is_restored_better_than_by_the_release():
     assert result.noise_std == pytest.approx(2, rel=0.05)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "clipped"])
+@pytest.mark.parametrize("name", COMPACT)
+def test_compact_light_is_restored_better_than_by_the_release(name):
+    case = CASES[name]()
+    result = case.run()
+    assert isnr(case.truth, case.observed, result.image) > LEAST_ISNR[name] + 0.25
+    assert name in (result.scene, "stack")
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in ("clipped", *COMPACT)])
 def test_the_result_is_the_releases(name):
     """Within 2% of the release's own error, which is 0.002 dB."""
     case = CASES[name]()

@@ -15,7 +15,7 @@ from ..protocol import half_spectrum_weights
 from ..terms import TINY, Array, Bank, DataTerm, Descent, Rule, Scalar, Shape, Shrinkage, flat
 from . import blends, dct_shrinkage, filter_bank, fourier, haar, peaks, planes, pointwise, roots, threads
 from .butterflies import SLOT, plan_for
-from .layers import SHORT_RUN, in_reading_order
+from .layers import in_reading_order
 from .notice import announce_compilation
 from .pool import CACHE_LINE, Pool
 from .simd import LANES
@@ -234,19 +234,17 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         self._each(pointwise.multiplicative_step, (ahead, correction, scale, previous, *outputs), float(momentum))
         return outputs
 
-    def smooth_root(self, x: Array, threshold: Scalar, edge: Scalar) -> Array:
+    def smooth_root(self, x: Array, threshold: Scalar) -> Array:
         out, shape = self.empty(x.shape), _with_three_axes(x.shape[1:], 1)
-        arguments = self._rows(x), self._rows(out), _numbers(x, threshold, edge), shape
+        arguments = self._rows(x), self._rows(out), _numbers(x, threshold), shape
         self._run(roots.smooth, x, shape[0], 1, *arguments, scratch=roots.scratch_size(shape))
         return out
 
     def blend(self, fields: Sequence[Array], rule: terms.BlendRule) -> Array:
-        out, spare = self.empty(fields[0].shape), (0, -len(rule.last_bias) % SHORT_RUN)
-        first, second, last = map(in_reading_order, (rule.first, rule.second, np.pad(rule.last, ((0, 0), spare))))
-        shared = (own[None] for own in (second, rule.second_bias, last, np.pad(rule.last_bias, spare)))
-        layers = tuple(map(self._rows, (first[None], rule.first_bias, *shared)))
-        padded = *fields, *[None] * (terms.MOST_FIELDS - len(fields))  # so that one compilation serves any number
-        arguments = tuple(map(self._rows, padded)), len(rule.last_bias), layers, self._rows(out)
+        out, weights = self.empty(fields[0].shape), (in_reading_order(own)[None] for own in rule[::2])
+        biases = rule.first_bias, rule.second_bias[None], rule.last_bias[None]
+        layers = tuple(self._rows(own) for pair in zip(weights, biases) for own in pair)
+        arguments = tuple(map(self._rows, fields)), layers, self._rows(out)
         self._run(blends.blend, out, _chunks(out), 4, *arguments, scratch=blends.SCRATCH)
         return out
 

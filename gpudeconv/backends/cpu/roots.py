@@ -1,4 +1,4 @@
-"""Smooth the root of a positive image in one pass: each 2 × 2 × 2 cell gives its clipped Haar details back.
+"""Smooth the root of a positive image in one pass: each 2 × 2 × 2 cell gives a share of its Haar details back.
 
 An axis of length 1 has no details, so the same kernel serves every rank. Scratch holds two slots of three planes: the
 root, and what cells give to their left and to their right corners. Rows carry one wrapped value at each end.
@@ -53,8 +53,8 @@ def _load_plane(x: Flat, origin: int, height: int, width: int, work: Flat, slot:
 @kernel
 def smooth(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, start: int, stop: int) -> None:
     """A task is one step along the first axis."""
-    (depth, height, width), (threshold, edge) = shape, numbers
-    pitch, most, easing = _pitch(width), splat(work, 8 * threshold), splat(work, 1 / (8 * edge) ** 2)
+    depth, height, width = shape
+    pitch, t = _pitch(width), splat(work, 8 * numbers[0])
     plane = height * pitch
     near, far = 0, 3 * plane
     _load_plane(x, (start - 1) % depth * height * width, height, width, work, far)
@@ -68,9 +68,9 @@ def smooth(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, start: i
                 a, b, c, d = _hadamard(load(work, p), load(work, p + 1), load(work, p + down), load(work, p + down + 1))
                 e, f, g, h = _hadamard(load(work, q), load(work, q + 1), load(work, q + down), load(work, q + down + 1))
                 a, e, b, f, c, g, d = a - e, b + f, b - f, c + g, c - g, d + h, d - h
-                t = most / (1 + easing * ((a * a + b * b) + (c * c + d * d) + (e * e + f * f + g * g)))
-                a, b, c, d = _clip(a, t), _clip(b, t), _clip(c, t), _clip(d, t)
-                e, f, g = _clip(e, t), _clip(f, t), _clip(g, t)
+                share = t / simd.sqrt(t * t + a * a + e * e + f * f)
+                a, e, f = share * a, share * e, share * f
+                b, c, d, g = _clip(b, t + t), _clip(c, t + t), _clip(d, t + t), _clip(g, t + t)
                 _give(work, p, p + down, plane, a, e + b, f + c, g + d)
                 _give(work, q, q + down, plane, 0 - a, e - b, f - c, g - d)
         for row in range(height if z >= start else 0):

@@ -14,7 +14,6 @@ from cupyx.scipy import fft
 from ..fused import Band, FusedBackend
 from ..protocol import GPU_GROUP_PIXELS
 from ..terms import (
-    MOST_FIELDS,
     Array,
     Bank,
     BlendRule,
@@ -255,14 +254,14 @@ class CupyBackend(FusedBackend):
         self._over("multiplicative_step", ahead, *arrays, *outputs, _size(ahead), float(momentum))
         return outputs
 
-    def smooth_root(self, x: Array, threshold: Scalar, edge: Scalar) -> Array:
+    def smooth_root(self, x: Array, threshold: Scalar) -> Array:
         out, shape = self.empty(x.shape), (*[1] * (4 - x.ndim), *x.shape[1:])
-        self._over("smooth_root", x, self.asarray(x), out, *shape, *self._either(threshold, edge))
+        self._over("smooth_root", x, self.asarray(x), out, *shape, *self._either(threshold))
         return out
 
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
-        out, padded = self.empty(fields[0].shape), (*map(self.asarray, fields), *[None] * (MOST_FIELDS - len(fields)))
-        self._over("blend", out, *padded, out, _size(out), len(rule.last_bias), *map(self.asarray, rule))
+        out = self.empty(fields[0].shape)
+        self._over("blend", out, *map(self.asarray, fields), out, _size(out), *map(self.asarray, rule))
         return out
 
     # Outliers

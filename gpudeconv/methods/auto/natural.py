@@ -15,8 +15,6 @@ from ...caching import memoised
 from ...estimation.noise_shape import NoiseShape
 from ...estimation.sample import over_blocks
 from ...model.blur import UniformBlur, gaussian_response
-from ...model.observation import summarised
-from ...model.snapping import snapped
 from ...wavelets.block_dct import band_responses, stage_offset
 from ...wavelets.packets import separable_sums
 from ..base import Method, option, strength_option
@@ -54,7 +52,7 @@ class Natural(Method):
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         estimate = _refined(problem, np.full(problem.planes, self.strength), self.nonnegative, progress)
-        return Solution(estimate, progress.steps, scene="natural")
+        return Solution(estimate, progress.steps)
 
 
 def _refined(problem: Problem, strength: np.ndarray, nonnegative: bool, progress: Progress) -> Array:
@@ -84,25 +82,6 @@ def _log_variance_by_block(problem: Problem) -> Array | None:
     cells = over_blocks(backend.xp.sum, variance[:, None], half)[:, 0] / half**rank
     cells = backend.filter(cells, gaussian_response(backend, tuple(cells.shape[1:]), _MIXING_WIDTH))
     return backend.xp.roll(backend.xp.log(backend.xp.maximum(cells, least)), (-1,) * rank, tuple(range(1, rank + 1)))
-
-
-def restore_part(
-    problem: Problem, part: Array, contrast: np.ndarray | None, strength: np.ndarray, nonnegative: bool,
-    progress: Progress,
-) -> tuple[Array, np.ndarray]:  # fmt: skip
-    """Restore what is left of the images once some of their light has been explained, in the problem's units.
-
-    Also returns that part's `contrast`, which is measured unless it is given.
-    """
-    whole, summary = problem.calibration, summarised(problem.backend, part, None).summary
-    contrast = snapped(summary.deviation) if contrast is None else contrast
-    lowered = 2 * np.log(np.minimum(contrast / whole.contrast, 1))
-    spectrum = whole.spectrum._replace(level=whole.spectrum.level + lowered)
-    own = whole._replace(contrast=np.maximum(contrast, 1.0), spectrum=spectrum.holding(contrast, problem.shape))
-    summary = problem.observation.summary._replace(jumps=summary.jumps * whole.noise_std[:, None])
-    observation = problem.observation._replace(values=problem.grid.extend(part), summary=summary)
-    problem = problem._replace(observation=observation, calibration=own).filled()
-    return problem.with_trend(_refined(problem, strength, nonnegative, progress)), contrast
 
 
 def _stages(problem: Problem, strength: np.ndarray) -> Iterator[Stage]:
