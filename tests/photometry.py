@@ -1,7 +1,10 @@
-"""Stars and spots of known flux and position. ``python -m tests.photometry`` prints the table in docs/auto.md."""
+"""The flux and position of stars and spots. ``python -m tests.photometry [DATA]`` prints the tables in docs/auto.md."""
+
+import sys
+from pathlib import Path
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage, signal, spatial
 
 import gpudeconv as gd
 
@@ -44,6 +47,35 @@ def spots_under(psf, photons):
     ]
 
 
+FRAMES = {"eso085_4": ".fits", "galaxies": ".fits", "sdss_r": ".fits.bz2"}
+
+
+def real_stars(data, name, least=20):
+    """The flux and centroid, as restored and as recorded, of each lone source whose peak is over `least` deviations."""
+    from astropy.io import fits
+
+    frame, psf = (
+        np.float32(fits.getdata(data / "astronomy/frames" / (name + end))) for end in (FRAMES[name], "_psf.fits")
+    )
+    calm = ndimage.median_filter(frame, 3)
+    light = calm - ndimage.median_filter(frame[::4, ::4], 11).repeat(4, 0).repeat(4, 1)[: len(frame), : frame.shape[1]]
+    noise = 1.4826 * np.nanmedian(abs(frame - calm + light))
+    peaks = np.argwhere((light == ndimage.maximum_filter(light, 5)) & (light > 3 * noise))
+    lone = spatial.KDTree(peaks).query(peaks, 2)[0][:, 1] > 14
+    chosen = lone & (light[*peaks.T] > least * noise) & (frame[*peaks.T] < 0.5 * np.nanmax(frame))
+    chosen &= (peaks > 20).all(1) & (peaks < np.subtract(frame.shape, 20)).all(1)
+    distance, centre = np.hypot(*(np.indices((37, 37)) - 18)), np.hypot(*(np.indices(psf.shape) - len(psf) // 2))
+
+    def table(image, enclosed):
+        stamps = (image[y - 18 : y + 19, x - 18 : x + 19] for y, x in peaks[chosen])
+        stamps = [stamp - np.median(stamp[distance > 14]) for stamp in stamps]
+        return np.array(
+            [(own[distance <= 8].sum() / enclosed, *ndimage.center_of_mass(own * (distance <= 6))) for own in stamps]
+        )
+
+    return table(gd.deconvolve(frame, psf), 1), table(frame, psf[centre <= 8].sum() / psf.sum())
+
+
 def row(source, light, got, wanted):
     errors, shift = 100 * (got[:, 0] / wanted[:, 0] - 1), abs(got[:, 1:] - wanted[:, 1:]).max()
     return f"| {source} | {light} | {errors.mean():+.1f}% | {abs(errors).max():.1f}% | {shift:.3f} |"
@@ -58,3 +90,8 @@ if __name__ == "__main__":
     for source, psf in (("spots in a plane", gd.psf.airy(3, 25)), ("spots in a stack", WIDEFIELD)):
         for photons in (1_000_000, 100_000, 30_000, 10_000, 3_000):
             print(row(source, f"{photons:,} photons", *spots_under(psf, photons)))
+    for name in FRAMES if sys.argv[1:] else ():
+        got, wanted = real_stars(Path(sys.argv[1]), name)
+        errors, shifts = 100 * (got[:, 0] / wanted[:, 0] - 1), np.hypot(*(got - wanted)[:, 1:].T)
+        middle, scatter = np.median(errors), np.median(abs(errors - np.median(errors)))
+        print(f"| `{name}` | {len(got)} | {middle:+.1f}% | {scatter:.1f}% | {np.median(shifts):.2f} |")

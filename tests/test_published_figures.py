@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 
 import gpudeconv as gd
 
+from .photometry import FRAMES, real_stars
 from .scenes import isnr, observe_scenario, standard_scenarios
 
 WITHIN, INNER = 0.05, np.s_[15:-15, 15:-15]
@@ -122,3 +123,24 @@ def test_the_default_on_stars():
         scores.append(isnr(scene[margin, margin], observed, gd.deconvolve(np.float32(observed), psf)))
     print(score := np.mean(scores))
     assert score > 21.9
+
+
+def test_the_default_on_hubbles_galaxies(data):
+    fits, scores = pytest.importorskip("astropy.io.fits"), []
+    scene = fits.getdata(data / "astronomy/frames/hst_abell2744_f105w.fits.gz").astype(float)
+    for width, std in ((4, 0.002), (8, 0.002), (8, 0.02), (5, 0.05)):
+        observed = signal.fftconvolve(scene, psf := gd.psf.moffat(width, 2.5, 41), "valid")
+        observed += std * np.random.default_rng(0).standard_normal(observed.shape)
+        images = np.stack([scene[20:-20, 20:-20], observed, gd.deconvolve(np.float32(observed), psf)])
+        scores += [isnr(*images), isnr(*np.arcsinh(images / (3 * std)))]
+    print(score := np.mean(scores))
+    assert score > 13
+
+
+@pytest.mark.parametrize("name", FRAMES)
+def test_real_stars_keep_their_flux_and_place(data, name):
+    pytest.importorskip("astropy")
+    got, wanted = real_stars(data, name)
+    assert np.median(got[:, 0] / wanted[:, 0]) == pytest.approx(1, abs=0.04)
+    assert (got[:, 0] > 0.85 * wanted[:, 0]).all()
+    assert np.median(np.hypot(*(got - wanted)[:, 1:].T)) < 0.12
