@@ -8,7 +8,7 @@ import numpy as np
 from ..backends.batches import join, objects, select
 from ..backends.protocol import Backend
 from ..backends.terms import Array, flat
-from ..model.colour import OPPONENTS, leaders
+from ..model.colour import OPPONENTS, by_item, leaders
 from ..model.snapping import rounded, snapped
 from ..model.tone import Tone
 from .camera import Camera, fit_camera
@@ -88,8 +88,8 @@ def negligible(deviation: np.ndarray, noise_std: np.ndarray, joined: bool) -> np
 
 def _least_noise(noise_std: np.ndarray, joined: bool) -> np.ndarray:
     """Colour differences are as noisy as their brightness."""
-    planes = np.arange(len(noise_std))
-    return noise_std[planes // 3 * 3] * (planes % 3 > 0) if joined else 0 * noise_std
+    first = leaders(len(noise_std), joined)
+    return noise_std[first] * (first != np.arange(len(first)))
 
 
 class _Statistics(NamedTuple):
@@ -227,7 +227,7 @@ def _cameras(
     if planes := np.flatnonzero(wanted).tolist():
         patches, weights = select(backend, (sample.patches, sample.weights), planes)
         (good,) = backend.read(patches if weights is None else backend.xp.where(weights > 0.5, patches, np.nan))
-        good = (OPPONENTS.T @ good.reshape(len(good) // 3, 3, -1)).reshape(good.shape) if joined else good
+        good = np.einsum("oc,io...->ic...", OPPONENTS, by_item(good)).reshape(good.shape) if joined else good
         for plane, own in zip(planes, good):
             read_noise = None if request.estimator else float(np.broadcast_to(request.noise_std, len(wanted))[plane])
             cameras[plane] = fit_camera(own, float(noise_std[plane]), request.gain, read_noise)

@@ -128,11 +128,11 @@ def _split(x: Array, axis: int, side: int) -> Array:
     return x[along(axis, slice(count * side))].reshape(*x.shape[:axis], count, side, *x.shape[axis + 1 :])
 
 
-def finest_detail(patches: Array, stride: int = 1) -> tuple[Array, float]:
+def _finest_detail(patches: Array) -> tuple[Array, float]:
     """The finest diagonal Haar band, and the factor by which it multiplies white noise."""
     axes = [axis for axis in range(2, patches.ndim) if patches.shape[axis] > 1]
     for axis in axes:
-        patches = patches[along(axis, slice(1, None, stride))] - patches[along(axis, slice(0, -1, stride))]
+        patches = patches[along(axis, slice(1, None))] - patches[along(axis, slice(-1))]
     return patches, 2 ** (len(axes) / 2)
 
 
@@ -142,7 +142,7 @@ def median_of_sorted(values: Array) -> Array:
 
 def median_deviation(backend: Backend, patches: Array) -> Array:
     """Donoho's estimate of the noise. It is 0 where most of the image is flat or quantised."""
-    detail, factor = finest_detail(patches)
+    detail, factor = _finest_detail(patches)
     return median_of_sorted(backend.sort(flat(abs(detail)))) / (NORMAL_MEDIAN * factor)
 
 

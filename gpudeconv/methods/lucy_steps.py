@@ -31,9 +31,8 @@ class Lucy:
         self._weights, self._lobes, self._background = problem.weights, problem.blur.negative_part, floor - zero
         self._scale = haste.stride / backend.xp.clip(self._blur.adjoint(self._weights), _LEAST_COVERAGE, None)
         counts, self._ground = problem.observed, None
-        if (
-            blurred_base is not None
-        ):  # where it sinks under the floor, the counts are raised, so the model stays positive
+        if blurred_base is not None:
+            # Where it sinks under the floor, the counts are raised instead, so that the model stays positive.
             self._ground = backend.xp.clip(backend.rescale(blurred_base, -floor, 1.0), 0, None)
             counts, zero = backend.combine(1.0, counts, 1.0, self._ground, -1.0, blurred_base), zero - floor
         counts = backend.rescale(counts, -zero, 1.0)
@@ -77,6 +76,6 @@ class Lucy:
             self.misfit = backend.dot(residual, backend.multiply(residual, self._weights))
         if self._lobes:
             lift = self._lobes.forward(self._ahead, self._rows)
-            blurred, counts = (self._backend.combine(1.0, own, 2.0, lift) for own in (blurred, counts))
-            counts = self._backend.xp.clip(counts, 0, None)
-        return self._backend.poisson_excess(blurred, self._background, counts, self._weights)
+            blurred, counts = (backend.combine(1.0, own, 2.0, lift) for own in (blurred, counts))
+            counts = backend.xp.clip(counts, 0, None)
+        return backend.poisson_excess(blurred, self._background, counts, self._weights)

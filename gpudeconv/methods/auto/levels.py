@@ -7,6 +7,7 @@ import numpy as np
 from ...backends.terms import Array
 from ...model.blur import gaussian_response
 from ...model.snapping import snapped
+from ...psf.checks import focal_plane
 from ..problem import Problem
 
 NEAR, CLOSE, AROUND = 0.7, 1.5, 4.0  # widths of local means, in those of the PSF
@@ -83,5 +84,5 @@ class Levels:
 
 def _width(psf: np.ndarray) -> float:
     """The deviation of the Gaussian that is as concentrated as the PSF, or as a stack's plane of focus."""
-    psf = psf[psf.max((1, 2)).argmax()] if psf.ndim == 3 else psf
+    psf = psf[focal_plane(psf)] if psf.ndim == 3 else psf
     return max(float(snapped((np.sum(psf**2) / psf.sum() ** 2) ** (-1 / psf.ndim) / (2 * sqrt(pi)))), 1.0)

@@ -51,11 +51,11 @@ class Natural(Method):
         return BLOCK_SIDE[rank]
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
-        estimate = _refined(problem, np.full(problem.planes, self.strength), self.nonnegative, progress)
+        estimate = _refined(problem, self.strength, self.nonnegative, progress)
         return Solution(estimate, progress.steps)
 
 
-def _refined(problem: Problem, strength: np.ndarray, nonnegative: bool, progress: Progress) -> Array:
+def _refined(problem: Problem, strength: float, nonnegative: bool, progress: Progress) -> Array:
     backend, rank, stages = problem.backend, len(problem.shape), list(_stages(problem, strength))
     estimate = previous = noisy = problem.observed
     zero = -problem.with_trend(spread(-problem.zero, estimate)) if nonnegative else None
@@ -84,7 +84,7 @@ def _log_variance_by_block(problem: Problem) -> Array | None:
     return backend.xp.roll(backend.xp.log(backend.xp.maximum(cells, least)), (-1,) * rank, tuple(range(1, rank + 1)))
 
 
-def _stages(problem: Problem, strength: np.ndarray) -> Iterator[Stage]:
+def _stages(problem: Problem, strength: float) -> Iterator[Stage]:
     backend, rank = problem.backend, len(problem.shape)
     fitted, (coarse, responses, dct) = on_device(backend, f"auto_{rank}d"), _noise_model(problem.blur)
     shape, host = problem.calibration.noise_shape, constants(f"auto_{rank}d")
