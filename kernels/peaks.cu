@@ -47,17 +47,21 @@ __device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T le
         const T near = v.lowest(stepped(y, k / 3 - 1, v.rows), stepped(x, k % 3 - 1, v.width));
         base = fmax(base, near), outer = fmin(outer, near);
     }
-    T ring = outer, halo = v.at(y, x, 0, -1) / 2 + v.at(y, x, 0, 1) / 2;
+    T ring = outer;
 #pragma unroll 1
     for (int k = 0; k < 25; ++k) {
         const int down = k / 5 - 2, across = k % 5 - 2;
         if (across * across == 4 || (down * down == 4 && v.rows > 1)) ring = fmax(ring, v.at(y, x, down, across));
     }
-    if (v.rows > 1) halo = fmin(halo, v.at(y, x, -1, 0) / 2 + v.at(y, x, 1, 0) / 2);
+    const auto halo_along = [&](int down, int across) {
+        const T one = v.at(y, x, -down, -across), other = v.at(y, x, down, across);
+        return fmin(one / 2 + other / 2 - base, 4 * (fmin(one, other) - base));
+    };
+    const T halo = v.rows > 1 ? fmin(halo_along(0, 1), halo_along(1, 0)) : halo_along(0, 1);
     const T height = own - base;
     noise = fmax(noise, shot * sqrt(fmax(v.way * base - zero, T(0))));
     noise = fmax(noise, fmin(shot, sqrt(least / 3)) * sqrt(height));
-    const T light = ring - base < T(0.35) * height ? 8 * (halo - base - 4 * noise) : 4 * (lowest - outer - 2 * noise);
+    const T light = ring - base < T(0.35) * height ? 8 * (halo - 4 * noise) : 4 * (lowest - outer - 2 * noise);
     const T doubt = fmin(fmax(light, T(0)), height / 2);
     const T bar = 6 * noise + leak * fmax(height, (ring - base) / 2) + doubt;
     return v.way * (size > bar && height > fmax(size / 2, least) ? base : own);

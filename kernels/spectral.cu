@@ -1,4 +1,4 @@
-// Operations on a half spectrum, in place between the two FFTs. Each also applies the inverse FFT's 1/N.
+// Operations on a half spectrum, in place between the two FFTs. Those also apply the inverse FFT's 1/N.
 #include "common.cuh"
 
 // Multiplies by a real or a complex response; the other is null. Reads it and the spectrum, and writes the spectrum.
@@ -38,4 +38,35 @@ __global__ void data_step(Index planes, Complex<T>* spectrum, const Complex<T>* 
         misfit += (unpaired ? scale : 2 * scale) * (re * re + im * im);
     }
     if (partials) store_block_sum(misfit, partials);
+}
+
+// conj(H) Y / (|H|^2 + regulariser), and that filter's squared magnitude unless `squared` is null. Reads two spectra
+// and the regulariser, and writes one.
+template <typename T>
+__global__ void invert(Index planes, const Complex<T>* transfer, const Complex<T>* observed, const T* regulariser,
+                       Complex<T>* spectrum, T* squared, Index count, T scale) {
+    const Batch batch(planes);
+    const Index at = batch.plane * count;
+    FOR_EACH(i, count) {
+        const Complex<T> h = transfer[i], y = observed[at + i];
+        const T weight = 1 / (h.re * h.re + h.im * h.im + regulariser[at + i]), re = weight * h.re, im = weight * h.im;
+        spectrum[at + i] = {scale * (re * y.re + im * y.im), scale * (re * y.im - im * y.re)};
+        if (squared) squared[at + i] = re * re + im * im;
+    }
+}
+
+// factor / S^power, with log S as gpudeconv/backends/protocol.py defines it. Reads the log frequencies and writes one
+// real half spectrum.
+template <typename T>
+__global__ void inverse_spectrum(Index planes, const T* u, const T* curve, T* out, Index count, T lowest, T power,
+                                 T factor, const T* own_factor) {
+    const Batch batch(planes);
+    const T level = batch.entry(curve, 0), slope = batch.entry(curve, 1), curvature = batch.entry(curve, 2);
+    const T least = batch.entry(curve, 3), least_slope = batch.entry(curve, 4);
+    factor = batch.scalar(factor, own_factor);
+    FOR_EACH(i, count) {
+        const T fitted = fmax(u[i], lowest), parabola = level + fitted * (slope + curvature * fitted) - 2 * (u[i] - fitted);
+        const T bounded = fmin(fmax(fmax(parabola, least + least_slope * u[i]), T(-30)), T(40));
+        out[batch.plane * count + i] = exp2(T(-1.4426950408889634) * power * bounded) * factor;
+    }
 }

@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from PIL import Image, ImageCms, PngImagePlugin
+from PIL import Image, ImageCms, ImageDraw, PngImagePlugin
 from scipy import ndimage
 
 import gpudeconv as gd
@@ -295,3 +295,33 @@ def test_a_strip_too_narrow_to_inspect_is_still_unclipped():
     result, far = gd.Deconvolver(psf).run(observed), ~ndimage.binary_dilation(observed == 255, np.ones((1, 9)))
     assert result.noise_std == pytest.approx(1, rel=0.3)
     assert isnr(truth[far], observed[far], result.image[far]) > 5
+
+
+def printed_page():
+    page = Image.new("L", (300, 300), 255)
+    for line in range(10):
+        ImageDraw.Draw(page).text((20, 20 + 26 * line), f"Quick brown fox {line} jumps", fill=0, font_size=20)
+    return np.asarray(page, float)
+
+
+@pytest.mark.parametrize(("psf", "least"), [(gd.psf.motion(11, 30), 15), (gd.psf.disk(4), 11), (GAUSSIAN, 6)])
+def test_white_paper_is_neither_lamps_nor_a_cameras_curve(psf, least):
+    page = printed_page()
+    observed = (ndimage.convolve(page, psf) + noise(page.shape)).round().clip(0, 255).astype(np.uint8)
+    result = gd.Deconvolver(psf).run(observed)
+    assert result.gamma == 1
+    assert isnr(page, observed, result.image) > least
+
+
+@pytest.mark.parametrize("psf", [gd.psf.motion(11, 30), gd.psf.disk(4)], ids=["motion", "disk"])
+def test_a_scene_that_is_busier_where_it_is_bright_is_no_growing_noise(psf):
+    light = 10 + ndimage.gaussian_filter(scene((256, 256)), 4)
+    observed = ndimage.convolve(light * (1 + 0.1 * noise(light.shape, 1)), psf) + 0.3 * noise(light.shape)
+    found = gd.Deconvolver(psf).freeze(observed)._known
+    assert found.noise_shape.growth == found.compactness == 0
+
+
+def test_a_fine_texture_under_a_shake_is_no_coloured_noise(data):
+    psf, sharp = np.load(data / "kernels/levin1.npy"), Image.open(data / "fitting/gb82/flowers.png").convert("L")
+    observed = ndimage.convolve(np.asarray(sharp, float), psf)[96:480, 96:480] + noise((384, 384))
+    assert gd.Deconvolver(psf).run(observed).noise_std < 1.25

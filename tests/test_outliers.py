@@ -162,3 +162,10 @@ def test_tiles_frozen_plans_and_dask_agree_with_the_whole():
     for image in (tiled.image, frozen.image, plan.run(da.from_array(damaged, 150)).image.compute()):
         assert (image[collar] == 0).all()
         assert np.std((image - truth)[~collar]) < 1.01 * np.std((whole.image - truth)[~collar])
+
+
+def test_a_hot_spot_of_four_pixels_is_found_under_a_smooth_psf(other_backend):
+    psf = gd.psf.gaussian(1.6)
+    image = observe((64, 72), psf, 2)[0]
+    image[30:32, 40:42] += 300
+    assert gd.Deconvolver(psf, "wiener", backend=other_backend).run(image).outliers == 4

@@ -97,6 +97,7 @@ def fourier_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]
     yield from backend.data_step(x, data, 0.7, measure=True)
     yield backend.data_step(x, data, abs(draw(each=())), keep=0.0, prior=shared, ridge=0.4 + abs(draw(each=())))[0]
     yield from backend.invert(data, own + 0.1, shape, True)
+    yield backend.inverse_spectrum(draw()[:1], 0.5 * draw(5, _PLANES), -0.4, 0.7, draw(each=()))
 
 
 @_check

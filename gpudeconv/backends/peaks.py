@@ -16,6 +16,7 @@ SIGNIFICANCE = 6.0  # in deviations of the residual
 # of its own height: a factor on the light beside a point, or on the slope under anything else. A point is a peak that
 # has fallen to a share of its height two pixels away.
 SLOPE, HALO, POINT = 4.0, 8.0, 0.35
+LOPSIDED = 4.0  # a point's light falls on every side: that beside it counts up to so many times its darkest side's
 
 
 def shifted(xp: Any, x: Array, axis: int, step: int) -> Array:
@@ -58,7 +59,9 @@ def cut_peaks(xp: Any, take: Callable[..., Array], values: Array, residual: Arra
         v, size = way * values, residual * sign
         lowest = nearby(xp, xp.minimum, v)
         base = nearby(xp, xp.maximum, lowest)
-        halo = reduce(xp.minimum, (shifted(xp, v, axis, -1) / 2 + shifted(xp, v, axis, 1) / 2 for axis in axes))
+        beside = [(shifted(xp, v, axis, -1), shifted(xp, v, axis, 1)) for axis in axes]
+        halo = reduce(xp.minimum, (one / 2 + other / 2 for one, other in beside)) - base
+        halo = xp.minimum(halo, LOPSIDED * (reduce(xp.minimum, sum(beside, ())) - base))
         height = v - base
         noise = xp.maximum(xp.maximum(cells, shot_noise(xp, way * base, rule)), own_shot * xp.sqrt(height))
         slope = lowest - nearby(xp, xp.minimum, lowest) - 2 * noise
@@ -69,7 +72,7 @@ def cut_peaks(xp: Any, take: Callable[..., Array], values: Array, residual: Arra
                 side = reduce(xp.maximum, (shifted(xp, side, other, step) for step in (-2, -1, 1, 2)), side)
             ring.append(side)
         around = reduce(xp.maximum, ring) - base
-        light = xp.where(around < POINT * height, HALO * (halo - base - 4 * noise), SLOPE * slope)
+        light = xp.where(around < POINT * height, HALO * (halo - 4 * noise), SLOPE * slope)
         doubt = xp.minimum(xp.clip(light, 0, None), height / 2)
         sharp = (size > SIGNIFICANCE * noise + rule.leak * xp.maximum(height, around / 2) + doubt) & (height > size / 2)
         result = xp.where(sharp & (sign == way) & (height > spread(rule.least, v)), way * base, result)

@@ -34,6 +34,13 @@ def half_spectrum_weights(shape: Shape) -> np.ndarray:
     return weights
 
 
+def log_spectrum(xp: Any, u: Array, lowest: float, *curve: Array) -> Array:
+    """A parabola in u, which below `lowest` goes on with a slope of -2, and never falls under a line."""
+    (level, slope, curvature, floor, floor_slope), fitted = curve, xp.clip(u, lowest, None)
+    parabola = level + fitted * (slope + curvature * fitted) - 2 * (u - fitted)
+    return xp.clip(xp.maximum(parabola, floor + floor_slope * u), -30, 40)
+
+
 class Backend(ABC):
     """One array library, device and precision. An instance serves one thread at a time."""
 
@@ -251,6 +258,12 @@ class Backend(ABC):
         """The image under the filter H* / (|H|² + regulariser), and on request that filter's squared magnitude."""
         response = data.transfer.conj() * (1 / (self.power(data.transfer) + regulariser))
         return self.irfft(data.observed * response, shape), self.power(response) if measure else None
+
+    def inverse_spectrum(self, u: Array, curve: Array, lowest: float, power: float, factor: Scalar) -> Array:
+        """factor / S^power at the shared log frequencies `u`. `curve` has the rows that `log_spectrum` takes."""
+        return self.xp.exp(-power * log_spectrum(self.xp, u, lowest, *(spread(row, u) for row in curve))) * spread(
+            factor, u
+        )
 
     def power(self, spectrum: Array) -> Array:
         """The squared magnitude of a complex array."""

@@ -129,10 +129,10 @@ def calibrate(
     if request.recognise:
         scene = Scene.of(read[7], (deviation * slope_at(tone, sample.level, joined))[first])
     stated: Any = request.noise_std
-    white, curve = fit_noise(data, varies & (fitted or request.fitted_variance))
+    white, curve, _ = fit = fit_noise(data, varies & (fitted or request.fitted_variance))
     facts = Facts(deviation, fitted, joined, decoded=tone.is_curved, starry=scene.starriness)
     blocks = Blocks.of(found.blocks, found.seen) if shaped else None
-    variance, shape, quiet = shaped_noise(analyser.blocks, data, blocks, found.joins, white, facts)
+    variance, shape, quiet = shaped_noise(analyser.blocks, data, blocks, found.joins, fit, facts)
     if fitted or request.estimator:
         share = (np.sqrt(variance) if fitted else snapped(found.median)) * hypot(1, _FEW_PIXELS / prod(sample.shape))
         share = np.maximum(share, _LEAST_ESTIMATED_NOISE)

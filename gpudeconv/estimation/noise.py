@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.terms import Array, Shape
+from ..backends.protocol import log_spectrum
+from ..backends.terms import Array, Scalar, Shape
+from ..model.blur import UniformBlur
 from ..model.snapping import rounded
 from .periodogram import LOWEST, PIVOT, SECTORS, Periodogram
 
@@ -19,6 +21,7 @@ from .periodogram import LOWEST, PIVOT, SECTORS, Periodogram
 # the blur hides it, and ε under a mild blur.
 _CENTRE = np.array([0.0, -12.0, 0.0, -2.5, 0.0, *[0.0] * SECTORS])
 _STIFFNESS = np.array([0.02, 0.3, 0.01, 1.0, 20.0, *[4.0] * SECTORS])
+_LOWEST_FITTED = log(LOWEST / PIVOT)  # below it, S goes on as the inverse square of the frequency
 _NEGLIGIBLE_GAIN = 1e-3  # in log likelihood; one standard error is worth a half
 
 
@@ -32,14 +35,12 @@ class SceneSpectrum(NamedTuple):
     floor_slope: Array
 
     def at(self, frequency: float) -> np.ndarray:
-        return np.exp(self.log_at(np, np.array(log(frequency))))
+        return np.exp(log_spectrum(np, np.array(log(frequency / PIVOT)), _LOWEST_FITTED, *self))
 
-    def log_at(self, xp: Any, log_frequency: Array) -> Array:
-        """Beyond the fitted range, S goes on as the inverse square of the frequency."""
-        u = log_frequency - log(PIVOT)
-        fitted = xp.clip(u, log(LOWEST / PIVOT), None)
-        curve = self.level + fitted * (self.slope + self.curvature * fitted) - 2 * (u - fitted)
-        return xp.clip(xp.maximum(curve, self.floor + self.floor_slope * u), -30, 40)
+    def inverse(self, blur: UniformBlur, power: float, factor: Scalar) -> Array:
+        """factor / S^power on the half spectrum. The curve and the factor are on the device."""
+        curve = blur.backend.xp.stack(list(self))
+        return blur.backend.inverse_spectrum(blur.log_frequency(PIVOT), curve, _LOWEST_FITTED, power, factor)
 
     def holding(self, contrast: np.ndarray, shape: Shape) -> "SceneSpectrum":
         """With a floor that has room for the image's variance, which in a smooth scene is below the fitted range."""
@@ -47,14 +48,19 @@ class SceneSpectrum(NamedTuple):
         return self._replace(floor=2 * np.log(0.1 * contrast / max(shape)) + slope * log(PIVOT), floor_slope=slope)
 
 
-def fit_noise(data: Periodogram, wanted: np.ndarray, variance: np.ndarray | None = None) -> tuple[Array, Array]:
-    """The noise variance to restore with, σ² + ε² S(PIVOT) unless it is given, and the three numbers of log S.
+class Fit(NamedTuple):
+    variance: Array  # to restore with: σ² + ε² S(PIVOT), unless it was given
+    curve: Array  # the three numbers of log S
+    cost: Array  # minus the log likelihood
 
-    Only the `wanted` planes are fitted, and the others' results mean nothing.
-    """
+
+def fit_noise(data: Periodogram, wanted: np.ndarray, variance: Array = None, beside: Array = None) -> Fit:
+    """Only the `wanted` planes are fitted, and the others' results mean nothing. `beside` is more noise in each bin."""
     planes, free = len(data.power), slice(0 if variance is None else 2, None)
     if data.transfer.size == 0 or not wanted.any():
-        return np.ones(planes) if variance is None else variance, np.tile(_CENTRE[2:5], (planes, 1))
+        return Fit(
+            np.ones(planes) if variance is None else variance, np.tile(_CENTRE[2:5], (planes, 1)), np.zeros(planes)
+        )
     power, centre = np.maximum(data.power, 1e-14), np.tile(_CENTRE, (planes, 1))
     basis = np.vstack([*(data.log_frequency**k for k in range(3)), np.eye(SECTORS)[:, data.sector]])
     quiet, passed = data.independent / data.transfer, data.transfer**2 / np.sum(data.transfer**2)
@@ -66,7 +72,10 @@ def fit_noise(data: Periodogram, wanted: np.ndarray, variance: np.ndarray | None
         scene, noise = np.exp(parameters[:, None, 2:] @ basis)[:, 0], np.exp(parameters[:, :1])
         leak = scene * (np.exp(parameters[:, 1:2]) if variance is None else 0)
         signal, count, away = scene * data.transfer + leak, data.independent[which], parameters - centre[which]
-        ratio, root = power[which] / (model := signal + noise), np.sqrt(count)
+        ratio, root = (
+            power[which] / (model := signal + noise + (0 if beside is None else beside[which])),
+            np.sqrt(count),
+        )
         cost = (count * (np.log(model) + ratio)).sum(1) + (_STIFFNESS * away**2).sum(1) / 2
         slopes, scale = np.empty((len(which), len(_CENTRE), model.shape[1])), root / model
         slopes[:, 0], slopes[:, 1] = noise * scale, leak * scale
@@ -75,11 +84,12 @@ def fit_noise(data: Periodogram, wanted: np.ndarray, variance: np.ndarray | None
         return cost, gradient, slopes @ slopes.swapaxes(1, 2) + np.diag(_STIFFNESS)
 
     found = _minimise(evaluate, centre + 5 * np.eye(len(_CENTRE))[1], np.flatnonzero(wanted), free)
+    cost = evaluate(np.arange(planes), found)[0]
     found[:, 2] += np.log((np.exp(found[:, 5:]) * basis[3:].mean(1)).sum(1))
     if variance is None:
         variance = np.exp(rounded(np.logaddexp(found[:, 0], found[:, 1] + found[:, 2])))
     found[:, 2] -= np.log(variance)
-    return variance, rounded(found[:, 2:5], 32)
+    return Fit(variance, rounded(found[:, 2:5], 32), cost)
 
 
 def _minimise(evaluate: Callable[..., Any], parameters: np.ndarray, which: np.ndarray, free: slice) -> np.ndarray:

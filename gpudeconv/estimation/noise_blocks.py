@@ -78,6 +78,11 @@ class BlockModel:
         )
         weakest = self.scenes[1] <= np.quantile(self.scenes[1], 1 / 3)
         self.stop_band, self.is_odd = np.float32(weakest / weakest.sum()), index.sum(0)[kept] % 2 == 1
+        middle = ~weakest & (self.scenes[1] <= np.quantile(self.scenes[1], 2 / 3))
+        leak = self.scenes[2] @ self.stop_band / self.scenes[2][middle].mean()
+        leak *= rank < 3  # a stack's blocks are too small to tell the two apart, and its noise nearly always grows
+        # Noise passes this whole, and a scene not at all, even one as fine as noise.
+        self._beyond_scenes = np.float32((self.stop_band - leak * middle / middle.sum()) / max(1 - leak, 0.1))
         self.spreads = _step_spreads(psf.reshape(-1, psf.shape[-1]).sum(0))
 
     def reduce(self, backend: Backend, patches: Array, weights: Array | None) -> tuple[Array, Array]:
@@ -105,23 +110,26 @@ class BlockModel:
         darker = blocks.ranked(blocks.levels, np.linspace(0, 0.75, powers.shape[1] // 2 + 1))
         return np.median(np.take_along_axis(powers, darker, 1), 1) * (blocks.live.sum(1) >= _FEWEST_BLOCKS)
 
-    def growth(self, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+    def growth(self, blocks: Blocks, decoded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The line through the stop band's lower quartile at each level: its slope and its lowest value, over its value
-        at level 0."""
+        at level 0. Bright parts are often the busier, so unless `decoded` the rise must exceed what they leak."""
         ranks = np.linspace(_LEVEL_CUTS[:-1], _LEVEL_CUTS[1:], 2 * _IN_A_LEVEL + 1, axis=1)[:, 1::2]
         chosen = blocks.ranked(blocks.levels, ranks.ravel())
-        level, power = (
+        level, power, sure = (
             np.sort(np.take_along_axis(own, chosen, 1).reshape(-1, *ranks.shape))[..., _IN_A_LEVEL // part]
-            for own, part in ((blocks.levels, 2), (np.float64(blocks.powers @ self.stop_band) + 1e-20, 4))
+            for own, part in (
+                (blocks.levels, 2),
+                (np.float64(blocks.powers @ self.stop_band) + 1e-20, 4),
+                (blocks.powers @ self._beyond_scenes, 4),
+            )
         )
         weights = np.diff(_LEVEL_CUTS) / power**2
         centre, mean = (np.average(own, 1, weights)[:, None] for own in (level, power))
         slope = (weights * (level - centre) * power).sum(1) / ((weights * (level - centre) ** 2).sum(1) + 1e-20)
         dark, bright, middle = (mean + slope[:, None] * (level[:, [0, -1, 0]] * [1, 1, 0] - centre)).T
         dark = np.maximum(dark, power[:, 0] / 2)
-        evident = np.clip(
-            np.minimum(bright / dark, power[:, -2:].min(1) / power[:, 0] * 1.5) / _EVIDENT_GROWTH - 1, 0, 1
-        )
+        brightest = np.minimum(power, np.where(decoded[:, None], np.inf, sure))[:, -2:].min(1)
+        evident = np.clip(np.minimum(bright / dark, brightest / power[:, 0] * 1.5) / _EVIDENT_GROWTH - 1, 0, 1)
         evident = rounded(evident, 8) * (blocks.live.sum(1) >= _FEWEST_BLOCKS) * (slope > 0)
         middle = np.maximum(middle, dark)
         return evident * snapped(slope / middle, 16), snapped(dark / middle, 16)

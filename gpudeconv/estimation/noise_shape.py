@@ -8,6 +8,7 @@ import numpy as np
 from ..backends.terms import Array
 from ..model.colour import leaders
 from ..model.snapping import rounded, snapped
+from .noise import Fit, fit_noise
 from .noise_blocks import BlockModel, Blocks
 from .periodogram import Periodogram
 
@@ -15,6 +16,7 @@ LEAST_VARIANCE = 0.01
 """Of a pixel, over its plane's."""
 _QUIET_SHARE = 0.9  # of the quiet blocks' variance that is sure, so that they overrule the periodogram only with cause
 _COMPRESSION_COST = 2.0  # its error lies at edges, and there it is larger than its mean
+_FAINT_COLOUR, _REFUTED = 0.1, 3.0  # of the white variance, too little to check; and a loss in log likelihood
 _UNEVEN_SKY = 1.8  # how much more variance than its quiet parts a sky may have; beyond that it is crowded
 
 
@@ -48,23 +50,30 @@ class Facts(NamedTuple):
 
 
 def shaped_noise(
-    model: BlockModel, data: Periodogram, blocks: Blocks | None, joins: np.ndarray, white: np.ndarray, facts: Facts
+    model: BlockModel, data: Periodogram, blocks: Blocks | None, joins: np.ndarray, fit: Fit, facts: Facts
 ) -> tuple[np.ndarray, NoiseShape, np.ndarray]:
     """The variance in the band that the blur passes, the noise's shape, and the deviation that is sure to be noise.
 
     The periodogram's `white` variance misses noise that is weak where the blur has left nothing else.
     """
+    white = fit.variance
     planes, nothing = np.arange(len(white)), 0 * white
     shape = NoiseShape(nothing, nothing, 1 + nothing, 1 + nothing, *[nothing] * 3)
     first = leaders(len(white), facts.joined)
     if blocks is not None:
-        growth, least = model.growth(blocks)
+        growth, least = model.growth(blocks, facts.decoded[first])
         shape = shape._replace(growth=growth[first], least=np.maximum(least, LEAST_VARIANCE)[first])
     if blocks is None or not facts.fitted:
         return white, shape, nothing + inf
     relative, compressed = shape.at(blocks.levels[first]), _COMPRESSION_COST * model.blockiness(joins)
     floor, coloured, width, dimmed = model.quiet_noise(blocks, relative, grainy=planes == first)
-    coloured = np.minimum(coloured, data.room_for(model.widths[width])) * model.in_band[width]
+    coloured = np.minimum(coloured, data.room_for(model.widths[width]))
+    if (claimed := coloured * model.in_band[width] > _FAINT_COLOUR * white).any():
+        # Blocks are too small to see a shake's zeros, which coloured noise would fill and a fine texture does not.
+        beside = coloured[:, None] / 2 * np.exp(-model.widths[width, None] * data.roughness)
+        worse = (fit_noise(data, claimed, beside=beside).cost - fit.cost) * claimed
+        coloured = coloured * rounded(np.clip(1 - worse / _REFUTED, 0, 1), 8)
+    coloured = coloured * model.in_band[width]
     # Were the growth true, the periodogram would show the white noise that it implies. Else it is a scene's texture.
     borne_out = np.where(facts.decoded, 1, np.minimum(2 * white / np.maximum(floor, 1e-30), 1) ** 2)
     implied, floor = floor + coloured, floor * np.where(facts.decoded, 1, np.minimum(dimmed, 1))

@@ -24,6 +24,7 @@ _WIPED = 1e-3
 _TOE = 0.1  # of white: sRGB is about the root of the light, less this
 # The slope is 0 if the blur came last, and up to 1.4 if it came first. Few grey pictures come straight from a camera.
 _EVIDENT, _EXCLUDED = {True: 0.4, False: 0.8}, 0.25
+_CONFOUNDED = 1.0  # under a smooth blur so little is predicted that a scene's own lopsided edges can supply it
 
 
 class Prior(IntEnum):
@@ -91,4 +92,5 @@ def is_encoded(backend: Backend, sums: Array, prior: Prior, coloured: bool) -> n
     scatter = abs(crossed_squared - 2 * slope * product + slope**2 * own_squared)
     if prior == Prior.CAMERA:  # JPEG wipes out faint detail, so its absence proves nothing
         return slope + 3 * np.sqrt(scatter + _WIPED) / own > _EXCLUDED
+    slope = slope if coloured else crossed / (own + _CONFOUNDED)
     return slope > np.maximum(_EVIDENT[coloured], 2 * np.sqrt(scatter + 1e-12) / own)

@@ -131,10 +131,9 @@ class Problem(NamedTuple):
         """Host numbers, one for each plane or for all, shaped to broadcast over the planes on the device."""
         return spread(self.backend.asarray(np.broadcast_to(values, self.planes)), self.observed)
 
-    def noise_to_signal(self) -> Array:
-        """1 / S(f) on the half spectrum: the regulariser of the Wiener filter."""
-        spectrum = SceneSpectrum(*(spread(own, self.observed) for own in self.backend.asarray(self.spectrum)))
-        return self.backend.xp.exp(-spectrum.log_at(self.backend.xp, self.blur.log_frequency))
+    def noise_to_signal(self, power: float = 1.0, factor: Scalar = 1.0) -> Array:
+        """factor / S(f)^power on the half spectrum. By default, the regulariser of the Wiener filter."""
+        return SceneSpectrum(*self.backend.asarray(self.spectrum)).inverse(self.blur, power, factor)
 
     def inverse(self, regulariser: Array, measure: bool = False) -> tuple[Array, Array]:
         """The image under the filter H* / (|H|² + regulariser), and on request that filter's squared magnitude."""

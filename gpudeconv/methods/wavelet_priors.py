@@ -60,4 +60,4 @@ def wiener_start(problem: Problem) -> Array:
     """
     level = problem.spectrum.level
     share = np.clip(level / 9 - 0.12, 0.2, 0.8) * np.exp(-0.3 * level)
-    return problem.inverse(problem.each(share) * problem.noise_to_signal() ** 0.7)[0]
+    return problem.inverse(problem.noise_to_signal(0.7, problem.backend.asarray(share)))[0]

@@ -15,4 +15,4 @@ class Wiener(Method):
     strength: float = strength_option()
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
-        return Solution(problem.inverse(problem.backend.rescale(problem.noise_to_signal(), 0.0, self.strength))[0])
+        return Solution(problem.inverse(problem.noise_to_signal(factor=self.strength))[0])

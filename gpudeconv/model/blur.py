@@ -126,12 +126,11 @@ class UniformBlur:
         """The squared response of the gradient, Σ 4 sin²(πf)."""
         return self._sum_over_axes([4 * np.sin(np.pi * f) ** 2 for f in frequencies(self.shape)])
 
-    @property
     @memoised
-    def log_frequency(self) -> Array:
-        """log |f|, with the mean given half of the lowest frequency."""
-        squared = self._sum_over_axes([f**2 for f in frequencies(self.shape)])
-        return 0.5 * self.backend.xp.log(self.backend.xp.clip(squared, 0.25 / max(self.shape) ** 2, None))
+    def log_frequency(self, pivot: float) -> Array:
+        """log(|f| / pivot), with the mean given half of the lowest frequency."""
+        squared = self._sum_over_axes([(f / pivot) ** 2 for f in frequencies(self.shape)])
+        return 0.5 * self.backend.xp.log(self.backend.xp.clip(squared, 0.25 / (pivot * max(self.shape)) ** 2, None))
 
     def _sum_over_axes(self, terms: list[np.ndarray]) -> Array:
         return reduce(add, (self.backend.asarray(term[None]) for term in terms))

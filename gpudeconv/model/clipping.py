@@ -24,6 +24,7 @@ _LEAST_COVERAGE = 0.35  # a lamp sends little of its light to pixels that count,
 _UNDER_FLOOR = 3.0  # how far the truth may lie below a floor, in deviations of the image
 _CORRELATION = 0.2, 0.4  # with what it is to cancel, that a continuation needs above a ceiling and below a floor
 _GROUND_DOUBT = 0.2  # the more of an image is at its floor, the likelier a ground. It then needs that share and this
+_PAPER_DOUBT = 2.0  # likewise at the ceiling, where the run makes lamps beside letters: a factor on that share
 _LAMP = 2.0  # times the ceiling: what is brighter starts to count as a lamp, and at one more it is one
 _AMPLIFIED = 30.0  # deviations: what the run may make of noise
 _NEARLY, _BRIGHT_LIGHT = 0.5, 0.02  # a lamp also sends this share of its light to pixels so near the ceiling
@@ -63,7 +64,8 @@ def unclipped(
     tests = _stop_band_sums(backend, counts, continued - counts, seen, stop_band)
     heights = (xp.clip(own, 0, None) * seen for own in (continued - counts, signs, -signs))
     lamp, *sums = backend.read(xp.amax(flat(share), 1), *(flat(own).mean(1) for own in heights), *tests)
-    (raised, topped, floored, over, under), has_lamps = sums, lamp > 0
+    raised, topped, floored, over, under = sums
+    has_lamps = (lamp > 0) & _is_borne_out(over, _PAPER_DOUBT * topped / grid.known_share, least=0.0)
     ground = np.maximum(_CORRELATION[1], floored / grid.known_share + _GROUND_DOUBT)
     kept = (
         _is_borne_out(over, _CORRELATION[0]) & (raised > _DRIFT * topped**2) | has_lamps,
@@ -80,7 +82,7 @@ def unclipped(
     del continued, free
     if not has_lamps.any():
         return Unclipped(backend.rescale(counts, zero, 1.0)[grid.inside], None, None, signs[grid.inside])
-    share = nearby(xp, xp.maximum, nearby(xp, xp.maximum, share))
+    share = nearby(xp, xp.maximum, nearby(xp, xp.maximum, share * spread(backend.asarray(has_lamps), share)))
     lamps = share * xp.clip(estimate - _GROUND * ceiling, 0, None)
     glare = blur.forward(lamps)
     trust = 1 / (1 + (_GLARE_ERROR * glare) ** 2)
@@ -102,10 +104,10 @@ def _stop_band_sums(backend: Backend, counts: Array, change: Array, seen: Array,
         yield xp.stack([backend.dot(*pair) for pair in ((part, found), (part, part), (near, near))], 1)
 
 
-def _is_borne_out(sums: np.ndarray, correlation: Any) -> np.ndarray:
+def _is_borne_out(sums: np.ndarray, correlation: Any, least: float = 0.5) -> np.ndarray:
     """Clipping leaves a kink in the stop band, which the true values cancel. A white or black ground has none."""
     product, own, near = sums.T
-    return -product > np.maximum(own / 2, correlation * np.sqrt(own * near))
+    return -product > np.maximum(least * own, correlation * np.sqrt(own * near))
 
 
 def _kept(xp: Any, given: Array, proposed: Array, signs: Array) -> Array:

@@ -220,6 +220,11 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         self._along_columns(spectrum, spectrum, fourier.INVERSE)
         return self._inverse_but_first_axis(spectrum, shape), squared
 
+    def inverse_spectrum(self, u: Array, curve: Array, lowest: float, power: float, factor: Scalar) -> Array:
+        out = self.empty((curve.shape[1], *u.shape[1:]))
+        self._each(pointwise.inverse_spectrum, (out, u), _numbers(out, *curve, lowest, power, factor))
+        return out
+
     # Photon counts
 
     def poisson_excess(

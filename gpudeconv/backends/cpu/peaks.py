@@ -1,6 +1,6 @@
 """`backends.peaks.cut_peaks`, a row to a task. Nearly every pixel fails the first test, and costs only a copy."""
 
-from ..peaks import HALO, POINT, SIGNIFICANCE, SLOPE
+from ..peaks import HALO, LOPSIDED, POINT, SIGNIFICANCE, SLOPE
 from . import simd
 from .batching import kernel
 from .simd import LANES, Flat, inline, load_some, routine, store_some, total
@@ -38,11 +38,14 @@ def _cut(values: Flat, shape: Pair, y: int, x: int, residual: float, noise: floa
     for down in range(-2, 3) if rows > 1 else range(1):
         for across in range(-2, 3, 1 if abs(down) == 2 else 4):
             ring = max(ring, way * values[_step(y, down, rows) * width + _step(x, across, width)])
-    halo = way * (values[y * width + _step(x, -1, width)] / 2 + values[y * width + _step(x, 1, width)] / 2)
+    one, other = way * values[y * width + _step(x, -1, width)], way * values[y * width + _step(x, 1, width)]
+    halo, darkest = one / 2 + other / 2, min(one, other)
     if rows > 1:
-        halo = min(halo, way * (values[_step(y, -1, rows) * width + x] / 2 + values[_step(y, 1, rows) * width + x] / 2))
+        one, other = way * values[_step(y, -1, rows) * width + x], way * values[_step(y, 1, rows) * width + x]
+        halo, darkest = min(halo, one / 2 + other / 2), min(darkest, one, other)
+    halo = min(halo - base, LOPSIDED * (darkest - base))
     noise = max(noise, shot * max(way * base - zero, 0.0) ** 0.5, min(shot, (least / 3) ** 0.5) * height**0.5)
-    light = HALO * (halo - base - 4 * noise) if ring - base < POINT * height else SLOPE * (lowest - outer - 2 * noise)
+    light = HALO * (halo - 4 * noise) if ring - base < POINT * height else SLOPE * (lowest - outer - 2 * noise)
     doubt = min(max(light, 0.0), height / 2)
     sharp = size > SIGNIFICANCE * noise + leak * max(height, (ring - base) / 2) + doubt and height > max(
         size / 2, least

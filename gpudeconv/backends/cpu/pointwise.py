@@ -286,3 +286,14 @@ def moments(x: Flat, sums: Flat, squares: Flat, start: int, stop: int) -> None:
             plain += x[i] - origin
             squared += (x[i] - origin) ** 2
         sums[task], squares[task] = plain, squared
+
+
+@kernel
+def inverse_spectrum(out: Flat, frequencies: Flat, numbers: Flat, start: int, stop: int) -> None:
+    level, slope, curvature, floor, floor_slope, lowest, power, factor = numbers
+    for i in range(start * CHUNK, min(stop * CHUNK, out.size), LANES):
+        u = load_some(frequencies, i, out.size - i)
+        fitted = maximum(u, lowest)
+        parabola = level + fitted * (slope + curvature * fitted) - 2 * (u - fitted)
+        bounded = minimum(maximum(maximum(parabola, floor + floor_slope * u), -30), 40)
+        store_some(out, i, out.size - i, simd.exp2(bounded * (-1.4426950408889634 * power)) * factor)

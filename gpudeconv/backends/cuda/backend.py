@@ -229,6 +229,18 @@ class CupyBackend(FusedBackend):
             self._over("data_step", spectrum, *arrays, *numbers, None)
         return self._consume(spectrum, x.shape[1:]), misfit
 
+    def inverse_spectrum(self, u: Array, curve: Array, lowest: float, power: float, factor: Scalar) -> Array:
+        out, numbers = self.empty((curve.shape[1], *u.shape[1:])), (lowest, float(power), *self._either(factor))
+        self._over("inverse_spectrum", out, self.asarray(u), self.asarray(curve), out, _size(out), *numbers)
+        return out
+
+    def invert(self, data: DataTerm, regulariser: Array, shape: Shape, measure: bool) -> tuple[Array, Array]:
+        spectrum = cupy.empty(regulariser.shape, dtype=self._complex)
+        squared = self.empty(regulariser.shape) if measure else None
+        arrays = *map(self._spectrum, data), self.asarray(regulariser), spectrum, squared
+        self._over("invert", spectrum, *arrays, _size(spectrum), 1 / prod(shape))
+        return self._consume(spectrum, shape), squared
+
     # Photon counts
 
     def poisson_excess(
