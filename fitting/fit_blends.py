@@ -86,8 +86,10 @@ def example(rng: Random, start: Started, name: str) -> Example:
     """The loss squares the error, and not its stretch, since only then does its least value keep light on average."""
     case, real = start.case, compact.blend
     stopping = mock.patch.object(compact, "blend", lambda *given: (_stop if given[1] == name else real)(*given))
-    with stopping, mock.patch.object(compact, "stages_for", lambda _: name.partition("_")[0]):
-        problem, _, fields, conditions, sky = _reached(start.finished)
+    watched = mock.patch.object(compact, "_bias", wraps=compact._bias)
+    with stopping, watched as bias, mock.patch.object(compact, "stages_for", lambda _: name.partition("_")[0]):
+        problem, _, fields, _, sky = _reached(start.finished)
+    conditions = bias.call_args.args[1]
     (sky, *fields), known = (own[problem.grid.inside][0] for own in (sky, *fields)), np.isfinite(case.truth)
     truth, fields = np.nan_to_num(case.truth / problem.unit + problem.zero - sky), np.stack(fields, -1)
     nearby = ndimage.maximum_filter(ndimage.gaussian_filter(abs(truth), 0.7), 3)

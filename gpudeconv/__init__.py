@@ -3,5 +3,6 @@
 from . import psf
 from ._version import __version__
 from .api import Deconvolver, Result, deconvolve
+from .execution.worker import release_memory
 
-__all__ = ["Deconvolver", "Result", "__version__", "deconvolve", "psf"]
+__all__ = ["Deconvolver", "Result", "__version__", "deconvolve", "psf", "release_memory"]

@@ -163,7 +163,8 @@ class Deconvolver:
         """
         settings, source = self._source(image := as_array(image, "image"), mask)
         frozen = copy.copy(self)
-        worker = replace(self._worker, settings=settings)
+        name, device = self._placed(image) if library_of(image) == "cupy" else (self._backend, None)
+        worker = replace(self._worker, settings=settings, backend=name, device=device)
         with local_driver(worker, self._tile, self._max_memory) as driver:
             frozen._known = driver.calibrate(source, precision_of(image))
         return frozen
@@ -276,7 +277,9 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
     >>> bool(np.std(restored - scene) < 0.8 * np.std(blurred - scene))
     True
     """
-    return Deconvolver(psf, method, **options).run(image).image
+    plan = Deconvolver(psf, method, **options)
+    plan._worker = replace(plan._worker, transient=True)
+    return plan.run(image).image
 
 
 def _bad_pixels(image: Array, mask: Any, axes: Axes) -> Array | None:

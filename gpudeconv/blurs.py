@@ -8,6 +8,7 @@ from .backends.exchange import bring_in, host_copy
 from .backends.protocol import Backend
 from .backends.terms import Array, Shape
 from .caching import forget, memoised
+from .estimation.outliers import Inspector
 from .estimation.periodogram import Analyser
 from .methods.base import Method
 from .model.blur import UniformBlur
@@ -27,9 +28,12 @@ class Blurs:
         self._made: list[UniformBlur] = []
 
     def make_room(self) -> None:
-        """Let go of the spectra, if they are large. That is for work beside which making them again costs little."""
+        """Let go of the spectra, if they are large. That is for work beside which making them again costs little.
+
+        A backend that queues may have recorded their addresses.
+        """
         for blur in self._made:
-            if prod(blur.shape) > _LARGE:
+            if prod(blur.shape) > _LARGE and not self.backend.queues:
                 forget(blur)
 
     @memoised
@@ -60,7 +64,10 @@ class Blurs:
         return self._grid_on(number, method.grid_axes(self.shape, host.shape, boundary))
 
     @memoised
-    def frame_grid(self, number: int) -> Grid:
+    def inspector(self, number: int) -> Inspector:
+        return Inspector(self._frame_grid(number))
+
+    def _frame_grid(self, number: int) -> Grid:
         """For what a camera records at once: the image, or each slice of a stack under the PSF's sharpest plane.
 
         Its borders are open, or a wrong boundary would pass for outliers.

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .backends.batches import by_class, objects, select
+from .backends.calls import Later, ToDevice, ToHost
 from .backends.protocol import Backend
-from .backends.terms import Array, Shape, spread
+from .backends.terms import Array, Scalar, Shape, spread
 from .blurs import Blurs
 from .diagnosis import SEAM, Signs, Trouble, examined, seams
 from .estimation.calibration import Calibration, Request, calibrate, completed, negligible, slope_at
 from .estimation.limits import Limits
-from .estimation.sample import Sample
+from .estimation.sample import Sample, patch_sides
 from .estimation.scene import are_photographs
 from .estimation.tone import Encoding
 from .methods.base import Method
@@ -24,7 +25,7 @@ from .methods.problem import Problem
 from .model import colour
 from .model.observation import Observation
 from .model.tone import Tone
-from .preprocessing import Block, Prepared, Preprocessor
+from .preprocessing import Block, Prepared, Preprocessor, WayBack
 from .settings import Settings
 
 _CLEANEST = 1e-3  # of the deviation: no method leaves a smaller residual for certain
@@ -76,7 +77,7 @@ class Pipeline:
         backend, channels, psfs = self.backend, block.values.shape[1], len(self.settings.psfs)
         prepared = self.preprocessor.prepare(block, limits, known and known.tone, at_once)
         observation, tone = prepared[:2]
-        planes, joined = np.arange(len(tone.white)), self.joins(observation, tone, channels, known)
+        planes, joined = np.arange(len(tone.white)), self.joins(observation, tone, channels, known, prepared.likeness)
         if known is not None:  # what is known of opponent colours says nothing of the channels
             known = known._replace(noise_std=known.noise_std * (known.joined == joined), relative_noise=0.0 * planes)
 
@@ -87,7 +88,7 @@ class Pipeline:
             return self._restored(bool(kind[0]), kind[1], observation, tone, known, at_once, part)
 
         turns = planes // np.where(joined, 3 * max(at_once // 3, 1), psfs * at_once)
-        kinds = zip(joined, planes % psfs, turns)
+        kinds = zip(joined.tolist(), (planes % psfs).tolist(), turns.tolist())
         values, figures, calibration = by_class(backend, kinds, restored, observation, tone, known)
         finished, figures = self._finished(prepared, values, figures, to_host)
         signs = self._signs(prepared, calibration, known, figures.trouble != Trouble.NOT_FINITE)
@@ -99,28 +100,19 @@ class Pipeline:
         return Restored(finished.reshape(by_item), figures, calibration), outliers
 
     def _finished(self, prepared: Prepared, light: Array, figures: Figures, to_host: bool) -> tuple[Array, Figures]:
-        """The result, with the input in place of any plane that is not finite. The last figures share its wait."""
-        backend, settings, observation = self.backend, self.settings, prepared.observation
-        encoded = prepared.encoded(backend, light, getattr(settings.method, "nonnegative", False))
-        checks = [extreme(encoded, tuple(range(1, encoded.ndim))) for extreme in (backend.xp.amax, backend.xp.amin)]
-        checks += (
-            [seams(backend, observation.values, observation.deviation, self._blurs.widths())]
-            if settings.boundary == "periodic"
-            else []
+        """The result, with the input in place of any plane that is not finite. The checks share its wait."""
+        backend, observation = self.backend, prepared.observation
+        way_back = prepared.way_back(getattr(self.settings.method, "nonnegative", False))
+        periodic = self.settings.boundary == "periodic"
+        seam = (
+            Later(seams, backend, observation.values, observation.deviation, self._blurs.widths()) if periodic else None
         )
-        runs = {id(own[0]): own[0] for own in figures.objective if own}
-        values = prepared.handed_back(backend, encoded)
-        table, *read = backend.download(backend.xp.stack(checks, 1), *runs.values(), *[values] * to_host)
-        values, runs = read.pop() if to_host else values, dict(zip(runs, read))
-        objective = (
-            own and runs[id(own[0])][own[1], :last].tolist() for own, last in zip(figures.objective, figures.iterations)
-        )
-        if (diverged := ~np.isfinite(table[:, :2]).all(1) & ~observation.is_blank).any():
-            values = prepared.handed_back(backend, encoded, diverged)
-            values = backend.download(values)[0] if to_host else values
-        trouble = np.select([diverged, (table[:, 2:] > SEAM).any(1)], [Trouble.NOT_FINITE, Trouble.NOT_PERIODIC])
-        trouble = np.max([trouble, figures.trouble, prepared.trouble], 0)
-        return values, figures._replace(objective=objects(objective), trouble=trouble)
+        values, table = backend.replay(_handed_back, backend, way_back, light, None, seam, to_host)
+        if (diverged := ~np.isfinite(table[:2]).all(0) & ~observation.is_blank).any():
+            way_back = way_back._replace(recorded=prepared.recorded)
+            values, _ = backend.replay(_handed_back, backend, way_back, light, ToDevice(diverged), None, to_host)
+        trouble = np.maximum(diverged * Trouble.NOT_FINITE, (table[2:] > SEAM).any(0) * Trouble.NOT_PERIODIC)
+        return values, figures._replace(trouble=np.maximum(np.maximum(trouble, figures.trouble), prepared.trouble))
 
     def _signs(self, prepared: Prepared, calibration: Calibration, known: Any, finite: np.ndarray) -> Signs:
         """Only a plain prior leaves a residual like the noise, and noise that was estimated here is not too low."""
@@ -131,16 +123,18 @@ class Pipeline:
         signs = assumed, prepared.noise, calibration.excess[first], calibration.spectrum.slope[first]
         return Signs(*(own * plain for own in signs))
 
-    def joins(self, observation: Observation, tone: Tone, channels: int, known: Calibration | None) -> np.ndarray:
+    def joins(
+        self, observation: Observation, tone: Tone, channels: int, known: Calibration | None, likeness: Any = None
+    ) -> np.ndarray:
         """Which planes are restored as a photograph's brightness and colour differences."""
         if not self.settings.may_join(channels):
             return np.zeros(len(observation.values), bool)
-        photographs = are_photographs(self.backend, observation, tone) if known is None else known.joined[::3]
+        photographs = are_photographs(self.backend, observation, tone, likeness) if known is None else known.joined[::3]
         return np.repeat(photographs & ~colour.by_item(observation.is_blank).any(1), 3)
 
     def calibrated(self, psf: int, sample: Sample, tone: Tone, joined: bool) -> Calibration:
         request = self.settings.method.request(Request(self.settings.noise_std, self.settings.gain))
-        analyser = self._blurs.analyser(psf, tuple(sample.patches.shape[2:]))
+        analyser = self._blurs.analyser(psf, tuple(patch_sides(sample.shape)))
         return calibrate(self.backend, analyser, sample, request, tone, joined)
 
     def _restored(
@@ -159,7 +153,7 @@ class Pipeline:
         del observation  # a sequel needs its room
         noise_std = figures.noise_std / np.where(idle, 1, slope_at(tone, calibration.noise_shape.level, joined))
         if joined:
-            values, noise_std = colour.mixed(backend, colour.OPPONENTS.T, values), np.repeat(noise_std[::3], 3)
+            values, noise_std = backend.replay(colour.channels_of, backend, values), np.repeat(noise_std[::3], 3)
         figures = figures._replace(noise_std=noise_std, scene=_unless(idle[calibration.leaders], calibration.kind))
 
         def went_on(kind: tuple[Any, ...], channels: Observation, calibration: Calibration, values: Array) -> Any:
@@ -197,21 +191,25 @@ class Pipeline:
         grows = calibration.noise_shape.growth > 0
         if calibration.joined.any() and grows.any():  # a colour difference is as noisy as its brightness makes it
             light = self.backend.take(light, calibration.leaders, 0)
-        kinds = zip(idle, priors, calibration.settled, missing > 0, holes, grows, np.arange(count) // at_once)
+        signs = calibration.settled, missing > 0, holes, grows, np.arange(count) // at_once
+        kinds = zip(idle.tolist(), priors, *(own.tolist() for own in signs))
         return by_class(self.backend, kinds, solved, observation, calibration, light)
 
     def continued(
         self, psf: int, observation: Observation, calibration: Calibration, values: Array, progress: Progress
     ) -> tuple[Array, np.ndarray]:
         """A result with its share of the method's sequel, and the steps that took."""
-        method, share = self.settings.method.sequel, self.backend.asarray(calibration.compactness)
+        method, share = self.settings.method.sequel, ToDevice(calibration.compactness)
         assert method is not None
         self._blurs.make_room()
-        problem = Problem.of(observation, calibration, self._blurs.grid(psf, method))
-        problem = problem.with_noise(observation.deviations, observation.values, method.uneven_noise)
-        solution = method.solve(problem._replace(earlier=values), progress)
-        values = self.backend.combine(1 - share, values, share, problem.in_image_units(solution.estimate))
+        problem = self._problem(method, psf, observation, calibration, observation.values)._replace(earlier=values)
+        solution = method.solve(problem, progress)
+        values = self.backend.replay(_with_sequel, problem.sent, solution.estimate, share)
         return values, np.full(len(values), solution.iterations)
+
+    def _problem(self, method: Method, psf: int, observation: Observation, known: Calibration, light: Array) -> Problem:
+        grid = self._blurs.grid(psf, method)
+        return Problem.of(observation, known, grid, light, method.uneven_noise, method.fills_borders)
 
     def _unchanged(self, observation: Observation, calibration: Calibration) -> Restored:
         backend, stated = self.backend, self.settings.noise_std
@@ -224,23 +222,43 @@ class Pipeline:
         progress: Progress,
     ) -> Restored:  # fmt: skip
         backend, count = self.backend, len(observation.values)
-        problem = Problem.of(observation, calibration, self._blurs.grid(psf, method))
-        problem = problem.with_noise(observation.deviations, light, method.uneven_noise)
-        problem = problem.filled() if method.fills_borders else problem
+        problem = self._problem(method, psf, observation, calibration, light)
         estimate, iterations, objective, tuning, noise_factor, origin = method.solve(problem, progress)
         iterations, unexplained = np.full(count, iterations), calibration.unexplained * (1 - calibration.compactness)
-        if unexplained.any() and method.fills_borders:  # keep the detail that the PSF cannot have passed
-            share = backend.asarray(unexplained)
-            estimate = backend.combine(1.0, estimate, share, problem.observed, -share, problem.blur.forward(estimate))
-        values = problem.in_image_units(estimate, origin)
-        if objective is not None:  # it is read with the result
-            objective = objects((objective, plane) for plane in range(count))
-        causes = [unexplained > 0.5, self.settings.by_slice, self._blurs.is_cut(psf)]
-        trouble = np.select(causes, [Trouble.PSF_TOO_WIDE, Trouble.THIN_STACK, Trouble.CUT_PSF])
+        share = ToDevice(unexplained) if method.fills_borders and unexplained.any() else None
+        values = backend.replay(_in_image_units, problem.sent, estimate, origin, share)
+        if objective is not None:
+            objective = objects(own[:last] for own, last in zip(objective.tolist(), iterations))
+        trouble: Any = Trouble.THIN_STACK if self.settings.by_slice else Trouble.CUT_PSF * self._blurs.is_cut(psf)
+        trouble = np.where(unexplained > 0.5, Trouble.PSF_TOO_WIDE, trouble)
         figures = Figures(backend.name, calibration.noise_std * noise_factor, iterations, objective, trouble)
-        tuning = objects(select(backend, tuning, [plane]) for plane in range(count))
+        tuning = objects(tuning if tuning is None else select(backend, tuning, [plane]) for plane in range(count))
         settled = calibration._replace(settled=np.ones(count, bool), iterations=iterations, tuning=tuning)
         return Restored(values, figures.for_each(count), settled)
+
+
+def _in_image_units(problem: Problem, estimate: Array, origin: Scalar, unexplained: Array | None) -> Array:
+    if unexplained is not None:  # keep the detail that the PSF cannot have passed
+        blurred = problem.blur.forward(estimate)
+        estimate = problem.backend.combine(1.0, estimate, unexplained, problem.observed, -unexplained, blurred)
+    return problem.in_image_units(estimate, origin)
+
+
+def _with_sequel(problem: Problem, estimate: Array, share: Array) -> Array:
+    return problem.backend.combine(1 - share, problem.earlier, share, problem.in_image_units(estimate))
+
+
+def _handed_back(
+    backend: Backend, way_back: WayBack, light: Array, failed: Array, seam: Array, to_host: bool
+) -> tuple[Any, ToHost]:
+    """With each plane's highest and lowest value, and its seam if that is given."""
+    encoded = way_back.encoded(backend, light)
+    checks = [extreme(encoded, tuple(range(1, encoded.ndim))) for extreme in (backend.xp.amax, backend.xp.amin)]
+    values, table = (
+        way_back.handed_back(backend, encoded, failed),
+        backend.xp.stack(checks + [seam] * (seam is not None)),
+    )
+    return ToHost(values, whole=True) if to_host else values, ToHost(table)
 
 
 def _unless(idle: np.ndarray, values: Iterable[Any]) -> np.ndarray:

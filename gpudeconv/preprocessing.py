@@ -10,20 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .backends.batches import by_class, join, select
-from .backends.exchange import bring_in
+from .backends.calls import ToDevice, ToHost
+from .backends.exchange import sent_in
 from .backends.peaks import nearby
 from .backends.protocol import Backend
 from .backends.terms import Array, flat, spread
 from .blurs import Blurs
 from .diagnosis import Trouble
 from .estimation import tone as tones
-from .estimation.limits import Limits, census_of, clipped_in, collar_of
-from .estimation.outliers import SMALLEST_SIDE, Inspector, least_height
+from .estimation.limits import Limits, clipped_in, collar_of, limits_of
+from .estimation.outliers import SMALLEST_SIDE, Inspection, Inspector, least_height
 from .estimation.sample import blocks_of, gathered, mosaic_of
+from .estimation.scene import likeness_of
 from .estimation.stop_band import StopBand, response
 from .estimation.tone import Encoding, Prior
+from .model.blur import UniformBlur
 from .model.clipping import unclipped
-from .model.observation import Observation, observe, summarised
+from .model.observation import Observation, Sums, observe, summarised, sums_of
 from .model.snapping import snapped
 from .model.tone import Tone, white_of
 
@@ -47,34 +50,70 @@ class Prepared(NamedTuple):
     lamps: Array | None  # light that was taken out of the observation, and is already sharp
     recorded: Array
     untouched: Array | None  # where the recorded value is handed back
-    darkest: np.ndarray  # the least light that an encoded result may have
+    darkest: np.ndarray | None  # the least light that an encoded result may have
     noise: np.ndarray  # the stop band's deviation, or 0
     trouble: np.ndarray
+    likeness: Any  # of the channels, if that is known already
 
-    def encoded(self, backend: Backend, values: Array, nonnegative: bool) -> Array:
+    def way_back(self, nonnegative: bool) -> "WayBack":
+        tone, recorded = self.tone.sent, None if self.untouched is None else self.recorded
+        return WayBack(self.lamps, nonnegative, tone, tone and ToDevice(self.darkest), recorded, self.untouched)
+
+
+class WayBack(NamedTuple):
+    """From restored light to what the caller gets, on the device."""
+
+    lamps: Array
+    nonnegative: bool
+    tone: Tone | None
+    darkest: Array
+    recorded: Array
+    untouched: Array
+
+    def encoded(self, backend: Backend, values: Array) -> Array:
         """A restoration with its lamps, in the input's encoding."""
-        xp = backend.xp
+        xp, tone = backend.xp, self.tone
         values = values if self.lamps is None else backend.combine(1.0, values, 1.0, self.lamps)
-        values = xp.clip(values, 0, None) if nonnegative else values
+        values = xp.clip(values, 0, None) if self.nonnegative else values
+        if tone is None:
+            return values
+        return tone.where_curved(xp, tone.encoded(xp, xp.maximum(values, spread(self.darkest, values))), values)
 
-        def under_curve(curved: bool, values: Array, tone: Tone, darkest: np.ndarray) -> Array:
-            if not curved:
-                return values
-            return tone.on(backend).encoded(xp, xp.maximum(values, spread(backend.asarray(darkest), values)))
-
-        return by_class(backend, self.tone.is_curved, under_curve, values, self.tone, self.darkest)
-
-    def handed_back(self, backend: Backend, encoded: Array, failed: np.ndarray | None = None) -> Array:
+    def handed_back(self, backend: Backend, encoded: Array, failed: Array = None) -> Array:
         """With what was recorded, where nothing was to be restored and in the planes that `failed`."""
         xp, kept = backend.xp, self.untouched
         if failed is not None:
-            whole = spread(backend.asarray(failed), encoded) > 0
+            whole = spread(failed, encoded) > 0
             kept = whole if kept is None else whole | kept
-        return (
-            encoded
-            if kept is None
-            else xp.where(kept, xp.where(xp.isfinite(self.recorded), self.recorded, np.nan), encoded)
-        )
+        if kept is None:
+            return encoded
+        return xp.where(kept, xp.where(xp.isfinite(self.recorded), self.recorded, np.nan), encoded)
+
+
+class _Glance(NamedTuple):
+    """A block as planes on the device, with what is measured of it before anything is known."""
+
+    recorded: Array
+    bad: Array
+    deviations: Array
+    sums: Sums | None
+    seen: Inspection | None
+    likeness: Any
+
+
+def _glanced(backend: Backend, block: Block, inspector: Inspector | None, colours: bool) -> _Glance:
+    recorded, bad, deviations = (own if own is None else own.reshape(-1, *own.shape[2:]) for own in block)
+    if deviations is not None:
+        bad, deviations = _within_reason(backend, bad, deviations)
+    if bad is not None:
+        return _Glance(recorded, bad, deviations, None, None, None)
+    sums, seen, likeness = sums_of(backend, recorded, None), None, None
+    if inspector:
+        known = -sums.read[-1].array[:, 2], sums.deviation
+        seen = inspector.looked(recorded, least_height(backend, recorded), None, None, known)
+    if colours:
+        likeness = likeness_of(backend, recorded, None, sums.mean, sums.deviation, None)
+    return _Glance(recorded, None, None, sums, seen, likeness)
 
 
 class _Cleaned(NamedTuple):
@@ -97,14 +136,10 @@ class Preprocessor:
         self, block: Block, limits: Limits | None, tone: Tone | None, at_once: int, pooled: bool = False
     ) -> Prepared:
         """What is not given is found. If `pooled`, the items are parts of one image, and share one tone curve."""
-        backend, xp, channels = self._backend, self._backend.xp, block.values.shape[1]
-        recorded, bad, deviations = (
-            own if own is None else bring_in(backend, own).reshape(-1, *own.shape[2:]) for own in block
-        )
-        if deviations is not None:
-            bad, deviations = _within_reason(backend, bad, deviations)
-        observation, usable = observe(backend, recorded, bad)
-        limits = limits or self._limits(observation)
+        backend, xp, settings, channels = self._backend, self._backend.xp, self._settings, block.values.shape[1]
+        recorded, bad, deviations, sums, seen, likeness = self._glance(block, tone, at_once)
+        observation, usable = observe(backend, recorded, bad, sums)
+        limits = limits or limits_of(backend, observation, self._blurs.widths(), settings.saturation, settings.outliers)
         untouched, outliers = None if usable is None else ~usable, None
         if untouched is not None and bad is not None:  # whatever number lies under a mask gets an estimate
             untouched = untouched & ((bad == 0) | ~xp.isfinite(recorded))
@@ -117,26 +152,37 @@ class Preprocessor:
         clips = varies & ((ends[:, 0] >= ceiling) | (-ends[:, 2] <= floor))
         signs = clipped_in(backend, observation.values, limits) if clips.any() else None
         tone = tone or self._tone(observation, signs, limits, channels, pooled)
-        least = backend.rescale(
-            least_height(backend, observation.values), 0.0, backend.asarray(tone.slope(np, tone.white))
-        )
+        encoded = observation.values
         if tone.is_curved.any():
-            if deviations is not None:
-                deviations = deviations * tone.on(backend).slope(xp, observation.values)
-            light = by_class(backend, tone.is_curved, self._in_light, observation.values, tone)
-            observation = summarised(backend, light, observation.weights)
+            light, deviations, sums = backend.replay(_in_light, backend, *observation[:2], deviations, tone.sent)
+            observation = sums.observation(light, observation.weights)
 
         planes, psfs = np.arange(len(clips)), len(self._settings.psfs)
-        kinds = zip(planes % psfs, varies, clips, planes // (psfs * at_once))
-        cleaned = _in_groups(backend, kinds, self._cleaned, observation, signs, least)
+        kinds = zip((planes % psfs).tolist(), varies.tolist(), clips.tolist(), (planes // (psfs * at_once)).tolist())
+        seen = seen if observation.values is recorded else None
+        least = None if seen else backend.replay(_least, backend, encoded, ToDevice(tone.slope(np, tone.white)))
+        del encoded
+        cleaned = _in_groups(backend, kinds, self._cleaned, observation, signs, least, seen)
         observation = self._without(observation, cleaned)._replace(deviations=deviations)
         if cleaned.outliers is not None and self._settings.outliers:
             outliers = cleaned.outliers if outliers is None else outliers + cleaned.outliers
-        darkest = tone.light(np, np.minimum(-ends[:, 2], 0))
-        trouble = self._trouble(recorded, usable, bad, cleaned.outliers)
-        return Prepared(
-            observation, tone, outliers, cleaned.lamps, recorded, untouched, darkest, cleaned.noise, trouble
+        darkest = tone.light(np, np.minimum(-ends[:, 2], 0)) if tone.is_curved.any() else None
+        trouble, likeness = (
+            self._trouble(recorded, usable, bad, cleaned.outliers),
+            likeness if observation.values is recorded else None,
         )
+        return Prepared(
+            observation, tone, outliers, cleaned.lamps, recorded, untouched, darkest, cleaned.noise, trouble, likeness
+        )
+
+    def _glance(self, block: Block, tone: Tone | None, at_once: int) -> _Glance:
+        """Where waits cost most, the first also brings all that will be asked of the block if it proves to be plain."""
+        backend, settings, (items, channels, *shape) = self._backend, self._settings, block.values.shape
+        linear = settings.gamma in (None, 1) and not (tone and tone.is_curved.any())
+        hopeful = backend.queues and linear and len(settings.psfs) == 1 and items * channels <= at_once
+        inspector = self._blurs.inspector(0) if hopeful and len(shape) < 3 and min(shape) >= SMALLEST_SIDE else None
+        sent = Block._make(own if own is None else sent_in(backend, own) for own in block)
+        return backend.replay(_glanced, backend, sent, inspector, hopeful and not tone and settings.may_join(channels))
 
     def _trouble(self, recorded: Array, usable: Array | None, bad: Array | None, outliers: Array | None) -> np.ndarray:
         backend, trouble = self._backend, np.full(len(recorded), Trouble.NONE)
@@ -149,44 +195,29 @@ class Preprocessor:
             )
         return trouble
 
-    def _limits(self, observation: Observation) -> Limits:
-        (values, weights, *_), size = observation, int(np.prod(self._blurs.shape))
-        census = census_of(self._backend, values, weights, observation.summary.ends, self._blurs.widths(), size)
-        return Limits.of(census, size, self._settings.saturation, self._settings.outliers)
-
-    def _in_light(self, curved: bool, values: Array, tone: Tone) -> Array:
-        return tone.on(self._backend).light(self._backend.xp, values) if curved else values
-
     def _tone(self, observation: Observation, signs: Array, limits: Limits, channels: int, pooled: bool) -> Tone:
         backend, gamma, prior, shape = self._backend, self._settings.gamma, self._encoding.prior, self._blurs.shape
         count, psfs = len(limits.peak), len(self._settings.psfs)
         together = count if pooled else channels
+        if gamma is None and (prior == Prior.LINEAR or self._settings.gain is not None):
+            return Tone.linear(count)
         white = white_of(gamma or "srgb", limits.peak.reshape(-1, together).max(1), self._encoding.white).repeat(
             together
         )
         if gamma is not None:
             return Tone.of(gamma, np.ones(count, bool), white)
-        if prior == Prior.LINEAR or self._settings.gain is not None:
-            return Tone.linear(count)
         if not tones.can_judge(shape):
             return Tone.of("srgb", np.full(count, prior == Prior.CAMERA), white)
-        places = tones.window_places(shape)
-        sides = tuple(own.shape[1] for own in places)
+        blurs = tuple(
+            self._blurs.on(psf, tuple(own.shape[1] for own in tones.window_places(shape))) for psf in range(psfs)
+        )
+        found = backend.replay(_evidence, blurs, *observation[:2], signs, ToDevice(white))
+        encoded = tones.is_encoded(found.reshape(count // together, -1, 5), prior, channels > 1)
+        return Tone.of("srgb", encoded.repeat(together), white)
 
-        def windows(x: Array) -> Array:
-            return blocks_of(backend, gathered(backend, x, [own.ravel() for own in places])[:, None], list(sides))
-
-        def sums(psf: int, values: Array, seen: Array) -> Array:
-            parts = (own.reshape(-1, *sides) for own in (values, seen))
-            return tones.evidence(self._blurs.on(psf, sides), *parts).reshape(len(values), -1, 5)
-
-        values = backend.rescale(windows(observation.values), 0.0, backend.asarray(1 / white))
-        seen = backend.asarray(values < 0.98) * (1 if observation.weights is None else windows(observation.weights))
-        seen = seen if signs is None else seen * (1 - abs(windows(signs)))
-        found = by_class(backend, np.arange(count) % psfs, sums, values, seen).reshape(count // together, -1, 5)
-        return Tone.of("srgb", tones.is_encoded(backend, found, prior, channels > 1).repeat(together), white)
-
-    def _cleaned(self, kind: tuple[Any, ...], observation: Observation, signs: Array, least: Array) -> _Cleaned:
+    def _cleaned(
+        self, kind: tuple[Any, ...], observation: Observation, signs: Array, least: Array, seen: Any
+    ) -> _Cleaned:
         """Planes that share a PSF. A stack is looked at slice by slice, as its camera saw it."""
         (psf, varies, clips, _), backend, (values, weights, *_) = kind, self._backend, observation
         frame, slices = self._blurs.shape[-2:], int(np.prod(self._blurs.shape[:-2]))
@@ -196,7 +227,7 @@ class Preprocessor:
                 return cleaned
             values, lamps, doubt, _ = self._unclipped(psf, observation, signs, guess)
             return cleaned._replace(values=values, lamps=lamps, doubt=doubt)
-        inspector, given = Inspector(self._blurs.frame_grid(psf)), values
+        inspector, given = self._blurs.inspector(psf), values
 
         def frames(x: Array) -> Array:
             return None if x is None else x.reshape(-1, *frame)
@@ -205,22 +236,23 @@ class Preprocessor:
             return None if x is None else x.reshape(given.shape)
 
         floors = backend.take(least, np.arange(len(values)).repeat(slices), 0) if slices > 1 else least
-        known = None if slices > 1 else (backend.asarray(-observation.summary.ends[:, 2]), observation.deviation)
-        mended, seen = inspector.mended(first := frames(values), floors, frames(weights), known)
+        seen = seen or inspector.look(frames(values), floors, frames(weights))
+        mended, seen = inspector.mended(first := frames(values), frames(weights), seen)
         values, outliers = (values, None) if mended is first else (stacks(mended), stacks(mended) != given)
         if slices > 1:  # a camera's defect may be too faint to show in any one slice
             mean, in_all = values.mean(1), None if weights is None else backend.xp.amin(weights, 1)
-            if (cut := inspector.mended(mean, least, in_all)[0]) is not mean:
+            if (cut := inspector.mended(mean, in_all, inspector.look(mean, least, in_all))[0]) is not mean:
                 values, outliers = values + (cut - mean)[:, None], (values != given) | (cut != mean)[:, None]
         outliers, clipping = None if outliers is None else backend.asarray(outliers), ()
         if outliers is not None:
             values = stacks(inspector.predicted(frames(values), frames(outliers), seen))
-        noise = np.median(seen.noise.reshape(-1, slices), 1) + 1e-4 * observation.summary.deviation
+        noise = np.median(seen.noise.reshape(-1, slices), 1) if slices > 1 else seen.noise
+        noise = noise + 1e-4 * observation.summary.deviation
         if clips:
             signs = signs if outliers is None else signs * (1 - outliers)
             values, *lamps, signs = self._unclipped(psf, observation._replace(values=values), signs, snapped(noise, 8))
             clipping = *lamps, nearby(backend.xp, backend.xp.minimum, abs(signs))
-        seen = seen if values is given else inspector.look(frames(values), floors, None)
+        seen = seen if values is given else inspector.look(frames(values), seen.rule.least, None)
         if (stripes := inspector.stripes(seen)) is not None:
             values = values - stacks(stripes)
         return _Cleaned(noise, None if values is given else values, outliers, stacks(inspector.misfit(seen)), *clipping)
@@ -257,6 +289,34 @@ class Preprocessor:
         )
 
 
+def _in_light(backend: Backend, values: Array, weights: Array, deviations: Array, tone: Tone) -> tuple[Any, ...]:
+    light = tone.where_curved(backend.xp, tone.light(backend.xp, values), values)
+    deviations = None if deviations is None else deviations * tone.slope(backend.xp, values)
+    return light, deviations, sums_of(backend, light, weights)
+
+
+def _least(backend: Backend, values: Array, slope: Array) -> Array:
+    """The least height of an outlier, in light."""
+    return least_height(backend, values) * slope
+
+
+def _evidence(blurs: tuple[UniformBlur, ...], values: Array, weights: Array, signs: Array, white: Array) -> ToHost:
+    """Of a tone curve, in each plane's windows. The planes take the blurs in turn."""
+    backend, sides, places = blurs[0].backend, blurs[0].shape, tones.window_places(tuple(values.shape[1:]))
+
+    def windows(x: Array) -> Array:
+        return blocks_of(backend, gathered(backend, x, [own.ravel() for own in places])[:, None], list(sides))
+
+    def sums(psf: int, values: Array, seen: Array) -> Array:
+        parts = (own.reshape(-1, *sides) for own in (values, seen))
+        return tones.evidence(blurs[psf], *parts).reshape(len(values), -1, 5)
+
+    values = backend.rescale(windows(values), 0.0, 1 / white)
+    seen = backend.asarray(values < 0.98) * (1 if weights is None else windows(weights))
+    seen = seen if signs is None else seen * (1 - abs(windows(signs)))
+    return ToHost(by_class(backend, np.arange(len(values)) % len(blurs), sums, values, seen))
+
+
 def _in_groups(
     backend: Backend, kinds: Any, work: Callable[..., _Cleaned], observation: Observation, *others: Any
 ) -> _Cleaned:
@@ -264,6 +324,8 @@ def _in_groups(
     members: dict[Any, list[int]] = {}
     for plane, kind in enumerate(kinds):
         members.setdefault(kind, []).append(plane)
+    if len(members) == 1:
+        return work(*members, observation, *others)
     parts = [work(kind, *select(backend, (observation, *others), planes)) for kind, planes in members.items()]
     order, whole = np.argsort(np.concatenate(list(members.values()))).tolist(), []
     for field, own in enumerate(zip(*parts)):

@@ -24,9 +24,10 @@ __global__ void poisson_excess(Index planes, const T* blurred, const T* counts, 
 // The new estimate, and the point past it that momentum reaches. Reads four images and writes two.
 template <typename T>
 __global__ void multiplicative_step(Index planes, const T* ahead, const T* correction, const T* scale, Index pitch,
-                                    const T* previous, T* estimate, T* further, Index count, T momentum) {
+                                    const T* previous, T* estimate, T* further, Index count, T momentum,
+                                    const T* own_momentum) {
     const Batch batch(planes);
-    scale = batch.part(scale, pitch);
+    scale = batch.part(scale, pitch), momentum = batch.scalar(momentum, own_momentum);
     FOR_EACH(i, count) {
         const Index at = batch.plane * count + i;
         const T updated = positive(ahead[at] * (1 + scale[i] * correction[at]));

@@ -153,7 +153,7 @@ def test_on_an_aerial_image_it_beats_its_pilot_and_its_form_without_packets(monk
     quadratic = score()
     only(
         monkeypatch,
-        lambda problem, progress: pilots.half_quadratic(problem, pilots.likeliest_smoothness(problem), progress)[0],
+        lambda problem, progress: pilots.half_quadratic(problem, pilots.likeliest_smoothness(problem), range(15))[0],
     )
     assert edge_preserving > full > plain > quadratic
     assert score() > quadratic

@@ -50,7 +50,7 @@ def test_a_frozen_plan_and_a_dask_array_warn_too():
 
 def test_a_plane_that_diverges_comes_back_as_it_was(backend, monkeypatch):
     def solve(self, problem, progress):
-        return Solution(problem.observed + problem.each([0, np.nan]))
+        return Solution(problem.observed + problem.backend.asarray([[[0]], [[np.nan]]]))
 
     monkeypatch.setattr(Wiener, "solve", solve)
     stack = np.stack([OBSERVED[:24, :24], OBSERVED[24:48, :24]])

@@ -10,7 +10,7 @@ import gpudeconv as gd
 from gpudeconv.backends import backend_class
 from gpudeconv.backends.numpy_backend import NumpyBackend
 from gpudeconv.backends.terms import DataTerm
-from gpudeconv.model.borders import MATCHED_FREQUENCY, fill
+from gpudeconv.model.borders import fill, fill_plans
 from gpudeconv.model.grid import Grid, fast_length, plan_axis
 
 from .scenes import LOPSIDED, blur_matrix, blur_on, isnr, observe, relative_error, scene
@@ -54,8 +54,8 @@ def test_a_pixel_of_weight_w_is_filled_as_if_its_noise_had_the_variance_1_over_w
     ours, random, shape = backend_class(backend)(np.float64), np.random.default_rng(0), (6, 8)
     y, weights = 5 * random.normal(size=shape), random.choice([0, 0.2, 0.7, 1], shape, p=[0.1, 0.1, 0.1, 0.7])
     grid = Grid(tuple(plan_axis(n, 4, "periodic", 1) for n in shape), blur_on(ours, LOPSIDED, shape))
-    detail = np.array([3.0 / (4 * np.sin(np.pi * MATCHED_FREQUENCY) ** 2)])  # a gradient of variance 3
-    got = ours.to_host(fill(grid, ours.asarray(y[None] + 0), ours.asarray(weights[None]), np.zeros(1), detail)).ravel()
+    (plan,), given = fill_plans(grid, np.zeros(1), holes=True), (y[None] + 0, weights[None], [3.0])
+    got = ours.to_host(fill(grid, plan, *map(ours.asarray, given))).ravel()
     matrix, laplacian = blur_matrix(LOPSIDED, shape), np.array([[0.0, -1, 0], [-1, 4, -1], [0, -1, 0]])
     w, y = weights.ravel(), y.ravel()
     likeliest = np.linalg.solve(matrix.T * w @ matrix + blur_matrix(laplacian, shape) / 3, matrix.T @ (w * y))

@@ -41,6 +41,11 @@ def backend_class(name: str) -> type[Backend]:
     return found
 
 
+def loaded_backends() -> list[type[Backend]]:
+    modules = ((sys.modules.get(f"{__name__}.{module}"), kind) for module, kind, _ in _BACKENDS.values())
+    return [getattr(module, kind) for module, kind in modules if hasattr(module, kind)]
+
+
 @cache
 def best_backend() -> str:
     """The fastest backend for host arrays. Falling past one that is installed warns, once."""

@@ -142,9 +142,12 @@ def complex_shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Ar
 
 @_check
 def photon_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
-    for weights, signs in ((abs(draw()), None), (abs(draw()[:1]), backend.xp.round(draw()))):
+    for weights, signs, momentum in (
+        (abs(draw()), None, 0.6),
+        (abs(draw()[:1]), backend.xp.round(draw()), 0.2 * draw(each=())),
+    ):
         yield backend.poisson_excess(abs(draw()), 0.5 + abs(draw(each=())), abs(draw()), weights, signs)
-        yield from backend.multiplicative_step(abs(draw()), draw(), weights, abs(draw()) + 0.1, 0.6)
+        yield from backend.multiplicative_step(abs(draw()), draw(), weights, abs(draw()) + 0.1, momentum)
     yield backend.smooth_root(abs(draw()), 0.1 * abs(draw(each=())))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import UsageError
 from . import library_of
+from .calls import ToDevice
 from .protocol import Backend
 from .terms import Array, Shape
 
@@ -75,6 +76,11 @@ def bring_in(backend: Backend, array: Array) -> Array:
             backend.xp.from_dlpack(array.detach().to(getattr(import_module("torch"), backend.dtype.name)))
         )
     return backend.asarray(array if library == backend.name else host_copy(array))
+
+
+def sent_in(backend: Backend, array: Array) -> Array | ToDevice:
+    """`bring_in`, as an argument for a replay."""
+    return ToDevice(array) if library_of(array) == "numpy" else bring_in(backend, array)
 
 
 def hand_back(result: Array, like: Array) -> Array:

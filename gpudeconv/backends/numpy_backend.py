@@ -18,6 +18,9 @@ class NumpyBackend(Backend):
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
+    def read(self, *arrays: Array) -> list[np.ndarray]:
+        return [array.astype(np.float64) for array in arrays]
+
     def zeros(self, shape: Shape) -> Array:
         return np.zeros(shape, self.dtype)
 

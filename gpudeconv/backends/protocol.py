@@ -19,6 +19,7 @@ import numpy as np
 from ..hardware import processor_name
 from ..memory import free_host_memory, traced_peak
 from . import blends, block_dct, peaks, rules, terms
+from .calls import Counted, Later, ToDevice, ToHost, leaves_of, mapped
 from .terms import TINY, Array, Bank, DataTerm, Descent, Frame, Rule, Scalar, Shape, Shrinkage, along, flat, spread
 
 GPU_GROUP_PIXELS = 1 << 22
@@ -54,6 +55,9 @@ class Backend(ABC):
     waste: ClassVar[float] = 3.0
     """How many times the memory of the fused kernels it takes."""
 
+    queues: ClassVar[bool] = False
+    """Whether a wait for the device costs more than some work that may prove needless."""
+
     def __init__(self, dtype: Any, device: Any = None) -> None:
         self.dtype = np.dtype(dtype)
 
@@ -82,6 +86,15 @@ class Backend(ABC):
     @classmethod
     def fastest_device(cls) -> Any:
         return None
+
+    @classmethod
+    def placed(cls, device: Any) -> Any:
+        """The device that is meant, in a form that means the same on any thread."""
+        return device
+
+    @classmethod  # noqa: B027 (most backends keep nothing)
+    def release_shared(cls) -> None:
+        """Give back what all instances keep for reuse."""
 
     def device_name(self) -> str:
         return processor_name()
@@ -123,9 +136,35 @@ class Backend(ABC):
 
     def read(self, *arrays: Array) -> list[np.ndarray]:
         """Small arrays in float64 on the host, for a single wait."""
-        joined = self.to_host(self.xp.concatenate([flat(array) for array in arrays], 1)).astype(np.float64)
-        limits = pairwise(accumulate((prod(array.shape[1:]) for array in arrays), initial=0))
-        return [joined[:, start:stop].reshape(tuple(array.shape)) for array, (start, stop) in zip(arrays, limits)]
+        joined = self.to_host(self.xp.concatenate([array.reshape(-1) for array in arrays])).astype(np.float64)
+        limits = pairwise(accumulate((prod(array.shape) for array in arrays), initial=0))
+        return [joined[start:stop].reshape(tuple(array.shape)) for array, (start, stop) in zip(arrays, limits)]
+
+    def replay(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """``function(*arguments)``, which a backend may record, and then repeat without running the function.
+
+        So it must only queue work on the device, and depend on nothing but its arguments. Whatever among them is
+        neither a device array nor a marker from `calls` is a constant: it must have a hash, and never change. The
+        function may overwrite its arrays, but only its result can be relied on.
+        """
+
+        def given(leaf: Any) -> Any:
+            if isinstance(leaf, ToDevice):
+                return self.asarray(leaf.values)
+            return leaf.steps if isinstance(leaf, Counted) else leaf
+
+        def taken(leaf: Any) -> Any:
+            if not isinstance(leaf, ToHost):
+                return leaf
+            return self.to_host(leaf.array) if leaf.whole else next(read)
+
+        result = mapped(Later(function, *arguments), given)
+        small = [leaf.array for leaf in leaves_of(result) if isinstance(leaf, ToHost) and not leaf.whole]
+        read = iter(self.read(*small) if small else ())
+        return mapped(result, taken)
+
+    def allow_replays(self, room: int) -> None:  # noqa: B027 (most backends record nothing)
+        """Let recordings hold so many bytes."""
 
     def active(self) -> AbstractContextManager[Any]:
         """The context in which this backend's operations must run."""
@@ -134,15 +173,11 @@ class Backend(ABC):
     def run_apart(self) -> None:  # noqa: B027 (host backends have no queue)
         """From now on queue work apart from every other instance's, so that a device can overlap them."""
 
-    def download(self, *arrays: Array) -> list[np.ndarray]:
-        """`to_host` for whole images, for a single wait."""
-        return list(map(self.to_host, arrays))
-
     def synchronise(self) -> None:  # noqa: B027 (host backends have nothing to wait for)
         """Wait until the work that was queued is done."""
 
     def release(self) -> None:  # noqa: B027 (most backends keep nothing)
-        """Drop buffers that were kept for reuse."""
+        """Drop what this instance keeps for reuse."""
 
     def split(self, x: Array, axis: int, bank: Bank) -> tuple[Array, Array]:
         """The low-pass and high-pass outputs of a bank along one axis."""
@@ -288,7 +323,7 @@ class Backend(ABC):
         return excess if signs is None else self.xp.where(excess * signs < 0, 0, excess)
 
     def multiplicative_step(
-        self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: float
+        self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: Scalar
     ) -> tuple[Array, Array]:
         """The estimate ahead (1 + scale correction), and the point past it from which to take the next step.
 
@@ -297,7 +332,7 @@ class Backend(ABC):
         """
         estimate = self.xp.clip(ahead * (1 + scale * correction), terms.LEAST_COUNT, None)
         grown = self.xp.minimum(self.xp.maximum(estimate, 0.5 * previous), 2 * previous)
-        both, lead = grown + previous, momentum * (grown - previous)
+        both, lead = grown + previous, spread(momentum, grown) * (grown - previous)
         return estimate, estimate * ((both + lead) / (both - lead))
 
     def smooth_root(self, x: Array, threshold: Scalar) -> Array:

@@ -25,7 +25,7 @@ def spread(values: Scalar, like: Array) -> Scalar:
     return float(values) if isinstance(values, int | float) else values.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def along(axis: int, part: int | slice) -> tuple[int | slice, ...]:
+def along(axis: int, part: int | slice | None) -> tuple[int | slice | None, ...]:
     """The index of a part of one axis."""
     return *[slice(None)] * axis, part
 
@@ -59,6 +59,9 @@ class Frame:
 
     shape: Shape
     banks: tuple[Bank, ...]
+
+    def __hash__(self) -> int:
+        return hash((self.shape, len(self.banks), self.banks[0].low))  # quick, since a replay's key has it
 
     @property
     def rank(self) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from statistics import median
 from time import perf_counter
@@ -10,6 +11,7 @@ import numpy as np
 import pywt
 
 from ..api import Deconvolver
+from ..backends.calls import ToDevice, ToHost
 from ..backends.protocol import Backend
 from ..backends.terms import Shape
 from ..psf import gaussian
@@ -71,7 +73,10 @@ def measure(backend: Backend, method: str, image: np.ndarray, psf: np.ndarray, r
         plan = Deconvolver(psf, method, backend=backend.name)
         peak = backend.peak_memory(lambda: plan.run(on_device))
         response = backend.zeros((1, *image.shape[:-1], image.shape[-1] // 2 + 1)) + 1
-        backend.download(backend.filter(on_device[None], response))
-        transfers = typical(lambda: backend.asarray(image)), typical(lambda: backend.download(on_device))
+        backend.filter(on_device[None], response)
+        transfers = [
+            typical(partial(backend.replay, *own)) for own in ((len, ToDevice(image)), (ToHost, on_device, True))
+        ]
+        upload, download = transfers
         pair = typical(lambda: backend.filter(on_device[None], response))
-    return Timing(prod(image.shape) / seconds / 1e6, seconds, first, *transfers, pair, iterations[0], peak)
+    return Timing(prod(image.shape) / seconds / 1e6, seconds, first, upload, download, pair, iterations[0], peak)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.batches import join, objects, select
+from ..backends.calls import ToDevice, ToHost
 from ..backends.protocol import Backend
 from ..backends.terms import Array, flat
 from ..model.colour import OPPONENTS, by_item, leaders
-from ..model.snapping import rounded, snapped
+from ..model.snapping import ramp, rounded, snapped
 from ..model.tone import Tone
 from .camera import Camera, fit_camera
-from .noise import SceneSpectrum, fit_noise
+from .noise import Fit, SceneSpectrum, fit_noise
 from .noise_blocks import Blocks, step_powers
 from .noise_shape import LEAST_VARIANCE, Facts, NoiseShape, shaped_noise
 from .periodogram import Analyser, Periodogram
@@ -88,8 +89,7 @@ def negligible(deviation: np.ndarray, noise_std: np.ndarray, joined: bool) -> np
 
 def _least_noise(noise_std: np.ndarray, joined: bool) -> np.ndarray:
     """Colour differences are as noisy as their brightness."""
-    first = leaders(len(noise_std), joined)
-    return noise_std[first] * (first != np.arange(len(first)))
+    return (noise_std[::3, None] * (0, 1, 1)).ravel() if joined else 0 * noise_std
 
 
 class _Statistics(NamedTuple):
@@ -100,8 +100,18 @@ class _Statistics(NamedTuple):
     steps: Array
     median: Array
     blocks: Array
-    seen: Array
+    summed: Array
     joins: Array  # the steps between JPEG's blocks
+    peaks: Array
+    stated: Array  # the mean of a map of the noise
+    patches: int
+
+
+class _Needs(NamedTuple):
+    median: bool
+    shape: bool  # of the noise
+    peaks: bool
+    joined: bool
 
 
 def calibrate(
@@ -112,26 +122,27 @@ def calibrate(
     Of a partial sample, a plane that is nearly all flat or bad is left unknown, for a tile to settle.
     """
     varies, deviation = sample.deviation > 0, np.where(sample.deviation > 0, sample.deviation, 1.0)
-    scaling = -sample.mean, backend.asarray(1 / deviation)
-    patches, lines = (backend.rescale(own, *scaling) for own in (sample.patches, sample.lines))
-    peaks = [peak_table(backend, sample, patches, deviation, tone, joined)] if request.recognise else []
-    if sample.misfit is not None:
-        patches = backend.combine(1.0, patches, -scaling[1], sample.misfit)
     # A tone curve makes even a stated noise grow with the light.
     shaped = request.fits_noise or (sample.deviations is None and bool(tone.is_curved.any()))
-    read = backend.read(*_reduced(backend, analyser, patches, lines, sample.weights, request, shaped), *peaks)
-    request = request._replace(noise_std=_stated(backend, sample, request, tone, joined))
-    found, data = _Statistics(*read[:7]), analyser.periodogram(read[0], read[1], patches.shape[1])
+    needs = _Needs(request.estimator == "mad", shaped, request.recognise, joined)
+    on_device = sample._replace(level=None, deviation=ToDevice(deviation))  # type: ignore[arg-type]
+    found: _Statistics = backend.replay(_reduced, backend, analyser, on_device, tone.sent, needs)
+    if sample.deviations is not None:
+        request = request._replace(noise_std=found.stated)
+    elif not request.estimator:
+        request = request._replace(noise_std=request.noise_std * slope_at(tone, sample.level, joined))
+    data = analyser.periodogram(found.power, found.exposure, found.patches)
     varies &= (found.exposure >= _LEAST_EXPOSURE) | (not sample.partial)
 
     fitted, nothing = request.fits_noise, np.zeros(len(varies))
     scene, first = Scene(*[nothing] * 6), leaders(len(varies), joined)
     if request.recognise:
-        scene = Scene.of(read[7], (deviation * slope_at(tone, sample.level, joined))[first])
+        scene = Scene.of(found.peaks, (deviation * slope_at(tone, sample.level, joined))[first])
     stated: Any = request.noise_std
-    white, curve, _ = fit = fit_noise(data, varies & (fitted or request.fitted_variance))
+    fit = fit_noise(data, varies & (fitted or request.fitted_variance))
+    white = fit.variance
     facts = Facts(deviation, fitted, joined, decoded=tone.is_curved, starry=scene.starriness)
-    blocks = Blocks.of(found.blocks, found.seen) if shaped else None
+    blocks = Blocks.of(found.blocks, found.summed) if shaped else None
     variance, shape, quiet = shaped_noise(analyser.blocks, data, blocks, found.joins, fit, facts)
     if fitted or request.estimator:
         share = (np.sqrt(variance) if fitted else snapped(found.median)) * hypot(1, _FEW_PIXELS / prod(sample.shape))
@@ -144,7 +155,7 @@ def calibrate(
         noise_std = np.where(relative > 0, relative * deviation, stated)
     varies &= ~negligible(sample.deviation, noise_std * varies, joined)
     assumed, contrast = (noise_std / deviation) ** 2, snapped(deviation / noise_std)
-    reusable = fitted & np.isclose(white, assumed, rtol=0.01, atol=0)
+    reusable = fitted & (abs(white - assumed) <= 0.01 * assumed)
     shape = shape._replace(growth=shape.growth / deviation * (fitted | tone.is_curved), level=sample.level)
     shape = shape if sample.deviations is None else shape._replace(growth=nothing, least=nothing + LEAST_VARIANCE)
     # The camera's fit is surer of how noise grows, but costs too much for every photograph.
@@ -153,14 +164,14 @@ def calibrate(
     compactness = scene.compactness((1 - shape.least) * (shape.growth > 0) * ~tone.is_curved).clip(leaning)
     wanted = known & (counts | request.recognise & (is_stack | (compactness > 0)))
     camera = _cameras(backend, sample, request, noise_std[first], wanted, joined)
-    counted = is_stack * np.clip(camera.growing[first] / _COUNTED - 1, 0, 1)
+    counted = is_stack * ramp(camera.growing[first] / _COUNTED - 1)
     compactness = np.maximum(compactness, counted) * request.recognise * known
     kind = scene.kinds(noise_std[first], counted > 0.5, counts)
     return Calibration(
         noise_std=noise_std * varies,
         relative_noise=relative,
         contrast=contrast,
-        spectrum=_spectrum(data, curve, varies & ~reusable, assumed, found.steps).holding(contrast, sample.shape),
+        spectrum=_spectrum(data, fit, varies & ~reusable, assumed, found.steps).holding(contrast, sample.shape),
         noise_shape=shape,
         tone=tone,
         fitted_variance=snapped(np.maximum(white, _LEAST_ESTIMATED_NOISE**2) / assumed),
@@ -177,37 +188,41 @@ def calibrate(
     )
 
 
-def _stated(backend: Backend, sample: Sample, request: Request, tone: Tone, joined: bool) -> Any:
-    """The noise in light. A map stands for the mean of its good pixels."""
-    if sample.deviations is None:
-        return request.estimator or request.noise_std * slope_at(tone, sample.level, joined)
-    weights = 1 + 0 * sample.deviations if sample.weights is None else sample.weights
-    total, count = backend.read(backend.dot(sample.deviations, weights), flat(weights).sum(1))
-    return total / np.maximum(count, 1e-9)
-
-
 def slope_at(tone: Tone, level: np.ndarray, joined: bool) -> np.ndarray:
     """The tone curve's, at each plane's mean light."""
+    if not tone.is_curved.any():
+        return np.ones(len(level))
     level = np.repeat(level[::3] / 3**0.5, 3) if joined else level
     return np.where(tone.is_curved, snapped(tone.slope(np, tone.encoded(np, level))), 1.0)
 
 
-def _reduced(
-    backend: Backend, analyser: Analyser, patches: Array, lines: Array, weights: Array | None, request: Request,
-    shaped: bool,
-) -> _Statistics:  # fmt: skip
-    nothing = backend.zeros((len(patches),))
-    median = median_deviation(backend, patches) if request.estimator == "mad" else nothing
+def _reduced(backend: Backend, analyser: Analyser, sample: Sample, tone: Tone | None, needs: _Needs) -> _Statistics:
+    """A map of the noise stands for the mean of its good pixels."""
+    weights, scaling, peaks, stated = sample.weights, (-sample.mean, 1 / sample.deviation), None, None
+    patches, lines = (backend.rescale(own, *scaling) for own in (sample.patches, sample.lines))
+    if needs.peaks:
+        peaks = peak_table(backend, sample.patches, weights, patches, sample.deviation, tone, needs.joined)
+    if sample.misfit is not None:
+        patches = backend.combine(1.0, patches, -scaling[1], sample.misfit)
+    if sample.deviations is not None:
+        good = 1 + 0 * sample.deviations if weights is None else weights
+        stated = backend.dot(sample.deviations, good) / backend.xp.clip(flat(good).sum(1), 1e-9, None)
+    median = median_deviation(backend, patches) if needs.median else None
     exposure, steps = analyser.exposure(analyser.varied(patches), weights), analyser.step_energies(patches, lines)
-    shapes = (*analyser.blocks.reduce(backend, patches, weights), step_powers(backend, lines)) if shaped else ()
-    return _Statistics(analyser.power(patches), exposure, steps, median, *shapes or [nothing] * 3)
+    shapes = (*analyser.blocks.reduce(backend, patches, weights), step_powers(backend, lines)) if needs.shape else ()
+    found = analyser.power(patches), exposure, steps, median, *(shapes or [None] * 3), peaks, stated
+    read = (
+        own if own is None else ToHost(own, whole=name == "blocks") for name, own in zip(_Statistics._fields, found)
+    )
+    return _Statistics._make([*read, patches.shape[1]])
 
 
-def _spectrum(data: Periodogram, curve: Array, stale: Array, variance: Array, steps: Array) -> SceneSpectrum:
+def _spectrum(data: Periodogram, fit: Fit, stale: Array, variance: Array, steps: Array) -> SceneSpectrum:
     """Fitted again where the noise is not what was fitted, and raised by how much busier the whole image is than its
     windowed patches, which favour its middle."""
+    curve = fit.curve
     if stale.any():
-        curve = np.where(stale[:, None], fit_noise(data, stale, variance)[1], curve)
+        curve = np.where(stale[:, None], fit_noise(data, stale, variance, start=fit.parameters).curve, curve)
     whole, windowed = np.maximum(steps.T - 2 * variance, 0.2 * variance)
     level, slope, curvature = curve.T
     return SceneSpectrum(level + rounded(np.clip(np.log(whole / windowed), -2, 2), 32), slope, curvature, None, None)
@@ -216,22 +231,26 @@ def _spectrum(data: Periodogram, curve: Array, stale: Array, variance: Array, st
 def _unexplained(share: np.ndarray, quiet: np.ndarray, joined: bool) -> np.ndarray:
     """A sensor's noise is in the quietest tenth of the image too, and what a slightly wrong PSF adds to it is faint."""
     unevenness = share / np.maximum(quiet, 1e-9)
-    return rounded(np.clip(np.minimum(share / _FAINT, unevenness / _UNEVEN) - 1, 0, 1), 8)[leaders(len(share), joined)]
+    return rounded(ramp(np.minimum(share / _FAINT, unevenness / _UNEVEN) - 1), 8)[leaders(len(share), joined)]
 
 
 def _cameras(
     backend: Backend, sample: Sample, request: Request, noise_std: np.ndarray, wanted: np.ndarray, joined: bool
 ) -> Camera:
     """Only photon counts and compact light need this fit, which takes the patches themselves to the host."""
-    cameras: list[Any] = [Camera(1.0, *[0.0] * 7)] * len(wanted)
+    cameras = np.zeros((len(Camera._fields), len(wanted)))
+    cameras[0] = 1
     if planes := np.flatnonzero(wanted).tolist():
-        patches, weights = select(backend, (sample.patches, sample.weights), planes)
-        (good,) = backend.read(patches if weights is None else backend.xp.where(weights > 0.5, patches, np.nan))
+        good = backend.replay(_good_pixels, backend, sample.patches, sample.weights)[planes]
         good = np.einsum("oc,io...->ic...", OPPONENTS, by_item(good)).reshape(good.shape) if joined else good
         for plane, own in zip(planes, good):
             read_noise = None if request.estimator else float(np.broadcast_to(request.noise_std, len(wanted))[plane])
-            cameras[plane] = fit_camera(own, float(noise_std[plane]), request.gain, read_noise)
-    return Camera(*map(np.array, zip(*cameras)))
+            cameras[:, plane] = fit_camera(own, float(noise_std[plane]), request.gain, read_noise)
+    return Camera(*cameras)
+
+
+def _good_pixels(backend: Backend, patches: Array, weights: Array | None) -> ToHost:
+    return ToHost(patches if weights is None else backend.xp.where(weights > 0.5, patches, np.nan))
 
 
 def completed(backend: Backend, known: Calibration | None, own: Calibration) -> Calibration:

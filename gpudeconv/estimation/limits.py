@@ -4,16 +4,17 @@ They are found from a census, whose counts add up over the parts of an image.
 """
 
 from functools import reduce
-from math import inf
+from math import inf, prod
 from operator import and_, or_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends.calls import ToDevice, ToHost
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape, along, flat, spread
-from ..model.observation import extreme_of
+from ..model.observation import Observation, extreme_of
 
 _FEWEST, _FEWEST_SHARE = 8, 2e-5  # pixels in a pile
 _FULL_SCALES = (1.0, 255.0, 65535.0)
@@ -25,8 +26,8 @@ _RUN = 8  # zeros in a row that do not come by chance
 class Census(NamedTuple):
     """For each plane."""
 
-    highest: np.ndarray  # the three highest values, each with its count
-    lowest: np.ndarray  # likewise, negated
+    highest: np.ndarray  # the two highest values, each with its count, and an empty row
+    lowest: np.ndarray  # the three lowest, negated
     votes: np.ndarray  # how many runs of zeros end, and how many of those end as no blurred scene does
 
     @classmethod
@@ -74,25 +75,40 @@ class Limits(NamedTuple):
         return cls(floor, ceiling if saturation is None else np.full(len(top), saturation), collar, top)
 
 
+def limits_of(
+    backend: Backend, observation: Observation, widths: Shape, saturation: float | None, collars: bool
+) -> Limits:
+    """Of whole planes. Most have neither piles nor zeros, and need no census."""
+    (values, weights, *_), ends = observation, observation.summary.ends
+    size, none = prod(values.shape[1:]), np.full(len(ends), inf)
+    if ends[:, 1:4:2].max() < max(_FEWEST, _FEWEST_SHARE * size) and ends[:, 4].max() < 2:
+        return Limits(-none, none if saturation is None else np.full(len(ends), saturation), none < 0, ends[:, 0])
+    return Limits.of(census_of(backend, values, weights, ends, widths, size), size, saturation, collars)
+
+
 def census_of(
     backend: Backend, values: Array, weights: Array | None, ends: np.ndarray, widths: Shape, size: int | None
 ) -> Census:
     """`ends` is what `ends_of` gave, and `widths` are the PSF's. Of whole planes of a `size`, no more is counted than
     can matter."""
-    xp, tables = backend.xp, []
-    for way, first in zip((1.0, -1.0), (ends[:, :2], ends[:, 2:4])):
-        rows = [first, *[np.array([[-inf, 0]] * len(first))] * 2]
-        if size is None or (first[:, 1] >= max(_FEWEST, _FEWEST_SHARE * size)).any():
-            second = extreme_of(backend, values, weights, way, backend.asarray(first[:, 0]))
-            rows[1:] = backend.read(
-                second, second if way > 0 else extreme_of(backend, values, weights, way, second[:, 0])
-            )
-        tables.append(np.stack([*rows[:2], rows[2] * [1, way < 0]], 1))
-    votes = [backend.zeros((len(values), 2))]
-    if (ends[:, 4] >= 2).any():
-        values = values if weights is None else xp.where(weights > 0, values, np.nan)
-        votes += [_votes(backend, values, axis, width) for axis, width in enumerate(widths, 1) if width > 1]
-    return Census(tables[0], tables[1], backend.read(sum(votes))[0] if len(votes) > 1 else np.zeros((len(values), 2)))
+    piled = [size is None or bool(ends[:, k].max() >= max(_FEWEST, _FEWEST_SHARE * size)) for k in (1, 3)]
+    given = values, weights, ToDevice(ends[:, :3:2].T), piled, widths if (ends[:, 4] >= 2).any() else ()
+    *following, votes = backend.replay(_counted, backend, *given)
+    empty = np.array([[-inf, 0]] * len(ends))
+    highest, lowest = (np.stack([ends[:, k : k + 2], *own, empty, empty][:3], 1) for k, own in zip((0, 2), following))
+    return Census(highest, lowest, votes)
+
+
+def _counted(backend: Backend, values: Array, weights: Array, ends: Array, piled: list[bool], widths: Shape) -> Any:
+    """The next value under the highest and the next two over the lowest, if they are wanted; and the votes."""
+    tables: list[list[ToHost]] = [[], []]
+    for table, way, level, depth in zip(tables, (1.0, -1.0), ends, (piled[0], 2 * piled[1])):
+        for _ in range(depth):
+            table.append(ToHost(found := extreme_of(backend, values, weights, way, level)))
+            level = found[:, 0]
+    values = values if weights is None or not widths else backend.xp.where(weights > 0, values, np.nan)
+    votes = (_votes(backend, values, axis, width) for axis, width in enumerate(widths, 1) if width > 1)
+    return *tables, ToHost(sum(votes, backend.zeros((len(values), 2))))
 
 
 def _votes(backend: Backend, values: Array, axis: int, width: int) -> Array:

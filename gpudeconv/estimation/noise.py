@@ -21,6 +21,7 @@ from .periodogram import LOWEST, PIVOT, SECTORS, Periodogram
 # the blur hides it, and ε under a mild blur.
 _CENTRE = np.array([0.0, -12.0, 0.0, -2.5, 0.0, *[0.0] * SECTORS])
 _STIFFNESS = np.array([0.02, 0.3, 0.01, 1.0, 20.0, *[4.0] * SECTORS])
+_IDENTITY = np.eye(len(_CENTRE))
 _LOWEST_FITTED = log(LOWEST / PIVOT)  # below it, S goes on as the inverse square of the frequency
 _NEGLIGIBLE_GAIN = 1e-3  # in log likelihood; one standard error is worth a half
 
@@ -37,9 +38,9 @@ class SceneSpectrum(NamedTuple):
     def at(self, frequency: float) -> np.ndarray:
         return np.exp(log_spectrum(np, np.array(log(frequency / PIVOT)), _LOWEST_FITTED, *self))
 
-    def inverse(self, blur: UniformBlur, power: float, factor: Scalar) -> Array:
-        """factor / S^power on the half spectrum. The curve and the factor are on the device."""
-        curve = blur.backend.xp.stack(list(self))
+    @staticmethod
+    def inverse(blur: UniformBlur, curve: Array, power: float, factor: Scalar) -> Array:
+        """factor / S^power on the half spectrum. The curve has this record's rows, and is on the device."""
         return blur.backend.inverse_spectrum(blur.log_frequency(PIVOT), curve, _LOWEST_FITTED, power, factor)
 
     def holding(self, contrast: np.ndarray, shape: Shape) -> "SceneSpectrum":
@@ -52,60 +53,83 @@ class Fit(NamedTuple):
     variance: Array  # to restore with: σ² + ε² S(PIVOT), unless it was given
     curve: Array  # the three numbers of log S
     cost: Array  # minus the log likelihood
+    parameters: Array
 
 
-def fit_noise(data: Periodogram, wanted: np.ndarray, variance: Array = None, beside: Array = None) -> Fit:
-    """Only the `wanted` planes are fitted, and the others' results mean nothing. `beside` is more noise in each bin."""
+def fit_noise(
+    data: Periodogram, wanted: np.ndarray, variance: Array = None, beside: Array = None, start: Array = None
+) -> Fit:
+    """Only the `wanted` planes are fitted, and the others' results mean nothing.
+
+    `beside` is more noise in each bin, and `start` has the parameters of a like fit.
+    """
     planes, free = len(data.power), slice(0 if variance is None else 2, None)
+    centre = _CENTRE[None].repeat(planes, 0)
     if data.transfer.size == 0 or not wanted.any():
-        return Fit(
-            np.ones(planes) if variance is None else variance, np.tile(_CENTRE[2:5], (planes, 1)), np.zeros(planes)
-        )
-    power, centre = np.maximum(data.power, 1e-14), np.tile(_CENTRE, (planes, 1))
-    basis = np.vstack([*(data.log_frequency**k for k in range(3)), np.eye(SECTORS)[:, data.sector]])
-    quiet, passed = data.independent / data.transfer, data.transfer**2 / np.sum(data.transfer**2)
+        return Fit(np.ones(planes) if variance is None else variance, centre[:, 2:5], np.zeros(planes), None)
+    power, basis = np.maximum(data.power, 1e-14), data.basis
+    quiet = data.independent / data.transfer
     centre[:, 0] = (np.log(power) * quiet).sum(1) / quiet.sum(1) if variance is None else np.log(variance)
-    centre[:, 2] = np.log((power * (passed / data.transfer * np.exp(2.5 * data.log_frequency))).sum(1))
+    centre[:, 2] = np.log((power * data.towards_level).sum(1))
+    everything = (
+        power,
+        data.independent,
+        np.sqrt(data.independent),
+        centre,
+        np.zeros((planes, 1)) if beside is None else beside,
+    )
 
     def evaluate(which: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # A product for each plane is too small to wake BLAS's threads, and is rounded alike in any batch.
-        scene, noise = np.exp(parameters[:, None, 2:] @ basis)[:, 0], np.exp(parameters[:, :1])
-        leak = scene * (np.exp(parameters[:, 1:2]) if variance is None else 0)
-        signal, count, away = scene * data.transfer + leak, data.independent[which], parameters - centre[which]
-        ratio, root = (
-            power[which] / (model := signal + noise + (0 if beside is None else beside[which])),
-            np.sqrt(count),
-        )
-        cost = (count * (np.log(model) + ratio)).sum(1) + (_STIFFNESS * away**2).sum(1) / 2
-        slopes, scale = np.empty((len(which), len(_CENTRE), model.shape[1])), root / model
-        slopes[:, 0], slopes[:, 1] = noise * scale, leak * scale
-        np.multiply(basis, (signal * scale)[:, None], out=slopes[:, 2:])
-        gradient = (slopes @ (root * (1 - ratio))[:, :, None])[..., 0] + _STIFFNESS * away
-        return cost, gradient, slopes @ slopes.swapaxes(1, 2) + np.diag(_STIFFNESS)
+        power, count, root, centre, more = everything if len(which) == planes else (own[which] for own in everything)
+        scene, (noise, error) = np.exp(parameters[:, None, 2:] @ basis)[:, 0], np.exp(parameters.T[:2, :, None])
+        error, away = error * (variance is None), parameters - centre
+        signal, pull = scene * (data.transfer + error), _STIFFNESS * away
+        ratio = power / (model := signal + (noise + more))
+        cost = (count * (np.log(model) + ratio)).sum(1) + (pull * away).sum(1) / 2
+        # The last row is the residual, so that one product gives the gradient too.
+        slopes, scale = np.empty((len(which), len(_CENTRE) + 1, model.shape[1]), np.float32), root / model
+        slopes[:, 0], slopes[:, 1], slopes[:, -1] = noise * scale, scene * scale * error, root - root * ratio
+        np.multiply(single, (signal * scale).astype(np.float32)[:, None], out=slopes[:, 2:-1])
+        products = slopes[:, :-1] @ slopes.swapaxes(1, 2)
+        return cost, products[..., -1] + pull, products[..., :-1] + _STIFFNESS * _IDENTITY
 
-    found = _minimise(evaluate, centre + 5 * np.eye(len(_CENTRE))[1], np.flatnonzero(wanted), free)
-    cost = evaluate(np.arange(planes), found)[0]
-    found[:, 2] += np.log((np.exp(found[:, 5:]) * basis[3:].mean(1)).sum(1))
+    single, first = basis.astype(np.float32), centre + 5 * _IDENTITY[1]
+    if start is not None:
+        first[:, free] = start[:, free]
+    found, cost = _minimise(evaluate, first, wanted.nonzero()[0], free)
+    curve = found[:, 2:5].copy()
+    curve[:, 0] += np.log((np.exp(found[:, 5:]) * data.sector_shares).sum(1))
     if variance is None:
-        variance = np.exp(rounded(np.logaddexp(found[:, 0], found[:, 1] + found[:, 2])))
-    found[:, 2] -= np.log(variance)
-    return Fit(variance, rounded(found[:, 2:5], 32), cost)
+        variance = np.exp(rounded(np.logaddexp(found[:, 0], found[:, 1] + curve[:, 0])))
+    curve[:, 0] -= np.log(variance)
+    return Fit(variance, rounded(curve, 32), cost, found)
 
 
-def _minimise(evaluate: Callable[..., Any], parameters: np.ndarray, which: np.ndarray, free: slice) -> np.ndarray:
+def _minimise(
+    evaluate: Callable[..., Any], parameters: np.ndarray, which: np.ndarray, free: slice
+) -> tuple[Array, Array]:
     """Fisher scoring, damped as by Levenberg and Marquardt. Each plane drops out when its own steps have died away."""
-    (cost, gradient, fisher), damping = evaluate(which, parameters[which]), np.ones(len(which))
+    (cost, gradient, fisher), damping = evaluate(which, parameters[which]), np.ones((len(which), 1, 1))
+    costs = np.zeros(len(parameters))
     for _ in range(100):
-        damped = fisher + damping[:, None, None] * np.eye(parameters.shape[1])
-        step = -np.linalg.solve(damped[:, free, free], gradient[:, free, None])[..., 0]
-        size, going = abs(step).max(1), -(gradient[:, free] * step).sum(1) >= _NEGLIGIBLE_GAIN
-        if not going.any():
-            break
-        which, cost, gradient, fisher, damping = (own[going] for own in (which, cost, gradient, fisher, damping))
+        costs[which] = cost
+        step = np.linalg.solve((fisher + damping * _IDENTITY)[:, free, free], gradient[:, free, None])[..., 0]
+        if not (going := (gradient[:, free] * step).sum(1) >= _NEGLIGIBLE_GAIN).all():
+            which, cost, gradient, fisher, damping, step = (
+                own[going] for own in (which, cost, gradient, fisher, damping, step)
+            )
+            if not len(which):
+                break
         trial = parameters[which]
-        trial[:, free] += step[going] / np.maximum(size[going, None] / 2, 1)
-        better = (outcome := evaluate(which, trial))[0] < cost
+        trial[:, free] -= step / np.maximum(abs(step).max(1, keepdims=True) / 2, 1)
+        if (better := (outcome := evaluate(which, trial))[0] < cost).all():
+            (cost, gradient, fisher), parameters[which], damping = outcome, trial, damping / 4
+            continue
         for kept, new in zip((cost, gradient, fisher), outcome):
             kept[better] = new[better]
-        parameters[which[better]], damping = trial[better], np.where(better, damping / 4, 8 * damping + 1)
-    return parameters
+        parameters[which[better]], damping = (
+            trial[better],
+            np.where(better[:, None, None], damping / 4, 8 * damping + 1),
+        )
+    return parameters, costs

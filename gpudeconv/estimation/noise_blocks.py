@@ -14,12 +14,13 @@ from ..backends.block_dct import dct_matrix
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape
 from ..model.blur import wrapped_pieces
-from ..model.snapping import rounded, snapped
+from ..model.snapping import ramp, rounded, snapped
 from .sample import FLAT_BLOCK, blocks_of
 
 _MOST_BLOCKS, _FEWEST_BLOCKS = 640, 48
 _QUIET = 0.02, 0.22  # the ranks of the blocks that count; the very quietest may be partly flat
 _LEVEL_CUTS, _IN_A_LEVEL = np.array([0, 0.15, 0.35, 0.55, 0.75, 0.92, 1]), 25
+_LEVEL_RANKS = np.linspace(_LEVEL_CUTS[:-1], _LEVEL_CUTS[1:], 2 * _IN_A_LEVEL + 1, axis=1)[:, 1::2].copy()
 _WIDTHS = 0.12 * 1.5 ** np.arange(7)  # variances of the Gaussians by which noise may have been smoothed
 _MODEL_ERROR = 0.1  # no coefficient's power counts as known better than this share
 _MILD = 0.33  # a blur that passes this share of a colour leaves a fine texture that could be taken for it
@@ -32,19 +33,25 @@ _JPEG_BLOCK = 8
 class Blocks(NamedTuple):
     """On the host, for each plane and block."""
 
-    levels: np.ndarray
     powers: np.ndarray  # of each coefficient that `BlockModel` keeps
     live: np.ndarray  # whether it is wholly seen, and not flat
+    alive: np.ndarray  # how many are, in each plane
+    levels: np.ndarray
+    stopped: np.ndarray  # the mean power in the stop band
+    beyond_scenes: np.ndarray  # the same, without what a scene could have left there
+    passed: np.ndarray  # and in the band that the blur passes
+    halves: np.ndarray  # in the even and in the odd coefficients, along a first axis
 
     @classmethod
-    def of(cls, table: np.ndarray, seen: np.ndarray) -> "Blocks":
-        powers = np.square(table[..., 1:], dtype=np.float32)
-        return cls(table[..., 0], powers, (seen > 0.99) & (powers.sum(2) > 1e-9))
+    def of(cls, powers: np.ndarray, summed: np.ndarray) -> "Blocks":
+        seen, levels, total, *sums = summed.swapaxes(0, 1)
+        live = (seen > 0.99) & (total > 1e-9)
+        return cls(powers, live, live.sum(1), levels, sums[0], sums[1], sums[2], np.array(sums[3:]))
 
-    def ranked(self, keys: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-        """The live blocks that stand at the given ranks, from 0 to 1."""
-        order = np.argsort(np.where(self.live, keys, np.inf))
-        return np.take_along_axis(order, (ranks * self.live.sum(1, keepdims=True)).astype(np.intp), 1)
+    def at_ranks(self, keys: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The index of the live blocks that stand at the given ranks, from 0 to 1."""
+        planes, order = np.arange(len(self.live))[:, None], np.where(self.live, keys, np.inf).argsort()
+        return planes, order[planes, (ranks * self.alive[:, None]).astype(np.intp)]
 
 
 class BlockModel:
@@ -77,60 +84,64 @@ class BlockModel:
             np.array([np.average(passed, weights=np.exp(-width * roughness)) for width in _WIDTHS]) > _MILD
         )
         weakest = self.scenes[1] <= np.quantile(self.scenes[1], 1 / 3)
-        self.stop_band, self.is_odd = np.float32(weakest / weakest.sum()), index.sum(0)[kept] % 2 == 1
+        stop_band, self.is_odd = weakest / weakest.sum(), index.sum(0)[kept] % 2 == 1
         middle = ~weakest & (self.scenes[1] <= np.quantile(self.scenes[1], 2 / 3))
-        leak = self.scenes[2] @ self.stop_band / self.scenes[2][middle].mean()
+        leak = self.scenes[2] @ stop_band / self.scenes[2][middle].mean()
         leak *= rank < 3  # a stack's blocks are too small to tell the two apart, and its noise nearly always grows
         # Noise passes this whole, and a scene not at all, even one as fine as noise.
-        self._beyond_scenes = np.float32((self.stop_band - leak * middle / middle.sum()) / max(1 - leak, 0.1))
+        beyond_scenes = (stop_band - leak * middle / middle.sum()) / max(1 - leak, 0.1)
+        halves = (half * np.sqrt(self.scenes[1]) for half in (~self.is_odd, self.is_odd))
+        self._sums = np.array(
+            [1 + 0 * stop_band, stop_band, beyond_scenes, self.scenes[2] / self.scenes[2].sum(), *halves]
+        )
+        self._columns = np.vstack([np.ones(len(self.is_odd)), self.scenes, self.colours])
         self.spreads = _step_spreads(psf.reshape(-1, psf.shape[-1]).sum(0))
 
     def reduce(self, backend: Backend, patches: Array, weights: Array | None) -> tuple[Array, Array]:
         """For `Blocks.of`. Patches that are thinner than a block give a single dead one."""
         sides = [FLAT_BLOCK[patches.ndim - 2]] * (patches.ndim - 2)
         if min(patches.shape[2:]) < sides[0]:
-            return backend.zeros((len(patches), 1, len(self.rows))), backend.zeros((len(patches), 1))
+            return backend.zeros((len(patches), 1, len(self.is_odd))), backend.zeros(
+                (len(patches), len(self._sums) + 2, 1)
+            )
 
         def rows(x: Array) -> Array:
             blocks = blocks_of(backend, x, sides, _MOST_BLOCKS)
             return blocks.reshape(*blocks.shape[:2], -1)
 
         table = backend.row_products(rows(patches), backend.asarray(self.rows))
-        return table, 1 + 0 * table[..., 0] if weights is None else backend.xp.amin(rows(weights), 2)
+        xp, levels, powers = backend.xp, table[..., 0], table[..., 1:] ** 2
+        seen = 1 + 0 * levels if weights is None else xp.amin(rows(weights), 2)
+        sums = xp.moveaxis(backend.row_products(powers, backend.asarray(self._sums)), 2, 1)
+        return powers, xp.concatenate([seen[:, None], levels[:, None], sums], 1)
 
     def quiet_deviation(self, blocks: Blocks, relative: np.ndarray) -> np.ndarray:
         """In the stop band of the quietest tenth of the blocks; infinite if there are none."""
-        powers = blocks.powers @ self.stop_band / relative
-        tenth = np.take_along_axis(powers, blocks.ranked(powers, np.array([0.1])), 1)[:, 0]
-        return np.where(blocks.live.any(1), np.sqrt(tenth), np.inf)
+        powers = blocks.stopped / relative
+        return np.where(blocks.alive > 0, np.sqrt(powers[blocks.at_ranks(powers, np.array([0.1]))][:, 0]), np.inf)
 
     def sky_variance(self, blocks: Blocks) -> np.ndarray:
         """The median over the darker three quarters of the blocks, in the band that the blur passes."""
-        powers = blocks.powers @ np.float32(self.scenes[2] / self.scenes[2].sum())
-        darker = blocks.ranked(blocks.levels, np.linspace(0, 0.75, powers.shape[1] // 2 + 1))
-        return np.median(np.take_along_axis(powers, darker, 1), 1) * (blocks.live.sum(1) >= _FEWEST_BLOCKS)
+        darker = blocks.at_ranks(blocks.levels, np.linspace(0, 0.75, blocks.live.shape[1] // 2 + 1))
+        return np.median(blocks.passed[darker], 1) * (blocks.alive >= _FEWEST_BLOCKS)
 
     def growth(self, blocks: Blocks, decoded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The line through the stop band's lower quartile at each level: its slope and its lowest value, over its value
         at level 0. Bright parts are often the busier, so unless `decoded` the rise must exceed what they leak."""
-        ranks = np.linspace(_LEVEL_CUTS[:-1], _LEVEL_CUTS[1:], 2 * _IN_A_LEVEL + 1, axis=1)[:, 1::2]
-        chosen = blocks.ranked(blocks.levels, ranks.ravel())
-        level, power, sure = (
-            np.sort(np.take_along_axis(own, chosen, 1).reshape(-1, *ranks.shape))[..., _IN_A_LEVEL // part]
-            for own, part in (
-                (blocks.levels, 2),
-                (np.float64(blocks.powers @ self.stop_band) + 1e-20, 4),
-                (blocks.powers @ self._beyond_scenes, 4),
-            )
+        chosen, by_level = blocks.at_ranks(blocks.levels, _LEVEL_RANKS.ravel()), (-1, *_LEVEL_RANKS.shape)
+        level = blocks.levels[chosen].reshape(by_level)[..., _IN_A_LEVEL // 2]
+        power, sure = (
+            np.sort(own[chosen].reshape(by_level))[..., _IN_A_LEVEL // 4] + 1e-20
+            for own in (blocks.stopped, blocks.beyond_scenes)
         )
-        weights = np.diff(_LEVEL_CUTS) / power**2
-        centre, mean = (np.average(own, 1, weights)[:, None] for own in (level, power))
+        weights = (_LEVEL_CUTS[1:] - _LEVEL_CUTS[:-1]) / power**2
+        centre, mean = (((own * weights).sum(1) / weights.sum(1))[:, None] for own in (level, power))
         slope = (weights * (level - centre) * power).sum(1) / ((weights * (level - centre) ** 2).sum(1) + 1e-20)
         dark, bright, middle = (mean + slope[:, None] * (level[:, [0, -1, 0]] * [1, 1, 0] - centre)).T
         dark = np.maximum(dark, power[:, 0] / 2)
         brightest = np.minimum(power, np.where(decoded[:, None], np.inf, sure))[:, -2:].min(1)
-        evident = np.clip(np.minimum(bright / dark, brightest / power[:, 0] * 1.5) / _EVIDENT_GROWTH - 1, 0, 1)
-        evident = rounded(evident, 8) * (blocks.live.sum(1) >= _FEWEST_BLOCKS) * (slope > 0)
+        evident = ramp(np.minimum(bright / dark, brightest / power[:, 0] * 1.5) / _EVIDENT_GROWTH - 1)
+        evident = rounded(evident, 8) * (blocks.alive >= _FEWEST_BLOCKS) * (slope > 0)
         middle = np.maximum(middle, dark)
         return evident * snapped(slope / middle, 16), snapped(dark / middle, 16)
 
@@ -141,17 +152,17 @@ class BlockModel:
         Each sum of a few blurred scenes and noises is fitted, and they are averaged by how well they do. A `grainy`
         scene may have a white texture of its own, which under a mild blur is much like coloured noise.
         """
-        planes, count = np.arange(len(relative))[:, None], blocks.live.sum(1)
-        ranks, quiet, spread = np.linspace(*_QUIET, int(np.ptp(_QUIET) * relative.shape[1]) + 1), 1e-20, 0
-        for half in (self.is_odd, ~self.is_odd):  # each is measured where the other is low, or it would read low
-            keys = blocks.powers @ np.float32(~half * np.sqrt(self.scenes[1])) / relative + 1e-20
-            chosen = blocks.ranked(keys, ranks)
-            share = (1 / relative[planes, chosen] / len(ranks)).astype(np.float32)
-            quiet = quiet + half * (share[:, None] @ blocks.powers[planes, chosen])[:, 0]
-            spread += np.diff(np.log(keys[planes, chosen[:, [0, -1]]])) / 2
-        subsets, columns = _subsets(), np.vstack([np.ones(len(self.is_odd)), self.scenes, self.colours])
-        misfits, amounts = _nonnegative_fits(columns / np.asarray(quiet)[:, None], subsets)
-        costs = misfits / (2 / (np.ptp(_QUIET) * count[:, None] + 1) + _MODEL_ERROR**2)
+        count, span, quiet, spread = blocks.alive, _QUIET[1] - _QUIET[0], 1e-20, 0
+        ranks = _quiet_ranks(relative.shape[1])
+        # Each half is measured where the other is low, or it would read low.
+        for half, keys in zip((self.is_odd, ~self.is_odd), blocks.halves / relative + 1e-20):
+            chosen = blocks.at_ranks(keys, ranks)
+            share = (1 / len(ranks) / relative[chosen]).astype(blocks.powers.dtype)
+            quiet = quiet + half * (share[:, None] @ blocks.powers[chosen])[:, 0]
+            spread += np.log(keys[chosen[0], chosen[1][:, -1:]] / keys[chosen[0], chosen[1][:, :1]]) / 2
+        subsets = _subsets()
+        misfits, amounts = _nonnegative_fits(self._columns / np.asarray(quiet)[:, None], subsets)
+        costs = misfits / (2 / (span * count[:, None] + 1) + _MODEL_ERROR**2)
         costs += np.where((subsets == 3).any(1), np.where(grainy, _GRAIN_COST, np.inf)[:, None], 0)
         is_coloured = subsets[:, 0] > 3
         costs += is_coloured * (
@@ -163,7 +174,7 @@ class BlockModel:
         odds *= ((count >= _FEWEST_BLOCKS) / odds.sum(1))[:, None]
         white, coloured = (odds * (amounts * (subsets == 0)).sum(2)).sum(1), odds * is_coloured * amounts[..., 0]
         width = np.maximum(subsets[coloured.argmax(1), 0] - 4, 0)
-        return white, coloured.sum(1), width, relative[planes, chosen].mean(1)
+        return white, coloured.sum(1), width, relative[chosen].mean(1)
 
     def blockiness(self, steps: np.ndarray) -> np.ndarray:
         """The variance of compression's error, from what `step_powers` gave.
@@ -172,7 +183,7 @@ class BlockModel:
         leave is taken off. The lower half counts, since one long edge is in only one.
         """
         ordered = np.sort(steps)
-        wide, sharp = np.moveaxis(ordered[..., -1] - ordered[..., _JPEG_BLOCK // 2], 1, 0)
+        wide, sharp = (ordered[..., -1] - ordered[..., _JPEG_BLOCK // 2]).swapaxes(0, 1)
         chance = 3 * (ordered[:, 1, :, _JPEG_BLOCK // 2] - ordered[:, 1, :, 0])
         return np.maximum(sharp - 2 * self.spreads * wide - chance, 0).min(1) / 2
 
@@ -199,6 +210,11 @@ def step_powers(backend: Backend, lines: Array) -> Array:
 def _step_spreads(line_spread: np.ndarray) -> float:
     """A blurred step's greatest squared fifth difference over its first, with a sharp step's as 1."""
     return float((abs(np.diff(np.pad(line_spread, 4), 4)).max() / comb(4, 2) / line_spread.max()) ** 2)
+
+
+@lru_cache(maxsize=8)
+def _quiet_ranks(blocks: int) -> np.ndarray:
+    return np.linspace(*_QUIET, int(np.ptp(_QUIET) * blocks) + 1)
 
 
 @lru_cache

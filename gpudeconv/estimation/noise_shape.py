@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backends.terms import Array
 from ..model.colour import leaders
-from ..model.snapping import rounded, snapped
+from ..model.snapping import ramp, rounded, snapped
 from .noise import Fit, fit_noise
 from .noise_blocks import BlockModel, Blocks
 from .periodogram import Periodogram
@@ -71,8 +71,8 @@ def shaped_noise(
     if (claimed := coloured * model.in_band[width] > _FAINT_COLOUR * white).any():
         # Blocks are too small to see a shake's zeros, which coloured noise would fill and a fine texture does not.
         beside = coloured[:, None] / 2 * np.exp(-model.widths[width, None] * data.roughness)
-        worse = (fit_noise(data, claimed, beside=beside).cost - fit.cost) * claimed
-        coloured = coloured * rounded(np.clip(1 - worse / _REFUTED, 0, 1), 8)
+        worse = (fit_noise(data, claimed, beside=beside, start=fit.parameters).cost - fit.cost) * claimed
+        coloured = coloured * rounded(ramp(1 - worse / _REFUTED), 8)
     coloured = coloured * model.in_band[width]
     # Were the growth true, the periodogram would show the white noise that it implies. Else it is a scene's texture.
     borne_out = np.where(facts.decoded, 1, np.minimum(2 * white / np.maximum(floor, 1e-30), 1) ** 2)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends.calls import ToDevice, ToHost
 from ..backends.peaks import SIGNIFICANCE, by_pixel, nearby, opened, shifted, shot_noise
 from ..backends.protocol import Backend
 from ..backends.terms import Array, PeakRule, along, flat, spread
@@ -16,7 +17,7 @@ from ..model.grid import Grid
 from ..model.snapping import snapped
 from .sample import FLAT_BLOCK, lines_of
 from .stop_band import StopBand, response
-from .stripes import stripes_in
+from .stripes import SHORTEST, Stripes
 
 SMALLEST_SIDE = 8
 _LEAK_MARGIN, _LEAST_LEAK = 1.5, 0.1  # for a PSF that is a little too wide, and points between pixel centres
@@ -42,7 +43,7 @@ class Inspection(NamedTuple):
     noise: np.ndarray  # the typical deviation, if it were white
     relative_noise: np.ndarray  # over the scale
     cells: np.ndarray  # the residual's mean magnitude, less what a bright source may leak
-    profiles: list[np.ndarray]  # the means of the columns and of the rows in each half, over the scale
+    profiles: tuple[Any, ...]  # of the columns and of the rows, over the scale
 
 
 class Inspector:
@@ -50,19 +51,21 @@ class Inspector:
         self._grid, self._backend, self._band = grid, grid.blur.backend, StopBand.of(grid.blur.host_psf)
         self._shape = tuple(axis.seen for axis in grid.axes)
         self._side = min(FLAT_BLOCK[len(self._shape)], *self._shape)
+        shape, psf = self._shape, grid.blur.host_psf
+        striped = range(2 if len(shape) == 2 and min(shape) >= SHORTEST else 0)
+        self._stripes = [Stripes(self._backend, psf.sum(k), shape[1 - k], shape[k]) for k in striped]
 
-    def look(
-        self, values: Array, least: Array, weights: Array | None, known: Any = None, caution: Any = 1.0
-    ) -> Inspection:
-        """No outlier is lower than `least`. Each plane's lowest value and its deviation may be `known`.
+    def look(self, values: Array, least: Array, weights: Array | None, caution: Any = None) -> Inspection:
+        """No outlier is lower than `least`. `caution` is a factor on each plane's noise, on the host."""
+        return self._backend.replay(self.looked, values, least, weights, None if caution is None else ToDevice(caution))
 
-        `caution` is a factor on the noise, for all planes or on the host for each.
-        """
+    def looked(self, values: Array, least: Array, weights: Array, caution: Array, known: Any = None) -> Inspection:
+        """The same within a replay, where each plane's lowest value and its deviation may be `known`."""
         backend, xp, band, side = self._backend, self._backend.xp, self._band, self._side
         zero, scale = known or (xp.amin(flat(values), 1), backend.moments(values)[1])
         scale = xp.clip(scale, 1e-30, None)
         centred = backend.rescale(values, -zero, 1 / scale)
-        profiles = [_halves(xp, centred, axis) for axis in (1, 2)] if centred.ndim == 3 else []
+        profiles = tuple(own.profiles(*_halves(centred, axis)) for axis, own in enumerate(self._stripes, 1))
         residual = backend.filter(self._grid.extend(centred), response(self._grid.blur, band.penalty))
         cells = backend.pool_magnitudes(residual, self._shape, side)
         noise = _median_nearby(backend, cells) / _MEAN_MAGNITUDE
@@ -75,58 +78,65 @@ class Inspector:
         zero = zero + ground * scale
         leak = max(_LEAK_MARGIN * band.leak, _LEAST_LEAK)
         noise = xp.maximum(noise, spread(typical, noise))
-        noise = noise if isinstance(caution, float) else backend.rescale(noise, 0.0, backend.asarray(caution))
+        noise = noise if caution is None else backend.rescale(noise, 0.0, caution)
         rule = PeakRule(noise, side, scale / band.share, leak, least, zero, shot)
         cut = backend.cut_peaks(values, residual, rule)
         cut = cut if weights is None else xp.where(weights > 0, cut, values)
         cells = xp.maximum(cells - leak * bright, spread(_MEAN_MAGNITUDE * typical, cells))
-        count, typical, size, cells, *profiles = backend.read(
-            backend.count(cut != values), typical, scale, cells, *profiles
-        )
         noise = typical / band.share**0.5
-        return Inspection(cut, residual, scale, rule, count, noise * size, noise, cells, profiles)
+        read: Any = map(ToHost, (backend.count(cut != values), noise * scale, noise, cells))
+        return Inspection._make([cut, residual, scale, rule, *read, profiles])
 
-    def mended(self, values: Array, least: Array, weights: Array | None, known: Any = None) -> tuple[Array, Inspection]:
-        """Cut outliers until no more show, since each hides the lesser ones round it. Also returns the last look."""
-        seen = self.look(values, least, weights, known)
+    def mended(self, values: Array, weights: Array | None, seen: Inspection) -> tuple[Array, Inspection]:
+        """From a first look, cut outliers until no more show, since each hides the lesser ones round it. Also returns
+        the last look."""
+        if not seen.cuts.any():
+            return values, seen
         common = max(_COMMON, _COMMON_SHARE * prod(self._shape))
         caution = np.clip(1 - 0.25 * np.log(np.maximum(seen.cuts / common, 1)), _LEAST_CAUTION, 1)
         for _ in range(_ROUNDS):
             if not seen.cuts.any():
                 break
             values = _with_tracks(self._backend, values, seen, weights)
-            seen = self.look(values, least, weights, caution=caution)
+            seen = self.look(values, seen.rule.least, weights, caution)
         return values, seen
 
     def predicted(self, values: Array, outliers: Array, seen: Inspection) -> Array:
         """With each outlier at the value that the other pixels predict for it."""
-        backend, grid, free = self._backend, self._grid, self._backend.zeros(tuple(seen.residual.shape))
+        return self._backend.replay(self._predicted, values, outliers, seen.rule.zero, seen.scale)
+
+    def _predicted(self, values: Array, outliers: Array, zero: Array, scale: Array) -> Array:
+        backend, grid, free = self._backend, self._grid, self._backend.zeros((len(values), *self._grid.shape))
         free[grid.inside], stop_band = outliers, response(grid.blur, self._band.penalty)
-        image = grid.extend(backend.rescale(values, -seen.rule.zero, 1 / seen.scale))
-        image = backend.rescale(quietened(backend, image, free, stop_band), seen.rule.zero / seen.scale, seen.scale)
+        image = grid.extend(backend.rescale(values, -zero, 1 / scale))
+        image = backend.rescale(quietened(backend, image, free, stop_band), zero / scale, scale)
         return backend.xp.where(outliers > 0, image[grid.inside], values)
 
     def stripes(self, seen: Inspection) -> Array | None:
         """The offsets of whole columns and rows."""
-        if not seen.profiles:
+        noise = snapped(seen.relative_noise, 16)
+        found = [own.offsets(mean, stopped, noise) for own, (mean, stopped) in zip(self._stripes, seen.profiles)]
+        if all(own is None for own in found):
             return None
-        psf, noise = self._grid.blur.host_psf, snapped(seen.relative_noise, 16)
-        columns, rows = (stripes_in(seen.profiles[k], psf.sum(k), noise, self._shape[k]) for k in (0, 1))
-        if not (columns.any() or rows.any()):
-            return None
-        columns, rows = (self._backend.rescale(self._backend.asarray(own), 0.0, seen.scale) for own in (columns, rows))
+        offsets = (np.zeros((len(noise), n)) if own is None else own for own, n in zip(found, self._shape[::-1]))
+        columns, rows = (self._backend.rescale(self._backend.asarray(own), 0.0, seen.scale) for own in offsets)
         return columns[:, None] + rows[:, :, None]
 
     def misfit(self, seen: Inspection) -> Array | None:
         """The residual of the few cells that have far more than the rest, which would otherwise pass for noise."""
         cells, backend = seen.cells, self._backend
+        if (flat(cells).max(1) <= _UNUSUAL * flat(cells).min(1)).all():
+            return None
         rank = int(_USUAL * (cells[0].size - 1))
         limit = spread(_UNUSUAL * np.partition(flat(cells), rank)[:, rank], cells)
         if not (cells > limit).any():
             return None
         share = nearby(np, np.maximum, np.round(8 - 8 * (limit / np.maximum(cells, limit + 1e-30)) ** 2) / 8)
-        share = by_pixel(backend.take, backend.asarray(share) * spread(seen.scale, share), self._shape, self._side)
-        return backend.multiply(seen.residual[self._grid.inside], share)
+        return backend.replay(self._share_of, seen.residual, seen.scale, ToDevice(share))
+
+    def _share_of(self, residual: Array, scale: Array, share: Array) -> Array:
+        share = by_pixel(self._backend.take, share * spread(scale, share), self._shape, self._side)
+        return self._backend.multiply(residual[self._grid.inside], share)
 
 
 def least_height(backend: Backend, values: Array) -> Array:
@@ -144,9 +154,9 @@ def _typical(xp: Any, cells: Array) -> Array:
     return (roots.sum(1) / xp.sqrt(roots).sum(1)) ** 4
 
 
-def _halves(xp: Any, planes: Array, axis: int) -> Array:
+def _halves(planes: Array, axis: int) -> list[Array]:
     middle = planes.shape[axis] // 2
-    return xp.stack([planes[along(axis, part)].mean(axis) for part in (slice(middle), slice(middle, None))], 1)
+    return [planes[along(axis, part)].mean(axis) for part in (slice(middle), slice(middle, None))]
 
 
 def _median_nearby(backend: Backend, cells: Array) -> Array:
@@ -161,19 +171,31 @@ def _median_nearby(backend: Backend, cells: Array) -> Array:
 
 def _with_tracks(backend: Backend, values: Array, seen: Inspection, weights: Array | None) -> Array:
     """Also cut the thin, bright lines that lead on from an outlier. A track hides itself, by making its cells rough."""
+    rule, noise, count = seen.rule, ToDevice(seen.noise), seen.cuts
+    cut, base, seed, reach = backend.replay(_seeds, backend, values, weights, seen.cut, seen.residual, rule, noise)
+    for _ in range(_TRACK_STEPS):
+        before, (seed, count) = count, backend.replay(_grown, backend, seed, reach)
+        if np.array_equal(count, before):
+            break
+    return backend.xp.where(seed > 0, base, cut)
+
+
+def _seeds(
+    backend: Backend, values: Array, weights: Array, cut: Array, residual: Array, rule: PeakRule, noise: Array
+) -> tuple[Array, ...]:
+    """The values without their outliers and without all thin lines; the outliers' heights; and where a track may go."""
     xp, base = backend.xp, opened(backend.xp, values)
-    size = abs(values - seen.cut)  # a far smaller one beside an outlier may be its echo, and waits for the next look
-    cut = xp.where(size > _TRACK_SHARE * nearby(xp, xp.maximum, nearby(xp, xp.maximum, size)), seen.cut, values)
-    height, seed = values - base, xp.clip(values - cut, 0, None)
-    rule, residual = seen.rule, seen.residual[:, *map(slice, values.shape[1:])]
-    least = xp.maximum(rule.least, backend.asarray(SIGNIFICANCE * seen.noise))
+    size = abs(values - cut)  # a far smaller one beside an outlier may be its echo, and waits for the next look
+    cut = xp.where(size > _TRACK_SHARE * nearby(xp, xp.maximum, nearby(xp, xp.maximum, size)), cut, values)
+    height, residual = values - base, residual[:, *map(slice, values.shape[1:])]
+    least = xp.maximum(rule.least, SIGNIFICANCE * noise)
     clear = height > xp.maximum(SIGNIFICANCE * shot_noise(xp, base, rule), spread(least, height))
     clear = clear & (backend.rescale(residual, 0.0, rule.factor) > (rule.leak + _TRACK_LEAK) * height)
-    reach, count = xp.where(clear if weights is None else clear & (weights > 0), height / _TRACK_SHARE, 0), None
-    for _ in range(_TRACK_STEPS):
-        near = nearby(xp, xp.maximum, seed)
-        seed, before = xp.where(reach > near, near, seed), count
-        (count,) = backend.read(backend.count(seed > 0))
-        if np.array_equal(count, seen.cuts if before is None else before):
-            break
-    return xp.where(seed > 0, base, cut)
+    reach = xp.where(clear if weights is None else clear & (weights > 0), height / _TRACK_SHARE, 0)
+    return cut, base, xp.clip(values - cut, 0, None), reach
+
+
+def _grown(backend: Backend, seed: Array, reach: Array) -> tuple[Array, ToHost]:
+    near = nearby(backend.xp, backend.xp.maximum, seed)
+    seed = backend.xp.where(reach > near, near, seed)
+    return seed, ToHost(backend.count(seed > 0))

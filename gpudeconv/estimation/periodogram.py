@@ -27,8 +27,9 @@ class Periodogram(NamedTuple):
     power: np.ndarray
     independent: np.ndarray
     transfer: np.ndarray  # |H|²
-    log_frequency: np.ndarray
-    sector: np.ndarray
+    basis: np.ndarray  # for log S: 1, the log frequency, its square, and a row for each sector
+    sector_shares: np.ndarray
+    towards_level: np.ndarray  # weights on the powers that give a rough S at the pivot
     roughness: np.ndarray
 
     def room_for(self, widths: np.ndarray) -> np.ndarray:
@@ -99,7 +100,7 @@ class Analyser:
 
 @lru_cache(maxsize=8)
 def _binned(psf: bytes, psf_shape: Shape, shape: Shape) -> tuple[Any, ...]:
-    """The bins, and each one's |H|², log frequency, sector and roughness."""
+    """The bins, and what a `Periodogram` says of them."""
     radius = np.sqrt(sum(f**2 for f in frequencies(shape)))
     transfer = _windowed_power(np.frombuffer(psf).reshape(psf_shape), list(map(_taper, shape)))
     u = np.log(np.maximum(radius, 1e-9) / PIVOT)
@@ -108,7 +109,13 @@ def _binned(psf: bytes, psf_shape: Shape, shape: Shape) -> tuple[Any, ...]:
     kept = np.flatnonzero(radius > min(max(LOWEST, 2 / max(shape)), 0.2))
     bins = Bins(kept, (labels * SECTORS + _sectors(shape)).ravel()[kept])
     roughness = bins.means_of_host(sum(4 * np.sin(np.pi * f) ** 2 for f in frequencies(shape)))
-    return bins, bins.means_of_host(transfer), bins.means_of_host(u), bins.labels % SECTORS, roughness
+    transfer, u, sectors = (
+        bins.means_of_host(transfer),
+        bins.means_of_host(u),
+        np.eye(SECTORS)[:, bins.labels % SECTORS],
+    )
+    shares, towards_level = sectors.sum(1) / max(len(u), 1), transfer / np.sum(transfer**2) * np.exp(2.5 * u)
+    return bins, transfer, np.vstack([u**0, u, u**2, sectors]), shares, towards_level, roughness
 
 
 def _taper(n: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends.calls import Later
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape, along, flat
 from ..model.observation import Observation
@@ -34,33 +35,27 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, backend: Backend, whole: Observation) -> "Sample":
-        shape = tuple(whole.values.shape[1:])
-        parts = whole.values, whole.weights if whole.noisy is None else whole.noisy, whole.deviations
-        values, weights, deviations = (mosaic_of(backend, own) for own in parts)
-        mosaic = whole._replace(values=values, weights=weights, noisy=None, deviations=deviations)
-
-        def patches(planes: Array) -> Array:
-            return blocks_of(backend, planes[:, None], patch_sides(shape))
-
-        return cls._of(shape, mosaic, patches, whole._replace(values=lines_of(backend, whole.values)), partial=False)
+        """Its parts are cut out only in the replay that they are given to."""
+        shape, lines = tuple(whole.values.shape[1:]), Later(lines_of, backend, whole.values)
+        seen = whole.values, whole.weights if whole.noisy is None else whole.noisy, whole.deviations
+        values, weights, deviations = (own if own is None else Later(_patches, backend, shape, own) for own in seen)
+        misfit = None if whole.misfit is None else Later(_patches, backend, shape, whole.misfit, False)
+        return cls(shape, values, weights, misfit, deviations, lines, whole.mean, *whole.summary[:2], partial=False)
 
     @classmethod
     def of_parts(cls, shape: Shape, patches: Observation, lines: Observation) -> "Sample":
         """From an image's patches as planes, by patch and then channel, and from what lies at its `line_places`."""
+        seen = patches.values, patches.weights if patches.noisy is None else patches.noisy, patches.misfit
+        values, weights, misfit, deviations = (
+            own if own is None else own.reshape(-1, len(lines.values), *own.shape[1:]).swapaxes(0, 1)
+            for own in (*seen, patches.deviations)
+        )
+        return cls(shape, values, weights, misfit, deviations, lines.values, lines.mean, *lines.summary[:2], True)
 
-        def by_channel(planes: Array) -> Array:
-            return planes.reshape(-1, len(lines.values), *planes.shape[1:]).swapaxes(0, 1)
 
-        return cls._of(shape, patches, by_channel, lines, partial=True)
-
-    @classmethod
-    def _of(
-        cls, shape: Shape, seen: Observation, cut: Callable[[Array], Array], lines: Observation, partial: bool
-    ) -> "Sample":
-        parts = seen.values, seen.weights if seen.noisy is None else seen.noisy, seen.misfit, seen.deviations
-        values, weights, misfit, deviations = (own if own is None else cut(own) for own in parts)
-        level, deviation = lines.summary[:2]
-        return cls(shape, values, weights, misfit, deviations, lines.values, lines.mean, level, deviation, partial)
+def _patches(backend: Backend, shape: Shape, planes: Array, whole: bool = True) -> Array:
+    """Of whole planes, or of their mosaic."""
+    return blocks_of(backend, (mosaic_of(backend, planes) if whole else planes)[:, None], patch_sides(shape))
 
 
 def patch_sides(shape: Shape) -> list[int]:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape
 from ..model.blur import UniformBlur, gaussian_response
 from .stop_band import response
@@ -85,9 +84,9 @@ def evidence(blur: UniformBlur, windows: Array, seen: Array) -> Array:
     return xp.stack([backend.dot(*pair) for pair in pairs], 1)
 
 
-def is_encoded(backend: Backend, sums: Array, prior: Prior, coloured: bool) -> np.ndarray:
+def is_encoded(sums: np.ndarray, prior: Prior, coloured: bool) -> np.ndarray:
     """Regress what was found on what was predicted, over all of each item's `evidence`."""
-    crossed, own, crossed_squared, product, own_squared = backend.read(sums.sum(1))[0].T + 1e-12
+    crossed, own, crossed_squared, product, own_squared = sums.sum(1).T + 1e-12
     slope = crossed / own
     scatter = abs(crossed_squared - 2 * slope * product + slope**2 * own_squared)
     if prior == Prior.CAMERA:  # JPEG wipes out faint detail, so its absence proves nothing

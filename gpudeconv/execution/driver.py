@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import best_backend
+from ..backends import backend_class, best_backend
 from ..backends.terms import Array, Shape
 from ..errors import UsageError
 from ..estimation.calibration import Calibration
@@ -23,7 +23,9 @@ from ..pipeline import Figures, Restored
 from .executors import Gate, Inline
 from .source import Index, Source
 from .tiles import Budget, Plan, Tile, is_out_of_memory, plan_work
-from .worker import Piece, Task, Worker
+from .worker import Piece, Task, Worker, release_memory
+
+_RECORDINGS = 2  # times a group's own memory: about what its graphs hold
 
 
 @dataclass
@@ -71,7 +73,7 @@ class Driver:
         except (MemoryError, RuntimeError) as error:
             if self.gradients or not is_out_of_memory(error):
                 raise
-        self.worker.clear()
+        release_memory()
         budget = replace(self.budget, memory=attempt.plan.memory(attempt.most) * 2 // 3)
         replace(attempt.driver, budget=budget)._restore_alike(images, report)
 
@@ -94,7 +96,9 @@ class Driver:
 @contextmanager
 def local_driver(worker: Worker, tile: int | None, max_memory: int | None, **options: Any) -> Iterator[Driver]:
     """On threads of this process."""
-    budget = Budget.here(worker.backend or best_backend(), worker.device, tile, max_memory)
+    name = worker.backend or best_backend()
+    worker = replace(worker, device=backend_class(name).placed(worker.device))
+    budget = Budget.here(name, worker.device, tile, max_memory)
     threads = ThreadPoolExecutor(budget.lanes, "gpudeconv-lane")
     try:
         yield Driver(worker, threads, budget, **options)
@@ -127,9 +131,11 @@ class _Pass:
         if plan.tiles and driver.gradients:
             raise UsageError("gradients do not pass through tiles; drop tile, raise max_memory or detach the tensors")
         on_device, encoding = driver.on_device and not plan.tiles, images[0].source.encoding
-        self.task = Task(plan.window, dtype, plan.at_once, bool(plan.tiles), on_device, encoding, driver.lazy)
         self.total = sum(prod(image.source.axes.batch) for image in images) * (len(plan.tiles) or 1)
         self.most = _group_size(self.total, plan)
+        spare = driver.budget.memory // plan.lanes - plan.memory(self.most)
+        room = spare if spare >= _RECORDINGS * plan.memory(self.most) else 0
+        self.task = Task(plan.window, dtype, plan.at_once, bool(plan.tiles), on_device, encoding, driver.lazy, room)
         # Threads pay only where there is other work to overlap: more groups, or reading and writing.
         serial = plan.lanes == 1 and not plan.tiles and isinstance(images[0].source.values, np.ndarray)
         self.inline = not driver.remote and (self.task.on_device or serial or self.most == self.total)

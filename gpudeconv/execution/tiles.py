@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import product
 from math import ceil, prod
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from ..backends import backend_class
 from ..backends.exchange import host_copy
 from ..backends.terms import Shape
 from ..memory import readable_size
+from ..methods.base import Method
 from ..model.grid import workable_boundary
 from ..psf.checks import support
 from ..settings import Settings
@@ -94,8 +96,8 @@ def plan_work(shape: Shape, channels: int, itemsize: int, settings: Settings, bu
     """Whether an item is tiled depends on it alone, and not on the others in its batch."""
 
     def alone(window: Shape, boundary: str) -> tuple[Plan, int]:
-        psf = host_copy(settings.psfs[0])
-        grid = prod(axis.length for axis in settings.method.grid_axes(window, psf[support(psf)].shape, boundary))
+        psf = host_copy(settings.psfs[0]).astype(np.float64, copy=False)
+        grid = _grid_size(settings.method, window, psf.tobytes(), psf.shape, boundary)
         copies = budget.waste * settings.method.copies(len(shape)) + 3 * (len(settings.psfs) - 1)
         buffered = itemsize * _BUFFERED_COPIES * channels * prod(window)
         return Plan([], window, channels, 1, 1, int(itemsize * copies * grid), buffered), grid
@@ -110,6 +112,12 @@ def plan_work(shape: Shape, channels: int, itemsize: int, settings: Settings, bu
     lanes = budget.lanes if grid <= budget.group_pixels else budget.streams
     fitting = budget.memory // lanes // (plan.working + plan.buffered // channels)
     return plan._replace(at_once=max(min(budget.group_pixels // grid, fitting), 1), lanes=lanes)
+
+
+@lru_cache(maxsize=16)
+def _grid_size(method: Method, window: Shape, values: bytes, shape: Shape, boundary: str) -> int:
+    psf = np.frombuffer(values).reshape(shape)
+    return prod(axis.length for axis in method.grid_axes(window, psf[support(psf)].shape, boundary))
 
 
 def _tiles(shape: Shape, settings: Settings, budget: Budget, memory_for: Callable[[Shape], int]) -> list[Tile]:

@@ -1,10 +1,13 @@
 """Run the pipeline on groups of blocks wherever they are sent: on any thread of this process, or on a Dask worker."""
 
+import pickle
 import sys
+import threading
 import uuid
 import warnings
+import weakref
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
@@ -12,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import backend_class, best_backend, library_of
+from ..backends import backend_class, best_backend, library_of, loaded_backends
 from ..backends.batches import join, select
 from ..backends.exchange import stacked
 from ..backends.terms import Shape
@@ -37,7 +40,8 @@ class Task(NamedTuple):
     is_tile: bool
     on_device: bool  # whether the results stay there, in the caller's own queue
     encoding: Encoding
-    warns: bool = False  # whether no caller will see the figures
+    lazy: bool = False  # whether the results are kept for an unknown time, and no caller will see their figures
+    room: int = 0  # bytes that a backend may spend on recordings
 
 
 class Piece(NamedTuple):
@@ -49,27 +53,66 @@ class Piece(NamedTuple):
     calibration: Calibration | None = None  # likewise
 
 
+_Idle = list[tuple[tuple[object, ...], Pipeline]]
+
+
 class _Cache:
     """The idle pipelines of one worker in one process, so that their plans outlive a group."""
 
     def __init__(self) -> None:
-        self.key = uuid.uuid4().hex
-        self.idle: list[tuple[tuple[object, ...], Pipeline]] = []
+        self.key: Hashable = uuid.uuid4().hex
+        self.idle: _Idle = []
+        weakref.finalize(self, _drop, self.idle).atexit = False
+        _caches.add(self)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _cache_called, (self.key,)
 
+    def take(self, key: tuple[object, ...] | None) -> Pipeline | None:
+        """Any others that it meets are dropped, so that memory stays flat however many shapes pass."""
+        return _drop(self.idle, key)
 
-_visiting: OrderedDict[str, _Cache] = OrderedDict()
+
+def _drop(idle: _Idle, until: tuple[object, ...] | None = None) -> Pipeline | None:
+    while True:
+        try:
+            key, pipeline = idle.pop()
+        except IndexError:
+            return None
+        if key == until:
+            return pipeline
+        pipeline.backend.release()  # its recordings refer back to it
 
 
-def _cache_called(key: str) -> _Cache:
-    """The cache in this process for a worker that was sent to it. Only the latest few are kept."""
-    cache = _visiting[key] = _visiting.pop(key, _Cache())
-    cache.key = key
-    while len(_visiting) > _MOST_VISITORS:
-        _visiting.popitem(last=False)
+_caches: weakref.WeakSet[_Cache] = weakref.WeakSet()
+_visiting: OrderedDict[Hashable, _Cache] = OrderedDict()
+_visitors_lock = threading.RLock()
+
+
+def _cache_called(key: Hashable) -> _Cache:
+    """The cache in this process for a worker that was sent to it, or that lasts one call. The latest few are kept."""
+    with _visitors_lock:
+        cache = _visiting[key] = _visiting.pop(key) if key in _visiting else _Cache()
+        cache.key = key
+        while len(_visiting) > _MOST_VISITORS:
+            _visiting.popitem(last=False)
     return cache
+
+
+def release_memory() -> None:
+    """Give back what is kept between calls: buffers, transfer functions, FFT plans and CUDA graphs.
+
+    If the `cupy` backend has run, this empties CuPy's pools too. Plans stay usable, and make again what they need.
+
+    Examples
+    --------
+    >>> import gpudeconv as gd
+    >>> gd.release_memory()
+    """
+    for cache in list(_caches):
+        cache.take(None)
+    for kind in loaded_backends():
+        kind.release_shared()
 
 
 @dataclass(frozen=True)
@@ -77,10 +120,8 @@ class Worker:
     settings: Settings
     backend: str | None  # None for the best one of the process that does the work
     device: object = None
+    transient: bool = False  # whether it serves a single call
     _cache: _Cache = field(default_factory=_Cache)
-
-    def clear(self) -> None:
-        self._cache.idle.clear()
 
     def restore(self, task: Task, pieces: list[Piece], report: Report = lambda share: None) -> list[Restored]:
         blocks, channels = [piece.block for piece in pieces], pieces[0].block.values.shape[1]
@@ -88,48 +129,49 @@ class Worker:
         spans = list(pairwise(accumulate((len(own.values) for own in blocks), initial=0)))
         with self._borrowed(task) as pipeline:
             backend, progress = pipeline.backend, Progress(report)
-            limits, known = join(backend, [(piece.limits, piece.calibration) for piece in owners])
+            limits, known = join(backend, [piece[2:] for piece in owners]) if any(pieces[0][2:]) else (None, None)
             work = _joined(blocks), limits, known, task.at_once, progress
             (values, figures, calibration), found = pipeline.restore(*work, to_host=not task.on_device)
             if found is not None:
                 kept = (found[start:stop, :, *piece.kept] for piece, (start, stop) in zip(pieces, spans))
                 counts = [backend.count(own.reshape(-1, *own.shape[2:]) > 0) for own in kept]
                 figures = figures._replace(outliers=backend.read(backend.xp.concatenate(counts))[0].astype(int))
-        if task.warns and (warning := warning_for(figures.trouble)):
+        values = np.array(values) if task.lazy and backend.queues else values  # out of pinned memory
+        if task.lazy and (warning := warning_for(figures.trouble)):
             warnings.warn(warning, stacklevel=1)
         results = []
         for piece, (start, stop) in zip(pieces, spans):
-            own = select(backend, (figures, calibration), range(start * channels, stop * channels))
+            own = figures, calibration
+            own = select(backend, own, range(start * channels, stop * channels)) if len(pieces) > 1 else own
             results.append(Restored(values[start:stop, :, *piece.kept], *own))
         return results
 
     @contextmanager
     def _borrowed(self, task: Task) -> Iterator[Pipeline]:
         name, settings = self.backend or best_backend(), self.settings
+        kind = backend_class(name)
+        device = kind.placed(self.device)
         # Tensors that were made in inference mode cannot serve a later run that records gradients.
         inferring = name == "torch" and "torch" in sys.modules and sys.modules["torch"].is_inference_mode_enabled()
-        key = task._replace(at_once=0), name, str(self.device), len(settings.psfs), inferring
-        if (pipeline := self._idle_with(key)) is None:
-            backend = backend_class(name)(task.dtype, self.device)
-            backend.release()
+        key = task._replace(at_once=0, room=0), name, str(device), len(settings.psfs), inferring
+        fixed = all(library_of(psf) == "numpy" for psf in settings.psfs)  # one that is being learned changes
+        # On a device, plans and graphs cost more than a small image does. So like calls share them.
+        cache = _cache_called(pickle.dumps(settings)) if self.transient and fixed and kind.queues else self._cache
+        if (pipeline := cache.take(key)) is None:
+            backend = kind(task.dtype, device)
             if not task.on_device:
                 backend.run_apart()
             settings = replace(settings, boundary="open") if task.is_tile else settings
             pipeline = Pipeline(settings, backend, task.shape, task.encoding)
-        with pipeline.backend.active():
-            yield pipeline
-        if all(library_of(psf) == "numpy" for psf in settings.psfs):  # one that is being learned changes
-            self._cache.idle.append((key, pipeline))
-
-    def _idle_with(self, key: tuple[object, ...]) -> Pipeline | None:
-        """Any others that it meets are dropped, so that memory stays flat however many shapes pass."""
-        while True:
-            try:
-                own, pipeline = self._cache.idle.pop()
-            except IndexError:
-                return None
-            if own == key:
-                return pipeline
+        pipeline.backend.allow_replays(task.room)
+        try:
+            with pipeline.backend.active():
+                yield pipeline
+        except BaseException:
+            pipeline.backend.release()
+            raise
+        if fixed:
+            cache.idle.append((key, pipeline))
 
 
 def _joined(blocks: list[Block]) -> Block:

@@ -1,14 +1,18 @@
 """Figueiredo and Nowak, "A bound optimization approach to wavelet-based image deconvolution", ICIP 2005."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.terms import Array, Frame, Rule, spread
+from ..backends.calls import Later, ToDevice, ToHost
+from ..backends.protocol import Backend
+from ..backends.terms import Array, Frame, Rule
 from ..errors import UsageError
 from ..estimation.calibration import Request
 from .base import iterations_option, option, tol_option
-from .iteration import Iteration, Progress
+from .iteration import Iteration, Progress, either, squared_move
 from .problem import Problem, Solution
 from .wavelet_priors import WaveletMethod, garrote_rule, power_rule, wiener_start
 
@@ -16,6 +20,16 @@ _PRIORS = ("jeffreys", "generalised_gaussian", "laplace", "gaussian")
 _AT_REST = np.array([[0], [0], [1], [0]])
 """The state of `Backend.guard_momentum` without momentum. A momentum of -1 takes the next step from the previous
 iterate, which undoes a step that raised the objective."""
+
+
+class _State(NamedTuple):
+    current: Array  # coefficients
+    previous: Array
+    estimate: Array
+    push: Array  # the step towards the data from there
+    pushed: Array  # and from the estimate before
+    kept: Array  # objective
+    guard: Array
 
 
 @dataclass(frozen=True)
@@ -45,14 +59,47 @@ class BOA(WaveletMethod):
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         backend, frame, step = problem.backend, self.frame(problem), 1 / problem.blur.peak_power
-        run = Iteration(problem, progress, self.iterations, self.tol)
+        run = Iteration(problem, progress, self.iterations, self.tol, looks=self.update_noise)
         variance, last_misfit = np.ones(problem.planes), np.zeros(problem.planes)
-        (rule, terms), estimate = self._under(problem, frame, step, variance), wiener_start(problem)
-        kept, guard = terms[2], (at_rest := backend.asarray(_AT_REST * variance))
-        current = backend.analyse(estimate, frame)
+        rule, terms = self._under(problem, frame, step, variance)
+        state: Any = Later(self._start, problem.sent_data, wiener_start(problem), frame, step, terms)
+        for steps in run:
+            checks = run.due and bool(run.tol or self.update_noise) and bool(run.running.any())
+            given = problem.sent_data, state, frame, step, rule, terms, steps, checks
+            state, earlier, objective, read = backend.replay(self._advanced, *given)
+            if checks:
+                misfit, momentum, moved = read
+                misfit /= problem.noisy_pixels
+                settled = (abs(misfit / variance - 1) < 0.05) | (not self.update_noise)
+                # The residual grows while the start's noise is being removed; once it shrinks, noise is being fitted.
+                run.stop(settled & (misfit < last_misfit) & (run.tol > 0))
+                run.stop_if_still(moved if run.tol else None, settled)
+                last_misfit = misfit
+                if self.update_noise and (revised := run.running & (momentum >= 0)).any():
+                    # Under a mild blur the likelihood would drive the noise to zero, by fitting all of it.
+                    least = 0.7 * problem.calibration.fitted_variance
+                    variance = np.where(revised, np.maximum(misfit, least), variance)
+                    rule, terms = self._under(problem, frame, step, variance)
+                    state = state._replace(guard=backend.replay(_restarted, backend, state.guard, ToDevice(revised)))
+            estimate = state.estimate
+            if self.accelerate and run.ending.any():
+                estimate = backend.replay(_last_counted, backend, state.guard, earlier, estimate)
+            run.keep(estimate, objective)
+        return run.solution(noise_factor=np.sqrt(variance))
+
+    def _start(self, problem: Problem, estimate: Array, frame: Frame, step: float, terms: Array) -> _State:
+        backend = problem.backend
+        current, (push, _) = backend.analyse(estimate, frame), backend.data_step(estimate, problem.data, step, keep=0.0)
         previous = backend.rescale(current, 0.0, 1.0) if self.accelerate else current
-        push = pushed = backend.data_step(estimate, problem.data, step, keep=0.0)[0]
-        for _ in run:
+        return _State(current, previous, estimate, push, push, terms[2], backend.asarray(_AT_REST.repeat(len(push), 1)))
+
+    def _advanced(
+        self, problem: Problem, state: _State, frame: Frame, step: float, rule: Rule, terms: Array,
+        steps: Iterator[int], checks: bool,
+    ) -> tuple[Any, ...]:  # fmt: skip
+        """Also returns the estimate before the last step, the objective, and what a check reads."""
+        backend, (current, previous, estimate, push, pushed, kept, guard), history = problem.backend, state, []
+        for _ in steps:
             # The gradient is linear, so the one ahead of the estimate costs no FFT of its own.
             ahead = backend.combine(guard[2], push, guard[3], pushed) if self.accelerate else push
             updated, penalty = backend.update_coefficients(current, previous, guard[1], ahead, frame, rule)
@@ -61,30 +108,15 @@ class BOA(WaveletMethod):
             push, misfit = backend.data_step(estimate, problem.data, step, keep=0.0, measure=True)
             objective = backend.combine(terms[0], misfit, terms[1], penalty, 1.0, terms[2])
             kept, guard = backend.guard_momentum(objective, kept, guard) if self.accelerate else (objective, guard)
-            if run.due and (run.tol or self.update_noise):
-                misfit, momentum = backend.read(misfit, guard[1])
-                misfit /= problem.noisy_pixels
-                settled = (abs(misfit / variance - 1) < 0.05) | (not self.update_noise)
-                # The residual grows while the start's noise is being removed; once it shrinks, noise is being fitted.
-                run.stop(settled & (misfit < last_misfit) & (run.tol > 0))
-                run.stop_if_still(estimate, earlier, settled)
-                last_misfit = misfit
-                if self.update_noise and (revised := run.running & (momentum >= 0)).any():
-                    # Under a mild blur the likelihood would drive the noise to zero, by fitting all of it.
-                    least = 0.7 * problem.calibration.fitted_variance
-                    variance = np.where(revised, np.maximum(misfit, least), variance)
-                    rule, terms = self._under(problem, frame, step, variance)
-                    guard = backend.xp.where(backend.asarray(revised) > 0, at_rest, guard)
-            if self.accelerate and run.ending.any():  # a last step that raised the objective does not count
-                momentum = guard[1] if run.ending.all() else guard[1] * backend.asarray(run.ending)
-                estimate = backend.xp.where(spread(momentum, push) < 0, earlier, estimate)
-            run.keep(estimate, kept)
-        return run.solution(noise_factor=np.sqrt(variance))
+            history.append(kept)
+        read = (ToHost(misfit), ToHost(guard[1]), squared_move(backend, estimate, earlier)) if checks else None
+        state = _State(current, previous, estimate, push, pushed, kept, guard)
+        return state, earlier, backend.xp.stack(history, 1), read
 
-    def _under(self, problem: Problem, frame: Frame, step: float, variance: np.ndarray) -> tuple[Rule, Array]:
+    def _under(self, problem: Problem, frame: Frame, step: float, variance: np.ndarray) -> tuple[Rule, ToDevice]:
         """The rule for a noise variance, and the objective's two factors and its constant."""
         terms = 0.5 / variance, 1 / (step * variance), problem.noisy_pixels * np.log(variance) / 2
-        return self._rule(problem, frame, step * variance), problem.backend.asarray(terms)
+        return self._rule(problem, frame, step * variance), ToDevice(terms)
 
     def _rule(self, problem: Problem, frame: Frame, variance: np.ndarray) -> Rule:
         prior = self.prior or ("jeffreys" if self.p is None else "generalised_gaussian")
@@ -92,3 +124,12 @@ class BOA(WaveletMethod):
             return garrote_rule(problem, frame, self.strength * variance / (2 if frame.decimated else 1))
         power = {"laplace": 1.0, "gaussian": 2.0}.get(prior, self.p or 0.7)
         return power_rule(problem, frame, power, self.strength * variance)
+
+
+def _restarted(backend: Backend, guard: Array, planes: Array) -> Array:
+    return backend.xp.where(planes > 0, backend.asarray(_AT_REST), guard)
+
+
+def _last_counted(backend: Backend, guard: Array, earlier: Array, estimate: Array) -> Array:
+    """A last step that raised the objective does not count."""
+    return either(backend, -guard[1], earlier, estimate)

@@ -1,12 +1,15 @@
 """Jalobeanu, Blanc-Féraud and Zerubia's COWPATH: shrink a rough inverse in complex wavelet packets."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from math import gamma, prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends.calls import Later, ToDevice, ToHost
+from ..backends.protocol import Backend
 from ..backends.terms import Array, Rule, Shrinkage
 from ..model.snapping import snapped
 from ..wavelets import complex_packets
@@ -56,24 +59,32 @@ class Cowpath(Method):
         return 36
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
-        backend, nodes = problem.backend, details_of(self.tree, 2)
         smoothness, settled = problem.tuning or Tuning(pilots.likeliest_smoothness(problem))
+        data, sent = problem.sent_data, ToDevice(smoothness)
+        rough: Any = Later(self._rough, data, sent)
+        if self.prior == "generalised_gaussian" and settled is None:
+            rough, *read = problem.backend.replay(self._with_energies, problem.backend, rough)
+            settled = self._power_limits(*read)
+        steps = pilots.HALF_QUADRATIC_STEPS if (self.prior, self.pilot) == ("adaptive", "half_quadratic") else 0
+        given = data, rough, sent, None if settled is None else ToDevice(settled), progress.count(steps)
+        return Solution(Later(self._shrunk, *given), steps, tuning=Tuning(smoothness, settled))
+
+    def _rough(self, problem: Problem, smoothness: Array) -> tuple[dict[Node, Quad], Array]:
         bands, noise = self._analysed(problem, *pilots.quadratic(problem, _ROUGH_SHARE * smoothness))
-        noise = noise * self.strength**0.5
+        return bands, noise * self.strength**0.5
+
+    def _shrunk(self, problem: Problem, rough: Any, smoothness: Array, limits: Array, steps: Iterable[int]) -> Array:
+        backend, (bands, noise), kind = problem.backend, rough, Shrinkage.CONCAVE_POWER
         guides: dict[Node, Quad] = {}
         if self.prior == "adaptive":
-            pilot = pilots.quadratic if self.pilot == "quadratic" else partial(pilots.half_quadratic, progress=progress)
+            pilot = pilots.quadratic if self.pilot == "quadratic" else partial(pilots.half_quadratic, steps=steps)
             guides, pilot_noise = self._analysed(problem, *pilot(problem, smoothness))
             kind, limits = Shrinkage.WIENER, backend.xp.concatenate([2**0.5 * noise, 2 * pilot_noise], 2)
         elif self.prior == "jeffreys":
             kind, limits = Shrinkage.GARROTE, backend.xp.concatenate([2 * noise, 0 * noise], 2)
-        else:
-            if settled is None:
-                settled = self._power_limits(problem, [bands[node] for node in nodes], noise)
-            kind, limits = Shrinkage.CONCAVE_POWER, backend.asarray(settled)
-        for node, own in zip(nodes, backend.asarray(backend.xp.moveaxis(limits, 0, -1))):
+        for node, own in zip(details_of(self.tree, 2), backend.asarray(backend.xp.moveaxis(limits, 0, -1))):
             bands[node] = backend.shrink_complex(bands[node], guides.pop(node, None), Rule(kind, own, self.p))
-        return Solution(complex_packets.synthesise(backend, bands), progress.steps, tuning=Tuning(smoothness, settled))
+        return complex_packets.synthesise(backend, bands)
 
     def _analysed(self, problem: Problem, image: Array, noise_power: Array) -> tuple[dict[Node, Quad], Array]:
         """An image's bands, and the deviation of the noise in either part of each complex coefficient."""
@@ -81,11 +92,14 @@ class Cowpath(Method):
         variances = complex_packets.noise_variances(backend, noise_power, problem.shape, self.tree)
         return complex_packets.analyse(backend, image, self.tree), snapped(variances, 64, backend.xp) ** 0.5
 
-    def _power_limits(self, problem: Problem, quads: list[Quad], noise: Array) -> np.ndarray:
-        """The weight τ of the penalty τ r^p, from each band's moments, and the magnitude below which 0 is best."""
-        backend, p = problem.backend, self.p
+    def _with_energies(self, backend: Backend, rough: Any) -> tuple[Any, ToHost, ToHost]:
+        quads = (rough[0][node] for node in details_of(self.tree, 2))
         energies = [sum(backend.dot(part, part) for part in quad) / prod(quad[0].shape[1:]) for quad in quads]
-        energy, noise = backend.read(backend.xp.stack(energies, 1), noise)
+        return rough, ToHost(backend.xp.stack(energies, 1)), ToHost(rough[1])
+
+    def _power_limits(self, energy: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The weight τ of the penalty τ r^p, from each band's moments, and the magnitude below which 0 is best."""
+        p = self.p
         signal = np.maximum(energy[..., None] / 2 - 2 * noise**2, 0.01 * noise**2)
         weight = noise**2 / snapped(np.sqrt(signal * gamma(2 / p) / gamma(4 / p))) ** p
         least = (2 * weight * (1 - p)) ** (1 / (2 - p))

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
+from ..backends.calls import Later
 from ..backends.terms import Array, Frame, Rule
 from ..errors import UsageError
 from .base import iterations_option, option, tol_option
-from .iteration import Iteration, Progress
+from .iteration import Iteration, Progress, squared_move
 from .problem import Problem, Solution
 from .wavelet_priors import WaveletMethod, garrote_rule, power_rule, wiener_start
 
@@ -30,13 +32,16 @@ class EM(WaveletMethod):
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         frame, step = self.frame(problem), self._step(problem)
         tol = self.tol if self.tol is not None else 0.055 * step if self.prior == "jeffreys" else 0.03 * step
-        run, previous = Iteration(problem, progress, self.iterations, tol), wiener_start(problem)
-        steps = _orthogonal_steps if frame.decimated else _undecimated_steps
-        for _, (estimate, objective) in zip(
-            run, steps(problem, previous, frame, self._rule(problem, frame, step), step)
-        ):
-            run.stop_if_still(estimate, previous)
-            run.keep(previous := estimate, objective)
+        run, rule = Iteration(problem, progress, self.iterations, tol), self._rule(problem, frame, step)
+        state: Any = wiener_start(problem)
+        if frame.decimated:
+            state = Later(_in_coefficients, problem.sent_data, state, frame, step)
+        advance = _orthogonal_steps if frame.decimated else _undecimated_steps
+        for steps in run:
+            given = problem.sent_data, state, frame, rule, step, steps, run.checks
+            state, objective, moved = problem.backend.replay(advance, *given)
+            run.stop_if_still(moved)
+            run.keep(state[0] if frame.decimated else state, objective)
         return run.solution()
 
     def _step(self, problem: Problem) -> float:
@@ -56,20 +61,30 @@ class EM(WaveletMethod):
         return power_rule(problem, frame, 1.0, self.strength * step)
 
 
-def _undecimated_steps(problem: Problem, estimate: Array, frame: Frame, rule: Rule, step: float) -> Iterator[Array]:
+def _undecimated_steps(
+    problem: Problem, estimate: Array, frame: Frame, rule: Rule, step: float, steps: Iterator[int], checks: bool
+) -> tuple[Any, ...]:
     backend = problem.backend
-    while True:
+    for _ in steps:
+        previous = estimate
         estimate = backend.shrink_wavelets(backend.data_step(estimate, problem.data, step)[0], frame, rule)
-        yield estimate, None
+    return estimate, None, squared_move(backend, estimate, previous) if checks else None
 
 
-def _orthogonal_steps(problem: Problem, estimate: Array, frame: Frame, rule: Rule, step: float) -> Iterator[Array]:
+def _in_coefficients(problem: Problem, estimate: Array, frame: Frame, step: float) -> tuple[Array, ...]:
+    push, _ = problem.backend.data_step(estimate, problem.data, step, keep=0.0)
+    return estimate, problem.backend.analyse(estimate, frame), push
+
+
+def _orthogonal_steps(
+    problem: Problem, state: Any, frame: Frame, rule: Rule, step: float, steps: Iterator[int], checks: bool
+) -> tuple[Any, ...]:
     """The same two steps on the coefficients, whose penalty is then at hand for the objective."""
-    backend = problem.backend
-    coefficients = backend.analyse(estimate, frame)
-    push, _ = backend.data_step(estimate, problem.data, step, keep=0.0)
-    while True:
+    backend, (estimate, coefficients, push), objective = problem.backend, state, []
+    for _ in steps:
         coefficients, penalty = backend.update_coefficients(coefficients, coefficients, 0.0, push, frame, rule)
-        estimate = backend.synthesise(coefficients, frame)
+        previous, estimate = estimate, backend.synthesise(coefficients, frame)
         push, misfit = backend.data_step(estimate, problem.data, step, keep=0.0, measure=True)
-        yield estimate, backend.combine(0.5, misfit, 1 / step, penalty)
+        objective.append(backend.combine(0.5, misfit, 1 / step, penalty))
+    moved = squared_move(backend, estimate, previous) if checks else None
+    return (estimate, coefficients, push), backend.xp.stack(objective, 1), moved

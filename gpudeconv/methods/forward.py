@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends.calls import Later, ToDevice, ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Frame, Rule, Shrinkage
+from ..backends.terms import Array, Frame, Rule, Shrinkage, spread
 from ..errors import UsageError
 from ..model.snapping import snapped
 from ..wavelets import packets
@@ -51,20 +52,27 @@ class Forward(WaveletMethod):
         return 22 + self.band_count(rank) * (4 if self.per_scale or self.basis == "mirror" else 0.6 if rank < 3 else 1)
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
-        regulariser, alphas = self._regulariser(problem), problem.tuning
+        flat = ToDevice(1 / problem.spectrum.at(_TIKHONOV_FREQUENCY)) if self.fourier == "tikhonov" else None
+        regulariser: Any = Later(self._regulariser, problem.sent, flat)
+        alphas = problem.tuning
         if self.alpha is not None or self.shrinkage == "none":
             alphas = np.full((problem.planes, 1), self.strength if self.alpha is None else self.alpha)
-        alphas = self._balanced_alphas(problem, regulariser) if alphas is None else alphas
+        if alphas is None:
+            regulariser, alphas = self._balanced_alphas(problem, regulariser)
+        estimate = Later(self._restored, problem.sent_data, regulariser, ToDevice(alphas.T) if alphas.all() else None)
+        return Solution(estimate, tuning=None if self.shrinkage == "none" else alphas)
+
+    def _restored(self, problem: Problem, regulariser: Array, alphas: Array | None) -> Array:
         inverses = _inverses(problem, regulariser, alphas)
         if self.shrinkage == "none":
-            return Solution(inverses[0].image)
+            return inverses[0].image
         pilot = None if self.shrinkage == "hard" else self._shrink(problem, inverses, self.pilot_wavelet, None)
-        return Solution(self._shrink(problem, inverses, self.wavelet, pilot), tuning=alphas)
+        return self._shrink(problem, inverses, self.wavelet, pilot)
 
-    def _regulariser(self, problem: Problem) -> Array:
+    def _regulariser(self, problem: Problem, flat: Array | None) -> Array:
         """σ² over the scene's spectrum."""
-        if self.fourier == "tikhonov":
-            return 0 * problem.blur.power + problem.each(1 / problem.spectrum.at(_TIKHONOV_FREQUENCY))
+        if flat is not None:
+            return 0 * problem.blur.power + spread(flat, problem.observed)
         if self.fourier == "fitted":
             return problem.noise_to_signal()
         fitted, power = 1 / problem.noise_to_signal(), problem.blur.power
@@ -74,23 +82,21 @@ class Forward(WaveletMethod):
             scene = power * error**2 * observed + error
         return 1 / (scene + fitted)  # the boost stands for what the blur's zeros hide
 
-    def _balanced_alphas(self, problem: Problem, regulariser: Array) -> np.ndarray:
+    def _balanced_alphas(self, problem: Problem, regulariser: Any) -> tuple[Array, np.ndarray]:
         """The paper's equation 13: alpha is the share of the signal's coefficients that stand above the noise."""
-        backend, alphas = problem.backend, np.full((problem.planes, 1), _FIRST_ALPHA)
+        alphas, groups = np.full((problem.planes, 1), _FIRST_ALPHA), self.levels if self.per_scale else 1
         # For a single alpha the finest levels decide, since they hold nearly all of the noise.
         frame = wavelet_frame(problem.shape, self.wavelet, self.levels if self.per_scale else 2, "undecimated")
-        groups = problem.planes, self.levels if self.per_scale else 1, -1
-        stride = 1 + 2 * (frame.band_slices[0].stop // 200_000)
         for _ in range(_ALPHA_ROUNDS if self.per_scale else 1):
-            coefficients, deviations = _analysed(problem, _inverses(problem, regulariser, alphas), frame)
+            regulariser, *read = problem.backend.replay(
+                _passed, problem.sent_data, regulariser, ToDevice(alphas.T), frame
+            )
+            passed, deviations = (own.reshape(problem.planes, groups, -1) for own in read)
             # The signal's coefficients are unknown. So count those past 2 deviations, less the 4.6% that noise alone
             # puts there, and allow for the ones between 1 and 2.
-            details = coefficients.reshape(problem.planes, len(frame.band_slices), -1)[:, :-1, ::stride]
-            passed = backend.asarray(abs(details) > 2 * deviations[..., None]).mean(2)
-            passed, deviations = (own.reshape(groups) for own in backend.read(passed, deviations))
             shares = np.clip((passed - 0.0455) * _SHARE_FACTOR, _LEAST_ALPHA, 1)
-            alphas = snapped(np.average(shares, 2, deviations**2), 4)
-        return alphas
+            alphas = snapped((shares * deviations**2).sum(2) / (deviations**2).sum(2), 4)
+        return regulariser, alphas
 
     def _shrink(self, problem: Problem, inverses: Sequence["_Inverse"], wavelet: str, pilot: Array | None) -> Array:
         """Hard thresholding, or with a pilot, Wiener shrinkage of each coefficient."""
@@ -121,13 +127,21 @@ class _Inverse(NamedTuple):
         return snapped(frame_band_means(backend, self.power, frame), 64, backend.xp) ** 0.5
 
 
-def _inverses(problem: Problem, regulariser: Array, alphas: np.ndarray) -> list[_Inverse]:
-    backend = problem.backend
-    scaled = (
-        backend.rescale(regulariser, 0.0, backend.asarray(alpha)) if alpha.all() else 0 * regulariser + _LEAST_POWER
-        for alpha in alphas.T
-    )
+def _inverses(problem: Problem, regulariser: Array, alphas: Array | None) -> list[_Inverse]:
+    """One for each row of alphas, or without any for alpha = 0."""
+    if alphas is None:
+        return [_Inverse(*problem.inverse(0 * regulariser + _LEAST_POWER, measure=True))]
+    scaled = (problem.backend.rescale(regulariser, 0.0, alpha) for alpha in alphas)
     return [_Inverse(*problem.inverse(own, measure=True)) for own in scaled]
+
+
+def _passed(problem: Problem, regulariser: Array, alphas: Array, frame: Frame) -> tuple[Array, ToHost, ToHost]:
+    """The regulariser again, each band's share of coefficients past two deviations of its noise, and that deviation."""
+    coefficients, deviations = _analysed(problem, _inverses(problem, regulariser, alphas), frame)
+    stride = 1 + 2 * (frame.band_slices[0].stop // 200_000)
+    details = coefficients.reshape(len(coefficients), len(frame.band_slices), -1)[:, :-1, ::stride]
+    passed = problem.backend.asarray(abs(details) > 2 * deviations[..., None]).mean(2)
+    return regulariser, ToHost(passed), ToHost(deviations)
 
 
 def _analysed(problem: Problem, inverses: Sequence[_Inverse], frame: Frame) -> tuple[Array, Array]:

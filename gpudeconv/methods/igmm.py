@@ -1,19 +1,21 @@
 """Wan and Nowak, "A wavelet-based statistical model for image restoration": independent Gaussian mixtures."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends.calls import Later, ToDevice, ToHost
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Frame
 from ..model.conjugate_gradients import descend, descent_from
 from ..model.snapping import snapped
 from ..wavelets.frames import frame_band_means, orthogonal_filters, wavelet_frame
 from .base import Method, iterations_option, levels_option, option, strength_option, tol_option, wavelet_option
-from .iteration import Iteration, Progress
+from .iteration import Iteration, Progress, squared_move
 from .problem import Problem, Solution
-from .wiener import Wiener
+from .wiener import filtered
 
 # The two variances of a band, as multiples of the one that the scene's spectrum gives it.
 _SMALL, _LARGE = 0.15, 8.0
@@ -57,23 +59,37 @@ class IGMM(Method):
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         backend, frame = problem.backend, wavelet_frame(problem.shape, self.wavelet, self.levels, "orthogonal")
-        solver = _Solver(problem, frame, self.cg_iterations, self.large_share)
-        estimate = Wiener().solve(problem, progress).estimate
-        run = Iteration(problem, progress, self.iterations, self.tol)
+        solver = Later(_Solver, problem.sent_data, frame, self.cg_iterations, self.large_share)
+        estimate, run = backend.replay(filtered, problem.sent), Iteration(problem, progress, self.iterations, self.tol)
         variances = np.stack([problem.spectrum.at(f) for f in _band_frequencies(frame)], 1) / self.strength
         small, large = _SMALL * variances, _LARGE * variances
-        if self.reestimate:
-            large = _reestimated(solver, estimate, small, large) if problem.tuning is None else problem.tuning
-        mixture, shifts = _mixture(backend, frame, small, large), _shifts(self.spins, frame.rank, 2**self.levels)
+        if self.reestimate and problem.tuning is None:
+            sums = backend.replay(_large_ones, solver, estimate, _mixture(backend, frame, small, large))
+            large = _reestimated(frame, small, large, *sums)
+        elif self.reestimate:
+            large = problem.tuning
+        mixture, shifts = _mixture(backend, frame, small, large), tuple(_shifts(self.spins, frame.rank, 2**self.levels))
         spun = [estimate] * len(shifts)
-        for _ in run:
-            previous, estimate, objective = estimate, backend.zeros(tuple(estimate.shape)), 0.0
-            for index, shift in enumerate(shifts):
-                spun[index], cost = solver.step(spun[index], shift, mixture)
-                estimate, objective = backend.combine(1.0, estimate, 1 / len(shifts), spun[index]), objective + cost
-            run.stop_if_still(estimate, previous)
-            run.keep(estimate, objective / len(shifts))
+        for steps in run:
+            given = solver, mixture, shifts, spun, estimate, steps, run.checks
+            spun, estimate, objective, moved = backend.replay(_advanced, *given)
+            run.stop_if_still(moved)
+            run.keep(estimate, objective)
         return run.solution(tuning=large)
+
+
+def _advanced(
+    solver: "_Solver", mixture: Mixture, shifts: Any, spun: list[Array], estimate: Array, steps: Iterator[int],
+    checks: bool,
+) -> tuple[Any, ...]:  # fmt: skip
+    backend, history = solver.backend, []
+    for _ in steps:
+        previous, estimate, objective = estimate, backend.zeros(tuple(estimate.shape)), 0.0
+        for index, shift in enumerate(shifts):
+            spun[index], cost = solver.step(spun[index], shift, mixture)
+            estimate, objective = backend.combine(1.0, estimate, 1 / len(shifts), spun[index]), objective + cost
+        history.append(objective / len(shifts))
+    return spun, estimate, backend.xp.stack(history, 1), squared_move(backend, estimate, previous) if checks else None
 
 
 class _Solver:
@@ -144,19 +160,25 @@ def _by_band(backend: Backend, frame: Frame, details: Array, smooth: float) -> A
     return values
 
 
-def _mixture(backend: Backend, frame: Frame, small: np.ndarray, large: np.ndarray) -> Mixture:
-    table = backend.asarray([1 / small, 1 / large, np.log(large / small)])
+def _mixture(backend: Backend, frame: Frame, small: np.ndarray, large: np.ndarray) -> Later:
+    return Later(_by_coefficient, backend, frame, ToDevice([1 / small, 1 / large, np.log(large / small)]))
+
+
+def _by_coefficient(backend: Backend, frame: Frame, table: Array) -> Mixture:
     return Mixture(*(_by_band(backend, frame, values, 0.0) for values in table))
 
 
-def _reestimated(solver: _Solver, start: Array, small: np.ndarray, large: np.ndarray) -> np.ndarray:
-    """Scale each level's large variances to the mean square of its large coefficients in a first restoration."""
+def _large_ones(solver: _Solver, start: Array, mixture: Mixture) -> list[ToHost]:
+    """The energy and the count of each band's large coefficients in a first restoration."""
     backend, frame = solver.backend, solver.frame
-    mixture = _mixture(backend, frame, small, large)
     theta = backend.analyse(solver.step(start, (0,) * frame.rank, mixture)[0], frame)
     weights, parts = backend.asarray(choose_states(backend, theta, mixture, None)[0]), frame.band_slices[:-1]
     sums = (backend.xp.stack([own[:, part].sum(1) for part in parts], 1) for own in (theta * theta * weights, weights))
-    energy, count = backend.read(*sums)
+    return list(map(ToHost, sums))
+
+
+def _reestimated(frame: Frame, small: np.ndarray, large: np.ndarray, energy: Array, count: Array) -> np.ndarray:
+    """Scale each level's large variances to the mean square of its large coefficients."""
     energy, count = (own.reshape(len(own), len(frame.banks), -1).sum(2) for own in (energy / large, count))
     ratio = (energy + 4) / (count + 4)  # 4 keeps an empty level as it is
     return np.maximum(large * np.repeat(snapped(ratio, 4), frame.details_per_level, 1), 2 * small)

@@ -1,14 +1,17 @@
 """Richardson-Lucy, with a floor and a stopping rule."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import inf
+from typing import Any
 
 import numpy as np
 
-from ..backends.terms import Array, flat
+from ..backends.calls import ToDevice, ToHost
+from ..backends.terms import Array, flat, spread
 from .base import Method, iterations_option, option, tol_option
 from .iteration import Iteration, Progress
-from .lucy_steps import Lucy
+from .lucy_steps import Lucy, momentum_at
 from .problem import Problem, Solution
 
 _NOISE_REACH = 6.0  # how many deviations below zero a value may be and still count as noise about zero
@@ -31,26 +34,39 @@ class RichardsonLucy(Method):
         return 20
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
-        (zero, floor), run = self._levels(problem), Iteration(problem, progress, self.iterations, self.tol)
-        lucy, last_misfit = Lucy(problem, zero, floor), np.full(problem.planes, inf)
-        for _ in run:
-            lucy.step(accelerate=self.accelerate, measure=(due := bool(run.tol) and run.due))
-            if due:
+        backend, run = problem.backend, Iteration(problem, progress, self.iterations, self.tol)
+        background = None
+        if self.background is not None:
+            background = ToDevice(problem.calibration.tone.light(np, np.full(problem.planes, self.background)))
+        lucy, state, floor = backend.replay(self._start, problem.sent, background)
+        last_misfit, taken = np.full(problem.planes, inf), 0
+        for steps in run:
+            momenta = momentum_at(np.arange(taken + 1, (taken := taken + steps.count) + 1)) * self.accelerate
+            momenta = ToDevice(momenta[:, None].repeat(problem.planes, 1))
+            state, misfit = backend.replay(_advanced, lucy, state, momenta, steps, run.checks)
+            if misfit is not None:
                 # Stop once the residual is down to the noise, or has all but stopped falling.
-                misfit = problem.backend.to_host(lucy.misfit) / problem.noisy_pixels
+                misfit /= problem.noisy_pixels
                 run.stop((misfit < 1) | (misfit > last_misfit * max((1 - run.tol) ** 4, 1e-30)))
                 last_misfit = misfit
-            run.keep(lucy.estimate)
+            run.keep(state[0])
         return run.solution(origin=floor)
 
-    def _levels(self, problem: Problem) -> tuple[Array, Array]:
-        """The level that counts as no light, and the estimate's floor, in the problem's units."""
-        zero = problem.zero
+    def _start(self, problem: Problem, background: Array | None) -> tuple[Lucy, list[Array], Array]:
+        """`zero` is the level that counts as no light, and `floor` the estimate's, in the problem's units."""
+        backend, zero = problem.backend, problem.zero
         if self.background is not None:
-            tone, level = problem.calibration.tone, np.full(problem.planes, self.background)
-            floor = zero + problem.backend.asarray(tone.light(np, level)) / problem.unit
-            return (floor - _NOISE_REACH if self.background < 0 else zero), floor
-        # An image that is truly negative is restored above its own least value.
-        least = problem.backend.xp.amin(flat(problem.observed), 1)
-        zero = problem.backend.xp.where(least - zero < -_NOISE_REACH, least - 1, zero)
-        return zero, zero
+            floor = zero + background / problem.unit
+            zero = floor - _NOISE_REACH if self.background < 0 else zero
+        else:  # an image that is truly negative is restored above its own least value
+            least = backend.xp.amin(flat(problem.observed), 1)
+            zero = floor = backend.xp.where(least - zero < -_NOISE_REACH, least - 1, zero)
+        mean, start = flat(problem.image.mean(-1)).mean(1), backend.empty(tuple(problem.observed.shape))
+        start[...] = spread(backend.xp.clip(mean - floor, 1.0, None), start)
+        return Lucy.of(problem, zero, floor), [start, start], floor
+
+
+def _advanced(lucy: Lucy, state: list[Array], momenta: Array, steps: Iterator[int], checks: bool) -> tuple[Any, ...]:
+    for step in steps:
+        misfit = lucy.step(state, momenta[step - 1], measure=checks and step == len(momenta))
+    return state, ToHost(misfit) if checks else None

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..backends.calls import Later, ToDevice
 from ..backends.terms import Array, Frame, Rule, Shrinkage
 from ..wavelets.frames import TRANSFORMS, orthogonal_filters, wavelet_frame, white_noise_levels
 from .base import Method, levels_option, option, strength_option, wavelet_option
@@ -39,7 +40,7 @@ class WaveletMethod(Method):
 def garrote_rule(problem: Problem, frame: Frame, variance: Array) -> Rule:
     """The parameter-free rule max(w² - 3 v, 0) / w, for white noise of the given variance in each plane."""
     deviations = np.sqrt(3 * np.broadcast_to(variance, problem.planes))
-    return Rule(Shrinkage.GARROTE, problem.backend.asarray(np.outer(white_noise_levels(frame), deviations)))
+    return Rule(Shrinkage.GARROTE, ToDevice(np.outer(white_noise_levels(frame), deviations)))
 
 
 def power_rule(problem: Problem, frame: Frame, power: float, weight: Array) -> Rule:
@@ -47,17 +48,21 @@ def power_rule(problem: Problem, frame: Frame, power: float, weight: Array) -> R
     by_level = np.sqrt([problem.spectrum.at(0.4 / 2**level) for level in range(len(frame.banks))])
     thresholds = weight / np.repeat(by_level, frame.details_per_level, 0) ** power
     if power == 2:
-        return Rule(Shrinkage.LINEAR, problem.backend.asarray(thresholds))
+        return Rule(Shrinkage.LINEAR, ToDevice(thresholds))
     kind = Shrinkage.SOFT if power == 1 else Shrinkage.CONCAVE_POWER if power < 1 else Shrinkage.CONVEX_POWER
     thresholds *= (_SPARSE_FACTOR * white_noise_levels(frame)[:, None]) ** (2 - power) / power
-    return Rule(kind, problem.backend.asarray(thresholds), power)
+    return Rule(kind, ToDevice(thresholds), power)
 
 
-def wiener_start(problem: Problem) -> Array:
+def wiener_start(problem: Problem) -> Later:
     """A Wiener estimate that errs on the sharp side, since shrinkage removes noise faster than it regains detail.
 
     The noisier the data, the less noise the inverse adds, and so the less it is regularised.
     """
     level = problem.spectrum.level
     share = np.clip(level / 9 - 0.12, 0.2, 0.8) * np.exp(-0.3 * level)
-    return problem.inverse(problem.noise_to_signal(0.7, problem.backend.asarray(share)))[0]
+    return Later(_inverted, problem.sent, ToDevice(share))
+
+
+def _inverted(problem: Problem, share: Array) -> Array:
+    return problem.inverse(problem.noise_to_signal(0.7, share))[0]

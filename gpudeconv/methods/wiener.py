@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from ..backends.calls import Later
+from ..backends.terms import Array
 from .base import Method, strength_option
 from .iteration import Progress
 from .problem import Problem, Solution
@@ -15,4 +17,8 @@ class Wiener(Method):
     strength: float = strength_option()
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
-        return Solution(problem.inverse(problem.noise_to_signal(factor=self.strength))[0])
+        return Solution(Later(filtered, problem.sent, self.strength))
+
+
+def filtered(problem: Problem, strength: float = 1.0) -> Array:
+    return problem.inverse(problem.noise_to_signal(factor=strength))[0]

@@ -116,6 +116,7 @@ class UniformBlur:
         return UniformBlur(self.backend, self.backend.xp.clip(-self.psf, 0, None), host, self.shape)
 
     @property
+    @memoised
     def energy(self) -> float:
         """The PSF's sum of squares, which is the larger the sharper it is."""
         return float(snapped(np.sum(self.host_psf**2)))

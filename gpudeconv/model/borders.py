@@ -4,16 +4,16 @@ Where only the gaps are unseen, the work is confined to a strip round each. The 
 to lie alike, so that they go through each step together.
 """
 
+from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from math import prod
+from math import pi, prod, sin
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.batches import by_class
 from ..backends.protocol import Backend
-from ..backends.terms import TINY, Array, Descent, Shape, spread
+from ..backends.terms import TINY, Array, Shape, spread
 from ..caching import memoised
 from .conjugate_gradients import descend, descent_from
 from .grid import SPARE_GAP, Axis, Grid, bridge, fast_length, outer_product
@@ -26,31 +26,34 @@ _STEPS = 10  # twice as many for a clean image, or one with bad pixels
 _PIECE_COST = 256  # of handling one more piece of a strip, in pixels of its length
 
 
-def fill(grid: Grid, extended: Array, weights: Array | None, level: np.ndarray, detail: np.ndarray) -> Array:
-    """Fill images on the grid that are in units of their noise. It may overwrite them.
-
-    `level` is the log of each scene's spectrum at its pivot, and `detail` that spectrum at `MATCHED_FREQUENCY`.
-    """
-    variance = np.maximum(detail * 4 * np.sin(np.pi * MATCHED_FREQUENCY) ** 2, _LEAST_GRADIENT_VARIANCE)
-    # The cleaner the image, the further a seen pixel bears on an unseen one.
-    contexts, longer = np.select([level < 8, level < 10], [1.5, 4], 16), (level >= 7) | (weights is not None)
-    plans = [_strips(grid, context) if weights is None else None for context in contexts.tolist()]
-    return by_class(grid.blur.backend, plans, partial(_filled, grid), extended, weights, variance, longer)
+class FillPlan(NamedTuple):
+    strips: "_Strips | None"
+    steps: int
+    holes: bool  # whether the image has unseen pixels of its own
 
 
-def _filled(grid: Grid, strips: "_Strips | None", y: Array, weights: Array, variance: Array, longer: Array) -> Array:
-    backend, blur = grid.blur.backend, strips or grid.blur
+def fill_plans(grid: Grid, level: np.ndarray, holes: bool) -> Iterator[FillPlan]:
+    """For each plane, from the log of its scene's spectrum at the pivot."""
+    for own in level.tolist():
+        context = 1.5 if own < 8 else 4 if own < 10 else 16  # the cleaner the image, the further a seen pixel bears
+        yield FillPlan(None if holes else _strips(grid, context), _STEPS * (2 if holes or own >= 7 else 1), holes)
+
+
+def gradient_variance(detail: np.ndarray) -> np.ndarray:
+    """From the scene's spectrum at `MATCHED_FREQUENCY`."""
+    return np.maximum(detail * (4 * sin(pi * MATCHED_FREQUENCY) ** 2), _LEAST_GRADIENT_VARIANCE)
+
+
+def fill(grid: Grid, plan: FillPlan, y: Array, weights: Array | None, variance: Array) -> Array:
+    """Fill images on the grid that are in units of their noise, given their gradients' variance. It may overwrite y."""
+    backend, strips, blur = grid.blur.backend, plan.strips, plan.strips or grid.blur
     unseen = strips.unseen if strips else 1 - (grid.weights() if weights is None else weights)
     penalty = blur.roughness + TINY
-    precision = penalty / (blur.power * spread(backend.asarray(variance), penalty) + penalty)
+    precision = penalty / (blur.power * spread(variance, penalty) + penalty)
     cost = _Cost(precision, unseen, None if weights is None else weights / (unseen + TINY), len(grid.axes))
     start = strips.cut_from(y) if strips else y
     state = descent_from(backend, start, backend.rescale(cost.apply(backend, start), 0.0, -1.0), unseen)
-
-    def advanced(needed: bool, state: Descent, cost: _Cost) -> Descent:
-        return descend(backend, state, partial(cost.apply, backend), cost.stiffness, cost.unseen, _STEPS * needed)
-
-    filled = by_class(backend, longer.tolist(), lambda *own: advanced(*own).x, advanced(True, state, cost), cost)
+    filled = descend(backend, state, partial(cost.apply, backend), cost.stiffness, cost.unseen, plan.steps).x
     return strips.put_back(filled, y) if strips else filled
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends.calls import ToHost
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..backends.terms import Array, flat, spread
@@ -46,24 +47,9 @@ def unclipped(
 ) -> Unclipped:
     """The image is in units of its noise. `signs` is 1 where the truth is no lower, and -1 where it is no higher."""
     backend, xp, blur = grid.blur.backend, grid.blur.backend.xp, _positive_part(grid.blur)
-    zero = xp.amin(flat(image), 1) - 1 + _UNDER_FLOOR * deviation * xp.clip(xp.amin(flat(signs), 1), None, 0)
-    seen, counts = grid.weights(weights), grid.extend(backend.rescale(image, -zero, 1.0))
-    ceiling = spread(xp.amin(flat(xp.where(signs > 0, counts[grid.inside], inf)), 1), counts)
-    signs = xp.round(grid.extend(signs))
-    scale = 1 / xp.clip(blur.adjoint(seen * (1 - abs(signs))), _LEAST_COVERAGE, None)
-    estimate = ahead = counts
-    for step in range(1, _STEPS[len(grid.shape)] + 1):
-        excess = backend.poisson_excess(blur.forward(ahead), 0.0, counts, seen, signs)
-        estimate, ahead = backend.multiplicative_step(ahead, blur.adjoint(excess), scale, estimate, step / (step + 3))
-    del ahead, excess, scale  # the rest needs their room
-    model = blur.forward(estimate)
-    continued = _kept(xp, counts, model, signs)
-    share = xp.clip((estimate - _AMPLIFIED) / ceiling - _LAMP, 0, 1)
-    share = share * xp.clip(blur.adjoint(backend.asarray(counts > _NEARLY * ceiling) * seen) / _BRIGHT_LIGHT - 1, 0, 1)
-    share = share * spread(xp.clip(xp.amax(flat(continued * seen / ceiling), 1) - _OVEREXPOSED, 0, 0.25) * 4, share)
-    tests = _stop_band_sums(backend, counts, continued - counts, seen, stop_band)
-    heights = (xp.clip(own, 0, None) * seen for own in (continued - counts, signs, -signs))
-    lamp, *sums = backend.read(xp.amax(flat(share), 1), *(flat(own).mean(1) for own in heights), *tests)
+    run, (lamp, *sums) = backend.replay(_run, grid, image, signs, weights, deviation, stop_band)
+    zero, seen, counts, ceiling, signs, estimate, model, continued, share = run
+    del run  # so that each can be let go
     raised, topped, floored, over, under = sums
     has_lamps = (lamp > 0) & _is_borne_out(over, _PAPER_DOUBT * topped / grid.known_share, least=0.0)
     ground = np.maximum(_CORRELATION[1], floored / grid.known_share + _GROUND_DOUBT)
@@ -93,6 +79,32 @@ def unclipped(
         closed = nearby(xp, extreme, closed)
     lamps = xp.where(signs > 0, xp.maximum(lamps, closed), lamps)
     return Unclipped(*(own[grid.inside] for own in (rest, lamps, trust, signs)))
+
+
+def _run(
+    grid: Grid, image: Array, signs: Array, weights: Array | None, deviation: Array, stop_band: Array
+) -> tuple[tuple[Array, ...], list[ToHost]]:
+    """Richardson-Lucy's result on the grid, with each pixel's share in a lamp, and what it is judged by."""
+    backend, xp, blur = grid.blur.backend, grid.blur.backend.xp, _positive_part(grid.blur)
+    zero = xp.amin(flat(image), 1) - 1 + _UNDER_FLOOR * deviation * xp.clip(xp.amin(flat(signs), 1), None, 0)
+    seen, counts = grid.weights(weights), grid.extend(backend.rescale(image, -zero, 1.0))
+    ceiling = spread(xp.amin(flat(xp.where(signs > 0, counts[grid.inside], inf)), 1), counts)
+    signs = xp.round(grid.extend(signs))
+    scale = 1 / xp.clip(blur.adjoint(seen * (1 - abs(signs))), _LEAST_COVERAGE, None)
+    estimate = ahead = counts
+    for step in range(1, _STEPS[len(grid.shape)] + 1):
+        excess = backend.poisson_excess(blur.forward(ahead), 0.0, counts, seen, signs)
+        estimate, ahead = backend.multiplicative_step(ahead, blur.adjoint(excess), scale, estimate, step / (step + 3))
+    del ahead, excess, scale  # the rest needs their room
+    model = blur.forward(estimate)
+    continued = _kept(xp, counts, model, signs)
+    share = xp.clip((estimate - _AMPLIFIED) / ceiling - _LAMP, 0, 1)
+    share = share * xp.clip(blur.adjoint(backend.asarray(counts > _NEARLY * ceiling) * seen) / _BRIGHT_LIGHT - 1, 0, 1)
+    share = share * spread(xp.clip(xp.amax(flat(continued * seen / ceiling), 1) - _OVEREXPOSED, 0, 0.25) * 4, share)
+    tests = _stop_band_sums(backend, counts, continued - counts, seen, stop_band)
+    heights = (xp.clip(own, 0, None) * seen for own in (continued - counts, signs, -signs))
+    read = xp.amax(flat(share), 1), *(flat(own).mean(1) for own in heights), *tests
+    return (zero, seen, counts, ceiling, signs, estimate, model, continued, share), list(map(ToHost, read))
 
 
 def _stop_band_sums(backend: Backend, counts: Array, change: Array, seen: Array, stop_band: Array) -> Iterator[Array]:

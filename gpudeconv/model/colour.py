@@ -3,11 +3,13 @@
 Its channels share their edges. Restored apart, each sharpens an edge in its own way, and the edge gets a fringe.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.terms import Array
-from .observation import Observation, summarised
+from .observation import Observation, sums_of
 
 OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 """Orthonormal, so that white noise stays white."""
@@ -20,7 +22,8 @@ def by_item(planes: Array) -> Array:
 
 def leaders(planes: int, joined: np.ndarray | bool) -> np.ndarray:
     """For each plane, the number of its brightness if it is joined, and else its own."""
-    return np.arange(planes) - np.arange(planes) % 3 * joined
+    numbers = np.arange(planes)
+    return numbers if joined is False else numbers - numbers % 3 * joined
 
 
 def mixed(backend: Backend, matrix: np.ndarray, planes: Array) -> Array:
@@ -31,17 +34,25 @@ def mixed(backend: Backend, matrix: np.ndarray, planes: Array) -> Array:
 
 def opponents(backend: Backend, channels: Observation) -> Observation:
     """A mixture is only as good as its worst channel, and its noise has their mean variance."""
-    xp, planes = backend.xp, np.arange(len(channels.values)) // 3
+    given = channels.values, channels.weights, channels.deviations, channels.noisy, channels.misfit
+    sums, values, weights, deviations, noisy, misfit = backend.replay(_opposed, backend, *given)
+    holes = by_item(channels.summary.holes).any(1).repeat(3)
+    return sums.observation(values, weights, holes)._replace(deviations=deviations, noisy=noisy, misfit=misfit)
 
-    def worst(weights: Array | None) -> Array | None:
-        return None if weights is None else backend.take(xp.amin(by_item(weights), 1), planes, 0)
 
-    holes = by_item(channels.summary.holes).any(1)[planes]
-    observation = summarised(backend, mixed(backend, OPPONENTS, channels.values), worst(channels.weights), holes)
-    if channels.misfit is not None:
-        observation = observation._replace(misfit=mixed(backend, OPPONENTS, channels.misfit))
-    if channels.deviations is not None:
-        largest = xp.amax(each := by_item(channels.deviations), 1)
-        mean = largest * xp.sqrt(((each / largest[:, None]) ** 2).mean(1))
-        observation = observation._replace(deviations=backend.take(mean, planes, 0))
-    return observation._replace(noisy=worst(channels.noisy))
+def _opposed(
+    backend: Backend, values: Array, weights: Array, deviations: Array, noisy: Array, misfit: Array
+) -> tuple[Any, ...]:
+    xp, planes = backend.xp, np.arange(len(values)) // 3
+    weights, noisy = (
+        own if own is None else backend.take(xp.amin(by_item(own), 1), planes, 0) for own in (weights, noisy)
+    )
+    values, misfit = (own if own is None else mixed(backend, OPPONENTS, own) for own in (values, misfit))
+    if deviations is not None:
+        largest = xp.amax(each := by_item(deviations), 1)
+        deviations = backend.take(largest * xp.sqrt(((each / largest[:, None]) ** 2).mean(1)), planes, 0)
+    return sums_of(backend, values, weights), values, weights, deviations, noisy, misfit
+
+
+def channels_of(backend: Backend, opponents: Array) -> Array:
+    return mixed(backend, OPPONENTS.T, opponents)

@@ -1,11 +1,12 @@
 """What a camera recorded: a value and a weight for each pixel."""
 
 from math import inf, prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backends.batches import by_class
+from ..backends.calls import ToHost
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Bank, along, flat
 
@@ -43,21 +44,40 @@ class Observation(NamedTuple):
         return self.summary.ends[:, 0] == -inf
 
 
-def observe(backend: Backend, values: Array, bad: Array | None) -> tuple[Observation, Array]:
+class Sums(NamedTuple):
+    """What `sums_of` finds. The first two stay on the device."""
+
+    mean: Array
+    deviation: Array
+    read: tuple[Any, ...]  # the same two, and `Summary`'s missing, jumps and ends
+
+    def observation(self, values: Array, weights: Array | None, holes: np.ndarray | None = None) -> Observation:
+        level, deviation, missing, jumps, ends = self.read
+        if weights is not None:
+            rounding = 4 * (2.0**-23 if values.itemsize == 4 else 2.0**-52) * abs(level) * (missing > 0)
+            deviation = np.where(deviation <= rounding, 0.0, deviation)
+        holes = missing > 0 if holes is None else holes
+        summary = Summary(level, np.where(deviation <= 1e-30, 0.0, deviation), missing, holes, jumps, ends)
+        return Observation(values, weights, self.mean, self.deviation, summary)
+
+
+def observe(backend: Backend, values: Array, bad: Array | None, sums: Sums | None = None) -> tuple[Observation, Array]:
     """The observation, and where the values could be worked with, or None for everywhere.
 
-    `bad` is nonzero on bad pixels.
+    `bad` is nonzero on bad pixels. Without it, the `sums` may be known.
     """
     xp, largest = backend.xp, LARGEST[backend.dtype.itemsize]
-    if bad is None and (abs((observation := summarised(backend, values, None)).summary.ends[:, :3:2]) < largest).all():
-        return observation, None
+    if bad is None:
+        observation = sums.observation(values, None) if sums else summarised(backend, values, None)
+        if (abs(observation.summary.ends[:, :3:2]) < largest).all():
+            return observation, None
     usable = abs(values) < largest
     weights = backend.asarray(usable if bad is None else usable & (bad == 0))
     least, most = backend.read(xp.amin(flat(weights), 1), xp.amax(flat(weights), 1))
     known = xp.where(weights > 0, values, 0)
 
     def filled(needed: bool, known: Array, weights: Array) -> Array:
-        return _bridged(backend, known, weights) if needed else known
+        return backend.replay(_bridged, backend, known, weights) if needed else known
 
     values = by_class(backend, (least < most).tolist(), filled, known, weights)
     return summarised(backend, values, None if least.all() else weights), usable
@@ -65,6 +85,10 @@ def observe(backend: Backend, values: Array, bad: Array | None) -> tuple[Observa
 
 def summarised(backend: Backend, values: Array, weights: Array | None, holes: np.ndarray | None = None) -> Observation:
     """An observation, for one wait."""
+    return backend.replay(sums_of, backend, values, weights).observation(values, weights, holes)
+
+
+def sums_of(backend: Backend, values: Array, weights: Array | None) -> Sums:
     xp, (mean, deviation), missing = backend.xp, backend.moments(values), backend.zeros((len(values),))
     if weights is not None:
         missing, share = flat(1 - weights).mean(1), xp.clip(flat(weights).mean(1), 1e-30, None)
@@ -73,16 +97,8 @@ def summarised(backend: Backend, values: Array, weights: Array | None, holes: np
     with np.errstate(invalid="ignore", over="ignore"):  # values that are not finite show in the deviation
         borders = [values[along(axis, -1)] - values[along(axis, 0)] for axis in range(1, values.ndim)]
         jumps = xp.stack([(flat(border) / prod(border.shape[1:])).sum(1) for border in borders], 1)
-        level, host, missing, *others = backend.read(mean, deviation, missing, jumps, ends_of(backend, values, weights))
-        rounding = 4 * np.finfo(backend.dtype).eps * abs(level) * (missing > 0)
-    summary = Summary(
-        level,
-        np.where(host <= np.maximum(rounding, 1e-30), 0.0, host),
-        missing,
-        missing > 0 if holes is None else holes,
-        *others,
-    )
-    return Observation(values, weights, mean, deviation, summary)
+        read = mean, deviation, missing, jumps, ends_of(backend, values, weights)
+    return Sums(mean, deviation, tuple(map(ToHost, read)))
 
 
 def ends_of(backend: Backend, values: Array, weights: Array | None) -> Array:

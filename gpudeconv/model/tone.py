@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.protocol import Backend
+from ..backends.calls import ToDevice
 from ..backends.terms import Array, spread
 
 _SRGB = 2.4, 0.055, 0.04045  # IEC 61966-2-1
@@ -19,7 +19,7 @@ def white_of(gamma: float | str, peaks: np.ndarray, stated: float | None) -> np.
 
 class Tone(NamedTuple):
     """For each plane. With u = value / white, the light is white ((u + offset) / (1 + offset))^exponent, and below the
-    knee it is proportional to u. To work on a device, the curve must be `on` it."""
+    knee it is proportional to u."""
 
     exponent: Array
     offset: Array
@@ -35,14 +35,16 @@ class Tone(NamedTuple):
 
     @classmethod
     def linear(cls, planes: int) -> "Tone":
-        return cls.of(1.0, np.zeros(planes, bool), np.ones(planes))
+        return cls(*np.array([[1.0], [0.0], [_POWER_KNEE], [1.0]]).repeat(planes, 1))
 
     @property
     def is_curved(self) -> np.ndarray:
         return self.exponent != 1
 
-    def on(self, backend: Backend) -> "Tone":
-        return Tone(*backend.asarray(self))
+    @property
+    def sent(self) -> Any:
+        """As an argument for a replay: the curve on the device, or None if no plane has one."""
+        return Tone(*map(ToDevice, self)) if self.is_curved.any() else None
 
     def described(self) -> list[float | str]:
         return ["srgb" if offset else exponent for exponent, offset in zip(self.exponent.tolist(), self.offset)]
@@ -62,6 +64,9 @@ class Tone(NamedTuple):
         exponent, offset, knee, white = (spread(own, values) for own in self)
         base = (xp.maximum(values / white, knee) + offset) / (1 + offset)
         return xp.exp(xp.log(base) * (exponent - 1)) * (exponent / (1 + offset))
+
+    def where_curved(self, xp: Any, changed: Array, given: Array) -> Array:
+        return xp.where(spread(self.exponent, given) != 1, changed, given)
 
     def _toe(self, like: Array) -> Array:
         return spread(((self.knee + self.offset) / (1 + self.offset)) ** self.exponent / self.knee, like)

@@ -4,7 +4,7 @@ The filter taps are Nick Kingsbury's: the near-symmetric 13/19 pair, and the 14-
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
@@ -30,6 +30,7 @@ TREES = tuple(product((0, 1), repeat=2))
 Quad = list[Array]
 
 
+@lru_cache(maxsize=32)
 def packet_tree(levels: int, extra: str) -> Tree:
     """A wavelet tree with more nodes split, written like "1,2,3,31": 1 is across, 2 down, 3 diagonal, 0 smooth."""
     names = [] if extra.strip() in ("", "none") else [name.strip() for name in extra.split(",")]

@@ -39,6 +39,7 @@ def _made_orthonormal(low: np.ndarray) -> np.ndarray:
     return low
 
 
+@lru_cache(maxsize=32)
 def wavelet_frame(shape: Shape, wavelet: str, levels: int, transform: str) -> Frame:
     """A tight frame. An orthogonal one needs sides divisible by 2**levels, and matches PyWavelets' periodization."""
     low, high = orthogonal_filters(wavelet)

@@ -80,25 +80,28 @@ class Emulator:
         self._process.communicate()
         self._errors.close()
 
-    def launch(self, name, grid, block, shared, arguments):
-        """Arrays are NumPy arrays here, and are updated in place."""
+    def check(self, name, grid, block, shared, arguments):
         if block != (THREADS,) or len(grid) != 1 or not 1 <= grid[0] < 2**31 or not 0 <= shared <= 48 * 1024:
             raise BadLaunch(f"{name}: grid {grid}, block {block}, {shared} bytes of shared memory")
         if len(arguments) != len(self.signatures[name]):
             raise BadLaunch(f"{name} takes {len(self.signatures[name])} arguments, not {len(arguments)}")
-        buffers, written, words = {}, set(), []
         for position, (parameter, value) in enumerate(zip(self.signatures[name], arguments)):
             _check(f"argument {position} of {name}", parameter, value)
+        arrays = [(own, kind[0] == "&") for own, kind in zip(arguments, self.signatures[name]) if np.ndim(own)]
+        for array in (own for own, written in arrays if written):
+            if any(np.may_share_memory(array, other) and _place(array) != _place(other) for other, _ in arrays):
+                raise BadLaunch(f"{name} writes to an array that partly overlaps another argument")
+
+    def launch(self, name, grid, shared, arguments):
+        """Arrays are NumPy arrays here, and are updated in place."""
+        buffers, written, words = {}, set(), []
+        for parameter, value in zip(self.signatures[name], arguments):
             if isinstance(value, np.ndarray):
-                key = value.ctypes.data, value.nbytes
-                buffers.setdefault(key, value)
+                buffers.setdefault(key := _place(value), value)
                 written |= {key} if parameter[0] == "&" else set()
                 words.append(struct.pack("qq", list(buffers).index(key), 0))
             else:
                 words.append(struct.pack("q8s", -1, b"" if value is None else value.tobytes()))
-        for key in written:
-            if any(np.may_share_memory(buffers[key], other) for at, other in buffers.items() if at != key):
-                raise BadLaunch(f"{name} writes to an array that partly overlaps another argument")
         head = struct.pack("5q", list(self.signatures).index(name), grid[0], shared, len(buffers), len(words))
         body = [struct.pack("qq", array.nbytes, key in written) + array.tobytes() for key, array in buffers.items()]
         self._process.stdin.write(b"".join([head, *body, *words]))
@@ -113,6 +116,10 @@ class Emulator:
         self._process.wait()
         self._errors.seek(0)
         return self._errors.read().decode(errors="replace")[:3000]
+
+
+def _place(array):
+    return array.ctypes.data, array.nbytes
 
 
 def _check(where, parameter, value):

@@ -1,74 +1,65 @@
 """A stand-in for the `cupy` module, over NumPy, SciPy and the emulator, and stricter than the real one.
 
-Host and device arrays never mix, fresh memory holds NaN, an inverse FFT ruins an input that it may overwrite, and
-everything that would cost time on a GPU is counted.
+Host and device arrays never mix, fresh memory holds NaN, an inverse FFT ruins its input, there is no cuBLAS, and
+everything that would cost time on a GPU is counted. `runtime` has the rules for streams, memory and graphs.
 """
 
 import importlib
 import operator
 import sys
 import threading
-import weakref
 from collections import Counter
 from contextlib import contextmanager
+from math import prod
 from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 import scipy.fft
 
-counts = Counter()
+import gpudeconv
+
+from . import runtime
+from .runtime import Allocation, Device, Fault, counts, limits, queue
+
 launched = Counter()
-most_shared = Counter()  # bytes, for each kernel
-limits = {"largest array": np.inf}
-_plans = set()
-_emulators = []
+traffic = Counter()  # bytes, for each kernel
+most_shared = Counter()  # likewise
 streams_used = set()
-_current, _one_at_a_time = threading.local(), threading.Lock()
+_emulators = []
+_one_at_a_time = threading.Lock()
 
 
 class ndarray:
     __array_ufunc__ = None
 
-    def __init__(self, values):
+    def __init__(self, values, owner=None):
         self._values = values = np.asarray(values)
-        if values.base is None:
-            counts["live bytes"] += values.nbytes
-            counts["peak bytes"] = max(counts["peak bytes"], counts["live bytes"])
-            weakref.finalize(values, counts.subtract, {"live bytes": values.nbytes})
+        self._owner = owner or Allocation(values)
+        self.shape, self.ndim, self.size, self.dtype = values.shape, values.ndim, values.size, values.dtype
+        self.nbytes, self.itemsize, self.flags = values.nbytes, values.itemsize, values.flags
 
-    shape = property(lambda self: self._values.shape)
-    ndim = property(lambda self: self._values.ndim)
-    size = property(lambda self: self._values.size)
-    dtype = property(lambda self: self._values.dtype)
-    real = property(lambda self: ndarray(self._values.real) if self.dtype.kind == "c" else self)
-    imag = property(lambda self: ndarray(self._values.imag))
-    T = property(lambda self: ndarray(self._values.T))
-    device = property(lambda self: Device())
-
-    @property
-    def data(self):
-        owner = self._values if self._values.base is None else self._values.base
-        return SimpleNamespace(ptr=512 + self._values.ctypes.data - owner.ctypes.data)
+    real = property(lambda self: ndarray(self._values.real, self._owner))
+    imag = property(lambda self: ndarray(self._values.imag, self._owner))
+    T = property(lambda self: ndarray(self._values.T, self._owner))
+    device = property(lambda self: Device(self._owner.memory.device))
+    data = property(lambda self: SimpleNamespace(ptr=512 + self._values.ctypes.data - self._owner.values.ctypes.data))
 
     def __array__(self, *_, **__):
         raise TypeError("implicit conversion of a device array to NumPy")
 
+    def view(self, dtype):
+        return ndarray(self._values.view(dtype), self._owner)
+
     def get(self, out=None, blocking=True):
-        """A copy that does not block arrives only with this thread's next one that does."""
-        pending = vars(_current).setdefault("copies", [])
-        if not blocking:
-            out[...] = np.nan
-            pending.append((out, self._values.copy()))
-            return out
-        counts["host reads"] += 1
-        while pending:
-            np.copyto(*pending.pop())
-        if out is None:
-            return self._values.copy()
+        out = np.empty(self.shape, self.dtype) if out is None else out
         assert (out.shape, out.dtype) == (self.shape, self.dtype)
-        out[...] = self._values
-        return out
+        with self.device:
+            return runtime.download(self._owner, self._values, out, blocking)
+
+    def set(self, arr):
+        assert (arr.shape, arr.dtype) == (self.shape, self.dtype)
+        runtime.upload(self._owner, self._values, arr)
 
     def __float__(self):
         raise TypeError("a hidden wait for the device; use Backend.to_host")
@@ -82,17 +73,25 @@ class ndarray:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, index):
-        return ndarray(self._values[_basic(index)])
+        return ndarray(self._values[_basic(index)], self._owner)
 
     def __setitem__(self, index, value):
-        self._values[_basic(index)] = _unwrap(value)
-        _count_launch([self[index], value])
+        target, given = self._values[_basic(index)], _unwrap(value)
+
+        def work():
+            target[...] = given
+            return target.nbytes + getattr(given, "nbytes", 0)
+
+        queue(_owners([self, value]), work)
 
 
-def _count_launch(arrays):
-    """One kernel, which reads or writes each of these once."""
-    counts["launches"] += 1
-    counts["bytes moved"] += sum(array._values.nbytes for array in arrays if isinstance(array, ndarray))
+def _arrays(values):
+    flat = (own for value in values for own in (value if isinstance(value, list | tuple) else [value]))
+    return [own for own in flat if isinstance(own, ndarray)]
+
+
+def _owners(values):
+    return [array._owner for array in _arrays(values)]
 
 
 def _basic(index):
@@ -110,22 +109,36 @@ def _unwrap(value):
     return type(value)(map(_unwrap, value)) if isinstance(value, list | tuple) else value
 
 
-def _lifted(function):
+def _lifted(function, moved=None):
+    """One kernel that reads or writes each array once, unless the result is a view."""
+
     def on_device(*arguments, **keywords):
-        values = function(*_unwrap(arguments), **keywords)
-        if isinstance(values, np.ndarray) and values.base is not None and values.flags.writeable is False:
-            values = values.copy()
-        same = [a for a in arguments if isinstance(a, ndarray) and a._values is values]
-        result = same[0] if same else ndarray(values)
-        inputs = [a for argument in arguments for a in (argument if isinstance(argument, list | tuple) else [argument])]
-        if not any(isinstance(a, ndarray) and np.may_share_memory(a._values, values) for a in inputs):
-            _count_launch([*inputs, result])
+        given, inputs = _unwrap(arguments), _arrays(arguments)
+
+        def computed():
+            with np.errstate(all="ignore"):  # a device never warns
+                return np.asarray(function(*given, **keywords))
+
+        values = computed()
+        for array in inputs:
+            if np.may_share_memory(array._values, values):
+                return array if array._values is values else ndarray(values, array._owner)
+        result = ndarray(values := values if values.flags.writeable else values.copy())
+        size = moved * values.nbytes if moved else sum(array.nbytes for array in (*inputs, result))
+
+        def work():
+            values[...] = computed()
+            return size
+
+        queue(_owners([*inputs, result]), work, outcome=size)
+        if runtime.get_current_stream()._capture is not None:
+            runtime.spoil(values)
         return result
 
     return on_device
 
 
-for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"):
+for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
     _operator = getattr(operator, f"__{_name}__")
     setattr(ndarray, f"__{_name}__", _lifted(_operator))
     setattr(ndarray, f"__r{_name}__", _lifted(lambda a, b, apply=_operator: apply(b, a)))
@@ -136,71 +149,44 @@ for _name in ("reshape", "copy", "conj", "sum", "mean", "max", "min"):
 
 
 def asarray(a, dtype=None, order=None):
-    if not isinstance(a, ndarray):
-        if not np.asarray(a).dtype.isnative:
-            raise TypeError("CuPy misreads data that is not in native byte order")
-        counts["uploads"] += 1
-        return ndarray(np.array(a, dtype, order=order or "K"))
-    values = np.asarray(a._values, dtype, order)
-    if values is a._values:
-        return a
-    _count_launch([a, copied := ndarray(values)])
-    return copied
+    if isinstance(a, ndarray):
+        return _lifted(np.asarray)(a, dtype, order)
+    if not np.asarray(a).dtype.isnative:
+        raise TypeError("CuPy misreads data that is not in native byte order")
+    runtime.refuse_in_capture("an upload")
+    queue(_owners([result := ndarray(np.array(a, dtype, order=order or "K"))]), None, "uploads", 0)
+    counts["bytes uploaded"] += result.nbytes
+    return result
 
 
 def empty(shape, dtype):
-    if np.prod(shape) > limits["largest array"]:
+    if np.dtype(dtype).kind == "f" and np.prod(shape) > limits["largest array"]:
         raise MemoryError("Out of memory allocating")
-    return ndarray(np.full(shape, np.nan, dtype))
+    runtime.spoil(values := np.empty(shape, dtype))
+    return ndarray(values)
 
 
 def zeros(shape, dtype):
-    _count_launch([cleared := ndarray(np.zeros(shape, dtype))])
+    (cleared := empty(shape, dtype))[...] = 0
     return cleared
 
 
 def take(a, indices, axis):
-    taken = ndarray(np.take(_unwrap(a), _unwrap(indices), axis))
-    _count_launch([taken, taken])
-    return taken
+    return _lifted(lambda a, indices: np.take(a, indices, axis), moved=2)(a, indices)
+
+
+def concatenate(tup, axis=0):
+    """CuPy copies a few arrays one by one, and for more uploads a table of their addresses."""
+    if len(tup) > 8:
+        asarray(np.zeros(len(tup), np.int64))
+    for _ in range(len(tup) - 1 if len(tup) <= 8 else 0):
+        queue([], int)
+    return _lifted(np.concatenate)(tup, axis)
 
 
 def sort(a):
-    counts["synchronisations"] += 1  # Thrust waits
+    runtime.get_current_stream().synchronize()  # Thrust waits
     return _lifted(np.sort)(a)
-
-
-class Device:
-    id = 0
-    mem_info = (8 << 30, 8 << 30)
-
-    def __init__(self, device=None):
-        assert device in (None, 0)
-
-    def __repr__(self):
-        return "<CUDA Device 0>"  # as CuPy's, by which a plan finds what it has kept
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        return None
-
-
-class Stream:
-    def __init__(self, non_blocking):
-        counts["streams"] += non_blocking
-
-    def __enter__(self):
-        _current.stream = id(self)
-
-    def __exit__(self, *_):
-        _current.stream = None
-
-
-def empty_pinned(shape, dtype):
-    counts["pinned buffers"] += 1
-    return np.empty(shape, dtype)
 
 
 def _bands_alone(kernel, args):
@@ -209,7 +195,7 @@ def _bands_alone(kernel, args):
               "update_plane": {3: 3, 4: 3}, "merge_plane": {2: 1, 5: 3}}.get(kernel, {})  # fmt: skip
     undecimated = 2 if kernel in ("split", "merge") and args[-3] == 1 else 1
     sizes = {at: int(count * undecimated * args[1].size) for at, count in counts.items()}
-    return [ndarray(a._values.reshape(-1)[: sizes[at]]) if at in sizes else a for at, a in enumerate(args)]
+    return [a.reshape(-1)[: sizes[at]] if at in sizes else a for at, a in enumerate(args)]
 
 
 class RawModule:
@@ -221,87 +207,92 @@ class RawModule:
         assert name in self._names
 
         def run(grid, block, args, shared_mem):
-            launched[name] += 1
-            most_shared[name] = max(most_shared[name], shared_mem)
-            # An output that is not fresh, and so not NaN, is read as well as written.
-            used, kinds = _bands_alone(name.split("<")[0], args), _emulators[-1].signatures[name]
-            outputs = [a for a, kind in zip(used, kinds) if kind[0] == "&" and not name.startswith("split")]
-            _count_launch([*used, *(a for a in outputs if isinstance(a, ndarray) and not np.isnan(a._values).all())])
-            streams_used.add(getattr(_current, "stream", None))
-            with _one_at_a_time:
-                _emulators[-1].launch(name, grid, block, shared_mem, _unwrap(args))
+            given, emulator = _unwrap(args), _emulators[-1]
+            emulator.check(name, grid, block, shared_mem, given)
+
+            def work():
+                # An output that is not fresh, and so not NaN, is read as well as written.
+                used = zip(_bands_alone(name.split("<")[0], given), emulator.signatures[name])
+                used = [(a, kind[0] == "&" and not name.startswith(_WRITE_ONLY)) for a, kind in used if np.ndim(a)]
+                moved = sum(a.nbytes * (1 + (written and not np.isnan(a).all())) for a, written in used)
+                launched[name] += 1
+                traffic[name] += moved
+                most_shared[name] = max(most_shared[name], shared_mem)
+                streams_used.add(runtime.get_current_stream())
+                with _one_at_a_time:
+                    _emulators[-1].launch(name, grid, shared_mem, given)
+                return moved
+
+            queue(_owners(args), work)
 
         return run
 
 
-def _plan(kind, x, shape):
-    if x.data.ptr % 16 or not x._values.flags.c_contiguous:
-        raise ValueError("cuFFT needs aligned, contiguous data")
-    counts["plans"] += (kind, x.dtype, shape) not in _plans
-    counts["ffts"] += 1
-    _plans.add((kind, x.dtype, shape))
+class Plan:
+    def __init__(self, batch, shape, dtype):
+        runtime.refuse_in_capture("making a plan")
+        counts["plans"] += 1
+        self._batch, self._shape, self._dtype = batch, shape, dtype
+        self._work_area = Allocation(np.empty((batch, *shape), dtype.char.lower()))
+
+    def fft(self, a, out, direction):
+        if any(x.data.ptr % 16 or not x.flags.c_contiguous for x in (a, out)):
+            raise Fault("cuFFT needs aligned, contiguous data")
+        forward, shape, axes = self._dtype.kind == "f", self._shape, tuple(range(1, len(self._shape) + 1))
+        assert (a.dtype, direction) == (self._dtype, -1 if forward else 1)
+        sides = [(*shape[:-1], shape[-1] if x.dtype.kind == "f" else shape[-1] // 2 + 1) for x in (a, out)]
+        source, target = (x._values.reshape(self._batch, *own) for x, own in zip((a, out), sides))
+
+        def work():
+            if forward:
+                target[...] = scipy.fft.rfftn(source, axes=axes)
+            else:
+                target[...], source[...] = scipy.fft.irfftn(source, shape, axes, norm="forward"), np.nan
+            counts["fft bytes"] += prod(shape) * self._batch * min(source.itemsize, target.itemsize)
+            return 0
+
+        queue([a._owner, out._owner, self._work_area], work, "ffts")
 
 
-def rfftn(x, axes):
-    assert axes == tuple(range(1, x.ndim)), "a batched plan takes the last axes"
-    _plan("forward", x, x.shape)
-    return ndarray(scipy.fft.rfftn(x._values, axes=axes))
+def get_fft_plan(a, shape, axes, value_type):
+    assert axes == tuple(range(1, a.ndim)), "a batched plan takes the last axes"
+    assert value_type == ("R2C" if a.dtype.kind == "f" else "C2R")
+    if len(axes) > 1 and a.flags.f_contiguous:
+        raise ValueError("C2R/R2C PlanNd for F-order arrays is not supported")
+    return Plan(len(a), shape, a.dtype)
 
 
-def irfftn(x, s, axes, norm=None, overwrite_x=False):
-    assert axes == tuple(range(1, x.ndim)), "a batched plan takes the last axes"
-    _plan("inverse", x, (len(x), *s))
-    image = ndarray(scipy.fft.irfftn(x._values, s, axes, norm=norm))
-    if overwrite_x:
-        x._values[...] = np.nan
-    return image
-
-
-def _empty_pool():
-    counts["peak bytes"] = counts["live bytes"]
-
-
-_NUMPY_LIKE = (
-    "amax",
-    "amin",
-    "clip",
-    "concatenate",
-    "exp",
-    "isfinite",
-    "log",
-    "maximum",
-    "minimum",
-    "moveaxis",
-    "roll",
-    "round",
-    "sign",
-    "sqrt",
-    "stack",
-    "sum",
-    "where",
-)
+_WRITE_ONLY = ("split", "copy_arrays")
+_NUMPY_LIKE = ("amax", "amin", "clip", "exp", "isfinite", "log", "maximum", "minimum", "moveaxis", "roll", "round",
+               "sign", "sqrt", "sum", "where")  # fmt: skip
 cupy = SimpleNamespace(
+    __version__="stand-in",
     ndarray=ndarray,
     asarray=asarray,
     empty=empty,
     zeros=zeros,
     take=take,
+    concatenate=concatenate,
     sort=sort,
     RawModule=RawModule,
     cuda=SimpleNamespace(
-        Device=Device,
-        Stream=Stream,
-        runtime=SimpleNamespace(getDeviceCount=lambda: 1, getDeviceProperties=lambda _: {"name": b"stand-in"}),
-        get_current_stream=lambda: SimpleNamespace(synchronize=lambda: counts.update(["synchronisations"])),
+        **{name: getattr(runtime, name) for name in ("Device", "Stream", "Event", "Graph", "MemoryPool")},
+        runtime=SimpleNamespace(
+            getDeviceCount=lambda: limits["devices"],
+            getDeviceProperties=lambda _: {"name": b"stand-in", "major": 0, "minor": 0},
+            driverGetVersion=lambda: 0,
+            runtimeGetVersion=lambda: 0,
+        ),
+        get_current_stream=runtime.get_current_stream,
+        using_allocator=runtime.using_allocator,
     ),
-    get_default_memory_pool=lambda: SimpleNamespace(
-        free_all_blocks=_empty_pool, free_bytes=lambda: 0, total_bytes=lambda: counts["peak bytes"]
-    ),
+    get_default_memory_pool=lambda: runtime.default_pool,
+    get_default_pinned_memory_pool=lambda: SimpleNamespace(free_all_blocks=runtime.empty_pinned_pool),
     **{name: _lifted(getattr(np, name)) for name in _NUMPY_LIKE},
 )
-fft = SimpleNamespace(rfftn=rfftn, irfftn=irfftn)
-cupyx = SimpleNamespace(empty_pinned=empty_pinned)
-_OURS = ("gpudeconv.backends.cuda.loader", "gpudeconv.backends.cuda.backend")
+fft = SimpleNamespace(get_fft_plan=get_fft_plan)
+cupyx = SimpleNamespace(empty_pinned=runtime.empty_pinned)
+_OURS = [f"gpudeconv.backends.cuda.{name}" for name in ("loader", "fourier", "transfers", "graphs", "backend")]
 _modules = {"cupy": cupy, "cupyx": cupyx, "cupyx.scipy": SimpleNamespace(fft=fft)}
 
 
@@ -316,6 +307,8 @@ def installed(emulator):
         with mock.patch("gpudeconv.api.best_backend", lambda: "cupy"):
             yield cupy
     finally:
+        gpudeconv.release_memory()
+        _modules[_OURS[3]].failures.clear()
         _emulators.pop()
         for name, module in saved.items():
             sys.modules.pop(name, None)

@@ -233,10 +233,12 @@ class NumbaBackend(FusedBackend, NumpyBackend):
         return self._map(pointwise.poisson_excess, (blurred, counts, weights, signs), _numbers(blurred, background))
 
     def multiplicative_step(
-        self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: float
+        self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: Scalar
     ) -> tuple[Array, Array]:
         outputs = self.empty(ahead.shape), self.empty(ahead.shape)
-        self._each(pointwise.multiplicative_step, (ahead, correction, scale, previous, *outputs), float(momentum))
+        self._each(
+            pointwise.multiplicative_step, (ahead, correction, scale, previous, *outputs), _numbers(ahead, momentum)
+        )
         return outputs
 
     def smooth_root(self, x: Array, threshold: Scalar) -> Array:

@@ -145,9 +145,10 @@ def poisson_excess(
 
 @kernel
 def multiplicative_step(
-    ahead: Flat, correction: Flat, scale: Flat, previous: Flat, estimate: Flat, further: Flat, momentum: float,
+    ahead: Flat, correction: Flat, scale: Flat, previous: Flat, estimate: Flat, further: Flat, numbers: Flat,
     start: int, stop: int,
 ) -> None:  # fmt: skip
+    momentum = numbers[0]
     for i in range(start * CHUNK, min(stop * CHUNK, ahead.size), LANES):
         left = ahead.size - i
         factor = 1 + load_some(scale, i, left) * load_some(correction, i, left)

@@ -1,15 +1,14 @@
 """The `cupy` backend: allocates from CuPy's pool, and launches cuFFT and the kernels without waiting for them."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import cache
+from functools import partial
 from math import prod
 from typing import Any
 
 import cupy
-import cupyx
 import numpy as np
-from cupyx.scipy import fft
 
 from ..fused import Band, FusedBackend
 from ..protocol import GPU_GROUP_PIXELS
@@ -25,39 +24,81 @@ from ..terms import (
     Scalar,
     Shape,
     Shrinkage,
+    along,
 )
-from .loader import launch
+from .fourier import Fourier
+from .graphs import Graphs
+from .loader import compiled, devices_used, launch
 from .sources import THREADS
+from .transfers import Uploads, sent_as
 
 _MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough of a plane's partial sums for one block
 _SHARED_BYTES = 48 * 1024  # what every GPU gives a block without being asked
 _LONGEST_FUSED = 6  # the plane kernels' work grows as the square of the filter's length
 _LONGEST_RANKED = 64  # longer rows go to Thrust, which waits for the device
 _TILE_WIDTH = 64
+_MOST_JOINED, _MOST_COPIED = 8, 12  # arrays, by CuPy without an upload, and by `copy_arrays`
+_NO_COPY = (None, None, np.int64(0))
 # As `blocks.cu` and `haar.cu` have them, by rank and by the bytes of a value:
 _DCT_GROUP = {1: (32,), 2: (4, 8), 3: (2, 4, 4)}
 _DCT_PITCH, _HAAR_TILE = {4: 36, 8: 32}, {4: 32, 8: 16}
 
 
+class _Capturable:
+    """CuPy's functions, without the table of addresses that it uploads to join many arrays."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(cupy, name)
+
+    def concatenate(self, arrays: Sequence[Array], axis: int = 0) -> Array:
+        while len(arrays) > _MOST_JOINED:
+            arrays = [cupy.concatenate(arrays[k : k + _MOST_JOINED], axis) for k in range(0, len(arrays), _MOST_JOINED)]
+        return cupy.concatenate(arrays, axis)
+
+    def stack(self, arrays: Sequence[Array], axis: int = 0) -> Array:
+        return self.concatenate([array[along(axis, None)] for array in arrays], axis)
+
+
 class CupyBackend(FusedBackend):
     name = "cupy"
-    xp = cupy
+    xp = _Capturable()
     streams = 3  # one can upload and one download while a third computes
+    queues = True
 
     def __init__(self, dtype: Any, device: Any = None) -> None:
         super().__init__(dtype)
-        self._device = cupy.cuda.Device(getattr(device, "id", device))
+        self._device = cupy.cuda.Device(self.placed(device))
         self._complex = np.result_type(self.dtype, np.complex64)
         self._stream: Any = None
         self._taps: dict[tuple[float, ...], Array] = {}
+        self._fourier, self._uploads = Fourier(self.dtype), Uploads()
+        copy = partial(_copy, self.dtype, self._device.id)
+        self._graphs = Graphs(self.dtype, self._uploads, self._fourier, copy, self.xp.concatenate)
 
     @classmethod
     def probe(cls) -> None:
-        _probe()
+        if _probed_in and _probed_in[0] != os.getpid():
+            raise RuntimeError("CUDA cannot be used after a fork; start worker processes with the method 'spawn'")
+        if not _probed_in:
+            _probe()
+            _probed_in.append(os.getpid())
+
+    @classmethod
+    def placed(cls, device: Any) -> int:
+        """The current device belongs to a thread."""
+        return cupy.cuda.Device().id if device is None else getattr(device, "id", device)
+
+    @classmethod
+    def release_shared(cls) -> None:
+        """A pool empties only its part on the current device, and touching another would make a context there."""
+        for device in devices_used:
+            with cupy.cuda.Device(device):
+                cupy.get_default_memory_pool().free_all_blocks()
+        cupy.get_default_pinned_memory_pool().free_all_blocks()
 
     @classmethod
     def free_memory(cls, device: Any) -> int:
-        with cupy.cuda.Device(getattr(device, "id", device)) as chosen:
+        with cupy.cuda.Device(cls.placed(device)) as chosen:
             return chosen.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
 
     @classmethod
@@ -73,7 +114,7 @@ class CupyBackend(FusedBackend):
 
     def peak_memory(self, work: Callable[[], object]) -> int:
         """The pool keeps all that it takes, cuFFT's work areas too, so its growth is the peak."""
-        self.release()
+        self.release_shared()
         before = cupy.get_default_memory_pool().total_bytes()
         work()
         return cupy.get_default_memory_pool().total_bytes() - before
@@ -87,25 +128,31 @@ class CupyBackend(FusedBackend):
         with self._device, self._stream or nullcontext():
             yield
 
-    def download(self, *arrays: Array) -> list[np.ndarray]:
-        """Into pinned memory, which the copy engine fills while other streams compute. CuPy stages uploads likewise."""
-        arrays = tuple(map(self.asarray, arrays))
-        buffers = [cupyx.empty_pinned(array.shape, dtype=self.dtype) for array in arrays]
-        return [array.get(out=out, blocking=out is buffers[-1]) for array, out in zip(arrays, buffers)]
+    def replay(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._graphs.run(function, arguments)
+
+    def allow_replays(self, room: int) -> None:
+        self._graphs.room = room
 
     def synchronise(self) -> None:
         with self.active():
             cupy.cuda.get_current_stream().synchronize()
 
     def release(self) -> None:
-        cupy.get_default_memory_pool().free_all_blocks()
+        """A plan's work area and a graph's pool must outlast the work that is queued."""
+        self.synchronise()
+        self._graphs.clear()
+        self._fourier.plans.clear()
+        self._uploads.finish()
 
     def asarray(self, values: Any) -> Array:
         if not isinstance(values, cupy.ndarray):
-            values = np.require(values, self.dtype, ["C", "A"])  # CuPy misreads big-endian data
+            values = np.asarray(values)
+            values = self._graphs.constant(np.require(values, sent_as(values, self.dtype), ["C", "A"]))
         return cupy.asarray(values, dtype=self.dtype, order="C")
 
     def to_host(self, array: Array) -> np.ndarray:
+        self._graphs.note_wait()
         return array.get()
 
     def zeros(self, shape: Shape) -> Array:
@@ -115,7 +162,7 @@ class CupyBackend(FusedBackend):
         return cupy.empty(shape, dtype=self.dtype)
 
     def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
-        return cupy.take(array, cupy.asarray(indices), axis=axis)
+        return cupy.take(array, self._graphs.constant(indices), axis=axis)
 
     def _launch(self, kernel: str, like: Array, blocks: int, shared_values: int, *arguments: Any) -> None:
         """With this many blocks for each plane of `like`, however many planes there are, so that sums repeat."""
@@ -171,6 +218,7 @@ class CupyBackend(FusedBackend):
 
     def sort(self, values: Array) -> Array:
         if values.shape[-1] > _LONGEST_RANKED:
+            self._graphs.note_wait()
             return cupy.sort(values)
         out = self.empty(values.shape)
         self._over("sort_rows", out, self.asarray(values), out, _size(out), out.shape[-1])
@@ -192,20 +240,13 @@ class CupyBackend(FusedBackend):
     # Fourier steps
 
     def rfft(self, image: Array) -> Array:
-        image = self.asarray(image)
-        return self._spectrum(fft.rfftn(_aligned(image), axes=tuple(range(1, image.ndim))))
+        return self._fourier.forward(self.asarray(image))
 
     def irfft(self, spectrum: Array, shape: Shape) -> Array:
-        axes = tuple(range(1, spectrum.ndim))
-        return self.asarray(fft.irfftn(_aligned(self._spectrum(spectrum)), s=shape, axes=axes))
+        return self._fourier.inverse(self._spectrum(spectrum * (1 / prod(shape))), shape)
 
     def _spectrum(self, values: Array) -> Array:
         return cupy.asarray(values, dtype=self._complex, order="C")
-
-    def _consume(self, spectrum: Array, shape: Shape) -> Array:
-        """The inverse FFT of a spectrum that is already scaled and may be destroyed, which saves two passes."""
-        axes = tuple(range(1, spectrum.ndim))
-        return self.asarray(fft.irfftn(spectrum, s=shape, axes=axes, norm="forward", overwrite_x=True))
 
     def filter(
         self, x: Array, response: Array, *, adjoint: bool = False, given: int | None = None, wanted: int | None = None
@@ -214,7 +255,7 @@ class CupyBackend(FusedBackend):
         both = (None, self._spectrum(response)) if response.dtype.kind == "c" else (self.asarray(response), None)
         numbers = _pitch(response), _size(spectrum), -1.0 if adjoint else 1.0, 1 / _size(x)
         self._over("apply_filter", spectrum, spectrum, *both, *numbers)
-        return self._consume(spectrum, x.shape[1:])
+        return self._fourier.inverse(spectrum, x.shape[1:])
 
     def data_step(
         self, x: Array, data: DataTerm, step: Scalar, *, keep: float = 1.0, prior: Array | None = None,
@@ -227,7 +268,7 @@ class CupyBackend(FusedBackend):
             misfit = self._sum("data_step", spectrum, *arrays, *numbers)
         else:
             self._over("data_step", spectrum, *arrays, *numbers, None)
-        return self._consume(spectrum, x.shape[1:]), misfit
+        return self._fourier.inverse(spectrum, x.shape[1:]), misfit
 
     def inverse_spectrum(self, u: Array, curve: Array, lowest: float, power: float, factor: Scalar) -> Array:
         out, numbers = self.empty((curve.shape[1], *u.shape[1:])), (lowest, float(power), *self._either(factor))
@@ -239,7 +280,7 @@ class CupyBackend(FusedBackend):
         squared = self.empty(regulariser.shape) if measure else None
         arrays = *map(self._spectrum, data), self.asarray(regulariser), spectrum, squared
         self._over("invert", spectrum, *arrays, _size(spectrum), 1 / prod(shape))
-        return self._consume(spectrum, shape), squared
+        return self._fourier.inverse(spectrum, shape), squared
 
     # Photon counts
 
@@ -259,11 +300,11 @@ class CupyBackend(FusedBackend):
         return out
 
     def multiplicative_step(
-        self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: float
+        self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: Scalar
     ) -> tuple[Array, Array]:
         outputs = self.empty(ahead.shape), self.empty(ahead.shape)
         arrays = self.asarray(ahead), self.asarray(correction), *self._shareable(scale), self.asarray(previous)
-        self._over("multiplicative_step", ahead, *arrays, *outputs, _size(ahead), float(momentum))
+        self._over("multiplicative_step", ahead, *arrays, *outputs, _size(ahead), *self._either(momentum))
         return outputs
 
     def smooth_root(self, x: Array, threshold: Scalar) -> Array:
@@ -398,9 +439,21 @@ def _placed(*bands: Band) -> list[Any]:
     return [part for band in bands for part in (band.array, _pitch(band.array), band.start)]
 
 
-def _aligned(array: Array) -> Array:
-    """cuFFT needs that, and a view of later planes may not be."""
-    return array.copy() if array.data.ptr % 16 else array
+def _copy(real: np.dtype, device: int, sources: Sequence[Array], targets: Sequence[Array]) -> None:
+    """Into contiguous arrays, with a single launch for up to a dozen."""
+    arguments: list[Any] = []
+    for source, target in zip(sources, targets):
+        if source.dtype.kind == "c" and source.flags.c_contiguous:
+            source, target = source.view(real), target.view(real)
+        if source.dtype == real and source.flags.c_contiguous:
+            arguments += source, target, np.int64(source.size)
+        else:
+            target[...] = source
+    for start in range(0, len(arguments), 3 * _MOST_COPIED):
+        own = arguments[start : start + 3 * _MOST_COPIED]
+        count, blocks = len(own) // 3, _blocks_for(int(max(own[2::3])) // 16 + 1)
+        typed = np.int64(count), *own, *_NO_COPY * (_MOST_COPIED - count)
+        compiled("copy_arrays", real.itemsize, device)((count * blocks,), (THREADS,), typed, shared_mem=0)
 
 
 def _blocks_for(count: int) -> int:
@@ -413,7 +466,9 @@ def _tile_values(bank: Bank, height: int, guided: bool) -> int:
     return rows * (4 * (_TILE_WIDTH + bank.reach) + (4 if guided else 2) * (_TILE_WIDTH + 2 * bank.reach))
 
 
-@cache
+_probed_in: list[int] = []  # the process
+
+
 def _probe() -> None:
     """A device that answers proves neither NVRTC nor cuFFT, so use both."""
     backend = CupyBackend(np.float32)

@@ -8,23 +8,20 @@ import numpy as np
 
 from .sources import COMPILE_OPTIONS, THREADS, instance, kernel_files, source_of
 
-
-@cache
-def _module(file: str, itemsize: int, device: int) -> Any:
-    names = [instance(kernel, itemsize) for kernel in kernel_files()[file]]
-    return cupy.RawModule(code=source_of(file), options=COMPILE_OPTIONS, name_expressions=names)
+devices_used: set[int] = set()
 
 
 @cache
-def _function(kernel: str, itemsize: int, device: int) -> Any:
+def compiled(kernel: str, itemsize: int, device: int) -> Any:
+    """Only what is launched is compiled."""
+    devices_used.add(device)
     file = next(file for file, kernels in kernel_files().items() if kernel in kernels)
-    return _module(file, itemsize, device).get_function(instance(kernel, itemsize))
+    name = instance(kernel, itemsize)
+    return cupy.RawModule(code=source_of(file), options=COMPILE_OPTIONS, name_expressions=[name]).get_function(name)
 
 
 def launch(kernel: str, dtype: np.dtype, device: int, blocks: int, shared_values: int, *arguments: Any) -> None:
     """Run a kernel on the current stream. CuPy checks no argument, so numbers get their widths here."""
-    typed = tuple(
-        np.int64(value) if isinstance(value, int) else dtype.type(value) if isinstance(value, float) else value
-        for value in arguments
-    )
-    _function(kernel, dtype.itemsize, device)((blocks,), (THREADS,), typed, shared_mem=shared_values * dtype.itemsize)
+    widths: dict[type, Any] = {int: np.int64, bool: np.int64, float: dtype.type, np.float64: dtype.type}
+    typed = tuple([widths[kind](value) if (kind := type(value)) in widths else value for value in arguments])
+    compiled(kernel, dtype.itemsize, device)((blocks,), (THREADS,), typed, shared_mem=shared_values * dtype.itemsize)

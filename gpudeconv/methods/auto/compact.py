@@ -8,21 +8,28 @@ weights are positive and sum to 1, so it can choose but cannot draw. `fitting/fi
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from math import log
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...backends.calls import Later, ToDevice
 from ...backends.terms import Array, BlendRule
 from ...estimation.scene import SCENES
 from ..base import Method, option, strength_option
 from ..iteration import Progress
-from ..lucy_steps import Haste, Lucy
+from ..lucy_steps import Lucy, momentum_at
 from ..problem import Problem, Solution
 from .fitted import constants, on_device
-from .levels import AROUND, CLOSE, FAINT, NEAR, Levels
+from .levels import AROUND, CLOSE, FAINT, NEAR, Levels, Noises, width_of
 from .local_means import Slab, in_slabs
 from .natural import Natural
+
+
+class Haste(NamedTuple):
+    stride: float  # a factor on each step; with momentum it must be under 4/3
+    steps: int  # the momentum starts as if so many had been taken
 
 
 class Stage(NamedTuple):
@@ -54,14 +61,18 @@ class CompactLight(Method):
         return 1 if rank == 3 else Natural().grid_multiple(rank)
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
+        name, noises = stages_for(len(problem.shape)), Noises(problem)
+        counts = [*(stage.early + stage.late for stage in STAGES[name]), _REFIT_STEPS]
+        loops = [progress.count(own, done / sum(counts)) for own, done in zip(counts, accumulate(counts))]
+        conditions = [*conditions_of(problem, noises), *(self.scene == kind for kind in SCENES[1:])]
+        biases = [ToDevice(_bias(f"{name}_{number}", conditions)) for number in range(1, len(counts))]
+        return Solution(Later(self._staged, problem.sent, name, ToDevice(noises.table), biases, loops), sum(counts))
+
+    def _staged(self, problem: Problem, name: str, table: Array, biases: list[Array], loops: list[Any]) -> Array:
         """The first stage starts afresh, above the image's floor. The others go on, above the local sky."""
-        levels, estimate, name = Levels(problem, self.strength), None, stages_for(len(problem.shape))
-        backend, total = problem.backend, sum(stage.early + stage.late for stage in STAGES[name]) + _REFIT_STEPS
+        backend, levels, estimate = problem.backend, Levels(problem, table, self.strength), None
         for number, stage in enumerate(STAGES[name], 1):
-            lucy, smoothing = _lucy(levels, estimate, stage.haste), self.strength * stage.smoothing * levels.photon
-            counts = (progress.count(steps, (progress.steps + steps) / total) for steps in (stage.early, stage.late))
-            early, late = (lucy.advance(steps, smoothing) for steps in counts)
-            del lucy
+            early, late = _lucy(levels, estimate, stage, self.strength, loops[number - 1])
             sky = levels.sky(problem.observed if estimate is None else estimate, unit := levels.unit())
             if estimate is None:
                 estimate, on_base = problem.earlier_estimate(), partial(backend.rescale, shift=levels.floor, factor=1.0)
@@ -70,35 +81,42 @@ class CompactLight(Method):
             early = on_base(early)
             late = on_base(late)
             del on_base
-            estimate = self._blended(levels, f"{name}_{number}", sky, unit, estimate, early, late)
+            estimate = self._blended(levels, f"{name}_{number}", biases[number - 1], sky, unit, estimate, early, late)
             del early, late
             if number == len(STAGES[name]):
-                estimate = _refitted(problem, estimate, sky, unit, progress.count(_REFIT_STEPS))
+                estimate = _refitted(problem, estimate, sky, unit, loops[-1])
                 estimate = backend.xp.maximum(estimate, levels.least(sky, unit))
             del sky, unit  # the next run needs their room, so it makes its own and lets them go
-        return Solution(estimate, progress.steps)
+        return estimate
 
-    def _blended(self, levels: Levels, name: str, sky: Array, unit: Array, *runs: Array) -> Array:
+    def _blended(self, levels: Levels, name: str, bias: Array, sky: Array, unit: Array, *runs: Array) -> Array:
         """The runs are the estimate so far, and Richardson-Lucy's early and late ones."""
         problem, backend, late = levels.problem, levels.problem.backend, runs[2]
         misfits = (_misfit(problem, run) for run in runs[::2])
-        work = partial(_in_slab, levels, name, [*_conditions(levels), *(self.scene == kind for kind in SCENES[1:])])
+        work = partial(_in_slab, levels, name, bias)
         blended = in_slabs(backend, AROUND * levels.width, work, *runs, *misfits, sky, unit, problem.weights)
         # Past the frame, only Richardson-Lucy has an estimate.
         blended = backend.multiply(backend.combine(1.0, blended, -1.0, late), problem.grid.weights())
         return backend.combine(1.0, late, 1.0, blended)
 
 
-def _lucy(levels: Levels, estimate: Array | None, haste: Haste) -> Lucy:
+def _lucy(levels: Levels, estimate: Array | None, stage: Stage, strength: float, steps: Iterable[int]) -> list[Array]:
+    """The early and the late estimate of a run of Richardson-Lucy."""
     problem, backend, unit = levels.problem, levels.problem.backend, levels.unit()
     if estimate is None:
         base, start = None, backend.rescale(levels.mean(problem.observed, 1), -levels.floor, 1.0)
     else:
         base = levels.base(levels.sky(estimate, unit), estimate, unit)
         start, base = backend.combine(1.0, estimate, -1.0, base), problem.blur.forward(base)
-    start = backend.xp.maximum(start, unit)
-    del unit
-    return Lucy(problem, levels.zero, levels.floor, start, haste, base)
+    state, smoothing = [backend.xp.maximum(start, unit)] * 2, strength * stage.smoothing * levels.photon
+    del start, unit
+    lucy = Lucy.of(problem, levels.zero, levels.floor, stage.haste.stride, base)
+    del base
+    for step in steps:
+        lucy.step(state, momentum_at(stage.haste.steps + step), smoothing)
+        if step == stage.early:
+            early = state[0]
+    return [early, state[0]]
 
 
 def _misfit(problem: Problem, estimate: Array) -> Array:
@@ -125,24 +143,29 @@ def _refitted(problem: Problem, estimate: Array, sky: Array, unit: Array, steps:
     return estimate
 
 
-def _conditions(levels: Levels) -> list[Array]:
+def conditions_of(problem: Problem, noises: Noises) -> list[Array]:
     """What the perceptron is told of each plane as a whole, kept within the range that it was fitted on."""
-    calibration, energy = levels.problem.calibration, levels.problem.blur.energy
+    calibration, energy = problem.calibration, problem.blur.energy
     scene, spectrum, noise = calibration.scene, calibration.spectrum, calibration.noise_std
     ratios = (
         (calibration.contrast, 0.5, 2000),
-        (noise / levels.sensor_noise, 0.3, 30),
-        (scene.clutter / levels.dark_noise, 0.3, 100),
-        (levels.dark_noise / noise, 0.03, 3),
-        (levels.growth * noise / levels.dark_noise, 0.01, 3),
+        (noise / noises.sensor, 0.3, 30),
+        (scene.clutter / noises.dark, 0.3, 100),
+        (noises.dark / noise, 0.03, 3),
+        (noises.growth * noise / noises.dark, 0.01, 3),
         (scene.depth, 0.02, 3),
     )
     others = (scene.peakedness, -1, 8), (spectrum.slope, -6, 2), (spectrum.level, -6, 14)
     clipped = [*(np.log(np.clip(*own)) for own in ratios), *(np.clip(*own) for own in others)]
-    return [*clipped, calibration.noise_shape.white, log(levels.width), log(energy)]
+    return [*clipped, calibration.noise_shape.white, log(width_of(problem.blur)), log(energy)]
 
 
-def _in_slab(levels: Levels, name: str, conditions: list[Array], slab: Slab, *arrays: Array) -> Array:
+def _bias(name: str, conditions: list[Array]) -> np.ndarray:
+    fitted = constants(name)
+    return fitted["first_bias"] + sum(map(np.multiply.outer, conditions, fitted["by_condition"]))
+
+
+def _in_slab(levels: Levels, name: str, bias: Array, slab: Slab, *arrays: Array) -> Array:
     *runs, misfit, late_misfit, sky, unit, weights = arrays
     backend, mean, core, part = levels.problem.backend, slab.mean, slab.core, slab.part
     near, close, around = (widths * levels.width for widths in (NEAR, CLOSE, AROUND))
@@ -158,15 +181,14 @@ def _in_slab(levels: Levels, name: str, conditions: list[Array], slab: Slab, *ar
     guides += [mean(misfit, near), mean(late_misfit, near), late_error := mean(abs(late_misfit), close)]
     guides += [mean(abs(misfit), close) - late_error, backend.rescale(sky, -levels.floor, 1.0)]
     guides += [backend.multiply(unit, 4 * mean(part(weights), close)), unit]
-    return blend(levels.problem, name, candidates + guides, conditions, sky)
+    return blend(levels.problem, name, candidates + guides, bias, sky)
 
 
-def blend(problem: Problem, name: str, fields: list[Array], conditions: list[Array], sky: Array) -> Array:
+def blend(problem: Problem, name: str, fields: list[Array], bias: Array, sky: Array) -> Array:
     """The candidates among the fields are measured from the sky, which is itself one more."""
-    backend, fitted = problem.backend, constants(name)
+    backend = problem.backend
     rule = BlendRule(*(on_device(backend, name)[part] for part in BlendRule._fields))
-    bias = fitted["first_bias"] + sum(map(np.multiply.outer, conditions, fitted["by_condition"]))
-    return backend.combine(1.0, backend.blend(fields, rule._replace(first_bias=backend.asarray(bias))), 1.0, sky)
+    return backend.combine(1.0, backend.blend(fields, rule._replace(first_bias=bias)), 1.0, sky)
 
 
 def stages_for(rank: int) -> str:

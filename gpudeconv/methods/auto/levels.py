@@ -5,7 +5,8 @@ from math import pi, sqrt
 import numpy as np
 
 from ...backends.terms import Array
-from ...model.blur import gaussian_response
+from ...caching import memoised
+from ...model.blur import UniformBlur, gaussian_response
 from ...model.snapping import snapped
 from ...psf.checks import focal_plane
 from ..problem import Problem
@@ -18,24 +19,28 @@ _SKY_ROUNDS, _UNSEEN = 3, 1e-3  # the second is the weight of a pixel that was f
 _SHARPENING = 1000.0  # the most by which a restoration may deepen a dip
 
 
-class Levels:
-    """`zero`, `floor` and the images are on the device, in the problem's units. The noises are in the image's."""
+class Noises:
+    """On the host, in the image's units, with the table that `Levels` takes."""
 
-    def __init__(self, problem: Problem, strength: float) -> None:
-        self.problem, self.width = problem, _width(problem.blur.host_psf)
-        backend, calibration = problem.backend, problem.calibration
+    def __init__(self, problem: Problem) -> None:
+        calibration = problem.calibration
         camera, noise = calibration.camera, calibration.noise_std
         # The camera's line is fitted to the finest scale, where noise that was resampled or compressed reads low.
-        self.sensor_noise = np.sqrt(camera.gain * (camera.mean - camera.zero))
-        gain = camera.gain * np.maximum(np.minimum(noise, calibration.scene.clutter) / self.sensor_noise, 1) ** 2
-        self.dark_noise = dark = np.maximum(np.sqrt(gain * (camera.dark - camera.zero)), _LEAST_NOISE * noise)
+        self.sensor = np.sqrt(camera.gain * (camera.mean - camera.zero))
+        gain = camera.gain * np.maximum(np.minimum(noise, calibration.scene.clutter) / self.sensor, 1) ** 2
+        self.dark = dark = np.maximum(np.sqrt(gain * (camera.dark - camera.zero)), _LEAST_NOISE * noise)
         self.growth = gain / noise
         zero = np.maximum(np.minimum(camera.zero, camera.lowest), camera.floor - _PEDESTAL * dark)
         photon = snapped(dark / np.sqrt(noise * np.maximum(camera.dark - zero, dark))) * 2 ** (-len(problem.shape) / 2)
         levels = zero, camera.floor, camera.dark, np.maximum(zero, camera.least)
-        table = backend.asarray(
-            [*levels, self.growth, (dark / noise) ** 2, photon, (calibration.scene.clutter / noise).clip(1)]
-        )
+        self.table = [*levels, self.growth, (dark / noise) ** 2, photon, (calibration.scene.clutter / noise).clip(1)]
+
+
+class Levels:
+    """On the device, in the problem's units."""
+
+    def __init__(self, problem: Problem, table: Array, strength: float) -> None:
+        self.problem, self.width = problem, width_of(problem.blur)
         self.zero, self.floor, self._darkest, self._least = problem.zero + table[:4] / problem.unit
         self._growth, self._least_variance, self.photon, self._clutter = table[4:]
         self._strength = strength
@@ -82,7 +87,8 @@ class Levels:
         return xp.maximum(least, backend.rescale(seen, self._least, 1.0))
 
 
-def _width(psf: np.ndarray) -> float:
+@memoised
+def width_of(blur: UniformBlur) -> float:
     """The deviation of the Gaussian that is as concentrated as the PSF, or as a stack's plane of focus."""
-    psf = psf[focal_plane(psf)] if psf.ndim == 3 else psf
+    psf = blur.host_psf[focal_plane(blur.host_psf)] if blur.host_psf.ndim == 3 else blur.host_psf
     return max(float(snapped((np.sum(psf**2) / psf.sum() ** 2) ** (-1 / psf.ndim) / (2 * sqrt(pi)))), 1.0)

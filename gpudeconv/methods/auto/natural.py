@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ...backends.block_dct import BLOCK_SIDE, dct_matrix
+from ...backends.calls import Later, ToDevice
 from ...backends.terms import Array, BlockRule, spread
 from ...caching import memoised
 from ...estimation.noise_shape import NoiseShape
@@ -40,6 +41,16 @@ class Stage(NamedTuple):
     rule: BlockRule
 
 
+class _Settings(NamedTuple):
+    """What the host works out for each plane. Those that make no difference are None."""
+
+    table: Array  # for each stage
+    least: Array  # variance of a pixel
+    colour: Array  # of the noise
+    by_band: Array  # a factor on each stage's scales
+    by_unit: Array  # and a term in its biases
+
+
 @dataclass(frozen=True)
 class Natural(Method):
     name = "auto"
@@ -51,16 +62,17 @@ class Natural(Method):
         return BLOCK_SIDE[rank]
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
-        estimate = _refined(problem, self.strength, self.nonnegative, progress)
-        return Solution(estimate, progress.steps)
+        settings = _settings(problem, self.strength)
+        steps = progress.count(settings.table.values.shape[1])
+        return Solution(Later(_refined, problem.sent, settings, self.nonnegative, steps), steps.count)
 
 
-def _refined(problem: Problem, strength: float, nonnegative: bool, progress: Progress) -> Array:
-    backend, rank, stages = problem.backend, len(problem.shape), list(_stages(problem, strength))
+def _refined(problem: Problem, settings: _Settings, nonnegative: bool, steps: Iterator[int]) -> Array:
+    backend, rank, stages = problem.backend, len(problem.shape), list(_stages(problem, settings))
     estimate = previous = noisy = problem.observed
     zero = -problem.with_trend(spread(-problem.zero, estimate)) if nonnegative else None
-    variance = _log_variance_by_block(problem)
-    for step in progress.count(len(stages)):
+    variance = _log_variance_by_block(problem, settings.least)
+    for step in steps:
         flat, gradient, (a, b, c), feedback, unevenness, rule = stages[step - 1]
         # What the last shrinkage removed, noisy - estimate, is fed back on both sides of the data step.
         ahead, previous = backend.combine(a, estimate, b, previous, c, noisy), estimate
@@ -73,44 +85,51 @@ def _refined(problem: Problem, strength: float, nonnegative: bool, progress: Pro
     return estimate
 
 
-def _log_variance_by_block(problem: Problem) -> Array | None:
+def _log_variance_by_block(problem: Problem, least: Array) -> Array | None:
     """A block's middle is about that of the second half block that it covers along each axis."""
     if (variance := problem.variance) is None:
         return None
     backend, rank = problem.backend, len(problem.shape)
-    half, least = BLOCK_SIDE[rank] // 2, problem.each(problem.calibration.noise_shape.least)
+    half, least = BLOCK_SIDE[rank] // 2, spread(least, variance)
     cells = over_blocks(backend.xp.sum, variance[:, None], half)[:, 0] / half**rank
     cells = backend.filter(cells, gaussian_response(backend, tuple(cells.shape[1:]), _MIXING_WIDTH))
     return backend.xp.roll(backend.xp.log(backend.xp.maximum(cells, least)), (-1,) * rank, tuple(range(1, rank + 1)))
 
 
-def _stages(problem: Problem, strength: float) -> Iterator[Stage]:
-    backend, rank = problem.backend, len(problem.shape)
-    fitted, (coarse, responses, dct) = on_device(backend, f"auto_{rank}d"), _noise_model(problem.blur)
-    shape, host = problem.calibration.noise_shape, constants(f"auto_{rank}d")
+def _settings(problem: Problem, strength: float) -> _Settings:
+    shape, host = problem.calibration.noise_shape, constants(f"auto_{len(problem.shape)}d")
     conditions = conditions_of(problem.calibration.contrast / strength**0.5, problem.blur.energy)
     departures = departures_of(shape if problem.variance is not None else shape._replace(growth=0))
     schedule = np.einsum("pc,scn->nsp", conditions, host["schedule"])
     schedule += np.einsum("pc,scn->nsp", departures, host["schedule_by_shape"])
     momentum, feedback, unevenness = schedule[4:]
     table = [*np.exp(schedule[:4]), 1 + momentum + feedback, -momentum, -feedback, feedback, UNEVENNESS + unevenness]
-    table += [own + 0 * momentum for own in (strength, shape.white, shape.coloured, shape.width)]
-    table = backend.asarray(table)  # each by stage and plane
-    flat, gradient, fixed, borne, *ahead, feedback, unevenness, strength = table[:-3]
+    table.append(strength + 0 * momentum)
+    colour = ToDevice([shape.white, shape.coloured, shape.width]) if shape.coloured.any() else None
+    by_band = by_unit = None
+    if departures.any():
+        logs, bias = (np.einsum("pc,scn->spn", departures, host[f"{name}_by_shape"]) for name in ("band", "first"))
+        by_band, by_unit = ToDevice(np.exp(logs)), ToDevice(bias)
+    return _Settings(
+        ToDevice(table), None if problem.variance is None else ToDevice(shape.least), colour, by_band, by_unit
+    )
+
+
+def _stages(problem: Problem, settings: _Settings) -> Iterator[Stage]:
+    backend, rank = problem.backend, len(problem.shape)
+    fitted, (coarse, responses, dct) = on_device(backend, f"auto_{rank}d"), _noise_model(problem.blur)
+    flat, gradient, fixed, borne, *ahead, feedback, unevenness, strength = settings.table
     power, each = coarse.power, (-1, *[1] * rank)
     passed = power / (power + flat.reshape(each) + gradient.reshape(each) * coarse.roughness) ** 2
-    if shape.coloured.any():
-        white, coloured, width = (own.reshape(each) for own in table[-3:])
+    if settings.colour is not None:
+        white, coloured, width = (backend.xp.concatenate([own] * len(flat)).reshape(each) for own in settings.colour)
         passed = passed * (white + coloured * backend.xp.exp(-width * coarse.roughness))
     noise = borne[..., None] * separable_sums(backend, passed, responses).reshape(*borne.shape, -1)
     variance = fixed[..., None] + noise
     scale = fitted["band_factor"][:, None] / (strength[..., None] * variance)
     bias = fitted["first_bias"][:, None] + ((noise / variance)[..., None] * fitted["first_by_noise"][:, None]).sum(2)
-    if departures.any():
-        by_band, by_unit = (
-            np.einsum("pc,scn->spn", departures, host[f"{name}_by_shape"]) for name in ("band", "first")
-        )
-        scale, bias = scale * backend.asarray(np.exp(by_band)), bias + backend.asarray(by_unit)
+    if settings.by_band is not None:
+        scale, bias = scale * settings.by_band, bias + settings.by_unit
     parts = scale, fitted["first"], bias, fitted["last"], fitted["last_bias"], fitted["direct"], fitted["window"]
     rules = (BlockRule(dct, *own) for own in zip(*parts))
     return map(Stage, flat, gradient, zip(*ahead), feedback, unevenness, rules)
@@ -118,13 +137,14 @@ def _stages(problem: Problem, strength: float) -> Iterator[Stage]:
 
 def conditions_of(contrast: Array, sharpness: float) -> np.ndarray:
     """What each stage's settings are linear in: 1, the image's deviation over the noise's, and the PSF's energy."""
-    logs = np.clip(np.log(contrast / 30), -3.5, 4.5), np.clip(np.log(sharpness / 0.03), -3.5, 3.5)
-    return np.stack(np.broadcast_arrays(1.0, *logs), -1)
+    conditions = np.empty((*np.shape(contrast), 3))
+    conditions[..., 0], conditions[..., 1], conditions[..., 2] = 1, np.log(contrast / 30), np.log(sharpness / 0.03)
+    return np.minimum(np.maximum(conditions, -3.5), (1, 4.5, 3.5))
 
 
 def departures_of(shape: NoiseShape) -> np.ndarray:
     """And in these, which are 0 for plain noise: how far it comes from compression, is coloured, and grows."""
-    return np.stack(np.broadcast_arrays(shape.blocky, 1 - shape.white, (1 - shape.least) * (shape.growth > 0)), -1)
+    return np.array([shape.blocky, 1 - shape.white, (1 - shape.least) * (shape.growth > 0)]).T
 
 
 @memoised

@@ -1,0 +1,64 @@
+"""How values cross into and out of a function that a backend may replay. See `Backend.replay`.
+
+Its arguments and its result are trees of tuples, lists and dicts. Beside device arrays and constants, their leaves
+may be the markers below.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .terms import Array
+
+
+class ToDevice:
+    """Host values that may differ in each call. The function gets them on the device, in the working precision."""
+
+    __slots__ = ("values",)
+
+    def __init__(self, values: Any) -> None:
+        self.values = np.asarray(values)
+
+
+class ToHost:
+    """In a result, an array that the caller gets on the host: in float64, or if it is `whole` in its own precision."""
+
+    __slots__ = ("array", "whole")
+
+    def __init__(self, array: Array, whole: bool = False) -> None:
+        self.array, self.whole = array, whole
+
+
+class Later:
+    """An argument that is the result of another such function, so that the two are replayed as one."""
+
+    __slots__ = ("arguments", "function")
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.function, self.arguments = function, arguments
+
+
+class Counted:
+    """The numbers of a loop's steps, from 1. Whatever else `steps` does, it does in a replay too."""
+
+    __slots__ = ("count", "steps")
+
+    def __init__(self, steps: Iterator[int], count: int) -> None:
+        self.steps, self.count = steps, count
+
+
+def mapped(tree: Any, leaf: Callable[[Any], Any]) -> Any:
+    """A tree with each leaf replaced, in order, and each `Later` called."""
+    if isinstance(tree, (tuple, list)):
+        parts = [mapped(part, leaf) for part in tree]
+        return tuple.__new__(type(tree), parts) if isinstance(tree, tuple) else parts
+    if isinstance(tree, dict):
+        return {key: mapped(part, leaf) for key, part in tree.items()}
+    return tree.function(*mapped(tree.arguments, leaf)) if isinstance(tree, Later) else leaf(tree)
+
+
+def leaves_of(tree: Any) -> list[Any]:
+    found: list[Any] = []
+    mapped(tree, found.append)
+    return found

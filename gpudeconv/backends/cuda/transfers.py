@@ -1,0 +1,71 @@
+"""Copies between the host and the device, through pinned memory so that they overlap other streams' work."""
+
+from collections import deque
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import cupy
+import cupyx
+import numpy as np
+
+from ..terms import Array
+
+_ALIGNMENT = 256  # as an allocation's
+_RING = 16  # uploads under way; then the host waits for the oldest
+
+
+def sent_as(values: np.ndarray, real: np.dtype) -> np.dtype:
+    """Narrow integers go up as they are. CuPy misreads big-endian data."""
+    narrow = values.dtype.kind in "biu" and values.itemsize < real.itemsize
+    return values.dtype.newbyteorder("=") if narrow else real
+
+
+class Parcel:
+    """Device arrays that lie in one block, and so go up in one copy."""
+
+    def __init__(self, like: Sequence[tuple[tuple[int, ...], np.dtype]]) -> None:
+        self.places, end = [], 0
+        for shape, dtype in like:
+            start = -(-end // _ALIGNMENT) * _ALIGNMENT
+            end = start + prod(shape) * dtype.itemsize
+            self.places.append((slice(start, end), dtype, shape))
+        self.block = cupy.empty((end,), dtype=np.uint8)
+
+    def parts(self) -> list[Array]:
+        return [self.block[part].view(dtype).reshape(shape) for part, dtype, shape in self.places]
+
+
+class Uploads:
+    """A ring of pinned buffers. Each is held until its event has passed, since the copy engine reads it later."""
+
+    def __init__(self) -> None:
+        self._under_way: deque[tuple[Any, np.ndarray]] = deque()
+
+    def send(self, parcel: Parcel, values: Sequence[np.ndarray]) -> None:
+        while self._under_way and self._under_way[0][0].done:
+            self._under_way.popleft()
+        if len(self._under_way) >= _RING:
+            self._under_way[0][0].synchronize()
+            self._under_way.popleft()
+        pinned = cupyx.empty_pinned(parcel.block.shape, dtype=np.uint8)
+        with np.errstate(over="ignore"):  # as on every backend, what the precision cannot hold is infinite
+            for (part, dtype, shape), own in zip(parcel.places, values):
+                np.ndarray(shape, dtype, pinned, part.start)[...] = own
+        parcel.block.set(pinned)
+        (event := cupy.cuda.Event(disable_timing=True)).record()
+        self._under_way.append((event, pinned))
+
+    def finish(self) -> None:
+        for event, _ in self._under_way:
+            if not event.done:
+                event.synchronize()
+        self._under_way.clear()
+
+    __del__ = finish
+
+
+def downloaded(arrays: Sequence[Array]) -> list[np.ndarray]:
+    """Contiguous arrays in pinned memory, for one wait."""
+    buffers = [cupyx.empty_pinned(array.shape, dtype=array.dtype) for array in arrays]
+    return [array.get(out=out, blocking=out is buffers[-1]) for array, out in zip(arrays, buffers)]

@@ -1,0 +1,292 @@
+"""The stand-in's devices, streams, events, memory and graphs, with CUDA's rules for them.
+
+Work runs at once, but counts as done only when the host has waited for it. Until then no other stream may touch what
+it touched, a download has not arrived, and an upload's source must stay as it is.
+"""
+
+import threading
+import weakref
+from collections import Counter
+from contextlib import contextmanager
+
+import numpy as np
+
+counts = Counter()
+limits = {"largest array": np.inf, "devices": 1, "memory": 8 << 30}
+faults = []  # found where nothing can be raised, and raised by the next call
+_pinned = weakref.WeakValueDictionary()
+
+
+class Fault(RuntimeError):
+    """What CuPy refuses, or a GPU would get wrong in silence."""
+
+
+class _Current(threading.local):
+    def __init__(self):
+        self.devices, self.streams, self.pool = [0], [], None
+
+
+current = _Current()
+
+
+class Device:
+    mem_info = property(lambda self: (limits["memory"],) * 2)
+
+    def __init__(self, device=None):
+        self.id = current.devices[-1] if device is None else device
+        assert 0 <= self.id < limits["devices"]
+
+    def __repr__(self):
+        return f"<CUDA Device {self.id}>"
+
+    def __enter__(self):
+        current.devices.append(self.id)
+        return self
+
+    def __exit__(self, *_):
+        current.devices.pop()
+
+
+class Stream:
+    def __init__(self, non_blocking=False):
+        counts["streams"] += non_blocking
+        self._device, self._non_blocking, self._capture = current.devices[-1], non_blocking, None
+        self._queued = self._done = 0
+        self._after = {}  # how far along other streams its next work comes
+        self._on_the_way = []
+
+    def __enter__(self):
+        if self._device != current.devices[-1]:
+            raise Fault("a stream of another device")
+        current.streams.append(self)
+        return self
+
+    def __exit__(self, *_):
+        current.streams.pop()
+
+    def synchronize(self):
+        counts["synchronisations"] += 1
+        self._finish(self._queued)
+
+    def wait_event(self, event):
+        self._after = {**self._after, event._stream: event._place}
+
+    def begin_capture(self):
+        if not self._non_blocking:
+            raise Fault("only a non-blocking stream can be captured")
+        self._capture = Graph()
+
+    def end_capture(self):
+        graph, self._capture = self._capture, None
+        if graph._spoilt:
+            raise Fault("the capture was invalidated")
+        counts["graphs"] += 1
+        return graph
+
+    def _finish(self, place):
+        refuse_in_capture("a wait", self)
+        self._done = max(self._done, place)
+        while self._on_the_way and self._on_the_way[0][0] <= place:
+            self._on_the_way.pop(0)[1]()
+
+    def _admit(self, memories):
+        self._queued += 1
+        for memory in memories:
+            other, place = memory.last or (self, 0)
+            if other is not self and place > max(other._done, self._after.get(other, 0)):
+                raise Fault("an array is in use on another stream, with no event between")
+            memory.last = self, self._queued
+
+
+_default_streams = {}
+
+
+def get_current_stream():
+    if current.streams and current.streams[-1]._device == current.devices[-1]:
+        return current.streams[-1]
+    return _default_streams.get(current.devices[-1]) or _default_streams.setdefault(current.devices[-1], Stream())
+
+
+class Event:
+    def __init__(self, disable_timing=False):
+        self._stream, self._place = None, 0
+
+    done = property(lambda self: self._place <= self._stream._done)
+
+    def record(self):
+        self._stream = get_current_stream()
+        self._place = self._stream._queued
+
+    def synchronize(self):
+        counts["synchronisations"] += 1
+        self._stream._finish(self._place)
+
+
+def refuse_in_capture(what, stream=None):
+    if (graph := (stream or get_current_stream())._capture) is not None:
+        graph._spoilt = True
+        raise Fault(f"{what} is not allowed in a capture")
+
+
+class MemoryPool:
+    """Counts as it would grow. It knows nothing of graphs: nothing in it is safe from one captured in it."""
+
+    def __init__(self):
+        self._live = self._size = self._emptied = 0
+        self._held = weakref.WeakSet()
+
+    def malloc(self, size):
+        raise NotImplementedError("it only names the pool")
+
+    def free_all_blocks(self):
+        counts["pools emptied"] += 1
+        self._emptied += 1
+        self._resize(self._live)
+
+    def free_bytes(self):
+        return self._size - self._live
+
+    def total_bytes(self):
+        return self._size
+
+    def _resize(self, size):
+        counts["pooled bytes"] += size - self._size
+        self._size = size
+
+    def __del__(self, counts=counts):
+        counts["pooled bytes"] -= self._size
+
+
+default_pool = MemoryPool()
+
+
+@contextmanager
+def using_allocator(allocator):
+    before, current.pool = current.pool, allocator.__self__
+    try:
+        yield
+    finally:
+        current.pool = before
+
+
+class Memory:
+    """What is known of an allocation, even after it was freed."""
+
+    def __init__(self, pool):
+        self.device, self.stream, self.pool = current.devices[-1], get_current_stream(), weakref.ref(pool)
+        self.last, self.freed_at = None, None
+
+    def is_safe_for(self, graph):
+        pool = self.pool()
+        return self.freed_at is None or (pool in graph._pools and pool._emptied == self.freed_at)
+
+
+class Allocation:
+    """Lives as long as the arrays or the plan that own it."""
+
+    def __init__(self, values):
+        pool = current.pool or default_pool
+        self.values, self.memory = values, Memory(pool)
+        pool._held.add(self)
+        pool._live += values.nbytes
+        pool._resize(max(pool._size, pool._live))
+        counts["live bytes"] += values.nbytes
+
+    def __del__(self, counts=counts):
+        memory = self.memory
+        counts["live bytes"] -= self.values.nbytes
+        memory.freed_at = -1
+        if pool := memory.pool():
+            pool._live -= self.values.nbytes
+            memory.freed_at = pool._emptied
+        other, place = memory.last or (memory.stream, 0)
+        if pool is default_pool and other is not memory.stream and place > other._done:
+            faults.append("an array was freed while another stream than its own still used it")
+
+
+def spoil(values):
+    values[...] = np.nan if values.dtype.kind in "fc" else 1
+
+
+def queue(allocations, work, kind="launches", outcome=None):
+    """`work` returns how many bytes it moved. If it has been done already, that is the `outcome`."""
+    if faults:
+        raise Fault(faults.pop())
+    stream, memories = get_current_stream(), [own.memory for own in allocations]
+    if any(memory.device != current.devices[-1] for memory in memories):
+        raise Fault("an array of another device")
+    if (graph := stream._capture) is not None:
+        graph._work.append((work, kind))
+        graph._memories.update(memories)
+        graph._pools.update([current.pool] if current.pool else [])
+        return
+    stream._admit(memories)
+    moved = work() if outcome is None else outcome
+    counts.update({kind: 1, "bytes moved": moved, f"work on device {stream._device}": 1})
+
+
+class Graph:
+    def __init__(self):
+        self._work, self._memories, self._pools, self._spoilt = [], set(), weakref.WeakSet(), False
+
+    def launch(self):
+        refuse_in_capture("a graph's launch")
+        if not all(memory.is_safe_for(self) for memory in self._memories):
+            raise Fault("a graph uses a buffer or a plan that was freed")
+        if any(memory.device != current.devices[-1] for memory in self._memories):
+            raise Fault("a graph of another device")
+        get_current_stream()._admit(self._memories)
+        for pool in self._pools:
+            for allocation in list(pool._held):
+                spoil(allocation.values)
+        counts["graph launches"] += 1
+        for work, kind in self._work:
+            counts.update({f"replayed {kind}": 1, "replayed bytes moved": work()})
+
+
+def empty_pinned(shape, dtype):
+    values = np.empty(shape, dtype)
+    _pinned[id(values)] = values
+    counts.update({"pinned buffers": 1, "pinned bytes": values.nbytes})
+    counts["pinned pool bytes"] = max(counts["pinned pool bytes"], counts["pinned bytes"])
+    weakref.finalize(values, counts.subtract, {"pinned bytes": values.nbytes})
+    return values
+
+
+def empty_pinned_pool():
+    counts["pinned pool bytes"] = counts["pinned bytes"]
+
+
+def is_pinned(values):
+    return id(values if values.base is None else values.base) in _pinned
+
+
+def upload(allocation, target, source):
+    """From pinned memory, which the copy engine reads at any time until the host has waited for it."""
+    refuse_in_capture("an upload")
+    if not is_pinned(source):
+        raise Fault("an asynchronous upload needs pinned memory")
+    target[...], sent, alive = source, source.tobytes(), weakref.ref(source)
+
+    def check():
+        if alive() is None or alive().tobytes() != sent:
+            raise Fault("a pinned buffer was freed or refilled before its upload had finished")
+
+    queue([allocation], None, "uploads", 0)
+    counts["bytes uploaded"] += source.nbytes
+    (stream := get_current_stream())._on_the_way.append((stream._queued, check))
+
+
+def download(allocation, source, target, blocking):
+    refuse_in_capture("a download")
+    if not (blocking or is_pinned(target)):
+        raise Fault("an asynchronous download needs pinned memory")
+    queue([allocation], None, "downloads", 0)
+    counts["pageable bytes downloaded"] += 0 if is_pinned(target) else target.nbytes
+    stream, values = get_current_stream(), source.copy()
+    spoil(target)
+    stream._on_the_way.append((stream._queued, lambda: np.copyto(target, values)))
+    if blocking:
+        counts["host reads"] += 1
+        stream._finish(stream._queued)
+    return target
