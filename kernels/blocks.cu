@@ -4,90 +4,66 @@
 constexpr int GROUP = 32;  // DCT blocks in a thread block: one for each lane of a warp
 constexpr int OWN = 8;     // coefficients, hidden units or pixels that each thread computes
 
-// Each of three shared buffers holds value i of block g at [i * PITCH + g], so a warp reads a whole row of banks and
-// one weight. The padding lets it read a row of pixels without conflicts too; doubles leave no room for that.
-template <typename T>
-constexpr int PITCH = sizeof(T) == 4 ? GROUP + 4 : GROUP;
+// Both shared buffers hold value i of block g at [i * PITCH + g], so a warp reads a whole row of banks and one vector of
+// weights. The padding lets it read a row of pixels without conflicts too.
+constexpr int PITCH = GROUP + 4;
 
 template <typename T>
-struct BlockRule {
-    const T *dct, *scale, *first, *first_bias, *last, *last_bias, *direct;
-    int hidden, side, count;
+struct alignas(16) Vector {
+    T at[OWN];
 };
 
 template <typename T>
-__device__ void dense(const T* inputs, int count, const T* weights, int outputs, const T* bias, int first,
-                      T (&sums)[OWN]) {
-#pragma unroll
-    for (int k = 0; k < OWN; ++k) sums[k] = bias[first + k];
-#pragma unroll 4
-    for (int i = 0; i < count; ++i) {
-        const T input = inputs[i * PITCH<T>];
-#pragma unroll
-        for (int k = 0; k < OWN; ++k) sums[k] += input * weights[i * outputs + first + k];
-    }
+__device__ Vector<T> vector_at(const T* values) {
+    return *reinterpret_cast<const Vector<T>*>(values);
 }
 
-// Applies the DCT or its inverse along every axis, going back and forth between two buffers; ends in `from`.
 template <typename T>
-__device__ void transform(T*& from, T*& to, const BlockRule<T>& rule, bool inverse, int first) {
-    const int side = rule.side, lines = rule.count / side, by_output = inverse ? 1 : side, by_input = inverse ? side : 1;
-#pragma unroll 1
-    for (int done = 1; done < rule.count; done *= side) {
-        __syncthreads();
-#pragma unroll 1
-        for (int i = first; i < first + OWN && i < rule.count; ++i) {
-            const int line = i % lines, output = i / lines;  // the transformed axis moves from last to first
-            T sum = 0;
-            for (int k = 0; k < side; ++k) {
-                sum += rule.dct[output * by_output + k * by_input] * from[(line * side + k) * PITCH<T>];
-            }
-            to[i * PITCH<T>] = sum;
-        }
-        T* const written = to;
-        to = from;
-        from = written;
-    }
+struct BlockRule {
+    const T *scale, *first, *first_bias, *last, *last_bias, *direct, *window;
+};
+
+// cos(k pi / 32), for a k that is known when compiling.
+__device__ constexpr double cosine(int k) {
+    constexpr double QUARTER[] = {1.0, 0.99518472667219689, 0.98078528040323045, 0.95694033573220886,
+                                  0.92387953251128676, 0.88192126434835503, 0.83146961230254524, 0.77301045336273696,
+                                  0.70710678118654752, 0.63439328416364550, 0.55557023301960222, 0.47139673682599765,
+                                  0.38268343236508977, 0.29028467725446237, 0.19509032201612827, 0.09801714032956060, 0.0};
+    k = k % 64 > 32 ? 64 - k % 64 : k % 64;
+    return k > 16 ? -QUARTER[32 - k] : QUARTER[k];
 }
 
-// Shrinks the blocks in the first buffer in place, and leaves their weights in the third buffer's first row.
-template <typename T>
-__device__ void shrink_group(const BlockRule<T>& rule, T precision) {
-    constexpr int P = PITCH<T>;
-    const int own = threadIdx.x / GROUP * OWN;
-    const bool busy = own < rule.count;
-    T* w = shared_memory<T>() + threadIdx.x % GROUP;
-    T* spare = w + 64 * P;
-    T* const units = w + 128 * P;
-    T outputs[OWN];
+template <typename T, int side>
+struct Dct {
+    T at[side][side / 2] = {};  // the other half of a row mirrors this one, negated if the row is odd
 
-    transform(w, spare, rule, false, own);
-    __syncthreads();  // the last pass has read `spare`, which now takes the levels
-    for (int i = own; busy && i < own + OWN; ++i) {
-        spare[i * P] = log(w[i * P] * w[i * P] * (precision * rule.scale[i]) + T(0.25));
-    }
-    __syncthreads();
-    if (own < rule.hidden) {
-        dense(spare, rule.count, rule.first, rule.hidden, rule.first_bias, own, outputs);
-#pragma unroll
-        for (int k = 0; k < OWN; ++k) units[(own + k) * P] = fmax(outputs[k], T(0));
-    }
-    __syncthreads();
-    T trust = 0;
-    if (busy) {
-        dense(units, rule.hidden, rule.last, rule.count, rule.last_bias, own, outputs);
-#pragma unroll
-        for (int k = 0; k < OWN; ++k) {
-            const T logit = fmin(fmax(outputs[k] + spare[(own + k) * P] * rule.direct[own + k], T(-40)), T(40));
-            const T factor = 1 / (1 + exp2(T(-1.4426950408889634) * logit));
-            if (own + k > 0) w[(own + k) * P] *= factor;
-            else trust = factor + T(0.01);
+    __device__ constexpr Dct() {
+        for (int i = 0; i < side * side / 2; ++i) {
+            const int k = i / (side / 2), n = i % (side / 2);
+            const double norm = side == 4 ? cosine(8) : side == 8 ? 0.5 : cosine(8) / 2;
+            at[k][n] = T(norm * (k ? cosine(k * (2 * n + 1) * 16 / side) : cosine(8)));
         }
     }
-    __syncthreads();  // every thread has read the hidden units, whose first row now takes the blocks' weights
-    if (own == 0) units[0] = trust;
-    transform(w, spare, rule, true, own);
-    __syncthreads();
+};
+
+// One line's orthonormal DCT or its inverse, in registers, with the cosines in the instructions.
+template <typename T, int side, bool inverse>
+__device__ void transform_line(T* line, int gap) {
+    constexpr Dct<T, side> dct;
+    T x[side];
+#pragma unroll
+    for (int n = 0; n < side; ++n) x[n] = line[n * gap];
+#pragma unroll
+    for (int n = 0; n < side / 2; ++n) {
+        T even = 0, odd = 0;
+#pragma unroll
+        for (int k = 0; k < side / 2; ++k) {
+            even += inverse ? dct.at[2 * k][n] * x[2 * k] : dct.at[2 * n][k] * (x[k] + x[side - 1 - k]);
+            odd += inverse ? dct.at[2 * k + 1][n] * x[2 * k + 1] : dct.at[2 * n + 1][k] * (x[k] - x[side - 1 - k]);
+        }
+        line[(inverse ? n : 2 * n) * gap] = inverse ? even + odd : even;
+        line[(inverse ? side - 1 - n : 2 * n + 1) * gap] = inverse ? even - odd : odd;
+    }
 }
 
 struct Place {
@@ -95,97 +71,176 @@ struct Place {
 };
 
 // The 32 blocks of a group lie side by side in a box, whose absent leading axes have length 1.
+template <int rank>
 struct Box {
-    Place block, blocks;  // a block's sides, and how many blocks lie along each axis
+    static constexpr int SIDE = 32 >> rank, HALF = SIDE / 2, COUNT = rank > 1 ? 64 : SIDE, HIDDEN = rank == 2 ? 64 : 32;
+    static constexpr int ACROSS = rank == 1 ? 32 : rank == 2 ? 8 : 4, DOWN = rank == 1 ? 1 : 4;  // in blocks
+    static constexpr int WIDE = ACROSS * SIDE, TALL = rank > 1 ? DOWN * SIDE : 1, DEEP = rank > 2 ? 2 * SIDE : 1;
+    static constexpr int EACH = GROUP * COUNT / THREADS;  // pixels for a thread
 
-    __device__ Place pixel(int number) const {
-        const int wide = block.x * blocks.x, tall = block.y * blocks.y;
-        return {number / (wide * tall), number / wide % tall, number % wide};
+    __device__ static Place pixel(unsigned n) { return {int(n / (WIDE * TALL)), int(n / WIDE % TALL), int(n % WIDE)}; }
+    __device__ static Place start(unsigned lane) {
+        return {int(lane / (ACROSS * DOWN)) * SIDE, int(lane / ACROSS % DOWN) * SIDE, int(lane % ACROSS) * SIDE};
     }
-    __device__ int lane(Place p) const { return (p.z / block.z * blocks.y + p.y / block.y) * blocks.x + p.x / block.x; }
-    __device__ Place start(int lane) const {
-        return {lane / (blocks.x * blocks.y) * block.z, lane / blocks.x % blocks.y * block.y, lane % blocks.x * block.x};
+    __device__ static int lane(Place p) { return ((p.z >> (5 - rank)) * DOWN + (p.y >> (5 - rank))) * ACROSS + (p.x >> (5 - rank)); }
+    __device__ static int slot(Place p) {
+        return (((p.z & (SIDE - 1)) * SIDE + (p.y & (SIDE - 1))) * SIDE + (p.x & (SIDE - 1))) * PITCH + lane(p);
     }
-    __device__ int within(Place p) const { return (p.z % block.z * block.y + p.y % block.y) * block.x + p.x % block.x; }
     // The part that is still covered when the box is moved back by half a block along any axis.
-    __device__ Place core() const {
-        return {block.z * blocks.z - block.z / 2, block.y * blocks.y - block.y / 2, block.x * blocks.x - block.x / 2};
-    }
+    __device__ static Place core() { return {rank > 2 ? DEEP - HALF : 1, rank > 1 ? TALL - HALF : 1, WIDE - HALF}; }
 };
 
+// Along every axis, in place. A warp takes one or two lines of all the blocks.
+template <typename T, int rank, bool inverse>
+__device__ void transform(T* w, unsigned warp) {
+    constexpr int side = Box<rank>::SIDE, lines = Box<rank>::COUNT / side;
+#pragma unroll
+    for (int gap = 1; gap < Box<rank>::COUNT; gap *= side) {
+        __syncthreads();
+#pragma unroll
+        for (int turn = 0; turn < lines; turn += THREADS / GROUP) {
+            const unsigned line = turn + warp, first = line / gap * gap * side + line % gap;
+            if (line < lines) transform_line<T, side, inverse>(w + first * PITCH, gap * PITCH);
+        }
+    }
+    __syncthreads();
+}
+
+template <typename T, int inputs, int outputs>
+__device__ Vector<T> dense(const T* values, const T* weights, Vector<T> sums) {
+#pragma unroll 1
+    for (int start = 0; start < inputs; start += 16, values += 16 * PITCH, weights += 16 * outputs) {
+#pragma unroll
+        for (int i = 0; i < 16; ++i) {
+            const Vector<T> row = vector_at(weights + i * outputs);
+#pragma unroll
+            for (int k = 0; k < OWN; ++k) sums.at[k] += values[i * PITCH] * row.at[k];
+        }
+    }
+    return sums;
+}
+
+// Shrinks the blocks in `w` in place, and leaves their weights in the first row of the buffer after it.
+template <typename T, int rank>
+__device__ void shrink_group(T* w, unsigned warp, const BlockRule<T>& rule, T precision) {
+    constexpr int count = Box<rank>::COUNT, hidden = Box<rank>::HIDDEN;
+    const int own = warp * OWN;
+    T* const spare = w + 64 * PITCH;  // the levels, and then the hidden units
+    Vector<T> units = {}, logits = {};
+
+    transform<T, rank, false>(w, warp);
+    if (own < count) {
+        const Vector<T> scale = vector_at(rule.scale + own), direct = vector_at(rule.direct + own);
+        logits = vector_at(rule.last_bias + own);
+#pragma unroll
+        for (int k = 0; k < OWN; ++k) {
+            const T value = w[(own + k) * PITCH], level = quick_log(value * value * (precision * scale.at[k]) + T(0.25));
+            spare[(own + k) * PITCH] = level;
+            logits.at[k] += level * direct.at[k];
+        }
+    }
+    __syncthreads();
+    if (own < hidden) units = dense<T, count, hidden>(spare, rule.first + own, vector_at(rule.first_bias + own));
+    __syncthreads();  // every thread has read the levels
+#pragma unroll
+    for (int k = 0; k < OWN; ++k) {
+        if (own < hidden) spare[(own + k) * PITCH] = fmax(units.at[k], T(0));
+    }
+    __syncthreads();
+    T trust = 0;
+    if (own < count) {
+        logits = dense<T, hidden, count>(spare, rule.last + own, logits);
+#pragma unroll
+        for (int k = 0; k < OWN; ++k) {
+            const T factor = 1 / (1 + exp2(T(-1.4426950408889634) * fmin(fmax(logits.at[k], T(-40)), T(40))));
+            if (own + k > 0) w[(own + k) * PITCH] *= factor;
+            else trust = factor + T(0.01);
+        }
+    }
+    transform<T, rank, true>(w, warp);
+    if (own == 0) spare[0] = trust;
+    __syncthreads();
+}
+
 // A thread block shrinks its box at each of the 2^rank places that are half a block apart, and averages them in
-// registers over the core that they share. With the rank known, its divisions are shifts.
+// registers over the core that they share.
 template <typename T, int rank>
 __device__ void shrink_box(unsigned number, const T* x, const T* precision, T* out, Index depth, Index height,
-                           Index width, Index front, Index top, Index left, BlockRule<T> rule, const T* window) {
-    constexpr int side = 32 >> rank, half = side / 2, count = rank > 1 ? 64 : side;
-    const Box box = {{rank > 2 ? side : 1, rank > 1 ? side : 1, side},
-                     {rank > 2 ? 2 : 1, rank > 1 ? 4 : 1, rank > 2 ? 4 : rank > 1 ? 8 : 32}};
-    rule.side = side;
-    rule.count = count;
-    const Place core = box.core();
+                           Index width, Index front, Index top, Index left, const BlockRule<T>& rule) {
+    using B = Box<rank>;
+    constexpr int half = B::HALF, side = B::SIDE;
+    const Place core = B::core();
     const unsigned across = unsigned((width + core.x - 1) / core.x), down = unsigned((height + core.y - 1) / core.y);
     const Index z = Index(number / across / down) * core.z, y = Index(number / across % down) * core.y;
     const Index column = Index(number % across) * core.x;
-    const auto address = [&](int dz, int dy, int dx) {
-        const Index line = wrap(front + z + dz, depth) * height + wrap(top + y + dy, height);
-        return line * width + wrap(left + column + dx, width);
-    };
-    const auto is_kept = [&](Place p) {
-        return p.z < core.z && p.y < core.y && p.x < core.x && z + p.z < depth && y + p.y < height && column + p.x < width;
-    };
     T* const pixels = shared_memory<T>();
-    T sums[OWN] = {}, weights[OWN] = {};
+    T* const window = pixels + 128 * PITCH;
+
+    // Where each slab, row and column lies in the image, from half a block before the box. Wrapping is slow.
+    Index* const slabs = reinterpret_cast<Index*>(window + 16) + half;
+    Index *const rows = slabs + B::DEEP + half, *const columns = rows + B::TALL + half;
+    for (int i = int(threadIdx.x) - half; i < B::WIDE; i += THREADS) {
+        if (i < B::DEEP) slabs[i] = rank > 2 ? wrap(front + z + i, depth) * height * width : 0;
+        if (i < B::TALL) rows[i] = rank > 1 ? wrap(top + y + i, height) * width : 0;
+        if (i < half) window[i + half] = rule.window[i + half];
+        columns[i] = wrap(left + column + i, width);
+    }
+    const auto address = [&](Place p) { return (rank > 2 ? slabs[p.z] : 0) + (rank > 1 ? rows[p.y] : 0) + columns[p.x]; };
+    const auto in_core = [&](Place p) { return p.z < core.z && p.y < core.y && p.x < core.x; };
+    T sums[B::EACH] = {}, weights[B::EACH] = {};
 
 #pragma unroll 1
     for (int corner = 0; corner < 1 << rank; ++corner) {
-        const Place back = {corner / 4 * half, corner / 2 % 2 * half, corner % 2 * half};
-        __syncthreads();  // the last place's pixels have been gathered
-#pragma unroll 1
-        for (int i = threadIdx.x; i < GROUP * count; i += THREADS) {
-            const Place p = box.pixel(i);
-            pixels[box.within(p) * PITCH<T> + box.lane(p)] = x[address(p.z - back.z, p.y - back.y, p.x - back.x)];
+        const Place back = {rank > 2 ? (corner >> 2) * half : 0, rank > 1 ? (corner >> 1 & 1) * half : 0, (corner & 1) * half};
+        unsigned thread = unknown_thread();
+        __syncthreads();  // the last place's pixels have been read
+#pragma unroll
+        for (int k = 0; k < B::EACH; ++k) {
+            const Place p = B::pixel(k * THREADS + thread);
+            pixels[B::slot(p)] = x[address({p.z - back.z, p.y - back.y, p.x - back.x})];
         }
         T own_precision = 1;
         if (precision) {
-            const Place p = box.start(threadIdx.x % GROUP);
+            const Place p = B::start(thread % GROUP);
             const Index slab = wrap(z + p.z - back.z, depth) / half, line = wrap(y + p.y - back.y, height) / half;
             const Index row = rank > 1 ? slab * (height / half) + line : 0;
             own_precision = precision[row * (width / half) + wrap(column + p.x - back.x, width) / half];
         }
-        shrink_group(rule, own_precision);
+        shrink_group<T, rank>(pixels + thread % GROUP, thread / GROUP, rule, own_precision);
+        thread = unknown_thread();
 #pragma unroll
-        for (int k = 0; k < OWN; ++k) {
-            const Place own = box.pixel(k * THREADS + threadIdx.x), p = {own.z + back.z, own.y + back.y, own.x + back.x};
-            if (!is_kept(own)) continue;
-            T weight = pixels[128 * PITCH<T> + box.lane(p)] * window[p.x % side];
-            if (rank > 1) weight *= window[p.y % side];
-            if (rank > 2) weight *= window[p.z % side];
-            sums[k] += weight * pixels[box.within(p) * PITCH<T> + box.lane(p)];
+        for (int k = 0; k < B::EACH; ++k) {
+            const Place own = B::pixel(k * THREADS + thread), p = {own.z + back.z, own.y + back.y, own.x + back.x};
+            if (!in_core(own)) continue;
+            T weight = pixels[64 * PITCH + B::lane(p)] * window[p.x & (side - 1)];
+            if (rank > 1) weight *= window[p.y & (side - 1)];
+            if (rank > 2) weight *= window[p.z & (side - 1)];
+            sums[k] += weight * pixels[B::slot(p)];
             weights[k] += weight;
         }
     }
 #pragma unroll
-    for (int k = 0; k < OWN; ++k) {
-        const Place p = box.pixel(k * THREADS + threadIdx.x);
-        if (is_kept(p)) out[address(p.z, p.y, p.x)] = sums[k] / weights[k];
+    for (int k = 0; k < B::EACH; ++k) {
+        const Place p = B::pixel(k * THREADS + threadIdx.x);
+        if (in_core(p) && z + p.z < depth && y + p.y < height && column + p.x < width) out[address(p)] = sums[k] / weights[k];
     }
 }
 
 // Reads one image, the overlaps from the cache, and writes one. A block's side is 16, 8 or 4, by the rank. `precision`
-// has a value for each block, or is null.
+// has a value for each block, or is null. The rule's arrays start on multiples of 16 bytes.
 template <typename T>
+__launch_bounds__(THREADS, sizeof(T) == 4 ? 3 : 1)
 __global__ void shrink_blocks(Index planes, const T* x, const T* precision, T* out, Index depth, Index height,
-                              Index width, Index rank, Index front, Index top, Index left, Index hidden, const T* dct,
-                              const T* scale, const T* first, const T* first_bias, const T* last, const T* last_bias,
-                              const T* direct, const T* window) {
+                              Index width, Index rank, Index front, Index top, Index left, const T* scale,
+                              const T* first, const T* first_bias, const T* last, const T* last_bias, const T* direct,
+                              const T* window) {
     const Batch batch(planes);
     const Index size = depth * height * width;
     x += batch.plane * size, out += batch.plane * size, precision = batch.part(precision, size / (rank == 2 ? 16 : 8));
-    scale += batch.plane * (rank > 1 ? 64 : 16), first_bias += batch.plane * hidden;
-    const BlockRule<T> rule = {dct, scale, first, first_bias, last, last_bias, direct, int(hidden), 0, 0};
+    scale += batch.plane * (rank > 1 ? 64 : 16), first_bias += batch.plane * (rank == 2 ? 64 : 32);
+    const BlockRule<T> rule = {scale, first, first_bias, last, last_bias, direct, window};
     const unsigned box = batch.block;
-    if (rank == 1) shrink_box<T, 1>(box, x, precision, out, depth, height, width, front, top, left, rule, window);
-    else if (rank == 2) shrink_box<T, 2>(box, x, precision, out, depth, height, width, front, top, left, rule, window);
-    else shrink_box<T, 3>(box, x, precision, out, depth, height, width, front, top, left, rule, window);
+    if (rank == 1) shrink_box<T, 1>(box, x, precision, out, depth, height, width, front, top, left, rule);
+    else if (rank == 2) shrink_box<T, 2>(box, x, precision, out, depth, height, width, front, top, left, rule);
+    else shrink_box<T, 3>(box, x, precision, out, depth, height, width, front, top, left, rule);
 }

@@ -19,7 +19,18 @@ __device__ T* shared_memory() {
     extern __shared__ __align__(16) unsigned char bytes[];
     return reinterpret_cast<T*>(bytes);
 }
+
+// For arguments from a quarter up, where the hardware's is good to 2^-21 or 3 units in the last place.
+__device__ inline float quick_log(float x) { return __logf(x); }
+__device__ inline double quick_log(double x) { return log(x); }
 #endif
+
+// The thread's index, but no value that is made from it can be hoisted out of a loop and fill the registers.
+__device__ inline unsigned unknown_thread() {
+    unsigned thread = threadIdx.x;
+    asm volatile("" : "+r"(thread));
+    return thread % THREADS;
+}
 
 // A block's plane, and its place among that plane's blocks.
 struct Batch {
@@ -50,11 +61,18 @@ struct Batch {
 #define FOR_EACH(i, count) \
     for (Index i = Index(batch.block) * THREADS + threadIdx.x; i < (count); i += Index(batch.blocks) * THREADS)
 
-// Division is slow, and most indices are already inside.
+// Most indices are inside or just past an end, and a division would be most of a kernel's code.
 __device__ inline Index wrap(Index i, Index n) {
-    if (i >= 0 && i < n) return i;
-    i %= n;
-    return i < 0 ? i + n : i;
+#pragma unroll 1
+    while (i < 0) i += n;
+#pragma unroll 1
+    while (i >= n) i -= n;
+    return i;
+}
+
+// i / n, given 2^64 / n rounded up, or 0 for n = 1. It is exact while i n < 2^64.
+__device__ inline Index divided(Index i, Index reciprocal) {
+    return reciprocal ? Index(__umul64hi(i, reciprocal)) : i;
 }
 
 // The index that is a step of -1, 0 or 1 away.

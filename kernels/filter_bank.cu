@@ -4,21 +4,29 @@
 #include "common.cuh"
 #include "rules.cuh"
 
+// A step of under n round a circle.
+__device__ inline Index stepped_round(Index i, Index step, Index n) {
+    return i + step < n ? i + step : i + step - n;
+}
+
 // out[m] = sum of f[k] x[stride m + dilation k + offset], for both filters. `count` is the size of one output.
 template <typename T>
 __global__ void split(Index planes, const T* x, T* low, Index low_pitch, Index low_start, T* high, Index high_pitch,
                       Index high_start, Index count, Index n, Index inner, const T* taps, Index length, Index stride,
-                      Index dilation, Index offset) {
+                      Index dilation, Index offset, Index per_inner, Index per_kept) {
     const Batch batch(planes);
     x = batch.part(x, count * stride);
     low = batch.part(low, low_pitch) + low_start, high = batch.part(high, high_pitch) + high_start;
-    const Index kept = n / stride;
+    const Index kept = n >> (stride - 1);
+    dilation = wrap(dilation, n);
     FOR_EACH(i, count) {
-        const Index row = i / inner, outer = row / kept, first = (row - outer * kept) * stride + offset;
+        const Index row = divided(i, per_inner), outer = divided(row, per_kept),
+                    first = (row - outer * kept) * stride + offset;
         const T* line = x + outer * n * inner + (i - row * inner);
         T low_sum = 0, high_sum = 0;
-        for (int k = 0; k < length; ++k) {
-            const T value = line[wrap(first + k * dilation, n) * inner];
+        Index source = wrap(first, n);
+        for (int k = 0; k < length; ++k, source = stepped_round(source, dilation, n)) {
+            const T value = line[source * inner];
             low_sum += taps[k] * value;
             high_sum += taps[length + k] * value;
         }
@@ -27,22 +35,23 @@ __global__ void split(Index planes, const T* x, T* low, Index low_pitch, Index l
     }
 }
 
-// The adjoint of `split`, as a gather. The stride is 1 or 2.
+// The adjoint of `split`, as a gather. The stride is 1, or 2 without a dilation.
 template <typename T>
 __global__ void merge(Index planes, T* out, const T* low, Index low_pitch, Index low_start, const T* high,
                       Index high_pitch, Index high_start, Index count, Index n, Index inner, const T* taps,
-                      Index length, Index stride, Index dilation, Index offset) {
+                      Index length, Index stride, Index dilation, Index offset, Index per_inner, Index per_n) {
     const Batch batch(planes);
     out = batch.part(out, count);
     low = batch.part(low, low_pitch) + low_start, high = batch.part(high, high_pitch) + high_start;
     const int halving = stride == 2;
+    const Index step = wrap(-(dilation << halving), n);
     FOR_EACH(i, count) {
-        const Index row = i / inner, outer = row / n, first = row - outer * n - offset;
+        const Index row = divided(i, per_inner), outer = divided(row, per_n), first = row - outer * n - offset;
         const Index line = outer * (n >> halving) * inner + (i - row * inner);
         T sum = 0;
-        for (int k = 0; k < length; ++k) {
-            const Index source = wrap(first - k * dilation, n);
-            if (source & halving) continue;
+        const int odd = halving & int(first);  // with a stride, only every second tap meets a coefficient
+        Index source = wrap(first - odd, n);
+        for (int k = odd; k < length; k += 1 + halving, source = stepped_round(source, step, n)) {
             const Index at = line + (source >> halving) * inner;
             sum += taps[k] * low[at] + taps[length + k] * high[at];
         }

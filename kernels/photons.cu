@@ -38,42 +38,57 @@ __global__ void multiplicative_step(Index planes, const T* ahead, const T* corre
     }
 }
 
-// Shrinks the finest undecimated Haar details of the root, over three axes of which any may have length 1.
-// Reads one image, whose neighbours come from the cache, and writes one.
+// A block takes a box of one pixel for each thread, and shares the roots of the box and its rim.
+template <typename T, int rank>
+__device__ void smooth_box(unsigned number, const T* x, T* out, Index depth, Index height, Index width, T threshold) {
+    constexpr int deep = rank > 2 ? 4 : 1, tall = rank > 2 ? 4 : rank > 1 ? 8 : 1, wide = THREADS / deep / tall;
+    constexpr int row = wide + 2, slab = row * (tall + 2 * (rank > 1)), corners = 1 << rank;
+    const unsigned across = unsigned((width + wide - 1) / wide), down = unsigned((height + tall - 1) / tall);
+    const Index front = Index(number / across / down) * deep, top = Index(number / across % down) * tall;
+    const Index left = Index(number % across) * wide;
+    for (unsigned i = threadIdx.x; i < slab * (deep + 2 * (rank > 2)); i += THREADS) {
+        const Index z = rank > 2 ? wrap(front + i / slab - 1, depth) : 0, y = rank > 1 ? wrap(top + i % slab / row - 1, height) : 0;
+        shared_memory<T>()[i] = sqrt(x[(z * height + y) * width + wrap(left + i % row - 1, width)]);
+    }
+    __syncthreads();
+    const unsigned z = threadIdx.x / (wide * tall), y = threadIdx.x / wide % tall, column = threadIdx.x % wide;
+    if (front + z >= depth || top + y >= height || left + column >= width) return;
+    const T* const root = shared_memory<T>() + (z + (rank > 2)) * slab + (y + (rank > 1)) * row + column + 1;
+    const T t = corners * threshold;
+    T taken = 0;
+    // Each cell round the pixel is read from the pixel outwards, so all its details count as plus.
+#pragma unroll
+    for (int cell = 0; cell < corners; ++cell) {
+        const int behind = cell & 4 ? slab : -slab, below = cell & 2 ? row : -row, right = cell & 1 ? 1 : -1;
+        T bands[corners], energy = t * t, slopes = 0;
+#pragma unroll
+        for (int k = 0; k < corners; ++k) bands[k] = root[k / 4 * behind + k / 2 % 2 * below + k % 2 * right];
+#pragma unroll
+        for (int pair = 0; pair < rank * corners / 2; ++pair) {
+            const int gap = 1 << pair / (corners / 2), n = pair % (corners / 2), k = n / gap * 2 * gap + n % gap;
+            const T first = bands[k], second = bands[k + gap];
+            bands[k] = first + second;
+            bands[k + gap] = first - second;
+        }
+#pragma unroll
+        for (int k = 1; k < corners; ++k) {
+            if (k & (k - 1)) taken += fmin(fmax(bands[k], -2 * t), 2 * t);
+            else energy += bands[k] * bands[k], slopes += bands[k];
+        }
+        taken += slopes * t / sqrt(energy);
+    }
+    const T smoothed = root[0] - taken * T(1.0 / (corners * corners));
+    out[((front + z) * height + top + y) * width + left + column] = smoothed * smoothed;
+}
+
+// Shrinks the finest undecimated Haar details of the root. Reads one image, the rims from the cache, and writes one.
 template <typename T>
-__global__ void smooth_root(Index planes, const T* x, T* out, Index depth, Index height, Index width, T threshold,
-                            const T* own_threshold) {
+__global__ void smooth_root(Index planes, const T* x, T* out, Index depth, Index height, Index width, Index rank,
+                            T threshold, const T* own_threshold) {
     const Batch batch(planes);
     x = batch.part(x, depth * height * width), out = batch.part(out, depth * height * width);
-    const T t = 8 * batch.scalar(threshold, own_threshold);
-    FOR_EACH(i, depth * height * width) {
-        const Index line = i / width, column = i - line * width, plane = line / height, row = line - plane * height;
-        T root[27], taken = 0;
-#pragma unroll
-        for (int k = 0; k < 27; ++k) {
-            const Index start = beside(plane, k / 9 - 1, depth) * height + beside(row, k / 3 % 3 - 1, height);
-            root[k] = sqrt(x[start * width + beside(column, k % 3 - 1, width)]);
-        }
-        // Each of the eight cells round the voxel is read from the voxel outwards, so all its details count as plus.
-#pragma unroll
-        for (int cell = 0; cell < 8; ++cell) {
-            const int behind = cell & 4 ? 9 : -9, below = cell & 2 ? 3 : -3, right = cell & 1 ? 1 : -1;
-            T bands[8];
-#pragma unroll
-            for (int k = 0; k < 8; ++k) bands[k] = root[13 + k / 4 * behind + k / 2 % 2 * below + k % 2 * right];
-#pragma unroll
-            for (int pair = 0; pair < 12; ++pair) {
-                const int gap = 1 << pair / 4, k = pair % 4 / gap * 2 * gap + pair % 4 % gap;
-                const T first = bands[k], second = bands[k + gap];
-                bands[k] = first + second;
-                bands[k + gap] = first - second;
-            }
-            const T energy = t * t + bands[1] * bands[1] + bands[2] * bands[2] + bands[4] * bands[4];
-            taken += (bands[1] + bands[2] + bands[4]) * t / sqrt(energy);
-#pragma unroll
-            for (int k = 3; k < 8; ++k) taken += k == 4 ? 0 : fmin(fmax(bands[k], -2 * t), 2 * t);
-        }
-        const T smoothed = root[13] - taken * T(0.015625);
-        out[i] = smoothed * smoothed;
-    }
+    threshold = batch.scalar(threshold, own_threshold);
+    if (rank == 1) smooth_box<T, 1>(batch.block, x, out, depth, height, width, threshold);
+    else if (rank == 2) smooth_box<T, 2>(batch.block, x, out, depth, height, width, threshold);
+    else smooth_box<T, 3>(batch.block, x, out, depth, height, width, threshold);
 }

@@ -98,14 +98,16 @@ __global__ void step_and_turn(Index planes, T* x, const T* residual, T* directio
     }
 }
 
-// Advances BOA's kept objective and the rows (steps since a restart, next momentum m, 1 + m, -m).
+// Advances BOA's kept objective and the rows (steps since a restart, next momentum).
 template <typename T>
-__global__ void guard_momentum(Index planes, const T* objective, const T* kept, const T* state, T* next_kept, T* next) {
+__global__ void guard_momentum(Index planes, const T* terms, const T* misfit, const T* penalty, const T* kept,
+                               const T* state, T* next_kept, T* next) {
     const Batch batch(planes);
     if (threadIdx.x > 0) return;
-    const bool rose = batch.entry(state, 1) > 0 && objective[batch.plane] > kept[batch.plane];
-    const T age = rose ? -1 : state[batch.plane] + 1, momentum = rose ? -1 : age / (age + 3);
-    next_kept[batch.plane] = (rose ? kept : objective)[batch.plane];
-    batch.entry(next, 0) = age, batch.entry(next, 1) = momentum;
-    batch.entry(next, 2) = 1 + momentum, batch.entry(next, 3) = -momentum;
+    const unsigned own = batch.plane;
+    const T objective = terms[own] * misfit[own] + batch.entry(terms, 1) * penalty[own] + batch.entry(terms, 2);
+    const bool rose = batch.entry(state, 1) > 0 && objective > kept[own];
+    const T age = rose ? -1 : state[own] + 1;
+    next_kept[own] = rose ? kept[own] : objective;
+    next[own] = age, batch.entry(next, 1) = rose ? -1 : age / (age + 3);
 }

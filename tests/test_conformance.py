@@ -22,7 +22,7 @@ def test_operations_in_float32(other_backend, check, shape):
 
 
 @pytest.mark.parametrize("check", CHECKS)
-@pytest.mark.parametrize("shape", [(36, 20), (4, 8, 16)], ids=str)
+@pytest.mark.parametrize("shape", [(36, 20), (48, 80), (4, 8, 16)], ids=str)
 def test_operations_in_float64(other_backend, check, shape):
     assert largest_error(backend_class(other_backend)(np.float64), check, shape) < TOLERANCE[np.dtype(np.float64)]
 

@@ -10,6 +10,7 @@ from .terms import Array, BlockRule, Shape
 
 BLOCK_SIDE = {1: 16, 2: 8, 3: 4}
 """For each rank. Blocks start every half side."""
+HIDDEN_UNITS = {1: 32, 2: 64, 3: 32}
 LEVEL_FLOOR, LEAST_WEIGHT = 0.25, 0.01
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pywt
 
 from . import terms
-from .block_dct import BLOCK_SIDE, dct_matrix
+from .block_dct import BLOCK_SIDE, HIDDEN_UNITS, dct_matrix
 from .numpy_backend import NumpyBackend
 from .protocol import Backend
 from .terms import Array, Bank, DataTerm, Descent, Frame, Rule, Shape, Shrinkage
@@ -64,6 +64,8 @@ def _frames(shape: Shape) -> Iterator[Frame]:
     if levels := min(2, *((n & -n).bit_length() - 1 for n in shape)):
         low, high = taps("db3", 1.0)
         yield Frame(shape, (Bank(low, high, stride=2, offset=-2),) * levels)
+        low, high = taps("haar", 1.0)
+        yield Frame(shape, (Bank(low, high, stride=2),) * min(4, *((n & -n).bit_length() - 1 for n in shape)))
 
 
 @_check
@@ -76,9 +78,9 @@ def arithmetic(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     yield from (backend.row_products(x, draw(3, shape[-1])), backend.count(x > y))
     yield backend.sort(backend.xp.round(3 * x))  # with ties
     yield from backend.moments(x * 1e12 + 3e12)
-    kept, state = energy, backend.zeros((4, len(x)))
+    kept, state = energy, backend.zeros((2, len(x)))
     for _ in range(6):
-        kept, state = backend.guard_momentum(draw(each=()), kept, state)
+        kept, state = backend.guard_momentum(draw(3, len(x)), draw(each=()), draw(each=()), kept, state)
         yield from (kept, state)
     for diagonal, preconditioner in ((None, abs(y[:1])), (abs(draw()), abs(y))):
         yield from backend.conjugate_step(Descent(draw(), draw(), x + 0, energy), 2 * x, diagonal, preconditioner)
@@ -128,7 +130,7 @@ def coefficient_updates(backend: Backend, shape: Shape, draw: Draw) -> Iterator[
     for frame, kind in [*((haar, kind) for kind in _PENALISED), *((frame, Shrinkage.GARROTE) for frame in others)]:
         current, previous = (draw(each=(frame.size,)) for _ in range(2))
         rule = _rule(draw, len(frame.band_slices) - 1, kind)
-        yield from backend.update_coefficients(current, previous, draw(each=()), draw(), frame, rule)
+        yield from backend.update_coefficients(current, previous, draw(each=()), draw(), frame, rule, draw())
     yield from backend.update_coefficients(current, current, 0.0, draw(), frame, rule._replace(kind=Shrinkage.SOFT))
 
 
@@ -172,7 +174,7 @@ def sharp_peaks(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
 
 @_check
 def block_shrinkage(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
-    side, hidden = BLOCK_SIDE[len(shape)], 64 if len(shape) == 2 else 24
+    side, hidden = BLOCK_SIDE[len(shape)], HIDDEN_UNITS[len(shape)]
     count, whole = side ** len(shape), tuple(-(-n // side) * side for n in shape)
     layers = 0.2 * draw(count, hidden), draw(each=(hidden,)), 0.2 * draw(hidden, count), draw(count), draw(count)
     rule = terms.BlockRule(backend.asarray(dct_matrix(side)), abs(draw(each=(count,))), *layers, abs(draw(side)) + 0.1)

@@ -116,8 +116,11 @@ class FusedBackend(Backend):
         return self.merge_level(halves, [bank] * (frame.rank - 1))
 
     def shrink_wavelets(self, x: Array, frame: Frame, rule: Rule, guide: Array | None = None) -> Array:
-        haar = not frame.decimated and len(frame.banks[0].low) == 2 and len(frame.banks) <= MOST_HAAR_LEVELS
-        if haar and frame.rank == 2 and rule.kind in (Shrinkage.SOFT, Shrinkage.GARROTE, Shrinkage.HARD):
+        if (
+            is_plane_haar(frame)
+            and not frame.decimated
+            and rule.kind in (Shrinkage.SOFT, Shrinkage.GARROTE, Shrinkage.HARD)
+        ):
             return self._shrink_haar(self.asarray(x), rule)
         return super().shrink_wavelets(x, frame, rule, guide)
 
@@ -138,8 +141,16 @@ class FusedBackend(Backend):
         return self.merge(x, upper, 1, bank) if frame.rank == 3 else x
 
     def update_coefficients(
-        self, current: Array, previous: Array, momentum: Scalar, push: Array, frame: Frame, rule: Rule
+        self,
+        current: Array,
+        previous: Array,
+        momentum: Scalar,
+        push: Array,
+        frame: Frame,
+        rule: Rule,
+        pushed: Array = None,
     ) -> tuple[Array, Array]:
+        push = push if pushed is None else self.combine(1 + momentum, push, -momentum, pushed)
         by_planes, bands = self._fuses_planes(frame), [Band(previous, part.start) for part in frame.band_slices]
         sums = self._partial_sums(len(frame.banks) + 1 if by_planes else len(bands), push)
         push, rows = self.asarray(push), iter(sums)
@@ -156,6 +167,12 @@ class FusedBackend(Backend):
 
     def _fuses_planes(self, frame: Frame) -> bool:
         return frame.rank == 2 and not frame.decimated and all(map(self._fuses, frame.banks))
+
+
+def is_plane_haar(frame: Frame) -> bool:
+    """Whether one kernel can take all its levels."""
+    bank = frame.banks[0]
+    return frame.rank == 2 and len(bank.low) == 2 and bank.offset == 0 and len(frame.banks) <= MOST_HAAR_LEVELS
 
 
 def _around(shape: Shape, axis: int) -> Shape:

@@ -251,16 +251,17 @@ class Backend(ABC):
         turned = self.combine(1.0, scaled, left / (energy + TINY), direction)
         return Descent(self.combine(1.0, x, step, direction), residual, turned, left)
 
-    def guard_momentum(self, objective: Array, kept: Array, state: Array) -> tuple[Array, Array]:
-        """Advance the kept objective, and the rows (steps since a restart, next momentum m, 1 + m, -m).
+    def guard_momentum(
+        self, terms: Array, misfit: Array, penalty: Array, kept: Array, state: Array
+    ) -> tuple[Array, Array]:
+        """Advance the kept objective, and the rows (steps since a restart, next momentum).
 
-        The momentum is FISTA's, or -1 if momentum has just raised the objective.
+        The new objective is terms · (misfit, penalty, 1). The momentum is FISTA's, or -1 if it has just raised that.
         """
-        xp, (age, momentum) = self.xp, state[:2]
+        xp, (age, momentum), objective = self.xp, state, terms[0] * misfit + terms[1] * penalty + terms[2]
         rose = (momentum > 0) & (objective > kept)
         age = xp.where(rose, -1, age + 1)
-        momentum = xp.where(rose, -1, age / (age + 3))
-        return xp.where(rose, kept, objective), xp.stack([age, momentum, 1 + momentum, -momentum])
+        return xp.where(rose, kept, objective), xp.stack([age, xp.where(rose, -1, age / (age + 3))])
 
     # Fourier steps
 
@@ -438,12 +439,21 @@ class Backend(ABC):
         return block_dct.shrink_blocks(self.xp, self.take, x, rule, offset, precision)
 
     def update_coefficients(
-        self, current: Array, previous: Array, momentum: Scalar, push: Array, frame: Frame, rule: Rule
+        self,
+        current: Array,
+        previous: Array,
+        momentum: Scalar,
+        push: Array,
+        frame: Frame,
+        rule: Rule,
+        pushed: Array = None,
     ) -> tuple[Array, Array]:
         """One bound-optimisation update and its penalty. It may overwrite `previous`, which may be `current`.
 
-        From v = current + momentum (current - previous), shrink v + analyse(push) under the guide v.
+        From v = current + momentum (current - previous), shrink v + analyse(push) under the guide v. If the
+        push from `previous` is given as `pushed`, the push goes ahead likewise.
         """
+        push = push if pushed is None else self.combine(1 + momentum, push, -momentum, pushed)
         ahead = current + spread(momentum, current) * (current - previous)
         noisy = ahead + self.analyse(push, frame)
         bands, penalty = [], 0

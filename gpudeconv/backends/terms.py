@@ -136,8 +136,7 @@ class BlockRule(NamedTuple):
     """Factors between 0 and 1 for the DCT coefficients w of a block, from a perceptron with one hidden layer.
 
     With L = log(scale w² + ¼), the factors are sigmoid(relu(L first + first_bias) last + last_bias + direct L).
-    A block's side is 16, 8 or 4 in 1-D, 2-D or 3-D, and the hidden units are a multiple of 8 up to 64. Only `scale` and
-    `first_bias` have a batch axis.
+    `block_dct` has the block's side and the number of hidden units. Only `scale` and `first_bias` have a batch axis.
     """
 
     dct: Array  # along one axis, a basis function in each row

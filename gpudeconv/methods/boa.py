@@ -17,7 +17,7 @@ from .problem import Problem, Solution
 from .wavelet_priors import WaveletMethod, garrote_rule, power_rule, wiener_start
 
 _PRIORS = ("jeffreys", "generalised_gaussian", "laplace", "gaussian")
-_AT_REST = np.array([[0], [0], [1], [0]])
+_AT_REST = np.array([[0], [0]])
 """The state of `Backend.guard_momentum` without momentum. A momentum of -1 takes the next step from the previous
 iterate, which undoes a step that raised the objective."""
 
@@ -101,13 +101,13 @@ class BOA(WaveletMethod):
         backend, (current, previous, estimate, push, pushed, kept, guard), history = problem.backend, state, []
         for _ in steps:
             # The gradient is linear, so the one ahead of the estimate costs no FFT of its own.
-            ahead = backend.combine(guard[2], push, guard[3], pushed) if self.accelerate else push
-            updated, penalty = backend.update_coefficients(current, previous, guard[1], ahead, frame, rule)
+            behind = pushed if self.accelerate else None
+            updated, penalty = backend.update_coefficients(current, previous, guard[1], push, frame, rule, behind)
             current, previous = updated, current if self.accelerate else updated
             estimate, earlier, pushed = backend.synthesise(current, frame), estimate, push
             push, misfit = backend.data_step(estimate, problem.data, step, keep=0.0, measure=True)
-            objective = backend.combine(terms[0], misfit, terms[1], penalty, 1.0, terms[2])
-            kept, guard = backend.guard_momentum(objective, kept, guard) if self.accelerate else (objective, guard)
+            kept, advanced = backend.guard_momentum(terms, misfit, penalty, kept, guard)
+            guard = advanced if self.accelerate else guard
             history.append(kept)
         read = (ToHost(misfit), ToHost(guard[1]), squared_move(backend, estimate, earlier)) if checks else None
         state = _State(current, previous, estimate, push, pushed, kept, guard)

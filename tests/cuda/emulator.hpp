@@ -23,6 +23,10 @@ using std::copysign, std::exp2, std::fabs, std::fmax, std::fmin, std::log, std::
 #define EMULATED
 #define __global__ static
 #define __device__
+#define __launch_bounds__(...)
+#define quick_log log
+
+static uint64_t __umul64hi(uint64_t a, uint64_t b) { return uint64_t((unsigned __int128)a * b >> 64); }
 
 struct Dim {
     unsigned x;

@@ -22,9 +22,13 @@ def backend_on(mode, folder, plant=None):
 def test_every_kernel_is_clean(sanitizer, build_folder):
     stand_in.launched.clear()
     with backend_on(sanitizer, build_folder) as backend:
+        backend.allow_replays(1 << 30)
         for check in CHECKS:
             for shape in [(20,), (4, 68), (4, 4, 6)]:
                 assert largest_error(backend, check, shape) < 2e-5, (check, shape)
+        for _ in range(3):
+            doubled = backend.replay(backend.combine, 1.0, x := backend.asarray([[1, 2, 3]]), 1.0, x)
+        assert backend.to_host(doubled).tolist() == [[2, 4, 6]]
     assert set(stand_in.launched) == {f"{kernel}<float>" for group in kernel_files().values() for kernel in group}
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..fused import Band, FusedBackend
+from ..fused import Band, FusedBackend, is_plane_haar
 from ..protocol import GPU_GROUP_PIXELS
 from ..terms import (
     Array,
@@ -19,6 +19,7 @@ from ..terms import (
     BlockRule,
     DataTerm,
     Descent,
+    Frame,
     PeakRule,
     Rule,
     Scalar,
@@ -26,7 +27,7 @@ from ..terms import (
     Shrinkage,
     along,
 )
-from .fourier import Fourier
+from .fourier import Fourier, aligned
 from .graphs import Graphs
 from .loader import compiled, devices_used, launch
 from .sources import THREADS
@@ -39,9 +40,11 @@ _LONGEST_RANKED = 64  # longer rows go to Thrust, which waits for the device
 _TILE_WIDTH = 64
 _MOST_JOINED, _MOST_COPIED = 8, 12  # arrays, by CuPy without an upload, and by `copy_arrays`
 _NO_COPY = (None, None, np.int64(0))
-# As `blocks.cu` and `haar.cu` have them, by rank and by the bytes of a value:
+# As the kernels have them, by rank and by the bytes of a value:
 _DCT_GROUP = {1: (32,), 2: (4, 8), 3: (2, 4, 4)}
-_DCT_PITCH, _HAAR_TILE = {4: 36, 8: 32}, {4: 32, 8: 16}
+_DCT_PITCH, _DCT_PLACES, _HAAR_TILE = 36, {1: 538, 2: 109, 3: 46}, {4: 32, 8: 16}
+_ROOT_BOX = {1: (256,), 2: (8, 32), 3: (4, 4, 16)}
+_LEVELS_TILE, _LEVELS_SPAN = 32, 47
 
 
 class _Capturable:
@@ -232,9 +235,11 @@ class CupyBackend(FusedBackend):
         self._over("step_and_turn", x, x, residual, direction, *scaling, energy, curvature, left)
         return Descent(x, residual, direction, left)
 
-    def guard_momentum(self, objective: Array, kept: Array, state: Array) -> tuple[Array, Array]:
+    def guard_momentum(
+        self, terms: Array, misfit: Array, penalty: Array, kept: Array, state: Array
+    ) -> tuple[Array, Array]:
         following = self.empty(kept.shape), self.empty(state.shape)
-        self._over("guard_momentum", kept, *map(self.asarray, (objective, kept, state)), *following)
+        self._over("guard_momentum", kept, *map(self.asarray, (terms, misfit, penalty, kept, state)), *following)
         return following
 
     # Fourier steps
@@ -309,7 +314,9 @@ class CupyBackend(FusedBackend):
 
     def smooth_root(self, x: Array, threshold: Scalar) -> Array:
         out, shape = self.empty(x.shape), (*[1] * (4 - x.ndim), *x.shape[1:])
-        self._over("smooth_root", x, self.asarray(x), out, *shape, *self._either(threshold))
+        box, rank = _ROOT_BOX[x.ndim - 1], x.ndim - 1
+        boxes, shared = prod(-(-n // side) for n, side in zip(x.shape[1:], box)), prod(side + 2 for side in box)
+        self._launch("smooth_root", x, boxes, shared, self.asarray(x), out, *shape, rank, *self._either(threshold))
         return out
 
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
@@ -352,6 +359,7 @@ class CupyBackend(FusedBackend):
 
     def _along_axis(self, kernel: str, x: Array, bands: Sequence[Band], shape: Shape, bank: Bank, count: int) -> None:
         geometry = count, *shape[1:], *self._filters(bank), bank.stride, bank.dilation, bank.offset
+        geometry += _reciprocal(shape[2]), _reciprocal(count // (shape[0] * shape[2]))
         self._launch(kernel, x, _blocks_for(count), 0, x, *_placed(*bands), *geometry)
 
     def _split(self, x: Array, low: Band, high: Band, shape: Shape, bank: Bank) -> None:
@@ -369,10 +377,11 @@ class CupyBackend(FusedBackend):
     def shrink_blocks(self, x: Array, rule: BlockRule, offset: Shape, precision: Array = None) -> Array:
         out, side, rank = self.empty(x.shape), len(rule.window), x.ndim - 1
         tiles = prod(-(-n // (blocks * side - side // 2)) for n, blocks in zip(x.shape[1:], _DCT_GROUP[rank]))
-        geometry = *[1] * (3 - rank), *x.shape[1:], rank, *[0] * (3 - rank), *offset, len(rule.last)
-        shared = 3 * 64 * _DCT_PITCH[self.dtype.itemsize]
+        geometry = *[1] * (3 - rank), *x.shape[1:], rank, *[0] * (3 - rank), *offset
+        shared = 2 * 64 * _DCT_PITCH + 16 + _DCT_PLACES[rank] * 8 // self.dtype.itemsize
         arrays = self.asarray(x), None if precision is None else self.asarray(precision), out
-        self._launch("shrink_blocks", x, tiles, shared, *arrays, *geometry, *map(self.asarray, rule))
+        layers = (aligned(self.asarray(own)) for own in rule[1:])
+        self._launch("shrink_blocks", x, tiles, shared, *arrays, *geometry, *layers)
         return out
 
     def _shrink_haar(self, x: Array, rule: Rule) -> Array:
@@ -380,6 +389,37 @@ class CupyBackend(FusedBackend):
         tiles, others = prod(-(-n // side) for n in x.shape[1:]), (len(rule.thresholds) // 3, *self._rule(rule)[:2])
         self._launch("shrink_haar", x, tiles, 3 * (side + 29) ** 2, x, out, *x.shape[1:], *others)
         return out
+
+    def analyse(self, x: Array, frame: Frame) -> Array:
+        if not (is_plane_haar(frame) and frame.decimated):
+            return super().analyse(x, frame)
+        return self._haar_levels("decimated_haar", x, (frame.size,), frame, 2 * THREADS, 0)
+
+    def synthesise(self, coefficients: Array, frame: Frame) -> Array:
+        if not is_plane_haar(frame):
+            return super().synthesise(coefficients, frame)
+        if frame.decimated:
+            return self._haar_levels("decimated_haar", coefficients, frame.shape, frame, 2 * THREADS, 1)
+        shared = 2 * _LEVELS_SPAN * (_LEVELS_SPAN + 8 // self.dtype.itemsize)
+        return self._haar_levels("merge_haar", coefficients, frame.shape, frame, shared)
+
+    def _haar_levels(self, kernel: str, x: Array, shape: Shape, frame: Frame, shared: int, *others: int) -> Array:
+        out, levels = self.empty((len(x), *shape)), (*frame.shape, len(frame.banks), self._filters(frame.banks[0])[0])
+        self._launch(kernel, x, _haar_tiles(frame), shared, self.asarray(x), out, *levels, *others)
+        return out
+
+    def update_coefficients(
+        self, current: Array, previous: Array, momentum: Scalar, push: Array, frame: Frame, rule: Rule,
+        pushed: Array = None,
+    ) -> tuple[Array, Array]:  # fmt: skip
+        if frame.decimated or not is_plane_haar(frame):
+            return super().update_coefficients(current, previous, momentum, push, frame, rule, pushed)
+        sums, tiles = self.empty((1, len(push), _haar_tiles(frame))), _haar_tiles(frame)
+        arrays = self.asarray(push), None if pushed is None else self.asarray(pushed), current, previous
+        levels = *frame.shape, len(frame.banks), self._filters(frame.banks[0])[0]
+        others = *self._either(momentum), *self._rule(rule), sums
+        self._launch("update_haar", push, tiles, 2 * _LEVELS_SPAN**2, *arrays, *levels, *others)
+        return previous, self._total(sums)
 
     def _update_band(
         self, push: Array, current: Array, previous: Band, momentum: Scalar, rule: Rule, penalty: Array
@@ -454,6 +494,15 @@ def _copy(real: np.dtype, device: int, sources: Sequence[Array], targets: Sequen
         count, blocks = len(own) // 3, _blocks_for(int(max(own[2::3])) // 16 + 1)
         typed = np.int64(count), *own, *_NO_COPY * (_MOST_COPIED - count)
         compiled("copy_arrays", real.itemsize, device)((count * blocks,), (THREADS,), typed, shared_mem=0)
+
+
+def _reciprocal(n: int) -> int:
+    """For `divided`, as the signed integer with the same bits."""
+    return (-(-(1 << 64) // n) + (1 << 63)) % (1 << 64) - (1 << 63)
+
+
+def _haar_tiles(frame: Frame) -> int:
+    return prod(-(-n // _LEVELS_TILE) for n in frame.shape)
 
 
 def _blocks_for(count: int) -> int:

@@ -13,6 +13,11 @@ _MOST_PLANS = 32
 _FORWARD, _INVERSE = -1, 1
 
 
+def aligned(array: Array) -> Array:
+    """cuFFT and vector loads need that, and a view of later planes may not be."""
+    return array.copy() if array.data.ptr % 16 else array
+
+
 class Fourier:
     """Unnormalised transforms of each plane of a contiguous batch."""
 
@@ -33,12 +38,11 @@ class Fourier:
         if len(source) == 1 and len(sides) == 2 and source.shape[-1] == 1:  # CuPy takes a column for Fortran's order
             twice = cupy.empty((2, *target.shape[1:]), dtype=target.dtype)
             return self._transformed(cupy.concatenate([source, source]), twice, shape, direction)[:1]
-        source = source.copy() if source.data.ptr % 16 else source  # a view of later planes may not be aligned
         if (plan := self.plans.pop(key := (direction, len(source), sides), None)) is None:
             like, kind = source.reshape(len(source), *sides[:-1], -1), "R2C" if direction == _FORWARD else "C2R"
             plan = fft.get_fft_plan(like, shape=sides, axes=tuple(range(1, like.ndim)), value_type=kind)
         self.plans[key] = plan
         while len(self.plans) > _MOST_PLANS:
             self.plans.popitem(last=False)
-        plan.fft(source, target, direction)
+        plan.fft(aligned(source), target, direction)
         return target
