@@ -11,7 +11,16 @@ from typing import Any
 import numpy as np
 
 from .backends import backend_class, best_backend, library_of
-from .backends.exchange import as_array, empty_beside, hand_back, host_copy, is_lazy, needs_gradient, precision_of
+from .backends.exchange import (
+    as_array,
+    empty_beside,
+    fused_backend_for,
+    host_copy,
+    is_lazy,
+    needs_gradient,
+    precision_of,
+    write_into,
+)
 from .backends.terms import Array
 from .diagnosis import warning_for
 from .errors import UsageError
@@ -45,7 +54,7 @@ class Result:
     objective : list of float
         The objective after each iteration, summed over planes. Empty for a method that has none, and for tiles.
     backend : str
-        The backend that ran.
+        The backend that ran. For a tensor it is ``"torch"`` by default, whichever kernels served.
     seconds : float
         The wall time of the run.
     scene : str, list of str or None
@@ -130,8 +139,9 @@ class Deconvolver:
         if is_lazy(image):
             from .execution.lazy import restore_lazily
 
-            name, worker = self._backend or best_backend(), Worker(settings, self._backend)
-            budget = Budget.here(name, None, self._tile, self._max_memory)
+            name = self._backend or best_backend()
+            worker = Worker(settings, self._backend, backend_class(name).placed(None))
+            budget = Budget.here(name, worker.device, self._tile, self._max_memory)
             lazy = restore_lazily(source, precision_of(image), worker, budget, self._known)
             return Result(lazy, stated, 0, [], name, perf_counter() - started, gamma=settings.gamma)
         learned = [psf for psf in settings.psfs if needs_gradient(psf)]
@@ -148,7 +158,7 @@ class Deconvolver:
             noise_std=float(noise.flat[0]) if noise.size == 1 or (stated is not None and np.ptp(noise) == 0) else noise,
             iterations=int(figures.iterations.max()),
             objective=_summed(figures.objective.tolist()) if work.tiles == 1 else [],
-            backend=str(figures.backend[0]),
+            backend="torch" if library_of(like) == "torch" and not self._backend else str(figures.backend[0]),
             seconds=perf_counter() - started,
             scene=_one_or_each(figures.scene.tolist()),
             camera=_one_or_each(figures.camera.tolist()),
@@ -187,12 +197,14 @@ class Deconvolver:
         gradients, on_device = any(map(needs_gradient, (like, *settings.psfs))), library_of(like) != "numpy"
         if gradients and name != "torch":
             raise UsageError(f"the {name} backend cannot pass gradients; use backend='torch', or detach the tensors")
+        if name == "numba" and library_of(like) == "torch" and like.device.type == "cpu":
+            source, on_device = replace(source, values=host_copy(source.values)), False  # a view
         restored, reported = None, 0.0
 
         def write(index: Index, values: Array) -> None:
             nonlocal restored  # made late, so that a single image's work is over by then
             restored = empty_beside(like, source.axes.shape, dtype) if restored is None else restored
-            restored[index] = hand_back(values, like)
+            write_into(restored, index, values)
 
         def report(share: float) -> None:
             nonlocal reported
@@ -211,6 +223,8 @@ class Deconvolver:
         """The backend's name and its device."""
         library = library_of(like)
         name = self._backend or (best_backend() if library == "numpy" else library)
+        if library == "torch" and not self._backend:
+            name = fused_backend_for(like, self._settings.psfs) or name
         if library == "torch" and name == "cupy" and like.is_cuda:
             return name, like.device.index
         return name, like.device if library == name != "numpy" else None
@@ -248,7 +262,7 @@ def deconvolve(image: Any, psf: Any, method: str = "auto", **options: Any) -> An
     channel_axis : int, optional
         The axis of colours or bands.
     backend : {"numpy", "numba", "torch", "cupy"}, optional
-        By default the image's own library, or for NumPy arrays the fastest backend that works here.
+        By default the fastest that works here on the image's own device; for a tensor that needs a gradient, torch.
     progress : callable, optional
         Called after each iteration with the share of the work that is done, which ends at 1.
     tile : int, optional

@@ -2,6 +2,13 @@
 #include "common.cuh"
 #include "rules.cuh"
 
+// What the soft, hard or garrote rule takes from a coefficient. It has no branch, since it stands here a hundred times.
+template <typename T>
+__device__ T taken(int kind, T w, T t) {
+    const T beyond = kind == GARROTE ? t * t / w : kind == SOFT ? copysign(t, w) : T(0);
+    return fabs(w) > t ? beyond : w;
+}
+
 // A block takes a square tile. It goes down through the low-pass bands in three shared planes, and comes up again
 // recomputing the details from them. Only the change that shrinkage makes is synthesised, since the frame is tight.
 // Places count from the tile's corner, and reach 15 before it.
@@ -50,7 +57,7 @@ struct HaarTile {
             if (i >= span * span) continue;
             T c[4];
             read_cell(level, row, column, c);
-            const auto change = [&](T sum, T t) { return shrunk(kind, sum / 4, T(0), t, T(1)) - sum / 4; };
+            const auto change = [&](T sum, T t) { return -taken(kind, sum / 4, t); };
             const T across = change((c[0] - c[1]) + (c[2] - c[3]), across_t);
             const T down = change((c[0] + c[1]) - (c[2] + c[3]), down_t);
             const T diagonal = change((c[0] - c[1]) - (c[2] - c[3]), diagonal_t);
@@ -87,7 +94,7 @@ __global__ void shrink_haar(Index planes, const T* x, T* out, Index height, Inde
     const unsigned tiles_across = unsigned((width + SIDE - 1) / SIDE);
     const HaarTile<T> tile = {x, height, width, Index(batch.block / tiles_across) * SIDE,
                               Index(batch.block % tiles_across) * SIDE};
-    const int kind = rule == SOFT ? SOFT : rule == HARD ? HARD : GARROTE;  // which lets the other rules compile away
+    const int kind = int(rule);
     for (int level = 0; level + 1 < levels; ++level) tile.lowpass(level, (1 << levels) - 1);
     if (levels > 3) tile.template come_up<3>(true, kind, t(9), t(10), t(11));
     if (levels > 2) tile.template come_up<2>(levels == 3, kind, t(6), t(7), t(8));

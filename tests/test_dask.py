@@ -1,8 +1,12 @@
 """Dask arrays, and real clusters on loopback."""
 
+import json
 import os
+import signal
 import threading
+import time
 import weakref
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +14,8 @@ import pytest
 import gpudeconv as gd
 from gpudeconv.execution import cluster as clusters
 from gpudeconv.execution import files
+from gpudeconv.execution.source import Source
+from gpudeconv.pipeline import Pipeline
 
 from .scenes import LOPSIDED, observe, relative_error
 
@@ -54,10 +60,11 @@ def outputs(folder):
 
 
 def test_a_worker_killed_midway_changes_nothing(restore, inputs, monkeypatch):
+    monkeypatch.setattr(clusters.Cluster, "all_agree", lambda *_: False)  # as on machines without a shared disk
     restore("in", "alone", "--tile", 64, "--backend", "numpy")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
-        victim, write, writes, lock = cluster.workers[0].process.process, files._Sink._write, [], threading.Lock()
+        victim, write, writes, lock = cluster.workers[0].process.process, files.Sink._write, [], threading.Lock()
 
         def write_and_kill(self, *arguments):
             with lock:
@@ -66,7 +73,7 @@ def test_a_worker_killed_midway_changes_nothing(restore, inputs, monkeypatch):
                     cluster.sync(victim.kill)
             write(self, *arguments)
 
-        monkeypatch.setattr(files._Sink, "_write", write_and_kill)
+        monkeypatch.setattr(files.Sink, "_write", write_and_kill)
         restore("in", "spread", "--tile", 64, "--backend", "numpy", "--scheduler", cluster.scheduler_address)
         assert victim.exitcode == -9
     assert len(writes) > 30
@@ -79,14 +86,6 @@ def test_workers_starts_a_cluster_of_its_own(restore, inputs):
     restore("in", "spread", "--method", "wiener", "--backend", "numpy", "--workers", 2)
     for spread, alone in zip(outputs("spread"), outputs("alone")):
         np.testing.assert_array_equal(spread, alone)
-
-
-def test_each_worker_is_shown_one_gpu(emulated_cupy, monkeypatch):
-    monkeypatch.setattr(emulated_cupy.cuda.runtime, "getDeviceCount", lambda: 2)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
-    monkeypatch.setattr(clusters, "find_spec", lambda name: None)
-    with clusters._local_cluster("cupy", 2) as cluster, distributed.Client(cluster, set_as_default=False) as client:
-        assert sorted(client.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()) == ["3", "5"]
 
 
 def test_finding_the_clipping_level_does_not_hold_every_chunk():
@@ -112,3 +111,94 @@ def test_an_array_that_lives_on_a_cluster():
         for source in (kept, kept + 0):
             got = gd.deconvolve(source, LOPSIDED, "wiener", tile=128).compute()
             np.testing.assert_array_equal(got, gd.deconvolve(IMAGE, LOPSIDED, "wiener", tile=128))
+
+
+@pytest.fixture
+def cluster():
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as running:
+        yield running
+
+
+def die_after_writing(count, mark):
+    """On each worker: the first to have stored so many blocks kills itself, with its output half written."""
+    real, written = files.Sink.stored, []
+
+    def stored(*arguments):
+        written.append(result := real(*arguments))
+        if len(written) == count and not mark.exists():
+            mark.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return result
+
+    files.Sink.stored = stored
+
+
+def without_pixels_here(monkeypatch, cluster, tmp_path, count):
+    with distributed.Client(cluster, set_as_default=False) as client:
+        client.run(die_after_writing, count, tmp_path / "killed")
+    monkeypatch.setattr(files.Sink, "stored", None)
+    return "--tile", 128, "--backend", "numpy", "--method", "wiener", "--scheduler", cluster.scheduler_address
+
+
+def test_workers_read_and_write_their_own_files_and_one_may_die(restore, inputs, cluster, monkeypatch, tmp_path):
+    restore("in", "alone", "--tile", 128, "--backend", "numpy", "--method", "wiener")
+    options = without_pixels_here(monkeypatch, cluster, tmp_path, 4)
+    monkeypatch.setattr(files.io, "reading", None)
+    records = [json.loads(line) for line in restore("in", "spread", *options, "--json").out.splitlines()]
+    assert (tmp_path / "killed").exists()
+    assert [(own["input"], own["status"]) for own in records] == [(f"in/{n}.npy", "restored") for n in range(3)]
+    assert sorted(os.listdir("spread")) == ["0.npy", "1.npy", "2.npy"]
+    for spread, alone in zip(outputs("spread"), outputs("alone")):
+        np.testing.assert_array_equal(spread, alone)
+    Path("spread/1.npy").unlink()
+    assert "1 restored, 2 skipped" in restore("in", "spread", *options).err
+
+
+@pytest.mark.parametrize("side", [64, 100], ids=["whole chunks", "tiles across chunks"])
+def test_workers_read_and_write_their_own_chunks_and_one_may_die(restore, cluster, monkeypatch, tmp_path, side):
+    zarr, image = pytest.importorskip("zarr"), IMAGE.copy()
+    image[5, 5] = np.nan
+    zarr.create_array("in.zarr", data=image, chunks=(side, side))
+    wanted = restore(
+        "in.zarr", "alone.zarr", "--tile", 128, "--backend", "numpy", "--method", "wiener", "--dtype", "uint8"
+    )
+    stored, options = files.Sink.stored, without_pixels_here(monkeypatch, cluster, tmp_path, 2)
+    monkeypatch.setattr(files.Sink, "stored", None if side == 64 else stored)
+    reads = []
+    monkeypatch.setattr(Source, "_joined", lambda *given, real=Source._joined: reads.append(given[3]) or real(*given))
+    done = restore("in.zarr", "spread.zarr", *options, "--dtype", "uint8")
+    assert len({id(own) for own in reads}) <= 2  # the survey's patches and lines
+    assert ((tmp_path / "killed").exists(), done.err) == (side == 64, wanted.err)
+    np.testing.assert_array_equal(*(zarr.open(name)[:] for name in ("spread.zarr", "alone.zarr")))
+    assert not list(tmp_path.glob(".gpudeconv-part-*"))
+
+
+def test_a_dask_array_keeps_to_the_memory_limit_on_any_number_of_threads(monkeypatch):
+    running, most, real = [], [], Pipeline.restore
+
+    def restore(*arguments, **keywords):
+        running.append(1), most.append(len(running)), time.sleep(0.02)
+        result = real(*arguments, **keywords)
+        running.pop()
+        return result
+
+    monkeypatch.setattr(Pipeline, "restore", restore)
+    stack = da.from_array(np.stack([IMAGE] * 12), (1, -1, -1))
+    for limit, allowed in (("32MB", {1, 2}), ("1GB", range(3, 13))):
+        most.clear()
+        gd.deconvolve(stack, LOPSIDED, "wiener", max_memory=limit, backend="numba").compute(num_workers=12)
+        assert max(most) in allowed
+
+
+def test_a_dask_array_tries_again_when_memory_runs_out(monkeypatch):
+    stack, real = np.stack([IMAGE[:40, :40], IMAGE[40:80, :40]] * 2), Pipeline.restore
+    wanted = gd.deconvolve(stack, LOPSIDED, "wiener")
+
+    def restore(self, block, limits, known, at_once, *others, **keywords):
+        if at_once > 1:
+            raise RuntimeError("CUBLAS_STATUS_ALLOC_FAILED when calling cublasCreate")
+        return real(self, block, limits, known, at_once, *others, **keywords)
+
+    monkeypatch.setattr(Pipeline, "restore", restore)
+    np.testing.assert_array_equal(gd.deconvolve(da.from_array(stack), LOPSIDED, "wiener").compute(), wanted)

@@ -41,6 +41,14 @@ def backend_class(name: str) -> type[Backend]:
     return found
 
 
+@cache
+def is_usable(name: str) -> bool:
+    try:
+        return bool(backend_class(name))
+    except BackendUnavailableError:
+        return False
+
+
 def loaded_backends() -> list[type[Backend]]:
     modules = ((sys.modules.get(f"{__name__}.{module}"), kind) for module, kind, _ in _BACKENDS.values())
     return [getattr(module, kind) for module, kind in modules if hasattr(module, kind)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from math import prod
+from operator import matmul
 from typing import Any
 
 from .terms import CANDIDATES, Array, BlendRule, flat
@@ -9,12 +10,14 @@ from .terms import CANDIDATES, Array, BlendRule, flat
 _PARTS, _LEAST_PART = 64, 1 << 13  # the hidden layers are made a part at a time, which keeps them to a copy or two
 
 
-def blend(xp: Any, fields: Sequence[Array], rule: BlendRule) -> Array:
+def blend(xp: Any, fields: Sequence[Array], rule: BlendRule, product: Any) -> Array:
     shape, rows = tuple(fields[0].shape), [flat(field) for field in fields]
     size, rule = prod(shape[1:]), rule._replace(first_bias=rule.first_bias[:, None])
     step = max(-(-size // _PARTS), _LEAST_PART)
     parts = (xp.moveaxis(xp.stack([row[:, at : at + step] for row in rows], 1), 1, 2) for at in range(0, size, step))
-    return xp.concatenate([blended(xp, pixels, features(xp, pixels), rule) for pixels in parts], 1).reshape(shape)
+    return xp.concatenate([blended(xp, pixels, features(xp, pixels), rule, product) for pixels in parts], 1).reshape(
+        shape
+    )
 
 
 def features(xp: Any, pixels: Array) -> Array:
@@ -24,8 +27,8 @@ def features(xp: Any, pixels: Array) -> Array:
     return xp.sign(scaled) * xp.log(1 + abs(scaled))
 
 
-def blended(xp: Any, pixels: Array, features: Array, rule: BlendRule) -> Array:
-    hidden = xp.clip(features @ rule.first + rule.first_bias, 0, None)
-    hidden = xp.clip(hidden @ rule.second + rule.second_bias, 0, None)
-    weights = xp.exp(xp.clip(hidden @ rule.last + rule.last_bias, -20, 20))
+def blended(xp: Any, pixels: Array, features: Array, rule: BlendRule, product: Any = matmul) -> Array:
+    hidden = xp.clip(product(features, rule.first) + rule.first_bias, 0, None)
+    hidden = xp.clip(product(hidden, rule.second) + rule.second_bias, 0, None)
+    weights = xp.exp(xp.clip(product(hidden, rule.last) + rule.last_bias, -20, 20))
     return (weights[..., :CANDIDATES] * pixels[..., :CANDIDATES]).sum(-1) / weights.sum(-1)

@@ -1,6 +1,5 @@
 """Half-overlapping DCT blocks, and the plain definition of shrinkage in them."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -22,22 +21,23 @@ def dct_matrix(side: int) -> np.ndarray:
     return matrix
 
 
-def shrink_blocks(
-    xp: Any, take: Callable[..., Array], x: Array, rule: BlockRule, offset: Shape, precision: Array | None
-) -> Array:
-    rank, side = x.ndim - 1, len(rule.window)
+def shrink_blocks(backend: Any, x: Array, rule: BlockRule, offset: Shape, precision: Array | None) -> Array:
+    xp, take, product, rank, side = backend.xp, backend.take, backend.product, x.ndim - 1, len(rule.window)
     for axis, (n, first) in enumerate(zip(x.shape[1:], offset), 1):
         x = take(x, (first + np.arange(0, n, side // 2)[:, None] + np.arange(side)).ravel() % n, axis)
     x = x.reshape(len(x), *(m for n in x.shape[1:] for m in (n // side, side)))
-    w = _each_axis(xp, xp.moveaxis(x, *_pixel_axes(rank)), rule.dct.T)  # the blocks' places, and then their pixels
+    w = _each_axis(backend, xp.moveaxis(x, *_pixel_axes(rank)), rule.dct.T)  # the blocks' places, and then their pixels
     rows = w.reshape(len(w), -1, side**rank)
     scale = rule.scale[:, None] if precision is None else rule.scale[:, None] * precision.reshape(len(w), -1, 1)
     level = xp.log(rows * rows * scale + LEVEL_FLOOR)
-    hidden = xp.clip(level @ rule.first + rule.first_bias[:, None], 0, None)
-    factor = 1 / (1 + xp.exp(-xp.clip(hidden @ rule.last + rule.last_bias + level * rule.direct, -40, 40)))
+    hidden = xp.clip(product(level, rule.first) + rule.first_bias[:, None], 0, None)
+    factor = 1 / (1 + xp.exp(-xp.clip(product(hidden, rule.last) + rule.last_bias + level * rule.direct, -40, 40)))
     weight = factor[..., :1] + LEAST_WEIGHT  # a block's mean is always kept, so its output says how far to trust it
     kept = xp.concatenate([rows[..., :1], (rows * factor)[..., 1:]], 2) * weight
-    pixels, weights = _each_axis(xp, kept.reshape(w.shape), rule.dct), weight.reshape(*w.shape[:-rank], *[1] * rank)
+    pixels, weights = (
+        _each_axis(backend, kept.reshape(w.shape), rule.dct),
+        weight.reshape(*w.shape[:-rank], *[1] * rank),
+    )
     merged = _overlapped(xp, pixels, rule.window) / _overlapped(xp, weights, rule.window)
     return xp.roll(merged, tuple(offset), tuple(range(1, rank + 1)))
 
@@ -47,10 +47,11 @@ def _pixel_axes(rank: int) -> tuple[Shape, Shape]:
     return tuple(range(2, 2 * rank + 1, 2)), tuple(range(rank + 1, 2 * rank + 1))
 
 
-def _each_axis(xp: Any, blocks: Array, matrix: Array) -> Array:
+def _each_axis(backend: Any, blocks: Array, matrix: Array) -> Array:
     rank = blocks.ndim // 2
     for _ in range(rank):
-        blocks = xp.moveaxis((blocks.reshape(len(blocks), -1, len(matrix)) @ matrix).reshape(blocks.shape), -1, -rank)
+        lines = backend.product(blocks.reshape(len(blocks), -1, len(matrix)), matrix)
+        blocks = backend.xp.moveaxis(lines.reshape(blocks.shape), -1, -rank)
     return blocks
 
 

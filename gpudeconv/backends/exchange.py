@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import UsageError
-from . import library_of
+from . import is_usable, library_of
 from .calls import ToDevice
 from .protocol import Backend
 from .terms import Array, Shape
@@ -34,7 +34,7 @@ def host_copy(array: Array) -> np.ndarray:
     """Any array's values on the host. A NumPy array is returned as it is."""
     match library_of(array):
         case "torch":
-            array = array.detach().cpu()
+            array = array.detach().resolve_neg().cpu()
             return (array.float() if array.is_floating_point() and array.element_size() < 4 else array).numpy()
         case "cupy":
             return array.get()
@@ -50,6 +50,21 @@ def precision_of(array: Array) -> np.dtype:
 
 def needs_gradient(array: Array) -> bool:
     return library_of(array) == "torch" and array.requires_grad and import_module("torch").is_grad_enabled()
+
+
+def fused_backend_for(image: Array, psfs: Any) -> str | None:
+    """The fastest backend that can work on a tensor's own memory, unless a derivative must pass or only PyTorch can."""
+    torch = import_module("torch")
+    for own in (image, *psfs):
+        if library_of(own) == "torch":
+            plain = type(own) in (
+                torch.Tensor,
+                torch.nn.Parameter,
+            ) and not torch._C._functorch.is_functorch_wrapped_tensor(own)
+            if not plain or needs_gradient(own) or torch.autograd.forward_ad.unpack_dual(own).tangent is not None:
+                return None
+    name = {"cpu": "numba", "cuda": "cupy"}.get(image.device.type)
+    return name if name and is_usable(name) else None
 
 
 def stacked(arrays: list[Array]) -> Array:
@@ -83,7 +98,20 @@ def sent_in(backend: Backend, array: Array) -> Array | ToDevice:
     return ToDevice(array) if library_of(array) == "numpy" else bring_in(backend, array)
 
 
-def hand_back(result: Array, like: Array) -> Array:
+def write_into(target: Array, index: Any, values: Array) -> None:
+    """Put a backend's array in part of an array of any library."""
+    if library_of(target) == "torch" and library_of(values) == "numpy" and target.device.type == "cpu":
+        target.numpy()[index] = values  # PyTorch's own threads would go on spinning beside the kernels
+    elif library_of(target) == "cupy":
+        with target.device:
+            target[index] = _beside(values, target)
+    else:
+        target[index] = _beside(values, target)
+        if library_of(values) == "cupy" and library_of(target) == "torch":  # CuPy's pool does not know that stream
+            import_module("torch").cuda.current_stream(target.device).synchronize()
+
+
+def _beside(result: Array, like: Array) -> Array:
     """A backend's array in the library and on the device of `like`."""
     library = library_of(like)
     if library == library_of(result):
@@ -91,6 +119,5 @@ def hand_back(result: Array, like: Array) -> Array:
     if library == "torch":
         return import_module("torch").from_dlpack(result).to(like.device)
     if library == "cupy":
-        with like.device:
-            return import_module("cupy").asarray(host_copy(result))
+        return import_module("cupy").asarray(host_copy(result))
     return host_copy(result)

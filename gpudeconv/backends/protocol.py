@@ -150,7 +150,7 @@ class Backend(ABC):
 
         def given(leaf: Any) -> Any:
             if isinstance(leaf, ToDevice):
-                return self.asarray(leaf.values)
+                return self._sent(leaf)
             return leaf.steps if isinstance(leaf, Counted) else leaf
 
         def taken(leaf: Any) -> Any:
@@ -162,6 +162,9 @@ class Backend(ABC):
         small = [leaf.array for leaf in leaves_of(result) if isinstance(leaf, ToHost) and not leaf.whole]
         read = iter(self.read(*small) if small else ())
         return mapped(result, taken)
+
+    def _sent(self, values: ToDevice) -> Array:
+        return self.asarray(values.values)
 
     def allow_replays(self, room: int) -> None:  # noqa: B027 (most backends record nothing)
         """Let recordings hold so many bytes."""
@@ -225,7 +228,11 @@ class Backend(ABC):
 
     def row_products(self, rows: Array, others: Array) -> Array:
         """The dot product of each row of an array with each row of a matrix."""
-        return rows @ others.T
+        return self.product(rows, others.T)
+
+    def product(self, x: Array, matrix: Array) -> Array:
+        """The matrix product, in the full working precision."""
+        return x @ matrix
 
     def moments(self, x: Array) -> tuple[Array, Array]:
         """Each plane's mean and standard deviation; not finite if a value is not."""
@@ -351,7 +358,7 @@ class Backend(ABC):
 
     def blend(self, fields: Sequence[Array], rule: terms.BlendRule) -> Array:
         """A weighted mean of the first fields and zero, with weights that all the fields decide."""
-        return blends.blend(self.xp, fields, rule)
+        return blends.blend(self.xp, fields, rule, self.product)
 
     # Outliers, in planes of one or two axes
 
@@ -436,7 +443,7 @@ class Backend(ABC):
         The image's sides are multiples of a block's, and each offset is less than half of it. `precision` has a factor
         on the rule's scale for each block, for noise that is uneven.
         """
-        return block_dct.shrink_blocks(self.xp, self.take, x, rule, offset, precision)
+        return block_dct.shrink_blocks(self, x, rule, offset, precision)
 
     def update_coefficients(
         self,

@@ -14,9 +14,11 @@ from ..execution.cluster import cluster_driver
 from ..execution.driver import local_driver
 from ..execution.files import Batch, FileResult, tally
 from ..execution.jobs import find_jobs
+from ..execution.shared_files import run_on_cluster
 from ..execution.source import checked_deviations
 from ..execution.worker import Worker
 from ..io import FORMATS, format_of
+from ..io.atomic import remove_abandoned
 from ..memory import parse_size
 from ..methods import METHODS, configure
 from ..methods.base import Spec
@@ -130,7 +132,9 @@ def run(arguments: argparse.Namespace) -> int:
     with running as driver, progress_bar(jobs[0].source.name if len(jobs) == 1 else f"{len(jobs)} files") as progress:
         batch = Batch(driver, parameters, arguments.axes, arguments.dtype, arguments.overwrite, deviations)
         batch = _frozen(batch, model) if model else batch
-        for result in batch.run(jobs, progress):
+        for folder in {job.target.parent for job in jobs}:
+            remove_abandoned(folder)
+        for result in run_on_cluster(batch, jobs, progress) if spread else batch.run(jobs, progress):
             results.append(result)
             _tell(result, parameters if arguments.json else None)
     if page:

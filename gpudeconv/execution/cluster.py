@@ -25,7 +25,7 @@ def _describe(backend: str | None) -> tuple[str, int, float, int]:
 def cluster_driver(
     worker: Worker, tile: int | None, max_memory: int | None, scheduler: str | None, workers: int | None
 ) -> Iterator[Driver]:
-    """A running cluster, or one started here on loopback. Its workers need gpudeconv but no access to the files."""
+    """A running cluster, or one started here on loopback. Its workers need gpudeconv, but can do without the files."""
     if not find_spec("distributed"):
         raise UsageError("--scheduler and --workers need Dask: pip install 'dask[distributed]'")
     from distributed import Client
@@ -48,12 +48,15 @@ def cluster_driver(
         size, (*_, wastes, pixels) = sum(own["nthreads"] for own in info.values()), zip(*described.values())
         free = int(SHARE_OF_FREE * min(free, 4 * free_host_memory() // size))
         allowed = free if max_memory is None else max_memory // (1 if scheduler else size)
-        yield Driver(worker, _Cluster(client), Budget(tile, allowed, max(wastes), min(pixels)), remote=size)
+        yield Driver(worker, Cluster(client), Budget(tile, allowed, max(wastes), min(pixels)), remote=size)
 
 
-class _Cluster(Executor):
+class Cluster(Executor):
     def __init__(self, client: Any) -> None:
-        self._executor = client.get_executor(pure=False)
+        self._client, self._executor = client, client.get_executor(pure=False)
+
+    def all_agree(self, question: Callable[[], bool]) -> bool:
+        return all(self._client.run(question).values())
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
         """The blocks travel unopened in the task, which the scheduler keeps, so a worker's death loses nothing."""
@@ -96,14 +99,14 @@ def _local_cluster(backend: str | None, workers: int) -> Iterator[Any]:
 
 
 def _share_out_gpus(cluster: Any, gpus: int) -> None:
-    """Without dask-cuda: before a worker first touches CUDA, show it one GPU only."""
-    from distributed import Client
+    """Without dask-cuda: before a worker first touches CUDA, show it one GPU only. It keeps its name if restarted."""
+    from distributed import Client, WorkerPlugin
 
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus)))).split(",")
+
+    class OneGpu(WorkerPlugin):
+        def setup(self, worker: Any) -> None:
+            os.environ["CUDA_VISIBLE_DEVICES"] = visible[int(worker.name) % gpus]
+
     with Client(cluster, set_as_default=False) as client:
-        for number, worker in enumerate(sorted(client.nthreads())):
-            client.run(_show_only, visible[number % gpus], workers=[worker])
-
-
-def _show_only(gpu: str) -> None:
-    os.environ["CUDA_VISIBLE_DEVICES"] = gpu
+        client.register_plugin(OneGpu())

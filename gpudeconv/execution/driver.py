@@ -127,7 +127,9 @@ class _Pass:
         axes, dtype, known = images[0].source.axes, images[0].dtype, driver.known
         self.known = known if known and len(known.noise_std) == axes.channels else None
         settings = driver.worker.settings
-        self.plan = plan = plan_work(axes.restored, axes.channels, dtype.itemsize, settings, driver.budget)
+        self.plan = plan = plan_work(
+            axes.restored, axes.channels, dtype.itemsize, settings, driver.budget, images[0].source.chunks
+        )
         if plan.tiles and driver.gradients:
             raise UsageError("gradients do not pass through tiles; drop tile, raise max_memory or detach the tensors")
         on_device, encoding = driver.on_device and not plan.tiles, images[0].source.encoding
@@ -178,10 +180,10 @@ class _Pass:
             pieces.append(piece)
             size += part.size
             if size + part.size > self.most:  # another like the last would not fit
-                yield parts, self._submit(pieces)
+                yield parts, self._submit(pieces, size)
                 parts, pieces, size = [], [], 0
         if parts:
-            yield parts, self._submit(pieces)
+            yield parts, self._submit(pieces, size)
 
     def _pieces(self) -> Iterator[tuple[_Part, Piece | Future[Any]]]:
         """Each part with its piece, or with its future if it had to be restored ahead of the others."""
@@ -189,13 +191,13 @@ class _Pass:
         for number, source in enumerate(image.source for image in self.images):
             for items in _runs(source.axes.batch, 1 if tiles else self.most):
                 if not tiles:
-                    yield _Part(number, items), Piece(source.block(items), calibration=self.known)
+                    yield _Part(number, items), source.piece(items, (), None, self.known)
                     continue
                 first, work, limits = self.lead(source, items)
                 shared = limits, self.known or work.result()[0].calibration
                 yield _Part(number, items, tiles[first]), work
                 for tile in (*tiles[:first], *tiles[first + 1 :]):
-                    yield _Part(number, items, tile, leads=False), Piece(*source.window(items, tile), *shared)
+                    yield _Part(number, items, tile, leads=False), source.piece(items, tile, *shared)
 
     def lead(self, source: Source, item: Index) -> tuple[int, Future[list[Restored]], Any]:
         """Submit the tile that settles the rest of an item. Returns its number, its future and the limits."""
@@ -204,14 +206,17 @@ class _Pass:
             return 0, self._submit([Piece(source.block(item, list(map(np.arange, self.plan.window))))]), None
         limits = source.limits(item, tiles, settings, dtype)
         first, calibration = (0, self.known) if self.known else source.survey(item, tiles, settings, dtype, limits)
-        return first, self._submit([Piece(*source.window(item, tiles[first]), limits, calibration)]), limits
+        return first, self._submit([source.piece(item, tiles[first], limits, calibration)]), limits
 
-    def _submit(self, pieces: list[Piece]) -> Future[list[Restored]]:
+    def _submit(self, pieces: list[Piece], size: int = 1) -> Future[list[Restored]]:
         driver, plan, call = self.driver, self.plan, (self.driver.worker.restore, self.task, pieces)
+        share = plan.memory(size) / driver.budget.memory
+        if driver.lazy:  # on a CPU, Dask's own threads are the lanes
+            share = max(share, 1 / plan.lanes) if driver.budget.streams > 1 else share
+            return driver.executor.submit(driver.worker.restore_unattended, share, self.task, pieces)
         if driver.remote:
             return driver.executor.submit(*call)
-        size = sum(len(piece.block.values) for piece in pieces)
-        share = max(plan.memory(size) / driver.budget.memory, 1 / plan.lanes)
+        share = max(share, 1 / plan.lanes)
         if not self.inline:
             return driver.executor.submit(driver.gate.call, share, *call)
         progress = [] if plan.tiles else [lambda done: self.report((self.done + size * done) / self.total)]

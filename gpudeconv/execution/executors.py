@@ -22,6 +22,9 @@ class Gate:
         self._running: list[float] = []
         self._changed = threading.Condition()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Gate, ()  # it guards one process
+
     def call(self, share: float, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._changed:
             self._changed.wait_for(lambda: not self._running or sum(self._running) + share < 1.0001)

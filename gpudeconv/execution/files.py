@@ -15,7 +15,6 @@ import numpy as np
 from .. import io
 from ..backends.exchange import precision_of
 from ..diagnosis import warning_for
-from ..io.atomic import remove_abandoned
 from ..io.casting import cast
 from ..io.picture import FileError, Index, Picture, Request
 from ..methods.iteration import Report
@@ -25,6 +24,7 @@ from . import records
 from .driver import Driver, Image
 from .file_layout import alpha_pieces, source_of, with_axes
 from .jobs import Job
+from .source import Source
 
 _MOST_OPEN, _SMALL_BYTES = 48, 1 << 20  # files at once, each with its output; and the size of a bundle of them
 
@@ -62,26 +62,35 @@ class _Stopped(BaseException):
     pass
 
 
+class Written(NamedTuple):
+    """How many values."""
+
+    clipped: int = 0
+    missing: int = 0
+    valid: int = 0
+
+
 @dataclass
-class _Sink:
+class Sink:
     """Converts restored blocks to what the file holds, and counts what that costs."""
 
     target: Any
     dtype: np.dtype
     nodata: float | None
-    clipped: int = 0
-    missing: int = 0
-    valid: int = 0
+    written: Written = Written()  # noqa: RUF009 (a tuple)
 
-    def restarted(self) -> Callable[[Index, np.ndarray], None]:
-        self.clipped = self.missing = self.valid = 0
+    def restarted(self) -> Callable[[Index, Any], None]:
+        self.written = Written()
         return self._write
 
-    def _write(self, index: Index, values: np.ndarray) -> None:
+    def stored(self, index: Index, values: np.ndarray) -> Written:
         missing = int(np.count_nonzero(np.isnan(values)))
         self.target[index], clipped = cast(values, self.dtype, self.nodata)
-        self.clipped, self.missing = self.clipped + clipped, self.missing + missing
-        self.valid += values.size - missing
+        return Written(clipped, missing, values.size - missing)
+
+    def _write(self, index: Index, values: np.ndarray | Written) -> None:
+        more = values if isinstance(values, Written) else self.stored(index, values)
+        self.written = Written(*map(sum, zip(self.written, more)))
 
 
 class _Opened(NamedTuple):
@@ -90,7 +99,7 @@ class _Opened(NamedTuple):
     result: FileResult
     stack: ExitStack
     pictures: list[Picture]
-    sinks: list[_Sink]
+    sinks: list[Sink]
     images: list[Image]
 
 
@@ -102,6 +111,7 @@ class Batch:
     dtype: str | None
     overwrite: bool
     deviations: np.ndarray | None = None  # a map of the noise, for every image
+    shared: Callable[[Source, Sink], Source] | None = None  # gives workers their own way to a picture and its output
 
     @property
     def settings(self) -> Settings:
@@ -116,11 +126,9 @@ class Batch:
         return replace(self, driver=replace(self.driver, known=known))
 
     def run(self, jobs: list[Job], report: Report) -> Iterator[FileResult]:
-        """One more bundle is open than the driver can work on, so that reading and writing overlap its work."""
-        for folder in {job.target.parent for job in jobs}:
-            remove_abandoned(folder)
+        """More bundles are open than the driver can work on, so that reading and writing overlap its work."""
         sizes = [job.source.stat().st_size + 1 if job.source.is_file() else 1 << 24 for job in jobs]
-        threads = (self.driver.remote or self.driver.budget.streams) + 1
+        threads = self.driver.remote + 1 if self.driver.remote else self.driver.budget.feeders
         bundles = list(_bundles(sizes, max(min(_MOST_OPEN // threads, len(jobs) // max(self.driver.remote, 1)), 1)))
         weights = np.array([sum(sizes[bundle]) for bundle in bundles]) / sum(sizes)
         shares, stop, lock = np.zeros(len(bundles)), threading.Event(), threading.Lock()
@@ -194,8 +202,9 @@ class Batch:
             sources = [source_of(picture, self.settings, self.deviations) for picture in pictures]
             dtypes = [self._output_type(picture, kind) for picture in pictures]
             targets = stack.enter_context(io.writing(job.target, Request(pictures, dtypes, record)))
-            sinks = list(map(_Sink, targets, dtypes, (own.nodata if own.format == kind else None for own in pictures)))
+            sinks = list(map(Sink, targets, dtypes, (own.nodata if own.format == kind else None for own in pictures)))
             working = [np.dtype(float) if self.dtype == "float64" else precision_of(p.values) for p in pictures]
+            sources = list(map(self.shared, sources, sinks)) if self.shared else sources
             images = list(map(Image, sources, working, (sink.restarted for sink in sinks)))
             return [_Opened(result, unfinished.enter_context(stack.pop_all()), pictures, sinks, images)]
 
@@ -204,12 +213,12 @@ class Batch:
         for picture, sink in zip(pictures, sinks):
             if picture.has_alpha:
                 _copy_alpha(picture, sink)
-        if not any(sink.valid for sink in sinks):
+        if not any(sink.written.valid for sink in sinks):
             raise FileError("it has no valid pixel")
-        result.clipped = sum(sink.clipped for sink in sinks)
+        result.clipped = sum(sink.written.clipped for sink in sinks)
         if result.clipped:
             result.notes.append(f"{result.clipped} values were clipped to fit {sinks[0].dtype}")
-        if zeroed := sum(sink.missing for sink in sinks if sink.nodata is None and sink.dtype.kind != "f"):
+        if zeroed := sum(sink.written.missing for sink in sinks if sink.nodata is None and sink.dtype.kind != "f"):
             result.notes.append(f"{zeroed} missing values were written as 0")
         result.figures, result.tiles = [image.figures for image in images], max(image.tiles for image in images)
         if curves := {gamma for own in result.figures for gamma in own.gamma} - {1, self.settings.gamma}:
@@ -245,7 +254,7 @@ def _bundles(sizes: list[int], most: int) -> Iterator[slice]:
             yield slice(start, start := stop)
 
 
-def _copy_alpha(picture: Picture, sink: _Sink) -> None:
+def _copy_alpha(picture: Picture, sink: Sink) -> None:
     """Unchanged, except between integer types, where opaque must stay opaque."""
     stored = picture.values.dtype
     factor = np.iinfo(sink.dtype).max / np.iinfo(stored).max if stored.kind == sink.dtype.kind == "u" else 1

@@ -24,6 +24,7 @@ from ..preprocessing import Block
 from ..settings import Settings
 from ..survey import survey
 from .tiles import Tile
+from .worker import Piece
 
 Index = tuple[slice, ...]
 
@@ -44,9 +45,23 @@ class Source:
         """Some items, whole and where they are, or else on the host at the given indices along each restored axis."""
         return Block(*(own if own is None else self._read(own, items, pixels) for own in self.arrays))
 
-    def window(self, item: Index, tile: Tile) -> tuple[Block, Index]:
-        """The block round a tile, and the tile's place in it."""
-        return self.block(item, [span.pixels for span in tile]), tuple(span.kept for span in tile)
+    @property
+    def chunks(self) -> Shape | None:
+        """What tiles had best be made of."""
+        return None
+
+    def unread(self, items: Index, pixels: Sequence[np.ndarray] | None = None) -> Block | Callable[[], Block]:
+        """`block`, or a function by which a worker can read it."""
+        return self.block(items, pixels)
+
+    def store(self, index: Index) -> Callable[[Array], Any] | None:
+        """A function by which a worker can write the result for a part of the image."""
+        return None
+
+    def piece(self, items: Index, tile: Tile, limits: Limits | None, known: Calibration | None) -> Piece:
+        """Whole items, or the window round a tile of one."""
+        block, kept = self.unread(items, [span.pixels for span in tile] or None), tuple(span.kept for span in tile)
+        return Piece(block, kept, limits, known, self.store(self.axes.index(items, tuple(span.core for span in tile))))
 
     def survey(
         self, item: Index, tiles: list[Tile], settings: Settings, dtype: np.dtype, limits: Limits
@@ -66,7 +81,7 @@ class Source:
         collar to be found, and for those its patches are enough."""
         parts = [[np.arange(span.core.start, span.core.stop) for span in tile] for tile in tiles]
         parts = parts if settings.saturation is None else [patch_places(self.axes.restored)]
-        counts = [self._call(partial(_census, settings.psf_widths, dtype), self.block(item, part)) for part in parts]
+        counts = self._each_block(partial(_census, settings.psf_widths, dtype), item, parts)
         size = sum(prod(map(len, part)) for part in parts)
         return self._call(partial(_limits, size, settings.saturation, settings.outliers), counts)
 
@@ -78,6 +93,9 @@ class Source:
             inside = steps[np.ix_(*((span.core.start <= at) & (at < span.core.stop) for span, at in zip(tile, places)))]
             energies[number] = np.nansum(inside) / max(inside.size, 1)
         return int(abs(energies - energies.sum() / max(np.count_nonzero(energies), 1)).argmin())
+
+    def _each_block(self, function: Callable[[Block], Any], item: Index, parts: list[Any]) -> list[Any]:
+        return [self._call(function, self.block(item, part)) for part in parts]
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
-from math import ceil, prod
+from math import ceil, lcm, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from ..backends import backend_class
 from ..backends.exchange import host_copy
 from ..backends.terms import Shape
+from ..hardware import usable_cores
 from ..memory import readable_size
 from ..methods.base import Method
 from ..model.grid import workable_boundary
@@ -23,6 +24,7 @@ from ..settings import Settings
 _PSFS_IN_HALO = {1: (12.0, 3.0), 2: (6.0, 2.0), 3: (0.75,)}
 _LARGEST_USEFUL = 1 << 24  # pixels in a window; past this the halo costs nothing and the caches suffer
 _BUFFERED_COPIES = 10  # of each channel of a window: being read, prepared and written
+_MOST_FEEDERS = 16
 SHARE_OF_FREE = 0.6
 
 
@@ -42,10 +44,10 @@ class TooLittleMemoryError(MemoryError):
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """CuPy raises a MemoryError, but cuFFT and PyTorch raise RuntimeErrors."""
+    """CuPy raises a MemoryError, but cuFFT, cuBLAS and PyTorch raise RuntimeErrors."""
     if isinstance(error, MemoryError):
         return not isinstance(error, TooLittleMemoryError)
-    signs = ("out of memory", "cufft_alloc_failed", "can't allocate memory")
+    signs = ("out of memory", "cufft_alloc_failed", "cublas_status_alloc_failed", "can't allocate memory")
     return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
 
 
@@ -59,12 +61,15 @@ class Budget:
     group_pixels: int
     streams: int = 1  # how many large groups it pays to run at once, if they fit
     lanes: int = 1  # and how many small ones
+    feeders: int = 2  # threads that read and write files
 
     @classmethod
     def here(cls, backend: str, device: object, tile: int | None, max_memory: int | None) -> "Budget":
         kind = backend_class(backend)
         allowed = max_memory or int(SHARE_OF_FREE * kind.free_memory(device))
-        return cls(tile, allowed, kind.waste, kind.group_pixels(device), kind.streams, kind.lanes())
+        # A GPU restores an image in less time than a core takes to decode it.
+        feeders = max(kind.streams + 1, min(usable_cores(), _MOST_FEEDERS) * kind.queues)
+        return cls(tile, allowed, kind.waste, kind.group_pixels(device), kind.streams, kind.lanes(), feeders)
 
 
 class Plan(NamedTuple):
@@ -92,7 +97,9 @@ def halos(settings: Settings, in_psfs: float) -> Shape:
     return tuple(ceil((in_psfs * max(sides) + reach) / multiple) * multiple for sides in zip(*cores))
 
 
-def plan_work(shape: Shape, channels: int, itemsize: int, settings: Settings, budget: Budget) -> Plan:
+def plan_work(
+    shape: Shape, channels: int, itemsize: int, settings: Settings, budget: Budget, chunks: Shape | None = None
+) -> Plan:
     """Whether an item is tiled depends on it alone, and not on the others in its batch."""
 
     def alone(window: Shape, boundary: str) -> tuple[Plan, int]:
@@ -106,7 +113,9 @@ def plan_work(shape: Shape, channels: int, itemsize: int, settings: Settings, bu
         budget = replace(budget, tile=None)
     plan, grid = alone(shape, settings.boundary)
     if budget.tile is not None or plan.memory(1) > budget.memory:
-        tiles = _tiles(shape, settings, budget, lambda window: alone(window, "open")[0].memory(1))
+        tiles = _tiles(
+            shape, settings, budget, chunks or (1,) * len(shape), lambda window: alone(window, "open")[0].memory(1)
+        )
         plan, grid = alone(tuple(span.pixels.size for span in tiles[0]), "open")
         plan = plan._replace(tiles=tiles)
     lanes = budget.lanes if grid <= budget.group_pixels else budget.streams
@@ -120,14 +129,20 @@ def _grid_size(method: Method, window: Shape, values: bytes, shape: Shape, bound
     return prod(axis.length for axis in method.grid_axes(window, psf[support(psf)].shape, boundary))
 
 
-def _tiles(shape: Shape, settings: Settings, budget: Budget, memory_for: Callable[[Shape], int]) -> list[Tile]:
+def _tiles(
+    shape: Shape, settings: Settings, budget: Budget, chunks: Shape, memory_for: Callable[[Shape], int]
+) -> list[Tile]:
     """The largest that fit. All their windows have one shape."""
     multiple = settings.method.grid_multiple(len(shape))
     boundary = workable_boundary(settings.boundary, *map(host_copy, settings.psfs))
     largest = min(budget.tile or round(_LARGEST_USEFUL ** (1 / len(shape))), max(shape))
     for halo in (halos(settings, in_psfs) for in_psfs in _PSFS_IN_HALO[len(shape)]):
         for side in _shrinking(largest, max(min(halo) // 2, multiple)):
-            spans = [_spans(n, side, reach, multiple, boundary, budget.tile is None) for n, reach in zip(shape, halo)]
+            sides = [
+                side if budget.tile else _even_side(n, side, lcm(chunk, multiple), multiple)
+                for n, chunk in zip(shape, chunks)
+            ]
+            spans = [_spans(*own, multiple, boundary) for own in zip(shape, sides, halo)]
             needed = memory_for(tuple(along[0].pixels.size for along in spans))
             if needed <= budget.memory // (1 if side <= 4 * max(halo) or budget.tile else budget.streams):
                 return list(product(*spans))
@@ -143,9 +158,15 @@ def _shrinking(side: int, least: int) -> Iterator[int]:
         yield (side := int(0.9 * side))
 
 
-def _spans(n: int, side: int, halo: int, multiple: int, boundary: str, even: bool) -> list[Span]:
+def _even_side(n: int, most: int, chunk: int, multiple: int) -> int:
+    """Of about equal tiles, which are made of whole chunks if one fits."""
+    step = chunk if chunk <= most else multiple
+    return ceil(n / ceil(n / most) / step) * step
+
+
+def _spans(n: int, side: int, halo: int, multiple: int, boundary: str) -> list[Span]:
     """Windows start on multiples of the method's grid, so each tile has its blocks where the whole image would."""
-    side = ceil((n / ceil(n / side) if even else min(side, n)) / multiple) * multiple
+    side = ceil(min(side, n) / multiple) * multiple
     size = side + 2 * halo
     if boundary == "open":
         size += (n - size) % multiple

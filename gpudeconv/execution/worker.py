@@ -7,18 +7,18 @@ import uuid
 import warnings
 import weakref
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backends import backend_class, best_backend, library_of, loaded_backends
 from ..backends.batches import join, select
 from ..backends.exchange import stacked
-from ..backends.terms import Shape
+from ..backends.terms import Array, Shape
 from ..diagnosis import warning_for
 from ..estimation.calibration import Calibration
 from ..estimation.limits import Limits
@@ -27,6 +27,8 @@ from ..methods.iteration import Progress, Report
 from ..pipeline import Pipeline, Restored
 from ..preprocessing import Block
 from ..settings import Settings
+from .executors import Gate
+from .tiles import is_out_of_memory
 
 _MOST_VISITORS = 2
 
@@ -47,10 +49,11 @@ class Task(NamedTuple):
 class Piece(NamedTuple):
     """Whole items, or the window round a tile of which only `kept` is returned."""
 
-    block: Block
+    block: Any  # a `Block`, or a function that reads it
     kept: tuple[slice, ...] = ()
     limits: Limits | None = None  # for each channel, if they were found for the whole image
     calibration: Calibration | None = None  # likewise
+    store: Callable[[Array], Any] | None = None  # takes the result, and gives what is returned in its place
 
 
 _Idle = list[tuple[tuple[object, ...], Pipeline]]
@@ -62,6 +65,7 @@ class _Cache:
     def __init__(self) -> None:
         self.key: Hashable = uuid.uuid4().hex
         self.idle: _Idle = []
+        self.gate = Gate()
         weakref.finalize(self, _drop, self.idle).atexit = False
         _caches.add(self)
 
@@ -123,13 +127,29 @@ class Worker:
     transient: bool = False  # whether it serves a single call
     _cache: _Cache = field(default_factory=_Cache)
 
+    def restore_unattended(self, share: float, task: Task, pieces: list[Piece]) -> list[Restored]:
+        """For a scheduler that knows nothing of memory. The group takes a `share` of this process's, and if that runs
+        out all the same, it is tried again alone and a plane at a time."""
+        try:
+            return self._cache.gate.call(share, self.restore, task, pieces)
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+
+        def sparingly() -> list[Restored]:
+            release_memory()
+            return self.restore(task._replace(at_once=1, room=0), pieces)
+
+        return self._cache.gate.call(1.0, sparingly)
+
     def restore(self, task: Task, pieces: list[Piece], report: Report = lambda share: None) -> list[Restored]:
-        blocks, channels = [piece.block for piece in pieces], pieces[0].block.values.shape[1]
-        owners = [piece for piece in pieces for _ in range(len(piece.block.values))]
+        blocks = [piece.block() if callable(piece.block) else piece.block for piece in pieces]
+        channels = blocks[0].values.shape[1]
+        owners = [piece for piece, block in zip(pieces, blocks) for _ in range(len(block.values))]
         spans = list(pairwise(accumulate((len(own.values) for own in blocks), initial=0)))
         with self._borrowed(task) as pipeline:
             backend, progress = pipeline.backend, Progress(report)
-            limits, known = join(backend, [piece[2:] for piece in owners]) if any(pieces[0][2:]) else (None, None)
+            limits, known = join(backend, [piece[2:4] for piece in owners]) if any(pieces[0][2:4]) else (None, None)
             work = _joined(blocks), limits, known, task.at_once, progress
             (values, figures, calibration), found = pipeline.restore(*work, to_host=not task.on_device)
             if found is not None:
@@ -143,7 +163,8 @@ class Worker:
         for piece, (start, stop) in zip(pieces, spans):
             own = figures, calibration
             own = select(backend, own, range(start * channels, stop * channels)) if len(pieces) > 1 else own
-            results.append(Restored(values[start:stop, :, *piece.kept], *own))
+            part = values[start:stop, :, *piece.kept]
+            results.append(Restored(piece.store(part) if piece.store else part, *own))
         return results
 
     @contextmanager

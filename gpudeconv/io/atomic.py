@@ -15,7 +15,7 @@ _PARTIAL = re.compile(r"\.gpudeconv-part-(\d+)-")
 def replacing(path: Path) -> Iterator[Path]:
     """A hidden name to write to, which keeps the suffix and becomes `path` on success."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".gpudeconv-part-{os.getpid()}-{crc32(os.fsencode(path.name)):x}-{path.name[-40:]}")
+    partial = path.with_name(f".gpudeconv-part-{os.getpid()}-{_tag(path)}")
     _remove(partial)
     try:
         yield partial
@@ -38,6 +38,19 @@ def remove_abandoned(folder: Path) -> None:
     for path in folder.glob(".gpudeconv-part-*"):
         if (match := _PARTIAL.match(path.name)) and not _is_running(int(match[1])):
             _remove(path)
+
+
+def remove_partials(targets: list[Path]) -> None:
+    """Delete what any process, on any machine, left half written of these files."""
+    tags = {(path.parent, _tag(path)) for path in targets}
+    for folder in {path.parent for path in targets}:
+        for path in folder.glob(".gpudeconv-part-*"):
+            if (folder, _PARTIAL.sub("", path.name, 1)) in tags:
+                _remove(path)
+
+
+def _tag(path: Path) -> str:
+    return f"{crc32(os.fsencode(path.name)):x}-{path.name[-40:]}"
 
 
 def _is_running(process: int) -> bool:

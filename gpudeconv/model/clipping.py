@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.calls import ToHost
+from ..backends.calls import ToDevice, ToHost
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..backends.terms import Array, flat, spread
@@ -46,10 +46,8 @@ def unclipped(
     grid: Grid, image: Array, signs: Array, weights: Array | None, deviation: Array, stop_band: Array
 ) -> Unclipped:
     """The image is in units of its noise. `signs` is 1 where the truth is no lower, and -1 where it is no higher."""
-    backend, xp, blur = grid.blur.backend, grid.blur.backend.xp, _positive_part(grid.blur)
+    backend = grid.blur.backend
     run, (lamp, *sums) = backend.replay(_run, grid, image, signs, weights, deviation, stop_band)
-    zero, seen, counts, ceiling, signs, estimate, model, continued, share = run
-    del run  # so that each can be let go
     raised, topped, floored, over, under = sums
     has_lamps = (lamp > 0) & _is_borne_out(over, _PAPER_DOUBT * topped / grid.known_share, least=0.0)
     ground = np.maximum(_CORRELATION[1], floored / grid.known_share + _GROUND_DOUBT)
@@ -57,18 +55,25 @@ def unclipped(
         _is_borne_out(over, _CORRELATION[0]) & (raised > _DRIFT * topped**2) | has_lamps,
         _is_borne_out(under, ground),
     )
-    above, below = (spread(own, signs) for own in backend.asarray(kept))
-    signs = signs * xp.where(signs > 0, above, below)
     if not np.any(kept):
-        return Unclipped(image, None, None, signs[grid.inside])
+        return Unclipped(image, None, None, backend.zeros(tuple(image.shape)))
+    return backend.replay(_kept_of, grid, run, ToDevice([*kept, has_lamps]), bool(has_lamps.any()), stop_band)
+
+
+def _kept_of(grid: Grid, run: tuple[Array, ...], verdicts: Array, any_lamps: bool, stop_band: Array) -> Unclipped:
+    """`verdicts` says of each plane whether to keep what lies above, what lies below, and its lamps."""
+    backend, xp, blur = grid.blur.backend, grid.blur.backend.xp, _positive_part(grid.blur)
+    zero, seen, counts, ceiling, signs, estimate, model, continued, share = run
+    above, below, has_lamps = (spread(own, signs) for own in verdicts)
+    signs = signs * xp.where(signs > 0, above, below)
     continued = _kept(xp, counts, continued, signs)
     # A short run leaves errors where the blur passes little, and a restoration would amplify just those.
-    free = backend.multiply(abs(signs) * spread(backend.asarray(~has_lamps), signs), seen)
+    free = backend.multiply(abs(signs) * (1 - has_lamps), seen)
     counts = _kept(xp, counts, quietened(backend, continued, free, stop_band), signs)
     del continued, free
-    if not has_lamps.any():
+    if not any_lamps:
         return Unclipped(backend.rescale(counts, zero, 1.0)[grid.inside], None, None, signs[grid.inside])
-    share = nearby(xp, xp.maximum, nearby(xp, xp.maximum, share * spread(backend.asarray(has_lamps), share)))
+    share = nearby(xp, xp.maximum, nearby(xp, xp.maximum, share * has_lamps))
     lamps = share * xp.clip(estimate - _GROUND * ceiling, 0, None)
     glare = blur.forward(lamps)
     trust = 1 / (1 + (_GLARE_ERROR * glare) ** 2)

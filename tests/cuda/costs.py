@@ -3,7 +3,7 @@
 import io
 import re
 import tempfile
-from contextlib import closing
+from contextlib import closing, suppress
 from math import prod
 from typing import NamedTuple
 
@@ -27,49 +27,74 @@ ITERATIONS = {
     "richardson_lucy": {"method": "richardson_lucy", "iterations": 4, "tol": 0},
     "igmm, one spin": {"method": "igmm", "iterations": 4, "tol": 0, "spins": 1},
 }
-WHOLE_CALLS = {name: {"method": name} for name in ("wiener", "forward", "cowpath")}
+_TWENTY = {"iterations": 20, "tol": 0}
+WARM_CALLS = {  # shape, whether the plan is frozen, options, and the most calls and waits that are allowed
+    "a photograph": ((32, 40), False, {}, (30, 3)),
+    "the same, frozen": ((32, 40), True, {}, (10, 2)),
+    "a batch": ((3, 32, 40), False, {}, (60, 4)),
+    "colour": ((32, 40, 3), False, {"channel_axis": -1}, (60, 4)),
+    **{f"{name}, 20 iterations": ((2, 32, 40), False, {"method": name, **_TWENTY}, (60, 5)) for name in ("em", "boa")},
+    **{name: ((2, 32, 40), False, {"method": name}, (60, 5)) for name in ("wiener", "forward", "cowpath")},
+}
 
 
 class Cost(NamedTuple):
     ffts: int
     launches: int  # beside cuFFT's
     images_moved: int  # by those launches, in reads and writes of one image
-    host_waits: int
 
 
 class _Enough(Exception):
     pass
 
 
-def _between(before, after):
-    spent = after - before
-    images = round(spent["bytes moved"] / (4 * prod(SHAPE)))
-    return Cost(spent["ffts"], spent["launches"], images, spent["host reads"] + spent["synchronisations"])
-
-
 def cost_of(name):
-    """The third iteration of a run, or the second call of a plan that does not iterate."""
+    """The third iteration of a run."""
     third = 3 + _NATURAL_STAGES * ("compact" in name)
     history, image = [], stand_in.asarray(np.float32(observe(SHAPE, LOPSIDED, 2, "periodic")[0]))
 
     def note(_):
         history.append(stand_in.counts.copy())
-        if name in ITERATIONS and len(history) == third:
+        if len(history) == third:
             raise _Enough
 
-    options = {**ITERATIONS, **WHOLE_CALLS}[name]
-    plan = gd.Deconvolver(LOPSIDED, boundary="periodic", progress=note, **options)
-    try:
-        plan.run(image)
-    except _Enough:
-        return _between(*history[-2:])
+    with suppress(_Enough):
+        gd.Deconvolver(LOPSIDED, boundary="periodic", progress=note, **ITERATIONS[name]).run(image)
+    spent = history[-1] - history[-2]
+    return Cost(spent["ffts"], spent["launches"], round(spent["bytes moved"] / (4 * prod(SHAPE))))
+
+
+def frames(shape):
+    """Views of one photograph in 16 bits, or its colours."""
+    seen = 1000 + 60 * observe((200, 200), LOPSIDED, 2)[0][60:, 100:]
+    if shape[-1] == 3:
+        tints = seen[: shape[0], : shape[1], None] * [1, 0.9, 0.8]
+        return (tints + np.random.default_rng(0).integers(0, 400, shape)).astype(np.uint16)
+    views = [seen[n:, n:][: shape[-2], : shape[-1]] for n in range(prod(shape[:-2]))]
+    return np.reshape(views, shape).astype(np.uint16)
+
+
+def warm_spending(shape, frozen, options):
+    plan, image = gd.Deconvolver(LOPSIDED, **options), frames(shape)
+    plan = plan.freeze(image) if frozen else plan
+    plan.run(image), plan.run(image)
     before = stand_in.counts.copy()
     plan.run(image)
-    return _between(before, stand_in.counts.copy())
+    return stand_in.counts - before
 
 
-def row_of(name):
-    return f"| {name} | {' | '.join(map(str, cost_of(name)))} |"
+def warm_cost_of(name):
+    """Calls, waits and uploads by the host, and the kernels and FFTs in its graphs."""
+    spent = warm_spending(*WARM_CALLS[name][:3])
+    calls, waits = (
+        spent["launches"] + spent["ffts"] + spent["graph launches"],
+        spent["host reads"] + spent["synchronisations"],
+    )
+    return calls, waits, spent["uploads"], spent["replayed launches"], spent["replayed ffts"]
+
+
+def row(name, cells):
+    return f"| {name} | {' | '.join(map(str, cells))} |"
 
 
 def compiler_log(source, names, architecture, *options):
@@ -92,8 +117,10 @@ def main():
         closing(emulator.Emulator(emulator.build("fibres", folder))) as running,
         stand_in.installed(running),
     ):
-        for name in (*ITERATIONS, *WHOLE_CALLS):
-            print(row_of(name))
+        for name in WARM_CALLS:
+            print(row(name, warm_cost_of(name)))
+        for name in ITERATIONS:
+            print(row(name, cost_of(name)))
         for check in CHECKS:
             for dtype in (np.float32, np.float64):
                 largest_error(backend_class("cupy")(dtype), check, SHAPE)

@@ -10,7 +10,6 @@ import sys
 import threading
 from collections import Counter
 from contextlib import contextmanager
-from math import prod
 from types import SimpleNamespace
 from unittest import mock
 
@@ -248,7 +247,7 @@ class Plan:
                 target[...] = scipy.fft.rfftn(source, axes=axes)
             else:
                 target[...], source[...] = scipy.fft.irfftn(source, shape, axes, norm="forward"), np.nan
-            counts["fft bytes"] += prod(shape) * self._batch * min(source.itemsize, target.itemsize)
+            counts["fft bytes"] += (source if forward else target).nbytes
             return 0
 
         queue([a._owner, out._owner, self._work_area], work, "ffts")
@@ -308,7 +307,10 @@ def installed(emulator):
             yield cupy
     finally:
         gpudeconv.release_memory()
+        gpudeconv.backends.is_usable.cache_clear()
+        gpudeconv.backends.best_backend.cache_clear()
         _modules[_OURS[3]].failures.clear()
+        _modules[_OURS[0]].devices_used.clear()
         _emulators.pop()
         for name, module in saved.items():
             sys.modules.pop(name, None)

@@ -7,7 +7,7 @@ import pytest
 from gpudeconv.backends.cuda.sources import THREADS, instance, kernel_files, source_of
 from gpudeconv.backends.terms import Shrinkage
 
-from .costs import compiler_log
+from .costs import compiler_log, registers
 
 ARCHITECTURES = (75, 80, 89, 90, 120)
 
@@ -50,6 +50,12 @@ def test_a_planted_bug_is_caught(bug, symptom):
         "out[at + i] = a * x[at + i] + b * y[at + i] + (z ? c * z[at + i] : T(0));", bug
     )
     assert symptom in " ".join(faults_in(source, ["combine<float>"], 80, single_precision=True))
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_shrink_blocks_leaves_room_for_three_blocks_on_a_multiprocessor(architecture):
+    pytest.importorskip("cupy.cuda.compiler", reason="compiling CUDA needs CuPy and NVRTC")
+    assert int(registers("blocks.cu", "shrink_blocks", 4, architecture)) <= 80
 
 
 def test_constants_match_the_python_side():

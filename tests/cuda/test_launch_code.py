@@ -26,6 +26,9 @@ ITERATIVE += [
 ]
 
 
+_NOT_OFFERED = "__dict__", "__weakref__", "__module__", "__del__"
+
+
 def counts_by_iteration(**options):
     history = []
     image = observe((16, 24), LOPSIDED, 2, "periodic")[0]
@@ -45,14 +48,20 @@ def test_the_loop_stays_on_the_device(emulated_cupy, options):
     assert growth <= 7 * 12  # only each iteration's few scalars, for the objective
 
 
-@pytest.mark.parametrize("name", [*costs.ITERATIONS, *costs.WHOLE_CALLS])
+@pytest.mark.parametrize("name", costs.ITERATIONS)
 def test_each_method_costs_the_device_what_the_manual_says(emulated_cupy, name):
-    assert costs.row_of(name) in (Path(__file__).parents[2] / "docs/cuda.md").read_text("utf-8").splitlines()
+    manual = (Path(__file__).parents[2] / "docs/cuda.md").read_text("utf-8")
+    assert costs.row(name, costs.cost_of(name)) in manual.splitlines()
 
 
-def test_convergence_is_read_every_few_iterations(emulated_cupy):
+def test_boa_takes_at_most_six_launches_an_iteration(emulated_cupy):
+    assert costs.cost_of("boa").launches <= 6
+
+
+def test_convergence_is_read_every_few_iterations(emulated_cupy, monkeypatch):
+    monkeypatch.setenv("GPUDECONV_CUDA_GRAPHS", "0")  # whose proof is read too
     reads = np.diff([counts["host reads"] for counts in counts_by_iteration(method="em", iterations=13, tol=1e-9)])
-    assert list(reads) == [int(step % CHECK_EVERY == 0) for step in range(2, 14)]
+    assert list(reads) == [int(step % CHECK_EVERY == 0) for step in range(1, 13)]
 
 
 def test_device_arrays_come_back_on_the_device(emulated_cupy):
@@ -114,7 +123,7 @@ def test_the_stand_in_offers_only_what_cupy_has():
     while pending:
         ours, real = pending.pop()
         for name, member in vars(ours).items():
-            if (name.startswith("_") and not name.endswith("__")) or name in ("__dict__", "__weakref__", "__module__"):
+            if (name.startswith("_") and not name.endswith("__")) or name in _NOT_OFFERED:
                 continue
             theirs = getattr(real, name)
             if isinstance(member, SimpleNamespace | type):

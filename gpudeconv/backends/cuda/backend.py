@@ -144,9 +144,10 @@ class CupyBackend(FusedBackend):
     def release(self) -> None:
         """A plan's work area and a graph's pool must outlast the work that is queued."""
         self.synchronise()
-        self._graphs.clear()
-        self._fourier.plans.clear()
-        self._uploads.finish()
+        with self._device:
+            self._graphs.clear()
+            self._fourier.plans.clear()
+            self._uploads.finish()
 
     def asarray(self, values: Any) -> Array:
         if not isinstance(values, cupy.ndarray):

@@ -8,6 +8,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from types import MethodType
 from typing import Any, NamedTuple
 
 import cupy
@@ -54,6 +55,8 @@ class _Call:
                 self._note(part, key)
             elif kind is Later:
                 self._note((part.function, part.arguments), key)
+            elif kind is MethodType:  # whose own equality is its owner's identity
+                key += part.__func__, part.__self__
             elif kind is dict:
                 self._note(tuple(part.items()), key)
             elif kind is Counted:
@@ -126,12 +129,15 @@ class Graphs:
         self._copy, self._concatenate = copy, concatenate
         self._inside, self._waited, self.room = False, False, 0
         self._constants: dict[Any, Array] | None = None
-        self.clear()
-
-    def clear(self) -> None:
         self._graphs: dict[tuple[Any, ...], _Graph] = {}
         self._worthwhile: dict[tuple[Any, ...], bool] = {}  # of the calls that have been seen
-        self._pool, self._stream, self._held = cupy.cuda.MemoryPool(), None, 0
+        self._pool, self._held = cupy.cuda.MemoryPool(), 0
+        self._stream: Any = None
+
+    def clear(self) -> None:
+        """On the graphs' device. A pool that is merely dropped keeps the blocks that it has split."""
+        self._graphs, self._worthwhile, self._held = {}, {}, 0
+        self._pool.free_all_blocks()
 
     def run(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         if self._inside:
@@ -204,20 +210,22 @@ class Graphs:
 
     def _try_graph(self, call: _Call, plain: _Outputs) -> None:
         try:
-            graph = self._captured(call)
-            self._launch(call, graph)
-            for pair in zip([*plain.kept, *plain.wanted], [*graph.outputs.kept, *graph.outputs.wanted], strict=True):
-                if not np.array_equal(pair[0].get(), pair[1].get(), equal_nan=True):
-                    raise RuntimeError("its first replay differs from the plain run")
+            return self._admit(call, self._captured(call), plain)
         except MemoryError:  # the plain run fitted, so it is the graphs that must go
             self.room = 0
-            self.clear()
         except Exception as error:  # a driver can fail in many ways, and none need cost the result
-            self.clear()
             _give_up(error)
-        else:
-            self._graphs[call.key] = graph
-            self._held += _bytes_of([*graph.inputs, *([graph.parcel.block] if graph.parcel else [])])
+        self.clear()
+
+    def _admit(self, call: _Call, graph: _Graph, plain: _Outputs) -> None:
+        self._launch(call, graph)
+        for ours, wanted in zip(
+            [*graph.outputs.kept, *graph.outputs.wanted], [*plain.kept, *plain.wanted], strict=True
+        ):
+            if not np.array_equal(ours.get(), wanted.get(), equal_nan=True):
+                raise RuntimeError("its first replay differs from the plain run")
+        self._graphs[call.key] = graph
+        self._held += _bytes_of([*graph.inputs, *([graph.parcel.block] if graph.parcel else [])])
 
     def _captured(self, call: _Call) -> _Graph:
         inputs, parcel, plans = _empty_like(call.arrays), call.parcel(), list(self._fourier.plans.values())

@@ -11,7 +11,8 @@ import numpy as np
 
 from ...backends.block_dct import BLOCK_SIDE, dct_matrix
 from ...backends.calls import Later, ToDevice
-from ...backends.terms import Array, BlockRule, spread
+from ...backends.protocol import Backend
+from ...backends.terms import Array, BlockRule, DataTerm, Shape, spread
 from ...caching import memoised
 from ...estimation.noise_shape import NoiseShape
 from ...estimation.sample import over_blocks
@@ -69,20 +70,34 @@ class Natural(Method):
 
 def _refined(problem: Problem, settings: _Settings, nonnegative: bool, steps: Iterator[int]) -> Array:
     backend, rank, stages = problem.backend, len(problem.shape), list(_stages(problem, settings))
-    estimate = previous = noisy = problem.observed
-    zero = -problem.with_trend(spread(-problem.zero, estimate)) if nonnegative else None
-    variance = _log_variance_by_block(problem, settings.least)
+    state, variance = [problem.observed] * 3, _log_variance_by_block(problem, settings.least)
+    zero = -problem.with_trend(spread(-problem.zero, problem.observed)) if nonnegative else None
     for step in steps:
-        flat, gradient, (a, b, c), feedback, unevenness, rule = stages[step - 1]
-        # What the last shrinkage removed, noisy - estimate, is fed back on both sides of the data step.
-        ahead, previous = backend.combine(a, estimate, b, previous, c, noisy), estimate
-        ahead, _ = backend.data_step(ahead, problem.data, gradient, prior=problem.blur.roughness, ridge=flat)
-        noisy = ahead = backend.combine(1.0, ahead, feedback, noisy, c, estimate)
-        precision = None if variance is None else backend.xp.exp(backend.rescale(variance, 0.0, -unevenness))
-        estimate = backend.shrink_blocks(noisy, rule, stage_offset(rank, step - 1), precision)
+        advance(
+            backend,
+            problem.data,
+            problem.blur.roughness,
+            state,
+            stages[step - 1],
+            stage_offset(rank, step - 1),
+            variance,
+        )
         if nonnegative:
-            estimate = backend.xp.maximum(estimate, zero)
-    return estimate
+            state[0] = backend.xp.maximum(state[0], zero)
+    return state[0]
+
+
+def advance(
+    backend: Backend, data: DataTerm, roughness: Array, state: list[Array], stage: Stage, offset: Shape, variance: Array
+) -> None:
+    """One stage. The state is the estimate, the one before it, and its noisy form."""
+    flat, gradient, (a, b, c), feedback, unevenness, rule = stage
+    # What the last shrinkage removed, noisy - estimate, is fed back on both sides of the data step.
+    ahead, state[1] = backend.combine(a, state[0], b, state[1], c, state[2]), state[0]
+    ahead, _ = backend.data_step(ahead, data, gradient, prior=roughness, ridge=flat)
+    state[2] = ahead = backend.combine(1.0, ahead, feedback, state[2], c, state[0])
+    precision = None if variance is None else backend.xp.exp(backend.rescale(variance, 0.0, -unevenness))
+    state[0] = backend.shrink_blocks(ahead, rule, offset, precision)
 
 
 def _log_variance_by_block(problem: Problem, least: Array) -> Array | None:

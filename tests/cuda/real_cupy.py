@@ -1,0 +1,93 @@
+"""Restore over the real CuPy and the mock runtime, and print what was counted: ``python -m tests.cuda.real_cupy``.
+
+The mock computes nothing. So each case first runs over the stand-in, whose downloads it then repeats.
+"""
+
+import gc
+import json
+import os
+import sys
+import warnings
+from contextlib import closing
+from unittest import mock
+
+import numpy as np
+from scipy import ndimage
+
+import gpudeconv as gd
+from gpudeconv.backends import backend_class
+
+from ..scenes import LOPSIDED, observe
+from . import emulator, mock_runtime, runtime, stand_in
+
+PLANE = (100 * observe((32, 40), LOPSIDED, 2)[0]).astype(np.uint16)
+_FEW = {"iterations": 5, "tol": 1e-9}
+
+
+def _damaged():
+    image = ndimage.gaussian_filter(observe((48, 48), LOPSIDED, 0)[0], 1.5) + np.random.default_rng(0).normal(
+        size=(48, 48)
+    )
+    image[20, 20] = 0
+    return np.minimum(image, np.quantile(image, 0.9)).astype(np.uint8)
+
+
+CASES = {
+    "auto": (PLANE, LOPSIDED, {"scene": "natural"}),
+    "compact light": (PLANE[:8, :8], LOPSIDED, {"scene": "stars"}),
+    "colour": (np.stack([PLANE[:8, :8], PLANE[:8, :8] + 9, PLANE[:8, :8] // 2], -1), LOPSIDED, {"channel_axis": -1}),
+    "damaged": (_damaged(), gd.psf.gaussian(1.5), {"method": "wiener", "gamma": "srgb"}),
+    "signal": (PLANE[0].astype(">f8"), LOPSIDED[1], {"method": "em", **_FEW}),
+    "stack": (PLANE.reshape(8, 8, 20), gd.psf.gaussian(0.7, 3, ndim=3), {"method": "wiener"}),
+    "igmm": (PLANE, LOPSIDED, {"method": "igmm", "iterations": 1, "spins": 2, "cg_iterations": 1}),
+    **{name: (PLANE, LOPSIDED, {"method": name, **_FEW}) for name in ("em", "boa", "richardson_lucy")},
+    **{name: (PLANE, LOPSIDED, {"method": name}) for name in ("forward", "cowpath")},
+}
+
+
+def _warmed(cupy, counts, image, psf, options):
+    """The result of a plan's third call on the second device, and what that call costs."""
+    with cupy.cuda.Device(1):
+        plan = gd.Deconvolver(psf, backend="cupy", **options)
+        plan.run(image), plan.run(image)
+        before = counts.copy()
+        return plan.run(image).image, counts - before
+
+
+def _recorded(running, case):
+    tape, download = [], runtime.download
+
+    def recording(allocation, source, *others):
+        tape.append(source.tobytes())
+        return download(allocation, source, *others)
+
+    with mock.patch.dict(runtime.limits, devices=2), stand_in.installed(running) as cupy:
+        backend_class("cupy")
+        with mock.patch.object(runtime, "download", recording):
+            return *_warmed(cupy, runtime.counts, *case), tape
+
+
+def main(folder):
+    warnings.simplefilter("ignore")
+    warnings.filterwarnings("error", "a CUDA graph failed")
+    cupy, counts, found = mock_runtime.install(), mock_runtime.counts, {}
+    mock_runtime.answers.append(np.ones(16, np.float32).tobytes())  # for the probe
+    backend_class("cupy")
+    elsewhere = counts["work on device 0"]
+    with closing(emulator.Emulator(emulator.build("fibres", folder))) as running:
+        for name, case in CASES.items():
+            wanted, modelled, tape = _recorded(running, case)
+            mock_runtime.answers.extend(tape)
+            image, spent = _warmed(cupy, counts, *case)
+            same = bool(np.array_equal(image, wanted)) and not mock_runtime.answers
+            found[name] = {"same": same, "real": spent, "stand-in": modelled}
+    gd.release_memory(), gc.collect(), gd.release_memory()
+    left = {name: counts[name] for name in ("live graphs", "live plans", "device bytes", "pinned bytes")}
+    libraries = [name for name in sys.modules if "cublas" in name and name.startswith("cupy_backends")]
+    others = {"faults": mock_runtime.faults, "left": left, "on device 0": counts["work on device 0"] - elsewhere}
+    print(json.dumps({"cases": found, "cuBLAS": libraries, **others}), flush=True)
+    os._exit(0)  # CuPy frees things at exit, when the mock's functions are gone
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

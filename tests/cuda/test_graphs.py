@@ -1,0 +1,224 @@
+"""A warm plan replays graphs: what that costs the host, that it changes no bit, and that it is bounded."""
+
+import gc
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpudeconv as gd
+from gpudeconv.backends import backend_class
+from gpudeconv.backends.calls import ToDevice, ToHost
+
+from ..scenes import LOPSIDED
+from . import costs, emulator, runtime, stand_in
+from .runtime import counts
+
+MANUAL = (Path(__file__).parents[2] / "docs/cuda.md").read_text("utf-8").splitlines()
+FRAME = costs.frames((16, 24))
+FEW = {"iterations": 6, "tol": 1e-9}
+
+
+@pytest.fixture
+def graphs(emulated_cupy):
+    return sys.modules["gpudeconv.backends.cuda.graphs"]
+
+
+@pytest.fixture
+def backend(emulated_cupy):
+    (backend := backend_class("cupy")(np.float32)).allow_replays(1 << 30)
+    return backend
+
+
+def spent_by(work):
+    before = counts.copy()
+    work()
+    return counts - before
+
+
+@pytest.mark.parametrize("name", costs.WARM_CALLS)
+def test_a_warm_call_costs_the_host_little(emulated_cupy, name):
+    (calls, waits, *_), (most_calls, most_waits) = (cost := costs.warm_cost_of(name)), costs.WARM_CALLS[name][3]
+    assert calls <= most_calls
+    assert waits <= most_waits
+    assert costs.row(name, cost) in MANUAL
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scene": "natural", "nonnegative": True},
+        {"scene": "stars"},
+        {"method": "wiener", "gamma": 2.2, "boundary": "periodic", "saturation": 16000},
+        {"method": "em", "transform": "orthogonal", "levels": 2, **FEW},
+        {"method": "boa", "update_noise": True, **FEW},
+        {"method": "richardson_lucy", "background": 5.0, **FEW},
+        {"method": "forward", "per_scale": True, "levels": 2},
+        {"method": "cowpath", "prior": "generalised_gaussian", "levels": 1, "packets": "none"},
+        {"method": "igmm", "spins": 2, "cg_iterations": 1, "iterations": 2},
+    ],
+    ids=lambda options: options.get("method") or options["scene"],
+)
+def test_replays_on_other_images_give_the_bits_of_a_plain_run(graphs, monkeypatch, options):
+    plan, other = gd.Deconvolver(LOPSIDED, **options), (FRAME * 0.9 + 300 + 9 * (FRAME % 7)).astype(np.uint16)
+    first, kept = plan.run(FRAME).image, plan.run(FRAME).image
+    before, result = counts.copy(), plan.run(other)
+    replayed = counts - before
+    assert replayed["replayed launches"] > 3 * replayed["launches"]
+    np.testing.assert_array_equal(kept, first)
+    monkeypatch.setenv(graphs.SWITCH, "0")
+    before, plain = counts.copy(), gd.Deconvolver(LOPSIDED, **options).run(other)
+    assert not (counts - before)["graphs"]
+    np.testing.assert_array_equal(result.image, plain.image)
+    assert (result.iterations, result.objective) == (plain.iterations, plain.objective)
+
+
+def test_progress_is_reported_for_each_replayed_step(emulated_cupy):
+    shares = []
+    plan = gd.Deconvolver(LOPSIDED, "em", iterations=16, tol=1e-9, progress=shares.append)
+    assert spent_by(lambda: plan.run(FRAME))["graph launches"] == 1  # the third run of four, which proves itself
+    for _ in range(2):
+        shares.clear()
+        plan.run(FRAME)
+    np.testing.assert_allclose(shares, [*np.arange(1, 17) / 16, 1])
+
+
+def test_like_calls_of_the_function_share_their_graphs_and_empty_no_pool(emulated_cupy):
+    spent = [spent_by(lambda: gd.deconvolve(FRAME, LOPSIDED, "wiener")) for _ in range(3)]
+    assert spent[2]["plans"] == spent[2]["ffts"] == spent[2]["streams"] == 0 < spent[2]["graph launches"]
+    assert sum(own["pools emptied"] for own in spent) == 0
+    assert spent_by(lambda: gd.deconvolve(FRAME, LOPSIDED.T, "wiener"))["graph launches"] == 0
+
+
+def test_a_second_batch_plans_nothing_again(emulated_cupy, monkeypatch):
+    monkeypatch.setattr(backend_class("cupy"), "group_pixels", lambda device: 1000)
+    monkeypatch.setattr(backend_class("cupy"), "lanes", lambda: 1)
+    plan, stack = gd.Deconvolver(LOPSIDED, "wiener"), np.stack([FRAME] * 3)
+    plan.run(stack)
+    assert spent_by(lambda: plan.run(stack))["plans"] == 0
+
+
+def test_integers_go_up_as_they_are_and_all_comes_back_pinned(emulated_cupy):
+    plan, image = gd.Deconvolver(LOPSIDED, "wiener"), costs.frames((64, 64)).astype(">u2")
+    plan.run(image), plan.run(image)
+    spent = spent_by(lambda: plan.run(image))
+    assert image.nbytes <= spent["bytes uploaded"] < 1.2 * image.nbytes
+    assert spent["pageable bytes downloaded"] == 0
+
+
+def test_no_result_stays_in_pinned_memory(emulated_cupy):
+    lazy = gd.deconvolve(pytest.importorskip("dask.array").from_array(FRAME), LOPSIDED, "wiener")
+    results = gd.deconvolve(FRAME, LOPSIDED, "wiener"), lazy.to_delayed().item().compute()
+    assert not any(map(runtime.is_pinned, results))
+
+
+def test_everything_is_released_on_demand_or_with_the_plan(emulated_cupy):
+    backend_class("cupy"), gd.release_memory(), gc.collect()
+    kinds = "live bytes", "pooled bytes", "pinned pool bytes"
+    before, plans = [counts[kind] for kind in kinds], [gd.Deconvolver(LOPSIDED, "wiener") for _ in range(2)]
+    for plan in plans * 3:
+        wanted = plan.run(FRAME).image
+    both = counts["live bytes"] - before[0]
+    del plans[0]
+    gc.collect()
+    assert counts["live bytes"] - before[0] == both // 2 > 0
+    gd.release_memory(), gc.collect(), gd.release_memory()
+    assert [counts[kind] for kind in kinds] == before
+    np.testing.assert_array_equal(plan.run(FRAME).image, wanted)
+
+
+def test_graphs_stay_within_their_room_and_number(backend, graphs, monkeypatch):
+    def captured(room, sizes):
+        backend.release(), backend.allow_replays(room)
+        arrays = [backend.zeros((1, size)) for size in sizes] * 2
+        return spent_by(lambda: [backend.replay(backend.rescale, own, 1.0, 2.0) for own in arrays])["graphs"]
+
+    monkeypatch.setattr(graphs, "_MOST_GRAPHS", 5)
+    assert [captured(room, range(100, 108)) for room in (0, 3000, 1 << 20)] == [0, 2, 5]
+    monkeypatch.setattr(graphs, "_MOST_COPIED", 1000)
+    assert captured(1 << 20, [100, 200]) == 1
+
+
+def test_short_memory_leaves_no_room_for_graphs(emulated_cupy):
+    plan = gd.Deconvolver(LOPSIDED, "wiener", max_memory=200_000)
+    assert spent_by(lambda: [plan.run(FRAME) for _ in range(2)])["graphs"] == 0
+
+
+def test_uploads_wait_only_when_the_ring_is_full(backend):
+    backend.allow_replays(0)
+    spent = spent_by(lambda: [backend.replay(len, ToDevice(np.ones(1000))) for _ in range(40)])
+    assert (spent["synchronisations"], spent["pinned bytes"]) == (40 - 16, 16 * 4000)
+
+
+def test_a_function_that_waits_is_never_captured(backend):
+    values = np.random.default_rng(0).random((1, 100), np.float32)
+    for _ in range(3):
+        ordered = backend.replay(lambda x: ToHost(backend.sort(x)), ToDevice(values))
+    assert spent_by(lambda: [backend.replay(backend.sort, ToDevice(values)) for _ in range(3)])["graphs"] == 0
+    np.testing.assert_array_equal(ordered, np.sort(values))
+
+
+def test_a_host_array_cannot_be_frozen_into_a_graph(backend):
+    with pytest.raises(TypeError, match="unhashable"):
+        backend.replay(backend.asarray, np.ones(3))
+
+
+def _drifting(graph, launch=runtime.Graph.launch):
+    graph._work = graph._work[:-1]
+    launch(graph)
+
+
+def _refusing(*_):
+    raise RuntimeError("operation not permitted")
+
+
+@pytest.mark.parametrize(
+    ("place", "bug", "symptom"),
+    [
+        ((runtime.Graph, "launch"), _drifting, "differs from the plain run"),
+        ((runtime.Graph, "launch"), _refusing, "not permitted"),
+        ((runtime.Stream, "begin_capture"), _refusing, "not permitted"),
+        ((stand_in.cupy.cuda, "using_allocator"), lambda _: runtime.Device(), "was freed"),
+        ((None, "constant"), lambda _, values: stand_in.asarray(values), "invalidated"),
+    ],
+    ids=["wrong values", "no launch", "no capture", "the common pool", "an upload"],
+)
+def test_a_graph_that_fails_warns_once_and_changes_nothing(graphs, monkeypatch, place, bug, symptom):
+    plan = gd.Deconvolver(LOPSIDED, "wiener")
+    wanted = plan.run(FRAME).image
+    monkeypatch.setattr(place[0] or graphs.Graphs, place[1], bug)
+    with pytest.warns(UserWarning, match=f"a CUDA graph failed.*{symptom}") as caught:
+        results = [plan.run(FRAME).image for _ in range(3)]
+    assert len(caught) == 1
+    assert all(np.array_equal(own, wanted) for own in results)
+
+
+def test_a_capture_that_runs_out_of_memory_is_given_up_in_silence(graphs, monkeypatch):
+    def exhausted(_):
+        raise MemoryError
+
+    plan = gd.Deconvolver(LOPSIDED, "wiener")
+    wanted = plan.run(FRAME).image
+    monkeypatch.setattr(runtime.Stream, "begin_capture", exhausted)
+    np.testing.assert_array_equal(plan.run(FRAME).image, wanted)
+    assert not graphs.failures
+
+
+def test_the_real_cupy_does_what_the_stand_in_does(build_folder):
+    pytest.importorskip("cupy", reason="the mock runtime needs CuPy")
+    emulator.build("fibres", build_folder)
+    command = [sys.executable, "-m", "tests.cuda.real_cupy", str(build_folder)]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    found = json.loads(done.stdout)
+    assert (found["faults"], found["cuBLAS"], found["on device 0"], set(found["left"].values())) == ([], [], 0, {0})
+    for name, case in found["cases"].items():
+        real, modelled = case["real"], case["stand-in"]
+        assert case["same"], name
+        for key in ("graph launches", "uploads", "bytes uploaded", "downloads", "launches"):
+            assert real[key] == modelled[key], (name, key)
+        assert real["waits"] == modelled["host reads"], name
+        assert real["replayed"] > 10 * real["launches"], name
