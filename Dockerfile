@@ -31,7 +31,7 @@ COPY --from=wheel /wheels /wheels
 RUN apt-get update && apt-get install -y --no-install-recommends python3-venv && rm -rf /var/lib/apt/lists/* \
     && python3 -m venv /opt/gpudeconv \
     && pip install --no-cache-dir "$(echo /wheels/*.whl)[fits,geo,zarr,dask,plot]" \
-        "cupy-cuda13x>=14" "cuda-toolkit[cudart]==13.0.*" \
+        "cupy-cuda13x>=14.2" "cuda-toolkit[cudart]==13.0.*" \
     && gpudeconv doctor --backend numba \
     && useradd --uid 10001 --create-home gpudeconv && mkdir /data && chmod -R a+rwX /cache /data
 USER 10001

@@ -44,6 +44,8 @@ def _usable(request):
         try:
             backend_class(name)
         except BackendUnavailableError:
+            if request.param == "cupy" and os.environ.get("GPUDECONV_TEST_GPU"):
+                raise  # this machine has a GPU, so a skip would hide a broken installation
             pytest.skip(f"the {name} backend cannot run on this machine")
         yield name
 

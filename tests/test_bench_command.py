@@ -1,6 +1,8 @@
 """What `gpudeconv bench` reports. How fast anything is, is never asserted."""
 
 import json
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from PIL import Image
 from scipy import ndimage
 
 from gpudeconv.backends import backend_class
-from gpudeconv.cli import throughput
+from gpudeconv.cli import batch_throughput, throughput
 
 QUICK = "bench", "--rounds", 1, "--method", "wiener"
 
@@ -78,3 +80,22 @@ def test_every_reading_of_the_clock_follows_a_wait_for_the_device(monkeypatch):
 def test_the_test_image_is_its_truth_blurred_with_the_stated_noise():
     observed, psf, truth = throughput.aerial_case((90, 1100))
     assert np.std((observed - ndimage.convolve(truth, psf))[6:-6, 6:-6]) == pytest.approx(throughput.NOISE, rel=0.02)
+
+
+def test_batches_and_files_are_timed_on_request(command):
+    report = json.loads(command(*QUICK, "--backend", "numba", "--size", 16, "--batch", 3, "--files", 2, "--json").out)
+    assert [(own["kind"], own["count"]) for own in report["batches"]] == [("batch", 3), ("files", 2)]
+    for result in report["batches"]:
+        assert result["megapixels_per_second"] * result["seconds"] == pytest.approx(result["count"] * 256e-6)
+    assert "2 files" in command(*QUICK, "--backend", "numba", "--size", "4x8x8", "--files", 2).out
+    assert command(*QUICK, "--batch", 0).code == command(*QUICK, "--batch", 10**9).code == 2
+
+
+def test_cucim_is_timed_beside_them_where_it_is_installed(command, emulated_cupy, monkeypatch):
+    calls = []
+    peer = SimpleNamespace(richardson_lucy=lambda image, psf, num_iter, clip: calls.append(num_iter) or image)
+    monkeypatch.setitem(sys.modules, "cucim.skimage.restoration", peer)
+    monkeypatch.setattr(batch_throughput, "find_spec", lambda name: peer)
+    report = json.loads(command(*QUICK, "--backend", "cupy", "--size", 16, "--batch", 2, "--files", 1, "--json").out)
+    assert [own["method"] for own in report["batches"]] == ["wiener", "cucim"] * 2
+    assert calls == [30] * 3 * 3

@@ -228,7 +228,11 @@ def test_doctor_passes_working_kernels_and_fails_broken_ones(command, monkeypatc
     assert (done.code, "numba  ok" in done.out, "cupy" in done.out) == (0, True, True)
     monkeypatch.setattr(NumbaBackend, "multiply", lambda self, x, y: x * y * 1.001)
     done = command("doctor", "--backend", "numba")
-    assert (done.code, "FAILED" in done.out) == (1, True)
+    assert (done.code, "arithmetic is off" in done.out) == (1, True)
+    monkeypatch.undo()
+    monkeypatch.setattr(NumbaBackend, "_sent", lambda self, own: self.asarray(1.1 * own.values))
+    done = command("doctor", "--backend", "numba")
+    assert (done.code, "FAILED" in done.out, "em differs from NumPy's result" in done.out) == (1, True, True)
 
 
 @pytest.mark.parametrize("name", ["psf.tif", "psf.npy", "psf.csv"])

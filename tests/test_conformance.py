@@ -99,3 +99,9 @@ def test_restorations_with_options(other_backend, options):
 def test_a_photograph_on_the_cpu_kernels(method):
     psf = gd.psf.disk(3)
     agree("numba", observe((300, 340), psf, 2)[0], psf, method=method)
+
+
+@pytest.mark.parametrize("backend", ["cupy"], indirect=True)
+def test_the_doctor_passes_on_a_real_gpu(backend, command):
+    done = command("doctor", "--backend", backend)
+    assert (done.code, "with 0 graphs" in done.out) == (0, False), done.out

@@ -99,6 +99,10 @@ class Backend(ABC):
     def device_name(self) -> str:
         return processor_name()
 
+    def described(self) -> str:
+        """The device, for a report of a fault."""
+        return self.device_name()
+
     def peak_memory(self, work: Callable[[], object]) -> int:
         """The most bytes that `work` holds at once on this backend's device."""
         return traced_peak(work)

@@ -4,9 +4,11 @@ import argparse
 import json
 import platform
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import partial
 from importlib import import_module
+from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,11 @@ from .terminal import say
 
 FORMAT = 1
 _BYTES_FOR_A_PIXEL = 20  # to make the test image
+_BYTES_IN_A_BATCH = 8
+_BATCH_ROW, _BATCH_HEADINGS = (
+    "{:16}{:8}{:>12}{:>14}{:>9}{:>10}",
+    ("method", "backend", "size", "of", "MP/s", "images/s"),
+)
 _ROW = "{:16}{:8}{:>12}{:>9}{:>10}{:>11}{:>12}{:>10}{:>11}{:>11}"
 _HEADINGS = "method", "backend", "size", "MP/s", "run ms", "first ms", "copies ms", "FFT ms", "FFT pairs", "peak"
 
@@ -40,6 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     several("backend", choices=(*BACKENDS, "all"), help="the fastest by default; 'all' is all that work here")
     several("size", metavar="SIDE|HxW|DxHxW", help="512, 1024 and 2048 by default")
     parser.add_argument("--rounds", type=int, default=3, metavar="N", help="the fewest timed runs (%(default)s)")
+    parser.add_argument("--batch", type=int, metavar="N", help="also time N frames of each size, from host to host")
+    parser.add_argument("--files", type=int, metavar="N", help="also time N TIFF files of each size, to files")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     parser.add_argument("--plot", type=Path, metavar="PNG", help="draw throughput against size; needs matplotlib")
     parser.add_argument("--overwrite", action="store_true", help="replace a file that is not an earlier figure")
@@ -47,7 +56,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     Spec(int, "", least=1).checked("--rounds", arguments.rounds)
-    shapes = list(dict.fromkeys(map(_shape, arguments.size or ("512", "1024", "2048"))))
+    counts = {kind: count for kind in ("batch", "files") if (count := getattr(arguments, kind)) is not None}
+    most = max((Spec(int, "", least=1).checked(f"--{kind}", count) for kind, count in counts.items()), default=0)
+    shapes = list(dict.fromkeys(_shape(text, most) for text in arguments.size or ("512", "1024", "2048")))
     if arguments.plot:
         figures.check_figure_path(arguments.plot, arguments.overwrite)
         figures.require_matplotlib()
@@ -55,29 +66,41 @@ def run(arguments: argparse.Namespace) -> int:
     hardware = _hardware(backends)
     if not arguments.json:
         print(_described(hardware), _ROW.format(*_HEADINGS), sep="\n\n", flush=True)
-    for result in _results(backends, list(dict.fromkeys(arguments.method or METHODS)), shapes, arguments.rounds):
-        results.append(result)
-        if result["error"]:
-            say(f"error: {result['method']} on {result['backend']} at {_size(result)}: {result['error']}")
-        elif not arguments.json:
-            print(_row(result), flush=True)
+    methods = list(dict.fromkeys(arguments.method or METHODS))
+    for result in _results(backends, methods, shapes, arguments.rounds):
+        results.append(_shown(result, _row, arguments.json))
     if not results:
         raise UsageError("no method that was named works at these sizes; cowpath needs a size with two axes")
+    if counts and not arguments.json:
+        print("", _BATCH_ROW.format(*_BATCH_HEADINGS), sep="\n", flush=True)
+    found = _batch_results(backends, methods, shapes, counts, arguments.rounds)
+    batches = [_shown(result, _batch_row, arguments.json) for result in found]
     if arguments.json:
-        print(json.dumps({"format": FORMAT, "gpudeconv": __version__, "hardware": hardware, "results": results}))
+        report = {"format": FORMAT, "gpudeconv": __version__, "hardware": hardware, "results": results}
+        print(json.dumps(report | ({"batches": batches} if counts else {})))
     measured = [result for result in results if not result["error"]]
     if arguments.plot and measured:
         _plot(measured, hardware, arguments.plot)
-    return int(len(measured) < len(results))
+    return int(any(result["error"] for result in (*results, *batches)))
 
 
-def _shape(text: str) -> Shape:
+def _shown(result: dict[str, Any], row: Callable[[dict[str, Any]], str], quietly: bool) -> dict[str, Any]:
+    if result["error"]:
+        say(f"error: {result['method']} on {result['backend']} at {_size(result)}: {result['error']}")
+    elif not quietly:
+        print(row(result), flush=True)
+    return result
+
+
+def _shape(text: str, frames: int) -> Shape:
     if not re.fullmatch(r"[1-9][0-9]{0,8}(x[1-9][0-9]{0,8}){0,2}", text):
         raise UsageError(f"a size is a side such as 1024, or a shape such as 64x256x256, not {text!r}")
     sides = tuple(map(int, text.split("x")))
     shape = sides * 2 if len(sides) == 1 else sides
-    if _BYTES_FOR_A_PIXEL * prod(n + 12 for n in shape) > (free := free_host_memory()):
-        raise UsageError(f"an image of size {text} does not fit in the {readable_size(free)} that are free")
+    if (_BYTES_FOR_A_PIXEL + _BYTES_IN_A_BATCH * frames) * prod(n + 12 for n in shape) > (free := free_host_memory()):
+        raise UsageError(
+            f"{'a batch' if frames else 'an image'} of size {text} does not fit in the {readable_size(free)} that are free"
+        )
     return shape
 
 
@@ -103,13 +126,44 @@ def _results(backends: list[Backend], methods: list[str], shapes: list[Shape], r
         for backend in backends:
             for method in (name for name in methods if len(shape) in METHODS[name].ranks):
                 case = {"method": method, "backend": backend.name, "shape": list(shape), "error": None}
-                try:
-                    yield case | asdict(measure(backend, method, image, psf, rounds))
-                except (MemoryError, RuntimeError) as error:
-                    if not is_out_of_memory(error):
-                        raise
-                    yield case | {"error": f"out of memory: {error}"}
+                yield case | _unless_out_of_memory(partial(measure, backend, method, image, psf, rounds), asdict)
                 backend.release()
+
+
+def _batch_results(
+    backends: list[Backend], methods: list[str], shapes: list[Shape], counts: dict[str, int], rounds: int
+) -> Iterator[dict[str, Any]]:
+    from .batch_throughput import PEER, array_seconds, file_seconds, frames_of, has_peer
+    from .throughput import aerial_case
+
+    for shape, (kind, count) in product(shapes, counts.items()):
+        image, psf, _ = aerial_case(shape)
+        frames, timed = frames_of(image, count), array_seconds if kind == "batch" else file_seconds
+        own = [name for name in methods if len(shape) in METHODS[name].ranks]
+        for name, method in ((b.name, m) for b in backends for m in own + [PEER] * has_peer(b.name)):
+            case = {
+                "method": method,
+                "backend": name,
+                "shape": list(shape),
+                "kind": kind,
+                "count": count,
+                "error": None,
+            }
+            rates = partial(_rates, frames.size)
+            yield case | _unless_out_of_memory(partial(timed, name, method, frames, psf, rounds), rates)
+
+
+def _rates(pixels: int, seconds: float) -> dict[str, float]:
+    return {"seconds": seconds, "megapixels_per_second": pixels / seconds / 1e6}
+
+
+def _unless_out_of_memory(work: Callable[[], Any], described: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+    try:
+        return described(work())
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        return {"error": f"out of memory: {error}"}
 
 
 def _hardware(backends: list[Backend]) -> dict[str, Any]:
@@ -147,6 +201,12 @@ def _row(result: dict[str, Any]) -> str:
     times = (f"{1000 * seconds:.1f}" for seconds in (run, result["first_call_seconds"], copies, pair))
     numbers = f"{result['megapixels_per_second']:.2f}", *times, f"{run / pair:.0f}", readable_size(result["peak_bytes"])
     return _ROW.format(result["method"], result["backend"], _size(result), *numbers)
+
+
+def _batch_row(result: dict[str, Any]) -> str:
+    what = f"{result['count']} {'frames' if result['kind'] == 'batch' else 'files'}"
+    numbers = f"{result['megapixels_per_second']:.2f}", f"{result['count'] / result['seconds']:.1f}"
+    return _BATCH_ROW.format(result["method"], result["backend"], _size(result), what, *numbers)
 
 
 def _plot(results: list[dict[str, Any]], hardware: dict[str, Any], path: Path) -> None:

@@ -69,6 +69,7 @@ def measure(backend: Backend, method: str, image: np.ndarray, psf: np.ndarray, r
         on_device, plan = backend.asarray(image), Deconvolver(psf, method, backend=backend.name)
         iterations: list[int] = []
         first = once(lambda: iterations.append(plan.run(on_device).iterations))
+        plan.run(on_device)  # which captures its graphs
         seconds = typical(lambda: plan.run(on_device))
         plan = Deconvolver(psf, method, backend=backend.name)
         peak = backend.peak_memory(lambda: plan.run(on_device))

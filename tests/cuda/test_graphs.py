@@ -2,6 +2,7 @@
 
 import gc
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 import gpudeconv as gd
 from gpudeconv.backends import backend_class
 from gpudeconv.backends.calls import ToDevice, ToHost
+from gpudeconv.cli import doctor
 
 from ..scenes import LOPSIDED
 from . import costs, emulator, runtime, stand_in
@@ -222,3 +224,15 @@ def test_the_real_cupy_does_what_the_stand_in_does(build_folder):
             assert real[key] == modelled[key], (name, key)
         assert real["waits"] == modelled["host reads"], name
         assert real["replayed"] > 10 * real["launches"], name
+
+
+def test_the_doctor_restores_with_and_without_graphs_and_reports_one_that_fails(command, graphs, monkeypatch):
+    monkeypatch.setattr(doctor, "_SHAPES", [(4,)])
+    monkeypatch.setattr(doctor, "_FRAME", (16, 16))
+    monkeypatch.setattr(doctor, "_CASES", {"em": doctor._CASES["em"]})
+    done = command("doctor", "--backend", "cupy")
+    assert done.code == 0
+    assert re.search(r"cupy +ok .*\n.*stand-in, sm_00.*\n +em +\de-0[5-9] without graphs, \S+ with 6 graphs", done.out)
+    monkeypatch.setattr(runtime.Graph, "launch", _drifting)
+    done = command("doctor", "--backend", "cupy")
+    assert (done.code, "em has no graphs after RuntimeError: its first replay differs" in done.out) == (1, True)

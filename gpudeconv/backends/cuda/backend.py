@@ -10,6 +10,7 @@ from typing import Any
 import cupy
 import numpy as np
 
+from ...memory import readable_size
 from ..fused import Band, FusedBackend, is_plane_haar
 from ..protocol import GPU_GROUP_PIXELS
 from ..terms import (
@@ -114,6 +115,14 @@ class CupyBackend(FusedBackend):
 
     def device_name(self) -> str:
         return cupy.cuda.runtime.getDeviceProperties(self._device.id)["name"].decode()
+
+    def described(self) -> str:
+        runtime, memory = cupy.cuda.runtime, readable_size(self._device.mem_info[1])
+        found = runtime.getDeviceProperties(self._device.id)
+        device = (
+            f"device {self._device.id} of {self.devices()}: {self.device_name()}, sm_{found['major']}{found['minor']}"
+        )
+        return f"{device}, {memory}; CUDA driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
 
     def peak_memory(self, work: Callable[[], object]) -> int:
         """The pool keeps all that it takes, cuFFT's work areas too, so its growth is the peak."""

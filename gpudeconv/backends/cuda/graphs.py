@@ -122,6 +122,8 @@ class _Graph(NamedTuple):
 class Graphs:
     """For one backend. `room` is the memory that they may hold; with none, every call is plain."""
 
+    proven = 0  # in this process
+
     def __init__(
         self, real: np.dtype, uploads: Uploads, fourier: Fourier, copy: Callable[..., None], concatenate: Any
     ) -> None:
@@ -225,6 +227,7 @@ class Graphs:
             if not np.array_equal(ours.get(), wanted.get(), equal_nan=True):
                 raise RuntimeError("its first replay differs from the plain run")
         self._graphs[call.key] = graph
+        Graphs.proven += 1
         self._held += _bytes_of([*graph.inputs, *([graph.parcel.block] if graph.parcel else [])])
 
     def _captured(self, call: _Call) -> _Graph:
