@@ -214,7 +214,7 @@ class Deconvolver:
         worker = replace(self._worker, settings=settings, backend=name, device=device)
         options = {"known": self._known, "on_device": on_device, "gradients": gradients}
         with local_driver(worker, self._tile, self._max_memory, **options) as driver:
-            driver.restore([work := Image(source, dtype, lambda: write)], report)
+            driver.restore([work := Image(source, dtype, lambda: write)], None if self._progress is None else report)
         if on_device:
             backend_class(name)(dtype, device).synchronise()
         return restored, work

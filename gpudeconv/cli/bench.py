@@ -98,9 +98,8 @@ def _shape(text: str, frames: int) -> Shape:
     sides = tuple(map(int, text.split("x")))
     shape = sides * 2 if len(sides) == 1 else sides
     if (_BYTES_FOR_A_PIXEL + _BYTES_IN_A_BATCH * frames) * prod(n + 12 for n in shape) > (free := free_host_memory()):
-        raise UsageError(
-            f"{'a batch' if frames else 'an image'} of size {text} does not fit in the {readable_size(free)} that are free"
-        )
+        what = "a batch" if frames else "an image"
+        raise UsageError(f"{what} of size {text} does not fit in the {readable_size(free)} that are free")
     return shape
 
 

@@ -40,7 +40,7 @@ class Image:
 
     @property
     def figures(self) -> Figures:
-        return Figures(*map(np.concatenate, zip(*self.parts)))
+        return self.parts[0] if len(self.parts) == 1 else Figures(*map(np.concatenate, zip(*self.parts)))
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Driver:
     lazy: bool = False  # whether the work is done only after this driver has returned
     gate: Gate = field(default_factory=Gate)
 
-    def restore(self, images: list[Image], report: Report) -> None:
+    def restore(self, images: list[Image], report: Report | None) -> None:
         """Images of one shape go together."""
         alike: dict[tuple[Any, ...], list[Image]] = {}
         for image in images:
@@ -65,7 +65,7 @@ class Driver:
         for own in alike.values():
             self._restore_alike(own, progress.part(len(own) / len(images)).report)
 
-    def _restore_alike(self, images: list[Image], report: Report) -> None:
+    def _restore_alike(self, images: list[Image], report: Report | None) -> None:
         """If memory runs out, start again with smaller groups, and then with smaller tiles."""
         attempt = _Pass(self._for(images), images, report)
         try:
@@ -89,7 +89,7 @@ class Driver:
     def calibrate(self, source: Source, dtype: np.dtype) -> Calibration:
         """Everything that is estimated and settled for the first item of an image."""
         images = [Image(source, dtype, lambda: lambda index, values: None)]
-        attempt, source = _Pass(self._for(images), images, lambda share: None), images[0].source
+        attempt, source = _Pass(self._for(images), images, None), images[0].source
         return attempt.lead(source, next(_runs(source.axes.batch, 1)))[1].result()[0].calibration
 
 
@@ -122,7 +122,7 @@ class _Part(NamedTuple):
 class _Pass:
     """One attempt at images of one shape. Its unit is an item, or a tile of one."""
 
-    def __init__(self, driver: Driver, images: list[Image], report: Report) -> None:
+    def __init__(self, driver: Driver, images: list[Image], report: Report | None) -> None:
         self.driver, self.images, self.report, self.done = driver, images, report, 0
         axes, dtype, known = images[0].source.axes, images[0].dtype, driver.known
         self.known = known if known and len(known.noise_std) == axes.channels else None
@@ -165,7 +165,8 @@ class _Pass:
             if not self.driver.lazy:
                 image.parts.append(restored.figures if part.leads else image.parts.pop().with_tile(restored.figures))
             self.done += part.size
-            self.report(self.done / self.total)
+            if self.report:
+                self.report(self.done / self.total)
 
     def _groups(self) -> Iterator[tuple[list[_Part], Future[Any]]]:
         """Read each group and submit it."""
@@ -219,7 +220,8 @@ class _Pass:
         share = max(share, 1 / plan.lanes)
         if not self.inline:
             return driver.executor.submit(driver.gate.call, share, *call)
-        progress = [] if plan.tiles else [lambda done: self.report((self.done + size * done) / self.total)]
+        report = None if plan.tiles else self.report
+        progress = [lambda done: report((self.done + size * done) / self.total)] if report else []
         return Inline().submit(driver.gate.call, share, *call, *progress)
 
 

@@ -95,6 +95,6 @@ def restore_lazily(source: Source, dtype: np.dtype, worker: Worker, budget: Budg
         return pieces[place] if len(place) == len(starts) else [nested((*place, at)) for at in starts[len(place)]]
 
     image = Image(_LazySource(**vars(source)), dtype, lambda: write)
-    Driver(worker, _Deferred(), budget, known, remote=1, lazy=True).restore([image], lambda share: None)
+    Driver(worker, _Deferred(), budget, known, remote=1, lazy=True).restore([image], None)
     starts = [sorted(set(along)) for along in zip(*pieces)]
     return da.block(nested(())).rechunk(dict.fromkeys(axes.batch_axes, 1))

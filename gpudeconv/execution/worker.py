@@ -142,7 +142,7 @@ class Worker:
 
         return self._cache.gate.call(1.0, sparingly)
 
-    def restore(self, task: Task, pieces: list[Piece], report: Report = lambda share: None) -> list[Restored]:
+    def restore(self, task: Task, pieces: list[Piece], report: Report | None = None) -> list[Restored]:
         blocks = [piece.block() if callable(piece.block) else piece.block for piece in pieces]
         channels = blocks[0].values.shape[1]
         owners = [piece for piece, block in zip(pieces, blocks) for _ in range(len(block.values))]

@@ -17,26 +17,26 @@ Report = Callable[[float], None]
 
 
 class Progress:
-    """Calls `report` with the share of some work that is done."""
+    """Calls `report` with the share of some work that is done, unless it is None."""
 
-    def __init__(self, report: Report) -> None:
+    def __init__(self, report: Report | None) -> None:
         self.report, self._done = report, 0.0
 
     def part(self, share: float) -> "Progress":
         """The progress of the next share of the work."""
-        start, self._done = self._done, self._done + share
-        return Progress(lambda done: self.report(min(start + share * done, 1.0)))
+        start, self._done, report = self._done, self._done + share, self.report
+        return Progress(lambda done: report(min(start + share * done, 1.0))) if report else self
 
     def count(self, steps: int, until: float = 1.0) -> Counted:
         """Count a loop that ends at the share `until` of the work."""
         start, self._done = self._done, until
 
-        def counted() -> Iterator[int]:
+        def counted(report: Report) -> Iterator[int]:
             for step in range(1, steps + 1):
                 yield step
-                self.report(start + (until - start) * step / steps)
+                report(start + (until - start) * step / steps)
 
-        return Counted(counted(), steps)
+        return Counted(counted(self.report) if self.report else iter(range(1, steps + 1)), steps)
 
 
 class Iteration:

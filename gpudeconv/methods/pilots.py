@@ -27,10 +27,11 @@ def likeliest_smoothness(problem: Problem) -> np.ndarray:
     power = bins.means(backend.replay(_binned_power, problem.sent_data)) / prod(problem.shape)
     # A smoother prior than this would take the image's own borders for noise.
     low, width = np.full((problem.planes, 1), -30.0), 30.0 if problem.grid.known_share < 1 else 40.0
-    while width > 1e-4:  # bisect the likelihood's slope in log μ
-        variance = 1 + signal * np.exp(-low - (width := width / 2))
-        low += width * ((bins.counts * (variance - 1) * (power - variance) / variance**2).sum(1, keepdims=True) <= 0)
-    return np.exp(rounded(low[:, 0], 32))
+    while width > 2e-3:  # bisect the likelihood's slope in log μ
+        passed = signal * np.exp(-low - (width := width / 2))
+        variance = passed + 1
+        low += width * ((bins.counts * passed * (power - variance) / (variance * variance)).sum(1, keepdims=True) <= 0)
+    return np.exp(rounded(low[:, 0] + width / 2, 32))
 
 
 def _binned_power(problem: Problem) -> ToHost:

@@ -15,7 +15,7 @@ from gpudeconv.backends.conformance import CHECKS, largest_error
 from gpudeconv.backends.cuda.sources import COMPILE_OPTIONS, instance, kernel_files, source_of
 
 from ..scenes import LOPSIDED, observe
-from . import emulator, stand_in
+from . import emulator, runtime, stand_in
 
 SHAPE = (32, 64)
 _NATURAL_STAGES = 10  # which come before the pass for compact light
@@ -54,6 +54,7 @@ def cost_of(name):
     history, image = [], stand_in.asarray(np.float32(observe(SHAPE, LOPSIDED, 2, "periodic")[0]))
 
     def note(_):
+        runtime.catch_up()
         history.append(stand_in.counts.copy())
         if len(history) == third:
             raise _Enough

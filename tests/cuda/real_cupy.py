@@ -58,6 +58,7 @@ def _recorded(running, case):
     tape, download = [], runtime.download
 
     def recording(allocation, source, *others):
+        runtime.catch_up()
         tape.append(source.tobytes())
         return download(allocation, source, *others)
 

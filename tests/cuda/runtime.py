@@ -1,12 +1,12 @@
 """The stand-in's devices, streams, events, memory and graphs, with CUDA's rules for them.
 
-Work runs at once, but counts as done only when the host has waited for it. Until then no other stream may touch what
-it touched, a download has not arrived, and an upload's source must stay as it is.
+A stream's work is queued until the host waits for it. Until then no other stream may touch what it touches, a
+download has not arrived, and an upload's source must stay as it is.
 """
 
 import threading
 import weakref
-from collections import Counter
+from collections import Counter, deque
 from contextlib import contextmanager
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 counts = Counter()
 limits = {"largest array": np.inf, "devices": 1, "memory": 8 << 30}
 faults = []  # found where nothing can be raised, and raised by the next call
+_one_at_a_time = threading.RLock()
 _pinned = weakref.WeakValueDictionary()
 
 
@@ -53,7 +54,7 @@ class Stream:
         self._device, self._non_blocking, self._capture = current.devices[-1], non_blocking, None
         self._queued = self._done = 0
         self._after = {}  # how far along other streams its next work comes
-        self._on_the_way = []
+        self._work = deque()
 
     def __enter__(self):
         if self._device != current.devices[-1]:
@@ -70,6 +71,7 @@ class Stream:
 
     def wait_event(self, event):
         self._after = {**self._after, event._stream: event._place}
+        self._admit([], lambda: event._stream._run(event._place))
 
     def begin_capture(self):
         if not self._non_blocking:
@@ -85,17 +87,26 @@ class Stream:
 
     def _finish(self, place):
         refuse_in_capture("a wait", self)
+        self._run(place)
         self._done = max(self._done, place)
-        while self._on_the_way and self._on_the_way[0][0] <= place:
-            self._on_the_way.pop(0)[1]()
 
-    def _admit(self, memories):
+    def _run(self, place):
+        with _one_at_a_time:
+            try:
+                while self._work and self._work[0][0] <= place:
+                    self._work.popleft()[1]()
+            except BaseException:
+                self._work.clear()
+                raise
+
+    def _admit(self, memories, work):
         self._queued += 1
         for memory in memories:
             other, place = memory.last or (self, 0)
             if other is not self and place > max(other._done, self._after.get(other, 0)):
                 raise Fault("an array is in use on another stream, with no event between")
             memory.last = self, self._queued
+        self._work.append((self._queued, work))
 
 
 _default_streams = {}
@@ -105,6 +116,16 @@ def get_current_stream():
     if current.streams and current.streams[-1]._device == current.devices[-1]:
         return current.streams[-1]
     return _default_streams.get(current.devices[-1]) or _default_streams.setdefault(current.devices[-1], Stream())
+
+
+def catch_up():
+    """Let the current stream's work happen, as it may at any time, so that all of it has been counted."""
+    (stream := get_current_stream())._run(stream._queued)
+
+
+def forget_queued_work():
+    for stream in _default_streams.values():
+        stream._work.clear()
 
 
 class Event:
@@ -208,8 +229,14 @@ def spoil(values):
     values[...] = np.nan if values.dtype.kind in "fc" else 1
 
 
-def queue(allocations, work, kind="launches", outcome=None):
-    """`work` returns how many bytes it moved. If it has been done already, that is the `outcome`."""
+def spoil_in_turn(values):
+    if (stream := get_current_stream())._capture is None:
+        return stream._admit([], lambda: spoil(values))
+    spoil(values)
+
+
+def queue(allocations, work, kind="launches"):
+    """`work` returns how many bytes it moved."""
     if faults:
         raise Fault(faults.pop())
     stream, memories = get_current_stream(), [own.memory for own in allocations]
@@ -220,9 +247,8 @@ def queue(allocations, work, kind="launches", outcome=None):
         graph._memories.update(memories)
         graph._pools.update([current.pool] if current.pool else [])
         return
-    stream._admit(memories)
-    moved = work() if outcome is None else outcome
-    counts.update({kind: 1, "bytes moved": moved, f"work on device {stream._device}": 1})
+    stream._admit(memories, lambda: counts.update({"bytes moved": work()}))
+    counts.update([kind, f"work on device {stream._device}"])
 
 
 class Graph:
@@ -235,13 +261,16 @@ class Graph:
             raise Fault("a graph uses a buffer or a plan that was freed")
         if any(memory.device != current.devices[-1] for memory in self._memories):
             raise Fault("a graph of another device")
-        get_current_stream()._admit(self._memories)
-        for pool in self._pools:
-            for allocation in list(pool._held):
-                spoil(allocation.values)
+        exposed, steps = [own.values for pool in self._pools for own in pool._held], self._work
+
+        def replay():
+            for values in exposed:
+                spoil(values)
+            for work, kind in steps:
+                counts.update({f"replayed {kind}": 1, "replayed bytes moved": work()})
+
+        get_current_stream()._admit(self._memories, replay)
         counts["graph launches"] += 1
-        for work, kind in self._work:
-            counts.update({f"replayed {kind}": 1, "replayed bytes moved": work()})
 
 
 def empty_pinned(shape, dtype):
@@ -266,26 +295,27 @@ def upload(allocation, target, source):
     refuse_in_capture("an upload")
     if not is_pinned(source):
         raise Fault("an asynchronous upload needs pinned memory")
-    target[...], sent, alive = source, source.tobytes(), weakref.ref(source)
+    sample = slice(None, None, source.size // 1024 + 1)
+    sent, alive = source.reshape(-1)[sample].tobytes(), weakref.ref(source)
 
-    def check():
-        if alive() is None or alive().tobytes() != sent:
+    def work():
+        if alive() is None or alive().reshape(-1)[sample].tobytes() != sent:
             raise Fault("a pinned buffer was freed or refilled before its upload had finished")
+        target[...] = alive()
+        return 0
 
-    queue([allocation], None, "uploads", 0)
+    queue([allocation], work, "uploads")
     counts["bytes uploaded"] += source.nbytes
-    (stream := get_current_stream())._on_the_way.append((stream._queued, check))
 
 
 def download(allocation, source, target, blocking):
     refuse_in_capture("a download")
     if not (blocking or is_pinned(target)):
         raise Fault("an asynchronous download needs pinned memory")
-    queue([allocation], None, "downloads", 0)
+    queue([allocation], lambda: np.copyto(target, source) or 0, "downloads")
     counts["pageable bytes downloaded"] += 0 if is_pinned(target) else target.nbytes
-    stream, values = get_current_stream(), source.copy()
+    stream = get_current_stream()
     spoil(target)
-    stream._on_the_way.append((stream._queued, lambda: np.copyto(target, values)))
     if blocking:
         counts["host reads"] += 1
         stream._finish(stream._queued)

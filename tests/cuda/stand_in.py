@@ -7,7 +7,6 @@ everything that would cost time on a GPU is counted. `runtime` has the rules for
 import importlib
 import operator
 import sys
-import threading
 from collections import Counter
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -26,7 +25,6 @@ traffic = Counter()  # bytes, for each kernel
 most_shared = Counter()  # likewise
 streams_used = set()
 _emulators = []
-_one_at_a_time = threading.Lock()
 
 
 class ndarray:
@@ -118,7 +116,7 @@ def _lifted(function, moved=None):
             with np.errstate(all="ignore"):  # a device never warns
                 return np.asarray(function(*given, **keywords))
 
-        values = computed()
+        values = computed()  # only for its shape and type, since the inputs may not be there yet
         for array in inputs:
             if np.may_share_memory(array._values, values):
                 return array if array._values is values else ndarray(values, array._owner)
@@ -129,7 +127,7 @@ def _lifted(function, moved=None):
             values[...] = computed()
             return size
 
-        queue(_owners([*inputs, result]), work, outcome=size)
+        queue(_owners([*inputs, result]), work)
         if runtime.get_current_stream()._capture is not None:
             runtime.spoil(values)
         return result
@@ -153,7 +151,7 @@ def asarray(a, dtype=None, order=None):
     if not np.asarray(a).dtype.isnative:
         raise TypeError("CuPy misreads data that is not in native byte order")
     runtime.refuse_in_capture("an upload")
-    queue(_owners([result := ndarray(np.array(a, dtype, order=order or "K"))]), None, "uploads", 0)
+    queue(_owners([result := ndarray(np.array(a, dtype, order=order or "K"))]), int, "uploads")
     counts["bytes uploaded"] += result.nbytes
     return result
 
@@ -161,7 +159,7 @@ def asarray(a, dtype=None, order=None):
 def empty(shape, dtype):
     if np.dtype(dtype).kind == "f" and np.prod(shape) > limits["largest array"]:
         raise MemoryError("Out of memory allocating")
-    runtime.spoil(values := np.empty(shape, dtype))
+    runtime.spoil_in_turn(values := np.empty(shape, dtype))
     return ndarray(values)
 
 
@@ -217,11 +215,10 @@ class RawModule:
                 launched[name] += 1
                 traffic[name] += moved
                 most_shared[name] = max(most_shared[name], shared_mem)
-                streams_used.add(runtime.get_current_stream())
-                with _one_at_a_time:
-                    _emulators[-1].launch(name, grid, shared_mem, given)
+                emulator.launch(name, grid, shared_mem, given)
                 return moved
 
+            streams_used.add(runtime.get_current_stream())
             queue(_owners(args), work)
 
         return run
@@ -306,6 +303,7 @@ def installed(emulator):
         with mock.patch("gpudeconv.api.best_backend", lambda: "cupy"):
             yield cupy
     finally:
+        runtime.forget_queued_work()
         gpudeconv.release_memory()
         gpudeconv.backends.is_usable.cache_clear()
         gpudeconv.backends.best_backend.cache_clear()

@@ -33,5 +33,7 @@ class Auto(Natural):
     def suited_to(self, calibration: Calibration) -> list[Method]:
         """Colour differences may well be negative."""
         own = Natural(self.strength, self.nonnegative)
+        if not self.nonnegative:
+            return [own] * len(calibration.joined)
         leading = calibration.leaders == np.arange(len(calibration.joined))
         return [own if leads else replace(own, nonnegative=False) for leads in leading]
