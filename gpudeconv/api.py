@@ -151,8 +151,10 @@ class Deconvolver:
             warnings.warn(warning, stacklevel=2)
         if np.ma.isMaskedArray(image) and like is image:
             restored = np.ma.MaskedArray(restored, np.ma.getmask(image).copy())
-        slices = -1, figures.noise_std.size // prod(source.axes.per_plane), source.axes.channels  # of a thin stack
-        noise = figures.noise_std.reshape(slices).mean(1).reshape(source.axes.per_plane)
+        per_plane = source.axes.per_plane
+        slices = -1, figures.noise_std.size // prod(per_plane), source.axes.channels  # of a thin stack
+        noise = figures.noise_std.reshape(slices).mean(1) if slices[1] > 1 else figures.noise_std
+        noise = noise.reshape(per_plane)
         return Result(
             image=restored,
             noise_std=float(noise.flat[0]) if noise.size == 1 or (stated is not None and np.ptp(noise) == 0) else noise,

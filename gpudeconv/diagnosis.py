@@ -85,12 +85,10 @@ def seams(backend: Backend, image: Array, deviation: Array, widths: Shape) -> Ar
 
 def examined(backend: Backend, psfs: list[np.ndarray], image: Array, restored: Array, signs: Signs) -> np.ndarray:
     """Each plane's trouble, from the middles of those that are suspect."""
-    trouble = np.where((signs.slope > _RISING) & (signs.excess > 0), Trouble.MISFIT, Trouble.NONE)
-    noisy, misfit = (
-        signs.rough_noise > _NOISIER * signs.assumed_noise,
-        (signs.excess > _EXCESS) & (signs.slope < _FALLING),
-    )
-    if not (planes := np.flatnonzero((noisy := noisy & (signs.assumed_noise > 0)) | misfit).tolist()):
+    trouble = ((signs.slope > _RISING) & (signs.excess > 0)) * Trouble.MISFIT.value
+    noisy = (signs.rough_noise > _NOISIER * signs.assumed_noise) & (signs.assumed_noise > 0)
+    misfit = (signs.excess > _EXCESS) & (signs.slope < _FALLING)
+    if not (planes := (noisy | misfit).nonzero()[0].tolist()):
         return trouble
     sides = np.max([psf.shape for psf in psfs], 0) + _SIDE[image.ndim - 1]
     middle = (

@@ -25,7 +25,8 @@ from .methods.problem import Problem
 from .model import colour
 from .model.observation import Observation
 from .model.tone import Tone
-from .preprocessing import Block, Prepared, Preprocessor, WayBack
+from .model.way_back import WayBack
+from .preprocessing import Block, Prepared, Preprocessor
 from .settings import Settings
 
 _CLEANEST = 1e-3  # of the deviation: no method leaves a smaller residual for certain
@@ -39,14 +40,14 @@ class Figures(NamedTuple):
     noise_std: Any
     iterations: Any = 0
     objective: Any = None  # a list for each
-    trouble: Any = Trouble.NONE
+    trouble: Any = Trouble.NONE.value
     scene: Any = None
     camera: Any = None
     gamma: Any = None
     outliers: Any = 0
 
     def for_each(self, planes: int) -> "Figures":
-        return Figures(*(np.full(planes, own) for own in self))
+        return Figures._make(own if isinstance(own, np.ndarray) else np.array([own] * planes) for own in self)
 
     def with_tile(self, other: "Figures") -> "Figures":
         return self._replace(trouble=np.maximum(self.trouble, other.trouble), outliers=self.outliers + other.outliers)
@@ -111,7 +112,8 @@ class Pipeline:
         if (diverged := ~np.isfinite(table[:2]).all(0) & ~observation.is_blank).any():
             way_back = way_back._replace(recorded=prepared.recorded)
             values, _ = backend.replay(_handed_back, backend, way_back, light, ToDevice(diverged), None, to_host)
-        trouble = np.maximum(diverged * Trouble.NOT_FINITE, (table[2:] > SEAM).any(0) * Trouble.NOT_PERIODIC)
+        seamed = (table[2:] > SEAM).any(0)
+        trouble = np.maximum(diverged * Trouble.NOT_FINITE.value, seamed * Trouble.NOT_PERIODIC.value)
         return values, figures._replace(trouble=np.maximum(np.maximum(trouble, figures.trouble), prepared.trouble))
 
     def _signs(self, prepared: Prepared, calibration: Calibration, known: Any, finite: np.ndarray) -> Signs:
@@ -167,7 +169,7 @@ class Pipeline:
         if compact.any():
             kinds = zip(compact, channels.summary.missing > 0, np.arange(count) // at_once)
             own = calibration.of_channels(backend) if joined else calibration
-            values, steps = by_class(backend, kinds, went_on, channels, own, values)
+            values, steps = by_class(backend, kinds, went_on, channels, own, values, pad=True)
             figures = figures._replace(iterations=figures.iterations + steps)
         if self.settings.gain is not None:
             least = backend.asarray(np.where(idle, -np.inf, calibration.camera.least))
@@ -193,7 +195,7 @@ class Pipeline:
             light = self.backend.take(light, calibration.leaders, 0)
         signs = calibration.settled, missing > 0, holes, grows, np.arange(count) // at_once
         kinds = zip(idle.tolist(), priors, *(own.tolist() for own in signs))
-        return by_class(self.backend, kinds, solved, observation, calibration, light)
+        return by_class(self.backend, kinds, solved, observation, calibration, light, pad=True)
 
     def continued(
         self, psf: int, observation: Observation, calibration: Calibration, values: Array, progress: Progress
@@ -229,8 +231,8 @@ class Pipeline:
         values = backend.replay(_in_image_units, problem.sent, estimate, origin, share)
         if objective is not None:
             objective = objects(own[:last] for own, last in zip(objective.tolist(), iterations))
-        trouble: Any = Trouble.THIN_STACK if self.settings.by_slice else Trouble.CUT_PSF * self._blurs.is_cut(psf)
-        trouble = np.where(unexplained > 0.5, Trouble.PSF_TOO_WIDE, trouble)
+        of_all = Trouble.THIN_STACK if self.settings.by_slice else Trouble.CUT_PSF * self._blurs.is_cut(psf)
+        trouble = np.where(unexplained > 0.5, Trouble.PSF_TOO_WIDE.value, int(of_all))
         figures = Figures(backend.name, calibration.noise_std * noise_factor, iterations, objective, trouble)
         tuning = objects(tuning if tuning is None else select(backend, tuning, [plane]) for plane in range(count))
         settled = calibration._replace(settled=np.ones(count, bool), iterations=iterations, tuning=tuning)

@@ -5,32 +5,32 @@ stripes. Each costs more than a look only where there is something to do.
 """
 
 from collections.abc import Callable
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .backends.batches import by_class, join, select
-from .backends.calls import ToDevice, ToHost
+from .backends.batches import join, members_of, select
+from .backends.calls import ToDevice
 from .backends.exchange import sent_in
 from .backends.peaks import nearby
 from .backends.protocol import Backend
-from .backends.terms import Array, flat, spread
+from .backends.terms import Array, flat
 from .blurs import Blurs
 from .diagnosis import Trouble
 from .estimation import tone as tones
+from .estimation.glance import Glance, glanced
 from .estimation.limits import Limits, clipped_in, collar_of, limits_of
-from .estimation.outliers import SMALLEST_SIDE, Inspection, Inspector, least_height
-from .estimation.sample import blocks_of, gathered, mosaic_of
-from .estimation.scene import likeness_of
+from .estimation.outliers import SMALLEST_SIDE, least_height
+from .estimation.sample import mosaic_of
 from .estimation.stop_band import StopBand, response
 from .estimation.tone import Encoding, Prior
-from .model.blur import UniformBlur
 from .model.clipping import unclipped
-from .model.observation import Observation, Sums, observe, summarised, sums_of
+from .model.observation import Observation, observe, summarised, sums_of
 from .model.snapping import snapped
 from .model.tone import Tone, white_of
+from .model.way_back import WayBack
 
-_NOISIEST = 100.0  # a pixel whose stated deviation is so many times the typical one is unseen
 _MANY_OUTLIERS = 0.03
 _USUAL_NOISE = 0.03  # of an image's deviation
 
@@ -55,65 +55,9 @@ class Prepared(NamedTuple):
     trouble: np.ndarray
     likeness: Any  # of the channels, if that is known already
 
-    def way_back(self, nonnegative: bool) -> "WayBack":
+    def way_back(self, nonnegative: bool) -> WayBack:
         tone, recorded = self.tone.sent, None if self.untouched is None else self.recorded
         return WayBack(self.lamps, nonnegative, tone, tone and ToDevice(self.darkest), recorded, self.untouched)
-
-
-class WayBack(NamedTuple):
-    """From restored light to what the caller gets, on the device."""
-
-    lamps: Array
-    nonnegative: bool
-    tone: Tone | None
-    darkest: Array
-    recorded: Array
-    untouched: Array
-
-    def encoded(self, backend: Backend, values: Array) -> Array:
-        """A restoration with its lamps, in the input's encoding."""
-        xp, tone = backend.xp, self.tone
-        values = values if self.lamps is None else backend.combine(1.0, values, 1.0, self.lamps)
-        values = xp.clip(values, 0, None) if self.nonnegative else values
-        if tone is None:
-            return values
-        return tone.where_curved(xp, tone.encoded(xp, xp.maximum(values, spread(self.darkest, values))), values)
-
-    def handed_back(self, backend: Backend, encoded: Array, failed: Array = None) -> Array:
-        """With what was recorded, where nothing was to be restored and in the planes that `failed`."""
-        xp, kept = backend.xp, self.untouched
-        if failed is not None:
-            whole = spread(failed, encoded) > 0
-            kept = whole if kept is None else whole | kept
-        if kept is None:
-            return encoded
-        return xp.where(kept, xp.where(xp.isfinite(self.recorded), self.recorded, np.nan), encoded)
-
-
-class _Glance(NamedTuple):
-    """A block as planes on the device, with what is measured of it before anything is known."""
-
-    recorded: Array
-    bad: Array
-    deviations: Array
-    sums: Sums | None
-    seen: Inspection | None
-    likeness: Any
-
-
-def _glanced(backend: Backend, block: Block, inspector: Inspector | None, colours: bool) -> _Glance:
-    recorded, bad, deviations = (own if own is None else own.reshape(-1, *own.shape[2:]) for own in block)
-    if deviations is not None:
-        bad, deviations = _within_reason(backend, bad, deviations)
-    if bad is not None:
-        return _Glance(recorded, bad, deviations, None, None, None)
-    sums, seen, likeness = sums_of(backend, recorded, None), None, None
-    if inspector:
-        known = -sums.read[-1].array[:, 2], sums.deviation
-        seen = inspector.looked(recorded, least_height(backend, recorded), None, None, known)
-    if colours:
-        likeness = likeness_of(backend, recorded, None, sums.mean, sums.deviation, None)
-    return _Glance(recorded, None, None, sums, seen, likeness)
 
 
 class _Cleaned(NamedTuple):
@@ -167,25 +111,23 @@ class Preprocessor:
         if cleaned.outliers is not None and self._settings.outliers:
             outliers = cleaned.outliers if outliers is None else outliers + cleaned.outliers
         darkest = tone.light(np, np.minimum(-ends[:, 2], 0)) if tone.is_curved.any() else None
-        trouble, likeness = (
-            self._trouble(recorded, usable, bad, cleaned.outliers),
-            likeness if observation.values is recorded else None,
-        )
+        trouble = self._trouble(recorded, usable, bad, cleaned.outliers)
+        likeness = likeness if observation.values is recorded else None
         return Prepared(
             observation, tone, outliers, cleaned.lamps, recorded, untouched, darkest, cleaned.noise, trouble, likeness
         )
 
-    def _glance(self, block: Block, tone: Tone | None, at_once: int) -> _Glance:
+    def _glance(self, block: Block, tone: Tone | None, at_once: int) -> Glance:
         """Where waits cost most, the first also brings all that will be asked of the block if it proves to be plain."""
         backend, settings, (items, channels, *shape) = self._backend, self._settings, block.values.shape
         linear = settings.gamma in (None, 1) and not (tone and tone.is_curved.any())
         hopeful = backend.queues and linear and len(settings.psfs) == 1 and items * channels <= at_once
         inspector = self._blurs.inspector(0) if hopeful and len(shape) < 3 and min(shape) >= SMALLEST_SIDE else None
-        sent = Block._make(own if own is None else sent_in(backend, own) for own in block)
-        return backend.replay(_glanced, backend, sent, inspector, hopeful and not tone and settings.may_join(channels))
+        sent = [own if own is None else sent_in(backend, own) for own in block]
+        return backend.replay(glanced, backend, sent, inspector, hopeful and not tone and settings.may_join(channels))
 
     def _trouble(self, recorded: Array, usable: Array | None, bad: Array | None, outliers: Array | None) -> np.ndarray:
-        backend, trouble = self._backend, np.full(len(recorded), Trouble.NONE)
+        backend, trouble = self._backend, np.zeros(len(recorded), int)
         if outliers is not None and self._settings.outliers:
             trouble[backend.read(flat(outliers).mean(1))[0] > _MANY_OUTLIERS] = Trouble.MANY_OUTLIERS
         if usable is not None:
@@ -208,10 +150,9 @@ class Preprocessor:
             return Tone.of(gamma, np.ones(count, bool), white)
         if not tones.can_judge(shape):
             return Tone.of("srgb", np.full(count, prior == Prior.CAMERA), white)
-        blurs = tuple(
-            self._blurs.on(psf, tuple(own.shape[1] for own in tones.window_places(shape))) for psf in range(psfs)
-        )
-        found = backend.replay(_evidence, blurs, *observation[:2], signs, ToDevice(white))
+        sides = tuple(own.shape[1] for own in tones.window_places(shape))
+        blurs = tuple(self._blurs.on(psf, sides) for psf in range(psfs))
+        found = backend.replay(tones.evidence_in, blurs, *observation[:2], signs, ToDevice(white))
         encoded = tones.is_encoded(found.reshape(count // together, -1, 5), prior, channels > 1)
         return Tone.of("srgb", encoded.repeat(together), white)
 
@@ -220,7 +161,7 @@ class Preprocessor:
     ) -> _Cleaned:
         """Planes that share a PSF. A stack is looked at slice by slice, as its camera saw it."""
         (psf, varies, clips, _), backend, (values, weights, *_) = kind, self._backend, observation
-        frame, slices = self._blurs.shape[-2:], int(np.prod(self._blurs.shape[:-2]))
+        frame, slices = self._blurs.shape[-2:], prod(self._blurs.shape[:-2])
         if not varies or min(frame) < SMALLEST_SIDE:  # too small to inspect, so its noise can only be guessed
             cleaned, guess = _Cleaned(np.zeros(len(values))), snapped(_USUAL_NOISE * observation.summary.deviation, 8)
             if not clips:
@@ -236,7 +177,8 @@ class Preprocessor:
             return None if x is None else x.reshape(given.shape)
 
         floors = backend.take(least, np.arange(len(values)).repeat(slices), 0) if slices > 1 else least
-        seen = seen or inspector.look(frames(values), floors, frames(weights))
+        known = None if slices > 1 else (ToDevice(-observation.summary.ends[:, 2]), observation.deviation)
+        seen = seen or inspector.look(frames(values), floors, frames(weights), known)
         mended, seen = inspector.mended(first := frames(values), frames(weights), seen)
         values, outliers = (values, None) if mended is first else (stacks(mended), stacks(mended) != given)
         if slices > 1:  # a camera's defect may be too faint to show in any one slice
@@ -300,31 +242,11 @@ def _least(backend: Backend, values: Array, slope: Array) -> Array:
     return least_height(backend, values) * slope
 
 
-def _evidence(blurs: tuple[UniformBlur, ...], values: Array, weights: Array, signs: Array, white: Array) -> ToHost:
-    """Of a tone curve, in each plane's windows. The planes take the blurs in turn."""
-    backend, sides, places = blurs[0].backend, blurs[0].shape, tones.window_places(tuple(values.shape[1:]))
-
-    def windows(x: Array) -> Array:
-        return blocks_of(backend, gathered(backend, x, [own.ravel() for own in places])[:, None], list(sides))
-
-    def sums(psf: int, values: Array, seen: Array) -> Array:
-        parts = (own.reshape(-1, *sides) for own in (values, seen))
-        return tones.evidence(blurs[psf], *parts).reshape(len(values), -1, 5)
-
-    values = backend.rescale(windows(values), 0.0, 1 / white)
-    seen = backend.asarray(values < 0.98) * (1 if weights is None else windows(weights))
-    seen = seen if signs is None else seen * (1 - abs(windows(signs)))
-    return ToHost(by_class(backend, np.arange(len(values)) % len(blurs), sums, values, seen))
-
-
 def _in_groups(
     backend: Backend, kinds: Any, work: Callable[..., _Cleaned], observation: Observation, *others: Any
 ) -> _Cleaned:
     """As `by_class`, but what no group has costs nothing."""
-    members: dict[Any, list[int]] = {}
-    for plane, kind in enumerate(kinds):
-        members.setdefault(kind, []).append(plane)
-    if len(members) == 1:
+    if len(members := members_of(kinds)) == 1:
         return work(*members, observation, *others)
     parts = [work(kind, *select(backend, (observation, *others), planes)) for kind, planes in members.items()]
     order, whole = np.argsort(np.concatenate(list(members.values()))).tolist(), []
@@ -335,15 +257,3 @@ def _in_groups(
             own = (select(backend, join(backend, filled), order),)
         whole.append(own[0])
     return _Cleaned(*whole)
-
-
-def _within_reason(backend: Backend, bad: Array | None, deviations: Array) -> tuple[Array, Array]:
-    """The bad pixels, with those whose noise has no bound; and deviations that are all positive and finite."""
-    xp = backend.xp
-    counted = backend.asarray((deviations > 0) & xp.isfinite(deviations))
-    logs = xp.log(xp.where(counted > 0, deviations, 1))
-    typical = spread(xp.exp(backend.dot(logs, counted) / xp.clip(flat(counted).sum(1), 1, None)), deviations)
-    unseen = ~(deviations < _NOISIEST * typical)
-    return unseen if bad is None else unseen | (bad != 0), xp.where(
-        unseen, typical, xp.maximum(deviations, typical / _NOISIEST)
-    )

@@ -4,8 +4,8 @@
 constexpr int GROUP = 32;  // DCT blocks in a thread block: one for each lane of a warp
 constexpr int OWN = 8;     // coefficients, hidden units or pixels that each thread computes
 
-// Both shared buffers hold value i of block g at [i * PITCH + g], so a warp reads a whole row of banks and one vector of
-// weights. The padding lets it read a row of pixels without conflicts too.
+// Both shared buffers hold value i of block g at [i * PITCH + g], so a warp reads a whole row of banks and one vector
+// of weights. The padding lets it read a row of pixels without conflicts too.
 constexpr int PITCH = GROUP + 4;
 
 template <typename T>
@@ -28,7 +28,8 @@ __device__ constexpr double cosine(int k) {
     constexpr double QUARTER[] = {1.0, 0.99518472667219689, 0.98078528040323045, 0.95694033573220886,
                                   0.92387953251128676, 0.88192126434835503, 0.83146961230254524, 0.77301045336273696,
                                   0.70710678118654752, 0.63439328416364550, 0.55557023301960222, 0.47139673682599765,
-                                  0.38268343236508977, 0.29028467725446237, 0.19509032201612827, 0.09801714032956060, 0.0};
+                                  0.38268343236508977, 0.29028467725446237, 0.19509032201612827, 0.09801714032956060,
+                                  0.0};
     k = k % 64 > 32 ? 64 - k % 64 : k % 64;
     return k > 16 ? -QUARTER[32 - k] : QUARTER[k];
 }
@@ -82,9 +83,14 @@ struct Box {
     __device__ static Place start(unsigned lane) {
         return {int(lane / (ACROSS * DOWN)) * SIDE, int(lane / ACROSS % DOWN) * SIDE, int(lane % ACROSS) * SIDE};
     }
-    __device__ static int lane(Place p) { return ((p.z >> (5 - rank)) * DOWN + (p.y >> (5 - rank))) * ACROSS + (p.x >> (5 - rank)); }
+    __device__ static int lane(Place p) {
+        return ((p.z >> (5 - rank)) * DOWN + (p.y >> (5 - rank))) * ACROSS + (p.x >> (5 - rank));
+    }
     __device__ static int slot(Place p) {
         return (((p.z & (SIDE - 1)) * SIDE + (p.y & (SIDE - 1))) * SIDE + (p.x & (SIDE - 1))) * PITCH + lane(p);
+    }
+    __device__ static Place back(int corner) {
+        return {rank > 2 ? (corner >> 2) * HALF : 0, rank > 1 ? (corner >> 1 & 1) * HALF : 0, (corner & 1) * HALF};
     }
     // The part that is still covered when the box is moved back by half a block along any axis.
     __device__ static Place core() { return {rank > 2 ? DEEP - HALF : 1, rank > 1 ? TALL - HALF : 1, WIDE - HALF}; }
@@ -122,7 +128,7 @@ __device__ Vector<T> dense(const T* values, const T* weights, Vector<T> sums) {
 
 // Shrinks the blocks in `w` in place, and leaves their weights in the first row of the buffer after it.
 template <typename T, int rank>
-__device__ void shrink_group(T* w, unsigned warp, const BlockRule<T>& rule, T precision) {
+__device__ void shrink_group(T* w, unsigned warp, const BlockRule<T>& rule, const T* precision) {
     constexpr int count = Box<rank>::COUNT, hidden = Box<rank>::HIDDEN;
     const int own = warp * OWN;
     T* const spare = w + 64 * PITCH;  // the levels, and then the hidden units
@@ -130,17 +136,20 @@ __device__ void shrink_group(T* w, unsigned warp, const BlockRule<T>& rule, T pr
 
     transform<T, rank, false>(w, warp);
     if (own < count) {
-        const Vector<T> scale = vector_at(rule.scale + own), direct = vector_at(rule.direct + own);
-        logits = vector_at(rule.last_bias + own);
+        const Vector<T> scale = vector_at(rule.scale + own);
 #pragma unroll
         for (int k = 0; k < OWN; ++k) {
-            const T value = w[(own + k) * PITCH], level = quick_log(value * value * (precision * scale.at[k]) + T(0.25));
-            spare[(own + k) * PITCH] = level;
-            logits.at[k] += level * direct.at[k];
+            const T value = w[(own + k) * PITCH];
+            spare[(own + k) * PITCH] = quick_log(value * value * (*precision * scale.at[k]) + T(0.25));
         }
     }
     __syncthreads();
     if (own < hidden) units = dense<T, count, hidden>(spare, rule.first + own, vector_at(rule.first_bias + own));
+    if (own < count) {
+        const Vector<T> direct = vector_at(rule.direct + own), bias = vector_at(rule.last_bias + own);
+#pragma unroll
+        for (int k = 0; k < OWN; ++k) logits.at[k] = bias.at[k] + spare[(own + k) * PITCH] * direct.at[k];
+    }
     __syncthreads();  // every thread has read the levels
 #pragma unroll
     for (int k = 0; k < OWN; ++k) {
@@ -174,7 +183,7 @@ __device__ void shrink_box(unsigned number, const T* x, const T* precision, T* o
     const Index z = Index(number / across / down) * core.z, y = Index(number / across % down) * core.y;
     const Index column = Index(number % across) * core.x;
     T* const pixels = shared_memory<T>();
-    T* const window = pixels + 128 * PITCH;
+    T *const precisions = pixels + 128 * PITCH, *const window = precisions + THREADS;
 
     // Where each slab, row and column lies in the image, from half a block before the box. Wrapping is slow.
     Index* const slabs = reinterpret_cast<Index*>(window + 16) + half;
@@ -185,13 +194,23 @@ __device__ void shrink_box(unsigned number, const T* x, const T* precision, T* o
         if (i < half) window[i + half] = rule.window[i + half];
         columns[i] = wrap(left + column + i, width);
     }
-    const auto address = [&](Place p) { return (rank > 2 ? slabs[p.z] : 0) + (rank > 1 ? rows[p.y] : 0) + columns[p.x]; };
-    const auto in_core = [&](Place p) { return p.z < core.z && p.y < core.y && p.x < core.x; };
+    precisions[threadIdx.x] = 1;
+    if (precision) {  // of each block at each place
+        const Place p = B::start(threadIdx.x % GROUP), back = B::back(threadIdx.x / GROUP);
+        const Index slab = wrap(z + p.z - back.z, depth) / half, line = wrap(y + p.y - back.y, height) / half;
+        const Index row = rank > 1 ? slab * (height / half) + line : 0;
+        precisions[threadIdx.x] = precision[row * (width / half) + wrap(column + p.x - back.x, width) / half];
+    }
+    const auto within = [](int most, Index left) { return int(left < most ? left : most); };
+    const Place kept = {within(core.z, depth - z), within(core.y, height - y), within(core.x, width - column)};
+    const auto address = [&](Place p) {
+        return (rank > 2 ? slabs[p.z] : 0) + (rank > 1 ? rows[p.y] : 0) + columns[p.x];
+    };
     T sums[B::EACH] = {}, weights[B::EACH] = {};
 
 #pragma unroll 1
     for (int corner = 0; corner < 1 << rank; ++corner) {
-        const Place back = {rank > 2 ? (corner >> 2) * half : 0, rank > 1 ? (corner >> 1 & 1) * half : 0, (corner & 1) * half};
+        const Place back = B::back(corner);
         unsigned thread = unknown_thread();
         __syncthreads();  // the last place's pixels have been read
 #pragma unroll
@@ -199,19 +218,14 @@ __device__ void shrink_box(unsigned number, const T* x, const T* precision, T* o
             const Place p = B::pixel(k * THREADS + thread);
             pixels[B::slot(p)] = x[address({p.z - back.z, p.y - back.y, p.x - back.x})];
         }
-        T own_precision = 1;
-        if (precision) {
-            const Place p = B::start(thread % GROUP);
-            const Index slab = wrap(z + p.z - back.z, depth) / half, line = wrap(y + p.y - back.y, height) / half;
-            const Index row = rank > 1 ? slab * (height / half) + line : 0;
-            own_precision = precision[row * (width / half) + wrap(column + p.x - back.x, width) / half];
-        }
-        shrink_group<T, rank>(pixels + thread % GROUP, thread / GROUP, rule, own_precision);
+        const unsigned lane = thread % GROUP;
+        shrink_group<T, rank>(pixels + lane, thread / GROUP, rule, precisions + corner * GROUP + lane);
         thread = unknown_thread();
 #pragma unroll
         for (int k = 0; k < B::EACH; ++k) {
-            const Place own = B::pixel(k * THREADS + thread), p = {own.z + back.z, own.y + back.y, own.x + back.x};
-            if (!in_core(own)) continue;
+            const Place own = B::pixel(k * THREADS + thread);
+            const Place p = {own.z + back.z, own.y + back.y, own.x + back.x};
+            if (own.z >= core.z || own.y >= core.y || own.x >= core.x) continue;
             T weight = pixels[64 * PITCH + B::lane(p)] * window[p.x & (side - 1)];
             if (rank > 1) weight *= window[p.y & (side - 1)];
             if (rank > 2) weight *= window[p.z & (side - 1)];
@@ -222,7 +236,7 @@ __device__ void shrink_box(unsigned number, const T* x, const T* precision, T* o
 #pragma unroll
     for (int k = 0; k < B::EACH; ++k) {
         const Place p = B::pixel(k * THREADS + threadIdx.x);
-        if (in_core(p) && z + p.z < depth && y + p.y < height && column + p.x < width) out[address(p)] = sums[k] / weights[k];
+        if (p.z < kept.z && p.y < kept.y && p.x < kept.x) out[address(p)] = sums[k] / weights[k];
     }
 }
 

@@ -20,8 +20,8 @@ __global__ void split(Index planes, const T* x, T* low, Index low_pitch, Index l
     const Index kept = n >> (stride - 1);
     dilation = wrap(dilation, n);
     FOR_EACH(i, count) {
-        const Index row = divided(i, per_inner), outer = divided(row, per_kept),
-                    first = (row - outer * kept) * stride + offset;
+        const Index row = divided(i, per_inner), outer = divided(row, per_kept);
+        const Index first = (row - outer * kept) * stride + offset;
         const T* line = x + outer * n * inner + (i - row * inner);
         T low_sum = 0, high_sum = 0;
         Index source = wrap(first, n);

@@ -5,15 +5,17 @@
 
 constexpr int TILE = 32, SPAN = TILE + 15;  // a block's side, and the same with the halo of four undecimated levels
 
-// The four bands of a cell from its corners, or the reverse: the transform is symmetric. `taps` are the two filters.
+// The four bands of a cell from its corners, or for the adjoint the reverse. `taps` are the two filters.
 template <typename T>
 struct Cell {
     T at[4];
 
     __device__ Cell turned(const T* taps, bool adjoint) const {
         const T a = taps[0], b = taps[adjoint ? 2 : 1], c = taps[adjoint ? 1 : 2], d = taps[3];
-        const T upper[] = {a * at[0] + b * at[1], c * at[0] + d * at[1]}, lower[] = {a * at[2] + b * at[3], c * at[2] + d * at[3]};
-        return {{a * upper[0] + b * lower[0], a * upper[1] + b * lower[1], c * upper[0] + d * lower[0], c * upper[1] + d * lower[1]}};
+        const T upper[] = {a * at[0] + b * at[1], c * at[0] + d * at[1]};
+        const T lower[] = {a * at[2] + b * at[3], c * at[2] + d * at[3]};
+        return {{a * upper[0] + b * lower[0], a * upper[1] + b * lower[1],
+                 c * upper[0] + d * lower[0], c * upper[1] + d * lower[1]}};
     }
 };
 
@@ -47,7 +49,9 @@ __global__ void update_haar(Index planes, const T* push, const T* pushed, const 
 #pragma unroll 1
     for (int level = 0; level < levels; ++level, current += 3 * count, previous += 3 * count) {
         const int gap = 1 << level, bands = level + 1 < levels ? 3 : 4;
-        const auto cell = [&](int i) { return Cell<T>{{low[i], low[i + gap], low[i + gap * SPAN], low[i + gap * SPAN + gap]}}; };
+        const auto cell = [&](int i) {
+            return Cell<T>{{low[i], low[i + gap], low[i + gap * SPAN], low[i + gap * SPAN + gap]}};
+        };
         __syncthreads();  // this level's input is complete, and the last one's has been read
         span -= gap;
         for (unsigned i = threadIdx.x; i < span * SPAN && bands == 3; i += THREADS) {
@@ -61,8 +65,8 @@ __global__ void update_haar(Index planes, const T* push, const T* pushed, const 
             Index at = row * width + column;
 #pragma unroll
             for (int band = 0; band < 3; ++band, at += count) {
-                const T t = batch.entry(thresholds, 3 * level + band);
-                penalty += update_coefficient(found.at[band + 1], current[at], previous[at], momentum, int(kind), t, power);
+                const T t = batch.entry(thresholds, 3 * level + band), w = found.at[band + 1];
+                penalty += update_coefficient(w, current[at], previous[at], momentum, int(kind), t, power);
             }
             if (bands == 4) update_coefficient(found.at[0], current[at], previous[at], momentum, KEEP, T(0), power);
         }
@@ -73,8 +77,8 @@ __global__ void update_haar(Index planes, const T* push, const T* pushed, const 
     store_block_sum(penalty, partials);
 }
 
-// Synthesis from up to four undecimated levels. Reads the coefficients, their halos from the cache, and writes one image.
-// Places count from 15 before the tile.
+// Synthesis from up to four undecimated levels. Reads the coefficients, their halos from the cache, and writes one
+// image. Places count from 15 before the tile.
 template <typename T>
 __global__ void merge_haar(Index planes, const T* coefficients, T* out, Index height, Index width, Index levels,
                            const T* taps) {
@@ -106,19 +110,20 @@ __global__ void merge_haar(Index planes, const T* coefficients, T* out, Index he
                 const T smooth = level + 1 < levels ? low[y * SPAN + x] : at[3 * count];
                 sum += Cell<T>{{smooth, at[0], at[count], at[2 * count]}}.turned(taps, true).at[k];
             }
+            const bool inside = tile.top + row - HALO < height && tile.left + column - HALO < width;
             if (level) next[i] = sum;
-            else if (tile.top + row - HALO < height && tile.left + column - HALO < width) out[rows[row] + columns[column]] = sum;
+            else if (inside) out[rows[row] + columns[column]] = sum;
         }
         T* const read = low;
         low = next, next = read;
     }
 }
 
-// Up to five decimated levels, from the image to the coefficients or else back. No tile needs another's pixels, so it
+// Up to four decimated levels, from the image to the coefficients or else back. No tile needs another's pixels, so it
 // reads one image and writes one. A level's low-pass band lies in shared memory at a quarter of the finer one's place.
 template <typename T>
-__global__ void decimated_haar(Index planes, const T* from, T* to, Index height, Index width, Index levels, const T* taps,
-                               Index adjoint) {
+__global__ void decimated_haar(Index planes, const T* from, T* to, Index height, Index width, Index levels,
+                               const T* taps, Index adjoint) {
     const Batch batch(planes);
     const Index count = height * width;
     from = batch.part(from, count), to = batch.part(to, count);
@@ -127,8 +132,9 @@ __global__ void decimated_haar(Index planes, const T* from, T* to, Index height,
     for (int turn = 0; turn < levels; ++turn) {
         const int level = adjoint ? int(levels) - 1 - turn : turn, side = TILE / 2 >> level;
         const int y = threadIdx.x >> (4 - level), x = threadIdx.x & (side - 1);
-        const Index row = (tile.top >> (level + 1)) + y, column = (tile.left >> (level + 1)) + x, across = width >> (level + 1);
-        const Index size = count >> (2 * level + 2), place = count - 4 * size + row * across + column;
+        const Index row = (tile.top >> (level + 1)) + y, column = (tile.left >> (level + 1)) + x;
+        const Index across = width >> (level + 1), size = count >> (2 * level + 2);
+        const Index place = count - 4 * size + row * across + column;
         T *const coarse = shared_memory<T>() + side * side, *const fine = shared_memory<T>() + 4 * side * side;
         const auto pixel = [&](int k) { return (2 * row + k / 2) * width + 2 * column + k % 2; };
         const auto finer = [&](int k) { return (2 * y + k / 2) * 2 * side + 2 * x + k % 2; };

@@ -47,7 +47,8 @@ __device__ void smooth_box(unsigned number, const T* x, T* out, Index depth, Ind
     const Index front = Index(number / across / down) * deep, top = Index(number / across % down) * tall;
     const Index left = Index(number % across) * wide;
     for (unsigned i = threadIdx.x; i < slab * (deep + 2 * (rank > 2)); i += THREADS) {
-        const Index z = rank > 2 ? wrap(front + i / slab - 1, depth) : 0, y = rank > 1 ? wrap(top + i % slab / row - 1, height) : 0;
+        const Index z = rank > 2 ? wrap(front + i / slab - 1, depth) : 0;
+        const Index y = rank > 1 ? wrap(top + i % slab / row - 1, height) : 0;
         shared_memory<T>()[i] = sqrt(x[(z * height + y) * width + wrap(left + i % row - 1, width)]);
     }
     __syncthreads();

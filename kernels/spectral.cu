@@ -65,7 +65,8 @@ __global__ void inverse_spectrum(Index planes, const T* u, const T* curve, T* ou
     const T least = batch.entry(curve, 3), least_slope = batch.entry(curve, 4);
     factor = batch.scalar(factor, own_factor);
     FOR_EACH(i, count) {
-        const T fitted = fmax(u[i], lowest), parabola = level + fitted * (slope + curvature * fitted) - 2 * (u[i] - fitted);
+        const T fitted = fmax(u[i], lowest);
+        const T parabola = level + fitted * (slope + curvature * fitted) - 2 * (u[i] - fitted);
         const T bounded = fmin(fmax(fmax(parabola, least + least_slope * u[i]), T(-30)), T(40));
         out[batch.plane * count + i] = exp2(T(-1.4426950408889634) * power * bounded) * factor;
     }

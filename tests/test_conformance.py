@@ -105,3 +105,11 @@ def test_a_photograph_on_the_cpu_kernels(method):
 def test_the_doctor_passes_on_a_real_gpu(backend, command):
     done = command("doctor", "--backend", backend)
     assert (done.code, "with 0 graphs" in done.out) == (0, False), done.out
+
+
+@pytest.mark.parametrize("wild", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("place", [0, 20_001, -1])
+def test_a_value_that_is_not_finite_shows_in_the_cpus_extremes(wild, place):
+    values = np.ones((2, 40_000), np.float32)
+    values[0, place] = wild
+    assert np.isfinite(backend_class("numba")(np.float32).extremes(values)[:2]).all(0).tolist() == [False, True]

@@ -84,7 +84,7 @@ def test_tiles_with_nothing_in_them():
     st.integers(1, 900), st.integers(1, 300), st.sampled_from([1, 8]), st.sampled_from(["open", "periodic", "reflect"])
 )
 def test_spans_cover_an_axis_once_with_windows_of_one_size(n, side, multiple, boundary):
-    spans = tiles._spans(n, side, 24, multiple, boundary, even=False)
+    spans = tiles._spans(n, side, 24, multiple, boundary)
     np.testing.assert_array_equal(np.concatenate([span.pixels[span.kept] for span in spans]), np.arange(n))
     assert len({span.pixels.size for span in spans}) == 1
     assert all(span.kept.start % multiple == 0 for span in spans)

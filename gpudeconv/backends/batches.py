@@ -39,18 +39,29 @@ def join(backend: Backend, values: Sequence[Any]) -> Any:
     return (np if isinstance(first, np.ndarray) else backend.xp).concatenate(list(values))
 
 
-def by_class(backend: Backend, classes: Iterable[Hashable], work: Callable[..., T], *values: Any) -> T:
-    """``work(kind, *values)`` on the planes of each kind together, with the results back in the planes' order.
-
-    This is how planes that need different steps share a batch. If all are alike, nothing is copied.
-    """
+def members_of(classes: Iterable[Hashable]) -> dict[Any, list[int]]:
     members: dict[Hashable, list[int]] = {}
     for plane, kind in enumerate(classes):
         members.setdefault(kind, []).append(plane)
-    if len(members) == 1:
+    return members
+
+
+def by_class(
+    backend: Backend, classes: Iterable[Hashable], work: Callable[..., T], *values: Any, pad: bool = False
+) -> T:
+    """``work(kind, *values)`` on the planes of each kind together, with the results back in the planes' order.
+
+    This is how planes that need different steps share a batch. If all are alike, nothing is copied. A backend that
+    queues has plans and graphs for each number of planes, so there a kind may be padded with repeats to one of a few.
+    """
+    if len(members := members_of(classes)) == 1:
         return work(*members, *values)
+    if pad and backend.queues:
+        total = sum(map(len, members.values()))
+        for planes in members.values():
+            planes += planes[-1:] * (min(1 << (len(planes) - 1).bit_length(), total) - len(planes))
     joined = join(backend, [work(kind, *select(backend, values, planes)) for kind, planes in members.items()])
-    return select(backend, joined, np.argsort(np.concatenate(list(members.values()))).tolist())
+    return select(backend, joined, np.unique(np.concatenate(list(members.values())), return_index=True)[1].tolist())
 
 
 def objects(values: Iterable[Any]) -> np.ndarray:

@@ -248,6 +248,13 @@ class Backend(ABC):
         variance = ((centred - mean[:, None]) ** 2).mean(1)
         return x[:, 0] + mean * peak, xp.sqrt(xp.where(variance == 0, 1, variance)) * peak * (variance != 0)
 
+    def extremes(self, x: Array, counted: bool = True) -> list[Array]:
+        """Each plane's highest and lowest value, and on request how many pixels have each, and how many are 0. The
+        first two are not both finite if a value is not."""
+        x = flat(x)
+        high, low = self.xp.amax(x, 1), self.xp.amin(x, 1)
+        return [high, low, *(self.count(x == level) for level in (high[:, None], low[:, None], 0) * counted)]
+
     def conjugate_step(self, state: Descent, response: Array, diagonal: Array | None, preconditioner: Array) -> Descent:
         """A step of conjugate gradients on A + diagonal, given A times the direction. It may overwrite `state`.
 

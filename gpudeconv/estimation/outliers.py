@@ -55,22 +55,29 @@ class Inspector:
         striped = range(2 if len(shape) == 2 and min(shape) >= SHORTEST else 0)
         self._stripes = [Stripes(self._backend, psf.sum(k), shape[1 - k], shape[k]) for k in striped]
 
-    def look(self, values: Array, least: Array, weights: Array | None, caution: Any = None) -> Inspection:
-        """No outlier is lower than `least`. `caution` is a factor on each plane's noise, on the host."""
-        return self._backend.replay(self.looked, values, least, weights, None if caution is None else ToDevice(caution))
+    def look(
+        self, values: Array, least: Array, weights: Array | None, known: Any = None, caution: Any = None
+    ) -> Inspection:
+        """No outlier is lower than `least`. Each plane's lowest value and its deviation may be `known`.
 
-    def looked(self, values: Array, least: Array, weights: Array, caution: Array, known: Any = None) -> Inspection:
-        """The same within a replay, where each plane's lowest value and its deviation may be `known`."""
+        `caution` is a factor on each plane's noise, on the host.
+        """
+        given = values, least, weights, known, None if caution is None else ToDevice(caution)
+        return self._backend.replay(self.looked, *given)
+
+    def looked(self, values: Array, least: Array, weights: Array, known: Any, caution: Array = None) -> Inspection:
+        """The same within a replay."""
         backend, xp, band, side = self._backend, self._backend.xp, self._band, self._side
         zero, scale = known or (xp.amin(flat(values), 1), backend.moments(values)[1])
         scale = xp.clip(scale, 1e-30, None)
         centred = backend.rescale(values, -zero, 1 / scale)
         profiles = tuple(own.profiles(*_halves(centred, axis)) for axis, own in enumerate(self._stripes, 1))
-        residual = backend.filter(self._grid.extend(centred), response(self._grid.blur, band.penalty))
+        light, centred = backend.pool_magnitudes(centred, self._shape, side), self._grid.extend(centred)
+        residual = backend.filter(centred, response(self._grid.blur, band.penalty))
+        del centred  # fresh pages cost as much as the work
         cells = backend.pool_magnitudes(residual, self._shape, side)
         noise = _median_nearby(backend, cells) / _MEAN_MAGNITUDE
         # Cells are too coarse to follow the noise of a spot. So what is rough in bright ones is taken for photon noise.
-        light = backend.pool_magnitudes(centred, self._shape, side)
         typical, ground = _typical(xp, noise), _typical(xp, light)
         bright = xp.clip(light - spread(ground, light), 0, None)
         rough = xp.clip(cells / _MEAN_MAGNITUDE - spread(_CHANCE * typical, cells), 0, None)
@@ -98,7 +105,7 @@ class Inspector:
             if not seen.cuts.any():
                 break
             values = _with_tracks(self._backend, values, seen, weights)
-            seen = self.look(values, seen.rule.least, weights, caution)
+            seen = self.look(values, seen.rule.least, weights, caution=caution)
         return values, seen
 
     def predicted(self, values: Array, outliers: Array, seen: Inspection) -> Array:

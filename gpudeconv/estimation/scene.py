@@ -39,11 +39,11 @@ class Scene(NamedTuple):
     def of(cls, table: np.ndarray, unit: np.ndarray) -> "Scene":
         """From a `peak_table`, in which a value of 1 is `unit` in the image."""
         good, median, above, fourth, below = table.swapaxes(0, 1)
-        good = good**4 + 1e-9
+        good = np.square(good * good) + 1e-9
         good /= good.sum(1, keepdims=True)
         usual = _quantile(below, good, 0.5)
         below = np.minimum(below, _DARK_LINE * np.maximum(above, usual[:, None]))
-        others = (np.sort(above * good, 1)[:, :-_FEW_PEAKS]).sum(1)
+        others = np.sort(above * good, 1)[:, :-_FEW_PEAKS].sum(1)
         mean, above, fourth, below = ((own * good).sum(1) for own in (median, above, fourth, below))
         variance = ((median - mean[:, None]) ** 2 * good).sum(1) + above + below + 1e-20
         depth = (mean - _quantile(median, good, 0.05)).clip(0) / np.sqrt(variance)

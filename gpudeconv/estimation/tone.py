@@ -5,13 +5,16 @@ the picture, and is looked for.
 """
 
 from enum import IntEnum
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from ..backends.batches import by_class
+from ..backends.calls import ToHost
 from ..backends.terms import Array, Shape
 from ..model.blur import UniformBlur, gaussian_response
+from .sample import blocks_of, gathered
 from .stop_band import response
 
 _SPLIT, _TAPER, _CELL = 320, 24, 8  # in pixels; from the first, a side has two windows
@@ -39,6 +42,7 @@ class Encoding(NamedTuple):
     white: float | None = None  # None if only the values can tell
 
     @classmethod
+    @cache
     def of(cls, dtype: object, prior: Prior | None = None) -> "Encoding":
         white = {"uint8": 255.0, "uint16": 65535.0}.get(getattr(dtype, "name", str(dtype)).rpartition(".")[2])
         return cls(Prior(white == 255) if prior is None else prior, white)
@@ -59,7 +63,24 @@ def can_judge(shape: Shape) -> bool:
     return len(shape) == 2 and min(shape) >= 2 * _TAPER
 
 
-def evidence(blur: UniformBlur, windows: Array, seen: Array) -> Array:
+def evidence_in(blurs: tuple[UniformBlur, ...], values: Array, weights: Array, signs: Array, white: Array) -> ToHost:
+    """For `is_encoded`, in each plane's windows. The planes take the blurs in turn."""
+    backend, sides, places = blurs[0].backend, blurs[0].shape, window_places(tuple(values.shape[1:]))
+
+    def windows(x: Array) -> Array:
+        return blocks_of(backend, gathered(backend, x, [own.ravel() for own in places])[:, None], list(sides))
+
+    def sums(psf: int, values: Array, seen: Array) -> Array:
+        parts = (own.reshape(-1, *sides) for own in (values, seen))
+        return _evidence(blurs[psf], *parts).reshape(len(values), -1, 5)
+
+    values = backend.rescale(windows(values), 0.0, 1 / white)
+    seen = backend.asarray(values < 0.98) * (1 if weights is None else windows(weights))
+    seen = seen if signs is None else seen * (1 - abs(windows(signs)))
+    return ToHost(by_class(backend, np.arange(len(values)) % len(blurs), sums, values, seen))
+
+
+def _evidence(blur: UniformBlur, windows: Array, seen: Array) -> Array:
     """Sums for `is_encoded`, from square windows on the blur's grid whose white is 1. Only `seen` pixels count."""
     backend, xp, shape = blur.backend, blur.backend.xp, blur.shape
     ramps = [np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5, _TAPER) / _TAPER for n in shape]
@@ -85,7 +106,7 @@ def evidence(blur: UniformBlur, windows: Array, seen: Array) -> Array:
 
 
 def is_encoded(sums: np.ndarray, prior: Prior, coloured: bool) -> np.ndarray:
-    """Regress what was found on what was predicted, over all of each item's `evidence`."""
+    """Regress what was found on what was predicted, over all of each item's evidence."""
     crossed, own, crossed_squared, product, own_squared = sums.sum(1).T + 1e-12
     slope = crossed / own
     scatter = abs(crossed_squared - 2 * slope * product + slope**2 * own_squared)

@@ -67,7 +67,8 @@ class _Cache:
         self.idle: _Idle = []
         self.gate = Gate()
         weakref.finalize(self, _drop, self.idle).atexit = False
-        _caches.add(self)
+        with _registry:
+            _caches.add(self)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _cache_called, (self.key,)
@@ -90,12 +91,12 @@ def _drop(idle: _Idle, until: tuple[object, ...] | None = None) -> Pipeline | No
 
 _caches: weakref.WeakSet[_Cache] = weakref.WeakSet()
 _visiting: OrderedDict[Hashable, _Cache] = OrderedDict()
-_visitors_lock = threading.RLock()
+_registry = threading.RLock()
 
 
 def _cache_called(key: Hashable) -> _Cache:
     """The cache in this process for a worker that was sent to it, or that lasts one call. The latest few are kept."""
-    with _visitors_lock:
+    with _registry:
         cache = _visiting[key] = _visiting.pop(key) if key in _visiting else _Cache()
         cache.key = key
         while len(_visiting) > _MOST_VISITORS:
@@ -113,7 +114,9 @@ def release_memory() -> None:
     >>> import gpudeconv as gd
     >>> gd.release_memory()
     """
-    for cache in list(_caches):
+    with _registry:
+        caches = list(_caches)
+    for cache in caches:
         cache.take(None)
     for kind in loaded_backends():
         kind.release_shared()

@@ -68,7 +68,7 @@ class Problem(NamedTuple):
             sent = ToDevice(numbers), None if slopes is None else ToDevice(slopes)
             return backend.replay(_posed, grid, (most, fills, plan), images, moments, *sent)
 
-        on_grid = by_class(backend, plans, posed, images, observation[2:4], numbers + growth, slopes)
+        on_grid = by_class(backend, plans, posed, images, observation[2:4], numbers + growth, slopes, pad=True)
         return cls._make([grid, *on_grid, slopes, spectrum, calibration, summary, None])
 
     @property

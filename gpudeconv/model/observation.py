@@ -103,6 +103,9 @@ def sums_of(backend: Backend, values: Array, weights: Array | None) -> Sums:
 
 def ends_of(backend: Backend, values: Array, weights: Array | None) -> Array:
     """`extreme_of` each plane either way, and how many zeros it has."""
+    if weights is None:
+        high, low, at_high, at_low, zeros = backend.extremes(values)
+        return backend.xp.stack([high, at_high, -low, at_low, zeros], 1)
     ends = [extreme_of(backend, values, weights, way) for way in (1.0, -1.0)]
     return backend.xp.concatenate([*ends, backend.count(values == 0)[:, None]], 1)
 

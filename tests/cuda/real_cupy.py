@@ -3,7 +3,6 @@
 The mock computes nothing. So each case first runs over the stand-in, whose downloads it then repeats.
 """
 
-import gc
 import json
 import os
 import sys
@@ -82,7 +81,7 @@ def main(folder):
             image, spent = _warmed(cupy, counts, *case)
             same = bool(np.array_equal(image, wanted)) and not mock_runtime.answers
             found[name] = {"same": same, "real": spent, "stand-in": modelled}
-    gd.release_memory(), gc.collect(), gd.release_memory()
+    gd.release_memory()
     left = {name: counts[name] for name in ("live graphs", "live plans", "device bytes", "pinned bytes")}
     libraries = [name for name in sys.modules if "cublas" in name and name.startswith("cupy_backends")]
     others = {"faults": mock_runtime.faults, "left": left, "on device 0": counts["work on device 0"] - elsewhere}

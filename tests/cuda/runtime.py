@@ -15,7 +15,6 @@ counts = Counter()
 limits = {"largest array": np.inf, "devices": 1, "memory": 8 << 30}
 faults = []  # found where nothing can be raised, and raised by the next call
 _one_at_a_time = threading.RLock()
-_pinned = weakref.WeakValueDictionary()
 
 
 class Fault(RuntimeError):
@@ -154,7 +153,7 @@ class MemoryPool:
 
     def __init__(self):
         self._live = self._size = self._emptied = 0
-        self._held = weakref.WeakSet()
+        self._held = {}
 
     def malloc(self, size):
         raise NotImplementedError("it only names the pool")
@@ -208,7 +207,7 @@ class Allocation:
     def __init__(self, values):
         pool = current.pool or default_pool
         self.values, self.memory = values, Memory(pool)
-        pool._held.add(self)
+        pool._held[self.memory] = values
         pool._live += values.nbytes
         pool._resize(max(pool._size, pool._live))
         counts["live bytes"] += values.nbytes
@@ -218,7 +217,7 @@ class Allocation:
         counts["live bytes"] -= self.values.nbytes
         memory.freed_at = -1
         if pool := memory.pool():
-            pool._live -= self.values.nbytes
+            pool._live -= pool._held.pop(memory).nbytes
             memory.freed_at = pool._emptied
         other, place = memory.last or (memory.stream, 0)
         if pool is default_pool and other is not memory.stream and place > other._done:
@@ -261,7 +260,7 @@ class Graph:
             raise Fault("a graph uses a buffer or a plan that was freed")
         if any(memory.device != current.devices[-1] for memory in self._memories):
             raise Fault("a graph of another device")
-        exposed, steps = [own.values for pool in self._pools for own in pool._held], self._work
+        exposed, steps = [own for pool in self._pools for own in pool._held.values()], self._work
 
         def replay():
             for values in exposed:
@@ -273,13 +272,16 @@ class Graph:
         counts["graph launches"] += 1
 
 
+class _Pinned(np.ndarray):
+    def __del__(self, counts=counts):
+        counts["pinned bytes"] -= self.nbytes
+
+
 def empty_pinned(shape, dtype):
-    values = np.empty(shape, dtype)
-    _pinned[id(values)] = values
-    counts.update({"pinned buffers": 1, "pinned bytes": values.nbytes})
+    block = _Pinned(shape, dtype)
+    counts.update({"pinned buffers": 1, "pinned bytes": block.nbytes})
     counts["pinned pool bytes"] = max(counts["pinned pool bytes"], counts["pinned bytes"])
-    weakref.finalize(values, counts.subtract, {"pinned bytes": values.nbytes})
-    return values
+    return np.ndarray(shape, dtype, block)
 
 
 def empty_pinned_pool():
@@ -287,7 +289,9 @@ def empty_pinned_pool():
 
 
 def is_pinned(values):
-    return id(values if values.base is None else values.base) in _pinned
+    while values is not None and not isinstance(values, _Pinned):
+        values = getattr(values, "base", None)
+    return values is not None
 
 
 def upload(allocation, target, source):

@@ -288,27 +288,29 @@ cupy = SimpleNamespace(
 )
 fft = SimpleNamespace(get_fft_plan=get_fft_plan)
 cupyx = SimpleNamespace(empty_pinned=runtime.empty_pinned)
-_OURS = [f"gpudeconv.backends.cuda.{name}" for name in ("loader", "fourier", "transfers", "graphs", "backend")]
+_NEED_CUPY = "loader", "fourier", "transfers", "graphs", "device", "backend"
+_OURS = {name: f"gpudeconv.backends.cuda.{name}" for name in _NEED_CUPY}
 _modules = {"cupy": cupy, "cupyx": cupyx, "cupyx.scipy": SimpleNamespace(fft=fft)}
 
 
 @contextmanager
 def installed(emulator):
     """Put the stand-in, and a copy of the real CuPy backend that was imported over it, in place of any others."""
-    saved = {name: sys.modules.pop(name, None) for name in {*_modules, *_OURS}}
+    saved = {name: sys.modules.pop(name, None) for name in {*_modules, *_OURS.values()}}
     sys.modules.update(_modules)
     _emulators.append(emulator)
     try:
-        _modules.update({name: importlib.import_module(name) for name in _OURS})
+        _modules.update({name: importlib.import_module(name) for name in _OURS.values()})
         with mock.patch("gpudeconv.api.best_backend", lambda: "cupy"):
             yield cupy
     finally:
         runtime.forget_queued_work()
-        gpudeconv.release_memory()
+        with mock.patch("gc.collect"):  # which would take longer than most tests
+            gpudeconv.release_memory()
         gpudeconv.backends.is_usable.cache_clear()
         gpudeconv.backends.best_backend.cache_clear()
-        _modules[_OURS[3]].failures.clear()
-        _modules[_OURS[0]].devices_used.clear()
+        _modules[_OURS["graphs"]].failures.clear()
+        _modules[_OURS["loader"]].devices_used.clear()
         _emulators.pop()
         for name, module in saved.items():
             sys.modules.pop(name, None)

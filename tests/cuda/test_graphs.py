@@ -12,6 +12,7 @@ import pytest
 
 import gpudeconv as gd
 from gpudeconv.backends import backend_class
+from gpudeconv.backends.batches import by_class
 from gpudeconv.backends.calls import ToDevice, ToHost
 from gpudeconv.cli import doctor
 
@@ -118,7 +119,7 @@ def test_no_result_stays_in_pinned_memory(emulated_cupy):
 
 
 def test_everything_is_released_on_demand_or_with_the_plan(emulated_cupy):
-    backend_class("cupy"), gd.release_memory(), gc.collect()
+    backend_class("cupy"), gd.release_memory()
     kinds = "live bytes", "pooled bytes", "pinned pool bytes"
     before, plans = [counts[kind] for kind in kinds], [gd.Deconvolver(LOPSIDED, "wiener") for _ in range(2)]
     for plan in plans * 3:
@@ -127,7 +128,7 @@ def test_everything_is_released_on_demand_or_with_the_plan(emulated_cupy):
     del plans[0]
     gc.collect()
     assert counts["live bytes"] - before[0] == both // 2 > 0
-    gd.release_memory(), gc.collect(), gd.release_memory()
+    gd.release_memory()
     assert [counts[kind] for kind in kinds] == before
     np.testing.assert_array_equal(plan.run(FRAME).image, wanted)
 
@@ -236,3 +237,12 @@ def test_the_doctor_restores_with_and_without_graphs_and_reports_one_that_fails(
     monkeypatch.setattr(runtime.Graph, "launch", _drifting)
     done = command("doctor", "--backend", "cupy")
     assert (done.code, "em has no graphs after RuntimeError: its first replay differs" in done.out) == (1, True)
+
+
+def test_the_parts_of_a_mixed_group_come_in_few_sizes(backend):
+    sizes, values = set(), np.arange(12.0)
+    for count in range(1, 12):
+        classes = np.random.default_rng(count).permutation(12) < count
+        got = by_class(backend, classes, lambda kind, own: sizes.add(len(own)) or own + 100 * kind, values, pad=True)
+        np.testing.assert_array_equal(got, values + 100 * classes)
+    assert sizes == {1, 2, 4, 8, 12}

@@ -11,6 +11,7 @@ from .batching import kernel
 from .simd import LANES, Flat, Vec, inline, load_some, maximum, minimum, splat, store_some, total
 
 CHUNK = 2048
+LONG_CHUNK = 8 * CHUNK
 KEEP, SOFT, GARROTE, HARD, LINEAR, CONVEX_POWER, CONCAVE_POWER, WIENER, HYPERBOLIC = map(int, Shrinkage)
 
 
@@ -298,3 +299,23 @@ def inverse_spectrum(out: Flat, frequencies: Flat, numbers: Flat, start: int, st
         parabola = level + fitted * (slope + curvature * fitted) - 2 * (u - fitted)
         bounded = minimum(maximum(maximum(parabola, floor + floor_slope * u), -30), 40)
         store_some(out, i, out.size - i, simd.exp2(bounded * (-1.4426950408889634 * power)) * factor)
+
+
+@kernel
+def extremes(x: Flat, highs: Flat, lows: Flat, at_high: Flat, at_low: Flat, zeros: Flat, start: int, stop: int) -> None:
+    """For each lane of each `LONG_CHUNK`, which is read a second time from the cache. Any NaN shows in `highs`."""
+    for task in range(start, stop):
+        high = low = simd.load(x, task * LONG_CHUNK)
+        spoilt = top = bottom = none = splat(x, 0)
+        for i in range(task * LONG_CHUNK, (task + 1) * LONG_CHUNK, LANES):
+            v = simd.load(x, i)
+            high, low, none = maximum(high, v), minimum(low, v), none + simd.if_greater(simd.magnitude(v), 0, 0, 1)
+            spoilt += v * 0
+        for i in range(task * LONG_CHUNK, (task + 1) * LONG_CHUNK, LANES):
+            v = simd.load(x, i)
+            top, bottom = top + simd.if_greater(high, v, 0, 1), bottom + simd.if_greater(v, low, 0, 1)
+        simd.store(highs, task * LANES, high + spoilt)
+        simd.store(lows, task * LANES, low)
+        simd.store(at_high, task * LANES, top)
+        simd.store(at_low, task * LANES, bottom)
+        simd.store(zeros, task * LANES, none)

@@ -1,18 +1,13 @@
-"""The `cupy` backend: allocates from CuPy's pool, and launches cuFFT and the kernels without waiting for them."""
+"""The `cupy` backend: each operation as launches of cuFFT and the kernels, none of which is waited for."""
 
-import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from functools import partial
+from collections.abc import Iterator, Sequence
 from math import prod
 from typing import Any
 
 import cupy
 import numpy as np
 
-from ...memory import readable_size
-from ..fused import Band, FusedBackend, is_plane_haar
-from ..protocol import GPU_GROUP_PIXELS
+from ..fused import Band, is_plane_haar
 from ..terms import (
     Array,
     Bank,
@@ -26,21 +21,16 @@ from ..terms import (
     Scalar,
     Shape,
     Shrinkage,
-    along,
 )
-from .fourier import Fourier, aligned
-from .graphs import Graphs
-from .loader import compiled, devices_used, launch
+from .device import CupyDevice, blocks_for
+from .fourier import aligned
+from .loader import launch
 from .sources import THREADS
-from .transfers import Uploads, sent_as
 
-_MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough of a plane's partial sums for one block
 _SHARED_BYTES = 48 * 1024  # what every GPU gives a block without being asked
 _LONGEST_FUSED = 6  # the plane kernels' work grows as the square of the filter's length
 _LONGEST_RANKED = 64  # longer rows go to Thrust, which waits for the device
 _TILE_WIDTH = 64
-_MOST_JOINED, _MOST_COPIED = 8, 12  # arrays, by CuPy without an upload, and by `copy_arrays`
-_NO_COPY = (None, None, np.int64(0))
 # As the kernels have them, by rank and by the bytes of a value:
 _DCT_GROUP = {1: (32,), 2: (4, 8), 3: (2, 4, 4)}
 _DCT_PITCH, _DCT_PLACES, _HAAR_TILE = 36, {1: 538, 2: 109, 3: 46}, {4: 32, 8: 16}
@@ -48,144 +38,23 @@ _ROOT_BOX = {1: (256,), 2: (8, 32), 3: (4, 4, 16)}
 _LEVELS_TILE, _LEVELS_SPAN = 32, 47
 
 
-class _Capturable:
-    """CuPy's functions, without the table of addresses that it uploads to join many arrays."""
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(cupy, name)
-
-    def concatenate(self, arrays: Sequence[Array], axis: int = 0) -> Array:
-        while len(arrays) > _MOST_JOINED:
-            arrays = [cupy.concatenate(arrays[k : k + _MOST_JOINED], axis) for k in range(0, len(arrays), _MOST_JOINED)]
-        return cupy.concatenate(arrays, axis)
-
-    def stack(self, arrays: Sequence[Array], axis: int = 0) -> Array:
-        return self.concatenate([array[along(axis, None)] for array in arrays], axis)
-
-
-class CupyBackend(FusedBackend):
+class CupyBackend(CupyDevice):
     name = "cupy"
-    xp = _Capturable()
-    streams = 3  # one can upload and one download while a third computes
-    queues = True
 
     def __init__(self, dtype: Any, device: Any = None) -> None:
-        super().__init__(dtype)
-        self._device = cupy.cuda.Device(self.placed(device))
+        super().__init__(dtype, device)
         self._complex = np.result_type(self.dtype, np.complex64)
-        self._stream: Any = None
         self._taps: dict[tuple[float, ...], Array] = {}
-        self._fourier, self._uploads = Fourier(self.dtype), Uploads()
-        copy = partial(_copy, self.dtype, self._device.id)
-        self._graphs = Graphs(self.dtype, self._uploads, self._fourier, copy, self.xp.concatenate)
-
-    @classmethod
-    def probe(cls) -> None:
-        if _probed_in and _probed_in[0] != os.getpid():
-            raise RuntimeError("CUDA cannot be used after a fork; start worker processes with the method 'spawn'")
-        if not _probed_in:
-            _probe()
-            _probed_in.append(os.getpid())
-
-    @classmethod
-    def placed(cls, device: Any) -> int:
-        """The current device belongs to a thread."""
-        return cupy.cuda.Device().id if device is None else getattr(device, "id", device)
-
-    @classmethod
-    def release_shared(cls) -> None:
-        """A pool empties only its part on the current device, and touching another would make a context there."""
-        for device in devices_used:
-            with cupy.cuda.Device(device):
-                cupy.get_default_memory_pool().free_all_blocks()
-        cupy.get_default_pinned_memory_pool().free_all_blocks()
-
-    @classmethod
-    def free_memory(cls, device: Any) -> int:
-        with cupy.cuda.Device(cls.placed(device)) as chosen:
-            return chosen.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
-
-    @classmethod
-    def group_pixels(cls, device: Any) -> int:
-        return GPU_GROUP_PIXELS
-
-    @classmethod
-    def devices(cls) -> int:
-        return cupy.cuda.runtime.getDeviceCount()
-
-    def device_name(self) -> str:
-        return cupy.cuda.runtime.getDeviceProperties(self._device.id)["name"].decode()
-
-    def described(self) -> str:
-        runtime, memory = cupy.cuda.runtime, readable_size(self._device.mem_info[1])
-        found = runtime.getDeviceProperties(self._device.id)
-        device = (
-            f"device {self._device.id} of {self.devices()}: {self.device_name()}, sm_{found['major']}{found['minor']}"
-        )
-        return f"{device}, {memory}; CUDA driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
-
-    def peak_memory(self, work: Callable[[], object]) -> int:
-        """The pool keeps all that it takes, cuFFT's work areas too, so its growth is the peak."""
-        self.release_shared()
-        before = cupy.get_default_memory_pool().total_bytes()
-        work()
-        return cupy.get_default_memory_pool().total_bytes() - before
-
-    def run_apart(self) -> None:
-        with self._device:
-            self._stream = cupy.cuda.Stream(non_blocking=True)
-
-    @contextmanager
-    def active(self) -> Iterator[None]:
-        with self._device, self._stream or nullcontext():
-            yield
-
-    def replay(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self._graphs.run(function, arguments)
-
-    def allow_replays(self, room: int) -> None:
-        self._graphs.room = room
-
-    def synchronise(self) -> None:
-        with self.active():
-            cupy.cuda.get_current_stream().synchronize()
-
-    def release(self) -> None:
-        """A plan's work area and a graph's pool must outlast the work that is queued."""
-        self.synchronise()
-        with self._device:
-            self._graphs.clear()
-            self._fourier.plans.clear()
-            self._uploads.finish()
-
-    def asarray(self, values: Any) -> Array:
-        if not isinstance(values, cupy.ndarray):
-            values = np.asarray(values)
-            values = self._graphs.constant(np.require(values, sent_as(values, self.dtype), ["C", "A"]))
-        return cupy.asarray(values, dtype=self.dtype, order="C")
-
-    def to_host(self, array: Array) -> np.ndarray:
-        self._graphs.note_wait()
-        return array.get()
-
-    def zeros(self, shape: Shape) -> Array:
-        return cupy.zeros(shape, dtype=self.dtype)
-
-    def empty(self, shape: Shape) -> Array:
-        return cupy.empty(shape, dtype=self.dtype)
-
-    def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
-        return cupy.take(array, self._graphs.constant(indices), axis=axis)
 
     def _launch(self, kernel: str, like: Array, blocks: int, shared_values: int, *arguments: Any) -> None:
         """With this many blocks for each plane of `like`, however many planes there are, so that sums repeat."""
         launch(kernel, self.dtype, self._device.id, len(like) * blocks, shared_values, len(like), *arguments)
 
     def _over(self, kernel: str, like: Array, *arguments: Any) -> None:
-        self._launch(kernel, like, _blocks_for(_size(like)), 0, *arguments)
+        self._launch(kernel, like, blocks_for(_size(like)), 0, *arguments)
 
     def _partial_sums(self, kernels: int, like: Array) -> Array:
-        return self.empty((kernels, len(like), _blocks_for(_size(like))))
+        return self.empty((kernels, len(like), blocks_for(_size(like))))
 
     def _sum_into(self, kernel: str, partial_sums: Array, *arguments: Any) -> None:
         """Launch a kernel whose last argument takes each block's part of a sum."""
@@ -370,7 +239,7 @@ class CupyBackend(FusedBackend):
     def _along_axis(self, kernel: str, x: Array, bands: Sequence[Band], shape: Shape, bank: Bank, count: int) -> None:
         geometry = count, *shape[1:], *self._filters(bank), bank.stride, bank.dilation, bank.offset
         geometry += _reciprocal(shape[2]), _reciprocal(count // (shape[0] * shape[2]))
-        self._launch(kernel, x, _blocks_for(count), 0, x, *_placed(*bands), *geometry)
+        self._launch(kernel, x, blocks_for(count), 0, x, *_placed(*bands), *geometry)
 
     def _split(self, x: Array, low: Band, high: Band, shape: Shape, bank: Bank) -> None:
         self._along_axis("split", x, (low, high), shape, bank, prod(shape) // bank.stride)
@@ -388,7 +257,7 @@ class CupyBackend(FusedBackend):
         out, side, rank = self.empty(x.shape), len(rule.window), x.ndim - 1
         tiles = prod(-(-n // (blocks * side - side // 2)) for n, blocks in zip(x.shape[1:], _DCT_GROUP[rank]))
         geometry = *[1] * (3 - rank), *x.shape[1:], rank, *[0] * (3 - rank), *offset
-        shared = 2 * 64 * _DCT_PITCH + 16 + _DCT_PLACES[rank] * 8 // self.dtype.itemsize
+        shared = 2 * 64 * _DCT_PITCH + THREADS + 16 + _DCT_PLACES[rank] * 8 // self.dtype.itemsize
         arrays = self.asarray(x), None if precision is None else self.asarray(precision), out
         layers = (aligned(self.asarray(own)) for own in rule[1:])
         self._launch("shrink_blocks", x, tiles, shared, *arrays, *geometry, *layers)
@@ -489,23 +358,6 @@ def _placed(*bands: Band) -> list[Any]:
     return [part for band in bands for part in (band.array, _pitch(band.array), band.start)]
 
 
-def _copy(real: np.dtype, device: int, sources: Sequence[Array], targets: Sequence[Array]) -> None:
-    """Into contiguous arrays, with a single launch for up to a dozen."""
-    arguments: list[Any] = []
-    for source, target in zip(sources, targets):
-        if source.dtype.kind == "c" and source.flags.c_contiguous:
-            source, target = source.view(real), target.view(real)
-        if source.dtype == real and source.flags.c_contiguous:
-            arguments += source, target, np.int64(source.size)
-        else:
-            target[...] = source
-    for start in range(0, len(arguments), 3 * _MOST_COPIED):
-        own = arguments[start : start + 3 * _MOST_COPIED]
-        count, blocks = len(own) // 3, _blocks_for(int(max(own[2::3])) // 16 + 1)
-        typed = np.int64(count), *own, *_NO_COPY * (_MOST_COPIED - count)
-        compiled("copy_arrays", real.itemsize, device)((count * blocks,), (THREADS,), typed, shared_mem=0)
-
-
 def _reciprocal(n: int) -> int:
     """For `divided`, as the signed integer with the same bits."""
     return (-(-(1 << 64) // n) + (1 << 63)) % (1 << 64) - (1 << 63)
@@ -515,22 +367,7 @@ def _haar_tiles(frame: Frame) -> int:
     return prod(-(-n // _LEVELS_TILE) for n in frame.shape)
 
 
-def _blocks_for(count: int) -> int:
-    return min(-(-count // THREADS), _MOST_BLOCKS)
-
-
 def _tile_values(bank: Bank, height: int, guided: bool) -> int:
     """The shared memory of `shrink_planes`: four bands, and the vertical halves of the image and of the guide."""
     rows = height + len(bank.low) - 1
     return rows * (4 * (_TILE_WIDTH + bank.reach) + (4 if guided else 2) * (_TILE_WIDTH + 2 * bank.reach))
-
-
-_probed_in: list[int] = []  # the process
-
-
-def _probe() -> None:
-    """A device that answers proves neither NVRTC nor cuFFT, so use both."""
-    backend = CupyBackend(np.float32)
-    ones = backend.asarray(np.ones((1, 4, 4)))
-    if not np.allclose(backend.to_host(backend.filter(ones, backend.asarray(np.ones((1, 4, 3))))), 1):
-        raise RuntimeError("a trial kernel gave a wrong result")

@@ -93,20 +93,22 @@ class _Outputs:
         small = [leaf.array.reshape(-1) for leaf in wanted if not leaf.whole]
         self.wanted = [cupy.asarray(leaf.array, order="C") for leaf in wanted if leaf.whole]
         self.wanted += [concatenate(small)] if small else []
+        self._has_small = bool(small)
 
     def result(self, kept: Sequence[Array]) -> Any:
         """With these in place of the kept arrays. It waits if anything is wanted on the host."""
-        read, start = downloaded(self.wanted), 0
-        whole = iter(read)
+        read = downloaded(self.wanted)
+        small = read.pop().astype(np.float64) if self._has_small else np.empty(0)
+        whole, start = iter(read), 0
 
         def taken(leaf: Any) -> Any:
             nonlocal start
-            if not isinstance(leaf, ToHost):
-                return kept[self._places[id(leaf)]] if isinstance(leaf, cupy.ndarray) else leaf
+            if (kind := type(leaf)) is not ToHost:
+                return kept[self._places[id(leaf)]] if kind is cupy.ndarray else leaf
             if leaf.whole:
                 return next(whole)
             start += leaf.array.size
-            return read[-1][start - leaf.array.size : start].reshape(leaf.array.shape).astype(np.float64)
+            return small[start - leaf.array.size : start].reshape(leaf.array.shape)
 
         return mapped(self._tree, taken)
 
@@ -145,11 +147,11 @@ class Graphs:
         if self._inside:
             raise RuntimeError("a function that is replayed must call others directly")
         call = _Call(function, arguments, self._real)
-        if self.room and (graph := self._graphs.get(call.key)):
+        wanted = self.room and not failures and os.environ.get(SWITCH) != "0"
+        if wanted and (graph := self._graphs.get(call.key)):
             return self._replayed(call, graph)
         self._inside = True
         try:
-            wanted = self.room and not failures and os.environ.get(SWITCH) != "0"
             if wanted and self._worthwhile.get(call.key) and self._has_room():
                 return self._proven(call)
             outputs = self._plain(call, call.arrays)
@@ -221,9 +223,7 @@ class Graphs:
 
     def _admit(self, call: _Call, graph: _Graph, plain: _Outputs) -> None:
         self._launch(call, graph)
-        for ours, wanted in zip(
-            [*graph.outputs.kept, *graph.outputs.wanted], [*plain.kept, *plain.wanted], strict=True
-        ):
+        for ours, wanted in zip(*((*own.kept, *own.wanted) for own in (graph.outputs, plain)), strict=True):
             if not np.array_equal(ours.get(), wanted.get(), equal_nan=True):
                 raise RuntimeError("its first replay differs from the plain run")
         self._graphs[call.key] = graph

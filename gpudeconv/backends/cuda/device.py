@@ -1,0 +1,181 @@
+"""The `cupy` backend's hold on a GPU: its device, stream and memory, and the graphs that it has recorded."""
+
+import gc
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ...memory import readable_size
+from ..fused import FusedBackend
+from ..protocol import GPU_GROUP_PIXELS
+from ..terms import Array, Shape, along
+from .fourier import Fourier
+from .graphs import Graphs
+from .loader import compiled, devices_used
+from .sources import THREADS
+from .transfers import Uploads, sent_as
+
+_MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough of a plane's partial sums for one block
+_MOST_JOINED, _MOST_COPIED = 8, 12  # arrays, by CuPy without an upload, and by `copy_arrays`
+_NO_COPY = (None, None, np.int64(0))
+_probed_in: list[int] = []  # the process
+
+
+class _Capturable:
+    """CuPy's functions, without the table of addresses that it uploads to join many arrays."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(cupy, name)
+
+    def concatenate(self, arrays: Sequence[Array], axis: int = 0) -> Array:
+        while len(arrays) > _MOST_JOINED:
+            arrays = [cupy.concatenate(arrays[k : k + _MOST_JOINED], axis) for k in range(0, len(arrays), _MOST_JOINED)]
+        return cupy.concatenate(arrays, axis)
+
+    def stack(self, arrays: Sequence[Array], axis: int = 0) -> Array:
+        return self.concatenate([array[along(axis, None)] for array in arrays], axis)
+
+
+class CupyDevice(FusedBackend):
+    xp = _Capturable()
+    streams = 3  # one can upload and one download while a third computes
+    queues = True
+
+    def __init__(self, dtype: Any, device: Any = None) -> None:
+        super().__init__(dtype)
+        self._device = cupy.cuda.Device(self.placed(device))
+        self._stream: Any = None
+        self._fourier, self._uploads = Fourier(self.dtype), Uploads()
+        copy = partial(_copy, self.dtype, self._device.id)
+        self._graphs = Graphs(self.dtype, self._uploads, self._fourier, copy, self.xp.concatenate)
+
+    @classmethod
+    def probe(cls) -> None:
+        if _probed_in and _probed_in[0] != os.getpid():
+            raise RuntimeError("CUDA cannot be used after a fork; start worker processes with the method 'spawn'")
+        if not _probed_in:
+            _probe(cls(np.float32))
+            _probed_in.append(os.getpid())
+
+    @classmethod
+    def placed(cls, device: Any) -> int:
+        """The current device belongs to a thread."""
+        return cupy.cuda.Device().id if device is None else getattr(device, "id", device)
+
+    @classmethod
+    def release_shared(cls) -> None:
+        """A pool empties only its part on the current device, and touching another would make a context there."""
+        gc.collect()  # a grid and what is kept with it refer to each other
+        for device in devices_used:
+            with cupy.cuda.Device(device):
+                cupy.get_default_memory_pool().free_all_blocks()
+        cupy.get_default_pinned_memory_pool().free_all_blocks()
+
+    @classmethod
+    def free_memory(cls, device: Any) -> int:
+        with cupy.cuda.Device(cls.placed(device)) as chosen:
+            return chosen.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
+
+    @classmethod
+    def group_pixels(cls, device: Any) -> int:
+        return GPU_GROUP_PIXELS
+
+    @classmethod
+    def devices(cls) -> int:
+        return cupy.cuda.runtime.getDeviceCount()
+
+    def device_name(self) -> str:
+        return cupy.cuda.runtime.getDeviceProperties(self._device.id)["name"].decode()
+
+    def described(self) -> str:
+        runtime, memory = cupy.cuda.runtime, readable_size(self._device.mem_info[1])
+        found = runtime.getDeviceProperties(self._device.id)
+        model = f"{self.device_name()}, sm_{found['major']}{found['minor']}, {memory}"
+        versions = f"CUDA driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
+        return f"device {self._device.id} of {self.devices()}: {model}; {versions}"
+
+    def peak_memory(self, work: Callable[[], object]) -> int:
+        """The pool keeps all that it takes, cuFFT's work areas too, so its growth is the peak."""
+        self.release_shared()
+        before = cupy.get_default_memory_pool().total_bytes()
+        work()
+        return cupy.get_default_memory_pool().total_bytes() - before
+
+    def run_apart(self) -> None:
+        with self._device:
+            self._stream = cupy.cuda.Stream(non_blocking=True)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        with self._device, self._stream or nullcontext():
+            yield
+
+    def replay(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self._graphs.run(function, arguments)
+
+    def allow_replays(self, room: int) -> None:
+        self._graphs.room = room
+
+    def synchronise(self) -> None:
+        with self.active():
+            cupy.cuda.get_current_stream().synchronize()
+
+    def release(self) -> None:
+        """A plan's work area and a graph's pool must outlast the work that is queued."""
+        self.synchronise()
+        with self._device:
+            self._graphs.clear()
+            self._fourier.plans.clear()
+            self._uploads.finish()
+
+    def asarray(self, values: Any) -> Array:
+        if not isinstance(values, cupy.ndarray):
+            values = np.asarray(values)
+            values = self._graphs.constant(np.require(values, sent_as(values, self.dtype), ["C", "A"]))
+        return cupy.asarray(values, dtype=self.dtype, order="C")
+
+    def to_host(self, array: Array) -> np.ndarray:
+        self._graphs.note_wait()
+        return array.get()
+
+    def zeros(self, shape: Shape) -> Array:
+        return cupy.zeros(shape, dtype=self.dtype)
+
+    def empty(self, shape: Shape) -> Array:
+        return cupy.empty(shape, dtype=self.dtype)
+
+    def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
+        return cupy.take(array, self._graphs.constant(indices), axis=axis)
+
+
+def blocks_for(count: int) -> int:
+    return min(-(-count // THREADS), _MOST_BLOCKS)
+
+
+def _copy(real: np.dtype, device: int, sources: Sequence[Array], targets: Sequence[Array]) -> None:
+    """Into contiguous arrays, with a single launch for up to a dozen."""
+    arguments: list[Any] = []
+    for source, target in zip(sources, targets):
+        if source.dtype.kind == "c" and source.flags.c_contiguous:
+            source, target = source.view(real), target.view(real)
+        if source.dtype == real and source.flags.c_contiguous:
+            arguments += source, target, np.int64(source.size)
+        else:
+            target[...] = source
+    for start in range(0, len(arguments), 3 * _MOST_COPIED):
+        own = arguments[start : start + 3 * _MOST_COPIED]
+        count, blocks = len(own) // 3, blocks_for(int(max(own[2::3])) // 16 + 1)
+        typed = np.int64(count), *own, *_NO_COPY * (_MOST_COPIED - count)
+        compiled("copy_arrays", real.itemsize, device)((count * blocks,), (THREADS,), typed, shared_mem=0)
+
+
+def _probe(backend: CupyDevice) -> None:
+    """A device that answers proves neither NVRTC nor cuFFT, so use both."""
+    ones = backend.asarray(np.ones((1, 4, 4)))
+    if not np.allclose(backend.to_host(backend.filter(ones, backend.asarray(np.ones((1, 4, 3))))), 1):
+        raise RuntimeError("a trial kernel gave a wrong result")
