@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from math import prod
 from statistics import median
 from time import perf_counter
@@ -14,6 +13,7 @@ from ..api import Deconvolver
 from ..backends.calls import ToDevice, ToHost
 from ..backends.protocol import Backend
 from ..backends.terms import Shape
+from ..execution.worker import release_memory
 from ..psf import gaussian
 
 BLUR, NOISE = 1.6, 2.0  # deviations, in pixels and in levels of 255
@@ -71,13 +71,11 @@ def measure(backend: Backend, method: str, image: np.ndarray, psf: np.ndarray, r
         first = once(lambda: iterations.append(plan.run(on_device).iterations))
         plan.run(on_device)  # which captures its graphs
         seconds = typical(lambda: plan.run(on_device))
-        plan = Deconvolver(psf, method, backend=backend.name)
+        release_memory()  # or what is freed during the run would hide what it takes
         peak = backend.peak_memory(lambda: plan.run(on_device))
         response = backend.zeros((1, *image.shape[:-1], image.shape[-1] // 2 + 1)) + 1
         backend.filter(on_device[None], response)
-        transfers = [
-            typical(partial(backend.replay, *own)) for own in ((len, ToDevice(image)), (ToHost, on_device, True))
-        ]
-        upload, download = transfers
+        upload = typical(lambda: backend.replay(len, ToDevice(image)))
+        download = typical(lambda: backend.replay(ToHost, on_device, True))
         pair = typical(lambda: backend.filter(on_device[None], response))
     return Timing(prod(image.shape) / seconds / 1e6, seconds, first, upload, download, pair, iterations[0], peak)

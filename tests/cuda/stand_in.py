@@ -310,7 +310,7 @@ def installed(emulator):
         gpudeconv.backends.is_usable.cache_clear()
         gpudeconv.backends.best_backend.cache_clear()
         _modules[_OURS["graphs"]].failures.clear()
-        _modules[_OURS["loader"]].devices_used.clear()
+        _modules[_OURS["device"]].devices_used.clear()
         _emulators.pop()
         for name, module in saved.items():
             sys.modules.pop(name, None)

@@ -130,6 +130,7 @@ def test_everything_is_released_on_demand_or_with_the_plan(emulated_cupy):
     assert counts["live bytes"] - before[0] == both // 2 > 0
     gd.release_memory()
     assert [counts[kind] for kind in kinds] == before
+    assert runtime.default_pool.free_bytes() == 0
     np.testing.assert_array_equal(plan.run(FRAME).image, wanted)
 
 

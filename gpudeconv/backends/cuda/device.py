@@ -16,7 +16,7 @@ from ..protocol import GPU_GROUP_PIXELS
 from ..terms import Array, Shape, along
 from .fourier import Fourier
 from .graphs import Graphs
-from .loader import compiled, devices_used
+from .loader import compiled
 from .sources import THREADS
 from .transfers import Uploads, sent_as
 
@@ -24,6 +24,7 @@ _MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough of a plane's
 _MOST_JOINED, _MOST_COPIED = 8, 12  # arrays, by CuPy without an upload, and by `copy_arrays`
 _NO_COPY = (None, None, np.int64(0))
 _probed_in: list[int] = []  # the process
+devices_used: set[int] = set()
 
 
 class _Capturable:
@@ -49,6 +50,7 @@ class CupyDevice(FusedBackend):
     def __init__(self, dtype: Any, device: Any = None) -> None:
         super().__init__(dtype)
         self._device = cupy.cuda.Device(self.placed(device))
+        devices_used.add(self._device.id)
         self._stream: Any = None
         self._fourier, self._uploads = Fourier(self.dtype), Uploads()
         copy = partial(_copy, self.dtype, self._device.id)
@@ -71,7 +73,7 @@ class CupyDevice(FusedBackend):
     def release_shared(cls) -> None:
         """A pool empties only its part on the current device, and touching another would make a context there."""
         gc.collect()  # a grid and what is kept with it refer to each other
-        for device in devices_used:
+        for device in list(devices_used):
             with cupy.cuda.Device(device):
                 cupy.get_default_memory_pool().free_all_blocks()
         cupy.get_default_pinned_memory_pool().free_all_blocks()

@@ -8,13 +8,10 @@ import numpy as np
 
 from .sources import COMPILE_OPTIONS, THREADS, instance, kernel_files, source_of
 
-devices_used: set[int] = set()
-
 
 @cache
 def compiled(kernel: str, itemsize: int, device: int) -> Any:
     """Only what is launched is compiled."""
-    devices_used.add(device)
     file = next(file for file, kernels in kernel_files().items() if kernel in kernels)
     name = instance(kernel, itemsize)
     return cupy.RawModule(code=source_of(file), options=COMPILE_OPTIONS, name_expressions=[name]).get_function(name)
