@@ -120,6 +120,7 @@ def test_no_result_stays_in_pinned_memory(emulated_cupy):
 
 def test_everything_is_released_on_demand_or_with_the_plan(emulated_cupy):
     backend_class("cupy"), gd.release_memory()
+    runtime.default_pool.free_all_blocks()  # earlier tests' arrays, on a device that counts as unused again
     kinds = "live bytes", "pooled bytes", "pinned pool bytes"
     before, plans = [counts[kind] for kind in kinds], [gd.Deconvolver(LOPSIDED, "wiener") for _ in range(2)]
     for plan in plans * 3:
