@@ -57,11 +57,10 @@ def fused_backend_for(image: Array, psfs: Any) -> str | None:
     torch = import_module("torch")
     for own in (image, *psfs):
         if library_of(own) == "torch":
-            plain = type(own) in (
-                torch.Tensor,
-                torch.nn.Parameter,
-            ) and not torch._C._functorch.is_functorch_wrapped_tensor(own)
-            if not plain or needs_gradient(own) or torch.autograd.forward_ad.unpack_dual(own).tangent is not None:
+            wrapped = torch._C._functorch.is_functorch_wrapped_tensor
+            if type(own) not in (torch.Tensor, torch.nn.Parameter) or wrapped(own):
+                return None
+            if needs_gradient(own) or torch.autograd.forward_ad.unpack_dual(own).tangent is not None:
                 return None
     name = {"cpu": "numba", "cuda": "cupy"}.get(image.device.type)
     return name if name and is_usable(name) else None

@@ -150,7 +150,7 @@ class FusedBackend(Backend):
         rule: Rule,
         pushed: Array = None,
     ) -> tuple[Array, Array]:
-        push = push if pushed is None else self.combine(1 + momentum, push, -momentum, pushed)
+        push = self._push_ahead(push, pushed, momentum)
         by_planes, bands = self._fuses_planes(frame), [Band(previous, part.start) for part in frame.band_slices]
         sums = self._partial_sums(len(frame.banks) + 1 if by_planes else len(bands), push)
         push, rows = self.asarray(push), iter(sums)

@@ -248,12 +248,12 @@ class Backend(ABC):
         variance = ((centred - mean[:, None]) ** 2).mean(1)
         return x[:, 0] + mean * peak, xp.sqrt(xp.where(variance == 0, 1, variance)) * peak * (variance != 0)
 
-    def extremes(self, x: Array, counted: bool = True) -> list[Array]:
-        """Each plane's highest and lowest value, and on request how many pixels have each, and how many are 0. The
-        first two are not both finite if a value is not."""
+    def extremes(self, x: Array) -> list[Array]:
+        """Each plane's highest and lowest value, how many pixels have each, and how many are 0. The first two are
+        not both finite if a value is not."""
         x = flat(x)
         high, low = self.xp.amax(x, 1), self.xp.amin(x, 1)
-        return [high, low, *(self.count(x == level) for level in (high[:, None], low[:, None], 0) * counted)]
+        return [high, low, *(self.count(x == level) for level in (high[:, None], low[:, None], 0))]
 
     def conjugate_step(self, state: Descent, response: Array, diagonal: Array | None, preconditioner: Array) -> Descent:
         """A step of conjugate gradients on A + diagonal, given A times the direction. It may overwrite `state`.
@@ -471,7 +471,7 @@ class Backend(ABC):
         From v = current + momentum (current - previous), shrink v + analyse(push) under the guide v. If the
         push from `previous` is given as `pushed`, the push goes ahead likewise.
         """
-        push = push if pushed is None else self.combine(1 + momentum, push, -momentum, pushed)
+        push = self._push_ahead(push, pushed, momentum)
         ahead = current + spread(momentum, current) * (current - previous)
         noisy = ahead + self.analyse(push, frame)
         bands, penalty = [], 0
@@ -479,3 +479,6 @@ class Backend(ABC):
             bands.append(self.shrink(noisy[:, part], rule.kind, threshold, rule.power, ahead[:, part]))
             penalty = penalty + rules.penalty(self.xp, rule.kind, bands[-1], threshold[:, None], rule.power).sum(1)
         return self.xp.concatenate([*bands, noisy[:, frame.band_slices[-1]]], 1), penalty
+
+    def _push_ahead(self, push: Array, pushed: Array, momentum: Scalar) -> Array:
+        return push if pushed is None else self.combine(1 + momentum, push, -momentum, pushed)

@@ -206,3 +206,8 @@ POWER_STEPS = 8
 
 TINY = 1e-12
 """Keeps divisions and powers finite. Data are in units of the noise, and its square is still a normal float32."""
+
+
+def momentum_at(step: Array) -> Array:
+    """For a multiplicative step, counted from 1."""
+    return step / (step + 3)

@@ -9,10 +9,6 @@ from .problem import Problem
 _LEAST_COVERAGE = 0.02  # a pixel that sends less of its light into the frame moves more slowly
 
 
-def momentum_at(step: Array) -> Array:
-    return step / (step + 3)
-
-
 class Lucy(NamedTuple):
     """What stays the same from step to step. An estimate is the light above the level `floor`, or above a base."""
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..backends.calls import ToDevice, ToHost
-from ..backends.terms import Array, flat, spread
+from ..backends.terms import Array, flat, momentum_at, spread
 from .base import Method, iterations_option, option, tol_option
 from .iteration import Iteration, Progress
-from .lucy_steps import Lucy, momentum_at
+from .lucy_steps import Lucy
 from .problem import Problem, Solution
 
 _NOISE_REACH = 6.0  # how many deviations below zero a value may be and still count as noise about zero

@@ -14,7 +14,7 @@ import numpy as np
 from ..backends.calls import ToDevice, ToHost
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
-from ..backends.terms import Array, flat, spread
+from ..backends.terms import Array, flat, momentum_at, spread
 from ..caching import memoised
 from .blur import UniformBlur
 from .conjugate_gradients import quietened
@@ -99,7 +99,7 @@ def _run(
     estimate = ahead = counts
     for step in range(1, _STEPS[len(grid.shape)] + 1):
         excess = backend.poisson_excess(blur.forward(ahead), 0.0, counts, seen, signs)
-        estimate, ahead = backend.multiplicative_step(ahead, blur.adjoint(excess), scale, estimate, step / (step + 3))
+        estimate, ahead = backend.multiplicative_step(ahead, blur.adjoint(excess), scale, estimate, momentum_at(step))
     del ahead, excess, scale  # the rest needs their room
     model = blur.forward(estimate)
     continued = _kept(xp, counts, model, signs)

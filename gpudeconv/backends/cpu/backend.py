@@ -126,17 +126,17 @@ class NumbaBackend(FusedBackend, NumpyBackend):
             mean, square = sums.sum(2) / x.shape[1]
             return self.asarray(x[:, 0] + mean), self.asarray(np.sqrt(abs(square - mean * mean)))
 
-    def extremes(self, x: Array, counted: bool = True) -> list[Array]:
+    def extremes(self, x: Array) -> list[Array]:
         whole = (rows := self._rows(x)).shape[1] // pointwise.LONG_CHUNK
         if not whole:
-            return super().extremes(rows, counted)
+            return super().extremes(rows)
         lanes, rest = np.empty((5, len(x), whole * LANES), self.dtype), rows[:, whole * pointwise.LONG_CHUNK :]
         self._run(pointwise.extremes, rows, whole, 0.25, rows, *lanes)
         parts = np.array([rest, rest, *[np.ones_like(rest)] * 2, rest == 0])
         highs, lows, at_high, at_low, zeros = np.concatenate([lanes, parts], 2)
         high, low = highs.max(1), lows.min(1)
         counts = at_high * (highs == high[:, None]), at_low * (lows == low[:, None]), zeros
-        return [high, low, *(self.asarray(own.sum(1, float)) for own in counts * counted)]
+        return [high, low, *(self.asarray(own.sum(1, float)) for own in counts)]
 
     def conjugate_step(self, state: Descent, response: Array, diagonal: Array | None, preconditioner: Array) -> Descent:
         x, residual, direction, energy = map(self.asarray, state)

@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 
 COMPILE_OPTIONS = "--std=c++17", "--prec-div=false", "--prec-sqrt=false"
-"""Division and roots in float32 are then good to two units in the last place, in a third of the instructions."""
+"""Division and roots in float32 are then good to two units in the last place, in fewer instructions."""
 THREADS = 256
 """In every block, as `common.cuh` has it."""
 

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backends.calls import Later, ToDevice
-from ...backends.terms import Array, BlendRule
+from ...backends.terms import Array, BlendRule, momentum_at
 from ...estimation.scene import SCENES
 from ..base import Method, option, strength_option
 from ..iteration import Progress
-from ..lucy_steps import Lucy, momentum_at
+from ..lucy_steps import Lucy
 from ..problem import Problem, Solution
 from .fitted import constants, on_device
 from .levels import AROUND, CLOSE, FAINT, NEAR, Levels, Noises, width_of
