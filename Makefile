@@ -1,19 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# A pinned PyTorch keeps results repeatable, and lets pip take a CPU build where one is offered.
-TORCH ?= torch==2.13.0
+# The versions that the tests are known to pass with. `make test CONSTRAINTS=` takes the newest instead.
+CONSTRAINTS ?= constraints.txt
+# pip reads the second variable for the environment in which it builds a package.
+PINNED := $(if $(CONSTRAINTS),PIP_CONSTRAINT=$(CONSTRAINTS) PIP_BUILD_CONSTRAINT=$(CONSTRAINTS))
+INSTALL := $(PINNED) $(BIN)/pip install -q
+# The launch code is also tested over the oldest CuPy that pyproject.toml allows, which goes in a folder of its own.
+OLDEST_CUPY := cupy-cuda13x==14.2.0
 # The driver's CUDA version, if this machine has a GPU. Its tests then get cuFFT, and may not skip.
 CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \([0-9]*\).*/\1/p')
 GPU := $(if $(CUDA),$(if $(filter 12,$(CUDA)),cuda12,cuda13))
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench constraints
 
 demo: $(VENV)/.product
 	$(BIN)/gpudeconv demo
 
 test: lint
-	GPUDECONV_TEST_GPU=$(GPU) OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+	GPUDECONV_TEST_GPU=$(GPU) GPUDECONV_TEST_OLDEST_CUPY=$(VENV)/oldest-cupy OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 \
+		$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -21,16 +27,22 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 
 bench: $(VENV)/.product
-	$(BIN)/pip install -q -e '.[bench]'
+	$(INSTALL) -e '.[bench]'
 	$(BIN)/pytest -q bench
 
-$(VENV)/.product: pyproject.toml
+# NVIDIA's own libraries are left out: they must follow the machine's driver and its build of PyTorch.
+constraints: $(VENV)/.tools
+	echo '# The test environment, for Python 3.11 on Linux. `make constraints` writes this file.' > constraints.txt
+	$(BIN)/pip freeze --exclude-editable | grep -v -E '^(nvidia-|cuda-(toolkit|bindings)=)' | sed 's/+.*//' >> constraints.txt
+
+$(VENV)/.product: pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.product
-	$(BIN)/pip install -q '$(TORCH)' -e '.[test]'
+	$(INSTALL) -e '.[test]'
+	$(if $(filter Linux,$(shell uname)),$(BIN)/pip install -q --no-deps --upgrade --target $(VENV)/oldest-cupy $(OLDEST_CUPY))
 	$(if $(filter cuda12,$(GPU)),$(BIN)/pip uninstall -q -y cupy-cuda13x)
-	$(if $(GPU),$(BIN)/pip install -q -e '.[$(GPU)]')
+	$(if $(GPU),$(INSTALL) -e '.[$(GPU)]')
 	touch $@

@@ -1,16 +1,19 @@
 """Each way of installing gives a command that runs outside the checkout, with its kernels."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 
 
 def run(*command, cwd=None):
@@ -52,3 +55,23 @@ def test_an_install_runs_elsewhere(checkout, tmp_path, way):
     assert "__global__ void data_step" in printed
     assert "PSNR" in run(tmp_path / "env/bin/gpudeconv", "demo", "--backend", "numpy", cwd=tmp_path)
     assert (tmp_path / "gpudeconv-demo.png").stat().st_size > 10_000
+
+
+def extras_in(text):
+    return [set(names.split(",")) for names in re.findall(r"\[(fits,[\w,]+|torch,[\w,]+)\]", text)]
+
+
+def test_both_docker_images_have_every_extra_but_pytorch():
+    [everything] = extras_in(PROJECT["optional-dependencies"]["all"][0])
+    assert extras_in((ROOT / "Dockerfile").read_text("utf-8")) == [everything - {"torch"}] * 2
+
+
+def test_the_constraints_pin_all_that_the_tests_install():
+    def names(requirements):
+        return {re.match(r"[\w.-]+", line)[0].lower().replace("_", "-") for line in requirements}
+
+    extras = PROJECT["optional-dependencies"]
+    [installed] = extras_in(extras["all"][0])
+    wanted = names(PROJECT["dependencies"]).union(*(names(extras[extra]) for extra in (*installed, "napari", "test")))
+    pins = re.findall(r"^\S+==\S+$", (ROOT / "constraints.txt").read_text("utf-8"), re.MULTILINE)
+    assert wanted - names(pins) == {"gpudeconv", "cuda-toolkit"}  # the second has its series in pyproject.toml

@@ -155,6 +155,11 @@ def _cufft(cupy):
             self.kind, self.sizes, self.device = kinds[fft_type], (idist * batch, odist * batch), _here.device
             self.work_area = cupy.cuda.alloc(4 * idist * batch)
 
+        @classmethod
+        def _create(cls, *arguments, **keywords):
+            """CuPy 14.3 makes its plans by this, and 14.2 by the constructor."""
+            return cls(*arguments, **keywords)
+
         def __del__(self, counts=counts):
             counts["live plans"] -= 1
 

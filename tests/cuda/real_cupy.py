@@ -85,7 +85,7 @@ def main(folder):
     left = {name: counts[name] for name in ("live graphs", "live plans", "device bytes", "pinned bytes")}
     libraries = [name for name in sys.modules if "cublas" in name and name.startswith("cupy_backends")]
     others = {"faults": mock_runtime.faults, "left": left, "on device 0": counts["work on device 0"] - elsewhere}
-    print(json.dumps({"cases": found, "cuBLAS": libraries, **others}), flush=True)
+    print(json.dumps({"version": cupy.__version__, "cases": found, "cuBLAS": libraries, **others}), flush=True)
     os._exit(0)  # CuPy frees things at exit, when the mock's functions are gone
 
 

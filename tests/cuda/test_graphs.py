@@ -1,9 +1,7 @@
 """A warm plan replays graphs: what that costs the host, that it changes no bit, and that it is bounded."""
 
 import gc
-import json
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -17,7 +15,7 @@ from gpudeconv.backends.calls import ToDevice, ToHost
 from gpudeconv.cli import doctor
 
 from ..scenes import LOPSIDED
-from . import costs, emulator, runtime, stand_in
+from . import costs, runtime, stand_in
 from .runtime import counts
 
 MANUAL = (Path(__file__).parents[2] / "docs/cuda.md").read_text("utf-8").splitlines()
@@ -210,23 +208,6 @@ def test_a_capture_that_runs_out_of_memory_is_given_up_in_silence(graphs, monkey
     monkeypatch.setattr(runtime.Stream, "begin_capture", exhausted)
     np.testing.assert_array_equal(plan.run(FRAME).image, wanted)
     assert not graphs.failures
-
-
-def test_the_real_cupy_does_what_the_stand_in_does(build_folder):
-    pytest.importorskip("cupy", reason="the mock runtime needs CuPy")
-    emulator.build("fibres", build_folder)
-    command = [sys.executable, "-m", "tests.cuda.real_cupy", str(build_folder)]
-    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    found = json.loads(done.stdout)
-    assert (found["faults"], found["cuBLAS"], found["on device 0"], set(found["left"].values())) == ([], [], 0, {0})
-    for name, case in found["cases"].items():
-        real, modelled = case["real"], case["stand-in"]
-        assert case["same"], name
-        for key in ("graph launches", "uploads", "bytes uploaded", "downloads", "launches"):
-            assert real[key] == modelled[key], (name, key)
-        assert real["waits"] == modelled["host reads"], name
-        assert real["replayed"] > 10 * real["launches"], name
 
 
 def test_the_doctor_restores_with_and_without_graphs_and_reports_one_that_fails(command, graphs, monkeypatch):
