@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .backends import backend_class, best_backend, library_of
+from .backends import backend_class, library_of
 from .backends.exchange import (
     as_array,
+    device_of,
     empty_beside,
     fused_backend_for,
     host_copy,
@@ -28,6 +29,7 @@ from .diagnosis import warning_for
 from .errors import UsageError
 from .estimation.calibration import Calibration
 from .estimation.tone import Encoding
+from .execution.choice import default_backend, is_trusted
 from .execution.driver import Image, local_driver
 from .execution.source import Index, Source, bad_pixels, checked_deviations, spread_over
 from .execution.tiles import Budget
@@ -156,7 +158,7 @@ class Deconvolver:
         if is_lazy(image):
             from .execution.lazy import restore_lazily
 
-            name = self._backend or best_backend()
+            name = self._backend or default_backend()
             worker = Worker(settings, self._backend, backend_class(name).placed(None))
             budget = Budget.here(name, worker.device, self._tile, self._max_memory)
             lazy, work = restore_lazily(source, precision_of(image), worker, budget, self._known)
@@ -196,7 +198,8 @@ class Deconvolver:
         frozen, image = copy.copy(self), source.values
         name, device = self._placed(image) if library_of(image) == "cupy" else (self._backend, None)
         worker = replace(self._worker, settings=settings, backend=name, device=device)
-        with local_driver(worker, self._tile, self._max_memory) as driver:
+        source = replace(source, on_device=library_of(image) == "cupy")
+        with device_of(image), local_driver(worker, self._tile, self._max_memory) as driver:
             if not settings.is_settled:
                 driver, finding = driver.settled_on(source)
                 frozen._settings, frozen._found = driver.worker.settings, [finding]
@@ -232,6 +235,7 @@ class Deconvolver:
             raise UsageError(f"the {name} backend cannot pass gradients; use backend='torch', or detach the tensors")
         if name == "numba" and library_of(like) == "torch" and like.device.type == "cpu":
             source, on_device = replace(source, values=host_copy(source.values)), False  # a view
+        source = replace(source, on_device=on_device)
         restored, reported = None, 0.0
 
         def write(index: Index, values: Array) -> None:
@@ -245,8 +249,8 @@ class Deconvolver:
                 self._progress(reported := max(reported, share))
 
         worker = replace(self._worker, settings=settings, backend=name, device=device)
-        options = {"known": self._known, "on_device": on_device, "gradients": gradients}
-        with local_driver(worker, self._tile, self._max_memory, **options) as driver:
+        options = {"known": self._known, "gradients": gradients}
+        with device_of(like), local_driver(worker, self._tile, self._max_memory, **options) as driver:
             driver.restore([work := Image(source, dtype, lambda: write)], None if self._progress is None else report)
         if on_device:
             backend_class(name)(dtype, device).synchronise()
@@ -255,12 +259,19 @@ class Deconvolver:
     def _placed(self, like: Array) -> tuple[str, Any]:
         """The backend's name and its device."""
         library = library_of(like)
-        name = self._backend or (best_backend() if library == "numpy" else library)
-        if library == "torch" and not self._backend:
-            name = fused_backend_for(like, self._settings.psfs) or name
+        name = self._backend or self._unasked_backend(like)
         if library == "torch" and name == "cupy" and like.is_cuda:
             return name, like.device.index
         return name, like.device if library == name != "numpy" else None
+
+    def _unasked_backend(self, like: Array) -> str:
+        match library_of(like):
+            case "cupy":
+                return default_backend(like.device)
+            case "torch":
+                fused = fused_backend_for(like, self._settings.psfs)
+                return "torch" if fused is None or (fused == "cupy" and not is_trusted(like.device.index)) else fused
+        return default_backend()
 
 
 def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any) -> Any:

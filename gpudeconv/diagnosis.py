@@ -8,7 +8,7 @@ import numpy as np
 
 from .backends.batches import select
 from .backends.protocol import Backend
-from .backends.terms import Array, Shape, along, flat
+from .backends.terms import Array, Shape, along
 from .errors import ModelWarning, PsfWarning
 from .estimation.sample import NORMAL_MEDIAN
 
@@ -80,7 +80,7 @@ def seams(backend: Backend, image: Array, deviation: Array, widths: Shape) -> Ar
     for axis, width in enumerate(widths, 1):
         if width > 2 and image.shape[axis] > 8 and prod(image.shape[1:]) > 8 * image.shape[axis]:
             pairs = (image[along(axis, a)] - image[along(axis, b)] for a, b in ((0, -1), (1, 0), (-1, -2)))
-            seam, *others = (flat(backend.rescale(own, 0.0, scale) ** 2).mean(1) for own in pairs)
+            seam, *others = (backend.average(backend.rescale(step, 0.0, scale) ** 2) for step in pairs)
             worst = xp.maximum(worst, seam / (sum(others) + 1e-10))
     return worst
 

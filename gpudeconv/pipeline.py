@@ -282,7 +282,7 @@ def _handed_back(
 ) -> tuple[Any, ToHost]:
     """With each plane's highest and lowest value, and its seam if that is given."""
     encoded = way_back.encoded(backend, light)
-    checks = [extreme(encoded, tuple(range(1, encoded.ndim))) for extreme in (backend.xp.amax, backend.xp.amin)]
+    checks = [backend.highest(encoded), backend.lowest(encoded)]
     table = backend.xp.stack(checks if seam is None else [*checks, seam])
     values = way_back.handed_back(backend, encoded, failed)
     return ToHost(values, whole=True) if to_host else values, ToHost(table)

@@ -15,7 +15,7 @@ from .backends.calls import ToDevice
 from .backends.exchange import sent_in
 from .backends.peaks import nearby
 from .backends.protocol import Backend
-from .backends.terms import Array, flat
+from .backends.terms import Array
 from .blurs import Blurs
 from .diagnosis import Trouble
 from .estimation import tone as tones
@@ -129,7 +129,7 @@ class Preprocessor:
     def _trouble(self, recorded: Array, usable: Array | None, bad: Array | None, outliers: Array | None) -> np.ndarray:
         backend, trouble = self._backend, np.zeros(len(recorded), int)
         if outliers is not None and self._settings.outliers:
-            trouble[backend.read(flat(outliers).mean(1))[0] > _MANY_OUTLIERS] = Trouble.MANY_OUTLIERS
+            trouble[backend.read(backend.average(outliers))[0] > _MANY_OUTLIERS] = Trouble.MANY_OUTLIERS
         if usable is not None:
             large = backend.xp.isfinite(recorded) & ~usable
             trouble[backend.read(backend.count(large if bad is None else large & (bad == 0)))[0] > 0] = (
@@ -225,7 +225,7 @@ class Preprocessor:
             noisy = noisy if unseen is None else (1 - unseen) * (1 if noisy is None else noisy)
         holes = observation.summary.holes
         if doubt is not None:
-            holes = holes | (self._backend.read(self._backend.xp.amax(flat(doubt), 1))[0] > 0)
+            holes = holes | (self._backend.read(self._backend.highest(doubt))[0] > 0)
         if outliers is not None and self._settings.outliers:
             weights = (1 - outliers) * (1 if weights is None else weights)
         elif outliers is not None:

@@ -1,22 +1,12 @@
 // Shrinkage in half-overlapping DCT blocks, as gpudeconv/backends/block_dct.py defines it.
 #include "common.cuh"
 
-constexpr int GROUP = 32;  // DCT blocks in a thread block: one for each lane of a warp
-constexpr int OWN = 8;     // coefficients, hidden units or pixels that each thread computes
+constexpr int GROUP = 32;    // DCT blocks in a thread block: one for each lane of a warp
+constexpr int OWN = VECTOR;  // coefficients, hidden units or pixels that each thread computes
 
 // Both shared buffers hold value i of block g at [i * PITCH + g], so a warp reads a whole row of banks and one vector
 // of weights. The padding lets it read a row of pixels without conflicts too.
 constexpr int PITCH = GROUP + 4;
-
-template <typename T>
-struct alignas(16) Vector {
-    T at[OWN];
-};
-
-template <typename T>
-__device__ Vector<T> vector_at(const T* values) {
-    return *reinterpret_cast<const Vector<T>*>(values);
-}
 
 template <typename T>
 struct BlockRule {

@@ -13,6 +13,19 @@ struct alignas(2 * sizeof(T)) Complex {
     T re, im;
 };
 
+constexpr int VECTOR = 8;
+
+// Consecutive values that are loaded 16 bytes at a time, and so must be aligned to that.
+template <typename T, int size = VECTOR>
+struct alignas(16) Vector {
+    T at[size];
+};
+
+template <typename T, int size = VECTOR>
+__device__ Vector<T, size> vector_at(const T* values) {
+    return *reinterpret_cast<const Vector<T, size>*>(values);
+}
+
 #ifndef EMULATED
 template <typename T>
 __device__ T* shared_memory() {
@@ -81,13 +94,18 @@ __device__ inline Index beside(Index i, int step, Index n) {
 }
 
 // Every thread must call this. It needs THREADS values of shared memory, and its order is fixed, so sums repeat.
-template <typename T>
-__device__ void store_block_sum(T value, T* partials) {
-    T* sums = shared_memory<T>();
-    sums[threadIdx.x] = value;
+template <typename T, typename Join>
+__device__ void store_block_result(T value, T* partials, Join join) {
+    T* results = shared_memory<T>();
+    results[threadIdx.x] = value;
     for (unsigned half = THREADS / 2; half > 0; half /= 2) {
         __syncthreads();
-        if (threadIdx.x < half) sums[threadIdx.x] += sums[threadIdx.x + half];
+        if (threadIdx.x < half) results[threadIdx.x] = join(results[threadIdx.x], results[threadIdx.x + half]);
     }
-    if (threadIdx.x == 0) partials[blockIdx.x] = sums[0];
+    if (threadIdx.x == 0) partials[blockIdx.x] = results[0];
+}
+
+template <typename T>
+__device__ void store_block_sum(T value, T* partials) {
+    store_block_result(value, partials, [](T one, T other) { return one + other; });
 }

@@ -12,6 +12,8 @@ from scipy import ndimage
 from gpudeconv.backends import backend_class
 from gpudeconv.cli import batch_throughput, throughput
 
+from .cuda.costs import spent_by
+
 QUICK = "bench", "--rounds", 1, "--method", "wiener"
 
 
@@ -99,3 +101,29 @@ def test_cucim_is_timed_beside_them_where_it_is_installed(command, emulated_cupy
     report = json.loads(command(*QUICK, "--backend", "cupy", "--size", 16, "--batch", 2, "--files", 1, "--json").out)
     assert [own["method"] for own in report["batches"]] == ["wiener", "cucim"] * 2
     assert calls == [30] * 3 * 3
+    frames = np.ones((2, 16, 16), np.uint16)
+    spent = spent_by(lambda: batch_throughput.array_seconds("cupy", "cucim", frames, np.ones((3, 3)), 1))
+    assert spent["pageable bytes downloaded"] == 0 < spent["bytes downloaded"]
+
+
+def test_files_are_fewer_where_they_would_write_too_much(command, monkeypatch):
+    def written_by(*arguments, real=batch_throughput.file_seconds):
+        frames, rounds = arguments[2], arguments[4]
+        written.append(frames.nbytes + 4 * frames.size * (rounds + 2))
+        return real(*arguments)
+
+    written = []
+    monkeypatch.setattr(batch_throughput, "MOST_WRITTEN", 200_000)
+    monkeypatch.setattr(batch_throughput, "file_seconds", written_by)
+    done = command(*QUICK, "em", "--backend", "numpy", "--size", 16, 32, "--files", 8, "--json")
+    assert [result["count"] for result in json.loads(done.out)["batches"]] == [8, 8, 3, 3]
+    assert sum(written) <= 200_000
+    assert "fewer than 8 files" in done.err
+
+
+def test_files_that_cannot_be_written_are_refused_before_anything_is_timed(command, monkeypatch):
+    done = command("bench", "--backend", "numpy", "--size", 8192, "--files", 1)
+    assert (done.code, done.out, "would write over 4 GiB" in done.err) == (2, "", True)
+    monkeypatch.setattr(batch_throughput.shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    done = command(*QUICK, "--backend", "numpy", "--size", 16, "--files", 2)
+    assert (done.code, done.out, "set TMPDIR" in done.err) == (2, "", True)

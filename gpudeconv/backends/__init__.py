@@ -60,14 +60,21 @@ def loaded_backends() -> list[type[Backend]]:
 
 @cache
 def best_backend() -> str:
-    """The fastest backend for host arrays. Falling past one that is installed warns, once."""
-    for name in ("cupy", "numba"):
-        try:
-            backend_class(name)
-        except BackendUnavailableError as error:
-            if sys.modules.get(name, True) is not None and (name in sys.modules or find_spec(name)):
-                label = "CuPy" if name == "cupy" else "Numba"
-                warnings.warn(f"{label} is installed but unusable, so a slower backend runs: {error}", stacklevel=2)
-        else:
-            return name
-    return "numpy"
+    """The fastest backend that can run here. `execution.choice` also asks whether a GPU gives right results."""
+    return "cupy" if _works_or_warns("cupy", "CuPy") else best_host_backend()
+
+
+@cache
+def best_host_backend() -> str:
+    return "numba" if _works_or_warns("numba", "Numba") else "numpy"
+
+
+def _works_or_warns(name: str, label: str) -> bool:
+    """A library that is not installed at all is passed over in silence."""
+    try:
+        backend_class(name)
+    except BackendUnavailableError as error:
+        if sys.modules.get(name, True) is not None and (name in sys.modules or find_spec(name)):
+            warnings.warn(f"{label} is installed but unusable, so a slower backend runs: {error}", stacklevel=3)
+        return False
+    return True

@@ -76,6 +76,7 @@ def arithmetic(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     yield from (backend.multiply(x, y), backend.multiply(x, y[:1]), backend.dot(abs(x), abs(y[:1])))
     yield from (backend.rescale(x, 3.0, 0.25), backend.rescale(x, energy, 1 / energy))
     yield from (backend.row_products(x, draw(3, shape[-1])), backend.count(x > y))
+    yield from (backend.total(abs(x)), backend.average(abs(x)), backend.highest(x), backend.lowest(x))
     yield backend.sort(backend.xp.round(3 * x))  # with ties
     yield from backend.extremes(backend.xp.round(x))
     yield from backend.moments(x * 1e12 + 3e12)

@@ -1,6 +1,7 @@
 """Move users' arrays into a backend, and results back to the library and device that they came from."""
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -68,9 +69,33 @@ def fused_backend_for(image: Array, psfs: Any) -> str | None:
     return name if name and is_usable(name) else None
 
 
-def stacked(arrays: list[Array]) -> Array:
-    """Arrays of one library, joined along their first axis."""
-    return arrays[0] if len(arrays) == 1 else import_module(library_of(arrays[0])).concatenate(arrays)
+def device_of(array: Array) -> AbstractContextManager[Any]:
+    """The context in which to work on an array. CuPy works on the thread's current device, wherever the array is."""
+    return import_module("cupy").cuda.Device(array.device.id) if library_of(array) == "cupy" else nullcontext()
+
+
+def stacked(arrays: list[Array], axis: int = 0) -> Array:
+    """Arrays of one library, joined along an axis."""
+    return arrays[0] if len(arrays) == 1 else import_module(library_of(arrays[0])).concatenate(arrays, axis)
+
+
+def part_of(array: Any, index: tuple[slice, ...]) -> Array:
+    """A part of anything that can be sliced, ready to be `stacked` and `taken` from. It stays on its device."""
+    part = array[index]
+    match library_of(part):
+        case "torch":  # which can do little with unsigned integers
+            return part.detach().to(getattr(import_module("torch"), precision_of(part).name))
+        case "cupy":
+            return part
+    return np.asarray(part)
+
+
+def taken(array: Array, indices: np.ndarray, axis: int) -> Array:
+    """Gather along one axis by host indices, on the array's own device."""
+    library = import_module(library_of(array))
+    if library_of(array) == "torch":
+        return array.index_select(axis, library.as_tensor(indices, device=array.device))
+    return library.take(array, library.asarray(indices), axis)
 
 
 def empty_beside(like: Array, shape: Shape, dtype: np.dtype) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .terms import TINY, Array, Box, MeanOf, fast_length
+from .terms import TINY, Array, Box, MeanOf, Shape, fast_length
 
 _REACH = 5.0  # deviations
 
@@ -17,6 +17,11 @@ def gaussian_taps(deviation: float) -> np.ndarray:
     """From the middle outwards."""
     taps = np.exp(-0.5 * (np.arange(ceil(_REACH * deviation) + 1) / deviation) ** 2)
     return taps / (2 * taps.sum() - 1)
+
+
+def narrowest_first(shape: Shape, box: Box) -> list[int]:
+    """The order in which to filter the axes, so that the later passes have the least to do."""
+    return sorted(range(len(shape)), key=lambda axis: (box[axis][1] - box[axis][0]) / shape[axis])
 
 
 def local_mean(backend: Any, x: Array, deviation: float, box: Box, less: Array | None, kind: MeanOf) -> Array:

@@ -127,6 +127,10 @@ class Backend(ABC):
         """The device, for a report of a fault."""
         return self.device_name()
 
+    def identity(self) -> str:
+        """All that bears on whether this backend gives right results: the kind of device, and its software."""
+        return f"{self.name} {self.device_name()}"
+
     def peak_memory(self, work: Callable[[], object]) -> int:
         """The most bytes that `work` holds at once on this backend's device."""
         return traced_peak(work)
@@ -205,6 +209,10 @@ class Backend(ABC):
     def allow_replays(self, room: int) -> None:  # noqa: B027 (most backends record nothing)
         """Let recordings hold so many bytes."""
 
+    def can_spare(self, size: int) -> bool:
+        """Whether it pays to hold so many bytes at once, where the same work could be done a part at a time."""
+        return False
+
     def active(self) -> AbstractContextManager[Any]:
         """The context in which this backend's operations must run."""
         return nullcontext()
@@ -254,13 +262,33 @@ class Backend(ABC):
         """(x + shift) factor."""
         return (x + spread(shift, x)) * spread(factor, x)
 
+    def total(self, x: Array) -> Array:
+        """The sum of each plane.
+
+        Reduce whatever grows with the image by this and the next few operations, and not by the array library's own.
+        CuPy gives each result a single block of threads, which leaves all but one of a GPU's multiprocessors idle.
+        """
+        return flat(x).sum(1)
+
+    def average(self, x: Array) -> Array:
+        """The mean of each plane."""
+        return self.total(x) / prod(x.shape[1:])
+
+    def highest(self, x: Array) -> Array:
+        """The maximum of each plane, or NaN if it holds one."""
+        return self.xp.amax(x, tuple(range(1, x.ndim)))
+
+    def lowest(self, x: Array) -> Array:
+        """The minimum of each plane, or NaN if it holds one."""
+        return self.xp.amin(x, tuple(range(1, x.ndim)))
+
     def dot(self, x: Array, y: Array) -> Array:
         """The sum of each plane of `multiply`."""
-        return flat(x * y).sum(1)
+        return self.total(x * y)
 
     def count(self, mask: Array) -> Array:
-        """How many of each plane's values are true."""
-        return flat(self.asarray(mask)).sum(1)
+        """How many of each plane's booleans are true."""
+        return self.total(self.asarray(mask))
 
     def row_products(self, rows: Array, others: Array) -> Array:
         """The dot product of each row of an array with each row of a matrix."""
@@ -274,17 +302,17 @@ class Backend(ABC):
         """Each plane's mean and standard deviation; not finite if a value is not."""
         x, xp = flat(x), self.xp
         centred = x - x[:, :1]  # exactly zero for a constant image
-        peak = xp.clip(xp.amax(abs(centred), 1), 1e-36, None)  # squares of raw values could leave float32's range
+        peak = xp.clip(self.highest(abs(centred)), 1e-36, None)  # squares of raw values could leave float32's range
         centred = centred / peak[:, None]
-        mean = centred.mean(1)
-        variance = ((centred - mean[:, None]) ** 2).mean(1)
+        mean = self.average(centred)
+        variance = self.average((centred - mean[:, None]) ** 2)
         return x[:, 0] + mean * peak, xp.sqrt(xp.where(variance == 0, 1, variance)) * peak * (variance != 0)
 
     def extremes(self, x: Array) -> list[Array]:
         """Each plane's highest and lowest value, how many pixels have each, and how many are 0. The first two are
         not both finite if a value is not."""
         x = flat(x)
-        high, low = self.xp.amax(x, 1), self.xp.amin(x, 1)
+        high, low = self.highest(x), self.lowest(x)
         return [high, low, *(self.count(x == level) for level in (high[:, None], low[:, None], 0))]
 
     def conjugate_step(self, state: Descent, response: Array, diagonal: Array | None, preconditioner: Array) -> Descent:

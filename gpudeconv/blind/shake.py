@@ -15,7 +15,7 @@ from PIL import Image
 from scipy import fft, ndimage
 
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Shape, flat
+from ..backends.terms import Array, Shape
 from ..estimation.calibration import Request, calibrate
 from ..estimation.periodogram import Analyser
 from ..estimation.sample import Sample, patch_sides
@@ -84,7 +84,7 @@ class _Scale:
     def __init__(self, grid: Grid, image: Array, weights: Array, noise: float) -> None:
         self.backend, self.grid, self.noise = grid.blur.backend, grid, noise
         self.image, self.weights, self.roughness = image, weights, grid.blur.roughness
-        self.pixels = float(self.backend.read(flat(weights).sum(1))[0].mean()) * len(image)
+        self.pixels = float(self.backend.read(self.backend.total(weights))[0].mean()) * len(image)
         xp, weights = self.backend.xp, weights + 0 * image
         self._pairs = xp.concatenate([weights * xp.roll(weights, -1, axis) for axis in (1, 2)])
 

@@ -8,18 +8,20 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import partial
 from importlib import import_module
-from itertools import product
+from itertools import groupby, product
 from math import prod
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._version import __version__
-from ..backends import BACKENDS, backend_class, best_backend
+from ..backends import BACKENDS, backend_class
 from ..backends.protocol import Backend
 from ..backends.terms import Shape
 from ..errors import BackendUnavailableError, UsageError
+from ..execution.choice import default_backend
 from ..execution.tiles import is_out_of_memory
 from ..hardware import processor_name, usable_cores
 from ..memory import free_host_memory, readable_size
@@ -48,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     several("size", metavar="SIDE|HxW|DxHxW", help="512, 1024 and 2048 by default")
     parser.add_argument("--rounds", type=int, default=3, metavar="N", help="the fewest timed runs (%(default)s)")
     parser.add_argument("--batch", type=int, metavar="N", help="also time N frames of each size, from host to host")
-    parser.add_argument("--files", type=int, metavar="N", help="also time N TIFF files of each size, to files")
+    parser.add_argument("--files", type=int, metavar="N", help="also time up to N TIFF files of each size")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     parser.add_argument("--plot", type=Path, metavar="PNG", help="draw throughput against size; needs matplotlib")
     parser.add_argument("--overwrite", action="store_true", help="replace a file that is not an earlier figure")
@@ -62,18 +64,19 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         figures.check_figure_path(arguments.plot, arguments.overwrite)
         figures.require_matplotlib()
-    backends, results = _backends(arguments.backend or [best_backend()]), []
+    backends, results = _backends(arguments.backend or [default_backend()]), []
+    methods = list(dict.fromkeys(arguments.method or METHODS))
+    batch_cases = _batch_cases(backends, methods, shapes, counts, arguments.rounds) if counts else []
     hardware = _hardware(backends)
     if not arguments.json:
         print(_described(hardware), _ROW.format(*_HEADINGS), sep="\n\n", flush=True)
-    methods = list(dict.fromkeys(arguments.method or METHODS))
     for result in _results(backends, methods, shapes, arguments.rounds):
         results.append(_shown(result, _row, arguments.json))
     if not results:
         raise UsageError("no method that was named works at these sizes; cowpath needs a size with two axes")
     if counts and not arguments.json:
         print("", _BATCH_ROW.format(*_BATCH_HEADINGS), sep="\n", flush=True)
-    found = _batch_results(backends, methods, shapes, counts, arguments.rounds)
+    found = _batch_results(batch_cases, arguments.rounds)
     batches = [_shown(result, _batch_row, arguments.json) for result in found]
     if arguments.json:
         report = {"format": FORMAT, "gpudeconv": __version__, "hardware": hardware, "results": results}
@@ -129,27 +132,41 @@ def _results(backends: list[Backend], methods: list[str], shapes: list[Shape], r
                 backend.release()
 
 
-def _batch_results(
+def _batch_cases(
     backends: list[Backend], methods: list[str], shapes: list[Shape], counts: dict[str, int], rounds: int
-) -> Iterator[dict[str, Any]]:
-    from .batch_throughput import PEER, array_seconds, file_seconds, frames_of, has_peer
+) -> list[dict[str, Any]]:
+    """What is to be timed. If the files that were asked for would write too much, there are fewer."""
+    from .batch_throughput import MOST_WRITTEN, PEER, affordable_files, has_peer
+
+    cases: list[dict[str, Any]] = []
+    for shape, (kind, count), backend in product(shapes, counts.items(), backends):
+        names = [name for name in methods if len(shape) in METHODS[name].ranks]
+        if has_peer(backend.name):
+            names.append(PEER)
+        common = {"backend": backend.name, "shape": list(shape), "kind": kind, "count": count, "error": None}
+        cases += [{"method": name, **common} for name in names]
+    with_files = [case for case in cases if case["kind"] == "files"]
+    for case in with_files:
+        case["count"] = affordable_files(case["count"], tuple(case["shape"]), rounds, len(with_files))
+    if any(case["count"] < counts["files"] for case in with_files):
+        say(
+            f"note: some sizes get fewer than {counts['files']} files, so that at most {readable_size(MOST_WRITTEN)} "
+            "are written; name fewer methods or sizes for more"
+        )
+    return cases
+
+
+def _batch_results(cases: list[dict[str, Any]], rounds: int) -> Iterator[dict[str, Any]]:
+    from .batch_throughput import array_seconds, file_seconds, frames_of
     from .throughput import aerial_case
 
-    for shape, (kind, count) in product(shapes, counts.items()):
-        image, psf, _ = aerial_case(shape)
-        frames, timed = frames_of(image, count), array_seconds if kind == "batch" else file_seconds
-        own = [name for name in methods if len(shape) in METHODS[name].ranks]
-        for name, method in ((b.name, m) for b in backends for m in own + [PEER] * has_peer(b.name)):
-            case = {
-                "method": method,
-                "backend": name,
-                "shape": list(shape),
-                "kind": kind,
-                "count": count,
-                "error": None,
-            }
-            rates = partial(_rates, frames.size)
-            yield case | _unless_out_of_memory(partial(timed, name, method, frames, psf, rounds), rates)
+    for (shape, count), alike in groupby(cases, itemgetter("shape", "count")):
+        image, psf, _ = aerial_case(tuple(shape))
+        frames = frames_of(image, count)
+        for case in alike:
+            timed = array_seconds if case["kind"] == "batch" else file_seconds
+            work = partial(timed, case["backend"], case["method"], frames, psf, rounds)
+            yield case | _unless_out_of_memory(work, partial(_rates, frames.size))
 
 
 def _rates(pixels: int, seconds: float) -> dict[str, float]:

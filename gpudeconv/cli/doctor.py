@@ -15,6 +15,7 @@ from ..api import Deconvolver
 from ..backends import BACKENDS, backend_class
 from ..backends.protocol import Backend
 from ..errors import BackendUnavailableError
+from ..execution.choice import default_backend
 from ..methods import METHODS
 
 _SHAPES = ((90,), (48, 100), (8, 12, 20))
@@ -39,19 +40,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     print(f"gpudeconv {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
-    working, failed = [], False
+    failed = False
     for name in [arguments.backend] if arguments.backend else BACKENDS:
         try:
             passed, verdict = _examine(name)
         except BackendUnavailableError as error:
-            passed, verdict = False, f"absent: {error}"
+            verdict = f"absent: {error}"
             failed |= bool(arguments.backend)
         else:
             failed |= not passed
-        working += [name] * passed
         print(f"{name:6} {verdict}", flush=True)
-    if not arguments.backend and (default := [name for name in ("cupy", "numba", "numpy") if name in working]):
-        print(f"default for files and NumPy arrays: {default[0]}")
+    if not arguments.backend:
+        with warnings.catch_warnings(action="ignore"):  # the lines above have said what is wrong
+            print(f"default for files and NumPy arrays: {default_backend()}")
     return int(failed)
 
 
@@ -102,7 +103,9 @@ def _by_each_way(backend: Backend, plan: Deconvolver, image: np.ndarray) -> tupl
         results = {"without graphs": plan.run(image).image}
     finally:
         os.environ.pop(graphs.SWITCH) if switch is None else os.environ.update({graphs.SWITCH: switch})
-    before = graphs.Graphs.proven
+    before, interrupted = graphs.Graphs.proven, graphs.Graphs.interrupted
     replayed = [plan.run(image).image for _ in range(3)][-1]
     results[f"with {graphs.Graphs.proven - before} graphs"] = replayed
-    return results, f"has no graphs after {graphs.failures[0]}" if graphs.failures else ""
+    if graphs.failures:
+        return results, f"has no graphs after {graphs.failures[0]}"
+    return results, "had a capture invalidated" if graphs.Graphs.interrupted > interrupted else ""

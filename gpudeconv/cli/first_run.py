@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from math import prod
 
 from .. import io
-from ..backends import backend_class, best_backend
+from ..backends import backend_class
+from ..execution.choice import default_backend
 from ..execution.jobs import Job
 
 # NumPy takes a few seconds for so many values, and compiling the kernels about twenty.
@@ -13,7 +14,7 @@ _MOST_VALUES, _MOST_FILES = 2_000_000, 32
 
 def quickest_backend(sizes: Iterable[int]) -> str | None:
     """For images of so many values. None stands for the best one."""
-    if backend_class(best_backend()).is_ready():
+    if backend_class(default_backend()).is_ready():
         return None
     left = _MOST_VALUES
     return "numpy" if all((left := left - max(size, _MOST_VALUES // _MOST_FILES)) >= 0 for size in sizes) else None

@@ -8,7 +8,7 @@ import numpy as np
 from ..backends.batches import join, objects, select
 from ..backends.calls import ToDevice, ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array, flat
+from ..backends.terms import Array
 from ..model.colour import OPPONENTS, by_item, leaders
 from ..model.snapping import ramp, rounded, snapped
 from ..model.tone import Tone
@@ -208,7 +208,7 @@ def _reduced(backend: Backend, analyser: Analyser, sample: Sample, tone: Tone | 
         patches = backend.combine(1.0, patches, -scaling[1], sample.misfit)
     if sample.deviations is not None:
         good = 1 + 0 * sample.deviations if weights is None else weights
-        stated = backend.dot(sample.deviations, good) / backend.xp.clip(flat(good).sum(1), 1e-9, None)
+        stated = backend.dot(sample.deviations, good) / backend.xp.clip(backend.total(good), 1e-9, None)
     median = median_deviation(backend, patches) if needs.median else None
     exposure, steps = analyser.exposure(analyser.varied(patches), weights), analyser.step_energies(patches, lines)
     shapes = (*analyser.blocks.reduce(backend, patches, weights), step_powers(backend, lines)) if needs.shape else ()

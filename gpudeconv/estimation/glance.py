@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..backends.protocol import Backend
-from ..backends.terms import Array, flat, spread
+from ..backends.terms import Array, spread
 from ..model.observation import Sums, sums_of
 from .outliers import Inspection, Inspector, least_height
 from .scene import likeness_of
@@ -43,7 +43,7 @@ def _within_reason(backend: Backend, bad: Array | None, deviations: Array) -> tu
     xp = backend.xp
     counted = backend.asarray((deviations > 0) & xp.isfinite(deviations))
     logs = xp.log(xp.where(counted > 0, deviations, 1))
-    typical = spread(xp.exp(backend.dot(logs, counted) / xp.clip(flat(counted).sum(1), 1, None)), deviations)
+    typical = spread(xp.exp(backend.dot(logs, counted) / xp.clip(backend.total(counted), 1, None)), deviations)
     unseen = ~(deviations < _NOISIEST * typical)
     return unseen if bad is None else unseen | (bad != 0), xp.where(
         unseen, typical, xp.maximum(deviations, typical / _NOISIEST)

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.calls import ToDevice, ToHost
+from ..backends.exchange import sent_in
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape, along, flat, spread
-from ..model.observation import Observation, extreme_of
+from ..model.observation import LARGEST, Observation, ends_of, extreme_of
 
 _FEWEST, _FEWEST_SHARE = 8, 2e-5  # pixels in a pile
 _FULL_SCALES = (1.0, 255.0, 65535.0)
@@ -84,6 +85,28 @@ def limits_of(
     if ends[:, 1:4:2].max() < max(_FEWEST, _FEWEST_SHARE * size) and ends[:, 4].max() < 2:
         return Limits(-none, none if saturation is None else np.full(len(ends), saturation), none < 0, ends[:, 0])
     return Limits.of(census_of(backend, values, weights, ends, widths, size), size, saturation, collars)
+
+
+def census_of_part(backend: Backend, values: Any, bad: Any, widths: Shape) -> Census:
+    """Of the planes of one part of an image, which are in any array library. `bad` is nonzero on bad pixels."""
+    values, ends = backend.replay(_with_ends, backend, sent_in(backend, values))
+    weights = None
+    if bad is not None or not (abs(ends[:, :3:2]) < LARGEST[backend.dtype.itemsize]).all():
+        bad = None if bad is None else sent_in(backend, bad)
+        values, weights, ends = backend.replay(_without_bad, backend, values, bad)
+    return census_of(backend, values, weights, ends, widths, None)
+
+
+def _with_ends(backend: Backend, values: Array) -> tuple[Array, ToHost]:
+    return values, ToHost(ends_of(backend, values, None))
+
+
+def _without_bad(backend: Backend, values: Array, bad: Array | None) -> tuple[Array, Array, ToHost]:
+    """The values with NaN for the bad ones, their weights, and the good ones' ends."""
+    good = abs(values) < LARGEST[backend.dtype.itemsize]
+    good = good if bad is None else good & (bad == 0)
+    values = backend.xp.where(good, values, np.nan)
+    return values, good, ToHost(ends_of(backend, values, good))
 
 
 def census_of(

@@ -68,7 +68,7 @@ class Inspector:
     def looked(self, values: Array, least: Array, weights: Array, known: Any, caution: Array = None) -> Inspection:
         """The same within a replay."""
         backend, xp, band, side = self._backend, self._backend.xp, self._band, self._side
-        zero, scale = known or (xp.amin(flat(values), 1), backend.moments(values)[1])
+        zero, scale = known or (backend.lowest(values), backend.moments(values)[1])
         scale = xp.clip(scale, 1e-30, None)
         centred = backend.rescale(values, -zero, 1 / scale)
         profiles = tuple(own.profiles(*_halves(centred, axis)) for axis, own in enumerate(self._stripes, 1))
@@ -78,10 +78,11 @@ class Inspector:
         cells = backend.pool_magnitudes(residual, self._shape, side)
         noise = _median_nearby(backend, cells) / _MEAN_MAGNITUDE
         # Cells are too coarse to follow the noise of a spot. So what is rough in bright ones is taken for photon noise.
-        typical, ground = _typical(xp, noise), _typical(xp, light)
+        typical, ground = _typical(backend, noise), _typical(backend, light)
         bright = xp.clip(light - spread(ground, light), 0, None)
         rough = xp.clip(cells / _MEAN_MAGNITUDE - spread(_CHANCE * typical, cells), 0, None)
-        shot = flat(rough).sum(1) / flat(xp.sqrt(bright + 1e-12)).sum(1) * xp.sqrt(scale) * (_SHOT_MARGIN / band.share)
+        shot = backend.total(rough) / backend.total(xp.sqrt(bright + 1e-12))
+        shot = shot * xp.sqrt(scale) * (_SHOT_MARGIN / band.share)
         zero = zero + ground * scale
         leak = max(_LEAK_MARGIN * band.leak, _LEAST_LEAK)
         noise = xp.maximum(noise, spread(typical, noise))
@@ -151,14 +152,14 @@ def least_height(backend: Backend, values: Array) -> Array:
     if (lines := lines_of(backend, values)).shape[-1] < 2:
         return backend.zeros((len(values),))
     steps = flat(abs(lines[..., 1:] - lines[..., :-1]))
-    smallest = backend.xp.amin(backend.xp.where(steps > 0, steps, np.inf), 1)
+    smallest = backend.lowest(backend.xp.where(steps > 0, steps, np.inf))
     return _LEAST_STEPS * backend.xp.where(smallest < np.inf, smallest, 0)
 
 
-def _typical(xp: Any, cells: Array) -> Array:
+def _typical(backend: Backend, cells: Array) -> Array:
     """A mean in which neither zeros nor a few wild values count for much."""
-    roots = xp.sqrt(flat(cells) + 1e-12)
-    return (roots.sum(1) / xp.sqrt(roots).sum(1)) ** 4
+    roots = backend.xp.sqrt(cells + 1e-12)
+    return (backend.total(roots) / backend.total(backend.xp.sqrt(roots))) ** 4
 
 
 def _halves(planes: Array, axis: int) -> list[Array]:

@@ -88,7 +88,7 @@ class Analyser:
             return self._backend.zeros((len(patches), 2))
         lines, patches = (x[..., _LAG:] - x[..., :-_LAG] for x in (lines, patches))
         patches = self._backend.multiply(patches, patches)
-        return self._backend.xp.stack([flat(lines**2).mean(1), self._mean_dot(patches, self._step_weights)], 1)
+        return self._backend.xp.stack([self._backend.average(lines**2), self._mean_dot(patches, self._step_weights)], 1)
 
     def periodogram(self, power: np.ndarray, exposure: np.ndarray, patches: int) -> Periodogram:
         """From what was read of `power` and `exposure`."""

@@ -7,7 +7,7 @@ import numpy as np
 from ..backends.batches import select
 from ..backends.calls import ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array, flat
+from ..backends.terms import Array
 from ..model.colour import by_item
 from ..model.observation import Observation
 from ..model.snapping import ramp, rounded, snapped
@@ -77,7 +77,7 @@ def peak_table(
     )
     if tone:  # in light, any photograph's highlights would pass for stars
         encoded = tone.encoded(xp, backend.rescale(light, 0.0, channels**-0.5))
-        scaled = backend.rescale(encoded, -flat(encoded).mean(1), channels**0.5 / deviation)
+        scaled = backend.rescale(encoded, -backend.average(encoded), channels**0.5 / deviation)
 
     def rows(x: Array) -> Array:
         blocks = blocks_of(backend, x[..., *[slice(None, None, 2)] * rank], [_MEDIAN_BLOCK[rank]] * rank)
@@ -103,8 +103,9 @@ def likeness_of(backend: Backend, values: Array, weights: Array, mean: Array, de
     scale = backend.take(1 / xp.clip(xp.amax(by_item(deviation), 1), 1e-30, None), np.arange(len(mean)) // 3, 0)
     lines = by_item(backend.rescale(lines, -mean, scale))
     detail = (lines[..., lag:] - lines[..., : lines.shape[-1] - lag]).reshape(len(lines), 3, -1)
-    products = (detail * detail).sum(2), (detail * xp.roll(detail, 1, 1)).sum(2)
-    in_any = backend.zeros((len(lines),)) if weights is None else flat(1 - xp.amin(by_item(weights), 1)).mean(1)
+    by_plane = [channels.reshape(len(mean), -1) for channels in (detail, xp.roll(detail, 1, 1))]
+    products = [by_item(backend.dot(by_plane[0], other)) for other in by_plane]
+    in_any = backend.zeros((len(lines),)) if weights is None else backend.average(1 - xp.amin(by_item(weights), 1))
     return tuple(map(ToHost, (*products, in_any)))
 
 

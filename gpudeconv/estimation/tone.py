@@ -99,7 +99,7 @@ def _evidence(blur: UniformBlur, windows: Array, seen: Array) -> Array:
     both = backend.combine(1.0, found, 1.0, predicted)
     squares = (backend.pool_magnitudes(backend.multiply(x, x), shape, _CELL) for x in (found, predicted, both))
     noise, own, summed, whole = (x[:, 2:-2, 2:-2] for x in (*squares, backend.pool_magnitudes(seen, shape, _CELL)))
-    weight = backend.asarray(whole > 0.999) / (noise + own + _FAINT * stop.mean())
+    weight = backend.asarray(whole > 0.999) / (noise + own + _FAINT * backend.average(stop))
     crossed, own = (summed - noise - own) * weight / 2, own * weight
     pairs = (crossed, 1 + 0 * own), (own, 1 + 0 * own), (crossed, crossed), (crossed, own), (own, own)
     return xp.stack([backend.dot(*pair) for pair in pairs], 1)

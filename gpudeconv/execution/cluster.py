@@ -8,16 +8,17 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-from ..backends import backend_class, best_backend
+from ..backends import backend_class
 from ..errors import UsageError
 from ..memory import free_host_memory
+from .choice import default_backend
 from .driver import Driver
 from .tiles import SHARE_OF_FREE, Budget
 from .worker import Worker
 
 
 def _describe(backend: str | None) -> tuple[str, int, float, int]:
-    kind = backend_class(backend or best_backend())
+    kind = backend_class(backend or default_backend())
     return kind.name, kind.free_memory(None), kind.waste, kind.group_pixels(None)
 
 
@@ -79,7 +80,7 @@ def _local_cluster(backend: str | None, workers: int) -> Iterator[Any]:
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         "worker_dashboard_address": "127.0.0.1:0",
     }
-    gpus = backend_class("cupy").devices() if (backend or best_backend()) == "cupy" else 0
+    gpus = backend_class("cupy").devices() if (backend or default_backend()) == "cupy" else 0
     threads = str(max((os.cpu_count() or 1) // workers, 1))
     settings = {
         "distributed.nanny.pre-spawn-environ.NUMBA_NUM_THREADS": threads,

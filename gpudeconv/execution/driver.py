@@ -4,7 +4,7 @@ Arrays, files and Dask arrays differ only in their source, their writer and thei
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -15,18 +15,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import backend_class, best_backend
+from ..backends import backend_class
 from ..backends.terms import Array, Shape
 from ..blind.view import Finding
 from ..errors import UsageError
 from ..estimation.calibration import Calibration
+from ..estimation.limits import Census
 from ..methods.iteration import Progress, Report
 from ..pipeline import Figures, Restored
+from ..preprocessing import Block
+from .choice import default_backend
 from .executors import Gate, Inline, Lanes
 from .finding import settled
 from .source import Index, Source
 from .tiles import Budget, Plan, Tile, is_out_of_memory, plan_work
-from .worker import Piece, Task, Worker, release_memory
+from .worker import Piece, Room, Task, Worker, release_memory
 
 _RECORDINGS = 2  # times a group's own memory: about what its graphs hold
 
@@ -63,7 +66,6 @@ class Driver:
     budget: Budget
     known: Calibration | None = None  # frozen from another image
     remote: int = 0  # how many tasks the executor runs at once, if it runs them elsewhere
-    on_device: bool = False  # whether whole images stay in the caller's array library
     gradients: bool = False
     lazy: bool = False  # whether the work is done only after this driver has returned
     gate: Gate = field(default_factory=Gate)
@@ -137,8 +139,8 @@ def _itself(write: Any) -> Any:
 @contextmanager
 def local_driver(worker: Worker, tile: int | None, max_memory: int | None, **options: Any) -> Iterator[Driver]:
     """On threads of this process."""
-    name = worker.backend or best_backend()
-    worker = replace(worker, device=backend_class(name).placed(worker.device))
+    name = worker.backend or default_backend()
+    worker = replace(worker, backend=name, device=backend_class(name).placed(worker.device))
     budget = Budget.here(name, worker.device, tile, max_memory)
     threads = Lanes(budget.lanes)
     try:
@@ -173,27 +175,26 @@ class _Pass:
         )
         if plan.tiles and driver.gradients:
             raise UsageError("gradients do not pass through tiles; drop tile, raise max_memory or detach the tensors")
-        on_device, encoding = driver.on_device and not plan.tiles, images[0].source.encoding
+        on_device, encoding = images[0].source.on_device, images[0].source.encoding
         self.total = sum(image.items for image in images) * (len(plan.tiles) or 1)
         self.varies = bool(plan.tiles and settings.fields)  # each tile then has a blur of its own
         self.most = 1 if self.varies else _group_size(self.total, plan)
-        spare = driver.budget.memory // plan.lanes - plan.memory(self.most)
-        room = spare if spare >= _RECORDINGS * plan.memory(self.most) else 0
+        room = _room_beside(plan.memory(self.most), driver.budget.memory, plan.lanes)
         self.task = Task(plan.window, dtype, plan.at_once, bool(plan.tiles), on_device, encoding, driver.lazy, room)
         # Threads pay only where there is other work to overlap: more groups, or reading and writing.
         serial = plan.lanes == 1 and not plan.tiles and isinstance(images[0].source.values, np.ndarray)
         self.inline = not driver.remote and (self.task.on_device or serial or self.most == self.total)
+        self.ahead = 0 if self.inline else driver.remote + plan.lanes  # calls that are submitted beyond the awaited one
 
     def run(self) -> None:
         writers = [image.start_writing() for image in self.images]
         for image in self.images:
             image.tiles, image.parts = len(self.plan.tiles) or 1, []
-        depth = 0 if self.inline else self.driver.remote + self.plan.lanes
         pending: deque[tuple[list[_Part], Future[Any]]] = deque()
         groups = self._groups()
         try:
             while self.done < self.total:
-                pending.extend(islice(groups, depth + 1 - len(pending)))
+                pending.extend(islice(groups, self.ahead + 1 - len(pending)))
                 self._write(writers, *pending.popleft())
         finally:
             for _, work in pending:
@@ -245,11 +246,31 @@ class _Pass:
     def lead(self, source: Source, item: Index) -> tuple[int, Future[list[Restored]], Any]:
         """Submit the tile that settles the rest of an item. Returns its number, its future and the limits."""
         tiles, settings, dtype = self.plan.tiles, self.driver.worker.settings, self.task.dtype
-        if not tiles:  # by way of the host, since the worker's queue does not wait for the caller's
+        if not tiles:
             return 0, self._submit([Piece(source.block(item, list(map(np.arange, self.plan.window))))]), None
-        limits = source.limits(item, tiles, settings, dtype)
+        limits = source.limits(item, tiles, settings, self._censuses)
         first, calibration = (0, self.known) if self.known else source.survey(item, tiles, settings, dtype, limits)
         return first, self._submit([source.piece(item, tiles[first], limits, calibration)], 1, tiles[first]), limits
+
+    def _censuses(self, blocks: Iterable[Block | Callable[[], Block]]) -> list[Census]:
+        """As many blocks are under way at once as tiles will be."""
+        pending: deque[Future[Census]] = deque()
+        counted = []
+        for block in blocks:
+            pending.append(self._submit_census(block))
+            if len(pending) > self.ahead:
+                counted.append(pending.popleft().result())
+        return counted + [work.result() for work in pending]
+
+    def _submit_census(self, block: Block | Callable[[], Block]) -> Future[Census]:
+        driver = self.driver
+        if driver.lazy or (driver.remote and callable(block)):
+            return driver.executor.submit(driver.worker.census, self.task, block)
+        if driver.remote:  # sending it would take longer than counting it
+            return Inline().submit(replace(driver.worker, backend="numpy").census, self.task, block)
+        share = max(self.plan.memory(1) / driver.budget.memory, 1 / self.plan.lanes)
+        executor = Inline() if self.inline else driver.executor
+        return executor.submit(driver.gate.call, share, driver.worker.census, self.task, block)
 
     def _submit(self, pieces: list[Piece], size: int = 1, tile: Tile = ()) -> Future[list[Restored]]:
         task = self.task._replace(start=tuple(int(span.pixels[0]) for span in tile)) if self.varies else self.task
@@ -266,6 +287,14 @@ class _Pass:
         report = None if plan.tiles else self.report
         progress = [lambda done: report((self.done + size * done) / self.total)] if report else []
         return Inline().submit(driver.gate.call, share, *call, *progress)
+
+
+def _room_beside(group: int, allowed: int, lanes: int) -> Room:
+    """What is left of the `allowed` bytes while each lane works on a `group` of so many."""
+    spare = allowed // lanes - group
+    if spare < _RECORDINGS * group:
+        return Room(kept=group)
+    return Room(spare, kept=(1 + _RECORDINGS) * group, other_shapes=lanes * (spare - _RECORDINGS * group))
 
 
 def _group_size(units: int, plan: Plan) -> int:

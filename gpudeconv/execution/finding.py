@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import backend_class, best_backend
+from ..backends import backend_class
 from ..backends.protocol import Backend
 from ..blind.view import Finding, UndeterminedError, View, read_view
 from ..preprocessing import Block
 from ..settings import Search, Settings
-from .source import Index, Source
+from .choice import default_backend
+from .source import Index, Source, on_host
 
 
 @contextmanager
 def _backend(name: str | None, device: Any) -> Iterator[Backend]:
     """Single precision is enough, and no gradient passes through an estimate."""
-    name, device = (name, device) if name not in (None, "torch") else (best_backend(), None)
+    name, device = (name, device) if name not in (None, "torch") else (default_backend(), None)
     backend = backend_class(str(name))(np.float32, backend_class(str(name)).placed(device))
     try:
         with backend.active():
@@ -29,7 +30,7 @@ def _backend(name: str | None, device: Any) -> Iterator[Backend]:
 
 def _view(source: Source, item: Index, settings: Settings, channel: int | None) -> View:
     def read(pixels: list[np.ndarray]) -> Block:
-        block = Source.block(source, item, pixels)  # at once, even from a Dask array
+        block = on_host(Source.block(source, item, pixels))  # at once, even from a Dask array
         bad = block.bad
         if block.deviations is not None:
             bad = ~np.isfinite(block.deviations) | (False if bad is None else bad)

@@ -20,7 +20,7 @@ from ..preprocessing import Block
 from ..settings import Settings
 from .driver import Driver, Image
 from .executors import Inline
-from .source import Index, Source, as_block
+from .source import Censuses, Index, Source, as_block
 from .tiles import Budget, Tile
 from .worker import Worker
 
@@ -45,9 +45,9 @@ class _LazySource(Source):
 
         return self._call(_block, self.axes, *(own if own is None else read(own) for own in self.arrays))
 
-    def limits(self, item: Index, tiles: list[Tile], settings: Settings, dtype: np.dtype) -> Any:
+    def limits(self, item: Index, tiles: list[Tile], settings: Settings, censuses: Censuses) -> Any:
         """From a second reading, or every chunk would be held until the last had been seen."""
-        return Source.limits(self._again() if settings.saturation is None else self, item, tiles, settings, dtype)
+        return Source.limits(self._again() if settings.saturation is None else self, item, tiles, settings, censuses)
 
     @memoised
     def _again(self) -> Source:

@@ -8,7 +8,7 @@ import os
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -82,7 +82,7 @@ def run_on_cluster(batch: Batch, jobs: list[Job], report: Report) -> Iterator[Fi
             yield from _by_files(batch, jobs, witness, report)
             remove_partials([job.target for job in jobs])
         else:
-            results = replace(batch, shared=partial(_shared, driver.executor, witness)).run(_absolute(jobs), report)
+            results = replace(batch, shared=partial(_shared, witness)).run(_absolute(jobs), report)
             yield from (replace(result, job=job) for result, job in zip(results, jobs, strict=True))
 
 
@@ -124,13 +124,13 @@ def _restored_here(batch: Batch, witness: Witness, jobs: list[Job]) -> list[File
         return list(replace(batch, driver=driver).run(jobs, lambda share: None))
 
 
-def _shared(executor: Executor, witness: Witness, source: Source, sink: Sink) -> Source:
+def _shared(witness: Witness, source: Source, sink: Sink) -> Source:
     """Other arrays hold open files or decoded pixels, and cannot be sent."""
     if source.bad is not None or source.deviations is not None:
         return source
     readable = isinstance(source.values, RawArray) or _is_zarr(source.values)
     writes = replace(sink) if _is_zarr(sink.target) else None
-    return _SharedSource(**vars(source), executor=executor, witness=witness, readable=readable, sink=writes)
+    return _SharedSource(**vars(source), witness=witness, readable=readable, sink=writes)
 
 
 def _pieces_of(array: Any) -> Shape:
@@ -144,7 +144,6 @@ def _is_zarr(array: Any) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class _SharedSource(Source):
-    executor: Executor
     witness: Witness
     readable: bool
     sink: Sink | None
@@ -170,22 +169,12 @@ class _SharedSource(Source):
     def arranged(self, block: Array, index: Index) -> Array:
         return block if isinstance(block, Written) else super().arranged(block, index)
 
-    def _each_block(self, function: Callable[[Block], Any], item: Index, parts: list[Any]) -> list[Any]:
-        if not self.readable:
-            return super()._each_block(function, item, parts)
-        tasks = [self.executor.submit(_of_block, function, self.unread(item, part)) for part in parts]
-        return [task.result() for task in tasks]
-
 
 def _with_paths(witness: Witness, function: Callable[..., Any], *arguments: Any) -> Any:
     """Zarr would read a store that is not there as empty, and make one to write to."""
     if not witness.mark.exists():
         raise OSError("a worker has joined that does not see the same paths as the others")
     return function(*arguments)
-
-
-def _of_block(function: Callable[[Block], Any], read: Any) -> Any:
-    return function(read())
 
 
 def _stored(source: Source, sink: Sink, index: Index, block: Array) -> Written:

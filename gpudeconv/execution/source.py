@@ -1,6 +1,6 @@
 """Move blocks out of and into an image that may be on disk or on a device."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from importlib import import_module
@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..backends import library_of
-from ..backends.exchange import as_array, host_copy, is_lazy
-from ..backends.numpy_backend import NumpyBackend
+from ..backends.exchange import as_array, host_copy, is_lazy, part_of, stacked, taken
 from ..backends.terms import Array, Shape
 from ..containers import Held
 from ..errors import UsageError
 from ..estimation.calibration import Calibration
-from ..estimation.limits import Census, Limits, census_of
+from ..estimation.limits import Census, Limits
 from ..estimation.sample import line_places, patch_places
 from ..estimation.tone import Encoding
 from ..model.axes import Axes
-from ..model.observation import LARGEST, ends_of
 from ..preprocessing import Block
 from ..settings import Settings
 from ..survey import survey
@@ -29,6 +27,8 @@ from .tiles import Tile
 from .worker import Piece
 
 Index = tuple[slice, ...]
+Censuses = Callable[[Iterable[Block | Callable[[], Block]]], list[Census]]
+"""Counts each of some blocks, wherever the work is done."""
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,19 @@ class Source:
     bad: Any = None  # of the same shape
     deviations: Any = None  # likewise
     encoding: Encoding = Encoding()  # noqa: RUF009 (a tuple)
+    on_device: bool = False  # whether the work and its results stay in the caller's array library, and in its queue
 
     @property
     def arrays(self) -> tuple[Any, Any, Any]:
         return self.values, self.bad, self.deviations
 
     def block(self, items: Index, pixels: Sequence[np.ndarray] | None = None) -> Block:
-        """Some items, whole and where they are, or else on the host at the given indices along each restored axis."""
-        return Block(*(own if own is None else self._read(own, items, pixels) for own in self.arrays))
+        """Some items, whole or at the given indices along each restored axis.
+
+        Unless the work is `on_device`, they go by way of the host: a worker's queue does not wait for the caller's.
+        """
+        block = Block(*(None if array is None else self._read(array, items, pixels) for array in self.arrays))
+        return block if self.on_device else on_host(block)
 
     @property
     def chunks(self) -> Shape | None:
@@ -70,7 +75,8 @@ class Source:
     ) -> tuple[int, Calibration]:
         """An item's typical tile, and its calibration. The sample is on the host, so it is reduced there."""
         shape, places = self.axes.restored, line_places(self.axes.restored)
-        mosaic, lines = self.block(item, patch_places(shape)), self.block(item, places)
+        mosaic = self._call(on_host, self.block(item, patch_places(shape)))
+        lines = self._call(on_host, self.block(item, places))
         calibration = self._call(partial(survey, settings, dtype, self.encoding, shape), mosaic, lines, limits)
         return self._typical_tile(tiles, places, lines), calibration
 
@@ -78,12 +84,12 @@ class Source:
         """A block as the part of the image at an index."""
         return self._call(_in_image_order, block, self.axes, index)
 
-    def limits(self, item: Index, tiles: list[Tile], settings: Settings, dtype: np.dtype) -> Limits:
+    def limits(self, item: Index, tiles: list[Tile], settings: Settings, censuses: Censuses) -> Limits:
         """Of each channel of an item, from one pass over all of it. A stated saturation leaves only the floor and the
         collar to be found, and for those its patches are enough."""
         parts = [[np.arange(span.core.start, span.core.stop) for span in tile] for tile in tiles]
         parts = parts if settings.saturation is None else [patch_places(self.axes.restored)]
-        counts = self._each_block(partial(_census, settings.psf_widths, dtype), item, parts)
+        counts = censuses(self.unread(item, part) for part in parts)
         size = sum(prod(map(len, part)) for part in parts)
         return self._call(partial(_limits, size, settings.saturation, settings.outliers), counts)
 
@@ -95,9 +101,6 @@ class Source:
             inside = steps[np.ix_(*((span.core.start <= at) & (at < span.core.stop) for span, at in zip(tile, places)))]
             energies[number] = np.nansum(inside) / max(inside.size, 1)
         return int(abs(energies - energies.sum() / max(np.count_nonzero(energies), 1)).argmin())
-
-    def _each_block(self, function: Callable[[Block], Any], item: Index, parts: list[Any]) -> list[Any]:
-        return [self._call(function, self.block(item, part)) for part in parts]
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
@@ -111,15 +114,19 @@ class Source:
         block = self._joined(array, items, runs, ())
         for axis, place in enumerate(places, 2):
             if not np.array_equal(place, np.arange(block.shape[axis])):
-                block = block.take(place, axis)
+                block = taken(block, place, axis)
         return block
 
-    def _joined(self, array: Any, items: Index, runs: list[list[np.ndarray]], window: Index) -> np.ndarray:
+    def _joined(self, array: Any, items: Index, runs: list[list[np.ndarray]], window: Index) -> Array:
         if len(window) == self.axes.rank:
-            return as_block(host_copy(array[self.axes.index(items, window)]), self.axes)
+            return as_block(part_of(array, self.axes.index(items, window)), self.axes)
         slices = (slice(int(run[0]), int(run[-1]) + 1) for run in runs[len(window)])
         parts = [self._joined(array, items, runs, (*window, part)) for part in slices]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, len(window) + 2)
+        return stacked(parts, len(window) + 2)
+
+
+def on_host(block: Block) -> Block:
+    return Block(*(None if array is None else host_copy(array) for array in block))
 
 
 def bad_pixels(image: Held, mask: Any, axes: Axes) -> Array | None:
@@ -174,12 +181,6 @@ def _with_nan(block: Block, dtype: np.dtype) -> np.ndarray:
     values = block.values[0].astype(dtype)
     values[~np.isfinite(values) | (False if block.bad is None else block.bad[0])] = np.nan
     return values
-
-
-def _census(widths: Shape, dtype: np.dtype, block: Block) -> Census:
-    backend, values = NumpyBackend(dtype), _with_nan(block, dtype)
-    weights = None if (good := abs(values) < LARGEST[dtype.itemsize]).all() else good
-    return census_of(backend, values, weights, ends_of(backend, values, weights).astype(float), widths, None)
 
 
 def _limits(size: int, saturation: float | None, collars: bool, parts: list[Census]) -> Limits:

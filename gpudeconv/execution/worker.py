@@ -15,22 +15,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import backend_class, best_backend, library_of, loaded_backends
+from ..backends import backend_class, library_of, loaded_backends
 from ..backends.batches import join, select
 from ..backends.exchange import stacked
+from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape
 from ..diagnosis import warning_for
 from ..estimation.calibration import Calibration
-from ..estimation.limits import Limits
+from ..estimation.limits import Census, Limits, census_of_part
 from ..estimation.tone import Encoding
 from ..methods.iteration import Progress, Report
 from ..pipeline import Pipeline, Restored
 from ..preprocessing import Block
 from ..settings import Settings
+from .choice import default_backend
 from .executors import Gate
 from .tiles import is_out_of_memory
 
 _MOST_VISITORS = 2
+_MOST_OTHER_SHAPES = 3  # whose pipelines are kept beside the one in use
+
+
+class Room(NamedTuple):
+    """Bytes that a group may leave on a device, so that later groups go faster."""
+
+    recordings: int = 0  # the most that its backend may spend on those
+    kept: int = 0  # about what its pipeline holds while it is idle
+    other_shapes: int = 0  # the most that the idle pipelines for other shapes may hold meanwhile
 
 
 class Task(NamedTuple):
@@ -43,7 +54,7 @@ class Task(NamedTuple):
     on_device: bool  # whether the results stay there, in the caller's own queue
     encoding: Encoding
     lazy: bool = False  # whether the results are kept for an unknown time, and no caller will see their figures
-    room: int = 0  # bytes that a backend may spend on recordings
+    room: Room = Room()
     start: Shape = ()  # of a tile's window, where the PSF varies
 
 
@@ -57,7 +68,10 @@ class Piece(NamedTuple):
     store: Callable[[Array], Any] | None = None  # takes the result, and gives what is returned in its place
 
 
-_Idle = list[tuple[tuple[object, ...], Pipeline]]
+class _Idle(NamedTuple):
+    key: tuple[object, ...]
+    pipeline: Pipeline
+    size: int  # about, in bytes
 
 
 class _Cache:
@@ -65,29 +79,46 @@ class _Cache:
 
     def __init__(self) -> None:
         self.key: Hashable = uuid.uuid4().hex
-        self.idle: _Idle = []
+        self.idle: list[_Idle] = []  # the latest is last
+        self._changing = threading.RLock()
         self.gate = Gate()
-        weakref.finalize(self, _drop, self.idle).atexit = False
+        weakref.finalize(self, _release, self.idle).atexit = False
         with _registry:
             _caches.add(self)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _cache_called, (self.key,)
 
-    def take(self, key: tuple[object, ...] | None) -> Pipeline | None:
-        """Any others that it meets are dropped, so that memory stays flat however many shapes pass."""
-        return _drop(self.idle, key)
+    def put(self, idle: _Idle) -> None:
+        with self._changing:
+            self.idle.append(idle)
+
+    def take(self, key: tuple[object, ...] | None, spare: int) -> Pipeline | None:
+        """A pipeline with this key, if one is idle.
+
+        Of those with other keys, only the latest few that fit in `spare` bytes are kept. So shapes that come in turn
+        stay warm, and memory stays bounded however many pass.
+        """
+        with self._changing:
+            matching = [idle for idle in self.idle if idle.key == key]
+            others = [idle for idle in self.idle if idle.key != key]
+            dropped = []
+            while others and not _may_stay(others, spare):
+                dropped.append(others.pop(0))
+            found = matching.pop().pipeline if matching else None
+            self.idle[:] = others + matching
+        _release(dropped)
+        return found
 
 
-def _drop(idle: _Idle, until: tuple[object, ...] | None = None) -> Pipeline | None:
-    while True:
-        try:
-            key, pipeline = idle.pop()
-        except IndexError:
-            return None
-        if key == until:
-            return pipeline
-        pipeline.backend.release()  # its recordings refer back to it
+def _may_stay(others: list[_Idle], spare: int) -> bool:
+    few = len({idle.key for idle in others}) <= _MOST_OTHER_SHAPES
+    return few and sum(idle.size for idle in others) < spare
+
+
+def _release(dropped: list[_Idle]) -> None:
+    while dropped:
+        dropped.pop().pipeline.backend.release()  # its recordings refer back to it
 
 
 _caches: weakref.WeakSet[_Cache] = weakref.WeakSet()
@@ -118,7 +149,7 @@ def release_memory() -> None:
     with _registry:
         caches = list(_caches)
     for cache in caches:
-        cache.take(None)
+        cache.take(None, 0)
     for kind in loaded_backends():
         kind.release_shared()
 
@@ -146,7 +177,7 @@ class Worker:
 
         def sparingly() -> list[Restored]:
             release_memory()
-            return self.restore(task._replace(at_once=1, room=0), pieces)
+            return self.restore(task._replace(at_once=1, room=Room()), pieces)
 
         return self._cache.gate.call(1.0, sparingly)
 
@@ -175,24 +206,42 @@ class Worker:
             results.append(Restored(piece.store(part) if piece.store else part, *own))
         return results
 
+    def census(self, task: Task, block: Block | Callable[[], Block]) -> Census:
+        """Of the channels of a part of one item."""
+        values, bad, _ = block() if callable(block) else block
+        backend = self._new_backend(task)
+        try:
+            with backend.active():
+                return census_of_part(backend, values[0], None if bad is None else bad[0], self.settings.psf_widths)
+        finally:
+            backend.release()
+
+    def _kind(self) -> type[Backend]:
+        return backend_class(self.backend or default_backend(self.device))
+
+    def _new_backend(self, task: Task) -> Backend:
+        kind = self._kind()
+        backend = kind(task.dtype, kind.placed(self.device))
+        if not task.on_device:
+            backend.run_apart()
+        return backend
+
     @contextmanager
     def _borrowed(self, task: Task) -> Iterator[Pipeline]:
-        name, settings = self.backend or best_backend(), self.settings
-        kind = backend_class(name)
+        kind, settings = self._kind(), self.settings
+        name = kind.name
         device = kind.placed(self.device)
         # Tensors that were made in inference mode cannot serve a later run that records gradients.
         inferring = name == "torch" and "torch" in sys.modules and sys.modules["torch"].is_inference_mode_enabled()
-        key = task._replace(at_once=0, room=0), name, str(device), len(settings.psfs), inferring
+        key = task._replace(at_once=0, room=Room()), name, str(device), len(settings.psfs), inferring
         fixed = all(library_of(psf) == "numpy" for psf in settings.psfs)  # one that is being learned changes
         # On a device, plans and graphs cost more than a small image does. So like calls share them.
         cache = _cache_called(pickle.dumps(settings)) if self.transient and fixed and kind.queues else self._cache
-        if (pipeline := cache.take(key)) is None:
-            backend = kind(task.dtype, device)
-            if not task.on_device:
-                backend.run_apart()
+        if (pipeline := cache.take(key, task.room.other_shapes if kind.queues else 0)) is None:
+            backend = self._new_backend(task)
             settings = settings.for_window(task.start, task.shape) if task.is_tile else settings
             pipeline = Pipeline(settings, backend, task.shape, task.encoding)
-        pipeline.backend.allow_replays(task.room)
+        pipeline.backend.allow_replays(task.room.recordings)
         try:
             with pipeline.backend.active():
                 yield pipeline
@@ -200,7 +249,7 @@ class Worker:
             pipeline.backend.release()
             raise
         if fixed:
-            cache.idle.append((key, pipeline))
+            cache.put(_Idle(key, pipeline, task.room.kept))
 
 
 def _joined(blocks: list[Block]) -> Block:

@@ -154,7 +154,8 @@ def _passed(problem: Problem, regulariser: Array, alphas: Array, frame: Frame, w
         deviations = backend.xp.concatenate([deviations, snapped(scaling, 64, backend.xp) ** 0.5], 1)
     stride = 1 + 2 * (frame.band_slices[0].stop // 200_000)
     bands = coefficients.reshape(len(coefficients), len(frame.band_slices), -1)[:, : deviations.shape[1], ::stride]
-    passed = backend.asarray(abs(bands) > 2 * deviations[..., None]).mean(2)
+    passes = abs(bands) > 2 * deviations[..., None]
+    passed = backend.count(passes.reshape(-1, bands.shape[2])).reshape(len(bands), -1) / bands.shape[2]
     return regulariser, ToHost(passed), ToHost(deviations)
 
 

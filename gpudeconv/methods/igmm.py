@@ -175,8 +175,8 @@ def least_evidence(backend: Backend, theta: Array, mixture: Mixture, count_odds:
     ranked = -backend.sort(-xp.where(mixture.log_ratio > 0, mixture.evidence(theta), -1e30))
     taken = ranked + count_odds > 0
     # Half way to the next, since a kernel may round the evidence otherwise.
-    limits = xp.amin(xp.where(taken, ranked, 1e30), 1), xp.amax(xp.where(taken, -1e30, ranked), 1)
-    return (limits[0] + limits[1]) / 2, (count_odds * taken).sum(1)
+    limits = backend.lowest(xp.where(taken, ranked, 1e30)), backend.highest(xp.where(taken, -1e30, ranked))
+    return (limits[0] + limits[1]) / 2, backend.total(count_odds * taken)
 
 
 def _started(solver: _Solver, image: Array, shifts: list[Shape], mixture: Mixture) -> tuple[Mixture, list[_Spin]]:
@@ -244,8 +244,11 @@ def _large_ones(solver: _Solver, start: Array, mixture: Mixture) -> tuple[Array,
     backend, frame = solver.backend, solver.frame
     theta = solver.step(_started(solver, start, [(0,) * frame.rank], mixture)[1][0], mixture)[0].theta
     weights, parts = backend.asarray(mixture.evidence(theta) > 0), frame.band_slices[:-1]
-    sums = (backend.xp.stack([own[:, part].sum(1) for part in parts], 1) for own in (theta * theta * weights, weights))
-    return start, list(map(ToHost, sums))
+
+    def by_band(values: Array) -> ToHost:
+        return ToHost(backend.xp.stack([backend.total(values[:, part]) for part in parts], 1))
+
+    return start, [by_band(theta * theta * weights), by_band(weights)]
 
 
 def _reestimated(frame: Frame, small: np.ndarray, large: np.ndarray, energy: Array, number: Array) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.calls import ToDevice, ToHost
-from ..backends.terms import Array, flat, momentum_at, spread
+from ..backends.terms import Array, momentum_at, spread
 from .base import Method, iterations_option, option, tol_option
 from .iteration import Iteration, Progress
 from .lucy_steps import Lucy
@@ -59,9 +59,9 @@ class RichardsonLucy(Method):
             floor = zero + background / problem.unit
             zero = floor - _NOISE_REACH if self.background < 0 else zero
         else:  # an image that is truly negative is restored above its own least value
-            least = backend.xp.amin(flat(problem.observed), 1)
+            least = backend.lowest(problem.observed)
             zero = floor = backend.xp.where(least - zero < -_NOISE_REACH, least - 1, zero)
-        mean, start = flat(problem.image.mean(-1)).mean(1), backend.empty(tuple(problem.observed.shape))
+        mean, start = backend.average(problem.image), backend.empty(tuple(problem.observed.shape))
         start[...] = spread(backend.xp.clip(mean - floor, 1.0, None), start)
         return Lucy.of(problem, zero, floor), [start, start], floor
 

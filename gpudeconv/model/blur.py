@@ -104,7 +104,7 @@ class UniformBlur:
     @memoised
     def peak_power(self) -> float:
         """‖H‖², rounded up so that small changes to the PSF leave it alone. It is 1 without negative lobes."""
-        peak = 1.0 if self.host_psf.min() >= 0 else float(self.backend.to_host(self.power.max()))
+        peak = 1.0 if self.host_psf.min() >= 0 else self.backend.read(self.backend.highest(self.power))[0].item()
         return max(1.0, np.ceil(32 * peak - 0.01).item() / 32)
 
     @property
@@ -116,7 +116,8 @@ class UniformBlur:
     @memoised
     def inverse_gain(self) -> float:
         """About the factor by which 1 / H multiplies the deviation of white noise."""
-        return float(self.backend.to_host((1 / (self.power + self.zeros)).mean())) ** 0.5
+        mean_power = self.backend.average(1 / (self.power + self.zeros))
+        return self.backend.read(mean_power)[0].item() ** 0.5
 
     @property
     @memoised

@@ -14,7 +14,7 @@ import numpy as np
 from ..backends.calls import ToDevice, ToHost
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
-from ..backends.terms import Array, flat, momentum_at, spread
+from ..backends.terms import Array, momentum_at, spread
 from .conjugate_gradients import quietened
 from .grid import Grid
 
@@ -89,9 +89,9 @@ def _run(
 ) -> tuple[tuple[Array, ...], list[ToHost]]:
     """Richardson-Lucy's result on the grid, with each pixel's share in a lamp, and what it is judged by."""
     backend, xp, blur = grid.blur.backend, grid.blur.backend.xp, grid.blur.positive_part
-    zero = xp.amin(flat(image), 1) - 1 + _UNDER_FLOOR * deviation * xp.clip(xp.amin(flat(signs), 1), None, 0)
+    zero = backend.lowest(image) - 1 + _UNDER_FLOOR * deviation * xp.clip(backend.lowest(signs), None, 0)
     seen, counts = grid.weights(weights), grid.extend(backend.rescale(image, -zero, 1.0))
-    ceiling = spread(xp.amin(flat(xp.where(signs > 0, counts[grid.inside], inf)), 1), counts)
+    ceiling = spread(backend.lowest(xp.where(signs > 0, counts[grid.inside], inf)), counts)
     signs = xp.round(grid.extend(signs))
     scale = 1 / xp.clip(blur.adjoint(seen * (1 - abs(signs))), _LEAST_COVERAGE, None)
     estimate = ahead = counts
@@ -103,10 +103,10 @@ def _run(
     continued = _kept(xp, counts, model, signs)
     share = xp.clip((estimate - _AMPLIFIED) / ceiling - _LAMP, 0, 1)
     share = share * xp.clip(blur.adjoint(backend.asarray(counts > _NEARLY * ceiling) * seen) / _BRIGHT_LIGHT - 1, 0, 1)
-    share = share * spread(xp.clip(xp.amax(flat(continued * seen / ceiling), 1) - _OVEREXPOSED, 0, 0.25) * 4, share)
+    share = share * spread(xp.clip(backend.highest(continued * seen / ceiling) - _OVEREXPOSED, 0, 0.25) * 4, share)
     tests = _stop_band_sums(backend, counts, continued - counts, seen, stop_band)
     heights = (xp.clip(own, 0, None) * seen for own in (continued - counts, signs, -signs))
-    read = xp.amax(flat(share), 1), *(flat(own).mean(1) for own in heights), *tests
+    read = backend.highest(share), *map(backend.average, heights), *tests
     return (zero, seen, counts, ceiling, signs, estimate, model, continued, share), list(map(ToHost, read))
 
 

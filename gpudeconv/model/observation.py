@@ -73,7 +73,7 @@ def observe(backend: Backend, values: Array, bad: Array | None, sums: Sums | Non
             return observation, None
     usable = abs(values) < largest
     weights = backend.asarray(usable if bad is None else usable & (bad == 0))
-    least, most = backend.read(xp.amin(flat(weights), 1), xp.amax(flat(weights), 1))
+    least, most = backend.read(backend.lowest(weights), backend.highest(weights))
     known = xp.where(weights > 0, values, 0)
 
     def filled(needed: bool, known: Array, weights: Array) -> Array:
@@ -91,12 +91,13 @@ def summarised(backend: Backend, values: Array, weights: Array | None, holes: np
 def sums_of(backend: Backend, values: Array, weights: Array | None) -> Sums:
     xp, (mean, deviation), missing = backend.xp, backend.moments(values), backend.zeros((len(values),))
     if weights is not None:
-        missing, share = flat(1 - weights).mean(1), xp.clip(flat(weights).mean(1), 1e-30, None)
+        missing = backend.average(1 - weights)
+        share = xp.clip(backend.average(weights), 1e-30, None)
         of_good = backend.moments(backend.multiply(backend.rescale(values, -mean, 1.0), weights))[1] / xp.sqrt(share)
         deviation = xp.where(missing > 0, of_good, deviation)
     with np.errstate(invalid="ignore", over="ignore"):  # values that are not finite show in the deviation
         borders = [values[along(axis, -1)] - values[along(axis, 0)] for axis in range(1, values.ndim)]
-        jumps = xp.stack([(flat(border) / prod(border.shape[1:])).sum(1) for border in borders], 1)
+        jumps = xp.stack([backend.total(border / prod(border.shape[1:])) for border in borders], 1)
         read = mean, deviation, missing, jumps, ends_of(backend, values, weights)
     return Sums(mean, deviation, tuple(map(ToHost, read)))
 
@@ -116,7 +117,7 @@ def extreme_of(backend: Backend, values: Array, weights: Array | None, way: floa
     values = flat(values if weights is None else xp.where(weights > 0, values, -way * inf))
     if under is not None:
         values = xp.where(values < under[:, None] if way > 0 else values > -under[:, None], values, -way * inf)
-    top = (xp.amax if way > 0 else xp.amin)(values, 1)
+    top = backend.highest(values) if way > 0 else backend.lowest(values)
     return xp.stack([way * top, backend.count(values == top[:, None])], 1)
 
 

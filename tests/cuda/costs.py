@@ -75,13 +75,17 @@ def frames(shape):
     return np.reshape(views, shape).astype(np.uint16)
 
 
+def spent_by(work):
+    before = stand_in.counts.copy()
+    work()
+    return stand_in.counts - before
+
+
 def warm_spending(shape, frozen, options):
     plan, image = gd.Deconvolver(LOPSIDED, **options), frames(shape)
     plan = plan.freeze(image) if frozen else plan
     plan.run(image), plan.run(image)
-    before = stand_in.counts.copy()
-    plan.run(image)
-    return stand_in.counts - before
+    return spent_by(lambda: plan.run(image))
 
 
 def warm_cost_of(name):

@@ -10,13 +10,17 @@ import os
 import sys
 import threading
 import types
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 
 counts, faults, sources = Counter(), [], []
 answers = deque()  # the bytes that the coming downloads bring
 _handles, _addresses = itertools.count(1 << 10, 8), itertools.count(1 << 40, 1 << 32)
 _sizes, _pinned, _capturing, _graphs, _callbacks = {}, {}, {}, {}, []
+_kernel_names = {}
+_taken_in_captures = defaultdict(set)  # blocks of memory, by stream
+_blocks_of_graph = {}  # where its temporaries may lie
 _UP, _DOWN = 1, 2
+_REDUCTIONS = "cupy_sum", "cupy_mean", "cupy_max", "cupy_min"
 
 
 class _Thread(threading.local):
@@ -58,6 +62,8 @@ def _copy(target, source, size, kind, stream=0, *_):
 def _allocate(size, *_):
     _sizes[address := next(_addresses)] = size
     counts["device bytes"] += size
+    if _here.capturing is not None:
+        _taken_in_captures[_here.capturing].add(address)
     return address
 
 
@@ -74,17 +80,33 @@ def _begin(stream, *_):
 
 def _end(stream, *_):
     _graphs[graph := next(_handles)], _here.capturing = _capturing.pop(stream), None
+    _blocks_of_graph[graph] = _taken_in_captures[stream] & _sizes.keys()
     counts.update(["graphs", "live graphs"])
     return graph
 
 
 def _replay(graph, stream, *_):
+    if _blocks_of_graph[graph] - _sizes.keys():
+        faults.append("a graph was launched after its temporaries had gone back to the driver")
     _work("graph launches", stream)
     counts["replayed"] += _graphs[graph]
 
 
 def _handle(*_):
     return next(_handles)
+
+
+def _function(_module, name, *_):
+    _kernel_names[handle := next(_handles)] = name
+    return handle
+
+
+def _launch(function, blocks, _y, _z, _threads, _ty, _tz, _shared, stream, parameters, *_):
+    """The first parameter of one of CuPy's reductions is its input: an address, and then a count of values."""
+    if _kernel_names[function].startswith(_REDUCTIONS):
+        size = ctypes.c_ssize_t.from_address(ctypes.c_size_t.from_address(parameters).value + 8).value
+        counts["most reduced by a block"] = max(counts["most reduced by a block"], size // blocks)
+    _work("launches", stream)
 
 
 _RUNTIME = {
@@ -115,10 +137,11 @@ _RUNTIME = {
     "_ensure_context eventDestroy eventRecord streamDestroy streamWaitEvent graphDestroy": lambda *_: None,
 }
 _DRIVER = {
-    "moduleLoadData moduleGetFunction ctxGetCurrent": _handle,
+    "moduleLoadData ctxGetCurrent": _handle,
+    "moduleGetFunction": _function,
     "funcGetAttribute": lambda *_: 1024,
     "moduleUnload funcSetAttribute": lambda *_: None,
-    "launchKernel": lambda *given: _work("launches", given[8]),
+    "launchKernel": _launch,
 }
 
 

@@ -67,6 +67,42 @@ def _recorded(running, case):
             return *_warmed(cupy, runtime.counts, *case), tape
 
 
+def _most_reduced_by_a_block(cupy, counts):
+    """Of a plane of a megapixel: by the backend's reductions, and by CuPy's own."""
+    backend, plane = backend_class("cupy")(np.float32), cupy.empty((1, 1 << 20), np.float32)
+    counts["most reduced by a block"] = 0
+    backend.moments(plane), backend.extremes(plane)
+    ours = counts["most reduced by a block"]
+    plane.sum(1)
+    return ours, counts["most reduced by a block"]
+
+
+def _faults_after_a_full_card(cupy):
+    """Replay a graph, after a later capture made CuPy give back the free blocks of the graphs' pool."""
+    backend = backend_class("cupy")(np.float32)
+    backend.allow_replays(1 << 30)
+    small, large = (backend.empty((1, size)) for size in (1 << 18, 1 << 20))
+
+    def with_a_temporary(x):
+        return backend.total(x + 1)
+
+    with mock.patch.dict(os.environ, CUPY_GPU_MEMORY_LIMIT=str(large.nbytes + small.nbytes // 2)):  # for new pools
+        for plane in (small, small, large, large):
+            mock_runtime.answers.clear()
+            mock_runtime.answers.append(bytes(4))  # no byte of a first replay differs
+            backend.replay(with_a_temporary, plane)
+    before, launched = len(mock_runtime.faults), mock_runtime.counts["graph launches"]
+    backend.replay(with_a_temporary, small)
+    assert mock_runtime.counts["graph launches"] == launched + 1
+    backend.release()
+    return [mock_runtime.faults.pop() for _ in mock_runtime.faults[before:]]
+
+
+def _forgetful_block(_blocks, size):
+    cuda = sys.modules["cupy"].cuda
+    return cuda.MemoryPointer(cuda.Memory(size), 0)
+
+
 def main(folder):
     warnings.simplefilter("ignore")
     warnings.filterwarnings("error", "a CUDA graph failed")
@@ -81,10 +117,16 @@ def main(folder):
             image, spent = _warmed(cupy, counts, *case)
             same = bool(np.array_equal(image, wanted)) and not mock_runtime.answers
             found[name] = {"same": same, "real": spent, "stand-in": modelled}
+    with cupy.cuda.Device(1):
+        reduced = _most_reduced_by_a_block(cupy, counts)
+        full_card = {"as it is": _faults_after_a_full_card(cupy)}
+        with mock.patch.object(sys.modules["gpudeconv.backends.cuda.capture"], "_kept_block", _forgetful_block):
+            full_card["if blocks were not kept"] = _faults_after_a_full_card(cupy)
     gd.release_memory()
     left = {name: counts[name] for name in ("live graphs", "live plans", "device bytes", "pinned bytes")}
     libraries = [name for name in sys.modules if "cublas" in name and name.startswith("cupy_backends")]
     others = {"faults": mock_runtime.faults, "left": left, "on device 0": counts["work on device 0"] - elsewhere}
+    others |= {"most reduced by a block": reduced, "faults after a full card": full_card}
     print(json.dumps({"version": cupy.__version__, "cases": found, "cuBLAS": libraries, **others}), flush=True)
     os._exit(0)  # CuPy frees things at exit, when the mock's functions are gone
 

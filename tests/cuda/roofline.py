@@ -12,13 +12,14 @@ from . import costs, emulator, stand_in
 
 SHAPE = (1024, 1024)
 # Memory and the bus to the host in GB/s, and float32 lanes times the clock in billions a second.
-GPUS = {"T4": (320, 12, 4050), "A100": (1555, 25, 9750), "RTX 4090": (1008, 25, 41300)}
+GPUS = {"T4": (320, 12, 4050), "A100": (1555, 25, 9750), "RTX 4090": (1008, 25, 41300), "H100": (3350, 50, 33500)}
 METHODS = {
     "auto": {},
     "em, 20 iterations": {"method": "em", "iterations": 20, "tol": 0},
     "wiener": {"method": "wiener"},
 }
 NODE_SECONDS = 1.5e-6
+ONE_BLOCK_RATE = 28e9  # bytes a second through one block of CuPy's reductions, as measured in cupy/cupy#8092
 FFT_PASSES = 4  # a read and a write along each axis
 # For a pixel, from a thread's instructions in the disassembly for sm_80, and the pixels that a block keeps.
 INSTRUCTIONS = {"shrink_blocks<float>": (4 * 2116 + 500) * 256 / (28 * 60)}
@@ -30,7 +31,9 @@ def milliseconds(spent, pixels_by_kernel, gpu):
     moved = spent["bytes moved"] + spent["replayed bytes moved"] + FFT_PASSES * spent["fft bytes"]
     nodes = spent["launches"] + spent["replayed launches"] + 2 * spent["replayed ffts"]
     computed = sum(count * pixels_by_kernel[name] for name, count in INSTRUCTIONS.items())
-    return 1e3 * (moved / memory + computed / lanes + nodes * NODE_SECONDS), 4e3 * np.prod(SHAPE) / bus, moved
+    on_one_block = spent["bytes on one block"] / ONE_BLOCK_RATE
+    seconds = moved / memory + computed / lanes + nodes * NODE_SECONDS + on_one_block
+    return 1e3 * seconds, 4e3 * np.prod(SHAPE) / bus, moved
 
 
 def main():

@@ -11,14 +11,23 @@ from contextlib import contextmanager
 
 import numpy as np
 
+MULTIPROCESSORS = 132  # of an H100
+NARROW = 4096
+"""So many values behind each result make one of CuPy's own reductions take longer than its launch."""
 counts = Counter()
-limits = {"largest array": np.inf, "devices": 1, "memory": 8 << 30}
+limits = {"largest array": np.inf, "devices": 1, "memory": 8 << 30, "shortages": 0}
+"""`shortages` is how many of the coming requests for a block, within captures, find the card full."""
+OUT_OF_MEMORY, FORBIDDEN_IN_CAPTURE, CAPTURE_INVALIDATED = 2, 900, 901  # CUDA's codes
 faults = []  # found where nothing can be raised, and raised by the next call
 _one_at_a_time = threading.RLock()
 
 
 class Fault(RuntimeError):
     """What CuPy refuses, or a GPU would get wrong in silence."""
+
+    def __init__(self, message, status=None):
+        super().__init__(message)
+        self.status = status
 
 
 class _Current(threading.local):
@@ -76,11 +85,12 @@ class Stream:
         if not self._non_blocking:
             raise Fault("only a non-blocking stream can be captured")
         self._capture = Graph()
+        _captures.add(self._capture)
 
     def end_capture(self):
         graph, self._capture = self._capture, None
-        if graph._spoilt:
-            raise Fault("the capture was invalidated")
+        _captures.discard(graph)
+        graph._refuse_if_spoilt()
         counts["graphs"] += 1
         return graph
 
@@ -109,6 +119,7 @@ class Stream:
 
 
 _default_streams = {}
+_captures = set()  # under way, on any thread
 
 
 def get_current_stream():
@@ -120,6 +131,12 @@ def get_current_stream():
 def catch_up():
     """Let the current stream's work happen, as it may at any time, so that all of it has been counted."""
     (stream := get_current_stream())._run(stream._queued)
+
+
+def wait_for_the_whole_device():
+    """As some other thread of the program may. That spoils every capture that is under way."""
+    for graph in list(_captures):
+        graph._spoilt = True
 
 
 def forget_queued_work():
@@ -145,23 +162,45 @@ class Event:
 def refuse_in_capture(what, stream=None):
     if (graph := (stream or get_current_stream())._capture) is not None:
         graph._spoilt = True
-        raise Fault(f"{what} is not allowed in a capture")
+        raise Fault(f"{what} is not allowed in a capture", FORBIDDEN_IN_CAPTURE)
+
+
+class Memory:
+    """A block from the driver, which lasts as long as anything refers to it."""
+
+    def __init__(self, size):
+        self.size = 0
+        if get_current_stream()._capture is not None and limits["shortages"]:
+            limits["shortages"] -= 1
+            raise Fault("out of memory", OUT_OF_MEMORY)
+        self.size = size
+        counts["pooled bytes"] += size
+
+    def __del__(self, counts=counts):
+        counts["pooled bytes"] -= self.size
+
+
+class MemoryPointer:
+    def __init__(self, mem, offset):
+        self.mem = mem
 
 
 class MemoryPool:
     """Counts as it would grow. It knows nothing of graphs: nothing in it is safe from one captured in it."""
 
-    def __init__(self):
-        self._live = self._size = self._emptied = 0
-        self._held = {}
+    def __init__(self, allocator=None):
+        self._allocator = allocator or (lambda size: MemoryPointer(Memory(size), 0))
+        self._live = self._size = 0
+        self._blocks, self._held = [], {}
 
     def malloc(self, size):
         raise NotImplementedError("it only names the pool")
 
     def free_all_blocks(self):
+        """The arrays that are alive count as lying in the latest blocks."""
         counts["pools emptied"] += 1
-        self._emptied += 1
-        self._resize(self._live)
+        while self._blocks and self._size - self._blocks[0].size >= self._live:
+            self._size -= self._blocks.pop(0).size
 
     def free_bytes(self):
         return self._size - self._live
@@ -169,12 +208,19 @@ class MemoryPool:
     def total_bytes(self):
         return self._size
 
-    def _resize(self, size):
-        counts["pooled bytes"] += size - self._size
-        self._size = size
-
-    def __del__(self, counts=counts):
-        counts["pooled bytes"] -= self._size
+    def _make_room(self, size):
+        """Like CuPy's, it gives back its free blocks when the card is full, and tries twice more."""
+        for _ in range(3):
+            if (missing := self._live + size - self._size) <= 0:
+                return
+            try:
+                self._blocks.append(self._allocator(missing).mem)
+            except Fault:
+                self.free_all_blocks()
+            else:
+                self._size += missing
+                return
+        raise MemoryError("Out of memory allocating")
 
 
 default_pool = MemoryPool()
@@ -189,36 +235,39 @@ def using_allocator(allocator):
         current.pool = before
 
 
-class Memory:
+class Record:
     """What is known of an allocation, even after it was freed."""
 
     def __init__(self, pool):
         self.device, self.stream, self.pool = current.devices[-1], get_current_stream(), weakref.ref(pool)
-        self.last, self.freed_at = None, None
+        self.blocks = [] if pool is default_pool else list(map(weakref.ref, pool._blocks))  # where it may lie
+        self.last, self.is_freed = None, False
 
     def is_safe_for(self, graph):
-        pool = self.pool()
-        return self.freed_at is None or (pool in graph._pools and pool._emptied == self.freed_at)
+        return not self.is_freed or (self.pool() in graph._pools and all(block() for block in self.blocks))
 
 
 class Allocation:
     """Lives as long as the arrays or the plan that own it."""
 
+    memory = None
+
     def __init__(self, values):
         pool = current.pool or default_pool
-        self.values, self.memory = values, Memory(pool)
+        with _one_at_a_time:
+            pool._make_room(values.nbytes)
+            pool._live += values.nbytes
+        self.values, self.memory = values, Record(pool)
         pool._held[self.memory] = values
-        pool._live += values.nbytes
-        pool._resize(max(pool._size, pool._live))
         counts["live bytes"] += values.nbytes
 
     def __del__(self, counts=counts):
-        memory = self.memory
+        if (memory := self.memory) is None:
+            return
         counts["live bytes"] -= self.values.nbytes
-        memory.freed_at = -1
+        memory.is_freed = True
         if pool := memory.pool():
             pool._live -= pool._held.pop(memory).nbytes
-            memory.freed_at = pool._emptied
         other, place = memory.last or (memory.stream, 0)
         if pool is default_pool and other is not memory.stream and place > other._done:
             faults.append("an array was freed while another stream than its own still used it")
@@ -242,6 +291,7 @@ def queue(allocations, work, kind="launches"):
     if any(memory.device != current.devices[-1] for memory in memories):
         raise Fault("an array of another device")
     if (graph := stream._capture) is not None:
+        graph._refuse_if_spoilt()
         graph._work.append((work, kind))
         graph._memories.update(memories)
         graph._pools.update([current.pool] if current.pool else [])
@@ -253,6 +303,10 @@ def queue(allocations, work, kind="launches"):
 class Graph:
     def __init__(self):
         self._work, self._memories, self._pools, self._spoilt = [], set(), weakref.WeakSet(), False
+
+    def _refuse_if_spoilt(self):
+        if self._spoilt:
+            raise Fault("the capture was invalidated", CAPTURE_INVALIDATED)
 
     def launch(self):
         refuse_in_capture("a graph's launch")
@@ -317,6 +371,7 @@ def download(allocation, source, target, blocking):
     if not (blocking or is_pinned(target)):
         raise Fault("an asynchronous download needs pinned memory")
     queue([allocation], lambda: np.copyto(target, source) or 0, "downloads")
+    counts["bytes downloaded"] += target.nbytes
     counts["pageable bytes downloaded"] += 0 if is_pinned(target) else target.nbytes
     stream = get_current_stream()
     spoil(target)

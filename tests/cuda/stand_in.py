@@ -16,6 +16,7 @@ import numpy as np
 import scipy.fft
 
 import gpudeconv
+from gpudeconv.execution import choice
 
 from . import runtime
 from .runtime import Allocation, Device, Fault, counts, limits, queue
@@ -106,7 +107,14 @@ def _unwrap(value):
     return type(value)(map(_unwrap, value)) if isinstance(value, list | tuple) else value
 
 
-def _lifted(function, moved=None):
+def _cost_of_reducing(source, result):
+    """CuPy reduces all the values behind a result on a single block, however large the GPU."""
+    behind_each = source.size // max(result.size, 1)
+    is_narrow = behind_each >= runtime.NARROW and result.size < runtime.MULTIPROCESSORS
+    return {"bytes on one block": behind_each * source.itemsize, "narrow reductions": int(is_narrow)}
+
+
+def _lifted(function, moved=None, reduces=False):
     """One kernel that reads or writes each array once, unless the result is a view."""
 
     def on_device(*arguments, **keywords):
@@ -122,9 +130,11 @@ def _lifted(function, moved=None):
                 return array if array._values is values else ndarray(values, array._owner)
         result = ndarray(values := values if values.flags.writeable else values.copy())
         size = moved * values.nbytes if moved else sum(array.nbytes for array in (*inputs, result))
+        other_costs = _cost_of_reducing(inputs[0], result) if reduces else {}
 
         def work():
             values[...] = computed()
+            counts.update(other_costs)
             return size
 
         queue(_owners([*inputs, result]), work)
@@ -141,8 +151,10 @@ for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
     setattr(ndarray, f"__r{_name}__", _lifted(lambda a, b, apply=_operator: apply(b, a)))
 for _name in ("neg", "abs", "invert", "lt", "le", "gt", "ge", "eq", "ne"):
     setattr(ndarray, f"__{_name}__", _lifted(getattr(operator, f"__{_name}__")))
-for _name in ("reshape", "copy", "conj", "sum", "mean", "max", "min"):
+for _name in ("reshape", "copy", "conj"):
     setattr(ndarray, _name, _lifted(getattr(np.ndarray, _name)))
+for _name in ("sum", "mean", "max", "min"):
+    setattr(ndarray, _name, _lifted(getattr(np.ndarray, _name), reduces=True))
 
 
 def asarray(a, dtype=None, order=None):
@@ -259,8 +271,8 @@ def get_fft_plan(a, shape, axes, value_type):
 
 
 _WRITE_ONLY = ("split", "copy_arrays")
-_NUMPY_LIKE = ("amax", "amin", "clip", "exp", "isfinite", "log", "maximum", "minimum", "moveaxis", "roll", "round",
-               "sign", "sqrt", "sum", "where")  # fmt: skip
+_ELEMENTWISE = "clip", "exp", "isfinite", "log", "maximum", "minimum", "round", "sign", "sqrt", "where"
+_RUNTIME_CLASSES = "Device", "Stream", "Event", "Graph", "Memory", "MemoryPointer", "MemoryPool"
 cupy = SimpleNamespace(
     __version__="stand-in",
     ndarray=ndarray,
@@ -272,7 +284,7 @@ cupy = SimpleNamespace(
     sort=sort,
     RawModule=RawModule,
     cuda=SimpleNamespace(
-        **{name: getattr(runtime, name) for name in ("Device", "Stream", "Event", "Graph", "MemoryPool")},
+        **{name: getattr(runtime, name) for name in _RUNTIME_CLASSES},
         runtime=SimpleNamespace(
             getDeviceCount=lambda: limits["devices"],
             getDeviceProperties=lambda _: {"name": b"stand-in", "major": 0, "minor": 0},
@@ -284,24 +296,28 @@ cupy = SimpleNamespace(
     ),
     get_default_memory_pool=lambda: runtime.default_pool,
     get_default_pinned_memory_pool=lambda: SimpleNamespace(free_all_blocks=runtime.empty_pinned_pool),
-    **{name: _lifted(getattr(np, name)) for name in _NUMPY_LIKE},
+    **{name: _lifted(getattr(np, name)) for name in (*_ELEMENTWISE, "moveaxis", "roll")},
+    **{name: _lifted(getattr(np, name), reduces=True) for name in ("amax", "amin", "sum")},
 )
 fft = SimpleNamespace(get_fft_plan=get_fft_plan)
 cupyx = SimpleNamespace(empty_pinned=runtime.empty_pinned)
-_NEED_CUPY = "loader", "fourier", "transfers", "graphs", "device", "backend"
+_NEED_CUPY = "loader", "fourier", "transfers", "stretches", "capture", "graphs", "device", "backend"
 _OURS = {name: f"gpudeconv.backends.cuda.{name}" for name in _NEED_CUPY}
 _modules = {"cupy": cupy, "cupyx": cupyx, "cupyx.scipy": SimpleNamespace(fft=fft)}
 
 
 @contextmanager
 def installed(emulator):
-    """Put the stand-in, and a copy of the real CuPy backend that was imported over it, in place of any others."""
+    """Put the stand-in, and a copy of the real CuPy backend that was imported over it, in place of any others.
+
+    It is the default backend, and counts as having passed its trial.
+    """
     saved = {name: sys.modules.pop(name, None) for name in {*_modules, *_OURS.values()}}
     sys.modules.update(_modules)
     _emulators.append(emulator)
     try:
         _modules.update({name: importlib.import_module(name) for name in _OURS.values()})
-        with mock.patch("gpudeconv.api.best_backend", lambda: "cupy"):
+        with mock.patch.multiple(choice, best_backend=lambda: "cupy", _verdicts=dict.fromkeys(range(8), True)):
             yield cupy
     finally:
         runtime.forget_queued_work()

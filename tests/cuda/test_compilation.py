@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from gpudeconv.backends.cuda.sources import THREADS, instance, kernel_files, source_of
-from gpudeconv.backends.terms import Shrinkage
+from gpudeconv.backends.cuda.sources import COMPILE_OPTIONS, THREADS, instance, kernel_files, source_of
+from gpudeconv.backends.terms import BLEND_FIELDS, MeanOf, Shrinkage
 
 from .costs import compiler_log, registers
 
@@ -58,6 +58,15 @@ def test_shrink_blocks_leaves_room_for_three_blocks_on_a_multiprocessor(architec
     assert int(registers("blocks.cu", "shrink_blocks", 4, architecture)) <= 80
 
 
+def test_the_blend_loads_its_weights_as_vectors():
+    compiler = pytest.importorskip("cupy.cuda.compiler", reason="compiling CUDA needs CuPy and NVRTC")
+    program = compiler._NVRTCProgram(source_of("blend.cu"), name_expressions=["blend<float>"], method="ptx")
+    assembly = program.compile((*COMPILE_OPTIONS, "-arch=compute_90"))[0].decode()
+    single, vectors = (len(re.findall(rf"ld\.global(?:\.nc)?{width}\.[fb]32", assembly)) for width in ("", r"\.v4"))
+    assert single <= 2 * BLEND_FIELDS < vectors  # only its two pixels' own values come one at a time
+
+
 def test_constants_match_the_python_side():
     assert f"THREADS = {THREADS};" in source_of("common.cuh")
     assert "{ " + ", ".join(kind.name for kind in Shrinkage) + " }" in source_of("rules.cuh")
+    assert "{ " + ", ".join(kind.name for kind in MeanOf) + " }" in source_of("means.cu")

@@ -16,6 +16,7 @@ from gpudeconv.cli import doctor
 
 from ..scenes import LOPSIDED
 from . import costs, runtime, stand_in
+from .costs import spent_by
 from .runtime import counts
 
 MANUAL = (Path(__file__).parents[2] / "docs/cuda.md").read_text("utf-8").splitlines()
@@ -32,12 +33,6 @@ def graphs(emulated_cupy):
 def backend(emulated_cupy):
     (backend := backend_class("cupy")(np.float32)).allow_replays(1 << 30)
     return backend
-
-
-def spent_by(work):
-    before = counts.copy()
-    work()
-    return counts - before
 
 
 @pytest.mark.parametrize("name", costs.WARM_CALLS)
@@ -208,6 +203,71 @@ def test_a_capture_that_runs_out_of_memory_is_given_up_in_silence(graphs, monkey
     monkeypatch.setattr(runtime.Stream, "begin_capture", exhausted)
     np.testing.assert_array_equal(plan.run(FRAME).image, wanted)
     assert not graphs.failures
+    monkeypatch.undo()
+    assert sum(spent_by(lambda: plan.run(FRAME))["graphs"] for _ in range(4)) > 3  # once there is room again
+
+
+def test_a_full_card_takes_no_temporaries_from_earlier_graphs(backend, graphs, monkeypatch):
+    def summed(x):
+        return ToHost(backend.total(x + 1))
+
+    small, large = backend.zeros((1, 100)), backend.zeros((1, 1000))
+    for plane in (small, small, large):
+        backend.replay(summed, plane)
+    monkeypatch.setitem(runtime.limits, "shortages", 1)  # CuPy then empties the pool, and tries again
+    assert spent_by(lambda: backend.replay(summed, large))["pools emptied"] == 1
+    spent = spent_by(lambda: np.testing.assert_array_equal(backend.replay(summed, small), [100]))
+    assert (spent["graph launches"], graphs.failures) == (1, [])
+
+
+def test_a_stretch_with_more_shapes_than_the_cache_has_plans_is_captured(backend, graphs):
+    planes = [backend.zeros((1, size)) for size in range(2, 42)]
+
+    def transformed_twice(planes):
+        return [backend.rfft(plane) for plane in planes * 2]
+
+    spent = [spent_by(lambda: backend.replay(transformed_twice, planes)) for _ in range(3)]
+    assert spent[0]["plans"] == 40
+    assert (spent[2]["plans"], spent[2]["ffts"], spent[2]["graph launches"], graphs.failures) == (0, 0, 1, [])
+
+
+def test_a_capture_that_another_thread_spoils_is_tried_again_later(backend, graphs):
+    plane, spoilt = backend.asarray([[1, 2]]), []
+
+    def doubled(x):
+        if runtime.get_current_stream()._capture is not None and len(spoilt) < 3:
+            spoilt.append(call)
+            runtime.wait_for_the_whole_device()
+        return ToHost(x + x)
+
+    for call in range(14):  # noqa: B007 (the function above reads it)
+        spent = spent_by(lambda: np.testing.assert_array_equal(backend.replay(doubled, plane), [[2, 4]]))
+    assert spoilt == [1, 3, 6]  # each time after twice as long
+    assert (spent["graph launches"], spent["graphs"], graphs.failures) == (1, 0, [])
+
+
+def test_the_call_that_captures_waits_and_downloads_no_more_than_a_warm_one(emulated_cupy):
+    plan = gd.Deconvolver(LOPSIDED, scene="natural")
+    _, capturing, warm = (spent_by(lambda: plan.run(FRAME)) for _ in range(3))
+    assert capturing["graphs"] == warm["graph launches"] > 3
+    assert (capturing["host reads"], capturing["synchronisations"]) == (warm["host reads"], 0)
+    assert capturing["bytes downloaded"] == warm["bytes downloaded"] + 4 * capturing["graphs"]
+    assert warm["synchronisations"] == 0
+
+
+def test_shapes_that_come_in_turn_all_stay_warm(emulated_cupy):
+    plan, frames = gd.Deconvolver(LOPSIDED, "wiener"), [FRAME, FRAME.T, FRAME[:, :20]]
+    for frame in frames * 2:
+        plan.run(frame)
+    spent = spent_by(lambda: [plan.run(frame) for frame in frames])
+    assert spent["plans"] == spent["ffts"] == spent["graphs"] == 0
+
+
+def test_short_memory_keeps_one_shape_only(emulated_cupy):
+    plan = gd.Deconvolver(LOPSIDED, "wiener", max_memory=200_000)
+    spent = [spent_by(lambda frame=frame: plan.run(frame)) for frame in (FRAME, FRAME.T, FRAME)]
+    assert spent[2]["plans"] == spent[0]["plans"] > 0
+    assert spent[2]["streams"] == 0  # the pool's free blocks belong to a stream, so that is used again
 
 
 def test_the_doctor_restores_with_and_without_graphs_and_reports_one_that_fails(command, graphs, monkeypatch):

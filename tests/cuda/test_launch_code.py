@@ -82,11 +82,11 @@ def test_a_misaligned_slice_reaches_cufft_aligned(emulated_cupy):
 
 def test_device_memory_is_flat_over_many_shapes(emulated_cupy):
     plan, held = gd.Deconvolver(LOPSIDED, "em", iterations=1, levels=1, boundary="periodic"), []
-    for width in [20, *range(8, 20), 20]:
+    for width in [20, 21, 22, 23, *range(8, 20), 20, 21, 22, 23]:
         plan.run(observe((8, width), LOPSIDED)[0])
         gc.collect()
         held.append(stand_in.counts["live bytes"])
-    assert held[-1] == held[0]
+    assert held[-1] == held[3]  # the latest four shapes are kept
 
 
 @pytest.mark.parametrize(

@@ -40,3 +40,7 @@ def test_the_real_cupy_does_what_the_stand_in_does(version, build_folder):
             assert real[key] == modelled[key], (name, key)
         assert real["waits"] == modelled["host reads"], name
         assert real["replayed"] > 10 * real["launches"], name
+    assert found["most reduced by a block"] == [0, 1 << 20]  # by our reductions, and by CuPy's own
+    full_card = found["faults after a full card"]
+    assert full_card["as it is"] == []
+    assert ["gone back to the driver" in fault for fault in full_card["if blocks were not kept"]] == [True]

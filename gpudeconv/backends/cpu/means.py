@@ -3,6 +3,7 @@
 from functools import lru_cache
 from math import prod
 
+from ..means import narrowest_first
 from ..terms import TINY, Box, MeanOf, Shape
 from . import simd
 from .batching import kernel
@@ -17,7 +18,7 @@ _MAGNITUDE, _ROOT = int(MeanOf.MAGNITUDE), int(MeanOf.ROOT)
 def passes(shape: Shape, box: Box, taps: int) -> list[tuple[Shape, int, int, Shape]]:
     """The result's shape, the tasks, the scratch and the last numbers of each `along_axis`. The narrowest is first."""
     found: list[tuple[Shape, int, int, Shape]] = []
-    for axis in sorted(range(len(shape)), key=lambda k: (box[k][1] - box[k][0]) / shape[k]):
+    for axis in narrowest_first(shape, box):
         (first, stop), n, inner = box[axis], shape[axis], prod(shape[axis + 1 :])
         shape = (*shape[:axis], count := stop - first, *shape[axis + 1 :])
         tasks = prod(shape[:axis]) * (-(-count // RUN) * -(-inner // WIDTH) if inner > 1 else 1)

@@ -1,13 +1,15 @@
 """The `cupy` backend: each operation as launches of cuFFT and the kernels, none of which is waited for."""
 
 from collections.abc import Iterator, Sequence
-from math import prod
+from enum import IntEnum
+from math import ceil, prod
 from typing import Any
 
 import cupy
 import numpy as np
 
 from ..fused import Band, is_plane_haar
+from ..means import gaussian_taps, narrowest_first
 from ..terms import (
     LEAST_CHANGE,
     MOST_CHANGE,
@@ -15,9 +17,11 @@ from ..terms import (
     Bank,
     BlendRule,
     BlockRule,
+    Box,
     DataTerm,
     Descent,
     Frame,
+    MeanOf,
     Mixture,
     PeakRule,
     Restated,
@@ -40,6 +44,17 @@ _DCT_GROUP = {1: (32,), 2: (4, 8), 3: (2, 4, 4)}
 _DCT_PITCH, _DCT_PLACES, _HAAR_TILE = 36, {1: 538, 2: 109, 3: 46}, {4: 32, 8: 16}
 _ROOT_BOX = {1: (256,), 2: (8, 32), 3: (4, 4, 16)}
 _LEVELS_TILE, _LEVELS_SPAN = 32, 47
+_VECTOR, _MEAN_LINES, _MEAN_RUN, _BLEND_PIXELS = 8, 32, 64, {4: 2, 8: 1}
+_MOST_MEAN_TAPS = 60  # from the middle outwards; with more, a tile in float64 would not fit in shared memory
+_REDUCED_BY_A_THREAD = 16  # values; with fewer, joining the threads' results would be most of a block's work
+
+
+class Reduction(IntEnum):
+    """`reductions.cu` has the same numbers."""
+
+    TOTAL = 0
+    HIGHEST = 1
+    LOWEST = 2
 
 
 class CupyBackend(CupyDevice):
@@ -78,6 +93,12 @@ class CupyBackend(CupyDevice):
         for value in values:
             yield from (0.0, self.asarray(value)) if isinstance(value, cupy.ndarray) else (float(value), None)
 
+    def _table(self, taps: tuple[float, ...]) -> Array:
+        """A filter's taps, which go to the device once."""
+        if taps not in self._taps:
+            self._taps[taps] = self.asarray(taps)
+        return self._taps[taps]
+
     def _shareable(self, array: Array | None) -> tuple[Array | None, int]:
         return (None, 0) if array is None else (self.asarray(array), _pitch(array))
 
@@ -92,6 +113,31 @@ class CupyBackend(CupyDevice):
         out = self.empty(x.shape)
         self._over("rescale", x, self.asarray(x), out, _size(x), *self._either(shift, factor))
         return out
+
+    def total(self, x: Array) -> Array:
+        return self._reduced(self.asarray(x), Reduction.TOTAL)
+
+    def highest(self, x: Array) -> Array:
+        return self._reduced(self.asarray(x), Reduction.HIGHEST)
+
+    def lowest(self, x: Array) -> Array:
+        return self._reduced(self.asarray(x), Reduction.LOWEST)
+
+    def count(self, mask: Array) -> Array:
+        as_bytes = cupy.asarray(mask, dtype=np.bool_, order="C").view(np.int8)
+        partials = self._partly_reduced("count_true", as_bytes)
+        return self._reduced(partials, Reduction.TOTAL)
+
+    def _reduced(self, x: Array, reduction: Reduction) -> Array:
+        """Each pass leaves a value for each of its blocks, until a plane has only one."""
+        partials = self._partly_reduced("reduce", x, int(reduction))
+        return partials.reshape(len(x)) if _size(partials) == 1 else self._reduced(partials, reduction)
+
+    def _partly_reduced(self, kernel: str, x: Array, *arguments: int) -> Array:
+        blocks = max(blocks_for(ceil(_size(x) / _REDUCED_BY_A_THREAD)), 1)
+        partials = self.empty((len(x), blocks))
+        self._launch(kernel, x, blocks, THREADS, x, _size(x), *arguments, partials)
+        return partials
 
     def dot(self, x: Array, y: Array) -> Array:
         return self._sum("dot", x, self.asarray(x), *self._shareable(y), None, 0, _size(x))
@@ -213,8 +259,32 @@ class CupyBackend(CupyDevice):
 
     def blend(self, fields: Sequence[Array], rule: BlendRule) -> Array:
         out = self.empty(fields[0].shape)
-        self._over("blend", out, *map(self.asarray, fields), out, _size(out), *map(self.asarray, rule))
+        layers = [aligned(self.asarray(layer)) for layer in rule]
+        in_a_block = THREADS * _BLEND_PIXELS[self.dtype.itemsize]
+        arguments = *map(self.asarray, fields), out, _size(out), *layers
+        self._launch("blend", out, ceil(_size(out) / in_a_block), len(fields) * in_a_block, *arguments)
         return out
+
+    def local_mean(
+        self, x: Array, deviation: float, box: Box, less: Array | None = None, kind: MeanOf = MeanOf.VALUE
+    ) -> Array:
+        half = gaussian_taps(deviation)
+        if len(half) > _MOST_MEAN_TAPS:
+            return super().local_mean(x, deviation, box, less, kind)
+        taps = np.concatenate([half[:0:-1], half])
+        taps = self._table(tuple(np.pad(taps, (0, -len(taps) % _VECTOR)).tolist()))
+        x = self.asarray(x)
+        less = None if less is None else self.asarray(less)
+        shared = _MEAN_LINES * (_MEAN_RUN + len(taps) + 1)
+        for axis in narrowest_first(x.shape[1:], box):
+            first, stop = box[axis]
+            outer, n, inner = prod(x.shape[: axis + 1]), x.shape[axis + 1], prod(x.shape[axis + 2 :])
+            out = self.empty((*x.shape[: axis + 1], stop - first, *x.shape[axis + 2 :]))
+            blocks = ceil(outer * inner / _MEAN_LINES) * ceil((stop - first) / _MEAN_RUN)
+            arguments = x, less, int(kind), out, outer, n, inner, first, stop - first, taps, len(half) - 1, len(taps)
+            self._launch("mean_along", out[None], blocks, shared, *arguments)
+            x, less, kind = out, None, MeanOf.VALUE
+        return x
 
     # Stacks of half the size
 
@@ -278,10 +348,7 @@ class CupyBackend(CupyDevice):
         return list(out)
 
     def _filters(self, bank: Bank) -> tuple[Array, int]:
-        taps = bank.low + bank.high
-        if taps not in self._taps:
-            self._taps[taps] = self.asarray(taps)
-        return self._taps[taps], len(bank.low)
+        return self._table(bank.low + bank.high), len(bank.low)
 
     def _along_axis(self, kernel: str, x: Array, bands: Sequence[Band], shape: Shape, bank: Bank, count: int) -> None:
         geometry = count, *shape[1:], *self._filters(bank), bank.stride, bank.dilation, bank.offset

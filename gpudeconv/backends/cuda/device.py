@@ -2,9 +2,10 @@
 
 import gc
 import os
+import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import partial
 from typing import Any
 
 import cupy
@@ -18,15 +19,17 @@ from ..protocol import GPU_GROUP_PIXELS
 from ..terms import Array, Shape, along
 from .fourier import Fourier
 from .graphs import Graphs
-from .loader import compiled
-from .sources import THREADS
+from .loader import launch
+from .sources import THREADS, sources_digest
 from .transfers import Uploads, sent_as
 
 _MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough of a plane's partial sums for one block
 _MOST_JOINED, _MOST_COPIED = 8, 12  # arrays, by CuPy without an upload, and by `copy_arrays`
-_NO_COPY = (None, None, np.int64(0))
+_NO_COPY = (None, None, 0)
 _probed_in: list[int] = []  # the process
 devices_used: set[int] = set()
+_spare_streams: defaultdict[int, list[Any]] = defaultdict(list)
+"""By device. The pool keeps its free blocks apart for each stream, so those of a dropped one would lie idle."""
 
 
 class _Capturable:
@@ -56,8 +59,7 @@ class CupyDevice(FusedBackend):
         self._stream: Any = None
         self._host = backend_class("numba" if is_usable("numba") else "numpy")(np.float64)
         self._fourier, self._uploads = Fourier(self.dtype), Uploads()
-        copy = partial(_copy, self.dtype, self._device.id)
-        self._graphs = Graphs(self.dtype, self._uploads, self._fourier, copy, self.xp.concatenate)
+        self._graphs = Graphs(weakref.proxy(self), self._uploads, self._fourier)
 
     @classmethod
     def probe(cls) -> None:
@@ -75,6 +77,7 @@ class CupyDevice(FusedBackend):
     @classmethod
     def release_shared(cls) -> None:
         """A pool empties only its part on the current device, and touching another would make a context there."""
+        _spare_streams.clear()
         gc.collect()  # a grid and what is kept with it refer to each other
         for device in list(devices_used):
             with cupy.cuda.Device(device):
@@ -104,6 +107,11 @@ class CupyDevice(FusedBackend):
         versions = f"CUDA driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
         return f"device {self._device.id} of {self.devices()}: {model}; {versions}"
 
+    def identity(self) -> str:
+        runtime = cupy.cuda.runtime
+        versions = cupy.__version__, runtime.driverGetVersion(), runtime.runtimeGetVersion(), sources_digest()
+        return f"{super().identity()} {versions}"
+
     def peak_memory(self, work: Callable[[], object]) -> int:
         """The pool keeps all that it takes, cuFFT's work areas too, so its growth is the peak."""
         self.release_shared()
@@ -112,8 +120,11 @@ class CupyDevice(FusedBackend):
         return cupy.get_default_memory_pool().total_bytes() - before
 
     def run_apart(self) -> None:
-        with self._device:
-            self._stream = cupy.cuda.Stream(non_blocking=True)
+        try:
+            self._stream = _spare_streams[self._device.id].pop()
+        except IndexError:
+            with self._device:
+                self._stream = cupy.cuda.Stream(non_blocking=True)
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -126,6 +137,10 @@ class CupyDevice(FusedBackend):
     def allow_replays(self, room: int) -> None:
         self._graphs.room = room
 
+    def can_spare(self, size: int) -> bool:
+        """The graphs may take one half of the room."""
+        return 2 * size <= self._graphs.room
+
     def synchronise(self) -> None:
         with self.active():
             cupy.cuda.get_current_stream().synchronize()
@@ -137,6 +152,9 @@ class CupyDevice(FusedBackend):
             self._graphs.clear()
             self._fourier.plans.clear()
             self._uploads.finish()
+        if self._stream is not None:
+            _spare_streams[self._device.id].append(self._stream)
+            self._stream = None
 
     def fit_whittle(self, model: Whittle, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._host.fit_whittle(model, start)
@@ -163,26 +181,26 @@ class CupyDevice(FusedBackend):
     def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
         return cupy.take(array, self._graphs.constant(indices), axis=axis)
 
+    def copy_arrays(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
+        """Into contiguous arrays, with a single launch for up to a dozen."""
+        pairs = []
+        for source, target in zip(sources, targets):
+            if source.dtype.kind == "c" and source.flags.c_contiguous:
+                source, target = source.view(self.dtype), target.view(self.dtype)
+            if source.dtype == self.dtype and source.flags.c_contiguous:
+                pairs.append((source, target))
+            else:
+                target[...] = source
+        for start in range(0, len(pairs), _MOST_COPIED):
+            together = pairs[start : start + _MOST_COPIED]
+            arguments = [part for source, target in together for part in (source, target, source.size)]
+            arguments += _NO_COPY * (_MOST_COPIED - len(together))
+            blocks = blocks_for(max(source.size for source, _ in together) // 16 + 1)
+            launch("copy_arrays", self.dtype, self._device.id, len(together) * blocks, 0, len(together), *arguments)
+
 
 def blocks_for(count: int) -> int:
     return min(-(-count // THREADS), _MOST_BLOCKS)
-
-
-def _copy(real: np.dtype, device: int, sources: Sequence[Array], targets: Sequence[Array]) -> None:
-    """Into contiguous arrays, with a single launch for up to a dozen."""
-    arguments: list[Any] = []
-    for source, target in zip(sources, targets):
-        if source.dtype.kind == "c" and source.flags.c_contiguous:
-            source, target = source.view(real), target.view(real)
-        if source.dtype == real and source.flags.c_contiguous:
-            arguments += source, target, np.int64(source.size)
-        else:
-            target[...] = source
-    for start in range(0, len(arguments), 3 * _MOST_COPIED):
-        own = arguments[start : start + 3 * _MOST_COPIED]
-        count, blocks = len(own) // 3, blocks_for(int(max(own[2::3])) // 16 + 1)
-        typed = np.int64(count), *own, *_NO_COPY * (_MOST_COPIED - count)
-        compiled("copy_arrays", real.itemsize, device)((count * blocks,), (THREADS,), typed, shared_mem=0)
 
 
 def _probe(backend: CupyDevice) -> None:

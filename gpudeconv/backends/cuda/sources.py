@@ -1,5 +1,6 @@
 """Find and read the CUDA sources. This needs no CuPy."""
 
+import hashlib
 import re
 from functools import cache
 from pathlib import Path
@@ -27,6 +28,11 @@ def source_of(file: str) -> str:
     """A file with its headers pasted in, because CuPy's cache does not notice a header that has changed."""
     text = (kernel_folder() / file).read_text("utf-8")
     return re.sub(r'^#include "(.+)"$', lambda match: source_of(match[1]), text, flags=re.MULTILINE)
+
+
+def sources_digest() -> str:
+    """It changes with any kernel."""
+    return hashlib.sha256("".join(map(source_of, kernel_files())).encode()).hexdigest()
 
 
 def instance(kernel: str, itemsize: int) -> str:

@@ -65,6 +65,28 @@ class Uploads:
     __del__ = finish
 
 
+class Download:
+    """A small array on its way to the host, for which nobody waits until it is asked for."""
+
+    _event: Any = None
+
+    def __init__(self, array: Array) -> None:
+        self._pinned = cupyx.empty_pinned(array.shape, dtype=array.dtype)
+        array.get(out=self._pinned, blocking=False)
+        self._event = cupy.cuda.Event(disable_timing=True)
+        self._event.record()
+
+    def result(self) -> np.ndarray:
+        self._finish()
+        return self._pinned
+
+    def _finish(self) -> None:
+        if self._event is not None and not self._event.done:
+            self._event.synchronize()
+
+    __del__ = _finish  # or the copy engine could write to a buffer that has been handed out again
+
+
 def downloaded(arrays: Sequence[Array]) -> list[np.ndarray]:
     """Contiguous arrays in pinned memory, for one wait."""
     buffers = [cupyx.empty_pinned(array.shape, dtype=array.dtype) for array in arrays]

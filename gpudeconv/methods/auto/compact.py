@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...backends.calls import Later, ToDevice
-from ...backends.terms import Array, BlendRule, Box, MeanOf
+from ...backends.terms import BLEND_FIELDS, Array, BlendRule, Box, MeanOf
 from ...estimation.scene import SCENES
 from ..base import Method, option, strength_option
 from ..iteration import Progress
@@ -32,7 +32,8 @@ STAGES = {  # by the name of their constants
 _OPENING = Run(4, 4, 0.12, 2, 20)  # a stack's first estimate is from this run
 _POLISHING = 4  # and then from so many stages of the natural prior
 _REFIT_STEPS = 3
-_SLABS, LEAST_IN_SLABS = 16, 500_000  # a blend has 20 fields, so a plane of so many pixels is blended a part at a time
+_SLABS = 16  # a blend has 20 fields, so where memory counts it is made a part at a time
+LEAST_IN_SLABS = 500_000  # pixels of a plane
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,18 @@ class CompactLight(Method):
         conditions = [*conditions_of(problem, noises), *(self.scene == kind for kind in SCENES[1:])]
         biases = [ToDevice(_bias(f"{name}_{number + 1}", conditions)) for number in range(len(STAGES[name]))]
         schedule = schedule_for(problem._replace(variance=None), self.strength, _POLISHING) if opens else None
-        return Solution(Later(self._staged, problem.sent, ToDevice(noises.table), biases, schedule, loops), sum(counts))
+        slabs = list(_slabs(problem))
+        staged = Later(self._staged, problem.sent, ToDevice(noises.table), biases, schedule, loops, slabs)
+        return Solution(staged, sum(counts))
 
     def _staged(
-        self, problem: Problem, table: Array, biases: list[Array], schedule: Schedule | None, loops: list[Any]
+        self,
+        problem: Problem,
+        table: Array,
+        biases: list[Array],
+        schedule: Schedule | None,
+        loops: list[Any],
+        slabs: list[Box],
     ) -> Array:
         """The first run starts afresh, above the image's floor. The others go on, above the local sky."""
         backend, levels, estimate = problem.backend, Levels(problem, table, self.strength), None
@@ -77,7 +86,8 @@ class CompactLight(Method):
             early = on_base(early)
             late = on_base(late)
             del on_base
-            estimate = self._blended(levels, f"{name}_{number}", biases[number - 1], sky, unit, estimate, early, late)
+            bias = biases[number - 1]
+            estimate = self._blended(levels, slabs, f"{name}_{number}", bias, sky, unit, estimate, early, late)
             del early, late
             if number == len(STAGES[name]):
                 estimate = _refitted(problem, estimate, sky, unit, next(steps))
@@ -85,11 +95,13 @@ class CompactLight(Method):
             del sky, unit  # the next run needs their room, so it makes its own and lets them go
         return estimate
 
-    def _blended(self, levels: Levels, name: str, bias: Array, sky: Array, unit: Array, *runs: Array) -> Array:
+    def _blended(
+        self, levels: Levels, slabs: list[Box], name: str, bias: Array, sky: Array, unit: Array, *runs: Array
+    ) -> Array:
         """The runs are the estimate so far, and Richardson-Lucy's early and late ones."""
         problem, misfits = levels.problem, [levels.problem.misfit(run) for run in runs[::2]]
         blended, weights = problem.backend.rescale(runs[2], 0.0, 1.0), problem.weights  # past the frame, the late run
-        for box in _slabs(problem):
+        for box in slabs:
             fields = _fields(levels, box, *runs, *misfits, sky, unit, weights)
             blended[_index(box)] = blend(problem, name, fields, bias, sky[_index(box)])
             del fields
@@ -101,7 +113,9 @@ def _slabs(problem: Problem) -> Iterator[Box]:
     box = [(0, axis.length if axis.known else axis.seen) for axis in problem.grid.axes]
     longest = box.index(max(box))
     rows = box[longest][1]
-    step = ceil(rows / _SLABS) if prod(problem.shape) >= LEAST_IN_SLABS else rows
+    pixels = prod(problem.shape)
+    field_bytes = BLEND_FIELDS * problem.planes * pixels * problem.backend.dtype.itemsize
+    step = rows if pixels < LEAST_IN_SLABS or problem.backend.can_spare(field_bytes) else ceil(rows / _SLABS)
     for start in range(0, rows, step):
         box[longest] = start, min(start + step, rows)
         yield tuple(box)
