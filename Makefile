@@ -12,7 +12,7 @@ OLDEST_CUPY := cupy-cuda13x==14.2.0
 CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \([0-9]*\).*/\1/p')
 GPU := $(if $(CUDA),$(if $(filter 12,$(CUDA)),cuda12,cuda13))
 
-.PHONY: demo test lint bench constraints
+.PHONY: demo test lint bench constraints wheels
 
 demo: $(VENV)/.product
 	$(BIN)/gpudeconv demo
@@ -29,6 +29,14 @@ lint: $(VENV)/.tools
 bench: $(VENV)/.product
 	$(INSTALL) -e '.[bench]'
 	$(BIN)/pytest -q bench
+
+# For `python -m bench.on_gpu --wheels .wheels`, on a GPU machine that has the usual scientific stack but no network.
+WHEELS ?= PyWavelets imagecodecs ptwt docstring-parser cucim-cu13
+WHEELS_PYTHON ?= 3.12
+wheels:
+	rm -rf .wheels
+	$(PYTHON) -m pip download -q --no-deps --only-binary=:all: --python-version $(WHEELS_PYTHON) -d .wheels \
+		$(foreach glibc,2_17 2_27 2_28,--platform manylinux_$(glibc)_x86_64) $(WHEELS)
 
 # NVIDIA's own libraries are left out: they must follow the machine's driver and its build of PyTorch.
 constraints: $(VENV)/.tools

@@ -12,6 +12,7 @@ from gpudeconv.errors import BackendUnavailableError
 
 from .cuda import emulator, stand_in
 
+GPU = pytest.param("cupy", marks=pytest.mark.gpu)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
@@ -50,13 +51,13 @@ def _usable(request):
         yield name
 
 
-@pytest.fixture(params=["numpy", "numba", "torch", "emulated", "cupy"])
+@pytest.fixture(params=["numpy", "numba", "torch", "emulated", GPU])
 def backend(request):
     """The name of each backend. 'emulated' is the real CuPy backend over the stand-in; 'cupy' needs a GPU."""
     yield from _usable(request)
 
 
-@pytest.fixture(params=["numba", "torch", "emulated", "cupy"])
+@pytest.fixture(params=["numba", "torch", "emulated", GPU])
 def other_backend(request):
     """Each backend but the reference."""
     yield from _usable(request)

@@ -12,6 +12,7 @@ from gpudeconv.backends.terms import Rule, Shrinkage
 from gpudeconv.methods import METHODS
 from gpudeconv.wavelets.frames import wavelet_frame, white_noise_levels
 
+from .conftest import GPU
 from .scenes import ALL_METHODS, LOPSIDED, methods_for, observe, relative_error
 
 
@@ -102,7 +103,7 @@ def test_a_photograph_on_the_cpu_kernels(method):
     agree("numba", observe((300, 340), psf, 2)[0], psf, method=method)
 
 
-@pytest.mark.parametrize("backend", ["cupy"], indirect=True)
+@pytest.mark.parametrize("backend", [GPU], indirect=True)
 def test_the_doctor_passes_on_a_real_gpu(backend, command):
     done = command("doctor", "--backend", backend)
     assert (done.code, "with 0 graphs" in done.out) == (0, False), done.out

@@ -61,9 +61,9 @@ jobs:
       - uses: actions/checkout@v4
       - run: nvidia-smi
       - run: make test
-      - run: .venv/bin/gpudeconv doctor
-      - run: .venv/bin/gpudeconv bench --backend cupy --batch 64 --files 64 --json > bench.json
+      - run: .venv/bin/python -m bench.on_gpu on-gpu
       - uses: actions/upload-artifact@v4
+        if: always()
         with:
-          name: gpu-bench
-          path: bench.json
+          name: on-gpu
+          path: on-gpu

@@ -263,17 +263,20 @@ class _Pass:
         return counted + [work.result() for work in pending]
 
     def _submit_census(self, block: Block | Callable[[], Block]) -> Future[Census]:
-        driver = self.driver
+        driver, task = self.driver, self._task_for(self.plan.tiles[0])
         if driver.lazy or (driver.remote and callable(block)):
-            return driver.executor.submit(driver.worker.census, self.task, block)
+            return driver.executor.submit(driver.worker.census, task, block)
         if driver.remote:  # sending it would take longer than counting it
-            return Inline().submit(replace(driver.worker, backend="numpy").census, self.task, block)
+            return Inline().submit(replace(driver.worker, backend="numpy").census, task, block)
         share = max(self.plan.memory(1) / driver.budget.memory, 1 / self.plan.lanes)
         executor = Inline() if self.inline else driver.executor
-        return executor.submit(driver.gate.call, share, driver.worker.census, self.task, block)
+        return executor.submit(driver.gate.call, share, driver.worker.census, task, block)
+
+    def _task_for(self, tile: Tile) -> Task:
+        return self.task._replace(start=tuple(int(span.pixels[0]) for span in tile)) if self.varies else self.task
 
     def _submit(self, pieces: list[Piece], size: int = 1, tile: Tile = ()) -> Future[list[Restored]]:
-        task = self.task._replace(start=tuple(int(span.pixels[0]) for span in tile)) if self.varies else self.task
+        task = self._task_for(tile)
         driver, plan, call = self.driver, self.plan, (self.driver.worker.restore, task, pieces)
         share = plan.memory(size) / driver.budget.memory
         if driver.lazy:  # on a CPU, Dask's own threads are the lanes

@@ -18,7 +18,6 @@ import numpy as np
 from ..backends import backend_class, library_of, loaded_backends
 from ..backends.batches import join, select
 from ..backends.exchange import stacked
-from ..backends.protocol import Backend
 from ..backends.terms import Array, Shape
 from ..diagnosis import warning_for
 from ..estimation.calibration import Calibration
@@ -209,27 +208,14 @@ class Worker:
     def census(self, task: Task, block: Block | Callable[[], Block]) -> Census:
         """Of the channels of a part of one item."""
         values, bad, _ = block() if callable(block) else block
-        backend = self._new_backend(task)
-        try:
-            with backend.active():
-                return census_of_part(backend, values[0], None if bad is None else bad[0], self.settings.psf_widths)
-        finally:
-            backend.release()
-
-    def _kind(self) -> type[Backend]:
-        return backend_class(self.backend or default_backend(self.device))
-
-    def _new_backend(self, task: Task) -> Backend:
-        kind = self._kind()
-        backend = kind(task.dtype, kind.placed(self.device))
-        if not task.on_device:
-            backend.run_apart()
-        return backend
+        with self._borrowed(task) as pipeline:
+            widths = self.settings.psf_widths
+            return census_of_part(pipeline.backend, values[0], None if bad is None else bad[0], widths)
 
     @contextmanager
     def _borrowed(self, task: Task) -> Iterator[Pipeline]:
-        kind, settings = self._kind(), self.settings
-        name = kind.name
+        name, settings = self.backend or default_backend(self.device), self.settings
+        kind = backend_class(name)
         device = kind.placed(self.device)
         # Tensors that were made in inference mode cannot serve a later run that records gradients.
         inferring = name == "torch" and "torch" in sys.modules and sys.modules["torch"].is_inference_mode_enabled()
@@ -238,7 +224,9 @@ class Worker:
         # On a device, plans and graphs cost more than a small image does. So like calls share them.
         cache = _cache_called(pickle.dumps(settings)) if self.transient and fixed and kind.queues else self._cache
         if (pipeline := cache.take(key, task.room.other_shapes if kind.queues else 0)) is None:
-            backend = self._new_backend(task)
+            backend = kind(task.dtype, device)
+            if not task.on_device:
+                backend.run_apart()
             settings = settings.for_window(task.start, task.shape) if task.is_tile else settings
             pipeline = Pipeline(settings, backend, task.shape, task.encoding)
         pipeline.backend.allow_replays(task.room.recordings)

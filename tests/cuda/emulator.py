@@ -48,13 +48,17 @@ def build(mode, folder, plant=None):
         pytest.skip("emulating CUDA needs g++ on Linux")
     source = program(plant)
     target = Path(folder) / f"{mode}-{hashlib.sha256(source.encode()).hexdigest()[:16]}"
-    if not target.exists():
-        partial = f"{target}.{os.getpid()}"
-        flags = FLAGS[mode] + ["-O0"] * bool(plant)  # a planted bug runs once, so compiling is most of its time
-        command = ["g++", "-std=c++17", "-pthread", "-fmax-errors=5", *flags, "-x", "c++", "-", "-o", partial]
-        done = subprocess.run(command, input=source, text=True, capture_output=True)
-        assert done.returncode == 0, done.stderr
-        os.replace(partial, target)
+    import fcntl
+
+    with open(f"{target}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # other processes wait for this one's build
+        if not target.exists():
+            partial = f"{target}.partial"
+            flags = FLAGS[mode] + ["-O0"] * bool(plant)  # a planted bug runs once, so compiling is most of its time
+            command = ["g++", "-std=c++17", "-pthread", "-fmax-errors=5", *flags, "-x", "c++", "-", "-o", partial]
+            done = subprocess.run(command, input=source, text=True, capture_output=True)
+            assert done.returncode == 0, done.stderr
+            os.replace(partial, target)
     return target
 
 

@@ -283,16 +283,18 @@ cupy = SimpleNamespace(
     concatenate=concatenate,
     sort=sort,
     RawModule=RawModule,
+    fft=SimpleNamespace(rfft2=_lifted(np.fft.rfft2), irfft2=_lifted(np.fft.irfft2)),  # for the benchmark's peer
     cuda=SimpleNamespace(
         **{name: getattr(runtime, name) for name in _RUNTIME_CLASSES},
         runtime=SimpleNamespace(
             getDeviceCount=lambda: limits["devices"],
-            getDeviceProperties=lambda _: {"name": b"stand-in", "major": 0, "minor": 0},
+            getDeviceProperties=lambda _: {"name": b"stand-in", "major": 0, "minor": 0, "multiProcessorCount": 1},
             driverGetVersion=lambda: 0,
             runtimeGetVersion=lambda: 0,
         ),
         get_current_stream=runtime.get_current_stream,
         using_allocator=runtime.using_allocator,
+        set_allocator=lambda allocator: None,  # the emulator gives each array its exact size anyway
     ),
     get_default_memory_pool=lambda: runtime.default_pool,
     get_default_pinned_memory_pool=lambda: SimpleNamespace(free_all_blocks=runtime.empty_pinned_pool),

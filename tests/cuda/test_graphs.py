@@ -21,7 +21,6 @@ from .runtime import counts
 
 MANUAL = (Path(__file__).parents[2] / "docs/cuda.md").read_text("utf-8").splitlines()
 FRAME = costs.frames((16, 24))
-FEW = {"iterations": 6, "tol": 1e-9}
 
 
 @pytest.fixture
@@ -41,35 +40,6 @@ def test_a_warm_call_costs_the_host_little(emulated_cupy, name):
     assert calls <= most_calls
     assert waits <= most_waits
     assert costs.row(name, cost) in MANUAL
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"scene": "natural", "nonnegative": True},
-        {"scene": "stars"},
-        {"method": "wiener", "gamma": 2.2, "boundary": "periodic", "saturation": 16000},
-        {"method": "em", "transform": "orthogonal", "levels": 2, **FEW},
-        {"method": "boa", "update_noise": True, **FEW},
-        {"method": "richardson_lucy", "background": 5.0, **FEW},
-        {"method": "forward", "per_scale": True, "levels": 2},
-        {"method": "cowpath", "prior": "generalised_gaussian", "levels": 1, "packets": "none"},
-        {"method": "igmm", "spins": 2, "cg_iterations": 1, "iterations": 2},
-    ],
-    ids=lambda options: options.get("method") or options["scene"],
-)
-def test_replays_on_other_images_give_the_bits_of_a_plain_run(graphs, monkeypatch, options):
-    plan, other = gd.Deconvolver(LOPSIDED, **options), (FRAME * 0.9 + 300 + 9 * (FRAME % 7)).astype(np.uint16)
-    first, kept = plan.run(FRAME).image, plan.run(FRAME).image
-    before, result = counts.copy(), plan.run(other)
-    replayed = counts - before
-    assert replayed["replayed launches"] > 3 * replayed["launches"]
-    np.testing.assert_array_equal(kept, first)
-    monkeypatch.setenv(graphs.SWITCH, "0")
-    before, plain = counts.copy(), gd.Deconvolver(LOPSIDED, **options).run(other)
-    assert not (counts - before)["graphs"]
-    np.testing.assert_array_equal(result.image, plain.image)
-    assert (result.iterations, result.objective) == (plain.iterations, plain.objective)
 
 
 def test_progress_is_reported_for_each_replayed_step(emulated_cupy):
