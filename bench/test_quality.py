@@ -8,7 +8,6 @@ from gpudeconv.cli.throughput import aerial_case
 from gpudeconv.methods import METHODS
 
 from .peers import PEERS
-from .release import release
 
 OBSERVED, PSF, TRUTH = aerial_case((512, 512))
 RUNS = [(name, setting) for name, peer in PEERS.items() for setting in (peer.settings if peer.iterates else [None])]
@@ -24,13 +23,6 @@ def test_ours(timed, point, method):
         return gd.deconvolve(OBSERVED, PSF, method)
 
     point("quality", method, timed(restore), isnr(restore()))
-
-
-def test_the_release(timed, point):
-    def restore():
-        return release().deconvolve(OBSERVED, PSF)
-
-    point("quality", "auto in gpudeconv 0.1", timed(restore), isnr(restore()), peer=True)
 
 
 @pytest.mark.parametrize(("name", "setting"), RUNS)

@@ -72,10 +72,10 @@ class _Public(type(Path())):
 
 @pytest.fixture(scope="session")
 def data():
-    folder = _Public(os.environ.get("GPUDECONV_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not folder.is_dir():
+    folder = os.environ.get("GPUDECONV_TEST_DATA")
+    if not folder or not os.path.isdir(folder):
         pytest.skip("the public test images are absent; set GPUDECONV_TEST_DATA")
-    return folder
+    return _Public(folder).resolve()
 
 
 @pytest.fixture

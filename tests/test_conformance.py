@@ -87,7 +87,7 @@ def test_restorations_of_signals_and_volumes(other_backend, shape, method):
         {"method": "cowpath", "pilot": "half_quadratic", "levels": 2, "packets": "3"},
         {"method": "cowpath", "prior": "generalised_gaussian", "levels": 2, "packets": "none"},
         {"method": "igmm", "large_share": 0.05, "spins": 1, "cg_iterations": 2, "levels": 2},
-        {"method": "igmm", "accelerate": True, "spins": 1, "cg_iterations": 4, "levels": 2},
+        {"method": "igmm", "spins": 1, "cg_iterations": 4, "levels": 2},
         {"method": "richardson_lucy", "background": 3.0},
     ],
     ids=str,

@@ -104,13 +104,12 @@ def test_cycle_spinning_pays():
     assert spun > single + 0.5
 
 
-def test_the_accelerated_form_reaches_the_same_in_half_the_steps():
+def test_the_default_steps_reach_what_full_solves_do():
     psf = gd.psf.box(9)
     observed, truth = observe((96, 96), psf, 0.5, "periodic")
-    plain, halved, quick = (
-        gd.Deconvolver(psf, "igmm", boundary="periodic", tol=0, spins=2, reestimate=False, **own).run(observed)
-        for own in ({}, {"cg_iterations": 4}, {"accelerate": True})
+    usual, full = (
+        gd.Deconvolver(psf, "igmm", boundary="periodic", tol=0, spins=2, reestimate=False, **steps).run(observed)
+        for steps in ({}, {"cg_iterations": 80})
     )
-    assert all(later <= earlier for earlier, later in pairwise(quick.objective))
-    assert quick.objective[-1] < halved.objective[-1]
-    assert isnr(truth, observed, quick.image) == pytest.approx(isnr(truth, observed, plain.image), abs=0.1)
+    assert all(later <= earlier for earlier, later in pairwise(usual.objective))
+    assert isnr(truth, observed, usual.image) > isnr(truth, observed, full.image) - 0.1

@@ -25,6 +25,8 @@ jobs:
       PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0  # the tests run the manual of the latest release
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
@@ -41,6 +43,8 @@ jobs:
       PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0  # the tests run the manual of the latest release
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
@@ -59,6 +63,8 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0  # the tests run the manual of the latest release
       - run: nvidia-smi
       - run: make test
       - run: .venv/bin/python -m bench.on_gpu on-gpu

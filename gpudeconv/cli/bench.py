@@ -43,7 +43,7 @@ _HEADINGS = "method", "backend", "size", "MP/s", "run ms", "first ms", "copies m
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     def several(name: str, **options: Any) -> None:
-        parser.add_argument(f"--{name}", f"--{name}s", nargs="+", action="extend", **options)
+        parser.add_argument(f"--{name}", nargs="+", action="extend", **options)
 
     several("method", choices=METHODS, help="all of them by default")
     several("backend", choices=(*BACKENDS, "all"), help="the fastest by default; 'all' is all that work here")

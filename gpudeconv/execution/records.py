@@ -14,6 +14,7 @@ from ..model.field import Field
 from ..settings import Settings
 
 RECORD_FORMAT = 1
+_RETIRED = {("igmm", "accelerate")}  # options of a method that earlier records hold, and that no longer count
 
 
 def fingerprint_of(array: Any) -> dict[str, Any]:
@@ -64,7 +65,11 @@ def is_finished(target: Path, record: str, settings: Settings) -> bool:
 
     def decisive(text: str) -> tuple[Any, ...]:
         whole = json.loads(text)
-        chosen = {name: value for name, value in whole["parameters"].items() if value != defaults.get(name)}
+        chosen = {
+            name: value
+            for name, value in whole["parameters"].items()
+            if value != defaults.get(name) and (whole["method"], name) not in _RETIRED
+        }
         return whole["method"], whole["input"], chosen
 
     try:

@@ -30,9 +30,9 @@ from .wiener import filtered
 
 # The two variances of a band, as multiples of the one that the scene's spectrum gives it.
 _SMALL, _LARGE = 0.15, 8.0
-# The slowest errors are those that the blur hides, on which only the prior pulls. So in the accelerated form's
-# preconditioner, the data's precision counts for this share of itself.
-_DATA_SHARE = 1 / 16
+# The slowest errors are those that the blur hides, on which only the prior pulls. So in the preconditioner the
+# data's precision counts for this share of itself.
+_DATA_SHARE = 1 / 24
 _COUNT_STIFFNESS = 2.0  # the log odds against one more large coefficient, once there are twice the expected number
 
 
@@ -41,7 +41,7 @@ class _Spin(NamedTuple):
 
     theta: Array
     residual: Array  # WᵀHᵀ(y - HWθ) - precision θ
-    direction: Array | None  # of conjugate gradients, if they go on across a state step
+    direction: Array | None  # of conjugate gradients, which go on across a state step; None at the start
     precision: Array
     cost: Array  # ‖y - HWθ‖² + Σ precision θ²
 
@@ -58,7 +58,9 @@ class IGMM(Method):
         None, float, "the expected share of large coefficients; unset, any is as likely", above=True, most=1
     )
     reestimate: bool = option(True, bool, "estimate each level's large variance again from a first restoration")
-    cg_iterations: int = option(8, int, "conjugate-gradient steps in each iteration", least=1)
+    cg_iterations: int = option(
+        8, int, "conjugate-gradient steps of a fresh solve; an iteration goes on with half as many", least=1
+    )
     strength: float = strength_option()
     iterations: int = iterations_option(4)
     tol: float = tol_option(0.05)
@@ -66,7 +68,6 @@ class IGMM(Method):
     large_variance: float | None = option(None, float, "of the large state, in the image's units", above=True)
     start_variance: float | None = start_option()
     window: bool = option(False, bool, "take the shifts from a square window")
-    accelerate: bool = option(False, bool, "reach about the same result in half of the conjugate-gradient steps")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,7 +90,7 @@ class IGMM(Method):
         return 2**self.levels
 
     def copies(self, rank: int) -> float:
-        return 26 + (3 + self.accelerate) * min(self.spins, self.spins if self.window else 2 ** (self.levels * rank))
+        return 26 + 4 * min(self.spins, self.spins if self.window else 2 ** (self.levels * rank))
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         backend, frame = problem.backend, wavelet_frame(problem.shape, self.wavelet, self.levels, "orthogonal")
@@ -103,9 +104,8 @@ class IGMM(Method):
             large = _reestimated(frame, small, large, *sums)
         elif self.reestimate:
             large = problem.tuning
-        if self.accelerate:
-            solver = Later(_Solver, problem.sent_data, frame, -(-self.cg_iterations // 2), self.large_share, True)
-        mixture = _mixture(problem, frame, small, large, _DATA_SHARE if self.accelerate else 1.0)
+        solver = Later(_Solver, problem.sent_data, frame, -(-self.cg_iterations // 2), self.large_share)
+        mixture = _mixture(problem, frame, small, large)
         shifts = _window(self.spins, frame.rank) if self.window else _shifts(self.spins, frame.rank, 2**self.levels)
         mixture, spins = backend.replay(_started, solver, start, shifts, mixture)
         del start
@@ -133,10 +133,7 @@ class IGMM(Method):
 
 
 class _Solver:
-    def __init__(
-        self, problem: Problem, frame: Frame, steps: int, large_share: float | None, goes_on: bool = False
-    ) -> None:
-        self._goes_on = goes_on
+    def __init__(self, problem: Problem, frame: Frame, steps: int, large_share: float | None) -> None:
         self.problem, self.backend, self.frame, self._steps = problem, problem.backend, frame, steps
         self._count_odds = None
         if large_share is not None:
@@ -159,7 +156,7 @@ class _Solver:
             history.append((energy, state.curvature))
         energies, curvatures = (backend.xp.stack(own, 1) for own in zip(*history))
         cost = spin.cost + change - (energies * (energies / (curvatures + TINY))).sum(1)
-        spin = _Spin(state.x, state.residual, state.direction if self._goes_on else None, precision, cost)
+        spin = _Spin(state.x, state.residual, state.direction, precision, cost)
         return spin, (cost + log_ratios) / 2 - log_prior, abs(change)
 
 
@@ -227,15 +224,15 @@ def _by_band(backend: Backend, frame: Frame, details: Array, smooth: float) -> A
     return values
 
 
-def _mixture(problem: Problem, frame: Frame, small: np.ndarray, large: np.ndarray, share: float = 1.0) -> Later:
+def _mixture(problem: Problem, frame: Frame, small: np.ndarray, large: np.ndarray) -> Later:
     table = ToDevice([1 / small, 1 / large, np.log(large / small)])
-    return Later(_by_coefficient, problem.sent_data, frame, share, table)
+    return Later(_by_coefficient, problem.sent_data, frame, table)
 
 
-def _by_coefficient(problem: Problem, frame: Frame, share: float, table: Array) -> Mixture:
+def _by_coefficient(problem: Problem, frame: Frame, table: Array) -> Mixture:
     backend = problem.backend
-    passed = share * snapped(frame_band_means(backend, problem.blur.power, frame), xp=backend.xp)
-    by_band = *(_by_band(backend, frame, own, 0.0) for own in table), _by_band(backend, frame, passed, share)
+    passed = _DATA_SHARE * snapped(frame_band_means(backend, problem.blur.power, frame), xp=backend.xp)
+    by_band = *(_by_band(backend, frame, own, 0.0) for own in table), _by_band(backend, frame, passed, _DATA_SHARE)
     return Mixture._make(by_band)
 
 

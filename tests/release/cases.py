@@ -82,8 +82,3 @@ CASES = {
     "clipped": clipped,
     "coloured": coloured,
 }
-
-
-def sampled(image):
-    """About a thousand pixels, spread over the whole frame."""
-    return np.ravel(image)[np.random.default_rng(0).permutation(image.size)[:1000]]

@@ -1,113 +1,89 @@
-"""A program written against the release keeps working, and what the release stored is still understood."""
+"""A program that follows the latest release's manual keeps working, and what any release stored is still understood."""
 
-import inspect
 import json
-import re
+import os
 import shutil
-from dataclasses import dataclass, fields
+import subprocess
+from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-import gpudeconv as gd
-from gpudeconv import errors
 from gpudeconv.methods import METHODS
 from gpudeconv.methods.base import option
 
-from ..scenes import LOPSIDED, observe
-from .record import RUNS, arguments_of, date_the_inputs
+from .. import manual
 
-WAVELETS = {"wavelet": "haar", "levels": 4, "transform": "undecimated", "strength": 1.0}
-DEFAULTS = {
-    "auto": {"strength": 1.0, "nonnegative": False, "scene": None},
-    "em": {**WAVELETS, "prior": "jeffreys", "alpha": None, "iterations": 200, "tol": None},
-    "boa": {**WAVELETS, "prior": None, "p": None, "accelerate": None, "update_noise": False, "iterations": 200,
-            "tol": 0.06},
-    "forward": {**WAVELETS, "fourier": "fitted", "alpha": None, "per_scale": False, "shrinkage": "wiener",
-                "basis": "wavelet", "pilot_wavelet": "db3"},
-    "cowpath": {"prior": "adaptive", "pilot": "quadratic", "packets": "1,2,3", "levels": 3, "p": 0.7, "strength": 1.0},
-    "igmm": {"wavelet": "haar", "levels": 3, "spins": 8, "large_share": None, "reestimate": True, "cg_iterations": 8,
-             "strength": 1.0, "iterations": 4, "tol": 0.05},
-    "wiener": {"strength": 1.0},
-    "richardson_lucy": {"background": None, "accelerate": True, "iterations": 200, "tol": 0.004},
-}  # fmt: skip
-GENERAL = dict.fromkeys(["noise_std", "gain", "mask", "channel_axis", "backend", "tile", "max_memory", "saturation"])
-PSF_ARGUMENTS = {
-    "airy": "radius size obscuration",
-    "box": "size ndim",
-    "disk": "radius size",
-    "gaussian": "std size ndim",
-    "moffat": "fwhm beta size",
-    "motion": "length angle size",
-    "prepare": "measured psf_pixel_size image_pixel_size pedestal centre trim",
-    "widefield": "na wavelength pixel_size z_step size refractive_index sample_index depth",
+RELEASE = "ad9692c"
+USER_PAGES = (
+    "README.md",
+    *(f"docs/{name}.md" for name in ("auto", "benchmarks", "command-line", "formats", "interface", "large-images")),
+    *(f"docs/{name}.md" for name in ("methods", "papers", "psfs", "real-images", "recipes", "scikit-image")),
+)
+
+_BOX = "--psf", "box:2"
+_FLAGS = "--noise-std 2 --gain 1.5 --saturation inf --boundary reflect --axes YX --dtype uint16 --freeze --strength 2"
+# Each archive has the inputs in/ and the outputs out/RUN/ that the release with this commit made of them.
+BATCHES = {
+    "1be70c9": {
+        "formats": ["in", *_BOX],
+        "flags": ["in/a.npy", *_BOX, *_FLAGS.split(), "--scene", "natural"],
+        **{method: ["in/a.npy", *_BOX, "--method", method] for method in METHODS},
+    },
+    "ad9692c": {
+        "auto": ["in/a.npy", *_BOX],
+        "found": ["in/a.npy"],
+        "igmm": ["in/a.npy", *_BOX, "--method", "igmm"],
+        "quick igmm": ["in/a.npy", *_BOX, "--method", "igmm"],  # then with --accelerate
+        "longer igmm": ["in/a.npy", *_BOX, "--method", "igmm", "--cg-iterations", "16"],
+        "no outliers": ["in/a.npy", *_BOX, "--no-outliers", "--gamma=2.2", "--refine-psf", "--target-psf=gaussian:0.5"],
+    },
 }
-FLAGS = {
-    "restore": "accelerate alpha axes backend background basis boundary cg-iterations dtype format fourier freeze "
-    "freeze-from gain iterations json large-share levels max-memory method no-accelerate no-nonnegative no-per-scale "
-    "no-reestimate no-update-noise noise-std nonnegative output overwrite p packets per-scale pilot pilot-wavelet "
-    "prior psf reestimate report saturation scene scheduler shrinkage spins strength tile tol transform update-noise "
-    "wavelet workers",
-    "psf": "figure image-pixel-size output overwrite pedestal prepare psf-pixel-size",
-    "demo": "backend method output overwrite",
-    "doctor": "backend",
-    "bench": "backend backends json method methods overwrite plot rounds size sizes",
-}
-IMAGE = observe((24, 32), LOPSIDED, 2)[0]
 
 
-@pytest.mark.parametrize("method", DEFAULTS)
-def test_the_releases_calls_work_and_keep_their_defaults(method):
-    plan = gd.Deconvolver(psf=LOPSIDED, method=method, boundary="open", progress=None, **GENERAL, **DEFAULTS[method])
-    result = plan.run(image=IMAGE, mask=None)
-    np.testing.assert_array_equal(result.image, gd.deconvolve(image=IMAGE, psf=LOPSIDED, method=method))
-    assert isinstance(plan.freeze(image=IMAGE, mask=None), gd.Deconvolver)
-    names = ["image", "noise_std", "iterations", "objective", "backend", "seconds", "scene", "camera"]
-    assert [field.name for field in fields(gd.Result)][:8] == names
-    assert [type(getattr(result, name)) for name in names[:6]] == [np.ndarray, float, int, list, str, float]
+def as_released(page):
+    if shutil.which("git"):
+        done = subprocess.run(["git", "show", f"{RELEASE}:{page}"], cwd=manual.ROOT, capture_output=True)
+        if done.returncode == 0:
+            return done.stdout.decode("utf-8")
+    pytest.skip(f"the release's manual needs a clone that has the commit {RELEASE}")
 
 
-@pytest.mark.parametrize("name", PSF_ARGUMENTS)
-def test_the_psf_functions_keep_their_arguments(name):
-    wanted = PSF_ARGUMENTS[name].split()
-    assert list(inspect.signature(getattr(gd.psf, name)).parameters)[: len(wanted)] == wanted
+@pytest.mark.parametrize("page", USER_PAGES)
+def test_the_releases_manual_still_runs(page, command, monkeypatch):
+    text = as_released(page)
+    manual.run_examples(text)
+    manual.run_commands(text, command, monkeypatch)
 
 
-def test_errors_and_warnings_keep_their_kinds():
-    kinds = {"UsageError": [ValueError], "UnknownOptionError": [errors.UsageError, TypeError],
-             "BackendUnavailableError": [ImportError, RuntimeError], "PsfWarning": [UserWarning]}  # fmt: skip
-    assert all(issubclass(getattr(errors, name), base) for name, bases in kinds.items() for base in bases)
+def test_the_releases_api_reference_still_runs():
+    manual.run_doctests(as_released("docs/api.md"))
 
 
-@pytest.mark.parametrize("name", FLAGS)
-def test_the_commands_keep_their_flags(command, capsys, name):
-    with pytest.raises(SystemExit):
-        command(name, "--help")
-    assert set(FLAGS[name].split()) <= set(re.findall(r"--([a-z][a-z-]*)", capsys.readouterr().out))
+def unpack(release):
+    shutil.unpack_archive(Path(__file__).with_name(f"batch-{release}.zip"))
+    for path in Path("in").rglob("*"):  # a record holds its input's time, which an archive does not keep
+        os.utime(path, ns=(0, 10**18))
 
 
-@pytest.fixture
-def finished_batch(command):
-    shutil.unpack_archive(Path(__file__).with_name("batch.zip"))
-    date_the_inputs()
-
-
-def statuses(done):
+def statuses_of(command, release, run, *flags):
+    done = command("restore", *BATCHES[release][run], "-o", f"out/{run}/", "--json", *flags)
     return {json.loads(line)["status"] for line in done.out.splitlines()}
 
 
-@pytest.mark.parametrize("run", RUNS)
-def test_what_the_release_finished_is_skipped(command, finished_batch, run):
-    assert statuses(command(*arguments_of(run), "--json")) == {"skipped"}
-    assert statuses(command(*arguments_of(run), "--json", "--saturation", 250)) == {"failed"}
+@pytest.mark.parametrize(("release", "run"), [(release, run) for release, runs in BATCHES.items() for run in runs])
+def test_what_a_release_finished_is_skipped(command, release, run):
+    unpack(release)
+    assert statuses_of(command, release, run) == {"skipped"}
+    assert statuses_of(command, release, run, "--saturation", 250) == {"failed"}
 
 
-def test_an_option_that_is_added_later_counts_only_when_it_is_used(command, finished_batch, monkeypatch):
+def test_an_option_that_is_added_later_counts_only_when_it_is_used(command, monkeypatch):
     @dataclass(frozen=True)
     class Later(METHODS["auto"]):
         polish: int = option(3, int, "an option that the release did not have")
 
     monkeypatch.setitem(METHODS, "auto", Later)
-    assert statuses(command(*arguments_of("formats"), "--json")) == {"skipped"}
-    assert statuses(command(*arguments_of("formats"), "--json", "--polish", 4)) == {"failed"}
+    unpack("1be70c9")
+    assert statuses_of(command, "1be70c9", "formats") == {"skipped"}
+    assert statuses_of(command, "1be70c9", "formats", "--polish", 4) == {"failed"}
