@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from scipy import fft
 
+from gpudeconv.arrays.hardware import processor_name, usable_cores
 from gpudeconv.cli.figures import chart
 from gpudeconv.cli.throughput import aerial_case
-from gpudeconv.hardware import processor_name, usable_cores
 
 SIDE = 2048
 PLOTS = Path(__file__).with_name("plots")

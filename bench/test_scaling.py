@@ -9,9 +9,9 @@ from unittest import mock
 import pytest
 
 import gpudeconv as gd
+from gpudeconv.arrays.memory import traced_peak
 from gpudeconv.backends.cpu import threads
 from gpudeconv.cli.throughput import aerial_case
-from gpudeconv.memory import traced_peak
 from gpudeconv.model.grid import plan_axis
 
 from .conftest import fft_pair_seconds, median_seconds, seconds_of

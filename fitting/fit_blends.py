@@ -21,9 +21,9 @@ from gpudeconv.backends.terms import BLEND_SIZES, CANDIDATES, BlendRule
 from gpudeconv.estimation.scene import SCENES, Scene
 from gpudeconv.methods.auto import compact
 from gpudeconv.methods.auto.fitted import constants, path_of
-from gpudeconv.methods.iteration import Progress
-from gpudeconv.pipeline import Pipeline
-from gpudeconv.settings import Settings
+from gpudeconv.methods.progress import Progress
+from gpudeconv.options import Settings
+from gpudeconv.restoration.pipeline import Pipeline
 
 from . import exposures
 from .scenes import Random, photographs, pictures

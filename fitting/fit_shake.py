@@ -17,11 +17,11 @@ from scipy import fft, ndimage, signal
 
 import gpudeconv as gd
 from gpudeconv.backends import backend_class
-from gpudeconv.blind.shake import CONSTANTS, LARGEST, Constants, find_shake
-from gpudeconv.blind.view import read_view
 from gpudeconv.estimation.tone import Encoding
 from gpudeconv.model.psfs import trimmed
-from gpudeconv.preprocessing import Block
+from gpudeconv.psf.blind.shake import CONSTANTS, LARGEST, Constants, find_shake
+from gpudeconv.psf.blind.view import read_view
+from gpudeconv.restoration.prepare import Block
 
 from .observations import shake
 from .scenes import log_uniform, photographs, pictures

@@ -9,6 +9,7 @@ from torch import nn
 
 from gpudeconv.backends.block_dct import BLOCK_SIDE, dct_matrix
 from gpudeconv.methods.auto.natural import UNEVENNESS
+from gpudeconv.model.blur import roughness_at
 from gpudeconv.wavelets.block_dct import band_responses, stage_offset
 
 
@@ -71,7 +72,7 @@ class Model(nn.Module):
         self.axes = tuple(range(1, rank + 1))
         self.responses = tensor(reduce(np.kron, band_responses(rank, crop)))
         grids = np.ix_(*[np.fft.fftfreq(crop)] * (rank - 1), np.fft.rfftfreq(crop))
-        self.roughness = tensor(sum(4 * np.sin(np.pi * f) ** 2 for f in grids))
+        self.roughness = tensor(roughness_at(*grids))
 
     def constants(self):
         values = {name: part() for name, part in self.parts.items()}

@@ -1,7 +1,6 @@
 """The public way in: check a call, choose a backend, and restore an array whole, in tiles or lazily."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import prod
@@ -10,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from .backends import backend_class, library_of
-from .backends.exchange import (
+from .arrays.containers import is_labelled, unit_apart, unpacked
+from .arrays.libraries import (
     as_array,
     device_of,
     empty_beside,
-    fused_backend_for,
     host_copy,
     is_lazy,
+    library_of,
     needs_gradient,
     precision_of,
     write_into,
 )
-from .backends.terms import Array
-from .blind.view import Finding
-from .containers import held, is_labelled, unit_apart
-from .diagnosis import warning_for
-from .errors import UsageError
+from .arrays.memory import parse_size
+from .arrays.types import Array
+from .backends import backend_class
+from .backends.exchange import fused_backend_for
+from .errors import UsageError, warn
 from .estimation.calibration import Calibration
 from .estimation.tone import Encoding
 from .execution.choice import default_backend, is_trusted
@@ -34,11 +33,12 @@ from .execution.driver import Image, local_driver
 from .execution.source import Index, Source, bad_pixels, checked_deviations, spread_over
 from .execution.tiles import Budget
 from .execution.worker import Worker
-from .memory import parse_size
 from .methods import configure
 from .methods.base import Spec
 from .model.field import Field
-from .settings import Settings, is_noise_map
+from .options import Settings, is_noise_map
+from .psf.finding import Finding
+from .restoration.diagnose import warning_for
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class Deconvolver:
         like = learned[0] if learned and library_of(image) == "numpy" else image
         restored, work = self._restored(settings, source, like)
         if warning := warning_for((figures := work.figures).trouble):
-            warnings.warn(warning, stacklevel=2)
+            warn(warning, every_time=True)
         if np.ma.isMaskedArray(image) and like is image:
             restored = np.ma.MaskedArray(restored, np.ma.getmask(image).copy())
         per_plane = source.axes.per_plane
@@ -209,7 +209,7 @@ class Deconvolver:
 
     def _source(self, image: Any, mask: Any) -> tuple[Settings, Source, Callable[[Any], Any]]:
         """With the way from a result back into the image's own container."""
-        own = held(image, self._settings.rank_in(image), self._channel_axis, len(self._settings.psfs))
+        own = unpacked(image, self._settings.rank_in(image), self._channel_axis, len(self._settings.psfs))
         image = as_array(own.values, "image")
         settings, axes = self._settings.for_array(tuple(image.shape), own.channel_axis)
         if self._noise_unit is not None and self._noise_unit != own.unit:
@@ -352,8 +352,11 @@ def _of_psfs(settings: Settings, findings: list[Finding]) -> dict[str, Any]:
         psfs = settings.given_psfs
         return {"psf": psfs if len(psfs) > 1 else psfs[0]}
     if warning := next(filter(None, (own.warning for own in findings)), None):
-        warnings.warn(warning, stacklevel=3)
-    psfs = [np.ones((1,) * settings.rank) if own.psf is None else own.psf for own in findings]
+        warn(warning, every_time=True)
+    psfs = [
+        (list(own.psfs) if own.psfs[1:] else own.psfs[0]) if own.psfs else np.ones((1,) * settings.rank)
+        for own in findings
+    ]
     return {
         "psf": psfs if len(psfs) > 1 else psfs[0],
         "psf_kind": _one_or_each([own.kind for own in findings]),

@@ -8,10 +8,30 @@ from pathlib import Path
 import gpudeconv
 
 ROOT = Path(gpudeconv.__file__).parent
-LAYERS = ["__main__", "napari", "cli",
-          "__init__", "api", "psf", "execution", "io", "blind", "survey", "pipeline",
-          "preprocessing", "blurs", "nodes", "diagnosis", "settings", "methods", "estimation", "model", "wavelets",
-          "backends", "containers", "memory", "hardware", "caching", "errors", "_version"]  # fmt: skip
+LAYERS = [
+    "__main__",
+    "napari",
+    "cli",
+    "__init__",
+    "api",
+    "batch",
+    "psf.__init__",
+    "psf.estimation",
+    "execution",
+    "psf",
+    "io",
+    "restoration",
+    "options",
+    "methods",
+    "estimation",
+    "model",
+    "wavelets",
+    "backends",
+    "arrays",
+    "caching",
+    "errors",
+    "_version",
+]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
 
@@ -26,10 +46,21 @@ def imports_of(module):
 
 
 def test_no_module_imports_from_a_higher_layer():
-    depth = {module: LAYERS.index(module.split(".")[0]) for module in MODULES}
+    depth = {module: LAYERS.index(module if module in LAYERS else module.split(".")[0]) for module in MODULES}
     assert [(module, other) for module in MODULES for other in imports_of(module) if depth[other] < depth[module]] == []
 
 
 def test_there_is_no_import_circle():
     order = TopologicalSorter({module: set(imports_of(module)) for module in MODULES}).static_order()
     assert set(order) == set(MODULES)
+
+
+def test_at_most_four_modules_lie_loose():
+    assert len([module for module in MODULES if "." not in module and not module.startswith("_")]) <= 4
+
+
+def test_the_tests_are_laid_out_as_the_package_is():
+    def folders(root):
+        return {path.parent.name for path in root.glob("*/*.py")}
+
+    assert folders(Path(__file__).parent) - folders(ROOT) == {"cuda", "release"}

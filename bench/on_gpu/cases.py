@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
-from gpudeconv.backends.terms import Shape
+from gpudeconv.arrays.types import Shape
 from gpudeconv.cli.batch_throughput import frames_of
 from gpudeconv.cli.throughput import aerial_case
 

@@ -1,15 +1,11 @@
 """Choose a backend, importing only the one that is chosen."""
 
 import sys
-import warnings
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
 
-import numpy as np
-
-from ..errors import BackendUnavailableError, require_choice
+from ..errors import BackendUnavailableError, require_choice, warn
 from .protocol import Backend
 
 _BACKENDS = {
@@ -19,16 +15,6 @@ _BACKENDS = {
     "cupy": ("cuda.backend", "CupyBackend", "pip install 'cupy-cuda13x[ctk]' (cupy-cuda12x for CUDA 12)"),
 }
 BACKENDS = tuple(_BACKENDS)
-
-
-def library_of(array: Any) -> str:
-    """'torch', 'cupy' or 'numpy'. A library that was never imported cannot have made the array."""
-    if isinstance(array, np.ndarray):
-        return "numpy"
-    for library, kind in (("torch", "Tensor"), ("cupy", "ndarray")):
-        if isinstance(array, getattr(sys.modules.get(library), kind, ())):
-            return library
-    return "numpy"
 
 
 def backend_class(name: str) -> type[Backend]:
@@ -75,6 +61,6 @@ def _works_or_warns(name: str, label: str) -> bool:
         backend_class(name)
     except BackendUnavailableError as error:
         if sys.modules.get(name, True) is not None and (name in sys.modules or find_spec(name)):
-            warnings.warn(f"{label} is installed but unusable, so a slower backend runs: {error}", stacklevel=3)
+            warn(UserWarning(f"{label} is installed but unusable, so a slower backend runs: {error}"))
         return False
     return True

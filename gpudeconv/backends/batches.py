@@ -51,8 +51,11 @@ def by_class(
 ) -> T:
     """``work(kind, *values)`` on the planes of each kind together, with the results back in the planes' order.
 
-    This is how planes that need different steps share a batch. If all are alike, nothing is copied. A backend that
-    queues has plans and graphs for each number of planes, so there a kind may be padded with repeats to one of a few.
+    This is how planes that need different steps share a batch. If all are alike, nothing is copied. Where one kind's
+    result has a device array and another's has None, that counts as zeros.
+
+    A backend that queues has plans and graphs for each number of planes, so there a kind may be padded with
+    repeats to one of a few.
     """
     if len(members := members_of(classes)) == 1:
         return work(*members, *values)
@@ -60,8 +63,22 @@ def by_class(
         total = sum(map(len, members.values()))
         for planes in members.values():
             planes += planes[-1:] * (min(1 << (len(planes) - 1).bit_length(), total) - len(planes))
-    joined = join(backend, [work(kind, *select(backend, values, planes)) for kind, planes in members.items()])
+    results = [work(kind, *select(backend, values, planes)) for kind, planes in members.items()]
+    joined = join(backend, _with_zeros(backend, results, list(map(len, members.values()))))
     return select(backend, joined, np.unique(np.concatenate(list(members.values())), return_index=True)[1].tolist())
+
+
+def _with_zeros(backend: Backend, results: Sequence[Any], counts: list[int]) -> Sequence[Any]:
+    """Results of one form for so many planes each, with zeros wherever only some of them lack an array."""
+    given = next((result for result in results if result is not None), None)
+    if isinstance(given, tuple):
+        columns = [_with_zeros(backend, parts, counts) for parts in zip(*results)]
+        return [_rebuilt(given, row) for row in zip(*columns)] if columns else results
+    if given is None:
+        return results
+    return [
+        backend.zeros((count, *given.shape[1:])) if result is None else result for result, count in zip(results, counts)
+    ]
 
 
 def objects(values: Iterable[Any]) -> np.ndarray:

@@ -5,7 +5,8 @@ from math import prod
 from operator import matmul
 from typing import Any
 
-from .terms import CANDIDATES, Array, BlendRule, flat
+from ..arrays.types import Array
+from .terms import CANDIDATES, BlendRule, flat
 
 _PARTS, _LEAST_PART = 64, 1 << 13  # the hidden layers are made a part at a time, which keeps them to a copy or two
 

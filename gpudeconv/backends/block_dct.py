@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .terms import Array, BlockRule, Shape
+from ..arrays.types import Array, Shape
+from .terms import BlockRule
 
 BLOCK_SIDE = {1: 16, 2: 8, 3: 4}
 """For each rank. Blocks start every half side."""

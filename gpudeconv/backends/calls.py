@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .terms import Array
+from ..arrays.types import Array
+
+_StandIn: Any = object
+"""A marker stands in for the array that it becomes, so the type checker takes one wherever that is expected."""
 
 
-class ToDevice:
+class ToDevice(_StandIn):
     """Host values that may differ in each call. The function gets them on the device, in the working precision."""
 
     __slots__ = ("values",)
@@ -22,7 +25,7 @@ class ToDevice:
         self.values = np.asarray(values)
 
 
-class ToHost:
+class ToHost(_StandIn):
     """In a result, an array that the caller gets on the host: in float64, or if it is `whole` in its own precision."""
 
     __slots__ = ("array", "whole")
@@ -31,7 +34,7 @@ class ToHost:
         self.array, self.whole = array, whole
 
 
-class Later:
+class Later(_StandIn):
     """An argument that is the result of another such function, so that the two are replayed as one."""
 
     __slots__ = ("arguments", "function")

@@ -9,11 +9,12 @@ from itertools import pairwise
 import numpy as np
 import pywt
 
-from . import fits, terms
+from ..arrays.types import Array, Shape
+from . import noise_fits, terms
 from .block_dct import BLOCK_SIDE, HIDDEN_UNITS, dct_matrix
 from .numpy_backend import NumpyBackend
 from .protocol import Backend
-from .terms import Array, Bank, DataTerm, Descent, Frame, Rule, Shape, Shrinkage
+from .terms import Bank, DataTerm, Descent, Frame, Rule, Shrinkage
 
 Draw = Callable[..., Array]
 Check = Callable[[Backend, Shape, Draw], Iterator[Array]]
@@ -102,7 +103,7 @@ def small_fits(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     power = (30 * np.exp(-2.5 * u) * transfer + 1.5) * np.exp(0.2 * scatter[0])
     for known in (False, True):
         arrays = power, 5 + abs(scatter[1]), 0.1 * abs(scatter[2]), centre, transfer, np.array([u**0, u]), np.ones(4)
-        yield from map(backend.asarray, backend.fit_whittle(fits.Whittle(*arrays, known), centre + 0.5))
+        yield from map(backend.asarray, backend.fit_whittle(noise_fits.Whittle(*arrays, known), centre + 0.5))
     columns = np.moveaxis(scatter[:4] + np.array([1, 2, -1, 1])[:, None, None], 0, 1)
     misfits, amounts = backend.fit_subsets(columns, np.array([[0, -1, -1], [3, 1, -1], [0, 1, 3], [1, 2, 0]]))
     yield from map(backend.asarray, (np.minimum(misfits, 2 * bins), amounts))

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
+from ..arrays.types import Array, Shape
 from .protocol import Backend
-from .terms import Array, Bank, Frame, Rule, Scalar, Shape, Shrinkage
+from .terms import Bank, Frame, Rule, Scalar, Shrinkage
 
 MOST_HAAR_LEVELS = 4  # whose halo is 15 pixels
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .terms import TINY, Array, Box, MeanOf, Shape, fast_length
+from ..arrays.types import Array, Shape
+from .terms import TINY, Box, MeanOf, fast_length
 
 _REACH = 5.0  # deviations
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from .protocol import Backend
-from .terms import Array, Shape
 
 
 class NumpyBackend(Backend):

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .terms import Array, PeakRule, along, spread
+from ..arrays.types import Array
+from .terms import PeakRule, along, spread
 
 SIGNIFICANCE = 6.0  # in deviations of the residual
 # A peak with light round it may be real under a PSF that is too wide. So it must show more in the residual, up to half

@@ -16,13 +16,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..hardware import processor_name
-from ..memory import free_host_memory, traced_peak
-from . import blends, block_dct, fits, means, peaks, rules, terms
+from ..arrays.hardware import processor_name
+from ..arrays.memory import free_host_memory, traced_peak
+from ..arrays.types import Array, Shape
+from . import blends, block_dct, means, noise_fits, peaks, rules, terms
 from .calls import Counted, Later, ToDevice, ToHost, leaves_of, mapped
 from .terms import (
     TINY,
-    Array,
     Bank,
     Counts,
     DataTerm,
@@ -33,7 +33,6 @@ from .terms import (
     Restated,
     Rule,
     Scalar,
-    Shape,
     Shrinkage,
     Terms,
     along,
@@ -360,16 +359,16 @@ class Backend(ABC):
 
     # Small fits, from host arrays to host arrays in float64
 
-    def fit_whittle(self, model: fits.Whittle, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def fit_whittle(self, model: noise_fits.Whittle, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each plane's likeliest parameters, and minus the log of their posterior."""
-        return fits.fit_whittle(model, start)
+        return noise_fits.fit_whittle(model, start)
 
     def fit_subsets(self, columns: np.ndarray, subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fit each subset of each plane's columns to ones, for its squared misfit and its amounts.
 
         The misfit is infinite where an amount is negative. A short subset ends in -1.
         """
-        return fits.fit_subsets(columns, subsets)
+        return noise_fits.fit_subsets(columns, subsets)
 
     # Fourier steps
 

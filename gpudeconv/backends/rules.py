@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from .terms import POWER_STEPS, TINY, Array, Shrinkage
+from ..arrays.types import Array
+from .terms import POWER_STEPS, TINY, Shrinkage
 
 
 def shrink(xp: Any, kind: Shrinkage, w: Array, guide: Array, t: Array, power: float) -> Array:

@@ -7,13 +7,10 @@ from itertools import count
 from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
-Array: TypeAlias = Any
-"""An array of whichever library the backend uses. Its first axis is the batch, unless something else is said."""
+from ..arrays.types import Array, Shape
 
 Scalar: TypeAlias = Any
 """A host float for all planes, or a backend vector with a value for each, which stays on the device."""
-
-Shape: TypeAlias = tuple[int, ...]
 
 Box: TypeAlias = tuple[tuple[int, int], ...]
 """Where a part of a plane starts and stops along each axis."""

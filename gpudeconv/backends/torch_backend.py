@@ -9,10 +9,11 @@ import numpy as np
 import ptwt
 import torch
 
+from ..arrays.types import Array, Shape
 from ..errors import UsageError
 from .calls import ToDevice
 from .protocol import GPU_GROUP_PIXELS, Backend
-from .terms import Array, Bank, DataTerm, Scalar, Shape, spread
+from .terms import Bank, DataTerm, Scalar, spread
 
 _MOST_CONSTANTS, _LARGEST_CONSTANT = 512, 1 << 16  # how many, and in bytes
 

@@ -15,15 +15,15 @@ import numpy as np
 
 from .. import io
 from ..api import Deconvolver
-from ..backends.terms import Shape
+from ..arrays.memory import readable_size
+from ..arrays.types import Shape
+from ..batch.files import Batch
+from ..batch.jobs import Job
 from ..errors import UsageError
 from ..execution.driver import local_driver
-from ..execution.files import Batch
-from ..execution.jobs import Job
 from ..execution.worker import Worker
-from ..memory import readable_size
 from ..methods import configure
-from ..settings import Settings
+from ..options import Settings
 
 PEER, _PEER_STEPS = "cucim", 30
 _WARM_UPS = 2  # a plan captures its graphs in its second run

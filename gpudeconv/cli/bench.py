@@ -17,14 +17,14 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
+from ..arrays.hardware import processor_name, usable_cores
+from ..arrays.memory import free_host_memory, readable_size
+from ..arrays.types import Shape
 from ..backends import BACKENDS, backend_class
 from ..backends.protocol import Backend
-from ..backends.terms import Shape
 from ..errors import BackendUnavailableError, UsageError
 from ..execution.choice import default_backend
 from ..execution.tiles import is_out_of_memory
-from ..hardware import processor_name, usable_cores
-from ..memory import free_host_memory, readable_size
 from ..methods import METHODS
 from ..methods.base import Spec
 from . import figures

@@ -5,8 +5,8 @@ from math import prod
 
 from .. import io
 from ..backends import backend_class
+from ..batch.jobs import Job
 from ..execution.choice import default_backend
-from ..execution.jobs import Job
 
 # NumPy takes a few seconds for so many values, and compiling the kernels about twenty.
 _MOST_VALUES, _MOST_FILES = 2_000_000, 32

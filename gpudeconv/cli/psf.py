@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from .. import io
-from ..blind.view import Finding
+from ..batch.file_layout import pictures_in, source_of
+from ..batch.files import settings_for
+from ..batch.jobs import Job
 from ..errors import UsageError
-from ..execution.file_layout import pictures_in, source_of
-from ..execution.files import settings_for
 from ..execution.finding import found_in, settled
-from ..execution.jobs import Job
 from ..io.atomic import replacing
 from ..io.picture import Contents, FileError, whole
 from ..io.slices import from_pages
@@ -21,9 +20,10 @@ from ..methods import configure
 from ..model.blur import frequencies
 from ..model.field import Field, as_applied, each_psf
 from ..model.psfs import centroid_offset, check_psf
+from ..options import Search, Settings
 from ..psf import prepare
+from ..psf.finding import Finding
 from ..psf.from_optics import Optics
-from ..settings import Search, Settings
 from . import figures, psf_argument
 from .first_run import quickest_backend
 
@@ -86,18 +86,18 @@ def _found(image: Path, axes: str | None, psf: Any) -> np.ndarray | Field:
         with io.reading(image) as contents:
             if isinstance(psf, Optics):
                 finding = psf.psfs_for(pictures_in(contents, axes, 2)[0])
-                if isinstance(finding.psf, list):
-                    finding = finding._replace(psf=finding.psf[0], detail=f"{finding}. What follows is of the first")
+                if len(finding.psfs) > 1:
+                    finding = finding._replace(psfs=finding.psfs[:1], detail=f"{finding}. What follows is of the first")
             else:
                 finding = _estimated(Job(image, image), contents, axes, psf)
     except (UsageError, FileError) as error:
         raise UsageError(f"{image}: {error}") from None
     except Exception as error:  # decoders raise errors of many kinds
         raise UsageError(f"cannot read the image {image}: {error}") from error
-    if finding.psf is None:
+    if not finding.psfs:
         raise UsageError(f"{image}: no PSF was found: {finding.detail}")
     print(finding.warning or finding)
-    return finding.psf
+    return finding.psfs[0]
 
 
 def _estimated(job: Job, contents: Contents, axes: str | None, psf: Any) -> Finding:

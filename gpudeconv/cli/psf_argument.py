@@ -17,8 +17,8 @@ from ..io.arrays import require_plausible
 from ..io.picture import whole
 from ..io.slices import from_pages
 from ..model.field import Field, is_saved_field
+from ..options import KINDS, Search
 from ..psf.from_optics import Optics
-from ..settings import KINDS, Search
 from .terminal import say
 
 FIELD_SUFFIX = ".npz"

@@ -7,25 +7,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..arrays.memory import parse_size
 from ..backends import BACKENDS, backend_class
+from ..batch import records
+from ..batch.files import Batch, FileResult, settings_for, tally
+from ..batch.jobs import Job, find_jobs, passed_over
+from ..batch.shared_files import run_on_cluster
 from ..errors import UsageError
 from ..estimation.calibration import NOISE_ESTIMATORS
-from ..execution import records
 from ..execution.cluster import cluster_driver
 from ..execution.driver import local_driver
-from ..execution.files import Batch, FileResult, settings_for, tally
-from ..execution.jobs import Job, find_jobs, passed_over
-from ..execution.shared_files import run_on_cluster
 from ..execution.source import checked_deviations
 from ..execution.worker import Worker
 from ..io import FORMATS, format_of
 from ..io.atomic import remove_abandoned
-from ..memory import parse_size
 from ..methods import METHODS, configure
 from ..methods.base import Spec
 from ..model.grid import BOUNDARIES
+from ..options import Search, Settings
 from ..psf.from_optics import Optics
-from ..settings import Search, Settings
 from . import psf_argument
 from .first_run import quickest_backend, values_in
 from .options import add_method_flags, method_options, number_or_name
@@ -173,7 +173,7 @@ def run(arguments: argparse.Namespace) -> int:
             results.append(result)
             _tell(result, parameters if arguments.json else None)
     if page:
-        from ..execution.report import write_report
+        from ..batch.page import write_report
 
         write_report(page, batch, results)
     counts = tally(results)
@@ -201,7 +201,7 @@ def _check(arguments: argparse.Namespace) -> None:
 
 
 def _report_path(arguments: argparse.Namespace, first_target: Path) -> Path:
-    from ..execution.report import check_report_path
+    from ..batch.page import check_report_path
 
     output = Path(arguments.output)
     page = Path(arguments.report or (output.parent if first_target == output else output) / "report.html")

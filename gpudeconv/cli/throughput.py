@@ -10,9 +10,9 @@ import numpy as np
 import pywt
 
 from ..api import Deconvolver
+from ..arrays.types import Shape
 from ..backends.calls import ToDevice, ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Shape
 from ..execution.worker import release_memory
 from ..psf import gaussian
 

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.batches import join, objects, select
 from ..backends.calls import ToDevice, ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array
 from ..model.colour import OPPONENTS, by_item, leaders
 from ..model.snapping import ramp, rounded, snapped
 from ..model.tone import Tone
 from .camera import Camera, fit_camera
 from .noise import Fit, SceneSpectrum, fit_noise
 from .noise_blocks import Blocks, step_powers
-from .noise_shape import LEAST_VARIANCE, Facts, NoiseShape, shaped_noise
+from .noise_shape import LEAST_VARIANCE, NoiseContext, NoiseShape, shaped_noise
 from .periodogram import Analyser, Periodogram
 from .sample import Sample, median_deviation
 from .scene import Scene, peak_table
@@ -142,7 +142,7 @@ def calibrate(
     stated: Any = request.noise_std
     fit = fit_noise(backend, data, varies & (fitted or request.fitted_variance))
     white = fit.variance
-    facts = Facts(deviation, fitted, joined, decoded=tone.is_curved, starry=scene.starriness)
+    facts = NoiseContext(deviation, fitted, joined, decoded=tone.is_curved, starry=scene.starriness)
     blocks = Blocks.of(found.blocks, found.summed) if shaped else None
     variance, shape, quiet = shaped_noise(backend, analyser.blocks, data, blocks, found.joins, fit, facts)
     if fitted or request.estimator:

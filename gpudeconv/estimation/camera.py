@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.numpy_backend import NumpyBackend
-from ..backends.terms import Array
 from ..model.snapping import rounded, snapped
 from .sample import blocks_of, over_blocks
 

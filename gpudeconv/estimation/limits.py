@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.calls import ToDevice, ToHost
 from ..backends.exchange import sent_in
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Shape, along, flat, spread
+from ..backends.terms import along, flat, spread
 from ..model.observation import LARGEST, Observation, ends_of, extreme_of
 
 _FEWEST, _FEWEST_SHARE = 8, 2e-5  # pixels in a pile

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.fits import Whittle
+from ..arrays.types import Array, Shape
+from ..backends.noise_fits import Whittle
 from ..backends.protocol import Backend, log_spectrum
-from ..backends.terms import Array, Scalar, Shape
+from ..backends.terms import Scalar
 from ..model.blur import UniformBlur
 from ..model.snapping import rounded
 from .periodogram import LOWEST, PIVOT, SECTORS, Periodogram

@@ -6,14 +6,14 @@ A scene comes and goes, and noise is everywhere. So the quiet blocks show its co
 from functools import lru_cache, reduce
 from itertools import combinations
 from math import comb, log
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.block_dct import dct_matrix
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Shape
-from ..model.blur import wrapped_pieces
+from ..model.blur import roughness_at, wrapped_pieces
 from ..model.snapping import ramp, rounded, snapped
 from .sample import FLAT_BLOCK, blocks_of
 
@@ -75,7 +75,7 @@ class BlockModel:
         for source, target in wrapped_pieces(psf.shape, shape):
             kernel[target] += psf[source]
         passed = abs(np.fft.fftn(kernel)) ** 2
-        roughness: Any = sum(4 * np.sin(np.pi * f) ** 2 for f in np.ix_(*map(np.fft.fftfreq, shape)))
+        roughness = roughness_at(*np.ix_(*map(np.fft.fftfreq, shape)))
         self.scenes = np.array([expected(passed / (roughness + 0.01) ** power) for power in (2, 1, 0)])
         self.colours = np.array([expected(np.exp(-width * roughness)) for width in _WIDTHS])
         self.widths = _WIDTHS

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.protocol import Backend
-from ..backends.terms import Array
 from ..model.colour import leaders
 from ..model.snapping import ramp, rounded, snapped
 from .noise import Fit, fit_noise
@@ -40,7 +40,7 @@ class NoiseShape(NamedTuple):
         return np.maximum(1 + self.growth[:, None] * (levels - self.level[:, None]), self.least[:, None])
 
 
-class Facts(NamedTuple):
+class NoiseContext(NamedTuple):
     """What else is known of some planes."""
 
     deviation: np.ndarray  # the unit of each one's statistics
@@ -57,7 +57,7 @@ def shaped_noise(
     blocks: Blocks | None,
     joins: np.ndarray,
     fit: Fit,
-    facts: Facts,
+    facts: NoiseContext,
 ) -> tuple[np.ndarray, NoiseShape, np.ndarray]:
     """The variance in the band that the blur passes, the noise's shape, and the deviation that is sure to be noise.
 

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import ToDevice, ToHost
 from ..backends.peaks import SIGNIFICANCE, by_pixel, nearby, opened, shifted, shot_noise
 from ..backends.protocol import Backend
-from ..backends.terms import Array, PeakRule, along, flat, spread
+from ..backends.terms import PeakRule, along, flat, spread
 from ..model.conjugate_gradients import quietened
 from ..model.grid import Grid
 from ..model.snapping import snapped

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Shape, fast_length, flat
-from ..model.blur import frequencies, wrapped_pieces
+from ..backends.terms import fast_length, flat
+from ..model.blur import frequencies, roughness_at, wrapped_pieces
 from .noise_blocks import block_model
 from .sample import FLAT_BLOCK, Bins
 
@@ -108,7 +109,7 @@ def _binned(psf: bytes, psf_shape: Shape, shape: Shape) -> tuple[Any, ...]:
     labels = rings * _TRANSFER_BINS + np.clip(0.5 - 1.5 * np.log(transfer), 0, _TRANSFER_BINS - 1).astype(np.intp)
     kept = np.flatnonzero(radius > min(max(LOWEST, 2 / max(shape)), 0.2))
     bins = Bins(kept, (labels * SECTORS + _sectors(shape)).ravel()[kept])
-    roughness = bins.means_of_host(sum(4 * np.sin(np.pi * f) ** 2 for f in frequencies(shape)))
+    roughness = bins.means_of_host(roughness_at(*frequencies(shape)))
     transfer, u, sectors = (
         bins.means_of_host(transfer),
         bins.means_of_host(u),

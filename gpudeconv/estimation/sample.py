@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.calls import Later
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Shape, along, flat
+from ..backends.terms import along, flat
 from ..model.observation import Observation
 
 FLAT_BLOCK = {1: 32, 2: 8, 3: 4}

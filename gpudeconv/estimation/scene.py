@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.batches import select
 from ..backends.calls import ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array
 from ..model.colour import by_item
 from ..model.observation import Observation
 from ..model.snapping import ramp, rounded, snapped

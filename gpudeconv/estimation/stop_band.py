@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.numpy_backend import NumpyBackend
-from ..backends.terms import TINY, Array, Shape, fast_length
+from ..backends.terms import TINY, fast_length
 from ..caching import memoised
 from ..model.blur import UniformBlur
 from ..model.snapping import snapped

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array
+from ..model.blur import roughness_at
 from ..model.snapping import snapped
 from .sample import NORMAL_MEDIAN
 
@@ -22,7 +23,7 @@ class Stripes:
 
     def __init__(self, backend: Backend, line_spread: np.ndarray, n: int, averaged: int) -> None:
         self._backend, self._n, self._averaged, every = backend, n, averaged, -(-line_spread.size // (2 * n))
-        roughness = 4 * np.sin(np.pi * np.maximum(np.fft.rfftfreq(2 * n), 0.1 / n)) ** 2
+        roughness = roughness_at(np.maximum(np.fft.rfftfreq(2 * n), 0.1 / n))
         self._scene = scene = abs(np.fft.rfft(line_spread, 2 * n * every)[::every]) ** 2 / roughness
         weak, strong = np.sort(scene)[[n // 4, 4 * n // 5]]
         self._weak, self._strong = 1 / (1 + (scene / (weak + 1e-30)) ** 2), scene >= strong

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.batches import by_class
 from ..backends.calls import ToHost
-from ..backends.terms import Array, Shape
 from ..model.blur import UniformBlur, gaussian_response
 from .sample import blocks_of, gathered
 from .stop_band import response

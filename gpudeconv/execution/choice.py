@@ -3,7 +3,6 @@
 import hashlib
 import os
 import threading
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,13 @@ import numpy as np
 from .._version import __version__
 from ..backends import backend_class, best_backend, best_host_backend
 from ..backends.protocol import Backend
+from ..errors import warn
 from ..estimation.tone import Encoding
 from ..methods import configure
-from ..methods.iteration import Progress
-from ..pipeline import Pipeline
-from ..preprocessing import Block
-from ..settings import Settings
+from ..methods.progress import Progress
+from ..options import Settings
+from ..restoration.pipeline import Pipeline
+from ..restoration.prepare import Block
 from .tiles import is_out_of_memory
 
 _SHAPE = 48, 64
@@ -65,10 +65,11 @@ def _hold_trial(device: int) -> None:
             note.parent.mkdir(parents=True, exist_ok=True)
             note.touch()
     else:
-        warnings.warn(
-            f"the GPU ({backend.device_name()}) failed a trial restoration, so a slower backend runs: {fault}. "
-            "Please report it with the output of `gpudeconv doctor`; backend='cupy' uses the GPU all the same",
-            stacklevel=1,
+        warn(
+            UserWarning(
+                f"the GPU ({backend.device_name()}) failed a trial restoration, so a slower backend runs: {fault}. "
+                "Please report it with the output of `gpudeconv doctor`; backend='cupy' uses the GPU all the same"
+            )
         )
 
 

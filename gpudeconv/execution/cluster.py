@@ -8,9 +8,9 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
+from ..arrays.memory import free_host_memory
 from ..backends import backend_class
 from ..errors import UsageError
-from ..memory import free_host_memory
 from .choice import default_backend
 from .driver import Driver
 from .tiles import SHARE_OF_FREE, Budget

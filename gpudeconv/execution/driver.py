@@ -15,15 +15,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends import backend_class
-from ..backends.terms import Array, Shape
-from ..blind.view import Finding
 from ..errors import UsageError
 from ..estimation.calibration import Calibration
 from ..estimation.limits import Census
-from ..methods.iteration import Progress, Report
-from ..pipeline import Figures, Restored
-from ..preprocessing import Block
+from ..methods.progress import OnProgress, Progress
+from ..psf.finding import Finding
+from ..restoration.pipeline import Figures, Restored
+from ..restoration.prepare import Block
 from .choice import default_backend
 from .executors import Gate, Inline, Lanes
 from .finding import settled
@@ -70,7 +70,7 @@ class Driver:
     lazy: bool = False  # whether the work is done only after this driver has returned
     gate: Gate = field(default_factory=Gate)
 
-    def restore(self, images: list[Image], report: Report | None) -> None:
+    def restore(self, images: list[Image], report: OnProgress | None) -> None:
         """Images of one shape go together."""
         if not self.worker.settings.is_settled:
             return self._restore_each(images, Progress(report))
@@ -104,7 +104,7 @@ class Driver:
         settings, finding = self.gate.call(1 / self.budget.lanes, settled, source, item, worker.settings, *place)
         return replace(self, worker=worker.under(settings)), finding
 
-    def _restore_alike(self, images: list[Image], report: Report | None) -> None:
+    def _restore_alike(self, images: list[Image], report: OnProgress | None) -> None:
         """If memory runs out, start again with smaller groups, and then with smaller tiles."""
         attempt = _Pass(self._for(images), images, report)
         try:
@@ -165,7 +165,7 @@ class _Part(NamedTuple):
 class _Pass:
     """One attempt at images of one shape. Its unit is an item, or a tile of one."""
 
-    def __init__(self, driver: Driver, images: list[Image], report: Report | None) -> None:
+    def __init__(self, driver: Driver, images: list[Image], report: OnProgress | None) -> None:
         self.driver, self.images, self.report, self.done = driver, images, report, 0
         axes, dtype, known = images[0].source.axes, images[0].dtype, driver.known
         self.known = known if known and len(known.noise_std) == axes.channels else None

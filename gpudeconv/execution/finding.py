@@ -9,9 +9,10 @@ import numpy as np
 
 from ..backends import backend_class
 from ..backends.protocol import Backend
-from ..blind.view import Finding, UndeterminedError, View, read_view
-from ..preprocessing import Block
-from ..settings import Search, Settings
+from ..options import Search, Settings
+from ..psf.blind.view import View, read_view
+from ..psf.finding import Finding, UndeterminedError
+from ..restoration.prepare import Block
 from .choice import default_backend
 from .source import Index, Source, on_host
 
@@ -44,7 +45,7 @@ def found_in(
     source: Source, item: Index, settings: Settings, name: str | None, device: Any, channel: int | None = None
 ) -> Finding:
     """From one channel, or from their mean."""
-    from ..blind.search import find_psf  # with much of SciPy
+    from ..psf.blind.search import find_psf  # with much of SciPy
 
     search = settings.search or Search()
     try:
@@ -64,10 +65,10 @@ def settled(source: Source, item: Index, settings: Settings, name: str | None, d
         except UndeterminedError as error:
             if settings.search.kind or settings.search.grid:
                 raise
-            finding = Finding(None, "none", 0.0, str(error).partition(": ")[2])
+            finding = Finding((), "none", 0.0, str(error).partition(": ")[2])
         if finding.kind in ("stars", "beads", "edge") and source.axes.channels > 1:
             finding = _by_channel(source, item, settings, name, device, finding)
-    psfs = finding.psf if isinstance(finding.psf, list) else [finding.psf]
+    psfs: list[Any] = [*finding.psfs] or [None]
     return settings.with_psfs(psfs, source.axes.rank), finding
 
 
@@ -76,16 +77,16 @@ def _by_channel(
 ) -> Finding:
     """Seeing and diffraction depend on the wavelength. A channel that does not show its own PSF gets the mean's."""
     settings = replace(settings, search=(settings.search or Search())._replace(kind=shared.kind))
-    psfs = [shared.psf] * source.axes.channels
+    psfs = list(shared.psfs) * source.axes.channels
     for channel in range(len(psfs)):
         with suppress(UndeterminedError):
             own = found_in(source, item, settings, name, device, channel)
-            psfs[channel] = psfs[channel] if own.warning else own.psf
-    return shared._replace(psf=psfs)
+            psfs[channel] = psfs[channel] if own.warning else own.psfs[0]
+    return shared._replace(psfs=tuple(psfs))
 
 
 def _refined(source: Source, item: Index, settings: Settings, name: str | None, device: Any) -> Finding:
-    from ..blind.search import refined
+    from ..psf.blind.search import refined
 
     psfs, factors = settings.given_psfs, []
     with _backend(name, device) as backend:
@@ -96,4 +97,4 @@ def _refined(source: Source, item: Index, settings: Settings, name: str | None, 
                 psfs[channel], own = refined(backend, view, psf)
             factors.append(" x ".join(f"{factor:.2f}" for factor in own))
     told = ", and ".join(factors)
-    return Finding(psfs if len(psfs) > 1 else psfs[0], "refined", None, f"the PSF's widths were multiplied by {told}")
+    return Finding(tuple(psfs), "refined", None, f"the PSF's widths were multiplied by {told}")

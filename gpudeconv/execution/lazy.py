@@ -12,12 +12,12 @@ import numpy as np
 from dask._task_spec import DataNode, convert_legacy_graph
 from dask.core import flatten
 
-from ..backends.exchange import host_copy, is_lazy
+from ..arrays.libraries import host_copy, is_lazy
 from ..caching import memoised
 from ..estimation.calibration import Calibration
 from ..model.axes import Axes
-from ..preprocessing import Block
-from ..settings import Settings
+from ..options import Settings
+from ..restoration.prepare import Block
 from .driver import Driver, Image
 from .executors import Inline
 from .source import Censuses, Index, Source, as_block

@@ -10,19 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import library_of
-from ..backends.exchange import as_array, host_copy, is_lazy, part_of, stacked, taken
-from ..backends.terms import Array, Shape
-from ..containers import Held
+from ..arrays.containers import Unpacked
+from ..arrays.libraries import as_array, host_copy, is_lazy, library_of, part_of, stacked, taken
+from ..arrays.types import Array, Shape
 from ..errors import UsageError
 from ..estimation.calibration import Calibration
 from ..estimation.limits import Census, Limits
 from ..estimation.sample import line_places, patch_places
 from ..estimation.tone import Encoding
 from ..model.axes import Axes
-from ..preprocessing import Block
-from ..settings import Settings
-from ..survey import survey
+from ..options import Settings
+from ..restoration.prepare import Block
+from ..restoration.survey import survey
 from .tiles import Tile
 from .worker import Piece
 
@@ -129,7 +128,7 @@ def on_host(block: Block) -> Block:
     return Block(*(None if array is None else host_copy(array) for array in block))
 
 
-def bad_pixels(image: Held, mask: Any, axes: Axes) -> Array | None:
+def bad_pixels(image: Unpacked, mask: Any, axes: Axes) -> Array | None:
     """The mask and the image's own, over the whole image. One plane's mask serves every plane."""
     own = np.ma.getmaskarray(image.values) if np.ma.isMaskedArray(image.values) else image.bad
     masks = [

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays.hardware import usable_cores
+from ..arrays.libraries import host_copy
+from ..arrays.memory import readable_size
+from ..arrays.types import Shape
 from ..backends import backend_class
-from ..backends.exchange import host_copy
-from ..backends.terms import Shape
-from ..hardware import usable_cores
-from ..memory import readable_size
 from ..methods.base import Method
 from ..model.grid import workable_boundary
 from ..model.psfs import support
-from ..settings import Settings
+from ..options import Settings
 
 # A blur with zeros is undone from far away in a clean image. The second width is for when memory is short, and in
 # 3-D a wider halo would cost more than the tile itself.

@@ -4,7 +4,6 @@ import pickle
 import sys
 import threading
 import uuid
-import warnings
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -15,18 +14,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import backend_class, library_of, loaded_backends
+from ..arrays.libraries import library_of, stacked
+from ..arrays.types import Array, Shape
+from ..backends import backend_class, loaded_backends
 from ..backends.batches import join, select
-from ..backends.exchange import stacked
-from ..backends.terms import Array, Shape
-from ..diagnosis import warning_for
+from ..errors import warn
 from ..estimation.calibration import Calibration
 from ..estimation.limits import Census, Limits, census_of_part
 from ..estimation.tone import Encoding
-from ..methods.iteration import Progress, Report
-from ..pipeline import Pipeline, Restored
-from ..preprocessing import Block
-from ..settings import Settings
+from ..methods.progress import OnProgress, Progress
+from ..options import Settings
+from ..restoration.diagnose import warning_for
+from ..restoration.pipeline import Pipeline, Restored
+from ..restoration.prepare import Block
 from .choice import default_backend
 from .executors import Gate
 from .tiles import is_out_of_memory
@@ -180,7 +180,7 @@ class Worker:
 
         return self._cache.gate.call(1.0, sparingly)
 
-    def restore(self, task: Task, pieces: list[Piece], report: Report | None = None) -> list[Restored]:
+    def restore(self, task: Task, pieces: list[Piece], report: OnProgress | None = None) -> list[Restored]:
         blocks = [piece.block() if callable(piece.block) else piece.block for piece in pieces]
         channels = blocks[0].values.shape[1]
         owners = [piece for piece, block in zip(pieces, blocks) for _ in range(len(block.values))]
@@ -196,7 +196,7 @@ class Worker:
                 figures = figures._replace(outliers=backend.read(backend.xp.concatenate(counts))[0].astype(int))
         values = np.array(values) if task.lazy and backend.queues else values  # out of pinned memory
         if task.lazy and (warning := warning_for(figures.trouble)):
-            warnings.warn(warning, stacklevel=1)
+            warn(warning, every_time=True)
         results = []
         for piece, (start, stop) in zip(pieces, spans):
             own = figures, calibration

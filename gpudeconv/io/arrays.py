@@ -11,8 +11,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..backends.terms import Shape
-from ..memory import free_host_memory, readable_size
+from ..arrays.memory import free_host_memory, readable_size
+from ..arrays.types import Shape
 from .picture import FileError, Index, Values
 
 _MAPPED_BYTES = 1 << 24

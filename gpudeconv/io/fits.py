@@ -12,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from .._version import __version__
-from ..backends.terms import Shape
+from ..arrays.types import Shape
 from . import fits_parts
 from .arrays import Converted, RawArray, require_plausible
 from .picture import Contents, FileError, Index, Picture, Request, Values, unknown_axes

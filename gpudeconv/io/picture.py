@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..backends.terms import Shape
+from ..arrays.types import Shape
 from .channels import Channel
 
 Index = tuple[int | slice, ...]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.terms import Shape
+from ..arrays.types import Shape
 from .arrays import as_slices
 from .picture import Index
 

@@ -1,9 +1,8 @@
 """The methods, each written once against the backend protocol."""
 
-import warnings
 from typing import Any
 
-from ..errors import OptionWarning, UnknownOptionError, require_choice
+from ..errors import OptionWarning, UnknownOptionError, require_choice, warn
 from .auto import Auto
 from .base import Method
 from .boa import BOA
@@ -29,5 +28,5 @@ def configure(name: str, options: dict[str, Any], general: tuple[str, ...] = ())
     method, usual = METHODS[name](**options), METHODS[name]()
     for key, reason in method.ignored():
         if key in options and getattr(method, key) != getattr(usual, key):
-            warnings.warn(f"{key}={options[key]!r} has no effect {reason}", OptionWarning, stacklevel=3)
+            warn(OptionWarning(f"{key}={options[key]!r} has no effect {reason}"))
     return method

@@ -9,12 +9,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..backends.terms import Shape
+from ..arrays.types import Shape
 from ..errors import UsageError, require_choice
 from ..estimation.calibration import Calibration, Request
 from ..model.grid import Axis, plan_axis
-from .iteration import CHECK_EVERY, Progress
+from .iteration import CHECK_EVERY
 from .problem import Problem, Solution
+from .progress import Progress
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import Later, ToDevice, ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Frame, Rule
+from ..backends.terms import Frame, Rule
 from ..errors import UsageError
 from ..estimation.calibration import Request
 from .base import iterations_option, option, start_option, tol_option
-from .iteration import CHECK_EVERY, Iteration, Progress, either, squared_move
+from .iteration import CHECK_EVERY, Iteration, either, squared_move
 from .problem import Problem, Solution
+from .progress import Progress
 from .wavelet_priors import WaveletMethod, garrote_rule, power_rule, white_start, wiener_start
 
 _PRIORS = ("jeffreys", "generalised_gaussian", "laplace", "gaussian")

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import Later, ToDevice, ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Rule, Shrinkage
+from ..backends.terms import Rule, Shrinkage
 from ..model.snapping import snapped
 from ..wavelets import complex_packets
 from ..wavelets.complex_packets import Quad
 from ..wavelets.packets import Node, Tree, details_of
 from . import pilots
 from .base import Method, levels_option, option, strength_option
-from .iteration import Progress
 from .problem import Problem, Solution
+from .progress import Progress
 
 _USUAL_EXPONENT = 0.7
 _ROUGH_SHARE = 0.3  # of the pilot's regularisation; with much less, a strong blur's noise swamps every band

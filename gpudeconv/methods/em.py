@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import Later, ToHost
-from ..backends.terms import Array, Frame, Rule
+from ..backends.terms import Frame, Rule
 from ..errors import UsageError
 from .base import iterations_option, option, start_option, tol_option
-from .iteration import CHECK_EVERY, Iteration, Progress, squared_move
+from .iteration import CHECK_EVERY, Iteration, squared_move
 from .problem import Problem, Solution
+from .progress import Progress
 from .wavelet_priors import WaveletMethod, garrote_rule, power_rule, white_start, wiener_start
 
 _POSTERIOR_TOL = 5e-4

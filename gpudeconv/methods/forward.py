@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import Later, ToDevice, ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Frame, Rule, Shrinkage, spread
+from ..backends.terms import Frame, Rule, Shrinkage, spread
 from ..errors import UsageError
 from ..model.snapping import snapped
 from ..wavelets import packets
 from ..wavelets.frames import frame_band_means, orthogonal_filters, wavelet_frame
 from .base import option
-from .iteration import Progress
 from .problem import Problem, Solution
+from .progress import Progress
 from .wavelet_priors import WaveletMethod
 
 _HARD_THRESHOLD = 3.0  # in deviations of a band's noise

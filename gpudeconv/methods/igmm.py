@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.calls import Later, ToDevice, ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import TINY, Array, Descent, Frame, Mixture, Scalar, Shape
+from ..backends.terms import TINY, Descent, Frame, Mixture, Scalar
 from ..errors import UsageError
 from ..model.snapping import snapped
 from ..wavelets.frames import frame_band_means, orthogonal_filters, wavelet_frame
@@ -23,8 +24,9 @@ from .base import (
     tol_option,
     wavelet_option,
 )
-from .iteration import Iteration, Progress
+from .iteration import Iteration
 from .problem import Problem, Solution
+from .progress import Progress
 from .wavelet_priors import white_start
 from .wiener import filtered
 

@@ -1,42 +1,20 @@
-"""Report how far a run has come, and stop each of its planes on its own."""
+"""Run a loop, and stop each of its planes on its own."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import Counted, ToDevice, ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array, spread
+from ..backends.terms import spread
 from .problem import Problem, Solution
+from .progress import Progress
 
 CHECK_EVERY = 4
 """Iterations between reads of the convergence measure, each of which waits for the device."""
 _LONGEST_RUN = 32  # without any
-Report = Callable[[float], None]
-
-
-class Progress:
-    """Calls `report` with the share of some work that is done, unless it is None."""
-
-    def __init__(self, report: Report | None) -> None:
-        self.report, self._done = report, 0.0
-
-    def part(self, share: float) -> "Progress":
-        """The progress of the next share of the work."""
-        start, self._done, report = self._done, self._done + share, self.report
-        return Progress(lambda done: report(min(start + share * done, 1.0))) if report else self
-
-    def count(self, steps: int, until: float = 1.0) -> Counted:
-        """Count a loop that ends at the share `until` of the work."""
-        start, self._done = self._done, until
-
-        def counted(report: Report) -> Iterator[int]:
-            for step in range(1, steps + 1):
-                yield step
-                report(start + (until - start) * step / steps)
-
-        return Counted(counted(self.report) if self.report else iter(range(1, steps + 1)), steps)
 
 
 class Iteration:

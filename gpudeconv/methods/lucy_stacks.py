@@ -11,8 +11,9 @@ from math import exp
 import numpy as np
 from scipy import ndimage
 
+from ..arrays.types import Array
 from ..backends.protocol import Backend
-from ..backends.terms import TINY, Array, Counts, Scalar, along
+from ..backends.terms import TINY, Counts, Scalar, along
 from ..caching import memoised
 from ..model.blur import UniformBlur
 from ..model.snapping import snapped

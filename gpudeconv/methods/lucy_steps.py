@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from ..backends.terms import Array, Counts, Scalar
+from ..arrays.types import Array
+from ..backends.terms import Counts, Scalar
 from ..model.blur import UniformBlur
 from .problem import Problem
 

@@ -5,8 +5,9 @@ from math import prod
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import ToHost
-from ..backends.terms import Array, Bank, Shrinkage, spread
+from ..backends.terms import Bank, Shrinkage, spread
 from ..caching import memoised
 from ..estimation.sample import Bins
 from ..model.blur import UniformBlur

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.batches import by_class, join
 from ..backends.calls import ToDevice
 from ..backends.protocol import Backend
-from ..backends.terms import Array, DataTerm, Scalar, Shape
+from ..backends.terms import DataTerm, Scalar
 from ..estimation.calibration import Calibration
 from ..estimation.noise import SceneSpectrum
 from ..model.blur import UniformBlur

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import ToDevice, ToHost
-from ..backends.terms import Array, momentum_at, spread
+from ..backends.terms import momentum_at, spread
 from .base import Method, iterations_option, option, tol_option
-from .iteration import Iteration, Progress
+from .iteration import Iteration
 from .lucy_steps import Lucy
 from .problem import Problem, Solution
+from .progress import Progress
 
 _NOISE_REACH = 6.0  # how many deviations below zero a value may be and still count as noise about zero
 

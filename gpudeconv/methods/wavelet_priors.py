@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import Later, ToDevice
-from ..backends.terms import TINY, Array, Frame, Rule, Shrinkage, spread
+from ..backends.terms import TINY, Frame, Rule, Shrinkage, spread
 from ..wavelets.frames import TRANSFORMS, orthogonal_filters, wavelet_frame, white_noise_levels
 from .base import Method, levels_option, option, strength_option, wavelet_option
 from .problem import Problem

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from ..arrays.types import Array
 from ..backends.calls import Later
-from ..backends.terms import Array
 from .base import Method, strength_option
-from .iteration import Progress
 from .problem import Problem, Solution
+from .progress import Progress
 
 
 @dataclass(frozen=True)

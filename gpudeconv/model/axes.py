@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from numbers import Integral
 
-from ..backends.terms import Shape
+from ..arrays.types import Shape
 from ..errors import UsageError
 
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import product
 from operator import add, mul
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
-from ..backends.terms import Array, DataTerm, Shape
+from ..backends.terms import DataTerm
 from ..caching import memoised
 from .snapping import snapped
 
@@ -18,6 +19,11 @@ from .snapping import snapped
 def frequencies(shape: Shape) -> tuple[np.ndarray, ...]:
     """Each axis's frequencies on the half spectrum, in cycles a pixel, shaped to broadcast."""
     return np.ix_(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]))
+
+
+def roughness_at(*cycles: Any) -> Any:
+    """The squared response of the gradient, Σ 4 sin²(πf), at a frequency in cycles a pixel along each axis."""
+    return sum(4 * np.sin(np.pi * f) ** 2 for f in cycles)
 
 
 def gaussian_response(backend: Backend, shape: Shape, deviation: float) -> Array:
@@ -145,8 +151,8 @@ class UniformBlur:
     @property
     @memoised
     def roughness(self) -> Array:
-        """The squared response of the gradient, Σ 4 sin²(πf)."""
-        return self._sum_over_axes([4 * np.sin(np.pi * f) ** 2 for f in frequencies(self.shape)])
+        """The squared response of the gradient, on the half spectrum."""
+        return self._sum_over_axes([roughness_at(f) for f in frequencies(self.shape)])
 
     @memoised
     def log_frequency(self, pivot: float) -> Array:

@@ -7,14 +7,16 @@ to lie alike, so that they go through each step together.
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from math import pi, prod, sin
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
-from ..backends.terms import TINY, Array, Shape, fast_length, spread
+from ..backends.terms import TINY, fast_length, spread
 from ..caching import memoised
+from .blur import roughness_at
 from .conjugate_gradients import descend, descent_from
 from .grid import SPARE_GAP, Axis, Grid, bridge, outer_product
 
@@ -41,7 +43,7 @@ def fill_plans(grid: Grid, level: np.ndarray, holes: bool) -> Iterator[FillPlan]
 
 def gradient_variance(detail: np.ndarray) -> np.ndarray:
     """From the scene's spectrum at `MATCHED_FREQUENCY`."""
-    return np.maximum(detail * (4 * sin(pi * MATCHED_FREQUENCY) ** 2), _LEAST_GRADIENT_VARIANCE)
+    return np.maximum(detail * roughness_at(MATCHED_FREQUENCY), _LEAST_GRADIENT_VARIANCE)
 
 
 def fill(grid: Grid, plan: FillPlan, y: Array, weights: Array | None, variance: Array) -> Array:

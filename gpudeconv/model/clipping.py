@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import ToDevice, ToHost
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
-from ..backends.terms import Array, momentum_at, spread
+from ..backends.terms import momentum_at, spread
 from .conjugate_gradients import quietened
 from .grid import Grid
 

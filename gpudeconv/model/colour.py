@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.protocol import Backend
-from ..backends.terms import Array
 from .observation import Observation, sums_of
 
 OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])

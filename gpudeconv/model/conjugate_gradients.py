@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
+from ..arrays.types import Array
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Descent
+from ..backends.terms import Descent
 
 _QUIETENING_STEPS = 6
 

@@ -10,8 +10,8 @@ from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
-from ..backends.exchange import as_array, host_copy
-from ..backends.terms import Shape
+from ..arrays.libraries import as_array, host_copy
+from ..arrays.types import Shape
 from ..errors import UsageError
 from .psfs import check_psf, normalised, support
 
@@ -58,7 +58,7 @@ class Field:
         if not all(np.isfinite(own).all() and (np.diff(own) > 0).all() for own in places):
             raise UsageError("the nodes' positions must be finite, and rise along each axis")
         for node in np.ndindex(nodes):
-            check_psf(values[node], warn=node == tuple(n // 2 for n in nodes))
+            check_psf(values[node], suspicious=node == tuple(n // 2 for n in nodes))
             values[node] /= values[node].sum()
         self._set(values, places)
 

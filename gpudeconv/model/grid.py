@@ -11,8 +11,9 @@ from operator import mul
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Shape, along, fast_length
+from ..backends.terms import along, fast_length
 from .blur import UniformBlur
 from .psfs import is_mirror_symmetric
 

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.batches import by_class
 from ..backends.calls import ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Bank, along, flat
+from ..backends.terms import Bank, along, flat
 
 LARGEST = {4: 1e36, 8: 1e150}
 """By the bytes of a value. Work on larger ones could overflow, and in practice they mark missing data."""

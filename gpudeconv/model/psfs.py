@@ -1,17 +1,16 @@
 """Measure and trim a PSF; refuse one that cannot work, and warn of one that is probably not what was meant."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import PsfWarning, UsageError
+from ..errors import PsfWarning, UsageError, warn
 
 _NEGLIGIBLE = 1e-6
 """The share of the PSF's absolute sum that trimming may drop along each axis."""
 
 
-def check_psf(psf: np.ndarray, warn: bool = True) -> None:
+def check_psf(psf: np.ndarray, suspicious: bool = True) -> None:
     """Raise or warn, naming the cause and the fix."""
     if psf.dtype.kind not in "biuf":
         raise UsageError(f"the PSF must hold real numbers, not {psf.dtype}")
@@ -25,8 +24,8 @@ def check_psf(psf: np.ndarray, warn: bool = True) -> None:
     if abs(psf.sum()) <= 1e-6 * abs(psf).sum():
         raise UsageError("the PSF sums to 0, so it passes no light; give the image of a point source")
     psf = psf / psf.sum()
-    if warn and (suspicion := _corner_origin(psf) or _pedestal(psf) or _off_centre(psf)):
-        warnings.warn(suspicion, PsfWarning, stacklevel=5)
+    if suspicious and (suspicion := _corner_origin(psf) or _pedestal(psf) or _off_centre(psf)):
+        warn(PsfWarning(suspicion))
 
 
 def offsets(shape: Sequence[int]) -> tuple[np.ndarray, ...]:

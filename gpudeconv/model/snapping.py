@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.terms import Array
+from ..arrays.types import Array
 
 
 def rounded(logarithm: Array, steps: int = 128, xp: Any = np) -> Array:

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.types import Array
 from ..backends.calls import ToDevice
-from ..backends.terms import Array, spread
+from ..backends.terms import spread
 
 _SRGB = 2.4, 0.055, 0.04045  # IEC 61966-2-1
 _POWER_KNEE = 1e-4  # a pure power's slope would have no bound at black

@@ -5,7 +5,8 @@ A smooth scene's prior cannot join a bright border to a dark one within the grid
 
 import numpy as np
 
-from ..backends.terms import Array, Shape, spread
+from ..arrays.types import Array, Shape
+from ..backends.terms import spread
 from .grid import Grid
 from .psfs import offsets
 from .snapping import snapped

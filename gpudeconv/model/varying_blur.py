@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.terms import Array, Shape, along, fast_length
+from ..arrays.types import Array, Shape
+from ..backends.terms import along, fast_length
 from ..caching import memoised
 from .blur import UniformBlur
 from .field import Field, each_psf, hat_weights, unchecked

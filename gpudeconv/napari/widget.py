@@ -18,7 +18,7 @@ from ..cli.psf_argument import load_psf
 from ..errors import UsageError
 from ..methods import METHODS
 from ..model.field import Field
-from ..settings import KINDS, Search
+from ..options import KINDS, Search
 from . import layers
 
 _FOUND, _LAYER, _MODEL = "found in the image", "a layer", "a model or a file"

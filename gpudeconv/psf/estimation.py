@@ -1,20 +1,20 @@
 """The public way to a PSF that is found from an image."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..backends.exchange import as_array
-from ..blind.view import UndeterminedError
-from ..containers import held
+from ..arrays.containers import unpacked
+from ..arrays.libraries import as_array
+from ..errors import warn
 from ..estimation.tone import Encoding
 from ..execution.finding import found_in
 from ..execution.source import Source, bad_pixels
 from ..methods import configure
 from ..model.field import Field
-from ..settings import Search, Settings
+from ..options import Search, Settings
+from .finding import UndeterminedError
 
 
 def estimate(
@@ -74,7 +74,7 @@ def estimate(
     True
     """
     named = {str(dim).lower() for dim in getattr(image, "dims", "z")}  # labelled axes that are not depth are a batch
-    own = held(
+    own = unpacked(
         image,
         3 if "z" in named and kind in (None, "beads") and len(getattr(image, "dims", "")) > 2 else 2,
         channel_axis,
@@ -91,5 +91,5 @@ def estimate(
         advice = "; to estimate from the first of a batch of planes, name the kind" * is_stack
         raise UndeterminedError(f"{error}{advice}") from None
     if warning := finding.warning:
-        warnings.warn(warning, stacklevel=2)
-    return np.ones((1,) * axes.rank) if finding.psf is None else finding.psf
+        warn(warning, every_time=True)
+    return finding.psfs[0] if finding.psfs else np.ones((1,) * axes.rank)

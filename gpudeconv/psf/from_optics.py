@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..blind.view import Finding
 from ..errors import UsageError, require_choice
 from ..io.channels import MODES, Channel
 from ..io.picture import FileError, Picture
 from ..io.units import in_micrometres
 from . import microscopes
+from .finding import Finding
 from .models import per_axis
 
 _DEEPEST, _WIDEST = 127, 191  # of a PSF that does not fade with depth
@@ -66,7 +66,7 @@ class Optics(NamedTuple):
             raise FileError(f"its optics are not all stated, or have no model. After --psf optics: add {given}")
         psfs = [_model(own["kind"], shape, tuple(_arguments(own).items())) for own in each]
         told = (f"{own['name'] or f'channel {number}'}: {_described(own, planes)}" for number, own in enumerate(each))
-        return Finding(psfs if count > 1 else psfs[0], "optics", None, f"the PSF is the model of {'; '.join(told)}")
+        return Finding(tuple(psfs), "optics", None, f"the PSF is the model of {'; '.join(told)}")
 
     def _for_channel(self, number: int, count: int) -> dict[str, Any]:
         stated = {name: value for name, value in self._asdict().items() if value is not None}

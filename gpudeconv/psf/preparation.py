@@ -1,11 +1,10 @@
 """Turn the image of a star or a bead into a PSF."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import PsfWarning, UsageError
+from ..errors import PsfWarning, UsageError, warn
 from ..model.psfs import check_psf, normalised, resampled, rim, support
 from .models import per_axis, shape_of
 
@@ -48,7 +47,7 @@ def prepare(
     from scipy import ndimage
 
     psf = np.asarray(measured)
-    check_psf(psf, warn=False)
+    check_psf(psf, suspicious=False)
     if (psf_pixel_size is None) != (image_pixel_size is None):
         raise UsageError("to resample, give both psf_pixel_size and image_pixel_size")
     wanted = per_axis("image_pixel_size", 1.0 if image_pixel_size is None else image_pixel_size, psf.ndim)
@@ -63,11 +62,11 @@ def prepare(
     # Smoothing lifts faint wings above the noise, and only the light that joins up with the peak is the source's.
     smooth = ndimage.gaussian_filter(psf - bias, 1.5, mode="constant")
     if smooth.max() > 0 and (count := _sources_in(smooth)) > 1:
-        warnings.warn(
-            f"the PSF holds {count} or more separate sources. If it is a field of beads or stars, crop one, or combine "
-            "them with gpudeconv.psf.estimate or 'gpudeconv psf --from'",
-            PsfWarning,
-            stacklevel=2,
+        warn(
+            PsfWarning(
+                f"the PSF holds {count} or more separate sources. If it is a field of beads or stars, crop one, or combine "
+                "them with gpudeconv.psf.estimate or 'gpudeconv psf --from'"
+            )
         )
     regions, _ = ndimage.label(smooth > 2 * noise / (2 * np.sqrt(np.pi) * 1.5) ** (psf.ndim / 2))
     if bias:  # where the source is faint, clipping has added to it

@@ -9,8 +9,9 @@ from itertools import product
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Bank, Shape
+from ..backends.terms import Bank
 from ..caching import memoised
 from ..errors import UsageError
 from . import packets

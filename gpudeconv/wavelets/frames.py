@@ -5,8 +5,9 @@ from functools import lru_cache
 import numpy as np
 import pywt
 
+from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
-from ..backends.terms import Array, Bank, Frame, Shape
+from ..backends.terms import Bank, Frame
 from ..errors import UsageError
 from . import packets
 

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend, half_spectrum_weights
-from ..backends.terms import Array, Bank, Frame, Shape
+from ..backends.terms import Bank, Frame
 from ..caching import memoised
 
 Node = tuple[int, ...]

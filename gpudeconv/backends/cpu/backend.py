@@ -7,11 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays.types import Array, Shape
 from .. import terms
 from ..fused import Band, FusedBackend
 from ..means import gaussian_taps
-from ..terms import TINY, Array, Bank, Descent, Frame, MeanOf, Rule, Scalar, Shape, Shrinkage
-from . import blends, dct_shrinkage, filter_bank, fits, gradients, haar, halves, means, peaks, planes, pointwise, roots
+from ..terms import TINY, Bank, Descent, Frame, MeanOf, Rule, Scalar, Shrinkage
+from . import (
+    blends,
+    dct_shrinkage,
+    filter_bank,
+    gradients,
+    haar,
+    halves,
+    means,
+    noise_fits,
+    peaks,
+    planes,
+    pointwise,
+    roots,
+)
 from .layers import in_reading_order
 from .notice import announce_compilation
 from .runner import chunks_of, numbers_for
@@ -109,7 +123,7 @@ class NumbaBackend(FusedBackend, Spectral):
         self._each(pointwise.inverse_spectrum, (out, u), numbers_for(out, *curve, lowest, power, factor))
         return out
 
-    fit_whittle, fit_subsets = staticmethod(fits.fit_whittle), staticmethod(fits.fit_subsets)
+    fit_whittle, fit_subsets = staticmethod(noise_fits.fit_whittle), staticmethod(noise_fits.fit_subsets)
 
     # Photon counts
 

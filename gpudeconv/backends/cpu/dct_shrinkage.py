@@ -9,8 +9,9 @@ from math import log
 
 import numpy as np
 
+from ...arrays.types import Shape
 from ..block_dct import LEAST_WEIGHT, LEVEL_FLOOR
-from ..terms import BlockRule, Shape
+from ..terms import BlockRule
 from . import cosines, simd
 from .batching import kernel
 from .filter_bank import wrap

@@ -7,7 +7,7 @@ volume its frequencies stay scrambled.
 
 import numpy as np
 
-from ..terms import Shape
+from ...arrays.types import Shape
 from . import row_work
 from .batching import kernel
 from .butterflies import SLOT, Plan, get, put, transform

@@ -1,6 +1,7 @@
 """Between a stack and its copy of half the size. `shape` is the smaller one's, and a task is a row of that."""
 
-from ..terms import LEAST_CHANGE, LEAST_COUNT, MOST_CHANGE, Shape
+from ...arrays.types import Shape
+from ..terms import LEAST_CHANGE, LEAST_COUNT, MOST_CHANGE
 from .batching import kernel
 from .filter_bank import wrap
 from .pointwise import led

@@ -3,8 +3,9 @@
 from functools import lru_cache
 from math import prod
 
+from ...arrays.types import Shape
 from ..means import narrowest_first
-from ..terms import TINY, Box, MeanOf, Shape
+from ..terms import TINY, Box, MeanOf
 from . import simd
 from .batching import kernel
 from .filter_bank import wrap

@@ -10,7 +10,7 @@ from math import prod
 
 import numpy as np
 
-from ..terms import Shape
+from ...arrays.types import Shape
 from .threads import restorations
 
 _CACHE_LINE = 64

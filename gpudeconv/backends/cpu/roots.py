@@ -4,7 +4,7 @@ Scratch holds rows, with one wrapped value at each end: of the root, and of what
 right corners. A stack's also holds the one slice that is half done. A task is one step along the first axis.
 """
 
-from ..terms import Shape
+from ...arrays.types import Shape
 from . import simd
 from .batching import kernel
 from .simd import LANES, Flat, Vec, inline, load, load_some, maximum, minimum, routine, splat, store, store_some

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays.types import Array, Shape
 from ..numpy_backend import NumpyBackend
-from ..terms import Array, Scalar, Shape
+from ..terms import Scalar
 from . import pointwise, pool, threads
 
 _MOST_LANES = 8  # more would only queue for the GIL

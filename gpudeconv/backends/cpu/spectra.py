@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays.types import Array, Shape
 from ..fused import is_plane_haar
 from ..protocol import half_spectrum_weights
-from ..terms import Array, Counts, DataTerm, Frame, Scalar, Shape, Terms
+from ..terms import Counts, DataTerm, Frame, Scalar, Terms
 from . import fourier, pointwise, pool, row_work
 from .butterflies import SLOT, plan_for
 from .cache import is_compiled

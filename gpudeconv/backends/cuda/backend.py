@@ -8,12 +8,12 @@ from typing import Any
 import cupy
 import numpy as np
 
+from ...arrays.types import Array, Shape
 from ..fused import Band, is_plane_haar
 from ..means import gaussian_taps, narrowest_first
 from ..terms import (
     LEAST_CHANGE,
     MOST_CHANGE,
-    Array,
     Bank,
     BlendRule,
     BlockRule,
@@ -27,7 +27,6 @@ from ..terms import (
     Restated,
     Rule,
     Scalar,
-    Shape,
     Shrinkage,
 )
 from .device import CupyDevice, blocks_for

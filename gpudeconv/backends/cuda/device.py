@@ -11,12 +11,13 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ...memory import readable_size
+from ...arrays.memory import readable_size
+from ...arrays.types import Array, Shape
 from .. import backend_class, is_usable
-from ..fits import Whittle
 from ..fused import FusedBackend
+from ..noise_fits import Whittle
 from ..protocol import GPU_GROUP_PIXELS
-from ..terms import Array, Shape, along
+from ..terms import along
 from .fourier import Fourier
 from .graphs import Graphs
 from .loader import launch

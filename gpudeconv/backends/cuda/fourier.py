@@ -9,7 +9,7 @@ import cupy
 import numpy as np
 from cupyx.scipy import fft
 
-from ..terms import Array, Shape
+from ...arrays.types import Array, Shape
 
 _MOST_PLANS = 32
 _FORWARD, _INVERSE = -1, 1

@@ -6,14 +6,14 @@ comes a third time. If it is 0, the host from then on only fills the graph's inp
 """
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import cupy
 import numpy as np
 
-from ..terms import Array
+from ...arrays.types import Array
+from ...errors import warn
 from .capture import InterruptedCaptureError, Recorder
 from .fourier import Fourier
 from .stretches import Call, Outputs
@@ -211,12 +211,12 @@ class Graphs:
         self.clear()
         failures.append(f"{type(error).__name__}: {error}")
         if len(failures) == 1:
-            warnings.warn(
+            message = (
                 f"a CUDA graph failed ({failures[0]}), so the work goes on without graphs. The results are the same, "
                 "but small images take longer. Please report it with the output of `gpudeconv doctor`; "
-                f"{SWITCH}=0 turns graphs off",
-                stacklevel=1,
+                f"{SWITCH}=0 turns graphs off"
             )
+            warn(UserWarning(message))
 
 
 def _empty_like(arrays: Sequence[Array]) -> list[Array]:

@@ -8,8 +8,8 @@ from typing import Any
 import cupy
 import numpy as np
 
+from ...arrays.types import Array
 from ..calls import Counted, Later, Template, ToDevice, ToHost, leaves_of, mapped
-from ..terms import Array
 from .transfers import Parcel, downloaded, sent_as
 
 

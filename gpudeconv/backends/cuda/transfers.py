@@ -9,7 +9,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from ..terms import Array
+from ...arrays.types import Array
 
 _ALIGNMENT = 256  # as an allocation's
 _RING = 16  # uploads under way; then the host waits for the oldest

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backends.terms import Shape
+from ...arrays.types import Shape
 from ...estimation.calibration import Calibration, Request
 from ...estimation.scene import SCENES
 from ...model.grid import Axis
 from ..base import Method, option
-from ..iteration import Progress
 from ..problem import Problem, Solution
+from ..progress import Progress
 from .compact import CompactLight
 from .natural import Natural
 

@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays.types import Array
 from ...backends.calls import Later, ToDevice
-from ...backends.terms import BLEND_FIELDS, Array, BlendRule, Box, MeanOf
+from ...backends.terms import BLEND_FIELDS, BlendRule, Box, MeanOf
 from ...estimation.scene import SCENES
 from ..base import Method, option, strength_option
-from ..iteration import Progress
 from ..problem import Problem, Solution
+from ..progress import Progress
 from .fitted import constants, on_device
 from .levels import AROUND, CLOSE, FAINT, NEAR, Levels, Noises, width_of
 from .natural import Natural, Schedule, polished, schedule_for

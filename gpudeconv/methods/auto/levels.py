@@ -4,7 +4,7 @@ from math import pi, sqrt
 
 import numpy as np
 
-from ...backends.terms import Array
+from ...arrays.types import Array
 from ...caching import memoised
 from ...model.blur import UniformBlur
 from ...model.psfs import focal_plane

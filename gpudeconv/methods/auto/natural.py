@@ -9,10 +9,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ...arrays.types import Array, Shape
 from ...backends.block_dct import BLOCK_SIDE, dct_matrix
 from ...backends.calls import Later, ToDevice
 from ...backends.protocol import Backend
-from ...backends.terms import Array, BlockRule, DataTerm, Shape, spread
+from ...backends.terms import BlockRule, DataTerm, spread
 from ...caching import memoised
 from ...estimation.noise_shape import NoiseShape
 from ...estimation.sample import over_blocks
@@ -20,8 +21,8 @@ from ...model.blur import UniformBlur, gaussian_response
 from ...wavelets.block_dct import band_responses, stage_offset
 from ...wavelets.packets import separable_sums
 from ..base import Method, option, strength_option
-from ..iteration import Progress
 from ..problem import Problem, Solution
+from ..progress import Progress
 from .fitted import constants, on_device
 
 NOISE_GRID = {1: 256, 2: 64, 3: 24}

@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ...backends.terms import Array, momentum_at
+from ...arrays.types import Array
+from ...backends.terms import momentum_at
 from ..lucy_stacks import deflated_step, dehazed, longest_stride
 from ..lucy_steps import STRIDE, Lucy
 from .levels import Levels

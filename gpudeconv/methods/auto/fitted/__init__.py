@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ....arrays.types import Array
 from ....backends.protocol import Backend
-from ....backends.terms import Array
 from ....caching import memoised
 
 

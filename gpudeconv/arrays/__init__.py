@@ -1,0 +1,1 @@
+"""Other libraries' arrays in and out, and the memory and hardware that they live on."""

@@ -1,0 +1,1 @@
+"""Restore files to files: jobs, records, notes and the report."""

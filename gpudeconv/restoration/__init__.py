@@ -1,0 +1,1 @@
+"""The stages that one group of planes goes down: prepare, calibrate, solve, finish and diagnose."""

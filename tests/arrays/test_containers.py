@@ -1,0 +1,86 @@
+"""Arrays that carry labels, units or masks."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import gpudeconv as gd
+
+from ..scenes import observe
+
+PSF = gd.psf.gaussian((1.0, 1.6))
+SEEN = observe((40, 48), PSF)[0]
+BAD = np.zeros(SEEN.shape, bool)
+BAD[10:20, 12:18] = True
+SPOILT, NOISE = SEEN + 500 * BAD, 1 + np.indices(SEEN.shape)[0] / 20
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("dims", [("y", "x", "time"), ("lon", "time", "lat"), ("time", "y", "x")])
+def test_a_data_arrays_named_axes_are_restored_wherever_they_stand(dims, lazy):
+    xarray = pytest.importorskip("xarray")
+    y, x = ("y", "x") if "y" in dims else ("lat", "lon")
+    frames = np.stack([SPOILT, 2 * SPOILT])
+    given = xarray.DataArray(frames, {x: np.arange(48) * 10.0}, ("time", y, x), "light", {"units": "K"}).transpose(
+        *dims
+    )
+    wanted = (
+        given.transpose("time", y, x).copy(data=gd.deconvolve(frames, PSF, mask=BAD, noise_std=NOISE)).transpose(*dims)
+    )
+    mask, noise = (xarray.DataArray(own.T, dims=(x, y)) for own in (BAD, NOISE))
+    result = gd.deconvolve(given.chunk({"time": 1}) if lazy else given, PSF, mask=mask, noise_std=noise)
+    assert (result.chunks is not None, result.name, result.attrs) == (lazy, "light", {"units": "K"})
+    xarray.testing.assert_allclose(result, wanted, atol=1e-3)
+
+
+def test_a_data_arrays_channels_fill_value_and_other_names():
+    xarray = pytest.importorskip("xarray")
+    pair = xarray.DataArray(np.dstack([SEEN, SEEN]), dims=("y", "x", "band"))
+    for axis in (None, "band", -1):
+        result = gd.deconvolve(pair, [PSF, PSF.T], channel_axis=axis or 2)
+        np.testing.assert_allclose(result[..., 1], gd.deconvolve(SEEN, PSF.T), atol=1e-3)
+    assert gd.Deconvolver(PSF).freeze(pair).run(pair).image.dims == pair.dims
+    filled = xarray.DataArray(np.where(BAD, -9999, SEEN), attrs={"_FillValue": -9999})
+    np.testing.assert_allclose(
+        gd.deconvolve(filled, PSF), np.where(BAD, -9999, gd.deconvolve(SEEN, PSF, mask=BAD)), atol=1e-3
+    )
+    with pytest.raises(ValueError, match="not one of the image's axes"):
+        gd.deconvolve(pair, PSF, channel_axis="stain")
+    wide = observe((128, 128), gd.psf.gaussian((1.0, 2.5)))[0]
+    np.testing.assert_array_equal(
+        gd.psf.estimate(xarray.DataArray(wide.T, dims=("x", "y")), "lens"), gd.psf.estimate(wide, "lens")
+    )
+
+
+def test_astropys_units_masks_and_uncertainties():
+    units, nddata, masked = (pytest.importorskip(f"astropy.{name}") for name in ("units", "nddata", "utils.masked"))
+    result = gd.deconvolve(masked.Masked(SPOILT * units.Jy, BAD), PSF, noise_std=2 * units.Jy)
+    assert (result.unit, np.array_equal(result.mask, BAD)) == (units.Jy, True)
+    np.testing.assert_array_equal(result.unmasked.value, gd.deconvolve(SPOILT, PSF, mask=BAD, noise_std=2))
+    with pytest.raises(ValueError, match="noise_std is in mJy"):
+        gd.deconvolve(SEEN * units.Jy, PSF, noise_std=NOISE * units.mJy)
+    for uncertainty in (nddata.StdDevUncertainty(NOISE), nddata.InverseVariance(NOISE**-2)):
+        result = gd.deconvolve(nddata.CCDData(SPOILT, uncertainty, BAD, unit="adu", meta={"A": 1}), PSF)
+        assert (type(result), result.unit, result.meta, result.mask.sum()) == (nddata.CCDData, units.adu, {"A": 1}, 60)
+        np.testing.assert_allclose(result.data, gd.deconvolve(SPOILT, PSF, mask=BAD, noise_std=NOISE), atol=1e-3)
+
+
+def test_pillow_images_give_their_colours():
+    colour = np.uint8(np.dstack([SEEN, 0.8 * SEEN, 0.5 * SEEN]).clip(0, 255))
+    indexed, alpha = Image.fromarray(colour).quantize(200), np.uint8(255 * ~BAD)
+    np.testing.assert_array_equal(
+        gd.deconvolve(indexed, PSF), gd.deconvolve(np.asarray(indexed.convert("RGB")), PSF, channel_axis=-1)
+    )
+    result = gd.deconvolve(Image.fromarray(np.dstack([colour, alpha])), PSF)
+    np.testing.assert_array_equal(result, np.dstack([gd.deconvolve(colour, PSF, channel_axis=-1, mask=BAD), alpha]))
+
+
+def test_none_of_their_libraries_is_imported():
+    code = """if True:
+        import sys, gpudeconv as gd
+        gd.deconvolve([[1, 2, 3]] * 3, gd.psf.box(2), "wiener", backend="numpy")
+        assert not {"xarray", "astropy", "PIL", "napari", "dask"} & set(sys.modules), set(sys.modules)"""
+    subprocess.run([sys.executable, "-c", code], check=True)
