@@ -24,7 +24,32 @@ class Summary(NamedTuple):
     missing: np.ndarray  # the mean of 1 - weight
     holes: np.ndarray  # whether some unseen pixels have no more than a first guess
     jumps: np.ndarray  # along each axis, from the mean of the first border to that of the last
-    ends: np.ndarray  # see `ends_of`
+    ends: np.ndarray  # [planes, 5], as `ends_of` makes it; the properties below name its columns
+
+    @property
+    def highest(self) -> np.ndarray:
+        """The highest good value, or -inf if there is none."""
+        return self.ends[:, 0]
+
+    @property
+    def at_highest(self) -> np.ndarray:
+        """How many good pixels have the highest value."""
+        return self.ends[:, 1]
+
+    @property
+    def lowest(self) -> np.ndarray:
+        """The lowest good value, or inf if there is none."""
+        return -self.ends[:, 2]
+
+    @property
+    def at_lowest(self) -> np.ndarray:
+        """How many good pixels have the lowest value."""
+        return self.ends[:, 3]
+
+    @property
+    def zeros(self) -> np.ndarray:
+        """How many pixels are exactly 0, good or not."""
+        return self.ends[:, 4]
 
 
 class Observation(NamedTuple):
@@ -42,7 +67,17 @@ class Observation(NamedTuple):
     @property
     def is_blank(self) -> np.ndarray:
         """Which planes have no good pixel."""
-        return self.summary.ends[:, 0] == -inf
+        return self.summary.highest == -inf
+
+
+class Readings(NamedTuple):
+    """The part of `Sums` that goes to the host. Until the replay has ended, each field is a `ToHost` marker."""
+
+    mean: Any
+    deviation: Any
+    missing: Any
+    jumps: Any
+    ends: Any
 
 
 class Sums(NamedTuple):
@@ -50,7 +85,7 @@ class Sums(NamedTuple):
 
     mean: Array
     deviation: Array
-    read: tuple[Any, ...]  # the same two, and `Summary`'s missing, jumps and ends
+    read: Readings
 
     def observation(self, values: Array, weights: Array | None, holes: np.ndarray | None = None) -> Observation:
         level, deviation, missing, jumps, ends = self.read
@@ -100,7 +135,7 @@ def sums_of(backend: Backend, values: Array, weights: Array | None) -> Sums:
         borders = [values[along(axis, -1)] - values[along(axis, 0)] for axis in range(1, values.ndim)]
         jumps = xp.stack([backend.total(border / prod(border.shape[1:])) for border in borders], 1)
         read = mean, deviation, missing, jumps, ends_of(backend, values, weights)
-    return Sums(mean, deviation, tuple(map(ToHost, read)))
+    return Sums(mean, deviation, Readings(*map(ToHost, read)))
 
 
 def ends_of(backend: Backend, values: Array, weights: Array | None) -> Array:
