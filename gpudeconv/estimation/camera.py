@@ -1,115 +1,196 @@
-"""How an image's noise grows with its light, from one plane's patches on the host. Bad pixels are NaN."""
+"""Fit a camera's gain, offset and read noise from how an image's noise grows with its light.
+
+The work is on the host, on the patches of one plane, ``[patches, *sides]``. Bad pixels are NaN.
+"""
 
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.types import Array
 from ..backends.numpy_backend import NumpyBackend
+from ..backends.terms import along
 from ..model.snapping import rounded, snapped
 from .sample import blocks_of, over_blocks
 
-_VARIANCE_BLOCK = {1: 8, 2: 4, 3: 3}
-_LEVELS = 12
-_FLOOR_MARGIN = 4.0
-_PURE_NOISE = 1.15  # the most variance, over the fitted one, that a sample of noise alone shows
-_LEAST_GAIN = 1e-3  # in deviations of the noise
+_BLOCK_SIDE = {1: 8, 2: 4, 3: 3}
+"""In pixels, by the number of axes of a plane: the blocks that each give one level and one variance."""
+
+
+class CameraThresholds(NamedTuple):
+    """The thresholds of the camera's fit. All were set by hand."""
+
+    # The line of variance against level
+    levels: int = 12  # cuts between the groups of blocks
+    fewest_levels: int = 3  # groups, for a line to be fitted
+    fewest_blocks: int = 8  # blocks in a group, or in the dark sample that shows the skew
+    dark_ranks: tuple[float, float] = (0.02, 0.75)  # shares of the blocks below the first half of the cuts
+    bright_shares: tuple[float, float] = (0.125, 0.004)  # shares of the blocks above the second half of the cuts
+    least_gain: float = 1e-3  # in deviations of the noise
+    # The floor
+    floor_margin: float = 4.0  # how far it is below the darkest level, in steps from that level to the next
+    floor_noise: float = 0.5  # in deviations of the noise: so far below the darkest level, or else at 0, it may stay
+    least_dark: float = 1e-3  # in deviations of the noise, from the level of zero variance up to the darkest one
+    lowest_percentile: float = 1  # of the pixels: the value that stands for the least
+    # The offset, from the skew
+    dark_divisors: tuple[int, ...] = (2, 8, 32)  # the darkest half, eighth and so on of the blocks are tried in turn
+    hot_pixel: float = 64  # in variances of the noise; a pixel whose squared excess is larger is left out
+    pure_noise: float = 1.15  # the most variance, over the fitted one, that a sample of noise alone shows
+    offset_significance: float = 4  # in standard errors; a smaller offset reads as 0
+
+
+THRESHOLDS = CameraThresholds()
 
 
 class Camera(NamedTuple):
-    """The noise's variance is gain (value - zero), and no true value is below `floor`. All in the image's units."""
+    """Each plane's camera: the noise's variance is gain (value - zero). Levels are in the image's units."""
 
-    gain: Array
-    zero: Array
-    floor: Array
-    offset: Array  # the value of no light; read noise puts `zero` below it
-    dark: Array  # the level of the darkest parts
-    lowest: Array  # nearly the least value; a `zero` above it would cut the noise off
-    mean: Array
-    growing: Array  # the share of the variance in the brightest parts that the darkest lack
+    gain: np.ndarray
+    zero: np.ndarray  # the level of zero variance
+    floor: np.ndarray  # no true value is below it
+    offset: np.ndarray  # the value of no light; read noise puts `zero` below it
+    dark: np.ndarray  # the level of the darkest parts
+    lowest: np.ndarray  # nearly the least value; a `zero` above it would cut the noise off
+    mean: np.ndarray
+    growing: np.ndarray  # the share of the variance in the brightest parts that the darkest lack
 
     @property
     def least(self) -> np.ndarray:
-        """Zero, unless a sky or an offset has been subtracted."""
+        """The least value that a result may have: 0, unless a sky or an offset has been subtracted."""
         return np.where(np.maximum(self.floor, self.lowest) >= 0, 0.0, self.zero)
 
     def described(self) -> list[dict[str, float]]:
-        table = self.gain, self.offset, np.sqrt(self.gain * np.maximum(self.offset - self.zero, 0))
-        return [dict(zip(("gain", "offset", "read_noise"), row)) for row in np.transpose(table).tolist()]
+        """Each plane's gain, offset and read noise, as a result reports them."""
+        read_noises = np.sqrt(self.gain * np.maximum(self.offset - self.zero, 0))
+        return [
+            {"gain": gain, "offset": offset, "read_noise": read_noise}
+            for gain, offset, read_noise in zip(self.gain.tolist(), self.offset.tolist(), read_noises.tolist())
+        ]
 
 
 def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, read_noise: float | None) -> Camera:
-    """Fit the line of variance against level, less what was stated. `noise_std` is the average deviation.
+    """Fit one plane's camera, as far as it was not stated. Each field of the result holds a single number.
 
-    The line gives the gain and the level of zero variance. Offset and read noise move that level alike, so the noise's
-    skew is needed to tell them apart.
+    `noise_std` is the noise's average deviation. `gain` is a number if it was stated, a word if it was asked for, and
+    else None.
+
+    The line of variance against level gives the gain and the level of zero variance. Offset and read noise move that
+    level alike, so the noise's skew is needed to tell them apart.
     """
-    level, variance = _variance_by_level(patches)
-    dark = float(level[0]) if level.size else float(np.nanmin(patches))
-    slope, intercept, described = 0.0, 0.0, gain is not None
-    if level.size >= 3 and np.ptp(level) > 0:
-        slope, intercept = np.polyfit(level, variance, 1, w=1 / variance).tolist()
-    if isinstance(gain, float) and read_noise is not None:
-        zero = -(read_noise**2) / gain
-    elif isinstance(gain, float):
-        zero = min(float(np.average(level - variance / gain, weights=variance**-2.0)) if level.size else 0.0, dark)
+    levels, variances = _variance_by_level(patches)
+    slope, intercept = _fitted_line(levels, variances)
+    dark = float(levels[0]) if levels.size else float(np.nanmin(patches))
+
+    if isinstance(gain, float):
+        camera_gain = float(gain)
+        zero = _zero_at_gain(levels, variances, gain, dark) if read_noise is None else -(read_noise**2) / gain
     else:
-        gain, least = snapped(max(slope, _LEAST_GAIN * noise_std)), intercept + slope * dark
-        zero = dark - max(least if slope > 0 else float(np.median(variance)) if level.size else noise_std**2, 0) / gain
+        camera_gain = float(snapped(max(slope, THRESHOLDS.least_gain * noise_std)))
+        if slope > 0:
+            dark_variance = intercept + slope * dark
+        elif levels.size:
+            dark_variance = float(np.median(variances))
+        else:
+            dark_variance = noise_std**2
+        zero = dark - max(dark_variance, 0) / camera_gain
+
     # An even background is a floor, or a dark ring would form round the specimen. Haze is uneven, and is no floor.
-    unevenness = float(level[1]) - dark if level.size > 1 else noise_std
-    floor = max(zero, min(0.0, dark - noise_std / 2), dark - _FLOOR_MARGIN * unevenness)
-    dark, offset = max(dark, zero + 1e-3 * noise_std), 0.0
-    if described and read_noise is None:
-        offset = max(zero, min(_offset_by_skew(patches, float(gain), zero), dark))
-    grown = float(max(slope, 0) * (level[-1] - level[0]) / variance[0]) if level.size else 0.0
-    lowest, mean = float(np.nanpercentile(patches, 1)), max(float(np.nanmean(patches)), dark)
-    return Camera(float(gain), zero, floor, offset, dark, lowest, mean, float(rounded(grown / (1 + grown), 32)))
+    unevenness = float(levels[1]) - dark if levels.size > 1 else noise_std
+    no_light = min(0.0, dark - THRESHOLDS.floor_noise * noise_std)
+    floor = max(zero, no_light, dark - THRESHOLDS.floor_margin * unevenness)
+    dark = max(dark, zero + THRESHOLDS.least_dark * noise_std)
+
+    offset = 0.0
+    if gain is not None and read_noise is None:
+        offset = max(zero, min(_offset_by_skew(patches, camera_gain, zero), dark))
+
+    added_variance = max(slope, 0) * (levels[-1] - levels[0]) / variances[0] if levels.size else 0.0
+    return Camera(
+        gain=np.asarray(camera_gain),
+        zero=np.asarray(zero),
+        floor=np.asarray(floor),
+        offset=np.asarray(offset),
+        dark=np.asarray(dark),
+        lowest=np.asarray(np.nanpercentile(patches, THRESHOLDS.lowest_percentile)),
+        mean=np.asarray(max(float(np.nanmean(patches)), dark)),
+        growing=np.asarray(rounded(added_variance / (1 + added_variance), 32)),
+    )
+
+
+def _fitted_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
+    """The slope and the intercept of variance against level. Both are 0 if the levels cannot show them."""
+    if levels.size >= THRESHOLDS.fewest_levels and np.ptp(levels) > 0:
+        slope, intercept = np.polyfit(levels, variances, 1, w=1 / variances).tolist()
+        return slope, intercept
+    return 0.0, 0.0
+
+
+def _zero_at_gain(levels: np.ndarray, variances: np.ndarray, gain: float, dark: float) -> float:
+    """The level of zero variance under a stated gain, which is no higher than the darkest level."""
+    zero = float(np.average(levels - variances / gain, weights=variances**-2.0)) if levels.size else 0.0
+    return min(zero, dark)
 
 
 def _offset_by_skew(patches: np.ndarray, gain: float, zero: float) -> float:
-    """The third cumulant is gain² (value - offset), whatever the read noise. 0 if it cannot be read."""
+    """The value of no light, from the skew of the noise in the darkest blocks; 0 if it cannot be read.
+
+    The third cumulant is gain² (value - offset), whatever the read noise.
+    """
     axes = [axis for axis in range(1, patches.ndim) if patches.shape[axis] > 2]
-    inner = tuple(slice(1, -1) if axis in axes else slice(None) for axis in range(patches.ndim))
-    count, side = 2 * len(axes), _VARIANCE_BLOCK[patches.ndim - 1]
-    if not count:
+    if not axes:
         return 0.0
-    excess = patches[inner] - sum(np.roll(patches, shift, axis)[inner] for axis in axes for shift in (1, -1)) / count
+    neighbours = 2 * len(axes)
+    inner = tuple(slice(1, -1) if axis in axes else slice(None) for axis in range(patches.ndim))
+    around = sum(np.roll(patches, shift, axis)[inner] for axis in axes for shift in (1, -1)) / neighbours
+    excess = patches[inner] - around
+
+    side = _BLOCK_SIDE[patches.ndim - 1]
     means = _whole_blocks(np.where(np.isfinite(excess), patches[inner], np.nan), side).mean(1)
     excess = _whole_blocks(excess, side)
-    for share in (2, 8, 32):
-        dark = np.argsort(means)[: means.size // share]
-        if dark.size < 8:
+    for divisor in THRESHOLDS.dark_divisors:
+        darkest = np.argsort(means)[: means.size // divisor]
+        if darkest.size < THRESHOLDS.fewest_blocks:
             break
-        variance = gain * (means[dark].mean() - zero) * (1 + 1 / count)
-        noise = np.where(excess[dark] ** 2 < 64 * variance, excess[dark], 0)  # hot pixels lie further out
-        if 0 < np.mean(noise**2) < _PURE_NOISE * variance:  # or else the scene's own detail would add its skew
-            signal = noise**3 / (gain**2 * (1 - count**-2.0))
-            offset = float(means[dark].mean() - signal.mean())
-            return offset if abs(offset) > 4 * signal.std() / sqrt(signal.size) else 0.0
+        level = means[darkest].mean()
+        variance = gain * (level - zero) * (1 + 1 / neighbours)
+        noise = np.where(excess[darkest] ** 2 < THRESHOLDS.hot_pixel * variance, excess[darkest], 0)
+        if 0 < np.mean(noise**2) < THRESHOLDS.pure_noise * variance:  # or else the scene's detail would add its skew
+            signal = noise**3 / (gain**2 * (1 - neighbours**-2.0))
+            offset = float(level - signal.mean())
+            chance = THRESHOLDS.offset_significance * signal.std() / sqrt(signal.size)
+            return offset if abs(offset) > chance else 0.0
     return 0.0
 
 
 def _variance_by_level(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means and noise variances of groups of blocks, from dark to bright. The blur leaves the finest scale to noise."""
-    detail, rank = patches, patches.ndim - 1
+    """The mean levels and the noise variances of groups of blocks, from dark to bright.
+
+    The blur leaves the finest scale to the noise, so the variance is read from second differences.
+    """
+    detail = patches
     for axis in range(1, patches.ndim):
         if patches.shape[axis] > 2:
-            detail = np.diff(detail, 2, axis) / sqrt(6)
-            patches = patches[(*[slice(None)] * axis, slice(1, -1))]
-    side = _VARIANCE_BLOCK[rank]
-    means, powers = (over_blocks(np.mean, own[None], side).ravel() for own in (patches, detail**2))
+            detail = np.diff(detail, 2, axis) / sqrt(6)  # which keeps the variance of white noise
+            patches = patches[along(axis, slice(1, -1))]
+    side = _BLOCK_SIDE[patches.ndim - 1]
+    means = over_blocks(np.mean, patches[None], side).reshape(-1)
+    powers = over_blocks(np.mean, (detail**2)[None], side).reshape(-1)
     order = np.argsort(means)
     order = order[powers[order] > 0]  # which also drops the blocks with a missing value
+
     # Half of the groups are spent on the brightest quarter, which in a sparse scene holds all the range.
-    cuts = np.append(np.linspace(0.02, 0.75, _LEVELS // 2), 1 - np.geomspace(0.125, 0.004, _LEVELS // 2))
-    groups = [group for group in np.split(order, (cuts * order.size).astype(np.intp)) if group.size >= 8]
-    return np.array([means[group].mean() for group in groups]), np.array([powers[group].mean() for group in groups])
+    dark_cuts = np.linspace(*THRESHOLDS.dark_ranks, THRESHOLDS.levels // 2)
+    bright_cuts = 1 - np.geomspace(*THRESHOLDS.bright_shares, THRESHOLDS.levels // 2)
+    cuts = (np.append(dark_cuts, bright_cuts) * order.size).astype(np.intp)
+    groups = [group for group in np.split(order, cuts) if group.size >= THRESHOLDS.fewest_blocks]
+    levels = np.array([means[group].mean() for group in groups])
+    variances = np.array([powers[group].mean() for group in groups])
+    return levels, variances
 
 
 def _whole_blocks(patches: np.ndarray, side: int) -> np.ndarray:
     """Each block without a missing value, as a row."""
     (blocks,) = blocks_of(NumpyBackend(np.float64), patches[None], [side] * (patches.ndim - 1))
     rows = blocks.reshape(len(blocks), -1)
-    return rows if np.isfinite(rows).all() else rows[np.isfinite(rows).all(1)]
+    finite = np.isfinite(rows)
+    return rows if finite.all() else rows[finite.all(1)]

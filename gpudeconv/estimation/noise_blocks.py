@@ -1,11 +1,10 @@
-"""Read the noise from the DCT of small blocks, and from the steps between JPEG's.
+"""Reduce a sample to what shows the shape of its noise: the DCT of small blocks, and the steps between JPEG's.
 
 A scene comes and goes, and noise is everywhere. So the quiet blocks show its colour, and how it grows with the light.
+`quiet_noise`, `noise_growth` and `compression` judge what is measured here.
 """
 
 from functools import lru_cache, reduce
-from itertools import combinations
-from math import comb, log
 from typing import NamedTuple
 
 import numpy as np
@@ -14,217 +13,202 @@ from ..arrays.types import Array, Shape
 from ..backends.block_dct import dct_matrix
 from ..backends.protocol import Backend
 from ..model.blur import roughness_at, wrapped_pieces
-from ..model.snapping import ramp, rounded, snapped
+from .compression import JPEG_BLOCK, blurred_step_sharpness
 from .sample import FLAT_BLOCK, blocks_of
 
-_MOST_BLOCKS, _FEWEST_BLOCKS = 640, 48
-_QUIET = 0.02, 0.22  # the ranks of the blocks that count; the very quietest may be partly flat
-_LEVEL_CUTS, _IN_A_LEVEL = np.array([0, 0.15, 0.35, 0.55, 0.75, 0.92, 1]), 25
-_LEVEL_RANKS = np.linspace(_LEVEL_CUTS[:-1], _LEVEL_CUTS[1:], 2 * _IN_A_LEVEL + 1, axis=1)[:, 1::2].copy()
-_WIDTHS = 0.12 * 1.5 ** np.arange(7)  # variances of the Gaussians by which noise may have been smoothed
-_MODEL_ERROR = 0.1  # no coefficient's power counts as known better than this share
-_MILD = 0.33  # a blur that passes this share of a colour leaves a fine texture that could be taken for it
-_GRAIN_COST, _COLOUR_COST = 10.0, 24.0  # in χ²
-_NOISE_SPREAD, _SPREAD_COST = 3.0, 40.0  # the ratio that chance gives the quiet blocks' powers; and the cost of more
-_EVIDENT_GROWTH = 1.6  # the ratio of the variances at the brightest and darkest levels from which growth counts
-_JPEG_BLOCK = 8
+
+class BlockThresholds(NamedTuple):
+    """Which blocks count, and how their coefficients are divided into bands. All were set by hand."""
+
+    most_blocks: int = 640  # in a plane's sample
+    fewest_blocks: int = 48  # live ones in a plane, for anything to be concluded from them
+    least_weight: float = 0.99  # of each pixel of a live block
+    least_power: float = 1e-9  # in the image's variance: the total of a block that is not flat
+    grid_blocks: int = 4  # in block sides: the periodic grid on which expected powers are worked out
+    scene_knee: float = 0.01  # in the gradient's squared response: below it, a model scene's spectrum levels off
+    narrowest_colour: float = 0.12  # in pixels²: the variance of a Gaussian by which noise may have been smoothed
+    colour_ratio: float = 1.5  # of each such variance to the one before
+    colours: int = 7  # how many there are
+    stop_share: float = 1 / 3  # of the coefficients: those where a blurred scene is weakest are the stop band
+    middle_share: float = 2 / 3  # of the coefficients: from there to here is the band that shows a scene's leak
+    least_unleaked: float = 0.1  # of the noise's power, that is taken to be left when that leak is taken off
+
+
+THRESHOLDS = BlockThresholds()
+
+COLOUR_WIDTHS = THRESHOLDS.narrowest_colour * THRESHOLDS.colour_ratio ** np.arange(THRESHOLDS.colours)
+"""Coloured noise has the spectrum exp(-width R) for one of these widths, R being the gradient's squared response."""
+
+BlockIndex = tuple[np.ndarray, np.ndarray]
+"""Planes and blocks, to index an array of `Blocks` with."""
 
 
 class Blocks(NamedTuple):
-    """On the host, for each plane and block."""
+    """What the small blocks of a sample hold. The arrays are ``[planes, blocks]``, unless a comment says otherwise."""
 
-    powers: np.ndarray  # of each coefficient that `BlockModel` keeps
-    live: np.ndarray  # whether it is wholly seen, and not flat
+    powers: np.ndarray  # of each coefficient that `BlockModel` keeps, along a last axis
+    live: np.ndarray  # whether the block is wholly seen, and not flat
     alive: np.ndarray  # how many are, in each plane
-    levels: np.ndarray
-    stopped: np.ndarray  # the mean power in the stop band
+    levels: np.ndarray  # the block's mean
+    stopped: np.ndarray  # its mean power in the stop band
     beyond_scenes: np.ndarray  # the same, without what a scene could have left there
-    passed: np.ndarray  # and in the band that the blur passes
-    halves: np.ndarray  # in the even and in the odd coefficients, along a first axis
+    passed: np.ndarray  # its mean power in the band that the blur passes
+    halves: np.ndarray  # its power in the even and in the odd coefficients, along a first axis
 
     @classmethod
     def of(cls, powers: np.ndarray, summed: np.ndarray) -> "Blocks":
-        seen, levels, total, *sums = summed.swapaxes(0, 1)
-        live = (seen > 0.99) & (total > 1e-9)
-        return cls(powers, live, live.sum(1), levels, sums[0], sums[1], sums[2], np.array(sums[3:]))
+        """From the two results of `BlockModel.reduce`, once they are on the host."""
+        least_weight, levels, total, stopped, beyond_scenes, passed, even, odd = summed.swapaxes(0, 1)
+        live = (least_weight > THRESHOLDS.least_weight) & (total > THRESHOLDS.least_power)
+        return cls(powers, live, live.sum(1), levels, stopped, beyond_scenes, passed, np.array([even, odd]))
 
-    def at_ranks(self, keys: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The index of the live blocks that stand at the given ranks, from 0 to 1."""
-        planes, order = np.arange(len(self.live))[:, None], np.where(self.live, keys, np.inf).argsort()
+    @property
+    def are_enough(self) -> np.ndarray:
+        """Whether each plane has live blocks enough to be judged by."""
+        return self.alive >= THRESHOLDS.fewest_blocks
+
+    def at_ranks(self, keys: np.ndarray, ranks: np.ndarray) -> BlockIndex:
+        """The index of the live blocks that stand at the given ranks, from 0 to 1, in the order of their `keys`."""
+        planes = np.arange(len(self.live))[:, None]
+        order = np.where(self.live, keys, np.inf).argsort()
         return planes, order[planes, (ranks * self.alive[:, None]).astype(np.intp)]
 
 
+class BlurredScenes(NamedTuple):
+    """The power that each of three model scenes leaves in a block's coefficients, once it is blurred."""
+
+    smooth: np.ndarray  # its spectrum falls as the fourth power of the frequency
+    natural: np.ndarray  # as the square
+    grainy: np.ndarray  # not at all
+
+
 class BlockModel:
-    """What each kind of scene and noise leaves in a block's coefficients. Those that a ramp or a stripe fills are
-    left out."""
+    """What each kind of scene and of noise leaves in a block's DCT coefficients, under one PSF.
+
+    The coefficients that a ramp or a stripe fills are left out.
+    """
+
+    is_odd: np.ndarray  # for each kept coefficient, whether its indices add up to an odd number
+    scenes: BlurredScenes
+    colours: np.ndarray  # the power that noise of each of `COLOUR_WIDTHS` leaves in each kept coefficient
+    in_band: np.ndarray  # each colour's mean power in the band that the blur passes
+    colours_passed: np.ndarray  # the share of each colour's power that the blur would pass
+    step_sharpness: float  # see `blurred_step_sharpness`
 
     def __init__(self, psf: np.ndarray) -> None:
-        rank, side = psf.ndim, FLAT_BLOCK[psf.ndim]
-        dct, shape, index = dct_matrix(side), (4 * side,) * rank, np.indices((side,) * rank).reshape(rank, -1)
-        kept = (index > 0).sum(0) > 1 if rank > 1 else index[0] > 1
+        rank = psf.ndim
+        side = FLAT_BLOCK[rank]
+        dct = dct_matrix(side)
+        indices = np.indices((side,) * rank).reshape(rank, -1)
+        kept = (indices > 0).sum(0) > 1 if rank > 1 else indices[0] > 1
+        self.is_odd = indices.sum(0)[kept] % 2 == 1
         basis = reduce(np.kron, [dct] * rank)
-        self.rows = np.vstack([basis[0] * side ** (-rank / 2), basis[kept]])
-        responses = abs(np.fft.fft(dct, shape[0])) ** 2 / shape[0]
+        block_mean = basis[0] * side ** (-rank / 2)
+        self._basis = np.vstack([block_mean, basis[kept]])
+
+        grid_side = THRESHOLDS.grid_blocks * side
+        grid = (grid_side,) * rank
+        responses = abs(np.fft.fft(dct, grid_side)) ** 2 / grid_side
 
         def expected(spectrum: np.ndarray) -> np.ndarray:
+            """The mean power of each kept coefficient, for a power spectrum on the grid."""
             for _ in range(rank):
                 spectrum = np.tensordot(spectrum, responses, (0, 1))
             return spectrum.ravel()[kept]
 
-        kernel = np.zeros(shape)
-        for source, target in wrapped_pieces(psf.shape, shape):
-            kernel[target] += psf[source]
-        passed = abs(np.fft.fftn(kernel)) ** 2
-        roughness = roughness_at(*np.ix_(*map(np.fft.fftfreq, shape)))
-        self.scenes = np.array([expected(passed / (roughness + 0.01) ** power) for power in (2, 1, 0)])
-        self.colours = np.array([expected(np.exp(-width * roughness)) for width in _WIDTHS])
-        self.widths = _WIDTHS
-        self.in_band = np.array([np.average(np.exp(-width * roughness), weights=passed) for width in _WIDTHS])
-        mistakable = np.array([np.average(passed, weights=np.exp(-width * roughness)) for width in _WIDTHS]) > _MILD
-        colours, has_grain = _SUBSETS[:, 0] - 4, (_SUBSETS == 3).any(1)
-        of_grain = (
-            np.where(has_grain, np.inf, 0),
-            np.where((colours >= 0) & mistakable[colours], np.inf, _GRAIN_COST * has_grain),
+        transfer = _transfer_power(psf, grid)
+        roughness = roughness_at(*np.ix_(*map(np.fft.fftfreq, grid)))
+        self.scenes = BlurredScenes(
+            smooth=expected(transfer / (roughness + THRESHOLDS.scene_knee) ** 2),
+            natural=expected(transfer / (roughness + THRESHOLDS.scene_knee)),
+            grainy=expected(transfer),
         )
-        self._costs = of_grain + (colours >= 0) * _COLOUR_COST * (
-            1 + _WIDTHS[colours]
-        )  # unless a scene is grainy, and if
-        weakest = self.scenes[1] <= np.quantile(self.scenes[1], 1 / 3)
-        stop_band, self.is_odd = weakest / weakest.sum(), index.sum(0)[kept] % 2 == 1
-        middle = ~weakest & (self.scenes[1] <= np.quantile(self.scenes[1], 2 / 3))
-        leak = self.scenes[2] @ stop_band / self.scenes[2][middle].mean()
-        leak *= rank < 3  # a stack's blocks are too small to tell the two apart, and its noise nearly always grows
-        # Noise passes this whole, and a scene not at all, even one as fine as noise.
-        beyond_scenes = (stop_band - leak * middle / middle.sum()) / max(1 - leak, 0.1)
-        halves = (half * np.sqrt(self.scenes[1]) for half in (~self.is_odd, self.is_odd))
-        self._sums = np.array(
-            [1 + 0 * stop_band, stop_band, beyond_scenes, self.scenes[2] / self.scenes[2].sum(), *halves]
-        )
-        self._columns = np.vstack([np.ones(len(self.is_odd)), self.scenes, self.colours])
-        self.spreads = _step_spreads(psf.reshape(-1, psf.shape[-1]).sum(0))
+        spectra = [np.exp(-width * roughness) for width in COLOUR_WIDTHS]
+        self.colours = np.array([expected(spectrum) for spectrum in spectra])
+        self.in_band = np.array([np.average(spectrum, weights=transfer) for spectrum in spectra])
+        self.colours_passed = np.array([np.average(transfer, weights=spectrum) for spectrum in spectra])
+        self._bands = _band_weights(self.scenes, self.is_odd, rank)
+        self.step_sharpness = blurred_step_sharpness(psf.reshape(-1, psf.shape[-1]).sum(0))
 
     def reduce(self, backend: Backend, patches: Array, weights: Array | None) -> tuple[Array, Array]:
-        """For `Blocks.of`. Patches that are thinner than a block give a single dead one."""
-        sides = [FLAT_BLOCK[patches.ndim - 2]] * (patches.ndim - 2)
-        if min(patches.shape[2:]) < sides[0]:
-            return backend.zeros((len(patches), 1, len(self.is_odd))), backend.zeros(
-                (len(patches), len(self._sums) + 2, 1)
-            )
+        """Measure the patches' blocks on the device, for `Blocks.of`.
 
-        def rows(x: Array) -> Array:
-            blocks = blocks_of(backend, x, sides, _MOST_BLOCKS)
+        The first result has each block's powers. The second is ``[planes, rows, blocks]``, with rows for a block's
+        least weight, its mean, and its power in each band. Patches that are thinner than a block give one dead one.
+        """
+        xp = backend.xp
+        planes = len(patches)
+        rank = patches.ndim - 2
+        side = FLAT_BLOCK[rank]
+        if min(patches.shape[2:]) < side:
+            return backend.zeros((planes, 1, len(self.is_odd))), backend.zeros((planes, 2 + len(self._bands), 1))
+
+        def block_rows(pixels: Array) -> Array:
+            blocks = blocks_of(backend, pixels, [side] * rank, THRESHOLDS.most_blocks)
             return blocks.reshape(*blocks.shape[:2], -1)
 
-        table = backend.row_products(rows(patches), backend.asarray(self.rows))
-        xp, levels, powers = backend.xp, table[..., 0], table[..., 1:] ** 2
-        seen = 1 + 0 * levels if weights is None else xp.amin(rows(weights), 2)
-        sums = xp.moveaxis(backend.row_products(powers, backend.asarray(self._sums)), 2, 1)
-        return powers, xp.concatenate([seen[:, None], levels[:, None], sums], 1)
-
-    def quiet_deviation(self, blocks: Blocks, relative: np.ndarray) -> np.ndarray:
-        """In the stop band of the quietest tenth of the blocks; infinite if there are none."""
-        powers = blocks.stopped / relative
-        return np.where(blocks.alive > 0, np.sqrt(powers[blocks.at_ranks(powers, np.array([0.1]))][:, 0]), np.inf)
-
-    def sky_variance(self, blocks: Blocks) -> np.ndarray:
-        """The median over the darker three quarters of the blocks, in the band that the blur passes."""
-        darker = blocks.at_ranks(blocks.levels, np.linspace(0, 0.75, blocks.live.shape[1] // 2 + 1))
-        return np.median(blocks.passed[darker], 1) * (blocks.alive >= _FEWEST_BLOCKS)
-
-    def growth(self, blocks: Blocks, decoded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The line through the stop band's lower quartile at each level: its slope and its lowest value, over its value
-        at level 0. Bright parts are often the busier, so unless `decoded` the rise must exceed what they leak."""
-        chosen, by_level = blocks.at_ranks(blocks.levels, _LEVEL_RANKS.ravel()), (-1, *_LEVEL_RANKS.shape)
-        level = blocks.levels[chosen].reshape(by_level)[..., _IN_A_LEVEL // 2]
-        power, sure = (
-            np.sort(own[chosen].reshape(by_level))[..., _IN_A_LEVEL // 4] + 1e-20
-            for own in (blocks.stopped, blocks.beyond_scenes)
-        )
-        weights = (_LEVEL_CUTS[1:] - _LEVEL_CUTS[:-1]) / power**2
-        centre, mean = (((own * weights).sum(1) / weights.sum(1))[:, None] for own in (level, power))
-        slope = (weights * (level - centre) * power).sum(1) / ((weights * (level - centre) ** 2).sum(1) + 1e-20)
-        dark, bright, middle = (mean + slope[:, None] * (level[:, [0, -1, 0]] * [1, 1, 0] - centre)).T
-        dark = np.maximum(dark, power[:, 0] / 2)
-        brightest = np.minimum(power, np.where(decoded[:, None], np.inf, sure))[:, -2:].min(1)
-        evident = ramp(np.minimum(bright / dark, brightest / power[:, 0] * 1.5) / _EVIDENT_GROWTH - 1)
-        evident = rounded(evident, 8) * (blocks.alive >= _FEWEST_BLOCKS) * (slope > 0)
-        middle = np.maximum(middle, dark)
-        return evident * snapped(slope / middle, 16), snapped(dark / middle, 16)
-
-    def quiet_noise(
-        self, backend: Backend, blocks: Blocks, relative: np.ndarray, grainy: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """The white and the coloured variance in quiet blocks, the number of the colour's width, and those blocks'
-        mean `relative` variance.
-
-        Each sum of a few blurred scenes and noises is fitted, and they are averaged by how well they do. A `grainy`
-        scene may have a white texture of its own, which under a mild blur is much like coloured noise.
-        """
-        count, span, quiet, spread = blocks.alive, _QUIET[1] - _QUIET[0], 1e-20, 0
-        ranks = _quiet_ranks(relative.shape[1])
-        # Each half is measured where the other is low, or it would read low.
-        for half, keys in zip((self.is_odd, ~self.is_odd), blocks.halves / relative + 1e-20):
-            chosen = blocks.at_ranks(keys, ranks)
-            share = (1 / len(ranks) / relative[chosen]).astype(blocks.powers.dtype)
-            quiet = quiet + half * (share[:, None] @ blocks.powers[chosen])[:, 0]
-            spread += np.log(keys[chosen[0], chosen[1][:, -1:]] / keys[chosen[0], chosen[1][:, :1]]) / 2
-        subsets, colours, is_coloured = _SUBSETS, _SUBSETS[:, 0] - 4, _SUBSETS[:, 0] > 3
-        misfits, amounts = backend.fit_subsets(self._columns / np.asarray(quiet)[:, None], subsets)
-        costs = misfits / (2 / (span * count[:, None] + 1) + _MODEL_ERROR**2) + self._costs[grainy.astype(np.intp)]
-        costs += is_coloured * (_SPREAD_COST * np.maximum(spread - log(_NOISE_SPREAD), 0))
-        odds = np.exp((costs.min(1, keepdims=True) - costs) / 4)
-        odds *= ((count >= _FEWEST_BLOCKS) / odds.sum(1))[:, None]
-        white, coloured = (odds * (amounts * (subsets == 0)).sum(2)).sum(1), odds * is_coloured * amounts[..., 0]
-        width = np.maximum(colours[coloured.argmax(1)], 0)
-        return white, coloured.sum(1), width, relative[chosen].mean(1)
-
-    def blockiness(self, steps: np.ndarray) -> np.ndarray:
-        """The variance of compression's error, from what `step_powers` gave.
-
-        Its blocks meet in perfectly sharp steps, at every eighth pixel. What a blurred pattern of that period would
-        leave is taken off. The lower half counts, since one long edge is in only one.
-        """
-        ordered = np.sort(steps)
-        wide, sharp = (ordered[..., -1] - ordered[..., _JPEG_BLOCK // 2]).swapaxes(0, 1)
-        chance = 3 * (ordered[:, 1, :, _JPEG_BLOCK // 2] - ordered[:, 1, :, 0])
-        return np.maximum(sharp - 2 * self.spreads * wide - chance, 0).min(1) / 2
+        coefficients = backend.row_products(block_rows(patches), backend.asarray(self._basis))
+        levels = coefficients[..., 0]
+        powers = coefficients[..., 1:] ** 2
+        least_weight = 1 + 0 * levels if weights is None else xp.amin(block_rows(weights), 2)
+        in_bands = xp.moveaxis(backend.row_products(powers, backend.asarray(self._bands)), 2, 1)
+        return powers, xp.concatenate([least_weight[:, None], levels[:, None], in_bands], 1)
 
 
 @lru_cache(maxsize=8)
 def block_model(psf: bytes, shape: Shape) -> BlockModel:
+    """The model for a PSF, which is given as the bytes of its float64 values so that it has a hash."""
     return BlockModel(np.frombuffer(psf).reshape(shape))
+
+
+def _transfer_power(psf: np.ndarray, grid: Shape) -> np.ndarray:
+    """|H|² on the whole spectrum of a periodic grid."""
+    kernel = np.zeros(grid)
+    for source, target in wrapped_pieces(psf.shape, grid):
+        kernel[target] += psf[source]
+    return abs(np.fft.fftn(kernel)) ** 2
+
+
+def _band_weights(scenes: BlurredScenes, is_odd: np.ndarray, rank: int) -> np.ndarray:
+    """A row of weights on a block's powers for each of the sums that `Blocks.of` reads, in its order."""
+    is_stopped = scenes.natural <= np.quantile(scenes.natural, THRESHOLDS.stop_share)
+    is_middle = ~is_stopped & (scenes.natural <= np.quantile(scenes.natural, THRESHOLDS.middle_share))
+    stopped = is_stopped / is_stopped.sum()
+
+    # What a scene leaves in the stop band is foretold from the middle band and taken off. Noise passes this whole,
+    # and a scene not at all, even one as fine as noise. A stack's blocks are too small to tell the two apart, and its
+    # noise nearly always grows.
+    leak = scenes.grainy @ stopped / scenes.grainy[is_middle].mean() if rank < 3 else 0.0
+    beyond_scenes = (stopped - leak * is_middle / is_middle.sum()) / max(1 - leak, THRESHOLDS.least_unleaked)
+
+    total = np.ones(len(is_odd))
+    passed = scenes.grainy / scenes.grainy.sum()
+    even = ~is_odd * np.sqrt(scenes.natural)
+    odd = is_odd * np.sqrt(scenes.natural)
+    return np.array([total, stopped, beyond_scenes, passed, even, odd])
 
 
 def step_powers(backend: Backend, lines: Array) -> Array:
     """The mean square of first and of fifth differences at each place in a JPEG block, as that of a step's height.
 
-    Each half of the lines has its own, and a block between them is left out, so that they share no pixel.
+    The result is ``[planes, kind of difference, half, place]``, and zero unless the planes have two axes and are long
+    enough. Each half of the lines' length is measured apart, and a block between them is left out, so that they share
+    no pixel.
     """
-    count = (lines.shape[-1] - 5) // (2 * _JPEG_BLOCK) * 2 * _JPEG_BLOCK
-    if lines.ndim != 3 or count < 4 * _JPEG_BLOCK:
-        return backend.zeros((len(lines), 2, 2, _JPEG_BLOCK))
-    first, third, fifth = (lines[..., 3 + k : 3 + k + count] - lines[..., 2 - k : 2 - k + count] for k in range(3))
-    both = first, backend.combine(10 / 6, first, -5 / 6, third, 1 / 6, fifth)
-    halves = (backend.multiply(own, own).mean(1).reshape(len(own), 2, -1, _JPEG_BLOCK) for own in both)
-    return backend.xp.stack([own[:, :, 1:].mean(2) for own in halves], 1)
+    planes = len(lines)
+    length = (lines.shape[-1] - 5) // (2 * JPEG_BLOCK) * 2 * JPEG_BLOCK  # a fifth difference takes 5 pixels more
+    if lines.ndim != 3 or length < 4 * JPEG_BLOCK:
+        return backend.zeros((planes, 2, 2, JPEG_BLOCK))
 
+    def across(reach: int) -> Array:
+        """The difference of the pixels that lie `reach` further out than the two beside each join."""
+        return lines[..., 3 + reach : 3 + reach + length] - lines[..., 2 - reach : 2 - reach + length]
 
-def _step_spreads(line_spread: np.ndarray) -> float:
-    """A blurred step's greatest squared fifth difference over its first, with a sharp step's as 1."""
-    return float((abs(np.diff(np.pad(line_spread, 4), 4)).max() / comb(4, 2) / line_spread.max()) ** 2)
+    def by_place(differences: Array) -> Array:
+        squares = backend.multiply(differences, differences).mean(1)
+        return squares.reshape(planes, 2, -1, JPEG_BLOCK)[:, :, 1:].mean(2)
 
-
-@lru_cache(maxsize=8)
-def _quiet_ranks(blocks: int) -> np.ndarray:
-    return np.linspace(*_QUIET, int(np.ptp(_QUIET) * blocks) + 1)
-
-
-def _subsets() -> np.ndarray:
-    """Which columns each fit may use: 0 is white noise, 1 to 3 are scenes, and the rest colours. -1 fills a row."""
-    plain = [own for size in range(1, 5) for own in combinations(range(4), size)]
-    others = [own for size in range(3) for own in combinations(range(3), size)]
-    coloured = [(4 + width, *own) for width in range(len(_WIDTHS)) for own in others]
-    return np.array([[*own, *[-1] * (4 - len(own))] for own in plain + coloured])
-
-
-_SUBSETS = _subsets()
+    first = across(0)
+    # The binomial weights of a fifth difference, over the 6 that they give for a step of 1.
+    fifth = backend.combine(10 / 6, first, -5 / 6, across(1), 1 / 6, across(2))
+    return backend.xp.stack([by_place(first), by_place(fifth)], 1)

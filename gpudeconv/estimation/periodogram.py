@@ -1,9 +1,9 @@
-"""The power spectrum of a sample, in bins of like frequency, direction and transfer."""
+"""Measure the power spectrum of a sample, in bins of like frequency, direction and transfer."""
 
 from functools import lru_cache, reduce
 from itertools import product
 from math import log
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,142 +18,254 @@ PIVOT = 0.2
 """The frequency, in cycles a pixel, about which log S is expanded and at which PSF error counts as noise."""
 
 LOWEST = 0.03
-_RINGS, _TRANSFER_BINS, SECTORS = 10, 32, 8
-_MODEL_ERROR = 0.05  # no bin counts as known better than this share of its power
-_LAG = 2
+"""The lowest frequency that is fitted, in cycles a pixel."""
+
+SECTORS = 8
+"""The number of directions that are told apart."""
+
+TYPICAL_SLOPE = -2.5
+"""Of a scene's log power against the log of the frequency."""
+
+_LEAST_TRANSFER = 1e-14  # keeps logarithms and quotients finite
+
+
+class PeriodogramThresholds(NamedTuple):
+    """How a periodogram is windowed and binned, and how far it is trusted. All were set by hand."""
+
+    # The window
+    shortest_tapered: int = 4  # pixels: a shorter side has no taper
+    longest_steep: int = 64  # pixels: a side up to this has a steeper taper than Hann's
+    step_lag: int = 2  # pixels, over which the steps are taken that compare the patches with the whole image
+    # The bins
+    rings: int = 10  # of equal width in log frequency, from `LOWEST` to `highest`
+    highest: float = 0.9  # in cycles a pixel
+    fewest_cycles: int = 2  # along a patch's longest side: lower frequencies are left out
+    always_kept: float = 0.2  # in cycles a pixel: higher frequencies count, however small the patch
+    transfer_bins: int = 32  # in each ring
+    transfer_bins_per_log: float = 1.5  # for each factor of e in |H|²
+    elevation_squeeze: float = 0.93  # a factor on a stack's elevations, so that the axis does not wrap round to 0
+    # Trust
+    model_error: float = 0.05  # no bin counts as known better than this share of its power
+    least_exposure: float = 1e-3  # of one patch's window, that is taken to hold noise
+    room_margin: float = 1.2  # a factor on a bin's power, which coloured noise may fill
+    room_errors: float = 4  # standard errors of a bin's power, that are added to that
+    room_tail: float = 0.06  # of a colour's peak power: where it has less, its shape is unsure
+
+
+THRESHOLDS = PeriodogramThresholds()
 
 
 class Periodogram(NamedTuple):
-    """Each plane's mean power in each bin and its number of independent values; and what describes the bins."""
+    """Each plane's power in bins of frequencies, ``[planes, bins]``, and what describes the bins.
 
-    power: np.ndarray
-    independent: np.ndarray
-    transfer: np.ndarray  # |H|²
+    S is the scene's spectrum, H the blur's transfer, and R the squared response of the gradient.
+    """
+
+    power: np.ndarray  # the mean in each plane and bin
+    independent: np.ndarray  # the number of independent values in that mean
+    transfer: np.ndarray  # |H|² in each bin
     basis: np.ndarray  # for log S: 1, the log frequency, its square, and a row for each sector
-    sector_shares: np.ndarray
+    sector_shares: np.ndarray  # of the bins, that lie in each sector
     towards_level: np.ndarray  # weights on the powers that give a rough S at the pivot
-    roughness: np.ndarray
+    roughness: np.ndarray  # R in each bin
 
     def room_for(self, widths: np.ndarray) -> np.ndarray:
         """The most noise of spectrum exp(-width R) that every bin has the power for, but those in its unsure tail."""
         spectrum = np.exp(-widths[:, None] * self.roughness)
-        most = self.power * (1.2 + 4 / np.sqrt(self.independent)) / spectrum
-        return most.min(1, initial=np.inf, where=spectrum > 0.06)
+        most = self.power * (THRESHOLDS.room_margin + THRESHOLDS.room_errors / np.sqrt(self.independent)) / spectrum
+        return most.min(1, initial=np.inf, where=spectrum > THRESHOLDS.room_tail)
+
+
+class _Binning(NamedTuple):
+    """The bins of a patch's half spectrum, with the fields of `Periodogram` that describe them."""
+
+    bins: Bins
+    transfer: np.ndarray
+    basis: np.ndarray
+    sector_shares: np.ndarray
+    towards_level: np.ndarray
+    roughness: np.ndarray
 
 
 class Analyser:
-    """What a periodogram needs that depends only on the PSF and the shape of a patch."""
+    """Measures patches of one shape under one PSF, and keeps all that depends only on those two.
+
+    `periodogram` runs on the host. The other methods only queue work on the device.
+    """
 
     def __init__(self, backend: Backend, psf: np.ndarray, shape: Shape) -> None:
-        self._backend, self._shape, tapers = backend, shape, list(map(_taper, shape))
-        window, side = reduce(np.multiply, np.ix_(*tapers)), FLAT_BLOCK[len(shape)]
-        self._bins, *self._described = _binned(psf.tobytes(), psf.shape, shape)
+        self._backend = backend
+        self._shape = shape
+        self._binning = _binning(psf.tobytes(), psf.shape, shape)
         self.blocks = block_model(psf.tobytes(), psf.shape)
-        self._area, self._energy = float(window.sum()), float(np.sum(window**2))
-        by_block = reduce(np.multiply, np.ix_(*(np.add.reduceat(t**2, np.arange(0, t.size, side)) for t in tapers)))
-        self._window, self._exposures = backend.asarray(window[None]), backend.asarray(by_block[None])
-        inner = window[..., _LAG // 2 : -_LAG // 2] ** 2
-        self._step_weights = backend.asarray(inner[None] / inner.sum()) if shape[-1] >= 4 * _LAG else None
 
-    def _by_patch(self, patches: Array) -> Array:
-        return patches.reshape(-1, *patches.shape[2:])
+        tapers = [_taper(length) for length in shape]
+        window = _outer_product(tapers)
+        self._window_area = float(window.sum())
+        self._window_energy = float(np.sum(window**2))
+        self._window = backend.asarray(window[None])
+
+        side = FLAT_BLOCK[len(shape)]
+        block_energies = [np.add.reduceat(taper**2, np.arange(0, taper.size, side)) for taper in tapers]
+        self._block_energies = backend.asarray(_outer_product(block_energies)[None])
+
+        lag = THRESHOLDS.step_lag
+        self._step_weights: Array | None = None
+        if shape[-1] >= 4 * lag:
+            inner = window[..., lag // 2 : -lag // 2] ** 2
+            self._step_weights = backend.asarray(inner[None] / inner.sum())
 
     def _mean_dot(self, patches: Array, shared: Array) -> Array:
-        return self._backend.dot(self._by_patch(patches), shared).reshape(len(patches), -1).mean(1)
+        """The mean, over each plane's patches, of their dot product with one array."""
+        return self._backend.dot(_as_planes(patches), shared).reshape(len(patches), -1).mean(1)
 
     def power(self, patches: Array) -> Array:
-        """The patches' mean windowed power, reduced as far as the device does."""
-        backend, each = self._backend, self._by_patch(patches)
-        centred = backend.rescale(each, backend.dot(each, self._window) / -self._area, 1.0)
+        """The mean windowed power of each plane's patches, summed into bins as far as `Bins.reduce` goes."""
+        backend = self._backend
+        planes = _as_planes(patches)
+        centred = backend.rescale(planes, backend.dot(planes, self._window) / -self._window_area, 1.0)
         power = backend.power(backend.rfft(backend.multiply(centred, self._window)))
-        return self._bins.reduce(backend, power.reshape(*patches.shape[:2], -1).mean(1))
+        return self._binning.bins.reduce(backend, power.reshape(*patches.shape[:2], -1).mean(1))
 
     def varied(self, patches: Array) -> Array:
-        """1 for each small block that holds more than one value."""
-        backend, table = self._backend, _by_block(self._shape)
-        values = backend.take(flat(self._by_patch(patches)), table.ravel(), 1).reshape(*patches.shape[:2], *table.shape)
+        """1 for each small block that holds more than one value, and 0 for each flat one."""
+        backend = self._backend
+        places = _places_by_block(self._shape)
+        values = backend.take(flat(_as_planes(patches)), places.ravel(), 1).reshape(*patches.shape[:2], *places.shape)
         return backend.asarray(backend.xp.amax(values, 2) > backend.xp.amin(values, 2))
 
     def exposure(self, varied: Array, weights: Array | None) -> Array:
-        """The share of the window that holds noise. Unseen and perfectly flat parts hold none."""
-        exposure = self._mean_dot(varied, self._exposures)
+        """The share of the window's energy that falls on noise. Unseen and perfectly flat parts hold none."""
+        energy = self._mean_dot(varied, self._block_energies)
         if weights is not None:
-            for axis, n in enumerate(self._shape, 2):
-                varied = self._backend.take(varied, np.arange(n) // FLAT_BLOCK[len(self._shape)], axis)
-            exposure = exposure - self._mean_dot(varied * (1 - weights), self._window**2)
-        return exposure / self._energy
+            side = FLAT_BLOCK[len(self._shape)]
+            for axis, length in enumerate(self._shape, 2):  # from blocks to pixels
+                varied = self._backend.take(varied, np.arange(length) // side, axis)
+            energy = energy - self._mean_dot(varied * (1 - weights), self._window**2)
+        return energy / self._window_energy
 
     def step_energies(self, patches: Array, lines: Array) -> Array:
-        """The mean square of differences along the last axis in the lines, and in the patches under their window."""
+        """The mean square of differences along the last axis in the lines, and in the patches under their window.
+
+        The result is ``[planes, 2]``, and zero if the patches are too short.
+        """
+        backend = self._backend
         if self._step_weights is None:
-            return self._backend.zeros((len(patches), 2))
-        lines, patches = (x[..., _LAG:] - x[..., :-_LAG] for x in (lines, patches))
-        patches = self._backend.multiply(patches, patches)
-        return self._backend.xp.stack([self._backend.average(lines**2), self._mean_dot(patches, self._step_weights)], 1)
+            return backend.zeros((len(patches), 2))
+        in_lines = backend.average(_steps(lines) ** 2)
+        steps = _steps(patches)
+        in_patches = self._mean_dot(backend.multiply(steps, steps), self._step_weights)
+        return backend.xp.stack([in_lines, in_patches], 1)
 
     def periodogram(self, power: np.ndarray, exposure: np.ndarray, patches: int) -> Periodogram:
-        """From what was read of `power` and `exposure`."""
-        exposure = np.maximum(exposure, 1e-3 / patches)[:, None]
-        independent = self._bins.counts * exposure * patches / 2 ** len(self._shape)
-        count = independent / (1 + _MODEL_ERROR**2 * independent)
-        return Periodogram(self._bins.means(power) / (exposure * self._energy), count, *self._described)
+        """Complete the periodogram from what was read of `power` and `exposure`, for so many patches a plane."""
+        binning = self._binning
+        exposure = np.maximum(exposure, THRESHOLDS.least_exposure / patches)[:, None]
+        independent = binning.bins.counts * exposure * patches / 2 ** len(self._shape)
+        return Periodogram(
+            power=binning.bins.means(power) / (exposure * self._window_energy),
+            independent=independent / (1 + THRESHOLDS.model_error**2 * independent),
+            transfer=binning.transfer,
+            basis=binning.basis,
+            sector_shares=binning.sector_shares,
+            towards_level=binning.towards_level,
+            roughness=binning.roughness,
+        )
+
+
+def _as_planes(patches: Array) -> Array:
+    """Each patch as a plane of one batch."""
+    return patches.reshape(-1, *patches.shape[2:])
+
+
+def _steps(x: Array) -> Array:
+    return x[..., THRESHOLDS.step_lag :] - x[..., : -THRESHOLDS.step_lag]
+
+
+def _outer_product(vectors: list[np.ndarray]) -> np.ndarray:
+    return reduce(np.multiply, np.ix_(*vectors))
 
 
 @lru_cache(maxsize=8)
-def _binned(psf: bytes, psf_shape: Shape, shape: Shape) -> tuple[Any, ...]:
-    """The bins, and what a `Periodogram` says of them."""
-    radius = np.sqrt(sum(f**2 for f in frequencies(shape)))
-    transfer = windowed_power(np.frombuffer(psf).reshape(psf_shape), [lag_window(_taper(n)) for n in shape])
-    u = np.log(np.maximum(radius, 1e-9) / PIVOT)
-    rings = ((u - log(LOWEST / PIVOT)) / log(0.9 / LOWEST) * _RINGS).astype(np.intp)
-    labels = rings * _TRANSFER_BINS + np.clip(0.5 - 1.5 * np.log(transfer), 0, _TRANSFER_BINS - 1).astype(np.intp)
-    kept = np.flatnonzero(radius > min(max(LOWEST, 2 / max(shape)), 0.2))
-    bins = Bins(kept, (labels * SECTORS + _sectors(shape)).ravel()[kept])
-    roughness = bins.means_of_host(roughness_at(*frequencies(shape)))
-    transfer, u, sectors = (
-        bins.means_of_host(transfer),
-        bins.means_of_host(u),
-        np.eye(SECTORS)[:, bins.labels % SECTORS],
+def _binning(psf: bytes, psf_shape: Shape, shape: Shape) -> _Binning:
+    """Bin the half spectrum of a patch. The PSF is given as the bytes of its float64 values, so that it has a hash."""
+    radius = np.sqrt(sum(cycles**2 for cycles in frequencies(shape)))
+    log_radius = np.log(np.maximum(radius, 1e-9) / PIVOT)
+    lag_windows = [lag_window(_taper(length)) for length in shape]
+    transfer = windowed_power(np.frombuffer(psf).reshape(psf_shape), lag_windows)
+
+    rings = (log_radius - log(LOWEST / PIVOT)) / log(THRESHOLDS.highest / LOWEST) * THRESHOLDS.rings
+    depths = np.clip(0.5 - THRESHOLDS.transfer_bins_per_log * np.log(transfer), 0, THRESHOLDS.transfer_bins - 1)
+    labels = (rings.astype(np.intp) * THRESHOLDS.transfer_bins + depths.astype(np.intp)) * SECTORS + _sectors(shape)
+    lowest = min(max(LOWEST, THRESHOLDS.fewest_cycles / max(shape)), THRESHOLDS.always_kept)
+    kept = np.flatnonzero(radius > lowest)
+    bins = Bins(kept, labels.ravel()[kept])
+
+    transfer = bins.means_of_host(transfer)
+    log_radius = bins.means_of_host(log_radius)
+    in_sector = np.eye(SECTORS)[:, bins.labels % SECTORS]
+    return _Binning(
+        bins=bins,
+        transfer=transfer,
+        basis=np.vstack([np.ones_like(log_radius), log_radius, log_radius**2, in_sector]),
+        sector_shares=in_sector.sum(1) / max(len(bins.labels), 1),
+        towards_level=transfer / np.sum(transfer**2) * np.exp(-TYPICAL_SLOPE * log_radius),
+        roughness=bins.means_of_host(roughness_at(*frequencies(shape))),
     )
-    shares, towards_level = sectors.sum(1) / max(len(u), 1), transfer / np.sum(transfer**2) * np.exp(2.5 * u)
-    return bins, transfer, np.vstack([u**0, u, u**2, sectors]), shares, towards_level, roughness
 
 
 @lru_cache(maxsize=8)
-def _by_block(shape: Shape) -> np.ndarray:
-    """The places in a flattened patch of every other pixel of each small block. Blocks are on the later axes."""
+def _places_by_block(shape: Shape) -> np.ndarray:
+    """The places in a flattened patch of every other pixel of each small block: ``[pixels, *blocks]``."""
     side = FLAT_BLOCK[len(shape)]
-    starts = np.ix_(*(np.arange(0, n, side) for n in shape))
-    steps = product(range(0, side, 2), repeat=len(shape))
-    return np.array([np.ravel_multi_index(tuple(map(np.add, starts, own)), shape, "clip") for own in steps])
+    corners = np.ix_(*(np.arange(0, length, side) for length in shape))
+    places = []
+    for offsets in product(range(0, side, 2), repeat=len(shape)):
+        pixels = tuple(corner + offset for corner, offset in zip(corners, offsets))
+        places.append(np.ravel_multi_index(pixels, shape, "clip"))
+    return np.array(places)
 
 
-def _taper(n: int) -> np.ndarray:
-    """Hann's window; a steeper one for short sides, where leakage would pass for noise."""
-    return np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (2 if n > 64 else 3) if n >= 4 else np.ones(n)
+def _taper(length: int) -> np.ndarray:
+    """Hann's window; or a steeper one for a short side, where leakage would pass for noise."""
+    if length < THRESHOLDS.shortest_tapered:
+        return np.ones(length)
+    exponent = 2 if length > THRESHOLDS.longest_steep else 3
+    return np.sin(np.pi * (np.arange(length) + 0.5) / length) ** exponent
 
 
 def _sectors(shape: Shape) -> np.ndarray:
     """Each frequency's sector: by direction in 2-D, and by elevation in 3-D, where the axial sampling differs."""
     first, *others = frequencies(shape)
-    across = np.sqrt(sum(f**2 for f in others))
-    angle = 2 * np.arctan2(abs(first), across) * 0.93 if len(shape) == 3 else np.arctan2(first, across)
+    across = np.sqrt(sum(cycles**2 for cycles in others))
+    if len(shape) == 3:
+        angle = 2 * np.arctan2(abs(first), across) * THRESHOLDS.elevation_squeeze
+    else:
+        angle = np.arctan2(first, across)
     return np.round(angle / np.pi * SECTORS).astype(np.intp) % SECTORS
 
 
 def lag_window(taper: np.ndarray) -> np.ndarray:
-    """A window's autocorrelation, from lag 0."""
+    """A window's autocorrelation, from lag 0, where it is 1."""
     return np.correlate(taper, taper, "full")[taper.size - 1 :] / (taper @ taper)
 
 
 def windowed_power(psf: np.ndarray, lag_windows: list[np.ndarray]) -> np.ndarray:
-    """|H|² as the window smears it: the transform of the product of the two autocorrelations."""
-    axes, lags = tuple(range(psf.ndim)), [fast_length(2 * n, 2) for n in psf.shape]
-    correlation = np.fft.fftshift(np.fft.irfftn(abs(np.fft.rfftn(psf, lags, axes)) ** 2, lags, axes))
-    for axis, (overlap, n) in enumerate(zip(lag_windows, lags)):
-        overlap = np.append(overlap, np.zeros(n))[abs(np.arange(n) - n // 2)]
+    """|H|² on a patch's half spectrum, as the window smears it. `lag_windows` has each axis's `lag_window`.
+
+    It is the transform of the product of the PSF's and the window's autocorrelations.
+    """
+    axes = tuple(range(psf.ndim))
+    grid = [fast_length(2 * side, 2) for side in psf.shape]
+    power = abs(np.fft.rfftn(psf, grid, axes)) ** 2
+    correlation = np.fft.fftshift(np.fft.irfftn(power, grid, axes))
+    for axis, (window, length) in enumerate(zip(lag_windows, grid)):
+        lags = abs(np.arange(length) - length // 2)
+        overlap = np.append(window, np.zeros(length))[lags]
         correlation *= overlap.reshape(-1, *[1] * (psf.ndim - 1 - axis))
-    folded = np.zeros(shape := tuple(map(len, lag_windows)))
+
+    shape = tuple(map(len, lag_windows))
+    folded = np.zeros(shape)
     for source, target in wrapped_pieces(correlation.shape, shape):
         folded[target] += correlation[source]
-    return np.maximum(np.fft.rfftn(folded).real, 1e-14)
+    return np.maximum(np.fft.rfftn(folded).real, _LEAST_TRANSFER)

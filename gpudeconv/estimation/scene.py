@@ -1,6 +1,6 @@
-"""What kind of scene a sample shows: how far its light is compact, and whether its channels are a photograph's."""
+"""Recognise the kind of scene: how far its light is compact, and whether its channels are a photograph's."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,105 +15,217 @@ from ..model.tone import Tone
 from .sample import blocks_of, lines_of, median_of_sorted
 
 SCENES = ("natural", "stars", "sparse", "mixed", "dense")
-_KINDS = np.array(SCENES, object)
-_MEDIAN_BLOCK = {1: 32, 2: 8, 3: 4}  # in every second pixel
-_DARK_LINE = 20  # a block's reach downwards counts up to so many times the usual, since more is a defect or rare
-_STARS, _SPARSE, _DENSE = 1.5, 2.0, 0.7  # in peakedness
-_PEAKED, _GROWING = 0.7, 0.2  # compactness rises from these, and is whole at twice as much
-_FEW_PEAKS, _BUSY = 4, 2.0  # on clutter of so many times the noise, so few may be a photograph's lamps
-_CHANCE = 6.5  # over the root of the number of blocks, counted as at least 4
-_POINTS = 20  # the kurtosis of what stands above the median; bright lines and letters have far less than points
+
+_BLOCK_SIDE = {1: 32, 2: 8, 3: 4}
+"""By the number of axes of a plane: the side of the blocks whose medians are taken, counted in every second pixel."""
+
+
+class SceneThresholds(NamedTuple):
+    """The thresholds by which a scene is recognised. All were set by hand. See `Scene` for *peakedness*."""
+
+    # The measures
+    dark_line: float = 20  # a block's energy below its median counts up to so many times the usual; more is a defect
+    few_peaks: int = 4  # blocks: so few bright ones may be a photograph's lamps
+    dark_rank: float = 0.05  # share of the blocks: the darkest parts
+    point_kurtosis: float = 20  # of what stands above the median; bright lines and letters have far less than points
+    chance: float = 6.5  # in peakedness, over the root of the number of blocks, which counts as at least 4
+    # Compactness rises from either of these, and is whole at twice as much
+    peaked: float = 0.7  # in peakedness
+    growing: float = 0.2  # the share of the noise's variance that grows with the light
+    # The words
+    stars: float = 1.5  # in peakedness: from here, points are stars
+    sparse: float = 2.0  # in peakedness: above it, fluorescence is sparse
+    dense: float = 0.7  # in peakedness: below it, fluorescence is dense
+    busy: float = 2.0  # in deviations of the noise: the clutter on which a few peaks are lamps
+
+
+class PhotographThresholds(NamedTuple):
+    """The thresholds by which three channels are taken for a photograph's. All were set by hand."""
+
+    lag: int = 6  # pixels: detail is the difference over so many
+    energy_ratio: float = 9  # the strongest channel's energy of detail over the weakest's, at most
+    correlation: float = 0.5  # of each two channels' details, at least
+    lost_share: float = 0.02  # of the pixels: how many more may be bad in some channel than in the best one
+
+
+THRESHOLDS = SceneThresholds()
+PHOTOGRAPH_THRESHOLDS = PhotographThresholds()
 
 
 class Scene(NamedTuple):
-    """Of each plane, as its camera encoded it."""
+    """How each plane's light is spread, as its camera encoded it."""
 
     peakedness: np.ndarray  # the log of the energy above local medians over that below them
     doubt: np.ndarray  # how much of that may be chance, in a small frame
     common: np.ndarray  # the peakedness without the few highest peaks
     starriness: np.ndarray  # from 0 to 1, how surely those peaks are points
     depth: np.ndarray  # of the darkest parts under the mean, in deviations of the image
-    clutter: np.ndarray  # the usual deviation about a local median, noise and all
+    clutter: np.ndarray  # the usual deviation about a local median, noise and all, in the image's units
 
     @classmethod
     def of(cls, table: np.ndarray, unit: np.ndarray) -> "Scene":
-        """From a `peak_table`, in which a value of 1 is `unit` in the image."""
-        good, median, above, fourth, below = table.swapaxes(0, 1)
-        good = np.square(good * good) + 1e-9
-        good /= good.sum(1, keepdims=True)
-        usual = _quantile(below, good, 0.5)
-        below = np.minimum(below, _DARK_LINE * np.maximum(above, usual[:, None]))
-        others = np.sort(above * good, 1)[:, :-_FEW_PEAKS].sum(1)
-        mean, above, fourth, below = ((own * good).sum(1) for own in (median, above, fourth, below))
-        variance = ((median - mean[:, None]) ** 2 * good).sum(1) + above + below + 1e-20
-        depth = (mean - _quantile(median, good, 0.05)).clip(0) / np.sqrt(variance)
-        peakedness, common = np.log((np.stack([above, others]) + 1e-10 * variance) / (below + 1e-10 * variance))
-        points = np.log((fourth + 1e-60) / (_POINTS * above**2 + 1e-50))
-        starriness = rounded(ramp(np.minimum(peakedness - _STARS, points) + 0.5), 32)
-        doubt = rounded(np.minimum(_CHANCE * np.sqrt((good**2).sum(1)), _CHANCE / 2), 32)
-        clutter = snapped(np.sqrt(2 * usual), 32) * unit
-        return cls(rounded(peakedness, 32), doubt, common, starriness, rounded(depth), clutter)
+        """Sum up a `peak_table`, in which a value of 1 is `unit` in the image."""
+        good_share, medians, above, above_fourth, below = table.swapaxes(0, 1)
+        weights = np.square(good_share * good_share) + 1e-9
+        weights /= weights.sum(1, keepdims=True)
+
+        def mean_of(by_block: np.ndarray) -> np.ndarray:
+            return (by_block * weights).sum(1)
+
+        usual_below = _quantile(below, weights, 0.5)
+        energy_below = mean_of(np.minimum(below, THRESHOLDS.dark_line * np.maximum(above, usual_below[:, None])))
+        energy_above = mean_of(above)
+        energy_without_peaks = np.sort(above * weights, 1)[:, : -THRESHOLDS.few_peaks].sum(1)
+        mean = mean_of(medians)
+        variance = mean_of((medians - mean[:, None]) ** 2) + energy_above + energy_below + 1e-20
+
+        def peakedness_of(energy: np.ndarray) -> np.ndarray:
+            return np.log((energy + 1e-10 * variance) / (energy_below + 1e-10 * variance))
+
+        peakedness = peakedness_of(energy_above)
+        pointedness = np.log((mean_of(above_fourth) + 1e-60) / (THRESHOLDS.point_kurtosis * energy_above**2 + 1e-50))
+        starriness = ramp(np.minimum(peakedness - THRESHOLDS.stars, pointedness) + 0.5)
+        doubt = np.minimum(THRESHOLDS.chance * np.sqrt((weights**2).sum(1)), THRESHOLDS.chance / 2)
+        depth = (mean - _quantile(medians, weights, THRESHOLDS.dark_rank)).clip(0) / np.sqrt(variance)
+        return cls(
+            peakedness=rounded(peakedness, 32),
+            doubt=rounded(doubt, 32),
+            common=peakedness_of(energy_without_peaks),
+            starriness=rounded(starriness, 32),
+            depth=rounded(depth),
+            clutter=snapped(np.sqrt(2 * usual_below), 32) * unit,
+        )
 
     def compactness(self, growing: np.ndarray) -> np.ndarray:
-        """From 0, where ordinary photographs lie, to 1. `growing` is the share of noise that grows with the light."""
-        return ramp(np.maximum((self.peakedness - self.doubt) / _PEAKED, growing / _GROWING) - 1)
+        """How compact the light is, from 0, where ordinary photographs lie, to 1.
+
+        `growing` is the share of the noise that grows with the light.
+        """
+        by_peaks = (self.peakedness - self.doubt) / THRESHOLDS.peaked
+        by_noise = growing / THRESHOLDS.growing
+        return ramp(np.maximum(by_peaks, by_noise) - 1)
 
     def kinds(self, noise_std: np.ndarray, counted: np.ndarray, has_gain: bool) -> np.ndarray:
-        """A word for each plane, on which no result depends. A stack that is `counted` in photons is fluorescence."""
-        lamps = (self.common < _PEAKED) & (self.clutter > _BUSY * noise_std) & (self.starriness > 0.5)
-        plain = ((self.compactness(0 * noise_std) < 0.5) | lamps) & ~counted & (not has_gain)
-        kinds = 2 + 1 * (self.peakedness <= _SPARSE) + (self.peakedness < _DENSE)
-        return _KINDS[np.where((self.starriness > 0.5) & ~counted & ~lamps, 1, kinds * ~plain)]
+        """One of `SCENES` for each plane, as a report on which no result depends.
+
+        A stack that is `counted` in photons is fluorescence.
+        """
+        has_points = self.starriness > 0.5
+        has_lamps = has_points & (self.common < THRESHOLDS.peaked) & (self.clutter > THRESHOLDS.busy * noise_std)
+        is_compact = self.compactness(growing=np.zeros(len(noise_std))) >= 0.5
+
+        kinds = np.full(len(noise_std), "sparse", object)  # each later line overrules those before it
+        kinds[self.peakedness <= THRESHOLDS.sparse] = "mixed"
+        kinds[self.peakedness < THRESHOLDS.dense] = "dense"
+        if not has_gain:
+            kinds[(~is_compact | has_lamps) & ~counted] = "natural"
+        kinds[has_points & ~has_lamps & ~counted] = "stars"
+        return kinds
 
 
 def peak_table(
-    backend: Backend, light: Array, weights: Array, scaled: Array, deviation: Array, tone: Tone | None, joined: bool
+    backend: Backend,
+    light: Array,
+    weights: Array | None,
+    scaled: Array,
+    deviation: Array,
+    tone: Tone | None,
+    joined: bool,
 ) -> Array:
-    """The median of each block of the `scaled` patches, and its reach from that. An edge reaches both ways, and a star
-    only upwards. Colour differences take their brightness's."""
-    xp, rank, channels = backend.xp, scaled.ndim - 2, 3 if joined else 1
-    scaled, weights, light, deviation, tone = select(
-        backend, (scaled, weights, tone and light, deviation, tone), range(0, len(deviation), channels)
-    )
-    if tone:  # in light, any photograph's highlights would pass for stars
-        encoded = tone.encoded(xp, backend.rescale(light, 0.0, channels**-0.5))
+    """Measure how far each block of the patches reaches above and below its median: ``[planes, 5, blocks]``.
+
+    An edge reaches both ways, and a star only upwards. The rows are a block's share of good pixels, its median, the
+    mean second and fourth power of what is above that, and the mean second power of what is below.
+
+    `light` has the patches, and `scaled` the same less their mean and over their `deviation`. If the planes are
+    `joined`, colour differences take their brightness's rows.
+    """
+    xp = backend.xp
+    rank = scaled.ndim - 2
+    channels = 3 if joined else 1
+    judged = range(0, len(deviation), channels)
+    scaled = select(backend, scaled, judged)
+    weights = select(backend, weights, judged)
+    deviation = select(backend, deviation, judged)
+    if tone is not None:  # in light, any photograph's highlights would pass for stars
+        grey = backend.rescale(select(backend, light, judged), 0.0, channels**-0.5)
+        encoded = select(backend, tone, judged).encoded(xp, grey)
         scaled = backend.rescale(encoded, -backend.average(encoded), channels**0.5 / deviation)
 
-    def rows(x: Array) -> Array:
-        blocks = blocks_of(backend, x[..., *[slice(None, None, 2)] * rank], [_MEDIAN_BLOCK[rank]] * rank)
+    def block_rows(patches: Array) -> Array:
+        every_second = patches[..., *[slice(None, None, 2)] * rank]
+        blocks = blocks_of(backend, every_second, [_BLOCK_SIDE[rank]] * rank)
         return blocks.reshape(*blocks.shape[:2], -1)
 
-    median = median_of_sorted(ordered := backend.sort(rows(scaled)))
-    excess, size = ordered - median[..., None], ordered.shape[-1]
-    above, below = excess[..., size // 2 :] ** 2, excess[..., : size // 2] ** 2
-    good = 1 + 0 * median if weights is None else rows(weights).mean(2)
-    table = xp.stack([good, median, *(own.sum(2) / size for own in (above, above * above, below))], 1)
+    ordered = backend.sort(block_rows(scaled))
+    size = ordered.shape[-1]
+    medians = median_of_sorted(ordered)
+    excess = ordered - medians[..., None]
+    above = excess[..., size // 2 :] ** 2
+    below = excess[..., : size // 2] ** 2
+    good_share = 1 + 0 * medians if weights is None else block_rows(weights).mean(2)
+    table = xp.stack([good_share, medians, above.sum(2) / size, (above * above).sum(2) / size, below.sum(2) / size], 1)
     return backend.take(table, np.arange(3 * len(table)) // 3, 0) if joined else table
 
 
 def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> np.ndarray:
-    planes, order = np.arange(len(values)), values.argsort(1)
-    return values[planes, order[planes, (weights[planes[:, None], order].cumsum(1) < share).sum(1)]]
+    """The weighted quantile of each row, whose weights sum to 1."""
+    planes = np.arange(len(values))
+    order = values.argsort(1)
+    rank = (weights[planes[:, None], order].cumsum(1) < share).sum(1)
+    return values[planes, order[planes, rank]]
 
 
-def likeness_of(backend: Backend, values: Array, weights: Array, mean: Array, deviation: Array, tone: Any) -> Any:
-    """For `are_photographs`: the products of each item's channels' details, and the share that is bad in any."""
-    xp, lines = backend.xp, lines_of(backend, values)
-    lines, lag = tone.encoded(xp, lines) if tone else lines, min(6, lines.shape[-1] // 2)
-    scale = backend.take(1 / xp.clip(xp.amax(by_item(deviation), 1), 1e-30, None), np.arange(len(mean)) // 3, 0)
-    lines = by_item(backend.rescale(lines, -mean, scale))
-    detail = (lines[..., lag:] - lines[..., : lines.shape[-1] - lag]).reshape(len(lines), 3, -1)
-    by_plane = [channels.reshape(len(mean), -1) for channels in (detail, xp.roll(detail, 1, 1))]
-    products = [by_item(backend.dot(by_plane[0], other)) for other in by_plane]
-    in_any = backend.zeros((len(lines),)) if weights is None else backend.average(1 - xp.amin(by_item(weights), 1))
-    return tuple(map(ToHost, (*products, in_any)))
+class Likeness(NamedTuple):
+    """How alike the details of each item's three channels are."""
+
+    energy: np.ndarray  # of each channel's detail: [items, 3]
+    crossed: np.ndarray  # the product of each channel's detail with that of the channel before it, likewise
+    bad_in_any: np.ndarray  # the share of the pixels that are bad in any channel
 
 
-def are_photographs(backend: Backend, observation: Observation, tone: Tone, likeness: Any = None) -> np.ndarray:
-    """For each three planes, whether they have like detail of like strength.
+def likeness_of(
+    backend: Backend, values: Array, weights: Array | None, mean: Array, deviation: Array, tone: Tone | None
+) -> Likeness:
+    """Queue what `are_photographs` judges, for a replay. It is measured on a few lines, as they were encoded."""
+    xp = backend.xp
+    planes = len(mean)
+    lines = lines_of(backend, values)
+    if tone is not None:
+        lines = tone.encoded(xp, lines)
+    item_scale = 1 / xp.clip(xp.amax(by_item(deviation), 1), 1e-30, None)
+    lines = by_item(backend.rescale(lines, -mean, backend.take(item_scale, np.arange(planes) // 3, 0)))
+
+    items = len(lines)
+    length = lines.shape[-1]
+    lag = min(PHOTOGRAPH_THRESHOLDS.lag, length // 2)
+    by_channel = (lines[..., lag:] - lines[..., : length - lag]).reshape(items, 3, -1)
+    detail = by_channel.reshape(planes, -1)
+    previous_detail = xp.roll(by_channel, 1, 1).reshape(planes, -1)
+    bad_in_any = backend.zeros((items,)) if weights is None else backend.average(1 - xp.amin(by_item(weights), 1))
+    return Likeness(
+        energy=ToHost(by_item(backend.dot(detail, detail))),
+        crossed=ToHost(by_item(backend.dot(detail, previous_detail))),
+        bad_in_any=ToHost(bad_in_any),
+    )
+
+
+def are_photographs(
+    backend: Backend, observation: Observation, tone: Tone, likeness: Likeness | None = None
+) -> np.ndarray:
+    """For each three planes, whether they have like detail of like strength. Their `likeness` may be known.
 
     Unrelated stains or bands fail this, and stay apart so that nothing leaks from one into another.
     """
-    energy, crossed, in_any = likeness or backend.replay(likeness_of, backend, *observation[:4], tone.sent)
-    alike = (energy.max(1) < 9 * energy.min(1)) & (crossed > 0.5 * np.sqrt(energy * energy[:, [2, 0, 1]])).all(1)
-    return alike & (in_any - by_item(observation.summary.missing).min(1) <= 0.02)  # a mixture is bad where any is
+    if likeness is None:
+        values = observation.values
+        likeness = backend.replay(
+            likeness_of, backend, values, observation.weights, observation.mean, observation.deviation, tone.sent
+        )
+    energy = likeness.energy
+    previous_energy = energy[:, [2, 0, 1]]
+    like_strength = energy.max(1) < PHOTOGRAPH_THRESHOLDS.energy_ratio * energy.min(1)
+    like_detail = (likeness.crossed > PHOTOGRAPH_THRESHOLDS.correlation * np.sqrt(energy * previous_energy)).all(1)
+    # A mixture of the channels is bad wherever any of them is.
+    lost = likeness.bad_in_any - by_item(observation.summary.missing).min(1)
+    return like_strength & like_detail & (lost <= PHOTOGRAPH_THRESHOLDS.lost_share)

@@ -1,4 +1,4 @@
-"""What an image holds at the frequencies that its blur all but stops: noise, and whatever does not fit the model."""
+"""The stop band: the frequencies that a blur all but removes, where an image holds noise and whatever does not fit."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,15 +12,23 @@ from ..caching import memoised
 from ..model.blur import UniformBlur
 from ..model.snapping import snapped
 
-# The |H| under which a frequency counts as stopped, as a share of the PSF's peak so that a point leaks alike under any
-# blur; and at most.
-_OF_PEAK, _MOST = 0.5, 0.1
+_GRID_MARGIN = 16  # pixels beyond twice the PSF's size, on the grid where the filter is measured
+
+
+class StopBandThresholds(NamedTuple):
+    """The |H| under which a frequency counts as stopped. Both were set by hand."""
+
+    of_peak: float = 0.5  # a share of the PSF's peak, so that a point leaks alike under any blur
+    most: float = 0.1  # a share of |H| at frequency 0, which it never exceeds
+
+
+THRESHOLDS = StopBandThresholds()
 
 
 class StopBand(NamedTuple):
     """The filter λR / (|H|² + λR), with R the squared response of the gradient.
 
-    Over `share`, it gives each pixel's departure from what the others predict for it.
+    Its output over `share` is each pixel's departure from what the others predict for it.
     """
 
     penalty: float  # λ
@@ -29,20 +37,29 @@ class StopBand(NamedTuple):
 
     @classmethod
     def of(cls, psf: np.ndarray) -> "StopBand":
+        """The stop band of a PSF in float64."""
         return _stop_band(psf.tobytes(), psf.shape)
 
 
 @memoised
 def response(blur: UniformBlur, penalty: float) -> Array:
-    rough = blur.backend.rescale(blur.roughness, TINY, penalty)
-    return rough / (blur.power + rough)
+    """The stop band's filter for λ = `penalty`, on the half spectrum of the blur's grid."""
+    penalised = blur.backend.rescale(blur.roughness, TINY, penalty)
+    return penalised / (blur.power + penalised)
 
 
 @lru_cache(maxsize=8)
 def _stop_band(values: bytes, shape: Shape) -> StopBand:
-    psf, backend = np.frombuffer(values).reshape(shape), NumpyBackend(np.float64)
-    blur = UniformBlur(backend, psf, psf, tuple(fast_length(2 * n + 16) for n in shape))
-    penalty = float(snapped(min(_OF_PEAK * psf.max(), _MOST) ** 2 / (2 * psf.ndim), 8))
-    share = backend.irfft(passed := response(blur, penalty), blur.shape).flat[0]
-    leak = abs(backend.irfft(passed * blur.transfer, blur.shape)).max() / (share * psf.max())
+    """Design the filter for a PSF, which is given as bytes so that it has a hash, and measure what it passes."""
+    psf = np.frombuffer(values).reshape(shape)
+    backend = NumpyBackend(np.float64)
+    grid = tuple(fast_length(2 * side + _GRID_MARGIN) for side in shape)
+    blur = UniformBlur(backend, psf, psf, grid)
+
+    cutoff = min(THRESHOLDS.of_peak * psf.max(), THRESHOLDS.most)
+    mean_roughness = 2 * psf.ndim
+    penalty = float(snapped(cutoff**2 / mean_roughness, 8))
+    stop_filter = response(blur, penalty)
+    share = backend.irfft(stop_filter, grid).reshape(-1)[0]
+    leak = abs(backend.irfft(stop_filter * blur.transfer, grid)).max() / (share * psf.max())
     return StopBand(penalty, float(snapped(share, 32)), float(snapped(leak, 32)))
