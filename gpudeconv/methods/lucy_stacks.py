@@ -1,89 +1,123 @@
-"""Two ways to fewer steps of Richardson-Lucy in a stack, whose sides on the grid must be even.
+"""Two ways to need fewer steps of Richardson-Lucy in a stack. Its sides on the grid must be even.
 
-Haze goes slowly, but is smooth, so it is removed at half the size for an eighth of the work. Fine detail comes slowly
-too, since the stride is limited by the smooth part of a step. So that part is deflated, and the rest strides further.
+Haze is removed slowly, but it is smooth, so `dehazed` removes it at half the size for an eighth of the work.
+
+Fine detail comes slowly too, since the smooth part of a step limits the stride. So `deflated_step` holds that part
+back, and lets the rest stride further. A cell is the 2 × 2 × 2 voxels that make one voxel at half the size.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import product
 from math import exp
 
 import numpy as np
 from scipy import ndimage
 
-from ..arrays.types import Array
+from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
 from ..backends.terms import TINY, Counts, Scalar, along
 from ..caching import memoised
 from ..model.blur import UniformBlur
+from ..model.lucy import LucyIteration, step_scale
 from ..model.snapping import snapped
-from .lucy_steps import STRIDE, Lucy, scale_of
+from .lucy_steps import STRIDE
 
-_SMOOTH = 1.3  # voxels: the deviation of the mean that is a step's smooth part, whose stride is 1
-_HALVING = 1.0  # what halving and doubling add to a mean's variance
-_LONGEST = 8.0
+_SMOOTH_DEVIATION = 1.3  # voxels, of the local mean that is a step's smooth part, whose stride is 1; set by hand
+_HALVING_VARIANCE = 1.0  # voxels², which halving (1/4) and doubling (3/4) add to a local mean's variance
+_LEAST_VARIANCE = 0.25  # voxels², of the local mean between them; set by hand
+_LONGEST_STRIDE = 8.0  # set by hand
+_FURTHEST_PAIR = 3  # voxels between the two points for which a stride is tried; set by hand
 
 
 def mean_at_half_size(backend: Backend, small: Array, deviation: float) -> Array:
-    """The local mean that, between halving and doubling, makes one of this deviation over all."""
-    own = max(deviation**2 - _HALVING, 0.25) ** 0.5 / 2
-    return backend.local_mean(small, own, tuple((0, n) for n in small.shape[1:]))
+    """A local mean at half the size that, with the halving and a doubling, has this deviation in voxels."""
+    variance = max(deviation**2 - _HALVING_VARIANCE, _LEAST_VARIANCE)
+    whole_stack = tuple((0, n) for n in small.shape[1:])
+    return backend.local_mean(small, variance**0.5 / 2, whole_stack)
 
 
-def dehazed(lucy: Lucy, start: Array, steps: Iterable[tuple[float, Array | None]]) -> Array:
-    """The start, times the factor by which a run without a base changes it at half the size.
+def dehazed(lucy: LucyIteration, start: Array, steps: Iterable[tuple[float, Array | None]]) -> Array:
+    """The start of a run, times the factor by which a run at half the size changes it.
 
-    Each step is a momentum and a smoothing.
+    Each of the `steps` is a momentum and a smoothing, as `LucyIteration.step` takes them. The run must have no ground.
     """
-    backend, counts, blur = lucy.blur.backend, lucy.counts, _halved(lucy.blur)
-    weights, first = backend.halved(counts.weights), backend.halved(start)
-    values, rows = backend.halved(counts.values, counts.weights) / (weights + TINY), -(-counts.rows // 2)
-    small = Lucy(blur, Counts(values, weights, rows, None, counts.background, scale_of(blur, weights, STRIDE)))
-    state = [first] * 2
+    backend = lucy.blur.backend
+    small_lucy = _at_half_size(lucy)
+    small_start = backend.halved(start)
+    state = [small_start, small_start]
     for momentum, smoothing in steps:
-        small.step(state, momentum, smoothing)
-    return backend.multiply(start, backend.doubled(state[0])) / backend.doubled(first)
+        small_lucy.step(state, momentum, smoothing)
+    small_estimate, _ = state
+    return backend.multiply(start, backend.doubled(small_estimate)) / backend.doubled(small_start)
+
+
+def _at_half_size(lucy: LucyIteration) -> LucyIteration:
+    """The iteration on the weighted mean of the counts in each cell."""
+    backend = lucy.blur.backend
+    counts = lucy.counts
+    blur = _halved(lucy.blur)
+    weights = backend.halved(counts.weights)
+    values = backend.halved(counts.values, counts.weights) / (weights + TINY)
+    rows = (counts.rows + 1) // 2
+    scale = step_scale(blur, weights, STRIDE)
+    return LucyIteration(blur, Counts(values, weights, rows, None, counts.background, scale))
 
 
 @memoised
 def _halved(blur: UniformBlur) -> UniformBlur:
-    """What a cell of even light sends into each other cell."""
+    """The blur at half the size: what an evenly lit cell sends into each other cell."""
     psf = blur.positive_part.host_psf
     for axis, n in enumerate(psf.shape):
+        # The padding gives an odd length, with the origin in the middle and at an even index.
         before = 2 + n // 2 % 2
-        psf = np.pad(psf, [(before, before + 1 - n % 2) if k == axis else (0, 0) for k in range(psf.ndim)])
-        psf = ndimage.correlate1d(psf, [0.5, 1, 0.5], axis)[along(axis, slice(None, None, 2))]
+        padding = [(0, 0)] * psf.ndim
+        padding[axis] = (before, before + 1 - n % 2)
+        psf = ndimage.correlate1d(np.pad(psf, padding), [0.5, 1, 0.5], axis)
+        psf = psf[along(axis, slice(None, None, 2))]
     return UniformBlur(blur.backend, blur.backend.asarray(psf), psf, tuple(n // 2 for n in blur.shape))
 
 
-def deflated_step(lucy: Lucy, state: list[Array], momentum: Scalar, smoothing: Array = None) -> None:
-    """`Lucy.step` for a run whose stride is the `longest_stride`.
+def deflated_step(lucy: LucyIteration, state: list[Array], momentum: Scalar, smoothing: Array | None = None) -> None:
+    """Advance `state` as `LucyIteration.step` does, in a run whose stride is the `longest_stride`.
 
-    The smooth part is a local mean of the step, weighted by the light that is seen. That keeps the iteration symmetric,
-    without which momentum would make it diverge.
+    The step's smooth part is cut back to a stride of 1. That part is a local mean of the step, weighted by the light
+    that is seen. The weighting keeps the iteration symmetric, without which momentum would make it diverge.
     """
-    backend, scale = lucy.blur.backend, lucy.counts.scale
-    if smoothing is not None:
-        state[1] = backend.smooth_root(state[1], smoothing)
-    correction = lucy.correction(state[1])[0]
-    sums = backend.halved(state[1], correction), backend.halved(state[1], over=scale)
-    change, light = (mean_at_half_size(backend, own, _SMOOTH) for own in sums)
-    smooth = backend.rescale(change / light, 0.0, 1 - 1 / longest_stride(lucy.blur))
-    state[:] = backend.deflated_step(state[1], correction, scale, smooth, state[0], momentum)
+    backend = lucy.blur.backend
+    scale = lucy.counts.scale
+    lucy.smooth(state, smoothing)
+    estimate, ahead = state
+    correction, _ = lucy.correction(ahead)
+    change = mean_at_half_size(backend, backend.halved(ahead, correction), _SMOOTH_DEVIATION)
+    seen_light = mean_at_half_size(backend, backend.halved(ahead, over=scale), _SMOOTH_DEVIATION)
+    held_back = backend.rescale(change / seen_light, 0.0, 1 - 1 / longest_stride(lucy.blur))
+    state[:] = backend.deflated_step(ahead, correction, scale, held_back, estimate, momentum)
 
 
 @memoised
 def longest_stride(blur: UniformBlur) -> float:
-    """With which a step moves light between two nearby points by no more than `STRIDE` times what is called for.
+    """The stride with which a deflated step moves light between nearby points by at most `STRIDE` times what is due.
 
-    A plain step moves the share Σ (p - q)² / 2 (p + q) of that, p and q being their blurs. Neighbours may lie in one
-    cell, where none of it is smooth.
+    A plain step moves the share Σ (p - q)² / 2 (p + q) of what is due, p and q being the two points' blurs.
     """
-    psf, strides = np.pad(np.float32(abs(blur.host_psf)), [(0, 3)] * 3), [_LONGEST]
-    neighbours = [(offset, 1.0) for offset in product((-1, 0, 1), repeat=3) if offset > (0, 0, 0)]
-    further = [(n * axis, exp(-((n / _SMOOTH) ** 2) / 2)) for n in (2, 3) for axis in np.eye(3, dtype=int)]
-    for offset, overlap in neighbours + further:
-        other = np.roll(psf, offset, (0, 1, 2))
-        share = float(np.sum((psf - other) ** 2 / (psf + other + TINY))) / 2
+    psf = np.pad(abs(blur.host_psf).astype(np.float32), [(0, _FURTHEST_PAIR)] * 3)
+    strides = [_LONGEST_STRIDE]
+    for offset, overlap in _nearby_pairs():
+        shifted = np.roll(psf, offset, (0, 1, 2))
+        share = float(np.sum((psf - shifted) ** 2 / (psf + shifted + TINY))) / 2
         strides.append(1 + (STRIDE / share - 1) * (1 + overlap) / (2 * overlap))
     return max(float(snapped(min(strides))), 1.0)
+
+
+def _nearby_pairs() -> Iterator[tuple[Shape, float]]:
+    """Offsets between two points, each with how far the local means round the points overlap, from 0 to 1.
+
+    Neighbours may lie in one cell, where they overlap wholly, and none of an exchange between them is smooth.
+    """
+    for offset in product((-1, 0, 1), repeat=3):
+        if offset > (0, 0, 0):  # an offset and its opposite are the same pair
+            yield offset, 1.0
+    for distance in range(2, _FURTHEST_PAIR + 1):
+        overlap = exp(-((distance / _SMOOTH_DEVIATION) ** 2) / 2)
+        for offset in (distance, 0, 0), (0, distance, 0), (0, 0, distance):
+            yield offset, overlap

@@ -1,4 +1,4 @@
-"""The blur as a linear operator on a periodic grid."""
+"""The blur as a linear operator on a periodic grid, and the frequencies of that grid."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,65 +15,80 @@ from ..backends.terms import DataTerm
 from ..caching import memoised
 from .snapping import snapped
 
+NEGLIGIBLE_LOBE = 1e-6
+"""Negative values within this share of a PSF's peak are taken for its rounding. Set by hand."""
+
+_LEAST_LOG_RESPONSE = -14  # where a Gaussian response stops falling along each axis; set by hand
+_ROUNDINGS = 4  # a transfer within so many roundings of 0 counts as 0; set by hand
+_PEAK_POWER_STEPS = 32  # ‖H‖² is rounded up to a multiple of one over this
+_PEAK_POWER_SLACK = 0.01  # of such a step, by which it may exceed a multiple and still be rounded down
+
 
 def frequencies(shape: Shape) -> tuple[np.ndarray, ...]:
     """Each axis's frequencies on the half spectrum, in cycles a pixel, shaped to broadcast."""
     return np.ix_(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]))
 
 
-def roughness_at(*cycles: Any) -> Any:
+def roughness_at(*cycles: np.ndarray | float) -> Any:
     """The squared response of the gradient, Σ 4 sin²(πf), at a frequency in cycles a pixel along each axis."""
     return sum(4 * np.sin(np.pi * f) ** 2 for f in cycles)
 
 
 def gaussian_response(backend: Backend, shape: Shape, deviation: float) -> Array:
-    """The half spectrum by which to take local means."""
+    """The half spectrum of a Gaussian local mean, whose deviation is in pixels."""
+
+    def gaussian(f: np.ndarray) -> np.ndarray:
+        return np.exp(np.maximum(-2 * (np.pi * deviation * f) ** 2, _LEAST_LOG_RESPONSE))
 
     def along_axis(f: np.ndarray) -> Array:
-        """With its alias, or a narrow mean would ring far from a bright point."""
-        both = sum(np.exp(np.maximum(-2 * (np.pi * deviation * own) ** 2, -14)) for own in (f, 1 - abs(f)))
-        return backend.asarray((both / np.max(both))[None])
+        # Without its alias, a narrow mean would ring far from a bright point.
+        with_alias = gaussian(f) + gaussian(1 - abs(f))
+        return backend.asarray((with_alias / np.max(with_alias))[None])
 
     return reduce(mul, map(along_axis, frequencies(shape)))
 
 
+def wrapped_run(first: int, length: int, period: int) -> Iterator[tuple[slice, slice]]:
+    """Cut a run of pixels where it wraps round a periodic axis: each piece's place in the run, and on the axis."""
+    done = 0
+    while done < length:
+        start = (first + done) % period
+        count = min(length - done, period - start)
+        yield slice(done, done + count), slice(start, start + count)
+        done += count
+
+
 def wrapped_pieces(psf_shape: Shape, shape: Shape) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
     """Blocks of a PSF, each with its place on a periodic grid that has the PSF's origin at index 0."""
-
-    def pieces(size: int, n: int) -> Iterator[tuple[slice, slice]]:
-        start = 0
-        while start < size:
-            to = (start - size // 2) % n
-            count = min(size - start, n - to)
-            yield slice(start, start + count), slice(to, to + count)
-            start += count
-
-    for block in product(*map(pieces, psf_shape, shape)):
+    runs = [wrapped_run(-(side // 2), side, period) for side, period in zip(psf_shape, shape)]
+    for block in product(*runs):
         yield tuple(source for source, _ in block), tuple(target for _, target in block)
 
 
 class Blur(Protocol):
     """What any blur can do to a batch of planes. `rows` is how far along their first axis the image is seen."""
 
-    def forward(self, scene: Array, rows: int | None = None) -> Array: ...
+    def forward(self, scene: Array, rows: int | None = None) -> Array:
+        """Blur a scene. Only the first `rows` of the result need be right."""
 
-    def adjoint(self, image: Array, rows: int | None = None) -> Array: ...
+    def adjoint(self, image: Array, rows: int | None = None) -> Array:
+        """Project an image, which is 0 past its first `rows`, back into the scene."""
 
     def transformed(self, image: Array) -> Array:
         """An image in the form that `inverse` takes, so that several inverses can share that work."""
 
-    def inverse(self, transformed: Array, regulariser: Array, measure: bool = False) -> tuple[Array, Array]:
-        """The likeliest scene under a penalty on each frequency, and on request the noise's spectrum in it."""
+    def inverse(self, transformed: Array, regulariser: Array, measure: bool = False) -> tuple[Array, Any]:
+        """The likeliest scene under a penalty on each frequency, and the noise's spectrum in it or else None."""
 
 
 @dataclass(frozen=True, eq=False)
 class UniformBlur:
-    """Convolution with one PSF. Its half spectra are shared by all planes, and each is computed once."""
+    """The `Blur` H that convolves with one PSF. All planes share its half spectra, and each is computed once."""
 
     backend: Backend
     psf: Array  # on the device, without a batch axis
     host_psf: np.ndarray
-    shape: Shape
+    shape: Shape  # of the grid
 
     def forward(self, scene: Array, rows: int | None = None) -> Array:
         return self.backend.filter(scene, self.transfer, wanted=rows)
@@ -84,17 +99,19 @@ class UniformBlur:
     def transformed(self, image: Array) -> Array:
         return self.backend.rfft(image)
 
-    def inverse(self, transformed: Array, regulariser: Array, measure: bool = False) -> tuple[Array, Array]:
+    def inverse(self, transformed: Array, regulariser: Array, measure: bool = False) -> tuple[Array, Any]:
         return self.backend.invert(DataTerm(self.transfer, transformed), regulariser, self.shape, measure)
 
     def on(self, shape: Shape, first: int = 0) -> "UniformBlur":
-        """The same blur on another grid, with one of its axes moved to the front."""
-        psf, host_psf = self.backend.xp.moveaxis(self.psf, first, 0), np.moveaxis(self.host_psf, first, 0)
+        """The same blur on another grid, with the axis `first` moved to the front."""
+        psf = self.backend.xp.moveaxis(self.psf, first, 0)
+        host_psf = np.moveaxis(self.host_psf, first, 0)
         return UniformBlur(self.backend, psf, host_psf, shape)
 
     @property
     @memoised
     def transfer(self) -> Array:
+        """The half spectrum of H. A PSF that is larger than the grid wraps round it."""
         kernel = self.backend.zeros(self.shape)
         for source, target in wrapped_pieces(tuple(self.psf.shape), self.shape):
             kernel[target] = kernel[target] + self.psf[source]
@@ -103,44 +120,51 @@ class UniformBlur:
     @property
     @memoised
     def power(self) -> Array:
-        """|H|²."""
+        """|H|², on the half spectrum."""
         return self.backend.power(self.transfer)
 
     @property
     @memoised
     def peak_power(self) -> float:
         """‖H‖², rounded up so that small changes to the PSF leave it alone. It is 1 without negative lobes."""
-        peak = 1.0 if self.host_psf.min() >= 0 else self.backend.read(self.backend.highest(self.power))[0].item()
-        return max(1.0, np.ceil(32 * peak - 0.01).item() / 32)
+        if self.host_psf.min() >= 0:
+            return 1.0
+        (peak,) = self.backend.read(self.backend.highest(self.power))
+        steps = np.ceil(_PEAK_POWER_STEPS * peak.item() - _PEAK_POWER_SLACK).item()
+        return max(1.0, steps / _PEAK_POWER_STEPS)
 
     @property
     def zeros(self) -> Array:
-        """1 where H is no more than its own rounding, and else 0."""
-        return self.backend.asarray(self.power < (4 * float(np.finfo(self.backend.dtype).eps)) ** 2)
+        """1 at the frequencies where H is no more than its rounding error, and else 0."""
+        rounding = _ROUNDINGS * float(np.finfo(self.backend.dtype).eps)
+        return self.backend.asarray(self.power < rounding**2)
 
     @property
     @memoised
     def inverse_gain(self) -> float:
         """About the factor by which 1 / H multiplies the deviation of white noise."""
-        mean_power = self.backend.average(1 / (self.power + self.zeros))
-        return self.backend.read(mean_power)[0].item() ** 0.5
+        (mean_power,) = self.backend.read(self.backend.average(1 / (self.power + self.zeros)))
+        return mean_power.item() ** 0.5
 
     @property
     @memoised
     def negative_part(self) -> "UniformBlur | None":
-        """The blur by the magnitude of the PSF's negative values, unless they are no more than its rounding."""
-        if (host := np.maximum(-self.host_psf, 0)).max() < 1e-6 * self.host_psf.max():
+        """The blur by the magnitude of the PSF's negative values, or None if they are negligible."""
+        lobes = np.maximum(-self.host_psf, 0)
+        if lobes.max() < NEGLIGIBLE_LOBE * self.host_psf.max():
             return None
-        return UniformBlur(self.backend, self.backend.xp.clip(-self.psf, 0, None), host, self.shape)
+        return UniformBlur(self.backend, self.backend.xp.clip(-self.psf, 0, None), lobes, self.shape)
 
     @property
     def positive_part(self) -> "UniformBlur":
+        """The blur by the PSF without its negative values, normalised to sum to 1 again."""
         return self._without_lobes() if self.negative_part else self
 
     @memoised
     def _without_lobes(self) -> "UniformBlur":
-        psf, host = self.backend.xp.clip(self.psf, 0, None), self.host_psf.clip(0)
-        return UniformBlur(self.backend, psf / psf.sum(), host / host.sum(), self.shape)
+        psf = self.backend.xp.clip(self.psf, 0, None)
+        host_psf = self.host_psf.clip(0)
+        return UniformBlur(self.backend, psf / psf.sum(), host_psf / host_psf.sum(), self.shape)
 
     @property
     @memoised
@@ -156,9 +180,12 @@ class UniformBlur:
 
     @memoised
     def log_frequency(self, pivot: float) -> Array:
-        """log(|f| / pivot), with the mean given half of the lowest frequency."""
+        """log(|f| / pivot) on the half spectrum. The mean, at f = 0, is given half of the lowest frequency."""
+        xp = self.backend.xp
         squared = self._sum_over_axes([(f / pivot) ** 2 for f in frequencies(self.shape)])
-        return 0.5 * self.backend.xp.log(self.backend.xp.clip(squared, 0.25 / (pivot * max(self.shape)) ** 2, None))
+        squared_at_mean = 0.25 / (pivot * max(self.shape)) ** 2
+        return 0.5 * xp.log(xp.clip(squared, squared_at_mean, None))
 
     def _sum_over_axes(self, terms: list[np.ndarray]) -> Array:
+        """A shared half spectrum from a term for each axis. They are added on the device, so that little is sent."""
         return reduce(add, (self.backend.asarray(term[None]) for term in terms))

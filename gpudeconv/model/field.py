@@ -1,8 +1,7 @@
-"""A PSF that varies over the frame or with depth."""
+"""A PSF that varies over the frame or with depth, and the PSFs and smaller fields that can be made from one."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import reduce
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -16,11 +15,14 @@ from ..errors import UsageError
 from .psfs import check_psf, normalised, support
 
 FIELD_FORMAT = 1
+"""The version of the archive that `Field.save` writes."""
+
+_NEGLIGIBLE_TAILS = 1e-3  # the share of an even PSF's absolute sum that is cut along each axis; set by hand
 
 
-def hat_weights(positions: np.ndarray, places: Any) -> np.ndarray:
-    """Each node's weight at each place: linear between nodes, and constant beyond the last."""
-    return np.array([np.interp(places, positions, one) for one in np.eye(len(positions))])
+def hat_weights(positions: np.ndarray, places: np.ndarray | float) -> np.ndarray:
+    """Each node's weight at each place, as [nodes, *places]: linear between nodes, and constant beyond the last."""
+    return np.array([np.interp(places, positions, at_nodes) for at_nodes in np.eye(len(positions))])
 
 
 class Field:
@@ -45,28 +47,20 @@ class Field:
 
     def __init__(self, psfs: Any, positions: Sequence[Any]) -> None:
         values = np.array(host_copy(as_array(psfs, "field's PSFs")), np.float64)
-        try:
-            places = tuple(np.array(host_copy(own), np.float64, ndmin=1) for own in positions)
-        except (TypeError, ValueError):
-            raise UsageError(f"positions must hold the nodes' positions along each axis, not {positions!r}") from None
-        nodes, rank = values.shape[: len(places)], values.ndim - len(places)
-        if not 1 <= len(places) <= rank <= 3 or [own.shape for own in places] != [(n,) for n in nodes] or 0 in nodes:
-            raise UsageError(
-                f"the PSFs' shape {values.shape} must be the numbers of nodes and then a PSF's shape, but positions "
-                f"has {[own.size for own in places]} nodes along its axes"
-            )
-        if not all(np.isfinite(own).all() and (np.diff(own) > 0).all() for own in places):
-            raise UsageError("the nodes' positions must be finite, and rise along each axis")
+        places = _checked_positions(positions, values.shape)
+        nodes = values.shape[: len(places)]
+        middle_node = tuple(n // 2 for n in nodes)
         for node in np.ndindex(nodes):
-            check_psf(values[node], suspicious=node == tuple(n // 2 for n in nodes))
+            check_psf(values[node], suspicious=node == middle_node)  # one warning is enough
             values[node] /= values[node].sum()
         self._set(values, places)
 
-    def _set(self, psfs: np.ndarray, positions: tuple[np.ndarray, ...]) -> "Field":
-        self._psfs, self._positions = psfs, positions
-        for own in (psfs, *positions):
-            own.flags.writeable = False
-        return self
+    def _set(self, psfs: np.ndarray, positions: tuple[np.ndarray, ...]) -> None:
+        """Take over the arrays, which become read-only."""
+        self._psfs = psfs
+        self._positions = positions
+        for array in (psfs, *positions):
+            array.flags.writeable = False
 
     @property
     def psfs(self) -> np.ndarray:
@@ -80,17 +74,19 @@ class Field:
 
     def at(self, position: Sequence[float]) -> np.ndarray:
         """The PSF of a point at a position in pixels, such as ``(y, x)``."""
-        places, count = np.atleast_1d(np.asarray(position, float)), len(self.positions)
-        if places.ndim > 1 or not count <= len(places) <= self.psfs.ndim - count or not np.isfinite(places).all():
-            raise UsageError(f"a position in this field is {count} finite numbers, not {position!r}")
-        return mixed(self, list(map(hat_weights, self.positions, places)))
+        places = np.atleast_1d(np.asarray(position, float))
+        node_axes = len(self.positions)
+        rank = self.psfs.ndim - node_axes
+        if places.ndim > 1 or not node_axes <= len(places) <= rank or not np.isfinite(places).all():
+            raise UsageError(f"a position in this field is {node_axes} finite numbers, not {position!r}")
+        return mixed(self, [hat_weights(positions, place) for positions, place in zip(self.positions, places)])
 
     def save(self, file: str | PathLike[str] | BinaryIO) -> None:
         """Write a NumPy archive, which `load` and the command's ``--psf`` read. Its name should end in ``.npz``."""
         if isinstance(file, str | PathLike):
             with Path(file).open("wb") as opened:  # NumPy would change the name
                 return self.save(opened)
-        positions: dict[str, Any] = {f"positions_{axis}": own for axis, own in enumerate(self.positions)}
+        positions: dict[str, Any] = {f"positions_{axis}": places for axis, places in enumerate(self.positions)}
         return np.savez_compressed(file, gpudeconv_field=FIELD_FORMAT, psfs=self.psfs, **positions)
 
     @classmethod
@@ -98,9 +94,10 @@ class Field:
         """Read what `save` wrote."""
         try:
             with np.load(file) as archive:
-                version, psfs = int(archive["gpudeconv_field"]), archive.get("psfs")
-                count = sum(name.startswith("positions_") for name in archive)
-                positions = [archive[f"positions_{axis}"] for axis in range(count)]
+                version = int(archive["gpudeconv_field"])
+                psfs = archive.get("psfs")
+                node_axes = sum(name.startswith("positions_") for name in archive)
+                positions = [archive[f"positions_{axis}"] for axis in range(node_axes)]
         except (KeyError, TypeError, ValueError, EOFError, BadZipFile):
             raise UsageError(f"{file} is not a field of PSFs that gpudeconv saved") from None
         if version > FIELD_FORMAT:
@@ -108,37 +105,60 @@ class Field:
         return cls(psfs, positions)
 
     def __repr__(self) -> str:
-        count = len(self.positions)
-        return f"<Field of {self.psfs.shape[:count]} PSFs of shape {self.psfs.shape[count:]}>"
+        node_axes = len(self.positions)
+        return f"<Field of {self.psfs.shape[:node_axes]} PSFs of shape {self.psfs.shape[node_axes:]}>"
+
+
+def _checked_positions(positions: Sequence[Any], psfs_shape: Shape) -> tuple[np.ndarray, ...]:
+    """The caller's positions as a vector for each axis, if they fit PSFs of shape ``(*nodes, *psf)``."""
+    try:
+        vectors = tuple(np.array(host_copy(places), np.float64, ndmin=1) for places in positions)
+    except (TypeError, ValueError):
+        raise UsageError(f"positions must hold the nodes' positions along each axis, not {positions!r}") from None
+    nodes = psfs_shape[: len(vectors)]
+    rank = len(psfs_shape) - len(vectors)
+    has_place_for_each_node = [places.shape for places in vectors] == [(n,) for n in nodes]
+    if not 1 <= len(vectors) <= rank <= 3 or not has_place_for_each_node or 0 in nodes:
+        raise UsageError(
+            f"the PSFs' shape {psfs_shape} must be the numbers of nodes and then a PSF's shape, but positions "
+            f"has {[places.size for places in vectors]} nodes along its axes"
+        )
+    if not all(np.isfinite(places).all() and (np.diff(places) > 0).all() for places in vectors):
+        raise UsageError("the nodes' positions must be finite, and rise along each axis")
+    return vectors
 
 
 def is_saved_field(path: Path) -> bool:
+    """Whether a file is an archive that `Field.save` wrote."""
     with suppress(BadZipFile), ZipFile(path) as archive:
         return "gpudeconv_field.npy" in archive.namelist()
     return False
 
 
-def mixed(field: Field, shares: Sequence[np.ndarray]) -> np.ndarray:
-    """The PSF with the nodes' shares along each axis."""
-    return reduce(lambda psfs, own: np.einsum("n,n...", own, psfs), shares, field.psfs)
-
-
 def unchecked(psfs: np.ndarray, positions: Sequence[np.ndarray]) -> Field:
-    return object.__new__(Field)._set(psfs, tuple(positions))
+    """A field of arrays that are neither checked, normalised nor copied. They become read-only."""
+    field = object.__new__(Field)
+    field._set(psfs, tuple(positions))
+    return field
 
 
 def as_applied(field: Field) -> Field:
-    """With nodes along every axis, and without the outskirts that no PSF needs."""
-    count = len(field.positions)
-    missing = field.psfs.ndim - 2 * count
-    psfs = field.psfs[(slice(None),) * count + support(abs(field.psfs).max(tuple(range(count))))]
-    psfs = psfs / psfs.sum(tuple(range(count, psfs.ndim)), keepdims=True)
-    return unchecked(psfs[*[slice(None)] * count, *[None] * missing], [*field.positions, *np.zeros((missing, 1))])
+    """The field with nodes along every axis, and without the outskirts that no PSF needs."""
+    node_axes = len(field.positions)
+    all_nodes = (slice(None),) * node_axes
+    largest = abs(field.psfs).max(tuple(range(node_axes)))
+    psfs = field.psfs[*all_nodes, *support(largest)]
+    psfs = psfs / psfs.sum(tuple(range(node_axes, psfs.ndim)), keepdims=True)
+    # Each axis along which the PSF does not vary gets a single node, at 0.
+    constant_axes = largest.ndim - node_axes
+    psfs = np.expand_dims(psfs, tuple(range(node_axes, node_axes + constant_axes)))
+    return unchecked(psfs, [*field.positions, *np.zeros((constant_axes, 1))])
 
 
 def within(field: Field, start: Shape, shape: Shape) -> Field:
-    """The nodes that bear on a window, with their positions measured from its start."""
-    kept, positions = [], []
+    """The field of the nodes that bear on a window, with their positions measured from its start."""
+    kept = []
+    positions = []
     for places, first, n in zip(field.positions, start, shape):
         used = np.flatnonzero(hat_weights(places, np.arange(first, first + n)).any(1))
         kept.append(used)
@@ -146,35 +166,46 @@ def within(field: Field, start: Shape, shape: Shape) -> Field:
     return unchecked(field.psfs[np.ix_(*kept)], positions)
 
 
-def each_psf(field: Field) -> np.ndarray:
-    return field.psfs.reshape(-1, *field.psfs.shape[len(field.positions) :])
-
-
 def sliced(field: Field, plane: int) -> Field:
-    """One plane of each of a stack's PSFs, at its first nodes in depth."""
+    """The 2-D field of one plane of each of a stack's PSFs, at its first nodes in depth. It must be `as_applied`."""
     psfs = field.psfs[0, :, :, plane]
     return unchecked(psfs / psfs.sum((2, 3), keepdims=True), field.positions[1:])
 
 
+def each_psf(field: Field) -> np.ndarray:
+    """The PSFs of all the nodes, along a single first axis."""
+    return field.psfs.reshape(-1, *field.psfs.shape[len(field.positions) :])
+
+
 def with_psfs(field: Field, psfs: Sequence[np.ndarray]) -> Field:
-    """The same nodes with other PSFs, in the order of `each_psf`."""
+    """The same nodes with other PSFs, which come in the order of `each_psf` and are normalised."""
     nodes = field.psfs.shape[: len(field.positions)]
-    return unchecked(np.reshape(list(map(normalised, psfs)), (*nodes, *psfs[0].shape)), field.positions)
+    return unchecked(np.reshape([normalised(psf) for psf in psfs], (*nodes, *psfs[0].shape)), field.positions)
+
+
+def mixed(field: Field, shares: Sequence[np.ndarray]) -> np.ndarray:
+    """The weighted sum of the field's PSFs, given the nodes' shares along each axis."""
+    psfs = field.psfs
+    for axis_shares in shares:
+        psfs = np.einsum("n,n...", axis_shares, psfs)
+    return psfs
 
 
 def envelope(field: Field) -> np.ndarray:
-    """The even PSF that passes as much of each frequency as any of the field's does. What it stops, all do."""
-    return _even_psf(field, lambda power: power.max(0))
+    """The even PSF that passes as much of each frequency as any of the field's does. What it stops, they all stop."""
+    return _even_psf(field, lambda powers: powers.max(0))
 
 
 def of_mean_power(field: Field) -> np.ndarray:
     """The even PSF under which a scene has the same power spectrum as under the field."""
-    return _even_psf(field, lambda power: power.mean(0))
+    return _even_psf(field, lambda powers: powers.mean(0))
 
 
-def _even_psf(field: Field, reduced: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def _even_psf(field: Field, over_nodes: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The PSF of zero phase whose power spectrum `over_nodes` makes from those of all the nodes."""
     psfs = each_psf(field)
-    shape, axes = [2 * n - 1 for n in psfs.shape[1:]], tuple(range(1 - psfs.ndim, 0))
-    power = reduced(abs(np.fft.rfftn(psfs, shape, axes)) ** 2)
+    shape = [2 * n - 1 for n in psfs.shape[1:]]
+    axes = tuple(range(1 - psfs.ndim, 0))
+    power = over_nodes(abs(np.fft.rfftn(psfs, shape, axes)) ** 2)
     psf = np.fft.fftshift(np.fft.irfftn(np.sqrt(power), shape, axes))
-    return normalised(psf[support(psf, 1e-3)])
+    return normalised(psf[support(psf, _NEGLIGIBLE_TAILS)])

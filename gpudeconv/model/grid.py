@@ -1,7 +1,7 @@
 """Put an image on a periodic grid, so that every method can use the FFT whatever lies past the frame.
 
-Along each axis the grid holds the image, then what is known to follow it, an unseen gap, and what is known to
-precede it.
+Along each axis the grid holds, in turn: the image, what is known to follow it, an unseen gap, and what is known to
+precede it. Nothing is known past an open border. Past a periodic or reflecting one, the image repeats.
 """
 
 from dataclasses import dataclass
@@ -18,25 +18,38 @@ from .blur import UniformBlur
 from .psfs import is_mirror_symmetric
 
 BOUNDARIES = ("open", "periodic", "reflect")
-SPARE_GAP, _LEAST_SPARE_GAP = 20, 13
-"""How much wider than the PSF a gap is, so that opposite borders can be joined smoothly. The narrower one costs about
-0.01 dB, and serves small frames and stacks, for which the gap is much of the work."""
+
+SPARE_GAP = 20
+"""How many pixels wider than the PSF a gap is, so that opposite borders can be joined smoothly."""
+_LEAST_SPARE_GAP = 13
+"""The same for small frames and for stacks, where the gap is much of the work. It costs about 0.01 dB."""
+_SIDE_PER_SPARE_PIXEL = 8  # between those two, the spare gap grows with the frame; set by hand
+_KNOWN_PSFS = 2  # PSF widths of known continuation on each side of the image; set by hand
+_KNOWN_EXTRA = 24  # pixels more; set by hand
 
 
 def workable_boundary(boundary: str, *psfs: np.ndarray) -> str:
-    """A mirrored scene gives a mirrored image only under a symmetric PSF. Open borders assume nothing."""
-    return "open" if boundary == "reflect" and not all(map(is_mirror_symmetric, psfs)) else boundary
+    """The boundary to work with: the one asked for, or "open" if that is "reflect" and a PSF is not symmetric.
+
+    A mirrored scene gives a mirrored image only under a symmetric PSF, while open borders assume nothing.
+    """
+    if boundary == "reflect" and not all(map(is_mirror_symmetric, psfs)):
+        return "open"
+    return boundary
 
 
 @dataclass(frozen=True)
 class Axis:
-    seen: int
-    length: int
-    known: int = 0  # on each side of the image
-    mirrored: bool = False
+    """One axis of a grid, in pixels."""
+
+    seen: int  # the image's length
+    length: int  # the grid's
+    known: int = 0  # how far the image's continuation is known, on each side
+    mirrored: bool = False  # whether that continuation is a reflection, and not a repetition
 
     @property
     def gap(self) -> slice:
+        """Where nothing is known. It may be empty."""
         return slice(self.seen + self.known, self.length - self.known) if self.has_gap else slice(0, 0)
 
     @property
@@ -46,7 +59,8 @@ class Axis:
     def sources(self) -> np.ndarray:
         """The pixel that each place on the grid repeats; in the gap, the nearer end of what is known."""
         place = np.arange(self.length)
-        place = np.where(2 * place < self.seen + self.length, place, place - self.length)
+        follows_image = 2 * place < self.seen + self.length
+        place = np.where(follows_image, place, place - self.length)
         place = np.clip(place, -self.known, self.seen + self.known - 1)
         if self.mirrored:
             place %= 2 * self.seen
@@ -54,28 +68,56 @@ class Axis:
         return place % self.seen
 
     def weights(self) -> np.ndarray:
+        """0 in the gap, and 1 elsewhere."""
         profile = np.ones(self.length)
         profile[self.gap] = 0
         return profile
 
 
 def plan_axis(
-    seen: int, psf_side: int, boundary: str, multiple: int, exact: bool = False, margin: float | None = None,
+    seen: int,
+    psf_side: int,
+    boundary: str,
+    multiple: int,
+    exact: bool = False,
+    margin: float | None = None,
     rank: int = 2,
-) -> Axis:  # fmt: skip
-    """Lay out one axis. Whole periods are used where they fit in the room that margins would take, or if `exact`."""
-    spare = min(max(seen // 8 * (rank < 3), _LEAST_SPARE_GAP), SPARE_GAP) if boundary == "open" else SPARE_GAP
-    gap = psf_side + spare if psf_side > 1 or seen > 1 else 0
+) -> Axis:
+    """Lay out one axis of `seen` pixels, so that its length is a multiple of `multiple`.
+
+    At open borders, `margin` limits the gap to so many PSF widths, and `rank` is the image's number of axes. At other
+    borders, `exact` asks for a single period, however slow its FFT, if `multiple` allows that.
+    """
     if boundary == "open":
-        gap = gap if margin is None else min(gap, max(int(margin * psf_side), _LEAST_SPARE_GAP))
-        return Axis(seen, fast_length(seen + gap, lcm(multiple, 2) if gap else multiple))
-    known, mirrored = 2 * psf_side + 24, boundary == "reflect"
-    with_margins = fast_length(seen + 2 * known + gap, lcm(multiple, 2))
+        return _open_axis(seen, psf_side, multiple, margin, rank)
+    return _repeating_axis(seen, psf_side, boundary == "reflect", multiple, exact)
+
+
+def _open_axis(seen: int, psf_side: int, multiple: int, margin: float | None, rank: int) -> Axis:
+    """The image and then a gap."""
+    spare = _LEAST_SPARE_GAP
+    if rank < 3:
+        spare = min(max(seen // _SIDE_PER_SPARE_PIXEL, _LEAST_SPARE_GAP), SPARE_GAP)
+    gap = _gap_width(seen, psf_side, spare)
+    if margin is not None:
+        gap = min(gap, max(int(margin * psf_side), _LEAST_SPARE_GAP))
+    return Axis(seen, fast_length(seen + gap, lcm(multiple, 2) if gap else multiple))
+
+
+def _repeating_axis(seen: int, psf_side: int, mirrored: bool, multiple: int, exact: bool) -> Axis:
+    """Whole periods of the image if they take no more room, and else the image with known margins and a gap."""
+    known = _KNOWN_PSFS * psf_side + _KNOWN_EXTRA
+    with_margins = fast_length(seen + 2 * known + _gap_width(seen, psf_side, SPARE_GAP), lcm(multiple, 2))
     period = 2 * seen if mirrored else seen
-    periods = lcm(period, multiple)
-    if periods <= with_margins or (exact and periods == period):
-        return Axis(seen, periods, periods - seen, mirrored)
+    whole_periods = lcm(period, multiple)
+    if whole_periods <= with_margins or (exact and whole_periods == period):
+        return Axis(seen, whole_periods, whole_periods - seen, mirrored)
     return Axis(seen, with_margins, known, mirrored)
+
+
+def _gap_width(seen: int, psf_side: int, spare: int) -> int:
+    """The width that a gap needs. An axis of one pixel that is not blurred needs none."""
+    return psf_side + spare if psf_side > 1 or seen > 1 else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,39 +138,46 @@ class Grid:
 
     @property
     def known_share(self) -> float:
+        """The share of the grid's pixels that lie in no gap."""
         return prod(1 - (axis.gap.stop - axis.gap.start) / axis.length for axis in self.axes)
 
     def extend(self, image: Array) -> Array:
-        """The image and its known continuation on the grid, with each gap bridged by a ramp."""
+        """The image and its known continuation on the grid, with each gap bridged by a ramp.
+
+        An image that already fills the grid is returned without a copy.
+        """
         if tuple(image.shape[1:]) == self.shape:
             return image
         backend = self.blur.backend
         extended = backend.empty((len(image), *self.shape))
         extended[self.inside] = image
         for index, axis in enumerate(self.axes, 1):
-            done = extended[(*[slice(None)] * (index + 1), *self.inside[index + 1 :])]
+            # A view of the whole grid up to this axis, and of only the image along the later ones.
+            part = extended[(*[slice(None)] * (index + 1), *self.inside[index + 1 :])]
             if axis.known:
-                repeated = backend.take(done[along(index, slice(axis.seen))], axis.sources()[axis.seen :], index)
-                done[along(index, slice(axis.seen, None))] = repeated
+                repeated = backend.take(part[along(index, slice(axis.seen))], axis.sources()[axis.seen :], index)
+                part[along(index, slice(axis.seen, None))] = repeated
             if axis.has_gap:
-                bridge(backend, done, index, axis.gap)
+                bridge(backend, part, index, axis.gap)
         return extended
 
-    def weights(self, own: Array | None = None) -> Array:
-        """An image's own weights on the grid, or else 1, and 0 in the gaps."""
+    def weights(self, image_weights: Array | None = None) -> Array:
+        """The weights on the grid: 0 in the gaps, and elsewhere the image's. Without those, one shared plane of 1."""
         known = outer_product(self.blur.backend, [axis.weights() for axis in self.axes])
-        return known if own is None else known * self.extend(own)
+        return known if image_weights is None else known * self.extend(image_weights)
 
 
 def bridge(backend: Backend, values: Array, axis: int, gap: slice) -> None:
-    """Overwrite a gap with a smooth ramp between its two sides."""
+    """Overwrite a gap along one axis of an array with a smooth ramp between the gap's two sides."""
     width = gap.stop - gap.start
-    first, last = (values[along(axis, slice(i, i + 1))] for i in (gap.start - 1, gap.stop % values.shape[axis]))
+    end = gap.stop % values.shape[axis]
+    before = values[along(axis, slice(gap.start - 1, gap.start))]
+    after = values[along(axis, slice(end, end + 1))]
     ramp = np.sin(np.pi / 2 * (np.arange(width) + 0.5) / width) ** 2
-    ramp = backend.asarray(ramp.reshape(-1, *[1] * (values.ndim - 1 - axis)))
-    values[along(axis, gap)] = first + (last - first) * ramp
+    later_axes = values.ndim - 1 - axis
+    values[along(axis, gap)] = before + (after - before) * backend.asarray(ramp.reshape(-1, *[1] * later_axes))
 
 
 def outer_product(backend: Backend, profiles: list[np.ndarray]) -> Array:
-    """A shared plane from a profile along each axis."""
+    """One shared plane on the device, which is the product of a profile along each axis."""
     return reduce(mul, (backend.asarray(profile[None]) for profile in np.ix_(*profiles)))

@@ -1,19 +1,23 @@
-"""What a camera recorded: a value and a weight for each pixel."""
+"""What a camera recorded: a value and a weight for each pixel, and a summary of each plane."""
 
 from math import inf, prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.types import Array
+from ..arrays.types import Array, Mask
 from ..backends.batches import by_class
 from ..backends.calls import ToHost
 from ..backends.protocol import Backend
-from ..backends.terms import Bank, along, flat
+from ..backends.terms import along, flat
+from .inpainting import inpainted
 
 LARGEST = {4: 1e36, 8: 1e150}
-"""By the bytes of a value. Work on larger ones could overflow, and in practice they mark missing data."""
-_BINOMIAL = Bank((0.25, 0.5, 0.25), (0.0, 0.0, 0.0))
+"""The bound on usable values, by their size in bytes. Larger ones could overflow, and in practice mark missing data."""
+
+_EPSILON = {4: 2.0**-23, 8: 2.0**-52}  # the relative spacing of floats, by their size in bytes
+_ROUNDINGS = 4  # a deviation within so many roundings of the mean counts as none; set by hand
+_NEGLIGIBLE = 1e-30  # a deviation or a share that counts as zero
 
 
 class Summary(NamedTuple):
@@ -23,7 +27,7 @@ class Summary(NamedTuple):
     deviation: np.ndarray  # 0 if the plane is constant but for rounding, or has no good pixel
     missing: np.ndarray  # the mean of 1 - weight
     holes: np.ndarray  # whether some unseen pixels have no more than a first guess
-    jumps: np.ndarray  # along each axis, from the mean of the first border to that of the last
+    jumps: np.ndarray  # [planes, axes]: the mean of the last border along each axis, less that of the first
     ends: np.ndarray  # [planes, 5], as `ends_of` makes it; the properties below name its columns
 
     @property
@@ -57,8 +61,8 @@ class Observation(NamedTuple):
 
     values: Array
     weights: Array | None  # from 0 for an unseen pixel to 1; None if all are 1
-    mean: Array
-    deviation: Array
+    mean: Array  # of each plane, on the device
+    deviation: Array  # of each plane's good values, on the device
     summary: Summary
     deviations: Array | None = None  # of each pixel's noise, if they were stated
     noisy: Array | None = None  # the weights for estimates, if some pixels that are seen hold no ordinary noise
@@ -71,7 +75,7 @@ class Observation(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """The part of `Sums` that goes to the host. Until the replay has ended, each field is a `ToHost` marker."""
+    """The sums that become a `Summary`. Each is a `ToHost` marker within a replay, and a host array after it."""
 
     mean: Any
     deviation: Any
@@ -81,102 +85,109 @@ class Readings(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """What `sums_of` finds. The first two stay on the device."""
+    """What `sums_of` measures. The mean and the deviation also stay on the device."""
 
     mean: Array
     deviation: Array
     read: Readings
 
     def observation(self, values: Array, weights: Array | None, holes: np.ndarray | None = None) -> Observation:
-        level, deviation, missing, jumps, ends = self.read
+        """The observation of the planes that were summed. By default each plane with a missing pixel has `holes`."""
+        read = self.read
+        deviation = read.deviation
         if weights is not None:
-            rounding = 4 * (2.0**-23 if values.itemsize == 4 else 2.0**-52) * abs(level) * (missing > 0)
+            # The guesses for bad pixels are rounded, so they give even a constant plane a deviation.
+            rounding = _ROUNDINGS * _EPSILON[values.itemsize] * abs(read.mean) * (read.missing > 0)
             deviation = np.where(deviation <= rounding, 0.0, deviation)
-        holes = missing > 0 if holes is None else holes
-        summary = Summary(level, np.where(deviation <= 1e-30, 0.0, deviation), missing, holes, jumps, ends)
+        deviation = np.where(deviation <= _NEGLIGIBLE, 0.0, deviation)
+        if holes is None:
+            holes = read.missing > 0
+        summary = Summary(read.mean, deviation, read.missing, holes, read.jumps, read.ends)
         return Observation(values, weights, self.mean, self.deviation, summary)
 
 
-def observe(backend: Backend, values: Array, bad: Array | None, sums: Sums | None = None) -> tuple[Observation, Array]:
-    """The observation, and where the values could be worked with, or None for everywhere.
+def observe(
+    backend: Backend, values: Array, bad: Array | None, sums: Sums | None = None
+) -> tuple[Observation, Mask | None]:
+    """Make an observation of recorded values, with a guess for each that is marked bad, not finite, or too large.
 
-    `bad` is nonzero on bad pixels. Without it, the `sums` may be known.
+    `bad` is nonzero on bad pixels. Without it, the values' `sums` are used if they are already known. The second result
+    is where the values were finite and small enough, or None if nothing was marked bad and all of them were.
     """
-    xp, largest = backend.xp, LARGEST[backend.dtype.itemsize]
+    largest = LARGEST[backend.dtype.itemsize]
     if bad is None:
         observation = sums.observation(values, None) if sums else summarised(backend, values, None)
-        if (abs(observation.summary.ends[:, :3:2]) < largest).all():
+        summary = observation.summary
+        if (np.maximum(abs(summary.highest), abs(summary.lowest)) < largest).all():
             return observation, None
     usable = abs(values) < largest
     weights = backend.asarray(usable if bad is None else usable & (bad == 0))
-    least, most = backend.read(backend.lowest(weights), backend.highest(weights))
-    known = xp.where(weights > 0, values, 0)
+    least_weight, most_weight = backend.read(backend.lowest(weights), backend.highest(weights))
+    good_values = backend.xp.where(weights > 0, values, 0)
 
-    def filled(needed: bool, known: Array, weights: Array) -> Array:
-        return backend.replay(_bridged, backend, known, weights) if needed else known
+    def with_guesses(is_partly_bad: bool, good_values: Array, weights: Array) -> Array:
+        return backend.replay(inpainted, backend, good_values, weights) if is_partly_bad else good_values
 
-    values = by_class(backend, (least < most).tolist(), filled, known, weights)
-    return summarised(backend, values, None if least.all() else weights), usable
+    values = by_class(backend, (least_weight < most_weight).tolist(), with_guesses, good_values, weights)
+    return summarised(backend, values, None if least_weight.all() else weights), usable
 
 
 def summarised(backend: Backend, values: Array, weights: Array | None, holes: np.ndarray | None = None) -> Observation:
-    """An observation, for one wait."""
+    """The observation of values that need no guesses. It waits for the device once."""
     return backend.replay(sums_of, backend, values, weights).observation(values, weights, holes)
 
 
 def sums_of(backend: Backend, values: Array, weights: Array | None) -> Sums:
-    xp, (mean, deviation), missing = backend.xp, backend.moments(values), backend.zeros((len(values),))
+    """Queue the sums for each plane's summary. It must run within a replay, which reads them."""
+    mean, deviation = backend.moments(values)
+    missing = backend.zeros((len(values),))
     if weights is not None:
         missing = backend.average(1 - weights)
-        share = xp.clip(backend.average(weights), 1e-30, None)
-        of_good = backend.moments(backend.multiply(backend.rescale(values, -mean, 1.0), weights))[1] / xp.sqrt(share)
-        deviation = xp.where(missing > 0, of_good, deviation)
+        deviation = backend.xp.where(missing > 0, _deviation_of_good(backend, values, weights, mean), deviation)
     with np.errstate(invalid="ignore", over="ignore"):  # values that are not finite show in the deviation
-        borders = [values[along(axis, -1)] - values[along(axis, 0)] for axis in range(1, values.ndim)]
-        jumps = xp.stack([backend.total(border / prod(border.shape[1:])) for border in borders], 1)
-        read = mean, deviation, missing, jumps, ends_of(backend, values, weights)
-    return Sums(mean, deviation, Readings(*map(ToHost, read)))
+        jumps = _border_jumps(backend, values)
+        ends = ends_of(backend, values, weights)
+    read = Readings(ToHost(mean), ToHost(deviation), ToHost(missing), ToHost(jumps), ToHost(ends))
+    return Sums(mean, deviation, read)
+
+
+def _deviation_of_good(backend: Backend, values: Array, weights: Array, mean: Array) -> Array:
+    """Each plane's standard deviation without its bad pixels, whose guesses are too smooth."""
+    good_share = backend.xp.clip(backend.average(weights), _NEGLIGIBLE, None)
+    _, deviation = backend.moments(backend.multiply(backend.rescale(values, -mean, 1.0), weights))
+    return deviation / backend.xp.sqrt(good_share)
+
+
+def _border_jumps(backend: Backend, values: Array) -> Array:
+    """For each plane and axis, the mean difference between the last border and the first."""
+    jumps = []
+    for axis in range(1, values.ndim):
+        differences = values[along(axis, -1)] - values[along(axis, 0)]
+        jumps.append(backend.total(differences / prod(differences.shape[1:])))
+    return backend.xp.stack(jumps, 1)
 
 
 def ends_of(backend: Backend, values: Array, weights: Array | None) -> Array:
-    """`extreme_of` each plane either way, and how many zeros it has."""
+    """A row for each plane: its highest good value, how many have it, minus its lowest, how many, and its zeros."""
     if weights is None:
-        high, low, at_high, at_low, zeros = backend.extremes(values)
-        return backend.xp.stack([high, at_high, -low, at_low, zeros], 1)
-    ends = [extreme_of(backend, values, weights, way) for way in (1.0, -1.0)]
-    return backend.xp.concatenate([*ends, backend.count(values == 0)[:, None]], 1)
+        highest, lowest, at_highest, at_lowest, zeros = backend.extremes(values)
+        return backend.xp.stack([highest, at_highest, -lowest, at_lowest, zeros], 1)
+    top = extreme_of(backend, values, weights, 1.0)
+    bottom = extreme_of(backend, values, weights, -1.0)
+    return backend.xp.concatenate([top, bottom, backend.count(values == 0)[:, None]], 1)
 
 
-def extreme_of(backend: Backend, values: Array, weights: Array | None, way: float, under: Array = None) -> Array:
-    """Each plane's highest good value times `way`, or the highest under a level, and how many pixels have it."""
+def extreme_of(backend: Backend, values: Array, weights: Array | None, way: float, under: Array | None = None) -> Array:
+    """A row for each plane: the highest of its good values times `way`, and how many pixels have it.
+
+    `way` is 1 for the top and -1 for the bottom. With `under`, only products below that level of each plane count.
+    """
     xp = backend.xp
-    values = flat(values if weights is None else xp.where(weights > 0, values, -way * inf))
+    ignored = -way * inf
+    if weights is not None:
+        values = xp.where(weights > 0, values, ignored)
+    values = flat(values)
     if under is not None:
-        values = xp.where(values < under[:, None] if way > 0 else values > -under[:, None], values, -way * inf)
-    top = backend.highest(values) if way > 0 else backend.lowest(values)
-    return xp.stack([way * top, backend.count(values == top[:, None])], 1)
-
-
-def _bridged(backend: Backend, weighted: Array, weights: Array) -> Array:
-    """Make up each pixel's weight with the weighted mean of the nearest good ones, at any distance."""
-    return weighted + (1 - weights) * _pushed_and_pulled(backend, weighted, weights)
-
-
-def _pushed_and_pulled(backend: Backend, weighted: Array, weight: Array) -> Array:
-    """Local means, each falling back on the next coarser scale's where it has next to no good pixel."""
-    if max(weighted.shape[1:]) == 1:
-        return weighted / weight
-    weighted, weight = _smoothed(backend, weighted), _smoothed(backend, weight)
-    halved = slice(None), *[slice(None, None, 2)] * (weighted.ndim - 1)
-    coarse = _pushed_and_pulled(backend, weighted[halved], weight[halved])
-    for axis, n in enumerate(weighted.shape[1:], 1):
-        coarse = backend.take(coarse, np.arange(n) // 2, axis)
-    return (weighted + 0.02 * _smoothed(backend, coarse)) / (weight + 0.02)
-
-
-def _smoothed(backend: Backend, x: Array) -> Array:
-    for axis, n in enumerate(tuple(x.shape[1:]), 1):
-        if n > 1:
-            padded = backend.take(x, np.clip(np.arange(-1, n + 1), 0, n - 1), axis)
-            x = backend.split(padded, axis, _BINOMIAL)[0][along(axis, slice(n))]
-    return x
+        values = xp.where(values < under[:, None] if way > 0 else values > -under[:, None], values, ignored)
+    extreme = backend.highest(values) if way > 0 else backend.lowest(values)
+    return xp.stack([way * extreme, backend.count(values == extreme[:, None])], 1)

@@ -1,17 +1,177 @@
-"""Measure and trim a PSF; refuse one that cannot work, and warn of one that is probably not what was meant."""
+"""Check, trim and measure a PSF on the host. Its origin is at index n // 2 of each axis."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import PsfWarning, UsageError, warn
 
-_NEGLIGIBLE = 1e-6
-"""The share of the PSF's absolute sum that trimming may drop along each axis."""
+_NEGLIGIBLE = 1e-6  # the share of the PSF's absolute sum that trimming may drop along each axis
+_LEAST_NET_LIGHT = 1e-6  # of its absolute sum: a PSF whose sum is no more than this passes no light
+_ASYMMETRY = 1e-3  # of its absolute sum, by which a symmetric PSF may differ from its mirror image
+_TIED_PEAK = 0.999  # of the highest: a slice whose peak reaches this is as well in focus
+_SPREADING = 0.7  # a slice is out of focus if its peak over its sum is under this share of the focal slice's
+_LEAST_SIDE_WITH_RIM = 5  # pixels
+
+
+# Cutting and resampling
+
+
+def offsets(shape: Sequence[int]) -> tuple[np.ndarray, ...]:
+    """Each axis's distances from the origin, shaped to broadcast."""
+    return np.ix_(*(np.arange(n) - n // 2 for n in shape))
+
+
+def normalised(psf: np.ndarray) -> np.ndarray:
+    """The PSF scaled to sum to 1."""
+    return psf / psf.sum()
+
+
+def resized(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """The PSF cut, or padded with zeros, about its origin, in float64."""
+    common = [min(old, new) for old, new in zip(psf.shape, shape)]
+    result = np.zeros(tuple(shape))
+    result[_about_origin(shape, common)] = psf[_about_origin(psf.shape, common)]
+    return result
+
+
+def _about_origin(shape: Sequence[int], sides: Sequence[int]) -> tuple[slice, ...]:
+    """The index of the box with these sides that has the same origin as an array of this shape."""
+    return tuple(slice(n // 2 - side // 2, n // 2 + (side + 1) // 2) for n, side in zip(shape, sides))
+
+
+def resampled(psf: np.ndarray, axis: int, middle: float, width: float, count: int) -> np.ndarray:
+    """The PSF on `count` new pixels along one axis, each `width` old ones wide, and centred on the index `middle`.
+
+    Their values are the differences of a spline through the running sum, so the light is kept.
+    """
+    from scipy.interpolate import CubicSpline
+
+    n = psf.shape[axis]
+    edges = np.clip(middle + 0.5 + width * (np.arange(count + 1) - count / 2), 0, n)
+    running_sum = np.cumsum(np.insert(psf, 0, 0, axis), axis)
+    return np.diff(CubicSpline(np.arange(n + 1), running_sum, axis)(edges), axis=axis)
+
+
+def support(psf: np.ndarray, negligible: float = _NEGLIGIBLE) -> tuple[slice, ...]:
+    """The index of the part of a PSF that matters, cut so that its origin stays at n // 2.
+
+    Along each axis it drops no more than the share `negligible` of the absolute sum.
+    """
+    magnitudes = abs(psf.astype(np.float64))
+    parts = []
+    for axis, n in enumerate(psf.shape):
+        profile = _profile(magnitudes, axis)
+        allowed = negligible * profile.sum()
+        dropped_from_both_ends = np.cumsum(profile + profile[::-1])[: (n - 1) // 2]
+        start = int(np.sum(dropped_from_both_ends <= allowed))
+        stop = n - start
+        # An even length has one more pixel before its origin than after it, which can go alone.
+        if n % 2 == 0 and profile[: start + 1].sum() + profile[stop:].sum() <= allowed:
+            start += 1
+        parts.append(slice(start, stop))
+    return tuple(parts)
+
+
+def trimmed(psf: np.ndarray) -> np.ndarray:
+    """A PSF as it is applied: its support, in float64 and summing to 1."""
+    return normalised(psf[support(psf)].astype(np.float64))
+
+
+# Measuring
+
+
+def is_mirror_symmetric(psf: np.ndarray) -> bool:
+    """Whether the PSF is even about its origin along each axis."""
+    centred = np.pad(psf.astype(np.float64), [(0, 1 - n % 2) for n in psf.shape])
+    allowed = _ASYMMETRY * abs(centred).sum()
+    return all(abs(centred - np.flip(centred, axis)).sum() <= allowed for axis in range(centred.ndim))
+
+
+def focal_plane(psf: np.ndarray) -> int:
+    """The slice that holds a 3-D PSF's peak; of several, the nearest to its origin."""
+    peaks = normalised(psf).max((1, 2))
+    in_focus = np.flatnonzero(peaks >= _TIED_PEAK * peaks.max())
+    return int(min(in_focus, key=lambda index: abs(index - len(psf) // 2)))
+
+
+def missed_haze(psf: np.ndarray, slices: int) -> float:
+    """The share of an evenly lit stack's light that comes from further away in depth than a 3-D PSF reaches.
+
+    A PSF that is still spreading at its end, as a microscope's is, would hold about as much in each further slice.
+    """
+    if psf.ndim < 3:
+        return 0.0
+    peaks = psf.max((1, 2))
+    sums = psf.sum((1, 2))
+    focus = focal_plane(psf)
+    is_spreading = peaks * sums[focus] < _SPREADING * peaks[focus] * sums
+    # For each of the PSF's slices, how many pairs of the stack's slices lie as far apart as it lies from the focus.
+    pairs = np.maximum(slices - abs(np.arange(len(psf)) - focus), 0)
+    light_further_out = np.where(is_spreading, sums * pairs * (pairs - 1) / 2, 0.0)
+    missed = light_further_out[0] + light_further_out[-1]
+    return float(missed / (missed + sums @ pairs))
+
+
+def core_widths(psf: np.ndarray) -> tuple[int, ...]:
+    """Along each axis, over how many pixels a blurred step rises from 5% to 95%."""
+    magnitudes = abs(psf)
+    widths = []
+    for axis in range(psf.ndim):
+        rise = np.cumsum(_profile(magnitudes, axis)) / magnitudes.sum()
+        widths.append(int(np.ptp(np.searchsorted(rise, (0.05, 0.95)))) + 1)
+    return tuple(widths)
+
+
+def centroid_offset(psf: np.ndarray) -> np.ndarray:
+    """Where the centre of mass lies, in pixels from the origin."""
+    moments = [_profile(psf, axis) @ (np.arange(n) - n // 2) for axis, n in enumerate(psf.shape)]
+    return np.array(moments) / psf.sum()
+
+
+def rim(psf: np.ndarray) -> np.ndarray:
+    """The values on the outer faces of the axes that are long enough to have an inside; a single 0 if none is."""
+    faces = [np.take(psf, [0, -1], axis).ravel() for axis, n in enumerate(psf.shape) if n >= _LEAST_SIDE_WITH_RIM]
+    return np.concatenate(faces) if faces else np.zeros(1)
+
+
+def _profile(psf: np.ndarray, axis: int) -> np.ndarray:
+    """The sum over all the other axes."""
+    return psf.sum(tuple(other for other in range(psf.ndim) if other != axis))
+
+
+# Checking
+
+
+class _Suspicions(NamedTuple):
+    """When a PSF is probably not what was meant. All are set by hand."""
+
+    # Its origin is in a corner
+    corner_side: int = 5  # pixels that its longest axis needs for the test
+    dark_centre: float = 0.1  # of the peak, which its centre stays under
+
+    # It sits on a pedestal
+    pedestal_side: int = 7  # pixels that an axis needs for a second ring of them to count as outskirts
+    flat_spread: float = 0.15  # of the rim's level, within which the outskirts' 10th and 90th percentiles lie
+    pedestal_light: float = 0.1  # the least share of the light that a pedestal holds
+    pedestal_height: float = 0.5  # of the peak; a higher rim belongs to a box
+
+    # Its rim is noise about a pedestal
+    noise_values: int = 16  # the test needs more than so many
+    noise_roughness: float = 1.6  # the least mean squared difference of neighbours over the variance; white noise has 2
+    noise_mean: float = 0.5  # the least distance of their mean from 0, in deviations
+
+    # It is off centre, by more than both of these
+    offset_share: float = 0.2  # of its side
+    offset_pixels: float = 2
+
+
+_SUSPICIONS = _Suspicions()
 
 
 def check_psf(psf: np.ndarray, suspicious: bool = True) -> None:
-    """Raise or warn, naming the cause and the fix."""
+    """Refuse a PSF that cannot work, and if `suspicious`, warn of one that is probably not what was meant."""
     if psf.dtype.kind not in "biuf":
         raise UsageError(f"the PSF must hold real numbers, not {psf.dtype}")
     if psf.size == 0:
@@ -21,112 +181,21 @@ def check_psf(psf: np.ndarray, suspicious: bool = True) -> None:
     psf = psf.astype(np.float64)
     if not np.isfinite(psf).all():
         raise UsageError("the PSF is not finite: replace its NaN and infinite values, with 0 if they are outside it")
-    if abs(psf.sum()) <= 1e-6 * abs(psf).sum():
+    if abs(psf.sum()) <= _LEAST_NET_LIGHT * abs(psf).sum():
         raise UsageError("the PSF sums to 0, so it passes no light; give the image of a point source")
-    psf = psf / psf.sum()
-    if suspicious and (suspicion := _corner_origin(psf) or _pedestal(psf) or _off_centre(psf)):
-        warn(PsfWarning(suspicion))
+    if suspicious:
+        psf = normalised(psf)
+        message = _corner_warning(psf) or _pedestal_warning(psf) or _off_centre_warning(psf)
+        if message:
+            warn(PsfWarning(message))
 
 
-def offsets(shape: Sequence[int]) -> tuple[np.ndarray, ...]:
-    """Each axis's distances from the origin, shaped to broadcast."""
-    return np.ix_(*(np.arange(n) - n // 2 for n in shape))
-
-
-def normalised(psf: np.ndarray) -> np.ndarray:
-    return psf / psf.sum()
-
-
-def resized(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """Cut, or padded with zeros, about its origin."""
-    whole, reaches = np.zeros(tuple(shape)), [(min(n, m) // 2, (min(n, m) + 1) // 2) for n, m in zip(psf.shape, shape)]
-    source, target = (
-        tuple(slice(n // 2 - before, n // 2 + after) for n, (before, after) in zip(own, reaches))
-        for own in (psf.shape, shape)
-    )
-    whole[target] = psf[source]
-    return whole
-
-
-def resampled(psf: np.ndarray, axis: int, middle: float, width: float, count: int) -> np.ndarray:
-    """The light in `count` pixels `width` wide about `middle`, as differences of a spline through its running sum."""
-    from scipy.interpolate import CubicSpline
-
-    edges = np.clip(middle + 0.5 + width * (np.arange(count + 1) - count / 2), 0, n := psf.shape[axis])
-    running = np.cumsum(np.insert(psf, 0, 0, axis), axis)
-    return np.diff(CubicSpline(np.arange(n + 1), running, axis)(edges), axis=axis)
-
-
-def support(psf: np.ndarray, negligible: float = _NEGLIGIBLE) -> tuple[slice, ...]:
-    """The part of a PSF that matters, cut so that its origin stays at n // 2."""
-    weight, parts = abs(psf.astype(np.float64)), []
-    for axis, n in enumerate(psf.shape):
-        profile = _profile(weight, axis)
-        dropped = np.cumsum(profile + profile[::-1])[: (n - 1) // 2]
-        cut = int(np.sum(dropped <= negligible * profile.sum()))
-        unpaired = n % 2 == 0 and profile[: cut + 1].sum() + profile[n - cut :].sum() <= negligible * profile.sum()
-        parts.append(slice(cut + int(unpaired), n - cut))
-    return tuple(parts)
-
-
-def trimmed(psf: np.ndarray) -> np.ndarray:
-    """A PSF as it is applied: its support, summing to 1."""
-    kept = psf[support(psf)].astype(np.float64)
-    return kept / kept.sum()
-
-
-def is_mirror_symmetric(psf: np.ndarray) -> bool:
-    """Whether the PSF is even about its origin along each axis."""
-    odd = np.pad(psf.astype(np.float64), [(0, 1 - n % 2) for n in psf.shape])
-    return all(abs(odd - np.flip(odd, axis)).sum() <= 1e-3 * abs(odd).sum() for axis in range(odd.ndim))
-
-
-def focal_plane(psf: np.ndarray) -> int:
-    """The slice that holds a 3-D PSF's peak; of several, the nearest to its origin."""
-    peaks = (psf / psf.sum()).max((1, 2))
-    return int(min(np.flatnonzero(peaks >= 0.999 * peaks.max()), key=lambda index: abs(index - len(psf) // 2)))
-
-
-def missed_haze(psf: np.ndarray, slices: int) -> float:
-    """The share of an even stack's light that comes from further away in depth than a 3-D PSF reaches.
-
-    A PSF that is still spreading at its end, as a microscope's is, would hold about as much in each further slice.
-    """
-    if psf.ndim < 3:
-        return 0.0
-    peaks, sums, middle = psf.max((1, 2)), psf.sum((1, 2)), focal_plane(psf)
-    spreading = peaks * sums[middle] < 0.7 * peaks[middle] * sums
-    pairs = np.maximum(slices - abs(np.arange(len(psf)) - middle), 0)  # of the stack's slices that lie so far apart
-    beyond = (spreading * sums * pairs * (pairs - 1) / 2)[[0, -1]].sum()
-    return float(beyond / (beyond + sums @ pairs))
-
-
-def core_widths(psf: np.ndarray) -> tuple[int, ...]:
-    """Along each axis, over how many pixels a blurred step rises from 5% to 95%."""
-    rises = (np.cumsum(_profile(abs(psf), axis)) / abs(psf).sum() for axis in range(psf.ndim))
-    return tuple(int(np.ptp(np.searchsorted(rise, (0.05, 0.95)))) + 1 for rise in rises)
-
-
-def centroid_offset(psf: np.ndarray) -> np.ndarray:
-    """Where the centre of mass lies, in pixels from the origin."""
-    profiles = (_profile(psf, axis) for axis in range(psf.ndim))
-    return np.array([profile @ (np.arange(profile.size) - profile.size // 2) for profile in profiles]) / psf.sum()
-
-
-def rim(psf: np.ndarray) -> np.ndarray:
-    """The values on the outer faces of the axes that are long enough to have an inside."""
-    faces = [np.take(psf, [0, -1], axis).ravel() for axis, n in enumerate(psf.shape) if n >= 5]
-    return np.concatenate(faces) if faces else np.zeros(1)
-
-
-def _profile(psf: np.ndarray, axis: int) -> np.ndarray:
-    return psf.sum(tuple(other for other in range(psf.ndim) if other != axis))
-
-
-def _corner_origin(psf: np.ndarray) -> str | None:
+def _corner_warning(psf: np.ndarray) -> str | None:
+    """What to say if the PSF seems to be in the FFT's order."""
     peak = np.unravel_index(psf.argmax(), psf.shape)
-    in_corner = max(psf.shape) >= 5 and all(index in (0, n - 1) for index, n in zip(peak, psf.shape))
-    if in_corner and psf[tuple(n // 2 for n in psf.shape)] < 0.1 * psf.max():
+    peaks_in_corner = all(index in (0, n - 1) for index, n in zip(peak, psf.shape))
+    has_dark_centre = psf[tuple(n // 2 for n in psf.shape)] < _SUSPICIONS.dark_centre * psf.max()
+    if max(psf.shape) >= _SUSPICIONS.corner_side and peaks_in_corner and has_dark_centre:
         return (
             "the PSF's peak is in a corner, but its origin is taken to be the centre, index n // 2; "
             "if it is in FFT order, pass numpy.fft.fftshift(psf)"
@@ -134,31 +203,37 @@ def _corner_origin(psf: np.ndarray) -> str | None:
     return None
 
 
-def _pedestal(psf: np.ndarray) -> str | None:
+def _pedestal_warning(psf: np.ndarray) -> str | None:
+    """What to say if a normalised PSF seems to have kept its background.
+
+    Real wings go on falling outwards and towards the corners, while a pedestal is as high there as elsewhere.
+    """
+    if max(psf.shape) < _SUSPICIONS.pedestal_side:
+        return None
     edge = rim(psf)
-    level, outer = (
-        np.median(edge),
-        np.append(edge, rim(psf[tuple(slice(1, -1) if n >= 7 else slice(None) for n in psf.shape)])),
-    )
-    # Real wings go on falling outwards and towards the corners, while a pedestal is as high there as elsewhere.
-    flat = max(psf.shape) >= 7 and (np.ptp(np.percentile(outer, [10, 90])) < 0.15 * abs(level) or _is_noise(edge))
-    if flat and abs(level) * psf.size > 0.1 and abs(level) < 0.5 * psf.max():
-        return (
-            f"the PSF sits on a pedestal that holds {abs(level) * psf.size:.0%} of its light; "
-            "subtract the background from it"
-        )
+    level = abs(np.median(edge))
+    without_edge = psf[tuple(slice(1, -1) if n >= _SUSPICIONS.pedestal_side else slice(None) for n in psf.shape)]
+    outskirts = np.append(edge, rim(without_edge))
+    is_flat = np.ptp(np.percentile(outskirts, [10, 90])) < _SUSPICIONS.flat_spread * level or _is_offset_noise(edge)
+    light = level * psf.size
+    if is_flat and light > _SUSPICIONS.pedestal_light and level < _SUSPICIONS.pedestal_height * psf.max():
+        return f"the PSF sits on a pedestal that holds {light:.0%} of its light; subtract the background from it"
     return None
 
 
-def _is_noise(values: np.ndarray) -> bool:
-    """Whether values far from zero on average differ from their neighbours as much as from any other."""
-    rough = values.size > 16 and np.mean(np.diff(values) ** 2) > 1.6 * values.var()
-    return bool(rough and abs(values.mean()) > 0.5 * values.std())
+def _is_offset_noise(values: np.ndarray) -> bool:
+    """Whether values are far from zero on average, and differ from their neighbours as much as from any other."""
+    if values.size <= _SUSPICIONS.noise_values:
+        return False
+    is_rough = np.mean(np.diff(values) ** 2) > _SUSPICIONS.noise_roughness * values.var()
+    return bool(is_rough and abs(values.mean()) > _SUSPICIONS.noise_mean * values.std())
 
 
-def _off_centre(psf: np.ndarray) -> str | None:
+def _off_centre_warning(psf: np.ndarray) -> str | None:
+    """What to say if the PSF's centre of mass is far from its origin."""
     offset = centroid_offset(psf)
-    if np.any(abs(offset) > np.maximum(0.2 * np.array(psf.shape), 2)):
+    allowed = np.maximum(_SUSPICIONS.offset_share * np.array(psf.shape), _SUSPICIONS.offset_pixels)
+    if np.any(abs(offset) > allowed):
         return (
             f"the PSF is far off centre, by {np.round(offset, 1).tolist()} pixels, so the result will be shifted; "
             "crop or roll it to put its centre at index n // 2"

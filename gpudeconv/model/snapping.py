@@ -1,4 +1,7 @@
-"""Estimates are rounded, so that they are locally constant and gradients that treat them so are exact."""
+"""Round estimates to a fine grid, so that they are locally constant and gradients that treat them so are exact.
+
+Each function takes a number or an array, and returns that kind. `xp` is the array's library.
+"""
 
 from typing import Any
 
@@ -6,17 +9,21 @@ import numpy as np
 
 from ..arrays.types import Array
 
-
-def rounded(logarithm: Array, steps: int = 128, xp: Any = np) -> Array:
-    return (np.rint if xp is np else xp.round)(logarithm * steps) / steps
+_LEAST_POSITIVE = 1e-30
 
 
-def snapped(values: Array, steps: int = 128, xp: Any = np) -> Array:
-    """Positive numbers with their logarithms rounded."""
-    positive = np.maximum(values, 1e-30) if xp is np else xp.clip(values, 1e-30, None)
+def rounded(logarithm: Array | float, steps: int = 128, xp: Any = np) -> Any:
+    """Numbers rounded to the nearest multiple of 1 / steps."""
+    to_integer = xp.rint if xp is np else xp.round
+    return to_integer(logarithm * steps) / steps
+
+
+def snapped(values: Array | float, steps: int = 128, xp: Any = np) -> Any:
+    """Positive numbers with their natural logarithms `rounded`."""
+    positive = xp.maximum(values, _LEAST_POSITIVE) if xp is np else xp.clip(values, _LEAST_POSITIVE, None)
     return xp.exp(rounded(xp.log(positive), steps, xp))
 
 
-def ramp(values: Array) -> Array:
+def ramp(values: np.ndarray | float) -> Any:
     """Host numbers held between 0 and 1, in a third of `numpy.clip`'s time."""
     return np.minimum(np.maximum(values, 0), 1)

@@ -8,19 +8,40 @@ from ..arrays.types import Array
 from ..backends.calls import ToDevice
 from ..backends.terms import spread
 
-_SRGB = 2.4, 0.055, 0.04045  # IEC 61966-2-1
-_POWER_KNEE = 1e-4  # a pure power's slope would have no bound at black
+_POWER_KNEE = 1e-4  # of white: a pure power is linear below this, or its slope would have no bound at black
+_OVERSHOOT = 2  # times white: how far floats may reach and still be taken for that range; set by hand
+
+
+class _Curve(NamedTuple):
+    """The shape of one `Tone`. By default it is linear."""
+
+    exponent: float = 1.0
+    offset: float = 0.0
+    knee: float = _POWER_KNEE
+
+
+_LINEAR = _Curve()
+_SRGB = _Curve(exponent=2.4, offset=0.055, knee=0.04045)  # IEC 61966-2-1
 
 
 def white_of(gamma: float | str, peaks: np.ndarray, stated: float | None) -> np.ndarray:
-    """Floats are taken to run to 1, 255 or 65535, with room for overshoot. To a pure power, white matters little."""
-    white = stated or np.select([peaks <= 2, peaks <= 510], [1.0, 255.0], 65535.0)
-    return white + np.zeros(len(peaks)) if gamma == "srgb" else np.where(peaks > 0, np.minimum(white, peaks), white)
+    """The value of white in planes with these highest values.
+
+    Unless it is `stated`, they are taken to run to 1, 255 or 65535. To a pure power white matters little, so there it
+    is no higher than the peak.
+    """
+    white = stated or np.select([peaks <= _OVERSHOOT, peaks <= _OVERSHOOT * 255], [1.0, 255.0], 65535.0)
+    if gamma == "srgb":
+        return white + np.zeros(len(peaks))
+    return np.where(peaks > 0, np.minimum(white, peaks), white)
 
 
 class Tone(NamedTuple):
-    """For each plane. With u = value / white, the light is white ((u + offset) / (1 + offset))^exponent, and below the
-    knee it is proportional to u."""
+    """A tone curve for each plane. Its arrays are all on the host or all on the device, and `xp` is their library.
+
+    With u = value / white, the light is white ((u + offset) / (1 + offset))^exponent. Where u is below the knee, the
+    light is proportional to it.
+    """
 
     exponent: Array
     offset: Array
@@ -29,45 +50,63 @@ class Tone(NamedTuple):
 
     @classmethod
     def of(cls, gamma: float | str, chosen: np.ndarray, white: np.ndarray) -> "Tone":
-        """The curve that `gamma` names where it is `chosen`, and elsewhere none."""
-        curve = _SRGB if gamma == "srgb" else (gamma, 0.0, _POWER_KNEE)
-        exponent, offset, knee = np.where(chosen[:, None], curve, (1.0, 0.0, _POWER_KNEE)).T
+        """The curve that `gamma` names ("srgb" or an exponent) for the `chosen` planes, and none for the others."""
+        curve = _SRGB if gamma == "srgb" else _Curve(exponent=float(gamma))
+        exponent, offset, knee = np.where(chosen[:, None], curve, _LINEAR).T
         return cls(exponent, offset, knee, white)
 
     @classmethod
     def linear(cls, planes: int) -> "Tone":
-        return cls(*np.array([[1.0], [0.0], [_POWER_KNEE], [1.0]]).repeat(planes, 1))
+        """No curve, for so many planes."""
+        exponent, offset, knee = np.array(_LINEAR)[:, None].repeat(planes, 1)
+        return cls(exponent, offset, knee, np.ones(planes))
 
     @property
     def is_curved(self) -> np.ndarray:
+        """Which planes have a curve."""
         return self.exponent != 1
 
     @property
-    def sent(self) -> Any:
-        """As an argument for a replay: the curve on the device, or None if no plane has one."""
+    def sent(self) -> "Tone | None":
+        """The curves as an argument for a replay, which gets them on the device; None if no plane has one."""
         return Tone(*map(ToDevice, self)) if self.is_curved.any() else None
 
     def described(self) -> list[float | str]:
-        return ["srgb" if offset else exponent for exponent, offset in zip(self.exponent.tolist(), self.offset)]
+        """Each plane's curve as a `gamma`. The arrays must be on the host."""
+        return ["srgb" if offset else float(exponent) for exponent, offset in zip(self.exponent, self.offset)]
 
-    def light(self, xp: Any, values: Array) -> Array:
-        exponent, offset, knee, white = (spread(own, values) for own in self)
+    def light(self, xp: Any, values: Array) -> Any:
+        """The light that values encode."""
+        exponent, offset, knee, white = self._spread_over(values)
         base = xp.maximum(values, knee * white) * (1 / (white * (1 + offset))) + offset / (1 + offset)
-        return xp.where(values > knee * white, xp.exp(xp.log(base) * exponent) * white, values * self._toe(values))
+        return xp.where(values > knee * white, _power(xp, base, exponent) * white, values * self._toe_slope(values))
 
-    def encoded(self, xp: Any, light: Array) -> Array:
-        (exponent, offset, knee, white), toe = (spread(own, light) for own in self), self._toe(light)
+    def encoded(self, xp: Any, light: Array) -> Any:
+        """The values that encode some light: the inverse of `light`."""
+        exponent, offset, knee, white = self._spread_over(light)
+        toe = self._toe_slope(light)
         base = xp.exp(xp.log(xp.maximum(light * (1 / white), knee * toe)) * (1 / exponent))
         return xp.where(light > knee * toe * white, base * (white * (1 + offset)) - white * offset, light * (1 / toe))
 
-    def slope(self, xp: Any, values: Array) -> Array:
-        """Of the light against the value."""
-        exponent, offset, knee, white = (spread(own, values) for own in self)
+    def slope(self, xp: Any, values: Array) -> Any:
+        """The derivative of the light by the value. Below the knee it is held at the power's slope there."""
+        exponent, offset, knee, white = self._spread_over(values)
         base = (xp.maximum(values / white, knee) + offset) / (1 + offset)
-        return xp.exp(xp.log(base) * (exponent - 1)) * (exponent / (1 + offset))
+        return _power(xp, base, exponent - 1) * (exponent / (1 + offset))
 
-    def where_curved(self, xp: Any, changed: Array, given: Array) -> Array:
-        return xp.where(spread(self.exponent, given) != 1, changed, given)
+    def where_curved(self, xp: Any, changed: Array, unchanged: Array) -> Any:
+        """The planes of `changed` that have a curve, and for the others those of `unchanged`."""
+        return xp.where(spread(self.exponent, unchanged) != 1, changed, unchanged)
 
-    def _toe(self, like: Array) -> Array:
-        return spread(((self.knee + self.offset) / (1 + self.offset)) ** self.exponent / self.knee, like)
+    def _spread_over(self, planes: Array) -> "Tone":
+        """The same curves, shaped to broadcast over the planes' pixels."""
+        return Tone(*(spread(parameter, planes) for parameter in self))
+
+    def _toe_slope(self, planes: Array) -> Array:
+        """The light over the value below the knee, shaped to broadcast over the planes' pixels."""
+        light_at_knee = ((self.knee + self.offset) / (1 + self.offset)) ** self.exponent
+        return spread(light_at_knee / self.knee, planes)
+
+
+def _power(xp: Any, base: Array, exponent: Array) -> Array:
+    return xp.exp(xp.log(base) * exponent)

@@ -1,9 +1,8 @@
-"""The blur by a field of PSFs: weigh the scene for each node, convolve, and add.
+"""The blur by a field of PSFs: weigh the scene for each node, convolve with that node's PSF, and add.
 
-In that order each point is spread by the interpolated PSF of its own place, so it keeps its flux.
+In that order each point is spread by the interpolated PSF of the place where it is, so it keeps its flux.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,29 +11,33 @@ import numpy as np
 from ..arrays.types import Array, Shape
 from ..backends.terms import along, fast_length
 from ..caching import memoised
-from .blur import UniformBlur
+from .blur import NEGLIGIBLE_LOBE, UniformBlur, wrapped_run
 from .field import Field, each_psf, hat_weights, unchecked
 from .grid import Axis
 
 
 class _Window(NamedTuple):
-    """A node's reach along one axis, with room for its PSF."""
+    """The pixels along one axis that a node bears on, with room for its PSF on both sides."""
 
-    pieces: list[tuple[slice, slice]]  # of the periodic grid, each with its place in the window
-    weights: Array | None  # None if this is the only node, and the window is the whole axis
+    pieces: list[tuple[slice, slice]]  # each piece's place in the window, and on the periodic grid
+    weights: Array | None  # the node's, shaped to broadcast; None if it is the only one, and has the whole axis
     length: int
 
 
 @dataclass(frozen=True, eq=False)
 class VaryingBlur(UniformBlur):
-    """Its PSF and spectra are those of the field's mean, and so is its inverse. Methods that need more than a rough
-    inverse go node by node."""
+    """The blur by a field of PSFs.
+
+    Only `forward` and `adjoint` vary from place to place. The PSF, the spectra and the inverse are those of the field's
+    mean, so methods that need more than a rough inverse go node by node.
+    """
 
     field: Field
     axes: tuple[Axis, ...]
 
     @classmethod
     def of(cls, like: UniformBlur, field: Field, axes: tuple[Axis, ...]) -> "VaryingBlur":
+        """The blur by a field, on the backend and the grid of another blur."""
         mean = each_psf(field).mean(0)
         return cls(like.backend, like.backend.asarray(mean), mean, like.shape, field, axes)
 
@@ -48,57 +51,70 @@ class VaryingBlur(UniformBlur):
     @memoised
     def negative_part(self) -> "VaryingBlur | None":
         psfs = self.field.psfs
-        return None if -psfs.min() < 1e-6 * psfs.max() else self._with(np.maximum(-psfs, 0))
+        if -psfs.min() < NEGLIGIBLE_LOBE * psfs.max():
+            return None
+        return self._with_psfs(np.maximum(-psfs, 0))
 
     @memoised
     def _without_lobes(self) -> "VaryingBlur":
         psfs = self.field.psfs.clip(0)
-        return self._with(psfs / psfs.sum(tuple(range(-len(self.shape), 0)), keepdims=True))
+        psf_axes = tuple(range(-len(self.shape), 0))
+        return self._with_psfs(psfs / psfs.sum(psf_axes, keepdims=True))
 
-    def _with(self, psfs: np.ndarray) -> "VaryingBlur":
+    def _with_psfs(self, psfs: np.ndarray) -> "VaryingBlur":
         return self.of(self, unchecked(psfs, self.field.positions), self.axes)
 
-    def _applied(self, x: Array, node: Shape, adjoint: bool) -> Array:
-        """Cut along one axis at a time, so that only a window is held beside the sums."""
-        if (axis := len(node)) == len(self.shape):
-            return (self._at(node).adjoint if adjoint else self._at(node).forward)(x)
-        if len(windows := self._windows(axis)) == 1:
-            return self._applied(x, (*node, 0), adjoint)
-        total = self.backend.zeros(tuple(x.shape))
-        for number, (pieces, weights, _) in enumerate(windows):
-            parts = [x[along(axis + 1, own)] for own, _ in pieces]
-            part = parts[0] if len(parts) == 1 else self.backend.xp.concatenate(parts, axis + 1)
-            part = self._applied(part if adjoint else part * weights, (*node, number), adjoint)
-            part = part * weights if adjoint else part
-            for own, place in pieces:
-                total[along(axis + 1, own)] += part[along(axis + 1, place)]
+    def _applied(self, planes: Array, node: Shape, adjoint: bool) -> Array:
+        """Apply the blur, or its adjoint, for all the nodes whose index starts with `node`.
+
+        The planes have been cut to that node's window along the leading axes. Each call cuts along one more, so that
+        only one window is held beside the sums.
+        """
+        axis = len(node)
+        if axis == len(self.shape):
+            blur = self._at(node)
+            return blur.adjoint(planes) if adjoint else blur.forward(planes)
+        windows = self._windows(axis)
+        if len(windows) == 1:
+            return self._applied(planes, (*node, 0), adjoint)
+        total = self.backend.zeros(tuple(planes.shape))
+        for number, window in enumerate(windows):
+            pieces = [planes[along(axis + 1, on_grid)] for _, on_grid in window.pieces]
+            part = pieces[0] if len(pieces) == 1 else self.backend.xp.concatenate(pieces, axis + 1)
+            if not adjoint:
+                part = part * window.weights
+            part = self._applied(part, (*node, number), adjoint)
+            if adjoint:
+                part = part * window.weights
+            for in_window, on_grid in window.pieces:
+                total[along(axis + 1, on_grid)] += part[along(axis + 1, in_window)]
         return total
 
     @memoised
     def _at(self, node: Shape) -> UniformBlur:
-        psf, shape = self.field.psfs[node], tuple(self._windows(axis)[k].length for axis, k in enumerate(node))
+        """The blur by one node's PSF, on that node's window."""
+        psf = self.field.psfs[node]
+        shape = tuple(self._windows(axis)[number].length for axis, number in enumerate(node))
         return UniformBlur(self.backend, self.backend.asarray(psf), psf, shape)
 
     @memoised
     def _windows(self, axis: int) -> list[_Window]:
-        (seen, n), positions = (self.axes[axis].seen, self.shape[axis]), self.field.positions[axis]
+        """The window of each node along one axis."""
+        period = self.shape[axis]
+        positions = self.field.positions[axis]
         if len(positions) == 1:
-            return [_Window([], None, n)]
-        places, reach, windows = np.arange(n) - (n - seen) // 2, self.host_psf.shape[axis] // 2, []
-        for weights in hat_weights(positions, places):
-            used = np.flatnonzero(weights) if weights.any() else np.zeros(1, int)
-            kept = weights[used[0] : used[-1] + 1]
-            length = fast_length(len(kept) + 2 * reach, 2)
-            kept = np.pad(kept, (reach, length - len(kept) - reach)).reshape(-1, *[1] * (len(self.shape) - 1 - axis))
-            pieces = list(_pieces(int(places[used[0]]) - reach, length, n))
-            windows.append(_Window(pieces, self.backend.asarray(kept), length))
-        return windows
+            return [_Window([], None, period)]
+        # Half of what the grid adds to the image counts as lying before it.
+        places = np.arange(period) - (period - self.axes[axis].seen) // 2
+        return [self._window(axis, places, weights) for weights in hat_weights(positions, places)]
 
-
-def _pieces(first: int, length: int, n: int) -> Iterator[tuple[slice, slice]]:
-    done = 0
-    while done < length:
-        start = (first + done) % n
-        count = min(length - done, n - start)
-        yield slice(start, start + count), slice(done, done + count)
-        done += count
+    def _window(self, axis: int, places: np.ndarray, weights: np.ndarray) -> _Window:
+        """The window of a node that has these weights at these places."""
+        reach = self.host_psf.shape[axis] // 2
+        used = np.flatnonzero(weights) if weights.any() else np.zeros(1, int)
+        weights = weights[used[0] : used[-1] + 1]
+        length = fast_length(len(weights) + 2 * reach, 2)
+        weights = np.pad(weights, (reach, length - len(weights) - reach))
+        later_axes = len(self.shape) - 1 - axis
+        pieces = list(wrapped_run(int(places[used[0]]) - reach, length, self.shape[axis]))
+        return _Window(pieces, self.backend.asarray(weights.reshape(-1, *[1] * later_axes)), length)

@@ -12,7 +12,10 @@ from ..errors import UsageError
 from . import packets
 
 TRANSFORMS = ("undecimated", "orthogonal")
+
 _ORTHOGONALITY_TOLERANCE = 1e-8
+_MOST_NEWTON_STEPS = 100
+_SINGULAR = 1e-9  # of the largest singular value: a Newton step ignores directions under this
 
 
 @lru_cache(maxsize=32)
@@ -25,28 +28,43 @@ def orthogonal_filters(wavelet: str) -> tuple[tuple[float, ...], tuple[float, ..
     if not filters.orthogonal:
         raise UsageError(f"the wavelet {wavelet!r} is not orthogonal; choose from {valid}")
     low = _made_orthonormal(np.array(filters.rec_lo))
-    return tuple(low.tolist()), tuple((low[::-1] * (-1.0) ** np.arange(low.size)).tolist())
+    high = packets.alternated(low[::-1])
+    return tuple(low.tolist()), tuple(high.tolist())
 
 
 def _made_orthonormal(low: np.ndarray) -> np.ndarray:
-    """Move a truncated filter ('dmey' is off by 0.2%) to a near one that reconstructs, or iterations would drift."""
-    lags, signs = range(0, low.size, 2), (-1.0) ** np.arange(low.size)
-    for _ in range(100):
-        shifted = np.array([np.pad(low[lag:], (0, lag)) + np.pad(low[: low.size - lag], (lag, 0)) for lag in lags])
-        errors = np.append(shifted @ low / 2 - np.eye(len(lags))[0], signs @ low)
+    """A low-pass filter near this one that reconstructs exactly, found by Newton's method.
+
+    It is orthonormal to its shifts by even lags, and stops the Nyquist frequency. A truncated filter is not ('dmey' is
+    off by 0.2%), and iterations with it would drift.
+    """
+    lags = range(0, low.size, 2)
+    wanted_correlations = np.eye(len(lags))[0]
+    nyquist_wave = packets.alternated(np.ones(low.size))
+    for _ in range(_MOST_NEWTON_STEPS):
+        # The gradient of the autocorrelation at a lag is the filter shifted both ways by that lag.
+        gradients = np.array([np.pad(low[lag:], (0, lag)) + np.pad(low[: low.size - lag], (lag, 0)) for lag in lags])
+        errors = np.append(gradients @ low / 2 - wanted_correlations, nyquist_wave @ low)
         if abs(errors).max() < _ORTHOGONALITY_TOLERANCE:
             break
-        low = low - np.linalg.lstsq(np.vstack([shifted, signs]), errors, rcond=1e-9)[0]
+        step, *_ = np.linalg.lstsq(np.vstack([gradients, nyquist_wave]), errors, rcond=_SINGULAR)
+        low = low - step
     return low
 
 
 @lru_cache(maxsize=32)
 def wavelet_frame(shape: Shape, wavelet: str, levels: int, transform: str) -> Frame:
-    """A tight frame. An orthogonal one needs sides divisible by 2**levels, and matches PyWavelets' periodization."""
+    """The tight frame of a wavelet on a periodic grid, for one of the `TRANSFORMS`.
+
+    An orthogonal one needs sides divisible by 2**levels, and matches PyWavelets' periodization.
+    """
     low, high = orthogonal_filters(wavelet)
     if transform == "orthogonal":
-        return Frame(shape, (Bank(low, high, stride=2, offset=1 - len(low) // 2),) * levels)
-    low, high = (tuple(tap / 2**0.5 for tap in taps) for taps in (low, high))
+        bank = Bank(low, high, stride=2, offset=1 - len(low) // 2)
+        return Frame(shape, (bank,) * levels)
+    # Twice as many coefficients are kept along each axis, so each must hold half the energy.
+    low = tuple(tap / 2**0.5 for tap in low)
+    high = tuple(tap / 2**0.5 for tap in high)
     return Frame(shape, tuple(Bank(low, high, dilation=2**level) for level in range(levels)))
 
 
@@ -58,4 +76,5 @@ def white_noise_levels(frame: Frame) -> np.ndarray:
 
 def frame_band_means(backend: Backend, power: Array, frame: Frame) -> Array:
     """The variance in each detail band of unit white noise that has passed a filter of squared magnitude `power`."""
-    return packets.real_band_means(backend, frame, packets.wavelet_tree(len(frame.banks))).of(backend, power)
+    tree = packets.wavelet_tree(len(frame.banks))
+    return packets.real_band_means(backend, frame, tree).of(backend, power)

@@ -21,15 +21,18 @@ PLAIN = NumpyBackend(np.float64)
 @given(st.lists(st.tuples(st.integers(1, 12), st.integers(1, 15)), min_size=1, max_size=3))
 def test_blur_is_a_convolution_about_the_middle_index(sides):
     shape, psf_shape = zip(*sides)
-    image, psf = np.random.default_rng(0).normal(size=shape), np.random.default_rng(1).random(psf_shape)
-    axes, origin = range(len(shape)), np.array(psf_shape) // 2
+    image = np.random.default_rng(0).normal(size=shape)
+    psf = np.random.default_rng(1).random(psf_shape)
+    axes = range(len(shape))
+    origin = np.array(psf_shape) // 2
     wanted = sum(psf[index] * np.roll(image, index - origin, axes) for index in np.ndindex(psf_shape))
     assert relative_error(blur_on(PLAIN, psf, shape).forward(image[None]), wanted) < 1e-12
 
 
 @pytest.mark.parametrize("shape", [(6, 7), (7, 6)])
 def test_the_e_step_against_a_dense_matrix(backend, shape):
-    ours, matrix = backend_class(backend)(np.float64), blur_matrix(LOPSIDED, shape)
+    ours = backend_class(backend)(np.float64)
+    matrix = blur_matrix(LOPSIDED, shape)
     x, y = np.random.default_rng(0).normal(size=(2, 1, *shape))
     data = DataTerm(blur_on(ours, LOPSIDED, shape).transfer, ours.rfft(ours.asarray(y)))
     stepped, misfit = map(ours.to_host, ours.data_step(ours.asarray(x), data, 0.8, measure=True))
@@ -40,9 +43,13 @@ def test_the_e_step_against_a_dense_matrix(backend, shape):
 
 @pytest.mark.parametrize("shape", [(30,), (6, 7), (4, 5, 6)], ids=str)
 def test_the_blurs_adjoint_and_inverse_against_a_dense_matrix(backend, shape):
-    ours, random = backend_class(backend)(np.float64), np.random.default_rng(0)
-    psf, y = random.random((3,) * len(shape)), random.normal(size=(2, *shape))
-    blur, matrix, image = blur_on(ours, psf, shape), blur_matrix(psf, shape), ours.asarray(y)
+    ours = backend_class(backend)(np.float64)
+    random = np.random.default_rng(0)
+    psf = random.random((3,) * len(shape))
+    y = random.normal(size=(2, *shape))
+    blur = blur_on(ours, psf, shape)
+    matrix = blur_matrix(psf, shape)
+    image = ours.asarray(y)
     back = y.reshape(2, -1) @ matrix
     assert relative_error(ours.to_host(blur.adjoint(image)).reshape(2, -1), back) < 1e-12
     inverse, _ = blur.inverse(blur.transformed(image), ours.zeros((2, *blur.power.shape[1:])) + 0.3)
@@ -51,14 +58,23 @@ def test_the_blurs_adjoint_and_inverse_against_a_dense_matrix(backend, shape):
 
 
 def test_a_pixel_of_weight_w_is_filled_as_if_its_noise_had_the_variance_1_over_w(backend):
-    ours, random, shape = backend_class(backend)(np.float64), np.random.default_rng(0), (6, 8)
-    y, weights = 5 * random.normal(size=shape), random.choice([0, 0.2, 0.7, 1], shape, p=[0.1, 0.1, 0.1, 0.7])
+    ours = backend_class(backend)(np.float64)
+    random = np.random.default_rng(0)
+    shape = (6, 8)
+    gradient_variance = 3.0
+    image = 5 * random.normal(size=shape)
+    weights = random.choice([0, 0.2, 0.7, 1], shape, p=[0.1, 0.1, 0.1, 0.7])
     grid = Grid(tuple(plan_axis(n, 4, "periodic", 1) for n in shape), blur_on(ours, LOPSIDED, shape))
-    (plan,), given = fill_plans(grid, np.zeros(1), holes=True), (y[None] + 0, weights[None], [3.0])
-    got = ours.to_host(fill(grid, plan, *map(ours.asarray, given))).ravel()
-    matrix, laplacian = blur_matrix(LOPSIDED, shape), np.array([[0.0, -1, 0], [-1, 4, -1], [0, -1, 0]])
-    w, y = weights.ravel(), y.ravel()
-    likeliest = np.linalg.solve(matrix.T * w @ matrix + blur_matrix(laplacian, shape) / 3, matrix.T @ (w * y))
+    (plan,) = fill_plans(grid, np.zeros(1), holes=True)
+    to_overwrite = ours.asarray(image[None].copy())
+    filled = fill(grid, plan, to_overwrite, ours.asarray(weights[None]), ours.asarray([gradient_variance]))
+    got = ours.to_host(filled).ravel()
+
+    matrix = blur_matrix(LOPSIDED, shape)
+    laplacian = blur_matrix(np.array([[0.0, -1, 0], [-1, 4, -1], [0, -1, 0]]), shape)
+    w = weights.ravel()
+    y = image.ravel()
+    likeliest = np.linalg.solve(matrix.T * w @ matrix + laplacian / gradient_variance, matrix.T @ (w * y))
     assert relative_error(got, w * y + (1 - w) * (matrix @ likeliest)) < 1e-6
 
 
@@ -74,15 +90,18 @@ def test_known_borders_are_numpys_padding(boundary, mode, shape):
     axes = tuple(plan_axis(n, 4, boundary, 8) for n in shape)
     grid = Grid(axes, blur_on(PLAIN, LOPSIDED, tuple(axis.length for axis in axes)))
     assert all(n % 8 == 0 for n in grid.shape)
-    around = grid.extend(image[None])[0][np.ix_(*(np.arange(-20, n + 20) % m for n, m in zip(shape, grid.shape)))]
+    places = [np.arange(-20, n + 20) % period for n, period in zip(shape, grid.shape)]
+    around = grid.extend(image[None])[0][np.ix_(*places)]
     np.testing.assert_array_equal(around, np.pad(image, 20, mode))
 
 
 @pytest.mark.parametrize("shape", [(90, 100), (330, 340), (200, 460)], ids=["whole grid", "strips", "unequal strips"])
 def test_open_borders_come_close_to_knowing_the_surroundings(shape):
-    psf, inner = gd.psf.motion(11, 30), (slice(20, -20),) * 2
+    psf = gd.psf.motion(11, 30)
+    inner = (slice(20, -20),) * 2
     wider, truth = observe(tuple(n + 40 for n in shape), psf)
-    informed, ours = (gd.deconvolve(image, psf, "em", noise_std=1.0) for image in (wider, wider[inner]))
+    informed = gd.deconvolve(wider, psf, "em", noise_std=1.0)
+    ours = gd.deconvolve(wider[inner], psf, "em", noise_std=1.0)
     best = isnr(truth[inner], wider[inner], informed[inner])
     assert isnr(truth[inner], wider[inner], ours) > best - 1.5 > 3
 
@@ -91,10 +110,9 @@ def test_open_borders_come_close_to_knowing_the_surroundings(shape):
 @pytest.mark.parametrize("shape", [(48, 40), (200, 210)])
 def test_reflected_borders_restore_the_rim_too(psf, shape):
     observed, truth = observe(shape, psf, 1, "reflect")
-    restored, rim = (
-        gd.deconvolve(observed, psf, "boa", boundary="reflect"),
-        ~np.pad(np.ones(np.subtract(shape, 8), bool), 4),
-    )
+    restored = gd.deconvolve(observed, psf, "boa", boundary="reflect")
+    rim = np.ones(shape, bool)
+    rim[4:-4, 4:-4] = False
     assert isnr(truth[rim], observed[rim], restored[rim]) > 1
 
 
