@@ -2,7 +2,9 @@
 
 from . import psf
 from ._version import __version__
-from .api import Deconvolver, Result, deconvolve
-from .execution.worker import release_memory
+from .api import Deconvolver, deconvolve
+from .execution.cache import release_memory
+from .restoration.report import Correction
+from .restoration.result import Result
 
-__all__ = ["Deconvolver", "Result", "__version__", "deconvolve", "psf", "release_memory"]
+__all__ = ["Correction", "Deconvolver", "Result", "__version__", "deconvolve", "psf", "release_memory"]

@@ -1,11 +1,10 @@
 """The public way in: check a call, choose a backend, and restore an array whole, in tiles or lazily."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from math import prod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,77 +21,33 @@ from .arrays.libraries import (
     write_into,
 )
 from .arrays.memory import parse_size
-from .arrays.types import Array
 from .backends import backend_class
 from .backends.exchange import fused_backend_for
-from .errors import UsageError, warn
-from .estimation.calibration import Calibration
+from .errors import UsageError, collecting_warnings, warn
 from .estimation.tone import Encoding
+from .execution.attempt import Image, Outcome
 from .execution.choice import default_backend, is_trusted
-from .execution.driver import Image, local_driver
-from .execution.source import Index, Source, bad_pixels, checked_deviations, spread_over
+from .execution.driver import Frozen, local_driver
+from .execution.source import Index, Source, bad_pixels, checked_deviations, noise_map_of
 from .execution.tiles import Budget
 from .execution.worker import Worker
 from .methods import configure
 from .methods.base import Spec
+from .methods.progress import OnProgress
 from .model.field import Field
-from .options import Settings, is_noise_map
+from .options import Options, is_noise_map
 from .psf.finding import Finding
-from .restoration.diagnose import warning_for
+from .restoration.plan import read_against
+from .restoration.report import Report
+from .restoration.result import Result, of_lazy_planes, of_planes, of_psfs
 
 
-@dataclass(frozen=True)
-class Result:
-    """A restored image and how it was reached.
+class _Call(NamedTuple):
+    """A caller's image, read against the plan's options."""
 
-    Attributes
-    ----------
-    image : array
-        Of the input's shape, units, array type and device.
-    noise_std : float or numpy.ndarray
-        The deviation of the noise that was assumed, in the image's units, with any allowance for error in the PSF.
-        Where it is estimated for several planes, an array over the batch axes and then the channels. None for a Dask
-        array, of which nothing is computed yet.
-    iterations : int
-        How many iterations ran; the most that any plane took.
-    objective : list of float
-        The objective after each iteration, summed over planes. Empty for a method that has none, and for tiles.
-    backend : str
-        The backend that ran. For a tensor it is ``"torch"`` by default, whichever kernels served.
-    seconds : float
-        The wall time of the run.
-    scene : str, list of str or None
-        The kind of scene that ``"auto"`` saw, or was told of; one for each plane if they differ.
-    camera : dict, list of dict or None
-        With a `gain`: the ``"gain"``, ``"offset"`` and ``"read_noise"`` that were stated or estimated, in the image's
-        units; one for each plane if they differ.
-    gamma : float, str or list
-        The tone curve that was undone and put back: ``"srgb"``, an exponent, or 1 for none; one for each plane if they
-        differ. For a Dask array, only what was stated.
-    outliers : int
-        How many values were left out as outliers or as a collar of zeros. None for a Dask array.
-    psf : numpy.ndarray, Field or list
-        What was used, summing to 1; a list if each channel had its own. Where it was found or refined for each item of
-        a batch, a list of those. A single pixel means that none was found, and the image was left as it is.
-    psf_kind : str, list of str or None
-        How it was found: a kind that `gpudeconv.psf.estimate` takes, ``"refined"`` or ``"none"``. None if it was given.
-    psf_confidence : float, list of float or None
-        For a PSF that was found, a score from 0 to 1 for how well the image bears it out. It is no probability.
-    """
-
-    image: Any
-    noise_std: Any
-    iterations: int
-    objective: list[float]
-    backend: str
-    seconds: float
-    scene: Any = None
-    camera: Any = None
-    gamma: Any = None
-    outliers: int | None = None
-    psf: Any = None
-    psf_kind: Any = None
-    psf_confidence: Any = None
+    source: Source
+    options: Options
+    wrapped: Callable[[Any], Any]  # puts a result into the image's own kind of container
 
 
 class Deconvolver:
@@ -125,152 +80,181 @@ class Deconvolver:
         saturation: float | None = None,
         gamma: float | str | None = None,
         outliers: bool = True,
+        stripes: bool = True,
         refine_psf: bool = False,
         target_psf: Any = None,
         progress: Callable[[float], None] | None = None,
         **method_options: Any,
     ) -> None:
-        several = channel_axis is not None and isinstance(psf, list | tuple) and len(psf) > 0
-        psfs = list(psf) if several and all(isinstance(own, Field) or getattr(own, "ndim", 0) for own in psf) else [psf]
-        chosen = configure(method, method_options, tuple(Deconvolver.__init__.__kwdefaults__ or ()))
         noise_std, self._noise_unit = unit_apart(noise_std)
-        self._settings = Settings.checked(
-            psfs, chosen, noise_std, boundary, saturation, gain, gamma, outliers, channel_axis, refine_psf, target_psf
-        )
-        self._deviations = checked_deviations(noise_std) if is_noise_map(noise_std) else None
-        self._deviations = noise_std if is_labelled(noise_std) and is_noise_map(noise_std) else self._deviations
+        with collecting_warnings() as warnings:
+            self._options = Options.checked(
+                _each_psf(psf, channel_axis),
+                configure(method, method_options, tuple(Deconvolver.__init__.__kwdefaults__ or ())),
+                noise_std=noise_std,
+                gain=gain,
+                boundary=boundary,
+                saturation=saturation,
+                gamma=gamma,
+                outliers=outliers,
+                stripes=stripes,
+                refine_psf=refine_psf,
+                target_psf=target_psf,
+                has_channels=channel_axis is not None,
+            )
+        self._option_warnings = tuple(map(str, warnings))
+        self._noise_map = _checked_noise_map(noise_std)
         if progress is not None and not callable(progress):
             raise UsageError(f"progress must be a function of the share that is done, not {progress!r}")
         if backend is not None:
             backend_class(backend)
         self._tile = None if tile is None else Spec(int, "", least=1).checked("tile", tile)
         self._max_memory = None if max_memory is None else parse_size(max_memory)
-        self._mask, self._channel_axis, self._backend, self._progress = mask, channel_axis, backend, progress
-        self._known: Calibration | None = None
-        self._found: list[Finding] = []  # by `freeze`
-        self._worker = Worker(self._settings, backend)
+        self._mask = mask
+        self._channel_axis = channel_axis
+        self._progress = progress
+        self._worker = Worker(backend)
+        self._frozen: Frozen | None = None
 
     def run(self, image: Any, *, mask: Any = None) -> Result:
         """Restore an image. `mask` marks its bad pixels, in place of the plan's own mask."""
-        started, (settings, source, wrapped) = perf_counter(), self._source(image, mask)
-        image = source.values
-        stated = None if isinstance(settings.noise_std, str) else settings.noise_std
-        if is_lazy(image):
-            from .execution.lazy import restore_lazily
-
-            name = self._backend or default_backend()
-            worker = Worker(settings, self._backend, backend_class(name).placed(None))
-            budget = Budget.here(name, worker.device, self._tile, self._max_memory)
-            lazy, work = restore_lazily(source, precision_of(image), worker, budget, self._known)
-            found = _of_psfs(settings, work.findings or self._found)
-            return Result(wrapped(lazy), stated, 0, [], name, perf_counter() - started, gamma=settings.gamma, **found)
-        learned = [psf for psf in settings.psfs if needs_gradient(psf)]
-        like = learned[0] if learned and library_of(image) == "numpy" else image
-        restored, work = self._restored(settings, source, like)
-        if warning := warning_for((figures := work.figures).trouble):
-            warn(warning, every_time=True)
-        if np.ma.isMaskedArray(image) and like is image:
-            restored = np.ma.MaskedArray(restored, np.ma.getmask(image).copy())
-        per_plane = source.axes.per_plane
-        slices = -1, figures.noise_std.size // prod(per_plane), source.axes.channels  # of a thin stack
-        noise = figures.noise_std.reshape(slices).mean(1) if slices[1] > 1 else figures.noise_std
-        noise = noise.reshape(per_plane)
-        return Result(
-            image=wrapped(restored),
-            noise_std=float(noise.flat[0]) if noise.size == 1 or (stated is not None and np.ptp(noise) == 0) else noise,
-            iterations=int(figures.iterations.max()),
-            objective=_summed(figures.objective.tolist()) if work.tiles == 1 else [],
-            backend="torch" if library_of(like) == "torch" and not self._backend else str(figures.backend[0]),
-            seconds=perf_counter() - started,
-            scene=_one_or_each(figures.scene.tolist()),
-            camera=_one_or_each(figures.camera.tolist()),
-            gamma=_one_or_each(figures.gamma.tolist()),
-            outliers=int(figures.outliers.sum()),
-            **_of_psfs(settings, work.findings or self._found),
-        )
+        started = perf_counter()
+        with collecting_warnings() as warnings:
+            call = self._call_for(image, mask)
+            result = self._lazy_result(call) if is_lazy(call.source.values) else self._result(call)
+        texts = dict.fromkeys([*self._option_warnings, *map(str, warnings)])
+        return replace(result, seconds=perf_counter() - started, warnings=tuple(texts))
 
     def freeze(self, image: Any, *, mask: Any = None) -> "Deconvolver":
         """A plan that treats every image as this one, with the noise and all else estimated from it alone.
 
         That includes a PSF that is found or refined. Of a batch, the first item is used.
         """
-        settings, source, _ = self._source(image, mask)
-        frozen, image = copy.copy(self), source.values
-        name, device = self._placed(image) if library_of(image) == "cupy" else (self._backend, None)
-        worker = replace(self._worker, settings=settings, backend=name, device=device)
-        source = replace(source, on_device=library_of(image) == "cupy")
-        with device_of(image), local_driver(worker, self._tile, self._max_memory) as driver:
-            if not settings.is_settled:
-                driver, finding = driver.settled_on(source)
-                frozen._settings, frozen._found = driver.worker.settings, [finding]
-                frozen._worker = self._worker.under(frozen._settings)
-            frozen._known = driver.calibrate(source, precision_of(image))
-        return frozen
+        call = self._call_for(image, mask)
+        values = call.source.values
+        on_device = library_of(values) == "cupy"
+        worker = self._worker_for(values) if on_device else self._worker
+        with device_of(values), local_driver(worker, self._tile, self._max_memory) as driver:
+            frozen = driver.frozen_on(replace(call.source, on_device=on_device), call.options, precision_of(values))
+        plan = copy.copy(self)
+        if frozen.finding:
+            plan._options = frozen.options
+        elif self._frozen:  # its PSFs were found when it was first frozen
+            frozen = frozen._replace(finding=self._frozen.finding)
+        plan._frozen = frozen
+        return plan
 
-    def _source(self, image: Any, mask: Any) -> tuple[Settings, Source, Callable[[Any], Any]]:
-        """With the way from a result back into the image's own container."""
-        own = unpacked(image, self._settings.rank_in(image), self._channel_axis, len(self._settings.psfs))
-        image = as_array(own.values, "image")
-        settings, axes = self._settings.for_array(tuple(image.shape), own.channel_axis)
-        if self._noise_unit is not None and self._noise_unit != own.unit:
-            raise UsageError(f"noise_std is in {self._noise_unit}, but the image's unit is {own.unit}; convert it")
-        if self._known and len(self._known.noise_std) != axes.channels:
+    def _call_for(self, image: Any, mask: Any) -> _Call:
+        options = self._options
+        seeks_beads = options.search is not None and options.search.kind == "beads"
+        rank = min(getattr(image, "ndim", 2), 3) if seeks_beads else options.rank
+        container = unpacked(image, rank, self._channel_axis, len(options.psfs))
+        values = as_array(container.values, "image")
+        options, axes = read_against(options, tuple(values.shape), container.channel_axis)
+        if self._noise_unit is not None and self._noise_unit != container.unit:
             raise UsageError(
-                f"the plan was frozen on {len(self._known.noise_std)} channels, but the image has {axes.channels}"
+                f"noise_std is in {self._noise_unit}, but the image's unit is {container.unit}; convert it"
             )
-        bad, deviations = bad_pixels(own, self._mask if mask is None else mask, axes), self._deviations
-        if deviations is not None:
-            deviations = own.aligned(deviations)
-        elif settings.noise_std == "fit" and settings.gain is None:
-            deviations = own.deviations
-        if deviations is not None:
-            deviations = deviations if is_lazy(image) and is_lazy(deviations) else host_copy(deviations)
-            deviations = spread_over(deviations, axes, "a map of noise_std")
-        return settings, Source(image, axes, bad, deviations, Encoding.of(image.dtype)), own.wrapped
+        if self._frozen and self._frozen.estimates.planes != axes.channels:
+            frozen_on = self._frozen.estimates.planes
+            raise UsageError(f"the plan was frozen on {frozen_on} channels, but the image has {axes.channels}")
+        bad = bad_pixels(container, self._mask if mask is None else mask, axes)
+        stated = None if self._noise_map is None else _beside(values, container.aligned(self._noise_map))
+        deviations = noise_map_of(options, axes, stated, _beside(values, container.deviations))
+        return _Call(Source(values, axes, bad, deviations, Encoding.of(values.dtype)), options, container.wrapped)
 
-    def _restored(self, settings: Settings, source: Source, like: Array) -> tuple[Array, Image]:
-        dtype, (name, device) = precision_of(source.values), self._placed(like)
-        gradients, on_device = any(map(needs_gradient, (like, *settings.psfs))), library_of(like) != "numpy"
-        if gradients and name != "torch":
-            raise UsageError(f"the {name} backend cannot pass gradients; use backend='torch', or detach the tensors")
-        if name == "numba" and library_of(like) == "torch" and like.device.type == "cpu":
-            source, on_device = replace(source, values=host_copy(source.values)), False  # a view
-        source = replace(source, on_device=on_device)
-        restored, reported = None, 0.0
+    def _result(self, call: _Call) -> Result:
+        values = call.source.values
+        learned = [psf.kernel for psf in call.options.psfs if psf.is_learned]
+        like = learned[0] if learned and library_of(values) == "numpy" else values  # the result is of its kind
+        restored, outcome = self._restored(call, like)
+        if np.ma.isMaskedArray(values) and like is values:
+            restored = np.ma.MaskedArray(restored, np.ma.getmask(values).copy())
+        assert outcome.reports is not None
+        findings = self._findings_in(outcome)
+        report = Report.of([(outcome.reports, findings)])
+        for warning in report.warnings:
+            warn(warning, every_time=True)
+        is_unasked_torch = library_of(like) == "torch" and self._worker.backend is None
+        return Result(
+            image=call.wrapped(restored),
+            backend="torch" if is_unasked_torch else str(report.planes.backend[0]),
+            seconds=0.0,
+            **of_planes(report, call.options, call.source.axes, is_tiled=outcome.tiles > 1),
+            **of_psfs(call.options, findings),
+        )
 
-        def write(index: Index, values: Array) -> None:
-            nonlocal restored  # made late, so that a single image's work is over by then
-            restored = empty_beside(like, source.axes.shape, dtype) if restored is None else restored
+    def _lazy_result(self, call: _Call) -> Result:
+        from .execution.lazy import restore_lazily
+
+        name = self._worker.backend or default_backend()
+        worker = Worker(self._worker.backend, backend_class(name).placed(None))
+        budget = Budget.here(name, worker.device, self._tile, self._max_memory)
+        known = self._frozen and self._frozen.estimates
+        restored, outcome = restore_lazily(call.source, call.options, known, worker, budget)
+        findings = self._findings_in(outcome)
+        for warning in {str(finding): finding.warning for finding in findings}.values():
+            if warning:
+                warn(warning, every_time=True)
+        return Result(
+            image=call.wrapped(restored),
+            backend=name,
+            seconds=0.0,
+            **of_lazy_planes(call.options),
+            **of_psfs(call.options, findings),
+        )
+
+    def _findings_in(self, outcome: Outcome) -> Sequence[Finding]:
+        return [self._frozen.finding] if self._frozen and self._frozen.finding else outcome.findings
+
+    def _restored(self, call: _Call, like: Any) -> tuple[Any, Outcome]:
+        """The result as an array of the same library and device as `like`."""
+        source = call.source
+        dtype = precision_of(source.values)
+        worker = self._worker_for(like)
+        gradients = any(map(needs_gradient, [like, *(psf.kernel for psf in call.options.psfs)]))
+        if gradients and worker.backend != "torch":
+            raise UsageError(
+                f"the {worker.backend} backend cannot pass gradients; use backend='torch', or detach the tensors"
+            )
+        if worker.backend == "numba" and library_of(like) == "torch" and like.device.type == "cpu":
+            source = replace(source, values=host_copy(source.values))  # a view
+        else:
+            source = replace(source, on_device=library_of(like) != "numpy")
+        restored = None
+
+        def write(index: Index, values: Any) -> None:
+            nonlocal restored
+            if restored is None:  # made late, so that a single image's work is over by then
+                restored = empty_beside(like, source.axes.shape, dtype)
             write_into(restored, index, values)
 
-        def report(share: float) -> None:
-            nonlocal reported
-            if self._progress is not None:
-                self._progress(reported := max(reported, share))
+        image = Image(source, call.options, dtype, lambda: write, self._frozen and self._frozen.estimates)
+        with device_of(like), local_driver(worker, self._tile, self._max_memory, gradients) as driver:
+            [outcome] = driver.restore([image], self._progress and _never_falling(self._progress))
+        if source.on_device:
+            backend_class(str(worker.backend))(dtype, worker.device).synchronise()
+        return restored, outcome
 
-        worker = replace(self._worker, settings=settings, backend=name, device=device)
-        options = {"known": self._known, "gradients": gradients}
-        with device_of(like), local_driver(worker, self._tile, self._max_memory, **options) as driver:
-            driver.restore([work := Image(source, dtype, lambda: write)], None if self._progress is None else report)
-        if on_device:
-            backend_class(name)(dtype, device).synchronise()
-        return restored, work
+    def _worker_for(self, array: Any) -> Worker:
+        """The plan's worker, on the backend and the device that suit an array."""
+        library = library_of(array)
+        backend = self._worker.backend or self._unasked_backend(array)
+        device = None
+        if library == "torch" and backend == "cupy" and array.is_cuda:
+            device = array.device.index
+        elif library == backend != "numpy":
+            device = array.device
+        return replace(self._worker, backend=backend, device=device)
 
-    def _placed(self, like: Array) -> tuple[str, Any]:
-        """The backend's name and its device."""
-        library = library_of(like)
-        name = self._backend or self._unasked_backend(like)
-        if library == "torch" and name == "cupy" and like.is_cuda:
-            return name, like.device.index
-        return name, like.device if library == name != "numpy" else None
-
-    def _unasked_backend(self, like: Array) -> str:
-        match library_of(like):
+    def _unasked_backend(self, array: Any) -> str:
+        match library_of(array):
             case "cupy":
-                return default_backend(like.device)
+                return default_backend(array.device)
             case "torch":
-                fused = fused_backend_for(like, self._settings.psfs)
-                return "torch" if fused is None or (fused == "cupy" and not is_trusted(like.device.index)) else fused
+                fused = fused_backend_for(array, [psf.kernel for psf in self._options.psfs])
+                is_usable = fused != "cupy" or is_trusted(array.device.index)
+                return fused if fused and is_usable else "torch"
         return default_backend()
 
 
@@ -305,6 +289,8 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
         default an 8-bit picture is taken for sRGB if its pixels show that it was blurred before it was encoded.
     outliers : bool
         Whether to leave out pixels that the blur cannot have made, and a collar of zeros.
+    stripes : bool
+        Whether to take off offsets of whole rows or columns that the blur cannot have made.
     refine_psf : bool
         Whether to correct the given PSF's width along each axis, from the image.
     target_psf : array, optional
@@ -346,29 +332,36 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
     return plan.run(image).image
 
 
-def _of_psfs(settings: Settings, findings: list[Finding]) -> dict[str, Any]:
-    """`Result`'s fields, and the warning of the least sure."""
-    if not findings:
-        psfs = settings.given_psfs
-        return {"psf": psfs if len(psfs) > 1 else psfs[0]}
-    if warning := next(filter(None, (own.warning for own in findings)), None):
-        warn(warning, every_time=True)
-    psfs = [
-        (list(own.psfs) if own.psfs[1:] else own.psfs[0]) if own.psfs else np.ones((1,) * settings.rank)
-        for own in findings
-    ]
-    return {
-        "psf": psfs if len(psfs) > 1 else psfs[0],
-        "psf_kind": _one_or_each([own.kind for own in findings]),
-        "psf_confidence": _one_or_each([own.confidence for own in findings]),
-    }
+def _each_psf(psf: Any, channel_axis: int | None) -> list[Any]:
+    """With a channel axis, a list of arrays or fields holds a PSF for each channel. Any other list is one PSF."""
+    if channel_axis is None or not isinstance(psf, list | tuple) or not psf:
+        return [psf]
+    holds_psfs = all(isinstance(member, Field) or getattr(member, "ndim", 0) for member in psf)
+    return list(psf) if holds_psfs else [psf]
 
 
-def _one_or_each(findings: list[Any]) -> Any:
-    return findings[0] if all(own == findings[0] for own in findings) else findings
+def _checked_noise_map(noise_std: Any) -> Any:
+    """None unless `noise_std` is a map. A labelled one keeps its labels, by which it is aligned with each image."""
+    if not is_noise_map(noise_std):
+        return None
+    checked = checked_deviations(noise_std)
+    return noise_std if is_labelled(noise_std) else checked
 
 
-def _summed(objectives: list[list[float] | None]) -> list[float]:
-    """A plane that stopped early keeps its last value."""
-    kept = list(filter(None, objectives))
-    return [sum(values[min(k, len(values) - 1)] for values in kept) for k in range(max(map(len, kept), default=0))]
+def _beside(image: Any, noise_map: Any) -> Any:
+    """A map on the host, unless both it and its image are lazy."""
+    if noise_map is None or (is_lazy(image) and is_lazy(noise_map)):
+        return noise_map
+    return host_copy(noise_map)
+
+
+def _never_falling(on_progress: OnProgress) -> OnProgress:
+    """An image that runs out of memory is started again, but its caller's progress does not go back."""
+    highest = 0.0
+
+    def report(share: float) -> None:
+        nonlocal highest
+        highest = max(highest, share)
+        on_progress(highest)
+
+    return report

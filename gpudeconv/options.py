@@ -1,5 +1,6 @@
-"""Check a caller's options, and hold what they decide."""
+"""What a caller asked for, checked once."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from math import inf, prod
 from typing import Any, NamedTuple
@@ -7,21 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays.libraries import as_array, host_copy
-from .arrays.types import Array, Shape
+from .arrays.types import Array
 from .errors import OptionWarning, UsageError, require_choice, warn
 from .estimation.calibration import NOISE_ESTIMATORS
+from .methods import configure
 from .methods.base import Method, Spec
-from .model.axes import Axes
-from .model.field import Field, as_applied, each_psf, envelope, sliced, within
+from .model.field import Field
 from .model.grid import BOUNDARIES
-from .model.psfs import check_psf, core_widths, focal_plane, normalised, trimmed
+from .model.psf_record import Psf, digest_of
+from .model.psfs import check_psf, trimmed
 
 KINDS = ("shake", "lens", "stars", "beads", "edge")
-_MOST_NODES, _LARGEST_SIDE = 400, 513
+OPTICS = "optics"
+"""The kind of search that takes each file's PSF from what the file says of its microscope."""
+_MOST_NODES = 400
+_LARGEST_SIDE = 513  # pixels, of a PSF that is found
+_MOST_STACKED = 4  # channels; a 3-D PSF that is so thin may hold a plane for each
 
 
 class Search(NamedTuple):
-    """A PSF that is to be found from the image."""
+    """A PSF that is to be found from the image. The three sizes are as given, until `of_axes` makes tuples of them."""
 
     kind: str | None = None
     size: Any = None
@@ -42,197 +48,198 @@ class Search(NamedTuple):
         return cls(kind, size, grid, bead_size)
 
     def of_axes(self, count: int) -> "Search":
-        """For an image with so many axes beside its channels. Only beads are looked for in a stack."""
+        """The search in an image with so many axes beside its channels. Only beads are looked for in a stack."""
         if count < 2:
             raise UsageError("a PSF can only be found in an image of two or three axes; give the signal's own")
         rank = 3 if self.kind == "beads" and count > 2 else 2
-
-        def for_each_axis(name: str, value: Any, spec: Spec) -> Any:
-            values = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value] * rank
-            if len(values) != rank:
-                raise UsageError(f"{name} must be a number, or one for each of {rank} axes, not {value!r}")
-            return None if value is None else tuple(spec.checked(name, own) for own in values)
-
-        size = for_each_axis("size", self.size, Spec(int, "", least=3, most=_LARGEST_SIDE))
-        grid = for_each_axis("grid", self.grid, Spec(int, "", least=1))
+        size = _for_each_axis("size", self.size, rank, Spec(int, "", least=3, most=_LARGEST_SIDE))
+        grid = _for_each_axis("grid", self.grid, rank, Spec(int, "", least=1))
         if grid and prod(grid) > _MOST_NODES:
             raise UsageError(f"a grid may have {_MOST_NODES} nodes, but {grid} has {prod(grid)}")
-        beads = for_each_axis("bead_size", self.bead_size, Spec(float, "", above=True, most=_LARGEST_SIDE))
-        return Search(self.kind, size, grid, beads, rank)
+        bead_size = _for_each_axis("bead_size", self.bead_size, rank, Spec(float, "", above=True, most=_LARGEST_SIDE))
+        return Search(self.kind, size, grid, bead_size, rank)
 
 
-@dataclass(frozen=True)
-class Settings:
-    """Everything that decides a result, but for the image. It can be sent to another process."""
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Everything that decides a result, but for the image. It can be sent to another process.
 
-    psfs: tuple[Array, ...]  # one, or one for each channel; for a field, its envelope. None yet under a search
+    It has either PSFs or a search. `gpudeconv.deconvolve` describes the other fields.
+    """
+
     method: Method
-    noise_std: float | str = "fit"  # a number, an estimator, or "map" if each block brings its own
+    psfs: tuple[Psf, ...] = ()  # one, or one for each channel
+    search: Search | None = None
+    noise_std: float | str = "fit"  # a number, an estimator, or "map" if each block brings its deviations
+    gain: float | str | None = None
     boundary: str = "open"
     saturation: float | None = None
-    gain: float | str | None = None
     gamma: float | str | None = None
     outliers: bool = True
-    by_slice: bool = False  # whether these are the focal planes of 3-D PSFs
-    fields: tuple[Field | None, ...] = ()  # beside the PSFs, if any varies
-    search: Search | None = None
+    stripes: bool = True
     refine_psf: bool = False
     target_psf: np.ndarray | None = None
-    as_is: bool = False  # whether no PSF was found, so that the image is handed back
 
     @classmethod
     def checked(
-        cls, psfs: list[Any], method: Method, noise_std: Any, boundary: str, saturation: Any, gain: Any,
-        gamma: Any, outliers: Any, channel_axis: int | None = None, refine_psf: Any = False, target_psf: Any = None,
-    ) -> "Settings":  # fmt: skip
-        """A PSF tensor that is being learned is followed as it changes; any other PSF is copied."""
+        cls,
+        psfs: Sequence[Any],
+        method: Method | None = None,
+        *,
+        noise_std: Any = None,
+        gain: Any = None,
+        boundary: str = "open",
+        saturation: Any = None,
+        gamma: Any = None,
+        outliers: Any = True,
+        stripes: Any = True,
+        refine_psf: Any = False,
+        target_psf: Any = None,
+        has_channels: bool = False,
+    ) -> "Options":
+        """From a caller's values. Each of `psfs` is an array, a field, a search, the name of a kind, or None."""
+        method = method or configure("auto", {})
         require_choice("boundary", boundary, BOUNDARIES)
-        if gain is not None and not method.takes_gain:
-            raise UsageError(f"method {method.name!r} has no model of photon noise; drop gain, or use method='auto'")
-        if gain is not None and not (isinstance(gain, str) and gain == "auto"):
-            gain = Spec(float, "", above=True).checked("gain, unless it is 'auto',", gain)
-        if saturation is not None and saturation != inf:
-            saturation = Spec(float, "", least=-inf).checked("saturation", saturation)
-        if gamma is not None and not (isinstance(gamma, str) and gamma == "srgb"):
-            gamma = Spec(float, "", least=0.2, most=5).checked("gamma, unless it is 'srgb',", gamma)
-        outliers = Spec(bool, "").checked("outliers", outliers)
-        if gain is not None and is_noise_map(noise_std):
-            raise UsageError(
-                "a map of noise_std already holds the photon noise; drop gain, or state only the read noise"
-            )
-        settings = cls((), method, _checked_noise(noise_std), boundary, saturation, gain, gamma, outliers)
-        settings = replace(settings, target_psf=None if target_psf is None else _checked_target(target_psf))
-        refine_psf = Spec(bool, "").checked("refine_psf", refine_psf)
-        if names := [psf for psf in psfs if isinstance(psf, str) and psf not in KINDS]:
-            raise UsageError(f"the PSF must be an array of real numbers or one of {', '.join(KINDS)}, not {names[0]!r}")
-        if any(psf is None or isinstance(psf, Search | str) for psf in psfs):
-            if len(psfs) > 1:
-                raise UsageError("a PSF that is to be found cannot be mixed with others; name the kind once")
-            if refine_psf and getattr(psfs[0], "kind", None) != "optics":
-                warn(OptionWarning("refine_psf has no effect on a PSF that is to be found"))
-            return replace(settings, search=psfs[0] if isinstance(psfs[0], Search) else Search.checked(psfs[0]))
-        psfs = [psf if isinstance(psf, Field) else as_array(psf, "PSF") for psf in psfs]
+        options = cls(
+            method,
+            gain=_checked_gain(gain, method, noise_std),
+            boundary=boundary,
+            saturation=_checked_saturation(saturation),
+            gamma=_checked_gamma(gamma),
+            outliers=Spec(bool, "").checked("outliers", outliers),
+            stripes=Spec(bool, "").checked("stripes", stripes),
+            noise_std=_checked_noise(noise_std),
+            target_psf=_checked_target(target_psf),
+            refine_psf=Spec(bool, "").checked("refine_psf", refine_psf),
+        )
+        search = _search_among(psfs)
+        return options._with_checked_psfs(psfs, has_channels) if search is None else options._with_search(search)
+
+    def _with_search(self, search: Search) -> "Options":
+        refines = self.refine_psf and search.kind == OPTICS
+        if self.refine_psf and not refines:
+            warn(OptionWarning("refine_psf has no effect on a PSF that is to be found"))
+        return replace(self, search=search, refine_psf=refines)
+
+    def _with_checked_psfs(self, given: Sequence[Any], has_channels: bool) -> "Options":
+        psfs = [psf if isinstance(psf, Field) else as_array(psf, "PSF") for psf in given]
         arrays = [psf for psf in psfs if not isinstance(psf, Field)]
-        may_be_stacked = channel_axis is not None and len(psfs) == len(arrays) == 1 and psfs[0].ndim == 3
+        # Whether a lone 3-D PSF is a stack's or holds a plane for each channel shows only with the image.
+        may_be_stacked = has_channels and len(psfs) == len(arrays) == 1 and arrays[0].ndim == 3
         for psf in arrays:
-            check_psf(host_copy(psf), suspicious=not (may_be_stacked and min(psf.shape) <= 4))
-        if refine_psf and any(getattr(psf, "requires_grad", False) for psf in arrays):
+            check_psf(host_copy(psf), suspicious=not (may_be_stacked and min(psf.shape) <= _MOST_STACKED))
+        options = self.with_psfs(psfs)
+        if self.refine_psf and any(psf.is_learned for psf in options.psfs):
             raise UsageError("a PSF that is being learned cannot be refined too; drop refine_psf, or detach it")
-        settings = replace(settings.with_psfs(psfs, 0), refine_psf=refine_psf)
-        if len({psf.ndim for psf in settings.psfs}) > 1:
-            shapes = [tuple(psf.shape) for psf in settings.psfs]
+        if len({psf.kernel.ndim for psf in options.psfs}) > 1:
+            shapes = [tuple(psf.kernel.shape) for psf in options.psfs]
             raise UsageError(f"the channels' PSFs must have one rank, but their shapes are {shapes}")
         if not may_be_stacked:
-            settings.require_rank()
-        return settings
+            options.require_rank()
+        return options
 
-    def with_psfs(self, psfs: list[Any], rank: int) -> "Settings":
-        """Of arrays or fields, or of None for an image of that `rank` that is to be left as it is.
+    def with_psfs(self, psfs: Sequence[Array | Field]) -> "Options":
+        """As if the caller had given these. They are still to be refined, if that was asked for."""
+        return replace(self, psfs=tuple(map(Psf.of, psfs)), search=None)
 
-        A field's blur is not periodic, nor mirrored; open borders assume nothing.
-        """
-        settled = replace(self, search=None, refine_psf=False)
-        if psfs[0] is None:
-            return replace(settled, psfs=(np.ones((1,) * rank),), as_is=True, outliers=False, gamma=1.0, saturation=inf)
-        fields = tuple(psf if isinstance(psf, Field) else None for psf in psfs)
-        kept = (envelope(as_applied(field)) if field else psf for psf, field in zip(psfs, fields))
-        kept = (psf if getattr(psf, "requires_grad", False) else host_copy(psf).astype(np.float64) for psf in kept)
-        settled = replace(settled, psfs=tuple(kept))
-        return replace(settled, fields=fields, boundary="open") if any(fields) else settled
+    def with_found(self, psfs: Sequence[Array | Field]) -> "Options":
+        """With the outcome of the search or the refinement in its place. No PSF means that none was found."""
+        found = tuple(map(Psf.of, psfs)) or (Psf.absent(self.rank),)
+        return replace(self, psfs=found, search=None, refine_psf=False)
 
-    @property
-    def is_settled(self) -> bool:
-        """Whether its PSFs are the ones to restore with."""
-        return self.search is None and not self.refine_psf
+    def searching_in(self, axes: int) -> "Options":
+        """With its search fitted to images that have so many axes beside their channels."""
+        options = replace(self, search=self.search and self.search.of_axes(axes))
+        options.require_rank()
+        return options
 
     @property
-    def given_psfs(self) -> list[Any]:
-        """Each field, or else each PSF on the host and summing to 1."""
-        fields = self.fields or (None,) * len(self.psfs)
-        return [field or normalised(host_copy(psf)) for psf, field in zip(self.psfs, fields)]
-
-    @property
-    def widest_psfs(self) -> list[np.ndarray]:
-        """On the host; for a field, what covers all of its PSFs."""
-        return [abs(each_psf(own)).max(0) if isinstance(own, Field) else own for own in self.given_psfs]
+    def finds_psfs(self) -> bool:
+        """Whether each item's PSFs must first be found or refined."""
+        return self.search is not None or self.refine_psf
 
     @property
     def rank(self) -> int:
-        return self.search.rank if self.search else self.psfs[0].ndim
+        """How many axes are restored together."""
+        return self.search.rank if self.search else self.psfs[0].kernel.ndim
 
     @property
-    def psf_widths(self) -> Shape:
-        return tuple(map(max, zip(*map(core_widths, self.widest_psfs))))
-
-    def rank_in(self, image: Any) -> int:
-        """Before its axes are settled."""
-        return min(getattr(image, "ndim", 2), 3) if self.search and self.search.kind == "beads" else self.rank
-
-    def for_array(self, shape: Shape, channel_axis: int | None) -> tuple["Settings", Axes]:
-        """The settings and axes for an array. A PSF that has all of its axes holds one for each channel."""
-        if self.search:
-            lengths = [n for axis, n in enumerate(shape) if channel_axis not in (axis, axis - len(shape))]
-            count = len(lengths) - (len(lengths) > 2 and lengths[-1] == 1)
-            settings = self.for_search(count)
-            return settings, Axes.of(shape, settings.rank, channel_axis, True)
-        settings, psf = self, self.psfs[0]
-        if channel_axis is not None and len(self.psfs) == 1 and 1 < psf.ndim == len(shape) and not self.fields:
-            axis = Axes.of(shape, psf.ndim - 1, channel_axis).channel_axis or 0
-            if psf.shape[axis] == shape[axis]:
-                settings = replace(self, psfs=tuple(psf[(slice(None),) * axis + (c,)] for c in range(shape[axis])))
-                for own in settings.psfs:
-                    check_psf(host_copy(own))
-        axes = Axes.of(shape, settings.rank, channel_axis, settings.psfs[0].shape[-1] > 1)
-        settings.require_rank()
-        settings.require_channels(axes.channels)
-        return settings, axes
-
-    def for_search(self, axes: int) -> "Settings":
-        """For images with so many axes beside their channels."""
-        settings = replace(self, search=self.search and self.search.of_axes(axes))
-        settings.require_rank()
-        return settings
-
-    def for_thin_stack(self, shape: Shape) -> "Settings | None":
-        """One or two slices say nothing of what lies above and below them, so each is restored as an image."""
-        if len(shape) < 3 or shape[0] > 2 or self.boundary != "open" or len(trimmed(host_copy(self.psfs[0]))) == 1:
-            return None
-        psfs = [
-            sliced(as_applied(own), focal_plane(host_copy(psf))) if isinstance(own, Field) else psf[focal_plane(own)]
-            for psf, own in zip(self.psfs, self.given_psfs)
-        ]
-        target = None if self.target_psf is None else normalised(self.target_psf[focal_plane(self.target_psf)])
-        return replace(self.with_psfs(psfs, 2), by_slice=True, target_psf=target)
-
-    def for_window(self, start: Shape, shape: Shape) -> "Settings":
-        """For a tile's window, whose borders are open."""
-        fields = tuple(field and within(as_applied(field), start, shape) for field in self.fields)
-        return replace(self, boundary="open", fields=fields)
-
-    def may_join(self, channels: int) -> bool:
-        return self.method.joins_colours and channels == 3 and len(self.psfs) == 1 and self.gain is None
+    def key(self) -> Hashable:
+        """Equal for options that restore alike under equal PSFs."""
+        target = None if self.target_psf is None else digest_of(self.target_psf)
+        return self.method, self.noise_std, self.gain, self.saturation, self.gamma, self.outliers, self.stripes, target
 
     def require_channels(self, count: int) -> None:
         if len(self.psfs) not in (0, 1, count):
             raise UsageError(f"there are {len(self.psfs)} PSFs for {count} channels; give one, or one for each")
 
     def require_rank(self) -> None:
-        if (rank := self.rank) not in self.method.ranks:
+        rank = self.rank
+        if rank not in self.method.ranks:
             name = self.method.name
             raise UsageError(f"method {name!r} works in 2-D only, but the PSF has {rank} axes; try method='auto'")
         if self.target_psf is not None and self.target_psf.ndim != rank:
             raise UsageError(f"target_psf must have the PSF's {rank} axes, but its shape is {self.target_psf.shape}")
 
 
-def _checked_target(psf: Any) -> np.ndarray:
+def is_noise_map(noise_std: Any) -> bool:
+    """Whether a caller's `noise_std` has a value for each pixel."""
+    return isinstance(noise_std, list | tuple) or getattr(noise_std, "ndim", 0) > 0
+
+
+def _for_each_axis(name: str, value: Any, rank: int, spec: Spec) -> tuple[Any, ...] | None:
+    if value is None:
+        return None
+    values = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value] * rank
+    if len(values) != rank:
+        raise UsageError(f"{name} must be a number, or one for each of {rank} axes, not {value!r}")
+    return tuple(spec.checked(name, number) for number in values)
+
+
+def _search_among(psfs: Sequence[Any]) -> Search | None:
+    """The search that a caller gave in place of PSFs, if they did."""
+    for psf in psfs:
+        if isinstance(psf, str) and psf not in KINDS:
+            raise UsageError(f"the PSF must be an array of real numbers or one of {', '.join(KINDS)}, not {psf!r}")
+    if not any(psf is None or isinstance(psf, Search | str) for psf in psfs):
+        return None
+    if len(psfs) > 1:
+        raise UsageError("a PSF that is to be found cannot be mixed with others; name the kind once")
+    return psfs[0] if isinstance(psfs[0], Search) else Search.checked(psfs[0])
+
+
+def _checked_gain(gain: Any, method: Method, noise_std: Any) -> float | str | None:
+    if gain is None:
+        return None
+    if not method.takes_gain:
+        raise UsageError(f"method {method.name!r} has no model of photon noise; drop gain, or use method='auto'")
+    if is_noise_map(noise_std):
+        raise UsageError("a map of noise_std already holds the photon noise; drop gain, or state only the read noise")
+    if isinstance(gain, str) and gain == "auto":
+        return gain
+    return Spec(float, "", above=True).checked("gain, unless it is 'auto',", gain)
+
+
+def _checked_saturation(saturation: Any) -> float | None:
+    if saturation is None or saturation == inf:
+        return saturation
+    return Spec(float, "", least=-inf).checked("saturation", saturation)
+
+
+def _checked_gamma(gamma: Any) -> float | str | None:
+    if gamma is None or (isinstance(gamma, str) and gamma == "srgb"):
+        return gamma
+    return Spec(float, "", least=0.2, most=5).checked("gamma, unless it is 'srgb',", gamma)
+
+
+def _checked_target(psf: Any) -> np.ndarray | None:
+    if psf is None:
+        return None
     if isinstance(psf, Field):
         raise UsageError("target_psf must be a single PSF, not a field")
-    check_psf(psf := host_copy(as_array(psf, "target PSF")))
-    return trimmed(psf)
-
-
-def is_noise_map(noise_std: Any) -> bool:
-    return isinstance(noise_std, list | tuple) or getattr(noise_std, "ndim", 0) > 0
+    target = host_copy(as_array(psf, "target PSF"))
+    check_psf(target)
+    return trimmed(target)
 
 
 def _checked_noise(noise_std: Any) -> float | str:

@@ -21,6 +21,7 @@ LAYERS = [
     "psf",
     "io",
     "restoration",
+    "psf.finding",
     "options",
     "methods",
     "estimation",

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..arrays.types import Shape
 from ..estimation.tone import Encoding, Prior
-from ..execution.source import Source, spread_over
+from ..execution.source import Source, noise_map_of
 from ..io import for_format
 from ..io.arrays import Converted
 from ..io.picture import Contents, FileError, Index, Picture
 from ..io.slices import from_pages
 from ..io.views import Windowed
 from ..model.axes import Axes, looks_like_colour
-from ..options import Settings
+from ..options import Options
 
 
 def pictures_in(contents: Contents, given: str | None, rank: int, kind: str | None = None) -> list[Picture]:
@@ -59,16 +59,16 @@ def with_axes(picture: Picture, given: str | None, rank: int) -> Picture:
     return replace(picture, axes=axes)
 
 
-def source_of(picture: Picture, settings: Settings, deviations: Any = None) -> Source:
+def source_of(picture: Picture, options: Options, deviations: Any = None) -> Source:
     """Channels go through together only where that matters, so that many bands need no more memory than one."""
     letters, values = picture.axes, picture.values
     shape = tuple(n - (picture.has_alpha and letter == "S") for n, letter in zip(values.shape, letters))
     candidates = [letters.index(letter) for letter in "SC" if letter in letters]
-    wanted = len(settings.psfs) if len(settings.psfs) > 1 else 3
+    wanted = len(options.psfs) if len(options.psfs) > 1 else 3
     channel_axis = next((axis for axis in candidates if shape[axis] == wanted), None)
-    if len(settings.psfs) > 1:
-        settings.require_channels(wanted if channel_axis is not None else shape[candidates[0]] if candidates else 1)
-    axes = Axes(shape, tuple(letters.index(letter) for letter in "ZYX"[-settings.rank :]), channel_axis)
+    if len(options.psfs) > 1:
+        options.require_channels(wanted if channel_axis is not None else shape[candidates[0]] if candidates else 1)
+    axes = Axes(shape, tuple(letters.index(letter) for letter in "ZYX"[-options.rank :]), channel_axis)
     if picture.nodata is not None and not np.isnan(picture.nodata):
         real = np.result_type(values.dtype, np.float32)
         values = Converted(values, real, lambda raw: _without_nodata(raw, picture.nodata, real))
@@ -79,9 +79,7 @@ def source_of(picture: Picture, settings: Settings, deviations: Any = None) -> S
     if deviations is not None:
         of_plane = [n if axis in axes.spatial else 1 for axis, n in enumerate(shape)]
         deviations = deviations.reshape(of_plane) if deviations.shape == axes.restored else deviations
-        deviations = spread_over(deviations, axes, "a map of noise_std")
-    elif settings.noise_std == "fit" and settings.gain is None:
-        deviations = picture.deviations
+    deviations = noise_map_of(options, axes, deviations, picture.deviations)
     return Source(values, axes, bad, deviations, Encoding.of(picture.values.dtype, _prior_of(picture)))
 
 

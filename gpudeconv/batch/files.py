@@ -3,10 +3,10 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import islice
 from math import prod
 from pathlib import Path
 from time import perf_counter
@@ -16,15 +16,15 @@ import numpy as np
 
 from .. import io
 from ..arrays.libraries import precision_of
-from ..execution.driver import Driver, Image
+from ..execution.attempt import Image, Outcome
+from ..execution.driver import Driver, Frozen
 from ..execution.source import Source
-from ..execution.worker import Worker
 from ..io.casting import cast
 from ..io.picture import FileError, Index, Picture, Request
-from ..methods.progress import OnProgress, Progress
-from ..options import Settings
+from ..methods.progress import OnProgress
+from ..options import Options
 from ..psf.finding import Finding
-from ..restoration.pipeline import Figures
+from ..restoration.report import Report
 from . import notes, records
 from .file_layout import alpha_pieces, depth_of, pictures_in, source_of
 from .jobs import Job
@@ -40,14 +40,14 @@ class FileResult:
     status: str = "restored"  # or skipped, or failed
     error: str | None = None
     notes: list[str] = field(default_factory=list)
-    figures: list[Figures] = field(default_factory=list)  # for each of its images
-    findings: list[Finding] = field(default_factory=list)  # of each of their items' PSFs, unless it was given
+    report: Report | None = None  # of all its images, if it was restored
     tiles: int | None = None
     clipped: int = 0
     seconds: float = 0.0  # its share, if it went through with others
 
     def fail(self, error: Exception) -> None:
         self.status, self.error, self.notes = "failed", notes.cause_of(error, self.job), []
+        self.report = None
 
 
 def tally(results: list[FileResult]) -> dict[str, int]:
@@ -105,7 +105,7 @@ class _Opened(NamedTuple):
     pictures: list[Picture]
     sinks: list[Sink]
     images: list[Image]
-    drivers: list[Driver]  # for each
+    modelled: list[Finding | None]  # the PSFs of each, if they come from its optics
     stamp: dict[str, Any]  # of the input as it was opened
     said: list[str]  # by the writer
 
@@ -113,41 +113,34 @@ class _Opened(NamedTuple):
 @dataclass(frozen=True)
 class Batch:
     driver: Driver
+    options: Options
     parameters: dict[str, Any]  # for the record
     axes: str | None
     dtype: str | None
     overwrite: bool
     deviations: np.ndarray | None = None  # a map of the noise, for every image
     shared: Callable[[Source, Sink], Source] | None = None  # gives workers their own way to a picture and its output
-    found: Finding | None = None  # of the PSF, if that is frozen
+    frozen: Frozen | None = None
     optics: Callable[[Picture], Finding] | None = None  # gives each picture's PSFs
-    _latest: dict[str, Worker] = field(default_factory=dict)  # for its optics, which the next file is likely to share
-
-    @property
-    def settings(self) -> Settings:
-        return self.driver.worker.settings
 
     def frozen_from(self, job: Job) -> "Batch":
+        """With all that is estimated from a file's first image. Optics still give each file PSFs of its own."""
         with io.reading(job.source, job.slices) as contents:
-            picture = pictures_in(contents, self.axes, self.settings.rank, io.format_of(job.target))[0]
-            driver, found = self._driver_for(picture)[0], None
-            source = source_of(picture, driver.worker.settings, self.deviations)
-            if not driver.worker.settings.is_settled:
-                driver, found = driver.settled_on(source)
-            known = driver.calibrate(source, precision_of(picture.values))
-        return replace(self, driver=replace(self.driver if self.optics else driver, known=known), found=found)
+            picture = pictures_in(contents, self.axes, self.options.rank, io.format_of(job.target))[0]
+            options = self._options_under(self.optics and self.optics(picture))
+            source = source_of(picture, options, self.deviations)
+            frozen = self.driver.frozen_on(source, options, precision_of(picture.values))
+        if self.optics:
+            return replace(self, frozen=frozen._replace(finding=None))
+        return replace(self, options=frozen.options, frozen=frozen)
 
-    def _driver_for(self, picture: Picture) -> tuple[Driver, Finding | None]:
-        if self.optics is None:
-            return self.driver, None
-        finding = self.optics(picture)
-        if (worker := self._latest.get(key := f"{finding.detail} {picture.values.shape}")) is None:
-            settings = self.settings.with_psfs(list(finding.psfs), 0)
-            settings.require_rank()
-            worker = self.driver.worker.under(replace(settings, refine_psf=self.settings.refine_psf))
-            self._latest.clear()
-            self._latest[key] = worker
-        return replace(self.driver, worker=worker), finding
+    def _options_under(self, modelled: Finding | None) -> Options:
+        """The batch's options, with the PSFs that were modelled from a picture's optics if there are any."""
+        if modelled is None:
+            return self.options
+        options = self.options.with_psfs(modelled.psfs)
+        options.require_rank()
+        return options
 
     def run(self, jobs: list[Job], report: OnProgress) -> Iterator[FileResult]:
         """More bundles are open than the driver can work on, so that reading and writing overlap its work."""
@@ -176,8 +169,8 @@ class Batch:
 
         files = ThreadPoolExecutor(threads, "gpudeconv-file")
         try:
-            for results in files.map(attempt, range(len(bundles))):
-                yield from results
+            for bundle in [files.submit(attempt, number) for number in range(len(bundles))]:
+                yield from _awaited(bundle)
         finally:
             stop.set()
             files.shutdown(cancel_futures=True)
@@ -195,13 +188,12 @@ class Batch:
                     results.append(result := FileResult(job))
                     with _recorded(result):
                         opened += self._open(result, unfinished)
-                work = [pair for file in opened for pair in zip(file.drivers, file.images)]
-                parts = Progress(lambda share: report(share * len(results)))
-                for own in (list(run) for _, run in groupby(work, lambda pair: id(pair[0].worker))):
-                    own[0][0].restore([image for _, image in own], parts.part(len(own) / len(work)).report)
-                for file in reversed(opened):  # the readers' contexts must nest
+                images = [image for file in opened for image in file.images]
+                outcomes = iter(self.driver.restore(images, lambda share: report(share * len(results))))
+                by_file = [list(islice(outcomes, len(file.images))) for file in opened]
+                for file, of_file in reversed(list(zip(opened, by_file))):  # the readers' contexts must nest
                     with _recorded(file.result), file.stack:
-                        self._finish(file)
+                        self._finish(file, of_file)
                     file.result.notes += file.said * (not file.result.error)
         except Exception as error:
             if len(opened) > 1:
@@ -221,22 +213,25 @@ class Batch:
         """Nothing if the file is already finished."""
         job, kind = result.job, io.format_of(result.job.target)
         record = records.record_for(stamp := records.stamp_of(job.source, job.members), self.parameters)
-        if job.target.exists() and records.is_finished(job.target, record, self.settings):
+        if job.target.exists() and records.is_finished(job.target, record):
             result.status = "skipped"
             return []
         self._require_free(job.target)
         with ExitStack() as stack:
             contents, said = stack.enter_context(io.reading(job.source, job.slices)), list[str]()
-            pictures = pictures_in(contents, self.axes, self.settings.rank, kind)
-            drivers, modelled = zip(*map(self._driver_for, pictures))
-            sources = [source_of(own, each.worker.settings, self.deviations) for own, each in zip(pictures, drivers)]
-            result.findings = list(filter(None, modelled))
+            pictures = pictures_in(contents, self.axes, self.options.rank, kind)
+            modelled = [self.optics and self.optics(picture) for picture in pictures]
+            options = list(map(self._options_under, modelled))
+            sources = [source_of(picture, each, self.deviations) for picture, each in zip(pictures, options)]
             dtypes = [self._output_type(picture, kind) for picture in pictures]
             targets = stack.enter_context(io.writing(job.target, Request(pictures, dtypes, record, said)))
             sinks = list(map(Sink, targets, dtypes, (_nodata_in(kind, own) for own in pictures)))
             working = [np.dtype(float) if self.dtype == "float64" else precision_of(p.values) for p in pictures]
             sources = list(map(self.shared, sources, sinks)) if self.shared else sources
-            images = list(map(Image, sources, working, (sink.restarted for sink in sinks)))
+            images = [
+                Image(source, each, dtype, sink.restarted, self.frozen and self.frozen.estimates)
+                for source, each, dtype, sink in zip(sources, options, working, sinks)
+            ]
             return [
                 _Opened(
                     result,
@@ -244,14 +239,17 @@ class Batch:
                     pictures,
                     sinks,
                     images,
-                    list(drivers),
+                    modelled,
                     stamp,
                     said,
                 )
             ]
 
-    def _finish(self, file: _Opened) -> None:
-        result, _, pictures, sinks, images, *_ = file
+    def _finish(self, file: _Opened, outcomes: list[Outcome]) -> None:
+        result, pictures, sinks = file.result, file.pictures, file.sinks
+        report = self._report_of(outcomes, file.modelled)
+        if report.diverged:
+            raise FileError(str(report.fit_warnings[0]))
         for picture, sink in zip(pictures, sinks):
             if picture.has_alpha:
                 _copy_alpha(picture, sink)
@@ -264,16 +262,27 @@ class Batch:
             result.notes.append(f"{result.clipped} values were clipped to fit {sinks[0].dtype}")
         if zeroed := sum(sink.written.missing for sink in sinks if sink.nodata is None and sink.dtype.kind != "f"):
             result.notes.append(f"{zeroed} missing values were written as 0")
-        result.figures, result.tiles = [image.figures for image in images], max(image.tiles for image in images)
-        found = [self.found] if self.found else [own for image in images for own in image.findings]
-        by_slice = bool(self.settings.search and not self.optics and self.settings.rank == 2)
+        result.report = report
+        result.tiles = max(outcome.tiles for outcome in outcomes)
+        by_slice = bool(self.options.search and not self.optics and self.options.rank == 2)
+        # A frozen PSF is told of once, and again only where it leaves a file as it is.
+        is_told = self.frozen and self.frozen.finding and self.frozen.finding.psfs
         told = (
-            *notes.of_findings(result.findings, False),
-            *notes.of_findings(found, self.found is not None),
-            *notes.of_figures(result.figures, self.settings),
+            *notes.of_findings([finding for finding in file.modelled if finding]),
+            *notes.of_findings(() if is_told else report.findings),
+            *notes.of_report(report, self.options),
             *notes.of_pictures(pictures, result.job.target, by_slice),
         )
-        result.findings, result.notes = found or result.findings, [*result.notes, *dict.fromkeys(told)]
+        result.notes += dict.fromkeys(told)
+
+    def _report_of(self, outcomes: list[Outcome], modelled: list[Finding | None]) -> Report:
+        frozen = self.frozen and self.frozen.finding
+        images = []
+        for outcome, from_optics in zip(outcomes, modelled):
+            assert outcome.reports is not None
+            shared = frozen or from_optics
+            images.append((outcome.reports, outcome.findings or ([shared] if shared else [])))
+        return Report.of(images)
 
     def _output_type(self, picture: Picture, kind: str | None) -> np.dtype:
         """Floats, unless the format has none; then the input's own type, since values are never rescaled."""
@@ -292,18 +301,25 @@ def _nodata_in(kind: str | None, picture: Picture) -> float | None:
     return picture.nodata if (picture.map_tags and kind == "tiff") or picture.format == kind == "zarr" else None
 
 
-def settings_for(first: Job, settings: Settings, axes: str | None) -> Settings:
+def options_for(first: Job, options: Options, axes: str | None) -> Options:
     """Beads are looked for in depth if the first file is a stack."""
-    if settings.search is None:
-        return settings
+    if options.search is None:
+        return options
     rank = 2
-    if settings.search.kind == "beads":
+    if options.search.kind == "beads":
         with (
             suppress(Exception),
             io.reading(first.source, first.slices) as contents,
         ):  # its own turn will say what is wrong with it
             rank += depth_of(pictures_in(contents, axes, 3)[0]) > 1
-    return settings.for_search(rank)
+    return options.searching_in(rank)
+
+
+def _awaited(bundle: Future[list[FileResult]]) -> list[FileResult]:
+    """A signal that another thread took is only handled once this one runs again, so it wakes now and then."""
+    while not wait([bundle], timeout=0.1).done:
+        pass
+    return bundle.result()
 
 
 def _bundles(sizes: list[int], most: int) -> Iterator[slice]:

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ from ..model.axes import Axes
 from ..model.field import Field
 from ..model.psfs import focal_plane, resized, trimmed
 from ..model.tone import Tone, white_of
-from ..options import Settings
+from ..options import Options
+from ..psf.finding import Finding
 from .file_layout import pictures_in, source_of, with_axes
 from .files import Batch, FileResult, tally
 
@@ -46,8 +48,8 @@ def write_report(path: Path, batch: Batch, results: list[FileResult]) -> None:
         page.write(f'{_MARK}<meta name="viewport" content="width=device-width"><title>gpudeconv report</title>')
         page.write(f"<style>{_STYLE}</style><h1>Restoration report</h1><p>{counts}, by gpudeconv {__version__}.</p>")
         page.write("<p>The residual is the input less the blurred result. It should look like plain noise.</p>")
-        settings = escape(json.dumps(batch.parameters, indent=2))
-        page.write(f"<details><summary>Settings</summary><pre>{settings}</pre></details>")
+        options = escape(json.dumps(batch.parameters, indent=2))
+        page.write(f"<details><summary>Settings</summary><pre>{options}</pre></details>")
         for result in sorted(results, key=lambda result: result.status != "failed"):
             page.write(f"\n<section><h2>{escape(str(result.job.source))}</h2>{_details(batch, result)}</section>")
         page.write("\n</html>\n")
@@ -57,7 +59,8 @@ def _details(batch: Batch, result: FileResult) -> str:
     if result.error:
         return f'<p class="failed">Failed: {escape(result.error)}</p>'
     facts = [f"{result.status.capitalize()}: {result.job.target}", *result.notes]
-    for first in result.figures[:1]:
+    if result.report:
+        first = result.report.planes
         facts.append(f"noise {first.noise_std[0]:.3g}; {result.seconds:.2f} s on {first.backend[0]}")
     try:
         crops = "".join(_figure(caption, image) for caption, image in _crops(batch, result).items())
@@ -71,20 +74,21 @@ def _crops(batch: Batch, result: FileResult) -> dict[str, np.ndarray]:
     from scipy.ndimage import convolve
     from scipy.signal import fftconvolve
 
-    settings, blocks = batch.settings, []
-    if batch.optics and result.findings:
-        settings = settings.with_psfs(list(result.findings[0].psfs), 0)
+    options, blocks = batch.options, []
+    findings = result.report.findings if result.report else ()
+    if batch.optics and findings:
+        options = options.with_found(findings[0].psfs)
     with io.reading(result.job.source, result.job.slices) as inputs, io.reading(result.job.target) as outputs:
-        picture = pictures_in(inputs, batch.axes, settings.rank, io.format_of(result.job.target))[0]
+        picture = pictures_in(inputs, batch.axes, options.rank, io.format_of(result.job.target))[0]
         restored = outputs.pictures[0]
         same = restored.values.shape == picture.values.shape
-        for own in (picture, with_axes(restored, picture.axes if same else None, settings.rank)):
-            source = source_of(own, settings)
-            psfs = _psfs_in_middle(settings, result, source.axes)
-            sides = [min(n, side) for n, side in zip(source.axes.restored, (1, _CROP, _CROP)[-settings.rank :])]
+        for own in (picture, with_axes(restored, picture.axes if same else None, options.rank)):
+            source = source_of(own, options)
+            psfs = _psfs_in_middle(options, findings, source.axes)
+            sides = [min(n, side) for n, side in zip(source.axes.restored, (1, _CROP, _CROP)[-options.rank :])]
             starts = [(n - side) // 2 for n, side in zip(source.axes.restored, sides)]
             reach = np.max([psf.shape for psf in psfs], 0) // 2 + 1
-            margins = np.minimum(reach, (_CROP_DEPTH, _CROP, _CROP)[-settings.rank :])
+            margins = np.minimum(reach, (_CROP_DEPTH, _CROP, _CROP)[-options.rank :])
             pixels = [
                 np.arange(a - m, a + s + m).clip(0, n - 1)
                 for a, s, m, n in zip(starts, sides, margins, source.axes.restored)
@@ -96,12 +100,12 @@ def _crops(batch: Batch, result: FileResult) -> dict[str, np.ndarray]:
     if not known.any():
         raise ValueError("the middle of the image has no valid pixel")
     filled = np.where(known, after, np.median(after[known]))
-    gamma, each = result.figures[0].gamma[0] if result.figures else settings.gamma or 1, np.ones(1)
+    gamma, each = result.report.planes.gamma[0] if result.report else options.gamma or 1, np.ones(1)
     tone = Tone.of(
         gamma, each > 0, white_of(gamma, each * before[known].max(), Encoding.of(picture.values.dtype).white)
     )
     filled = filled if gamma == 1 else tone.light(np, filled)
-    seen, target = before, settings.target_psf
+    seen, target = before, options.target_psf
     if target is not None:  # both sides of the comparison then have the target's blur
         seen = np.array([convolve(plane, target, mode="nearest") for plane in before])
     blurred = [fftconvolve(plane, psfs[c % len(psfs)], "full") for c, plane in enumerate(filled)]
@@ -117,20 +121,20 @@ def _crops(batch: Batch, result: FileResult) -> dict[str, np.ndarray]:
     low, high = np.nanpercentile(after, (0.2, 99.8))
     spread = 4 * 1.4826 * float(np.nanmedian(abs(residual))) or 1.0
     stretched = {name: (image - low) / ((high - low) or 1) for name, image in (("Before", before), ("After", after))}
-    if settings.is_settled or result.findings:  # the PSF of a file that was skipped is not known
+    if not options.finds_psfs or findings:  # the PSF of a file that was skipped is not known
         stretched[f"Residual, ±{spread:.3g}"] = 0.5 + residual / (2 * spread)
-    if result.findings and result.findings[0].psfs:
+    if findings and findings[0].psfs:
         plane = np.atleast_2d(psfs[0][focal_plane(psfs[0])] if psfs[0].ndim == 3 else psfs[0])
         plane = resized(plane, (max(plane.shape),) * 2) if len(plane) > 1 else plane
         stretched[f"The PSF's root, {plane.shape[1]} pixels wide"] = np.sqrt(plane.clip(0) / plane.max())[None]
     return stretched
 
 
-def _psfs_in_middle(settings: Settings, result: FileResult, axes: Axes) -> list[np.ndarray]:
-    psfs: Any = settings.given_psfs if settings.is_settled else ()
-    if result.findings:
+def _psfs_in_middle(options: Options, findings: Sequence[Finding], axes: Axes) -> list[np.ndarray]:
+    psfs: Any = () if options.finds_psfs else [psf.as_given for psf in options.psfs]
+    if findings:
         item = np.ravel_multi_index([n // 2 for n in axes.batch], axes.batch) if axes.batch else 0
-        psfs = result.findings[min(int(item), len(result.findings) - 1)].psfs
+        psfs = findings[min(int(item), len(findings) - 1)].psfs
     each = psfs or [np.ones((1,) * axes.rank)]
     return [trimmed(own.at([n / 2 for n in axes.restored]) if isinstance(own, Field) else own) for own in each]
 

@@ -4,14 +4,14 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import MISSING, asdict, fields
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from .. import io
 from .._version import __version__
+from ..methods import METHODS
 from ..model.field import Field
-from ..options import Settings
+from ..options import Options
 
 RECORD_FORMAT = 1
 _RETIRED = {("igmm", "accelerate")}  # options of a method that earlier records hold, and that no longer count
@@ -23,22 +23,22 @@ def fingerprint_of(array: Any) -> dict[str, Any]:
     return {"shape": list(array.shape), "sha256": hashlib.sha256(array.tobytes()).hexdigest()[:32]}
 
 
-def parameters_of(settings: Settings, **others: Any) -> dict[str, Any]:
-    psfs = [fingerprint_of(field or psf) for psf, field in zip_longest(settings.psfs, settings.fields)]
-    if search := settings.search:
+def parameters_of(options: Options, **others: Any) -> dict[str, Any]:
+    psfs = [fingerprint_of(psf.field or psf.kernel) for psf in options.psfs]
+    if search := options.search:
         psfs = [{"find": search.kind, "size": search.size, "grid": search.grid, "bead_size": search.bead_size}]
-    saturation = None if settings.saturation is None else str(settings.saturation)  # JSON has no infinity
+    saturation = None if options.saturation is None else str(options.saturation)  # JSON has no infinity
     general: dict[str, Any] = {
-        "noise_std": settings.noise_std,
-        "boundary": settings.boundary,
+        "noise_std": options.noise_std,
+        "boundary": "open" if any(psf.field for psf in options.psfs) else options.boundary,
         "saturation": saturation,
         "psf": psfs,
     }
-    general |= {} if settings.gain is None else {"gain": settings.gain}
-    general |= {"gamma": settings.gamma, "outliers": settings.outliers}
-    general |= {"refine_psf": True} if settings.refine_psf else {}
-    general |= {} if settings.target_psf is None else {"target_psf": fingerprint_of(settings.target_psf)}
-    return {"method": settings.method.name, "parameters": {**general, **asdict(settings.method), **others}}
+    general |= {} if options.gain is None else {"gain": options.gain}
+    general |= {"gamma": options.gamma, "outliers": options.outliers, "stripes": options.stripes}
+    general |= {"refine_psf": True} if options.refine_psf else {}
+    general |= {} if options.target_psf is None else {"target_psf": fingerprint_of(options.target_psf)}
+    return {"method": options.method.name, "parameters": {**general, **asdict(options.method), **others}}
 
 
 def stamp_of(path: Path, members: Sequence[Path] = ()) -> dict[str, Any]:
@@ -55,13 +55,13 @@ def record_for(stamp: dict[str, Any], parameters: dict[str, Any]) -> str:
     return json.dumps({"format": RECORD_FORMAT, "gpudeconv": __version__, **parameters, "input": stamp})
 
 
-def is_finished(target: Path, record: str, settings: Settings) -> bool:
+def is_finished(target: Path, record: str) -> bool:
     """Whether `target` is whole, and came from the same input and settings, by whichever version.
 
     An option that the other version did not have is taken to have been at its default, or else unset.
     """
-    options = (*fields(settings), *fields(settings.method))
-    defaults = {option.name: option.default for option in options if option.default is not MISSING}
+    known = (*fields(Options), *fields(METHODS[json.loads(record)["method"]]))
+    defaults = {option.name: option.default for option in known if option.default is not MISSING}
 
     def decisive(text: str) -> tuple[Any, ...]:
         whole = json.loads(text)

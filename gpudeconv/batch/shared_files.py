@@ -120,7 +120,7 @@ def _restored_here(batch: Batch, witness: Witness, jobs: list[Job]) -> list[File
     if not witness.is_seen():
         return None
     far: Driver = batch.driver
-    with local_driver(far.worker, far.budget.tile, far.budget.memory, known=far.known) as driver:
+    with local_driver(far.worker, far.budget.tile, far.budget.memory) as driver:
         return list(replace(batch, driver=driver).run(jobs, lambda share: None))
 
 

@@ -23,7 +23,7 @@ from ..errors import UsageError
 from ..execution.driver import local_driver
 from ..execution.worker import Worker
 from ..methods import configure
-from ..options import Settings
+from ..options import Options
 
 PEER, _PEER_STEPS = "cucim", 30
 _WARM_UPS = 2  # a plan captures its graphs in its second run
@@ -89,9 +89,9 @@ def file_seconds(backend: str, method: str, frames: np.ndarray, psf: np.ndarray,
         if method == PEER:
             peer = _Peer(frames[0], psf)
             return _typical(lambda: _files_by_peer(jobs, peer), rounds, clear)
-        settings = Settings.checked([psf], configure(method, {}), None, "open", None, None, None, True)
-        with local_driver(Worker(settings, backend), None, None) as driver:
-            batch = Batch(driver, {}, None, None, overwrite=False)
+        options = Options.checked([psf], configure(method, {}))
+        with local_driver(Worker(backend), None, None) as driver:
+            batch = Batch(driver, options, {}, None, None, overwrite=False)
             return _typical(lambda: _all_restored(batch, jobs), rounds, clear)
 
 

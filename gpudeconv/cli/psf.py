@@ -9,18 +9,17 @@ import numpy as np
 
 from .. import io
 from ..batch.file_layout import pictures_in, source_of
-from ..batch.files import settings_for
+from ..batch.files import options_for
 from ..batch.jobs import Job
 from ..errors import UsageError
-from ..execution.finding import found_in, settled
+from ..execution.finding import Finder
 from ..io.atomic import replacing
 from ..io.picture import Contents, FileError, whole
 from ..io.slices import from_pages
-from ..methods import configure
 from ..model.blur import frequencies
 from ..model.field import Field, as_applied, each_psf
 from ..model.psfs import centroid_offset, check_psf
-from ..options import Search, Settings
+from ..options import Options, Search
 from ..psf import prepare
 from ..psf.finding import Finding
 from ..psf.from_optics import Optics
@@ -103,12 +102,12 @@ def _found(image: Path, axes: str | None, psf: Any) -> np.ndarray | Field:
 def _estimated(job: Job, contents: Contents, axes: str | None, psf: Any) -> Finding:
     if isinstance(psf, Search) and psf == Search():
         psf = Search("beads" if set(axes or from_pages(contents.pictures)[0].axes) & set("ZQ") else None)
-    refined = not isinstance(psf, Search) or psf.kind == "optics"
-    settings = Settings.checked([psf], configure("auto", {}), None, "open", None, None, None, True, None, refined)
-    settings = settings_for(job, settings, axes)
-    source = source_of(pictures_in(contents, axes, settings.rank, "npy")[0], settings)
-    given = source, (slice(0, 1),) * len(source.axes.batch), settings, quickest_backend([prod(source.axes.shape)]), None
-    return found_in(*given) if settings.search else settled(*given)[1]
+    options = Options.checked([psf], refine_psf=not isinstance(psf, Search))
+    options = options_for(job, options, axes)
+    source = source_of(pictures_in(contents, axes, options.rank, "npy")[0], options)
+    finder = Finder(quickest_backend([prod(source.axes.shape)]))
+    find = finder.searched if options.search else finder.psfs_of
+    return find(source, source.first_item, options)
 
 
 def _holds(path: Path, psf: np.ndarray | Field) -> bool:

@@ -3,14 +3,14 @@
 import argparse
 import json
 import re
-from dataclasses import replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from ..arrays.memory import parse_size
 from ..backends import BACKENDS, backend_class
 from ..batch import records
-from ..batch.files import Batch, FileResult, settings_for, tally
+from ..batch.files import Batch, FileResult, options_for, tally
 from ..batch.jobs import Job, find_jobs, passed_over
 from ..batch.shared_files import run_on_cluster
 from ..errors import UsageError
@@ -24,7 +24,7 @@ from ..io.atomic import remove_abandoned
 from ..methods import METHODS, configure
 from ..methods.base import Spec
 from ..model.grid import BOUNDARIES
-from ..options import Search, Settings
+from ..options import OPTICS, Options, Search
 from ..psf.from_optics import Optics
 from . import psf_argument
 from .first_run import quickest_backend, values_in
@@ -59,6 +59,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         default=True,
         help="leave out pixels that the blur cannot have made, and a collar of zeros",
+    )
+    add(
+        "--stripes",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="take off offsets of whole rows or columns that the blur cannot have made",
     )
     add(
         "--gain",
@@ -118,19 +124,29 @@ def run(arguments: argparse.Namespace) -> int:
     method = configure(arguments.method, method_options(arguments))
     psfs = list(map(psf_argument.load_psf, arguments.psf or ())) or [Search()]
     optics = psfs[0] if isinstance(psfs[0], Optics) else None
-    psfs = [Search("optics") if isinstance(own, Optics) else own for own in psfs]
+    psfs = [Search(OPTICS) if isinstance(own, Optics) else own for own in psfs]
     target = None if arguments.target_psf is None else psf_argument.load_single(arguments.target_psf, "--target-psf")
     named = (*(arguments.psf or ()), arguments.target_psf)
     noise, also_read, deviations = arguments.noise_std, [Path(own) for own in named if own], None
     if isinstance(noise, str) and noise not in NOISE_ESTIMATORS and (Path(noise).exists() or format_of(Path(noise))):
         also_read.append(Path(noise))
         noise = deviations = checked_deviations(psf_argument.array_from(Path(noise), "the map of the noise"))
-    stated = arguments.boundary, arguments.saturation, arguments.gain, arguments.gamma, arguments.outliers
-    settings = Settings.checked(psfs, method, noise, *stated, None, arguments.refine_psf, target)
-    settings = replace(settings, refine_psf=arguments.refine_psf) if optics else settings
+    options = Options.checked(
+        psfs,
+        method,
+        noise_std=noise,
+        gain=arguments.gain,
+        boundary=arguments.boundary,
+        saturation=arguments.saturation,
+        gamma=arguments.gamma,
+        outliers=arguments.outliers,
+        stripes=arguments.stripes,
+        refine_psf=arguments.refine_psf,
+        target_psf=target,
+    )
     max_memory = None if arguments.max_memory is None else parse_size(arguments.max_memory)
     jobs, others = find_jobs(arguments.inputs, arguments.output, arguments.format, also_read, arguments.stack)
-    settings = settings if optics else settings_for(jobs[0], settings, arguments.axes)
+    options = options if optics else options_for(jobs[0], options, arguments.axes)
     page = None if arguments.report is None else _report_path(arguments, jobs[0].target)
     model = arguments.freeze_from or (jobs[0].source if arguments.freeze else None)
     first = Job(arguments.freeze_from, jobs[0].target) if arguments.freeze_from else jobs[0]
@@ -139,7 +155,7 @@ def run(arguments: argparse.Namespace) -> int:
     if model and any(job.target.exists() and job.target.samefile(model) for job in jobs):
         raise UsageError(f"the output {model} is also an input; choose another -o")
     parameters = records.parameters_of(
-        settings,
+        options,
         axes=arguments.axes,
         dtype=arguments.dtype,
         frozen_from=model and records.stamp_of(model, first.members * bool(first.slices)),
@@ -149,12 +165,13 @@ def run(arguments: argparse.Namespace) -> int:
     spread, backend = arguments.scheduler or arguments.workers, arguments.backend
     if not (backend or spread or max_memory):  # NumPy takes three times the memory
         backend = quickest_backend(map(values_in, [first] * bool(model) + jobs))
-    resources = Worker(settings, backend), arguments.tile, max_memory
+    resources = Worker(backend), arguments.tile, max_memory
     running = cluster_driver(*resources, arguments.scheduler, arguments.workers) if spread else local_driver(*resources)
     results = []
     with running as driver, progress_bar(jobs[0].source.name if len(jobs) == 1 else f"{len(jobs)} files") as progress:
         batch = Batch(
             driver,
+            options,
             parameters,
             arguments.axes,
             arguments.dtype,
@@ -163,8 +180,8 @@ def run(arguments: argparse.Namespace) -> int:
             optics=optics.psfs_for if optics else None,
         )
         batch = _frozen(batch, first) if model else batch
-        if batch.found:
-            say(f"{model}: {batch.found.warning or batch.found}")
+        if batch.frozen and (finding := batch.frozen.finding):
+            say(f"{model}: {finding.warning or finding}")
         if others:
             say(passed_over(others))
         for folder in {job.target.parent for job in jobs}:
@@ -222,8 +239,11 @@ def _tell(result: FileResult, parameters: dict[str, Any] | None) -> None:
     if parameters is None:
         return
 
+    report = result.report
+    findings = report.findings if report else ()
+
     def each(name: str) -> list[Any]:
-        return [value for figures in result.figures for value in getattr(figures, name).tolist()]
+        return getattr(report.planes, name).tolist() if report else []
 
     record = {
         "format": records.RECORD_FORMAT,
@@ -238,9 +258,12 @@ def _tell(result: FileResult, parameters: dict[str, Any] | None) -> None:
         "scene": each("scene"),
         "camera": each("camera"),
         "gamma": each("gamma"),
-        "outliers": sum(each("outliers")) if result.figures else None,
-        "psf_kind": [own.kind for own in result.findings],
-        "psf_confidence": [own.confidence for own in result.findings],
+        "outliers": report.left_out if report else None,
+        "corrections": [asdict(correction) for correction in report.corrections] if report else [],
+        "changed": report.changed if report else None,
+        "warnings": list(map(str, report.warnings)) if report else [],
+        "psf_kind": [own.kind for own in findings],
+        "psf_confidence": [own.confidence for own in findings],
         "tiles": result.tiles,
         "clipped": result.clipped,
         "notes": result.notes,

@@ -13,7 +13,7 @@ from ..api import Deconvolver
 from ..arrays.types import Shape
 from ..backends.calls import ToDevice, ToHost
 from ..backends.protocol import Backend
-from ..execution.worker import release_memory
+from ..execution.cache import release_memory
 from ..psf import gaussian
 
 BLUR, NOISE = 1.6, 2.0  # deviations, in pixels and in levels of 255

@@ -1,4 +1,4 @@
-"""Everything that is estimated for an image, however it is then cut up."""
+"""Measure all that a method needs to know of an image, however that is then cut up."""
 
 from math import hypot, prod
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays.types import Array
-from ..backends.batches import join, objects, select
+from ..backends.batches import objects, select
 from ..backends.calls import ToDevice, ToHost
 from ..backends.protocol import Backend
 from ..model.colour import OPPONENTS, by_item, leaders
@@ -21,19 +21,31 @@ from .sample import Sample, median_deviation
 from .scene import Scene, peak_table
 
 NOISE_ESTIMATORS = ("fit", "mad")
-# As shares of the image's deviation. Below the first, borders and rounding outweigh any noise that was measured;
-# the second keeps a stated noise within float32's reach.
-_LEAST_ESTIMATED_NOISE, _LEAST_STATED_NOISE = 5e-4, 1e-5
-_FAINT, _UNEVEN = 0.05, 5.0
-_COUNTED = 0.4  # a stack with twice this share of growing noise is surely fluorescence
-_FEW_PIXELS = 50  # from so few, an estimate is a guess, and too low a one does the harm
-_LEAST_EXPOSURE = 0.02  # of a part of an image, for it to stand for the whole
+
+
+class Thresholds(NamedTuple):
+    """All were set by hand. A share is of the image's deviation."""
+
+    least_estimated_noise: float = 5e-4  # a share; below it, borders and rounding outweigh any noise that was measured
+    least_stated_noise: float = 1e-5  # a share; it keeps values in units of the noise within float32's reach
+    few_pixels: float = 50  # from so few an estimate is a guess, and is raised, since too low a one does the harm
+    least_exposure: float = 0.02  # of a sample's window that holds noise, for a part to stand for a whole image
+    negligible: float = 1e-4  # of the brightness's noise: a fainter colour difference is only rounding
+    same_variance: float = 0.01  # a fitted variance within this ratio of the assumed one needs no second fit
+    least_step_energy: float = 0.2  # in variances of the noise: the floor of what is left for the scene's steps
+    most_busier: float = 2.0  # in log power, by which the lines may raise or lower the patches' spectrum
+    faint_misfit: float = 0.05  # a share; what a slightly wrong PSF adds to the noise stays under it
+    uneven_misfit: float = 5.0  # the fitted noise over that of the quietest tenth; a sensor's stays under it
+    counted: float = 0.4  # of the noise that grows with the light; a stack with twice this is surely fluorescence
+
+
+THRESHOLDS = Thresholds()
 
 
 class Request(NamedTuple):
     """What was stated, and which of the costlier estimates are of use."""
 
-    noise_std: Any  # the name of an estimator, or a number for all planes or for each
+    noise_std: Any  # the name of an estimator, "map", or a number for all planes or for each
     gain: float | str | None = None
     fitted_variance: bool = False
     recognise: bool = False  # whether to look for compact light
@@ -50,7 +62,7 @@ class Request(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """Each plane's estimates, on the host. Tiles, frozen plans and Dask's workers share one by passing it."""
+    """What was measured of each plane, on the host. It holds nothing that a method chose."""
 
     noise_std: np.ndarray  # 0 for a plane of which nothing is known
     relative_noise: np.ndarray  # over the image's deviation, if it was estimated from that image; else 0
@@ -62,56 +74,55 @@ class Calibration(NamedTuple):
     unexplained: np.ndarray  # from 0 to 1, how surely the fitted noise is detail too fine for the PSF to have passed
     excess: np.ndarray  # the fitted noise over that of the quiet areas
     scene: Scene
-    compactness: np.ndarray  # from 0 to 1, the share of the result that a method's sequel gives
+    compactness: np.ndarray  # from 0 to 1, how surely the scene holds bright, compact light
     kind: np.ndarray  # of scene, as it is reported
     camera: Camera  # of each channel, even if they are joined
     joined: np.ndarray  # whether the plane is a photograph's brightness or one of its colour differences
-    settled: np.ndarray  # whether a method has run, and so settled what follows
-    iterations: np.ndarray
-    tuning: np.ndarray  # the method's own record for each plane, or None
 
     @property
     def leaders(self) -> np.ndarray:
-        """For each plane, the number of its brightness if it is joined, and else its own."""
+        """For each plane, the number of its brightness if it is joined, and else its own number."""
         return leaders(len(self.joined), self.joined)
+
+    @property
+    def too_sharp(self) -> np.ndarray:
+        """From 0 to 1, how surely the image is sharper than the PSF allows. Compact light only seems so."""
+        return self.unexplained * (1 - self.compactness)
 
     def of_channels(self, backend: Backend) -> "Calibration":
         """For the channels of planes that are joined. Each has their mean variance, and their brightness's scene."""
         noise_std = np.sqrt((self.noise_std.reshape(-1, 3) ** 2).mean(1)).repeat(3)
-        own = select(backend, self, self.leaders.tolist())
-        return own._replace(noise_std=noise_std, relative_noise=0 * noise_std, camera=self.camera)
-
-
-def negligible(deviation: np.ndarray, noise_std: np.ndarray, joined: bool) -> np.ndarray:
-    """Which planes hold nothing to restore: those that are constant, and a grey picture's colour differences."""
-    return deviation <= 1e-4 * _least_noise(noise_std, joined)
-
-
-def _least_noise(noise_std: np.ndarray, joined: bool) -> np.ndarray:
-    """Colour differences are as noisy as their brightness."""
-    return (noise_std[::3, None] * (0, 1, 1)).ravel() if joined else 0 * noise_std
+        of_brightness = select(backend, self, self.leaders.tolist())
+        return of_brightness._replace(noise_std=noise_std, relative_noise=0 * noise_std, camera=self.camera)
 
 
 class _Statistics(NamedTuple):
-    """Of a sample in units of its plane's deviation."""
+    """What the device reduces a sample to, in units of its plane's deviation. What was not needed is None."""
 
-    power: Array
-    exposure: Array
-    steps: Array
-    median: Array
-    blocks: Array
-    summed: Array
-    joins: Array  # the steps between JPEG's blocks
-    peaks: Array
-    stated: Array  # the mean of a map of the noise
     patches: int
+    power: Any
+    exposure: Any
+    step_energies: Any
+    median: Any = None
+    block_powers: Any = None
+    block_sums: Any = None
+    step_powers: Any = None  # by their place in JPEG's blocks
+    peaks: Any = None
+    stated: Any = None  # the mean of a map of the noise
 
 
 class _Needs(NamedTuple):
     median: bool
-    shape: bool  # of the noise
+    noise_shape: bool
     peaks: bool
     joined: bool
+
+
+class _Noise(NamedTuple):
+    """The noise that each plane is taken to have."""
+
+    deviation: np.ndarray  # in the image's units
+    relative: np.ndarray  # as `Calibration.relative_noise`
 
 
 def calibrate(
@@ -121,145 +132,234 @@ def calibrate(
 
     Of a partial sample, a plane that is nearly all flat or bad is left unknown, for a tile to settle.
     """
-    varies, deviation = sample.deviation > 0, np.where(sample.deviation > 0, sample.deviation, 1.0)
-    request = request if sample.deviations is None else request._replace(noise_std="map")
-    # A tone curve makes even a stated noise grow with the light.
-    shaped = request.fits_noise or (sample.deviations is None and bool(tone.is_curved.any()))
-    needs = _Needs(request.estimator == "mad", shaped, request.recognise, joined)
-    on_device = sample._replace(level=None, deviation=ToDevice(deviation))  # type: ignore[arg-type]
-    found: _Statistics = backend.replay(_reduced, backend, analyser, on_device, tone.sent, needs)
+    deviation = np.where(sample.deviation > 0, sample.deviation, 1.0)
+    slope = slope_at(tone, sample.level, joined)
+    first = leaders(len(deviation), joined)
     if sample.deviations is not None:
-        request = request._replace(noise_std=found.stated)
-    elif not request.estimator:
-        request = request._replace(noise_std=request.noise_std * slope_at(tone, sample.level, joined))
-    data = analyser.periodogram(found.power, found.exposure, found.patches)
-    varies &= (found.exposure >= _LEAST_EXPOSURE) | (not sample.partial)
-
-    fitted, nothing = request.fits_noise, np.zeros(len(varies))
-    scene, first = Scene(*[nothing] * 6), leaders(len(varies), joined)
+        request = request._replace(noise_std="map")
+    statistics = _statistics(backend, analyser, sample, deviation, request, tone, joined)
+    if not request.estimator:  # from here on, a stated noise is a number for each plane, in light
+        request = request._replace(
+            noise_std=request.noise_std * slope if sample.deviations is None else statistics.stated
+        )
+    varies = sample.deviation > 0
+    if sample.partial:
+        varies &= statistics.exposure >= THRESHOLDS.least_exposure
+    scene = Scene(*np.zeros((len(Scene._fields), len(varies))))
     if request.recognise:
-        scene = Scene.of(found.peaks, (deviation * slope_at(tone, sample.level, joined))[first])
-    stated: Any = request.noise_std
-    fit = fit_noise(backend, data, varies & (fitted or request.fitted_variance))
-    white = fit.variance
-    facts = NoiseContext(deviation, fitted, joined, decoded=tone.is_curved, starry=scene.starriness)
-    blocks = Blocks.of(found.blocks, found.summed) if shaped else None
-    variance, shape, quiet = shaped_noise(backend, analyser.blocks, data, blocks, found.joins, fit, facts)
-    if fitted or request.estimator:
-        share = (np.sqrt(variance) if fitted else snapped(found.median)) * hypot(1, _FEW_PIXELS / prod(sample.shape))
-        share = np.maximum(share, _LEAST_ESTIMATED_NOISE)
-        relative = np.maximum(share, snapped(_least_noise(share * deviation * varies, joined) / deviation))
-        noise_std = relative * deviation
+        scene = Scene.of(statistics.peaks, (deviation * slope)[first])
+
+    periodogram = analyser.periodogram(statistics.power, statistics.exposure, statistics.patches)
+    fit = fit_noise(backend, periodogram, varies & (request.fits_noise or request.fitted_variance))
+    context = NoiseContext(deviation, request.fits_noise, joined, decoded=tone.is_curved, starry=scene.starriness)
+    blocks = None if statistics.block_powers is None else Blocks.of(statistics.block_powers, statistics.block_sums)
+    variance, shape, quiet = shaped_noise(
+        backend, analyser.blocks, periodogram, blocks, statistics.step_powers, fit, context
+    )
+    fitted_share = np.sqrt(variance) * request.fits_noise
+    if request.fits_noise or request.estimator:
+        share = fitted_share if request.fits_noise else snapped(statistics.median)
+        noise = _estimated_noise(share, deviation, varies, prod(sample.shape), joined)
     else:
-        least = np.where(stated > 0, _LEAST_STATED_NOISE, _LEAST_ESTIMATED_NOISE)
-        relative = least * (stated < _LEAST_STATED_NOISE * deviation)
-        noise_std = np.where(relative > 0, relative * deviation, stated)
-    varies &= ~negligible(sample.deviation, noise_std * varies, joined)
-    assumed, contrast = (noise_std / deviation) ** 2, snapped(deviation / noise_std)
-    reusable = fitted & (abs(white - assumed) <= 0.01 * assumed)
-    spectrum = _spectrum(backend, data, fit, varies & ~reusable, assumed, found.steps)
-    shape = shape._replace(growth=shape.growth / deviation * (fitted | tone.is_curved), level=sample.level)
-    shape = shape if sample.deviations is None else shape._replace(growth=nothing, least=nothing + LEAST_VARIANCE)
-    # The camera's fit is surer of how noise grows, but costs too much for every photograph.
-    is_stack, counts, known = len(sample.shape) == 3, request.gain is not None, varies[first]
-    leaning = counts or request.scene is not None
-    compactness = scene.compactness((1 - shape.least) * (shape.growth > 0) * ~tone.is_curved).clip(leaning)
-    wanted = known & (counts | request.recognise & (is_stack | (compactness > 0)))
-    camera = _cameras(backend, sample, request, noise_std[first], wanted, joined)
-    counted = is_stack * ramp(camera.growing[first] / _COUNTED - 1)
-    compactness = np.maximum(compactness, counted) * request.recognise * known
-    kind = scene.kinds(noise_std[first], counted > 0.5, counts)
+        noise = _stated_noise(request.noise_std, deviation)
+    varies &= ~negligible(sample.deviation, noise.deviation * varies, joined)
+
+    assumed = (noise.deviation / deviation) ** 2
+    contrast = snapped(deviation / noise.deviation)
+    is_as_fitted = request.fits_noise & (abs(fit.variance - assumed) <= THRESHOLDS.same_variance * assumed)
+    spectrum = _spectrum(backend, periodogram, fit, varies & ~is_as_fitted, assumed, statistics.step_energies)
+    shape = _shape_in_light(shape, sample, deviation, request.fits_noise | tone.is_curved)
+    compactness, kind, camera = _compact_light(
+        backend, sample, request, scene, shape, tone, noise.deviation[first], varies[first], joined
+    )
+    excess = fitted_share / np.maximum(quiet, 1e-9)
     return Calibration(
-        noise_std=noise_std * varies,
-        relative_noise=relative,
+        noise_std=noise.deviation * varies,
+        relative_noise=noise.relative,
         contrast=contrast,
         spectrum=spectrum.holding(contrast, sample.shape),
         noise_shape=shape,
         tone=tone,
-        fitted_variance=snapped(np.maximum(white, _LEAST_ESTIMATED_NOISE**2) / assumed),
-        unexplained=_unexplained(np.sqrt(variance) * fitted, quiet, joined),
-        excess=np.sqrt(variance) * fitted / np.maximum(quiet, 1e-9),
+        fitted_variance=snapped(np.maximum(fit.variance, THRESHOLDS.least_estimated_noise**2) / assumed),
+        unexplained=_unexplained(fitted_share, excess)[first],
+        excess=excess,
         scene=scene,
         compactness=compactness,
-        kind=kind if request.recognise and not request.scene else objects([request.scene] * len(kind)),
+        kind=kind,
         camera=camera,
         joined=np.full(len(varies), joined),
-        settled=nothing.astype(bool),
-        iterations=nothing.astype(int),
-        tuning=objects([None] * len(varies)),
     )
+
+
+def negligible(deviation: np.ndarray, noise_std: np.ndarray, joined: bool) -> np.ndarray:
+    """Which planes hold nothing to restore: those that are constant, and a grey picture's colour differences."""
+    return deviation <= THRESHOLDS.negligible * _least_noise(noise_std, joined)
 
 
 def slope_at(tone: Tone, level: np.ndarray, joined: bool) -> np.ndarray:
-    """The tone curve's, at each plane's mean light."""
+    """The tone curve's slope at each plane's mean light, which is the factor from encoded noise to noise in light."""
     if not tone.is_curved.any():
         return np.ones(len(level))
-    level = np.repeat(level[::3] / 3**0.5, 3) if joined else level
+    if joined:
+        level = np.repeat(level[::3] / 3**0.5, 3)
     return np.where(tone.is_curved, snapped(tone.slope(np, tone.encoded(np, level))), 1.0)
 
 
+# On the device
+
+
+def _statistics(
+    backend: Backend,
+    analyser: Analyser,
+    sample: Sample,
+    deviation: np.ndarray,
+    request: Request,
+    tone: Tone,
+    joined: bool,
+) -> _Statistics:
+    # A tone curve makes even a stated noise grow with the light.
+    noise_shape = request.fits_noise or (sample.deviations is None and bool(tone.is_curved.any()))
+    needs = _Needs(request.estimator == "mad", noise_shape, request.recognise, joined)
+    no_level: Any = None  # a host array cannot go into a replay
+    sent = sample._replace(level=no_level, deviation=ToDevice(deviation))
+    return backend.replay(_reduced, backend, analyser, sent, tone.sent, needs)
+
+
 def _reduced(backend: Backend, analyser: Analyser, sample: Sample, tone: Tone | None, needs: _Needs) -> _Statistics:
-    """A map of the noise stands for the mean of its good pixels."""
-    weights, scaling, peaks, stated = sample.weights, (-sample.mean, 1 / sample.deviation), None, None
-    patches, lines = (backend.rescale(own, *scaling) for own in (sample.patches, sample.lines))
+    weights = sample.weights
+    shift = -sample.mean
+    scale = 1 / sample.deviation
+    patches = backend.rescale(sample.patches, shift, scale)
+    lines = backend.rescale(sample.lines, shift, scale)
+    optional = {}
     if needs.peaks:
         peaks = peak_table(backend, sample.patches, weights, patches, sample.deviation, tone, needs.joined)
+        optional["peaks"] = ToHost(peaks)
     if sample.misfit is not None:
-        patches = backend.combine(1.0, patches, -scaling[1], sample.misfit)
-    if sample.deviations is not None:
+        patches = backend.combine(1.0, patches, -scale, sample.misfit)
+    if sample.deviations is not None:  # a map of the noise stands for the mean of its good pixels
         good = 1 + 0 * sample.deviations if weights is None else weights
-        stated = backend.dot(sample.deviations, good) / backend.xp.clip(backend.total(good), 1e-9, None)
-    median = median_deviation(backend, patches) if needs.median else None
-    exposure, steps = analyser.exposure(analyser.varied(patches), weights), analyser.step_energies(patches, lines)
-    shapes = (*analyser.blocks.reduce(backend, patches, weights), step_powers(backend, lines)) if needs.shape else ()
-    found = analyser.power(patches), exposure, steps, median, *(shapes or [None] * 3), peaks, stated
-    read = (
-        own if own is None else ToHost(own, whole=name == "blocks") for name, own in zip(_Statistics._fields, found)
+        count = backend.xp.clip(backend.total(good), 1e-9, None)
+        optional["stated"] = ToHost(backend.dot(sample.deviations, good) / count)
+    if needs.median:
+        optional["median"] = ToHost(median_deviation(backend, patches))
+    if needs.noise_shape:
+        block_powers, block_sums = analyser.blocks.reduce(backend, patches, weights)
+        optional["block_powers"] = ToHost(block_powers, whole=True)
+        optional["block_sums"] = ToHost(block_sums)
+        optional["step_powers"] = ToHost(step_powers(backend, lines))
+    return _Statistics(
+        patches=patches.shape[1],
+        power=ToHost(analyser.power(patches)),
+        exposure=ToHost(analyser.exposure(analyser.varied(patches), weights)),
+        step_energies=ToHost(analyser.step_energies(patches, lines)),
+        **optional,
     )
-    return _Statistics._make([*read, patches.shape[1]])
+
+
+# The noise and the spectrum
+
+
+def _least_noise(noise_std: np.ndarray, joined: bool) -> np.ndarray:
+    """Colour differences are at least as noisy as their brightness."""
+    return (noise_std[::3, None] * (0, 1, 1)).ravel() if joined else 0 * noise_std
+
+
+def _estimated_noise(share: np.ndarray, deviation: np.ndarray, varies: np.ndarray, pixels: int, joined: bool) -> _Noise:
+    """From the measured `share` of each plane's deviation."""
+    share = np.maximum(share * hypot(1, THRESHOLDS.few_pixels / pixels), THRESHOLDS.least_estimated_noise)
+    relative = np.maximum(share, snapped(_least_noise(share * deviation * varies, joined) / deviation))
+    return _Noise(relative * deviation, relative)
+
+
+def _stated_noise(stated: np.ndarray, deviation: np.ndarray) -> _Noise:
+    """A noise of 0, or next to it, is raised to a share of the deviation."""
+    least = np.where(stated > 0, THRESHOLDS.least_stated_noise, THRESHOLDS.least_estimated_noise)
+    relative = np.where(stated < THRESHOLDS.least_stated_noise * deviation, least, 0.0)
+    return _Noise(np.where(relative > 0, relative * deviation, stated), relative)
+
+
+def _shape_in_light(shape: NoiseShape, sample: Sample, deviation: np.ndarray, may_grow: np.ndarray) -> NoiseShape:
+    """With its growth in the image's units. A map of the noise says all there is to say of that."""
+    if sample.deviations is not None:
+        count = len(deviation)
+        return shape._replace(growth=np.zeros(count), least=np.full(count, LEAST_VARIANCE), level=sample.level)
+    return shape._replace(growth=shape.growth / deviation * may_grow, level=sample.level)
 
 
 def _spectrum(
-    backend: Backend, data: Periodogram, fit: Fit, stale: Array, variance: Array, steps: Array
+    backend: Backend, periodogram: Periodogram, fit: Fit, stale: np.ndarray, variance: np.ndarray, steps: np.ndarray
 ) -> SceneSpectrum:
-    """Fitted again where the noise is not what was fitted, and raised by how much busier the whole image is than its
-    windowed patches, which favour its middle."""
+    """The scene's spectrum under the assumed `variance`. Planes whose fit had another are `stale`, and fitted again.
+
+    The windowed patches favour the image's middle. So it is raised by how much busier the whole image's lines are.
+    """
     curve = fit.curve
     if stale.any():
-        curve = np.where(stale[:, None], fit_noise(backend, data, stale, variance, start=fit.parameters).curve, curve)
-    whole, windowed = np.maximum(steps.T - 2 * variance, 0.2 * variance)
+        refitted = fit_noise(backend, periodogram, stale, variance, start=fit.parameters)
+        curve = np.where(stale[:, None], refitted.curve, curve)
+    in_lines, in_patches = np.maximum(steps.T - 2 * variance, THRESHOLDS.least_step_energy * variance)
+    busier = np.clip(np.log(in_lines / in_patches), -THRESHOLDS.most_busier, THRESHOLDS.most_busier)
     level, slope, curvature = curve.T
-    return SceneSpectrum(level + rounded(np.clip(np.log(whole / windowed), -2, 2), 32), slope, curvature, None, None)
+    no_floor: Any = None  # `SceneSpectrum.holding` gives it one
+    return SceneSpectrum(level + rounded(busier, 32), slope, curvature, no_floor, no_floor)
 
 
-def _unexplained(share: np.ndarray, quiet: np.ndarray, joined: bool) -> np.ndarray:
+def _unexplained(share: np.ndarray, excess: np.ndarray) -> np.ndarray:
     """A sensor's noise is in the quietest tenth of the image too, and what a slightly wrong PSF adds to it is faint."""
-    unevenness = share / np.maximum(quiet, 1e-9)
-    return rounded(ramp(np.minimum(share / _FAINT, unevenness / _UNEVEN) - 1), 8)[leaders(len(share), joined)]
+    return rounded(ramp(np.minimum(share / THRESHOLDS.faint_misfit, excess / THRESHOLDS.uneven_misfit) - 1), 8)
+
+
+# The kind of scene
+
+
+def _compact_light(
+    backend: Backend,
+    sample: Sample,
+    request: Request,
+    scene: Scene,
+    shape: NoiseShape,
+    tone: Tone,
+    noise_std: np.ndarray,
+    varies: np.ndarray,
+    joined: bool,
+) -> tuple[np.ndarray, np.ndarray, Camera]:
+    """Each plane's compactness, the name of its kind, and its camera.
+
+    A gain or a named scene makes a plane wholly compact. A stack is as compact as its noise is that of photons.
+    """
+    is_stack = len(sample.shape) == 3
+    has_gain = request.gain is not None
+    growing_share = (1 - shape.least) * (shape.growth > 0) * ~tone.is_curved
+    compactness = scene.compactness(growing_share).clip(has_gain or request.scene is not None)
+    # The camera's fit is surer of how noise grows, but costs too much for every photograph.
+    needs_camera = varies & (has_gain | (request.recognise & (is_stack | (compactness > 0))))
+    camera = _cameras(backend, sample, request, noise_std, needs_camera, joined)
+    counted = is_stack * ramp(camera.growing[leaders(len(varies), joined)] / THRESHOLDS.counted - 1)
+    compactness = np.maximum(compactness, counted) * request.recognise * varies
+    if request.recognise and not request.scene:
+        return compactness, scene.kinds(noise_std, counted > 0.5, has_gain), camera
+    return compactness, objects([request.scene] * len(varies)), camera
 
 
 def _cameras(
     backend: Backend, sample: Sample, request: Request, noise_std: np.ndarray, wanted: np.ndarray, joined: bool
 ) -> Camera:
-    """Only photon counts and compact light need this fit, which takes the patches themselves to the host."""
-    cameras = np.zeros((len(Camera._fields), len(wanted)))
-    cameras[0] = 1
-    if planes := np.flatnonzero(wanted).tolist():
-        good = backend.replay(_good_pixels, backend, sample.patches, sample.weights)[planes]
-        good = np.einsum("oc,io...->ic...", OPPONENTS, by_item(good)).reshape(good.shape) if joined else good
-        for plane, own in zip(planes, good):
-            read_noise = None if request.estimator else float(np.broadcast_to(request.noise_std, len(wanted))[plane])
-            cameras[:, plane] = fit_camera(own, float(noise_std[plane]), request.gain, read_noise)
-    return Camera(*cameras)
+    """The camera of each channel that is `wanted`, and else a gain of 1. It takes the patches to the host."""
+    cameras = Camera(*np.zeros((len(Camera._fields), len(wanted))))._replace(gain=np.ones(len(wanted)))
+    planes = np.flatnonzero(wanted).tolist()
+    if not planes:
+        return cameras
+    pixels = backend.replay(_good_pixels, backend, sample.patches, sample.weights)[planes]
+    if joined:
+        pixels = np.einsum("oc,io...->ic...", OPPONENTS, by_item(pixels)).reshape(pixels.shape)
+    table = np.array(cameras)
+    for plane, patches in zip(planes, pixels):
+        read_noise = None if request.estimator else float(np.broadcast_to(request.noise_std, len(wanted))[plane])
+        table[:, plane] = fit_camera(patches, float(noise_std[plane]), request.gain, read_noise)
+    return Camera(*table)
 
 
 def _good_pixels(backend: Backend, patches: Array, weights: Array | None) -> ToHost:
+    """With NaN for the others."""
     return ToHost(patches if weights is None else backend.xp.where(weights > 0.5, patches, np.nan))
-
-
-def completed(backend: Backend, known: Calibration | None, own: Calibration) -> Calibration:
-    """What is known of each plane, or else its own estimates."""
-    if known is None:
-        return own
-    planes = np.arange(len(own.noise_std))
-    return select(backend, join(backend, [known, own]), (planes + len(planes) * (known.noise_std == 0)).tolist())

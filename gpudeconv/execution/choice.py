@@ -16,8 +16,10 @@ from ..errors import warn
 from ..estimation.tone import Encoding
 from ..methods import configure
 from ..methods.progress import Progress
-from ..options import Settings
-from ..restoration.pipeline import Pipeline
+from ..options import Options
+from ..restoration.operators import Operators
+from ..restoration.pipeline import Group, restore
+from ..restoration.plan import Plan
 from ..restoration.prepare import Block
 from .tiles import is_out_of_memory
 
@@ -86,11 +88,9 @@ def _fault_in(backend: Backend) -> str | None:
     backend.allow_replays(_ROOM_FOR_GRAPHS)
     try:
         for scene in _SCENES:
-            settings = Settings.checked(
-                [psf], configure("auto", {"scene": scene}), None, "open", None, None, None, True
-            )
-            [wanted] = _restorations(reference, settings, image, 1)
-            for restored in _restorations(backend, settings, image, _RUNS):
+            options = Options.checked([psf], configure("auto", {"scene": scene}))
+            [wanted] = _restorations(reference, options, image, 1)
+            for restored in _restorations(backend, options, image, _RUNS):
                 error = np.sqrt(np.mean((restored - wanted) ** 2)) / np.std(wanted)
                 if not error <= _TOLERANCE:
                     return f"its result differs from the CPU's by {error:.1e} of the deviation"
@@ -112,9 +112,9 @@ def _blurred_photograph() -> tuple[np.ndarray, np.ndarray]:
     return (ndimage.convolve(scene, psf) + noise).clip(0).astype(np.uint16), psf
 
 
-def _restorations(backend: Backend, settings: Settings, image: np.ndarray, runs: int) -> list[np.ndarray]:
-    pipeline = Pipeline(settings, backend, image.shape, Encoding.of(image.dtype))
-    block = Block(image[None, None])
+def _restorations(backend: Backend, options: Options, image: np.ndarray, runs: int) -> list[np.ndarray]:
+    operators = Operators(Plan.of(options, image.shape), backend)
+    group = Group(Block(image[None, None]), Encoding.of(image.dtype))
     with backend.active():
-        results = [pipeline.restore(block, None, None, 1, Progress(None), to_host=True) for _ in range(runs)]
-    return [restored.values.astype(np.float64) for restored, _ in results]
+        results = [restore(operators, group, Progress(None)) for _ in range(runs)]
+    return [restored.values.astype(np.float64) for restored in results]

@@ -12,13 +12,15 @@ import numpy as np
 from dask._task_spec import DataNode, convert_legacy_graph
 from dask.core import flatten
 
-from ..arrays.libraries import host_copy, is_lazy
+from ..arrays.libraries import host_copy, is_lazy, precision_of
 from ..caching import memoised
-from ..estimation.calibration import Calibration
 from ..model.axes import Axes
-from ..options import Settings
+from ..options import Options
+from ..restoration.calibrate import Estimates
+from ..restoration.plan import Plan
 from ..restoration.prepare import Block
-from .driver import Driver, Image
+from .attempt import Image, Outcome
+from .driver import Driver
 from .executors import Inline
 from .source import Censuses, Index, Source, as_block
 from .tiles import Budget, Tile
@@ -27,7 +29,7 @@ from .worker import Worker
 _SMALLEST_TILE = {1: 4096, 2: 256, 3: 48}  # smaller chunks would be mostly halo
 
 
-class _Deferred(Inline):
+class _GraphBuilder(Inline):
     """Each call's result is a `Delayed`, whose items and attributes are delayed too."""
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
@@ -45,9 +47,9 @@ class _LazySource(Source):
 
         return self._call(_block, self.axes, *(own if own is None else read(own) for own in self.arrays))
 
-    def limits(self, item: Index, tiles: list[Tile], settings: Settings, censuses: Censuses) -> Any:
+    def limits(self, item: Index, tiles: list[Tile], plan: Plan, censuses: Censuses) -> Any:
         """From a second reading, or every chunk would be held until the last had been seen."""
-        return Source.limits(self._again() if settings.saturation is None else self, item, tiles, settings, censuses)
+        return Source.limits(self._again() if plan.saturation is None else self, item, tiles, plan, censuses)
 
     @memoised
     def _again(self) -> Source:
@@ -82,10 +84,11 @@ def _block(axes: Axes, values: Any, bad: Any, deviations: Any) -> Block:
 
 
 def restore_lazily(
-    source: Source, dtype: np.dtype, worker: Worker, budget: Budget, known: Calibration | None
-) -> tuple[Any, Image]:
+    source: Source, options: Options, known: Estimates | None, worker: Worker, budget: Budget
+) -> tuple[Any, Outcome]:
     """Without a `tile`, an image that is cut into chunks is cut into tiles about as large."""
     axes, chunks, pieces = source.axes, source.values.chunks, {}
+    dtype = precision_of(source.values)
     if cut := [max(chunks[axis]) for axis in axes.spatial if len(chunks[axis]) > 1]:
         budget = replace(budget, tile=budget.tile or max(*cut, _SMALLEST_TILE[axes.rank]))
 
@@ -96,7 +99,7 @@ def restore_lazily(
     def nested(place: tuple[int, ...]) -> Any:
         return pieces[place] if len(place) == len(starts) else [nested((*place, at)) for at in starts[len(place)]]
 
-    image = Image(_LazySource(**vars(source)), dtype, lambda: write)
-    Driver(worker, _Deferred(), budget, known, remote=1, lazy=True).restore([image], None)
+    image = Image(_LazySource(**vars(source)), options, dtype, lambda: write, known)
+    [outcome] = Driver(worker, _GraphBuilder(), budget, remote=1, lazy=True).restore([image])
     starts = [sorted(set(along)) for along in zip(*pieces)]
-    return da.block(nested(())).rechunk(dict.fromkeys(axes.batch_axes, 1)), image
+    return da.block(nested(())).rechunk(dict.fromkeys(axes.batch_axes, 1)), outcome

@@ -14,12 +14,13 @@ from ..arrays.containers import Unpacked
 from ..arrays.libraries import as_array, host_copy, is_lazy, library_of, part_of, stacked, taken
 from ..arrays.types import Array, Shape
 from ..errors import UsageError
-from ..estimation.calibration import Calibration
 from ..estimation.limits import Census, Limits
 from ..estimation.sample import line_places, patch_places
 from ..estimation.tone import Encoding
 from ..model.axes import Axes
-from ..options import Settings
+from ..options import Options
+from ..restoration.calibrate import Estimates
+from ..restoration.plan import Plan
 from ..restoration.prepare import Block
 from ..restoration.survey import survey
 from .tiles import Tile
@@ -43,6 +44,10 @@ class Source:
     def arrays(self) -> tuple[Any, Any, Any]:
         return self.values, self.bad, self.deviations
 
+    @property
+    def first_item(self) -> Index:
+        return (slice(0, 1),) * len(self.axes.batch)
+
     def block(self, items: Index, pixels: Sequence[np.ndarray] | None = None) -> Block:
         """Some items, whole or at the given indices along each restored axis.
 
@@ -64,33 +69,33 @@ class Source:
         """A function by which a worker can write the result for a part of the image."""
         return None
 
-    def piece(self, items: Index, tile: Tile, limits: Limits | None, known: Calibration | None) -> Piece:
+    def piece(self, items: Index, tile: Tile, limits: Limits | None, known: Estimates | None) -> Piece:
         """Whole items, or the window round a tile of one."""
         block, kept = self.unread(items, [span.pixels for span in tile] or None), tuple(span.kept for span in tile)
         return Piece(block, kept, limits, known, self.store(self.axes.index(items, tuple(span.core for span in tile))))
 
     def survey(
-        self, item: Index, tiles: list[Tile], settings: Settings, dtype: np.dtype, limits: Limits
-    ) -> tuple[int, Calibration]:
-        """An item's typical tile, and its calibration. The sample is on the host, so it is reduced there."""
-        shape, places = self.axes.restored, line_places(self.axes.restored)
-        mosaic = self._call(on_host, self.block(item, patch_places(shape)))
+        self, item: Index, tiles: list[Tile], plan: Plan, dtype: np.dtype, limits: Limits
+    ) -> tuple[int, Estimates]:
+        """An item's typical tile, and its estimates. The sample is on the host, so it is reduced there."""
+        places = line_places(plan.shape)
+        mosaic = self._call(on_host, self.block(item, patch_places(plan.shape)))
         lines = self._call(on_host, self.block(item, places))
-        calibration = self._call(partial(survey, settings, dtype, self.encoding, shape), mosaic, lines, limits)
-        return self._typical_tile(tiles, places, lines), calibration
+        estimates = self._call(partial(survey, plan, dtype, self.encoding), mosaic, lines, limits)
+        return self._typical_tile(tiles, places, lines), estimates
 
     def arranged(self, block: Array, index: Index) -> Array:
         """A block as the part of the image at an index."""
         return self._call(_in_image_order, block, self.axes, index)
 
-    def limits(self, item: Index, tiles: list[Tile], settings: Settings, censuses: Censuses) -> Limits:
+    def limits(self, item: Index, tiles: list[Tile], plan: Plan, censuses: Censuses) -> Limits:
         """Of each channel of an item, from one pass over all of it. A stated saturation leaves only the floor and the
         collar to be found, and for those its patches are enough."""
         parts = [[np.arange(span.core.start, span.core.stop) for span in tile] for tile in tiles]
-        parts = parts if settings.saturation is None else [patch_places(self.axes.restored)]
+        parts = parts if plan.saturation is None else [patch_places(self.axes.restored)]
         counts = censuses(self.unread(item, part) for part in parts)
         size = sum(prod(map(len, part)) for part in parts)
-        return self._call(partial(_limits, size, settings.saturation, settings.outliers), counts)
+        return self._call(partial(_limits, size, plan.saturation, plan.outliers), counts)
 
     def _typical_tile(self, tiles: list[Tile], places: list[np.ndarray], lines: Block) -> int:
         """The tile that is about as busy as the image's live parts. What a method settles there holds for all."""
@@ -136,6 +141,18 @@ def bad_pixels(image: Unpacked, mask: Any, axes: Axes) -> Array | None:
     ]
     masks = [(each if is_lazy(image.values) and is_lazy(each) else host_copy(each)) != 0 for each in masks]
     return reduce(or_, (spread_over(each, axes, "a mask") for each in masks)) if masks else None
+
+
+def noise_map_of(options: Options, axes: Axes, stated: Any, carried: Any) -> Any:
+    """The deviation of each pixel's noise, over the whole image; or None.
+
+    It is the map that the caller `stated`. One that the image `carried` serves only if no noise was stated at all.
+    """
+    is_unstated = options.noise_std == "fit" and options.gain is None
+    chosen = carried if stated is None and is_unstated else stated
+    if chosen is None or tuple(chosen.shape) == axes.shape:
+        return chosen
+    return spread_over(chosen, axes, "a map of noise_std")
 
 
 def spread_over(array: Any, axes: Axes, what: str) -> Any:

@@ -1,4 +1,4 @@
-"""Plan an image's work: overlapping windows that fit in memory, and how many planes go through together."""
+"""Divide an image's work: overlapping windows that fit in memory, and how many planes go through together."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.hardware import usable_cores
-from ..arrays.libraries import host_copy
 from ..arrays.memory import readable_size
 from ..arrays.types import Shape
 from ..backends import backend_class
 from ..methods.base import Method
 from ..model.grid import workable_boundary
 from ..model.psfs import support
-from ..options import Settings
+from ..restoration.plan import Plan
 
 # A blur with zeros is undone from far away in a clean image. The second width is for when memory is short, and in
 # 3-D a wider halo would cost more than the tile itself.
@@ -73,7 +72,7 @@ class Budget:
         return cls(tile, allowed, kind.waste, kind.group_pixels(device), kind.streams, kind.lanes(), feeders)
 
 
-class Plan(NamedTuple):
+class Tiling(NamedTuple):
     tiles: list[Tile]  # none if each item is restored whole
     window: Shape
     channels: int
@@ -91,39 +90,38 @@ class Plan(NamedTuple):
         return self.working * min(self.at_once, items * self.channels) + self.buffered * items
 
 
-def halos(settings: Settings, in_psfs: float) -> Shape:
+def halos(plan: Plan, in_psfs: float) -> Shape:
     """How far past a tile its window reaches, so that the window's own borders no longer show in it."""
-    cores = [psf[support(psf, 0.01)].shape for psf in settings.widest_psfs]
-    reach, multiple = settings.method.reach(settings.rank), settings.method.grid_multiple(settings.rank)
-    reach += 0 if settings.target_psf is None else max(settings.target_psf.shape) // 2
+    cores = [psf.widest[support(psf.widest, 0.01)].shape for psf in plan.psfs]
+    reach, multiple = plan.method.reach(len(plan.shape)), plan.method.grid_multiple(len(plan.shape))
+    reach += 0 if plan.target_psf is None else max(plan.target_psf.shape) // 2
     return tuple(ceil((in_psfs * max(sides) + reach) / multiple) * multiple for sides in zip(*cores))
 
 
-def plan_work(
-    shape: Shape, channels: int, itemsize: int, settings: Settings, budget: Budget, chunks: Shape | None = None
-) -> Plan:
+def tiling_for(plan: Plan, channels: int, itemsize: int, budget: Budget, chunks: Shape | None = None) -> Tiling:
     """Whether an item is tiled depends on it alone, and not on the others in its batch."""
+    shape = plan.shape
 
-    def alone(window: Shape, boundary: str) -> tuple[Plan, int]:
-        psf = host_copy(settings.psfs[0]).astype(np.float64, copy=False)
-        grid = _grid_size(settings.method, window, psf.tobytes(), psf.shape, boundary)
-        copies = budget.waste * settings.method.copies(len(shape)) + 3 * (len(settings.psfs) - 1)
-        copies += _FIELD_COPIES * 2 ** len(shape) * sum(map(bool, settings.fields))
+    def alone(window: Shape, boundary: str) -> tuple[Tiling, int]:
+        psf = plan.psfs[0].on_host.astype(np.float64, copy=False)
+        grid = _grid_size(plan.method, window, psf.tobytes(), psf.shape, boundary)
+        copies = budget.waste * plan.method.copies(len(shape)) + 3 * (len(plan.psfs) - 1)
+        copies += _FIELD_COPIES * 2 ** len(shape) * sum(psf.field is not None for psf in plan.psfs)
         buffered = itemsize * _BUFFERED_COPIES * channels * prod(window)
-        return Plan([], window, channels, 1, 1, int(itemsize * copies * grid), buffered), grid
+        return Tiling([], window, channels, 1, 1, int(itemsize * copies * grid), buffered), grid
 
     if budget.tile is not None and max(shape) <= budget.tile:
         budget = replace(budget, tile=None)
-    plan, grid = alone(shape, settings.boundary)
-    if budget.tile is not None or plan.memory(1) > budget.memory:
+    tiling, grid = alone(shape, plan.boundary)
+    if budget.tile is not None or tiling.memory(1) > budget.memory:
         tiles = _tiles(
-            shape, settings, budget, chunks or (1,) * len(shape), lambda window: alone(window, "open")[0].memory(1)
+            shape, plan, budget, chunks or (1,) * len(shape), lambda window: alone(window, "open")[0].memory(1)
         )
-        plan, grid = alone(tuple(span.pixels.size for span in tiles[0]), "open")
-        plan = plan._replace(tiles=tiles)
+        tiling, grid = alone(tuple(span.pixels.size for span in tiles[0]), "open")
+        tiling = tiling._replace(tiles=tiles)
     lanes = budget.lanes if grid <= budget.group_pixels else budget.streams
-    fitting = budget.memory // lanes // (plan.working + plan.buffered // channels)
-    return plan._replace(at_once=max(min(budget.group_pixels // grid, fitting), 1), lanes=lanes)
+    fitting = budget.memory // lanes // (tiling.working + tiling.buffered // channels)
+    return tiling._replace(at_once=max(min(budget.group_pixels // grid, fitting), 1), lanes=lanes)
 
 
 @lru_cache(maxsize=16)
@@ -132,14 +130,12 @@ def _grid_size(method: Method, window: Shape, values: bytes, shape: Shape, bound
     return prod(axis.length for axis in method.grid_axes(window, psf[support(psf)].shape, boundary))
 
 
-def _tiles(
-    shape: Shape, settings: Settings, budget: Budget, chunks: Shape, memory_for: Callable[[Shape], int]
-) -> list[Tile]:
+def _tiles(shape: Shape, plan: Plan, budget: Budget, chunks: Shape, memory_for: Callable[[Shape], int]) -> list[Tile]:
     """The largest that fit. All their windows have one shape."""
-    multiple = settings.method.grid_multiple(len(shape))
-    boundary = workable_boundary(settings.boundary, *map(host_copy, settings.psfs))
+    multiple = plan.method.grid_multiple(len(shape))
+    boundary = workable_boundary(plan.boundary, *(psf.on_host for psf in plan.psfs))
     largest = min(budget.tile or round(_LARGEST_USEFUL ** (1 / len(shape))), max(shape))
-    for halo in (halos(settings, in_psfs) for in_psfs in _PSFS_IN_HALO[len(shape)]):
+    for halo in (halos(plan, in_psfs) for in_psfs in _PSFS_IN_HALO[len(shape)]):
         for side in _shrinking(largest, max(min(halo) // 2, multiple)):
             sides = [
                 side if budget.tile else _even_side(n, side, lcm(chunk, multiple), multiple)

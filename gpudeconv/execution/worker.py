@@ -1,175 +1,106 @@
-"""Run the pipeline on groups of blocks wherever they are sent: on any thread of this process, or on a Dask worker."""
+"""Restore groups of blocks wherever they are sent: on any thread of this process, or on a Dask worker."""
 
-import pickle
 import sys
-import threading
-import uuid
-import weakref
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from itertools import accumulate, pairwise
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.libraries import library_of, stacked
+from ..arrays.libraries import stacked
 from ..arrays.types import Array, Shape
-from ..backends import backend_class, loaded_backends
+from ..backends import backend_class
 from ..backends.batches import join, select
+from ..backends.protocol import Backend
 from ..errors import warn
-from ..estimation.calibration import Calibration
 from ..estimation.limits import Census, Limits, census_of_part
 from ..estimation.tone import Encoding
 from ..methods.progress import OnProgress, Progress
-from ..options import Settings
-from ..restoration.diagnose import warning_for
-from ..restoration.pipeline import Pipeline, Restored
+from ..restoration import pipeline
+from ..restoration.calibrate import Estimates
+from ..restoration.operators import Operators
+from ..restoration.pipeline import Group, Restored
+from ..restoration.plan import Plan
 from ..restoration.prepare import Block
+from ..restoration.report import fit_warnings
+from .cache import Cache, Idle, cache_called, release_memory
 from .choice import default_backend
-from .executors import Gate
 from .tiles import is_out_of_memory
 
-_MOST_VISITORS = 2
-_MOST_OTHER_SHAPES = 3  # whose pipelines are kept beside the one in use
+Unread = Block | Callable[[], Block]
+"""A block, or a function by which a worker can read it."""
 
 
 class Room(NamedTuple):
     """Bytes that a group may leave on a device, so that later groups go faster."""
 
     recordings: int = 0  # the most that its backend may spend on those
-    kept: int = 0  # about what its pipeline holds while it is idle
-    other_shapes: int = 0  # the most that the idle pipelines for other shapes may hold meanwhile
+    kept: int = 0  # about what its operators hold while they are idle
+    others: int = 0  # the most that idle operators for other shapes or PSFs may hold meanwhile
+
+
+class Window(NamedTuple):
+    """What is read round a tile."""
+
+    shape: Shape
+    start: Shape = ()  # in the image; only given where the PSF varies
 
 
 class Task(NamedTuple):
     """What the pieces of a group have in common."""
 
-    shape: Shape
+    plan: Plan  # of the whole image
+    window: Window | None  # if the pieces are tiles
     dtype: np.dtype
-    at_once: int  # how many planes may go through a kernel together
-    is_tile: bool
-    on_device: bool  # whether the results stay there, in the caller's own queue
     encoding: Encoding
-    lazy: bool = False  # whether the results are kept for an unknown time, and no caller will see their figures
+    at_once: int  # how many planes may go through a kernel together
+    on_device: bool  # whether the results stay there, in the caller's own queue
+    lazy: bool = False  # whether the results are kept for an unknown time, and no caller will see their reports
     room: Room = Room()
-    start: Shape = ()  # of a tile's window, where the PSF varies
 
 
 class Piece(NamedTuple):
     """Whole items, or the window round a tile of which only `kept` is returned."""
 
-    block: Any  # a `Block`, or a function that reads it
+    block: Unread
     kept: tuple[slice, ...] = ()
     limits: Limits | None = None  # for each channel, if they were found for the whole image
-    calibration: Calibration | None = None  # likewise
+    known: Estimates | None = None  # likewise
     store: Callable[[Array], Any] | None = None  # takes the result, and gives what is returned in its place
-
-
-class _Idle(NamedTuple):
-    key: tuple[object, ...]
-    pipeline: Pipeline
-    size: int  # about, in bytes
-
-
-class _Cache:
-    """The idle pipelines of one worker in one process, so that their plans outlive a group."""
-
-    def __init__(self) -> None:
-        self.key: Hashable = uuid.uuid4().hex
-        self.idle: list[_Idle] = []  # the latest is last
-        self._changing = threading.RLock()
-        self.gate = Gate()
-        weakref.finalize(self, _release, self.idle).atexit = False
-        with _registry:
-            _caches.add(self)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return _cache_called, (self.key,)
-
-    def put(self, idle: _Idle) -> None:
-        with self._changing:
-            self.idle.append(idle)
-
-    def take(self, key: tuple[object, ...] | None, spare: int) -> Pipeline | None:
-        """A pipeline with this key, if one is idle.
-
-        Of those with other keys, only the latest few that fit in `spare` bytes are kept. So shapes that come in turn
-        stay warm, and memory stays bounded however many pass.
-        """
-        with self._changing:
-            matching = [idle for idle in self.idle if idle.key == key]
-            others = [idle for idle in self.idle if idle.key != key]
-            dropped = []
-            while others and not _may_stay(others, spare):
-                dropped.append(others.pop(0))
-            found = matching.pop().pipeline if matching else None
-            self.idle[:] = others + matching
-        _release(dropped)
-        return found
-
-
-def _may_stay(others: list[_Idle], spare: int) -> bool:
-    few = len({idle.key for idle in others}) <= _MOST_OTHER_SHAPES
-    return few and sum(idle.size for idle in others) < spare
-
-
-def _release(dropped: list[_Idle]) -> None:
-    while dropped:
-        dropped.pop().pipeline.backend.release()  # its recordings refer back to it
-
-
-_caches: weakref.WeakSet[_Cache] = weakref.WeakSet()
-_visiting: OrderedDict[Hashable, _Cache] = OrderedDict()
-_registry = threading.RLock()
-
-
-def _cache_called(key: Hashable) -> _Cache:
-    """The cache in this process for a worker that was sent to it, or that lasts one call. The latest few are kept."""
-    with _registry:
-        cache = _visiting[key] = _visiting.pop(key) if key in _visiting else _Cache()
-        cache.key = key
-        while len(_visiting) > _MOST_VISITORS:
-            _visiting.popitem(last=False)
-    return cache
-
-
-def release_memory() -> None:
-    """Give back what is kept between calls: buffers, transfer functions, FFT plans and CUDA graphs.
-
-    If the `cupy` backend has run, this empties CuPy's pools too. Plans stay usable, and make again what they need.
-
-    Examples
-    --------
-    >>> import gpudeconv as gd
-    >>> gd.release_memory()
-    """
-    with _registry:
-        caches = list(_caches)
-    for cache in caches:
-        cache.take(None, 0)
-    for kind in loaded_backends():
-        kind.release_shared()
 
 
 @dataclass(frozen=True)
 class Worker:
-    settings: Settings
+    """A place to restore in, with what it keeps between groups."""
+
     backend: str | None  # None for the best one of the process that does the work
     device: object = None
     transient: bool = False  # whether it serves a single call
-    _cache: _Cache = field(default_factory=_Cache)
+    cache: Cache = field(default_factory=Cache)
 
-    def under(self, settings: Settings) -> "Worker":
-        """With other PSFs, for which nothing that this one keeps will serve."""
-        return replace(self, settings=settings, transient=False, _cache=_Cache())
+    def restore(self, task: Task, pieces: list[Piece], on_progress: OnProgress | None = None) -> list[Restored]:
+        """Take the pieces through the stages as one group, and return each one's result."""
+        blocks = [_read(piece.block) for piece in pieces]
+        with self._borrowed(task) as operators:
+            backend = operators.backend
+            group = _group_of(backend, task, pieces, blocks)
+            restored = pipeline.restore(operators, group, Progress(on_progress), to_host=not task.on_device)
+        if task.lazy:
+            for warning in fit_warnings(restored.reports, names_planes=False):
+                warn(warning, every_time=True)
+            if backend.queues:
+                restored = restored._replace(values=np.array(restored.values))  # out of pinned memory
+        return list(_results_of(backend, restored, pieces, blocks))
 
     def restore_unattended(self, share: float, task: Task, pieces: list[Piece]) -> list[Restored]:
-        """For a scheduler that knows nothing of memory. The group takes a `share` of this process's, and if that runs
-        out all the same, it is tried again alone and a plane at a time."""
+        """`restore`, for a scheduler that knows nothing of memory.
+
+        The group takes a `share` of this process's. If that runs out all the same, it is tried again alone, and a
+        plane at a time.
+        """
         try:
-            return self._cache.gate.call(share, self.restore, task, pieces)
+            return self.cache.gate.call(share, self.restore, task, pieces)
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
@@ -178,71 +109,86 @@ class Worker:
             release_memory()
             return self.restore(task._replace(at_once=1, room=Room()), pieces)
 
-        return self._cache.gate.call(1.0, sparingly)
+        return self.cache.gate.call(1.0, sparingly)
 
-    def restore(self, task: Task, pieces: list[Piece], report: OnProgress | None = None) -> list[Restored]:
-        blocks = [piece.block() if callable(piece.block) else piece.block for piece in pieces]
-        channels = blocks[0].values.shape[1]
-        owners = [piece for piece, block in zip(pieces, blocks) for _ in range(len(block.values))]
-        spans = list(pairwise(accumulate((len(own.values) for own in blocks), initial=0)))
-        with self._borrowed(task) as pipeline:
-            backend, progress = pipeline.backend, Progress(report)
-            limits, known = join(backend, [piece[2:4] for piece in owners]) if any(pieces[0][2:4]) else (None, None)
-            work = _joined(blocks), limits, known, task.at_once, progress
-            (values, figures, calibration), found = pipeline.restore(*work, to_host=not task.on_device)
-            if found is not None:
-                kept = (found[start:stop, :, *piece.kept] for piece, (start, stop) in zip(pieces, spans))
-                counts = [backend.count(own.reshape(-1, *own.shape[2:]) > 0) for own in kept]
-                figures = figures._replace(outliers=backend.read(backend.xp.concatenate(counts))[0].astype(int))
-        values = np.array(values) if task.lazy and backend.queues else values  # out of pinned memory
-        if task.lazy and (warning := warning_for(figures.trouble)):
-            warn(warning, every_time=True)
-        results = []
-        for piece, (start, stop) in zip(pieces, spans):
-            own = figures, calibration
-            own = select(backend, own, range(start * channels, stop * channels)) if len(pieces) > 1 else own
-            part = values[start:stop, :, *piece.kept]
-            results.append(Restored(piece.store(part) if piece.store else part, *own))
-        return results
-
-    def census(self, task: Task, block: Block | Callable[[], Block]) -> Census:
-        """Of the channels of a part of one item."""
-        values, bad, _ = block() if callable(block) else block
-        with self._borrowed(task) as pipeline:
-            widths = self.settings.psf_widths
-            return census_of_part(pipeline.backend, values[0], None if bad is None else bad[0], widths)
+    def census(self, task: Task, unread: Unread) -> Census:
+        """Count the extreme values in each channel of a part of one item."""
+        block = _read(unread)
+        bad = None if block.bad is None else block.bad[0]
+        with self._borrowed(task) as operators:
+            return census_of_part(operators.backend, block.values[0], bad, task.plan.psf_widths)
 
     @contextmanager
-    def _borrowed(self, task: Task) -> Iterator[Pipeline]:
-        name, settings = self.backend or default_backend(self.device), self.settings
+    def _borrowed(self, task: Task) -> Iterator[Operators]:
+        """The task's operators, on an active backend. They are kept for the next like task, unless this one fails."""
+        name = self.backend or default_backend(self.device)
         kind = backend_class(name)
         device = kind.placed(self.device)
-        # Tensors that were made in inference mode cannot serve a later run that records gradients.
-        inferring = name == "torch" and "torch" in sys.modules and sys.modules["torch"].is_inference_mode_enabled()
-        key = task._replace(at_once=0, room=Room()), name, str(device), len(settings.psfs), inferring
-        fixed = all(library_of(psf) == "numpy" for psf in settings.psfs)  # one that is being learned changes
-        # On a device, plans and graphs cost more than a small image does. So like calls share them.
-        cache = _cache_called(pickle.dumps(settings)) if self.transient and fixed and kind.queues else self._cache
-        if (pipeline := cache.take(key, task.room.other_shapes if kind.queues else 0)) is None:
-            backend = kind(task.dtype, device)
-            if not task.on_device:
-                backend.run_apart()
-            settings = settings.for_window(task.start, task.shape) if task.is_tile else settings
-            pipeline = Pipeline(settings, backend, task.shape, task.encoding)
-        pipeline.backend.allow_replays(task.room.recordings)
+        key = _key_of(task, name, device)
+        # On a device, plans and graphs cost more than a small image does. So single calls share them.
+        cache = cache_called("single calls") if self.transient and kind.queues else self.cache
+        operators = cache.take(key, task.room.others if kind.queues else 0)
+        operators = operators or _operators_for(task, kind(task.dtype, device))
+        operators.backend.allow_replays(task.room.recordings)
         try:
-            with pipeline.backend.active():
-                yield pipeline
+            with operators.backend.active():
+                yield operators
         except BaseException:
-            pipeline.backend.release()
+            operators.backend.release()
             raise
-        if fixed:
-            cache.put(_Idle(key, pipeline, task.room.kept))
+        if not any(psf.is_learned for psf in task.plan.psfs):  # or it will have changed by the next call
+            cache.put(Idle(key, operators, task.room.kept))
+
+
+def _key_of(task: Task, backend: str, device: object) -> Hashable:
+    """Equal for tasks that the same operators can serve."""
+    # Tensors that were made in inference mode cannot serve a later run that records gradients.
+    is_inferring = backend == "torch" and "torch" in sys.modules and sys.modules["torch"].is_inference_mode_enabled()
+    return task.plan.key, task.window, task.dtype, task.encoding, task.on_device, backend, str(device), is_inferring
+
+
+def _operators_for(task: Task, backend: Backend) -> Operators:
+    if not task.on_device:
+        backend.run_apart()
+    plan = task.plan if task.window is None else task.plan.for_window(task.window.start, task.window.shape)
+    return Operators(plan, backend)
+
+
+def _read(block: Unread) -> Block:
+    return block() if callable(block) else block
+
+
+def _group_of(backend: Backend, task: Task, pieces: list[Piece], blocks: list[Block]) -> Group:
+    """The pieces' items in turn. What a piece knows of its channels holds for each of its items."""
+    by_item = [piece for piece, block in zip(pieces, blocks) for _ in range(len(block.values))]
+    limits = pieces[0].limits and join(backend, [piece.limits for piece in by_item])
+    known = pieces[0].known and join(backend, [piece.known for piece in by_item])
+    kept = [piece.kept for piece in by_item if piece.kept]
+    return Group(_joined(blocks), task.encoding, task.at_once, limits, known, kept)
 
 
 def _joined(blocks: list[Block]) -> Block:
-    values, masks, deviations = map(list, zip(*blocks))
-    bad = None
-    if any(mask is not None for mask in masks):
-        bad = stacked([np.zeros(own.values.shape, bool) if own.bad is None else own.bad for own in blocks])
-    return Block(stacked(values), bad, None if deviations[0] is None else stacked(deviations))
+    values = stacked([block.values for block in blocks])
+    bad = deviations = None
+    if any(block.bad is not None for block in blocks):
+        bad = stacked([np.zeros(block.values.shape, bool) if block.bad is None else block.bad for block in blocks])
+    if blocks[0].deviations is not None:
+        deviations = stacked([block.deviations for block in blocks])
+    return Block(values, bad, deviations)
+
+
+def _results_of(backend: Backend, group: Restored, pieces: list[Piece], blocks: list[Block]) -> Iterator[Restored]:
+    """Each piece's part of its group's result."""
+    channels = blocks[0].values.shape[1]
+    start = 0
+    for piece, block in zip(pieces, blocks):
+        stop = start + len(block.values)
+        values = group.values[start:stop, :, *piece.kept]
+        if piece.store:
+            values = piece.store(values)
+        if len(pieces) == 1:
+            yield group._replace(values=values)
+        else:
+            planes = range(start * channels, stop * channels)
+            yield Restored(values, select(backend, group.reports, planes), select(backend, group.estimates, planes))
+        start = stop

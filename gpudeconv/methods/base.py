@@ -5,15 +5,18 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from math import inf, isfinite
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from ..arrays.types import Shape
+from ..backends.protocol import Backend
 from ..errors import UsageError, require_choice
 from ..estimation.calibration import Calibration, Request
 from ..model.grid import Axis, plan_axis
+from ..model.observation import Observation
 from .iteration import CHECK_EVERY
+from .planes import Planes, Solved
 from .problem import Problem, Solution
 from .progress import Progress
 
@@ -128,18 +131,9 @@ class Method(ABC):
         """Whether a colour photograph is restored as brightness and two colour differences."""
         return False
 
-    @property
-    def sequel(self) -> "Method | None":
-        """What goes on from this method's result, in the channels whose scene holds compact light."""
-        return None
-
     def request(self, stated: Request) -> Request:
         """What must be estimated for this method."""
         return stated
-
-    def suited_to(self, calibration: Calibration, rank: int) -> "list[Method]":
-        """The method to run on each plane."""
-        return [self] * len(calibration.noise_std)
 
     def reach(self, rank: int) -> int:
         """How many pixels away, beyond what the blur accounts for, the image still bears on the result."""
@@ -149,5 +143,27 @@ class Method(ABC):
         """About how many arrays of the grid's size a fused backend holds at the peak, with the problem's own."""
         return 18
 
+    def restore(self, solver: "Solver", planes: Planes, progress: Progress) -> Solved:
+        """Restore calibrated planes. A method with a single pass leaves this as it is, and writes only `solve`."""
+        return solver.solved([None if is_idle else self for is_idle in planes.idle], planes, progress)
+
     @abstractmethod
-    def solve(self, problem: Problem, progress: Progress) -> Solution: ...
+    def solve(self, problem: Problem, progress: Progress) -> Solution:
+        """Estimate the scene, on the problem's grid and in its units."""
+
+
+class Solver(Protocol):
+    """What the pipeline does for a method, with planes that share a PSF."""
+
+    @property
+    def backend(self) -> Backend: ...
+
+    @property
+    def at_once(self) -> int:
+        """How many planes may go through a kernel together."""
+
+    def solved(self, priors: Sequence[Method | None], planes: Planes, progress: Progress) -> Solved:
+        """Pose each plane's problem for its prior, solve it, and bring it back. Without a prior it stays as it is."""
+
+    def posed(self, method: Method, observation: Observation, calibration: Calibration) -> Problem:
+        """The problem of a further pass, on that method's grid and under the exact blur."""

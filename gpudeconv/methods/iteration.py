@@ -28,7 +28,7 @@ class Iteration:
     def __init__(
         self, problem: Problem, progress: Progress, most: int, tol: float, looks: bool = False, every: int = CHECK_EVERY
     ) -> None:
-        self._problem, self._progress, known = problem, progress, problem.calibration.iterations
+        self._problem, self._progress, known = problem, progress, problem.settled_iterations
         self._last, self.tol = (known, 0.0) if known.all() else (np.full(problem.planes, most), tol)
         self._every, self._run = every, every if self.tol or looks else _LONGEST_RUN
         self._step, self._largest_move = 0, np.zeros(problem.planes)

@@ -17,6 +17,7 @@ from ..model.borders import MATCHED_FREQUENCY, FillPlan, fill, fill_plans, gradi
 from ..model.grid import Grid
 from ..model.observation import Observation, Summary
 from ..model.trend import blurred_trend, sharp_trend, slopes_for
+from .planes import Settled
 
 
 class Problem(NamedTuple):
@@ -38,6 +39,7 @@ class Problem(NamedTuple):
     calibration: Calibration  # this and the summary are on the host only
     summary: Summary  # in the image's units
     earlier: Array | None = None  # the result of a method that ran before, in the image's units
+    settled: Settled | None = None  # what the method chose on another tile or image; on the host only
 
     @classmethod
     def of(
@@ -70,18 +72,18 @@ class Problem(NamedTuple):
             return backend.replay(_posed, grid, (most, fills, plan), images, moments, *sent)
 
         on_grid = by_class(backend, plans, posed, images, observation[2:4], numbers + growth, slopes, pad=True)
-        return cls._make([grid, *on_grid, slopes, spectrum, calibration, summary, None])
+        return cls._make([grid, *on_grid, slopes, spectrum, calibration, summary, None, None])
 
     @property
     def sent(self) -> "Problem":
         """As an argument for a replay, in which the slopes and the spectrum are on the device."""
         slopes, spectrum = None if self.slopes is None else ToDevice(self.slopes), ToDevice(self.spectrum)
-        return tuple.__new__(Problem, [*self[:7], slopes, spectrum, None, None, self.earlier])
+        return tuple.__new__(Problem, [*self[:7], slopes, spectrum, None, None, self.earlier, None])
 
     @property
     def sent_data(self) -> "Problem":
         """The same with nothing but what `data` needs, so that a replay copies less."""
-        return tuple.__new__(Problem, [self.grid, *[None] * 5, self.transformed, *[None] * 5])
+        return tuple.__new__(Problem, [self.grid, *[None] * 5, self.transformed, *[None] * 6])
 
     # On the host
 
@@ -92,7 +94,12 @@ class Problem(NamedTuple):
     @property
     def tuning(self) -> Any:
         """What the method settled on another tile or image, if it did."""
-        return join(self.backend, list(self.calibration.tuning))
+        return None if self.settled is None else join(self.backend, list(self.settled.tuning))
+
+    @property
+    def settled_iterations(self) -> np.ndarray:
+        """How many each plane took on another tile or image, or else 0."""
+        return np.zeros(self.planes, int) if self.settled is None else self.settled.iterations
 
     @property
     def noisy_pixels(self) -> np.ndarray:

@@ -13,12 +13,13 @@ from magicgui import widgets
 from napari.qt.threading import create_worker
 from napari.utils.notifications import show_warning
 
-from ..api import Deconvolver, Result
+from ..api import Deconvolver
 from ..cli.psf_argument import load_psf
-from ..errors import UsageError
+from ..errors import ModelWarning, OptionWarning, PsfWarning, UsageError
 from ..methods import METHODS
 from ..model.field import Field
 from ..options import KINDS, Search
+from ..restoration.result import Result
 from . import layers
 
 _FOUND, _LAYER, _MODEL = "found in the image", "a layer", "a model or a file"
@@ -111,7 +112,7 @@ class Deconvolve(widgets.Container):
         self.progress.value, self.status.value = 0, "Working"
         handlers = {
             "yielded": lambda share: setattr(self.progress, "value", round(100 * share)),
-            "returned": lambda outcome: self._finished(part, preview, *outcome),
+            "returned": lambda result: self._finished(part, preview, result),
             "errored": self._failed,
             "finished": lambda: self._set_busy(False),
         }
@@ -120,7 +121,7 @@ class Deconvolve(widgets.Container):
     def _failed(self, error: Exception) -> None:
         self.status.value = f"Error: {error}"
 
-    def _finished(self, part: layers.Part, preview: bool, result: Result | None, said: list[str]) -> None:
+    def _finished(self, part: layers.Part, preview: bool, result: Result | None) -> None:
         if result is None:
             self.progress.value, self.status.value = 0, "Cancelled"
             return
@@ -130,9 +131,13 @@ class Deconvolve(widgets.Container):
         added = self._viewer.add_image(result.image, **part.options)
         added.metadata["gpudeconv_psf"] = result.psf
         self.image.value = chosen if chosen in self.image.choices else added
-        found = f" The PSF was found as {result.psf_kind}." * isinstance(result.psf_confidence, float)
-        self.progress.value, self.status.value = 100, " ".join([f"Done in {result.seconds:.2f} s.{found}", *said])
-        for text in said:
+        sentences = [f"Done in {result.seconds:.2f} s"]
+        if isinstance(result.psf_confidence, float):
+            sentences.append(f"the PSF was found as {result.psf_kind}")
+        sentences += [*map(str, result.corrections), *result.warnings]
+        self.progress.value = 100
+        self.status.value = " ".join(f"{sentence[0].upper()}{sentence[1:]}." for sentence in sentences)
+        for text in result.warnings:
             show_warning(text)
 
 
@@ -145,17 +150,18 @@ def _restored(values: Any, psf: Any, options: dict[str, Any], stop: threading.Ev
         if stop.is_set():
             raise _Cancelled
 
-    def work() -> tuple[Result | None, list[str]]:
-        with warnings.catch_warnings(record=True) as said:
-            warnings.filterwarnings("always", module="gpudeconv")
-            try:
-                image = np.asarray(values)
+    def work() -> Result | None:
+        image = np.asarray(values)
+        try:
+            with warnings.catch_warnings():
+                for category in (ModelWarning, OptionWarning, PsfWarning):  # the widget shows the result's own list
+                    warnings.simplefilter("ignore", category)
                 result = Deconvolver(psf, progress=progress, **options).run(image)
-            except _Cancelled:
-                return None, []
+        except _Cancelled:
+            return None
         if options["channel_axis"] and image.dtype.kind == "u":  # napari takes colours in floats to run to 1
             result = replace(result, image=result.image.round().clip(0, np.iinfo(image.dtype).max).astype(image.dtype))
-        return result, [str(own.message) for own in said if own.category.__module__ == UsageError.__module__]
+        return result
 
     with ThreadPoolExecutor(1) as thread:
         outcome = thread.submit(work)

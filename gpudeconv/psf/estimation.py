@@ -9,11 +9,11 @@ from ..arrays.containers import unpacked
 from ..arrays.libraries import as_array
 from ..errors import warn
 from ..estimation.tone import Encoding
-from ..execution.finding import found_in
+from ..execution.finding import Finder
 from ..execution.source import Source, bad_pixels
-from ..methods import configure
 from ..model.field import Field
-from ..options import Search, Settings
+from ..options import Options, Search
+from ..restoration.plan import read_against
 from .finding import UndeterminedError
 
 
@@ -73,22 +73,21 @@ def estimate(
     >>> bool(abs(psf - gd.psf.gaussian(1.5)).max() < 0.05 * psf.max())
     True
     """
-    named = {str(dim).lower() for dim in getattr(image, "dims", "z")}  # labelled axes that are not depth are a batch
-    own = unpacked(
-        image,
-        3 if "z" in named and kind in (None, "beads") and len(getattr(image, "dims", "")) > 2 else 2,
-        channel_axis,
-    )
-    image, channel_axis = as_array(own.values, "image"), own.channel_axis
-    is_stack = kind is None and "z" in named and sum(n > 1 for n in image.shape) - (channel_axis is not None) > 2
+    labels = [str(label).lower() for label in getattr(image, "dims", ())]
+    may_have_depth = "z" in labels or not hasattr(image, "dims")  # labelled axes that are not depth are a batch
+    is_labelled_stack = may_have_depth and len(labels) > 2 and kind in (None, "beads")
+    container = unpacked(image, 3 if is_labelled_stack else 2, channel_axis)
+    values = as_array(container.values, "image")
+    long_axes = sum(n > 1 for n in values.shape) - (container.channel_axis is not None)
+    is_stack = kind is None and may_have_depth and long_axes > 2
     search = Search.checked("beads" if is_stack else kind, size, grid, bead_size)
-    stated = Settings.checked([search], configure("auto", {}), None, "open", saturation, None, gamma, True)
-    settings, axes = stated.for_array(tuple(image.shape), channel_axis)
-    source = Source(image, axes, bad_pixels(own, mask, axes), None, Encoding.of(image.dtype))
+    options = Options.checked([search], saturation=saturation, gamma=gamma)
+    options, axes = read_against(options, tuple(values.shape), container.channel_axis)
+    source = Source(values, axes, bad_pixels(container, mask, axes), None, Encoding.of(values.dtype))
     try:
-        finding = found_in(source, (slice(0, 1),) * len(axes.batch), settings, None, None)
+        finding = Finder().searched(source, source.first_item, options)
     except UndeterminedError as error:
-        advice = "; to estimate from the first of a batch of planes, name the kind" * is_stack
+        advice = "; to estimate from the first of a batch of planes, name the kind" if is_stack else ""
         raise UndeterminedError(f"{error}{advice}") from None
     if warning := finding.warning:
         warn(warning, every_time=True)

@@ -64,8 +64,8 @@ def prepare(
     if smooth.max() > 0 and (count := _sources_in(smooth)) > 1:
         warn(
             PsfWarning(
-                f"the PSF holds {count} or more separate sources. If it is a field of beads or stars, crop one, or combine "
-                "them with gpudeconv.psf.estimate or 'gpudeconv psf --from'"
+                f"the PSF holds {count} or more separate sources. If it is a field of beads or stars, crop one, or "
+                "combine them with gpudeconv.psf.estimate or 'gpudeconv psf --from'"
             )
         )
     regions, _ = ndimage.label(smooth > 2 * noise / (2 * np.sqrt(np.pi) * 1.5) ** (psf.ndim / 2))

@@ -1,6 +1,5 @@
-"""Why a result may be poor, and the words for it."""
+"""The last stage: look for signs that a plane does not fit the model."""
 
-from enum import IntEnum
 from math import prod
 from typing import NamedTuple
 
@@ -10,116 +9,144 @@ from ..arrays.types import Array, Shape
 from ..backends.batches import select
 from ..backends.protocol import Backend
 from ..backends.terms import along
-from ..errors import ModelWarning, PsfWarning
+from ..estimation.calibration import Calibration
 from ..estimation.sample import NORMAL_MEDIAN
-
-_SIDE = {1: 2048, 2: 160, 3: 16}  # of the part that is examined, beside the PSF's
-_NOISIER = 2.0  # a residual of so many times the assumed noise
-_RISING = 1.5  # no scene's spectrum has such a slope
-_FALLING = -2.5  # and above this one it may be of points, whose gradients come back reversed anyway
-# A measured PSF's small errors raise the noise estimate too, but leave no ringing.
-_EXCESS, _RINGING = 2.2, 0.33
-SEAM = 8.0
+from .calibrate import Estimates
+from .operators import Operators
+from .prepare import Prepared
+from .troubles import Trouble
 
 
-class Trouble(IntEnum):
-    """Of several, only the highest is reported, since it is likely to be the cause of the others."""
+class Thresholds(NamedTuple):
+    """From where on each sign draws a warning. All were set by hand."""
 
-    NONE = 0
-    MISFIT = 1
-    CUT_PSF = 2
-    THIN_STACK = 3
-    MANY_OUTLIERS = 4
-    NOISE_TOO_LOW = 5
-    NOT_PERIODIC = 6
-    PSF_TOO_WIDE = 7
-    SWAMPED = 8
-    TOO_LARGE = 9
-    NOT_FINITE = 10
-
-
-_MESSAGES = {
-    Trouble.MISFIT: "the image does not fit this PSF, and the result may ring: the PSF is probably too wide, turned or "
-    "of another shape. Check it, or raise strength",
-    Trouble.CUT_PSF: "the PSF is cut off in depth, so the haze from further away stays; use one with up to twice "
-    "as many slices as the stack, and wide enough for their light",
-    Trouble.THIN_STACK: "the stack has too few slices to restore in depth, so only the blur of the PSF's focal plane "
-    "was removed",
-    Trouble.MANY_OUTLIERS: "over 3% of the pixels are sharper than this PSF allows, and were left out. If they are "
-    "real, use a narrower PSF, or turn outliers off",
-    Trouble.NOISE_TOO_LOW: "the image holds far more noise than was stated or frozen, and the result amplifies it; "
-    "leave the noise to be estimated",
-    Trouble.NOT_PERIODIC: "the image's opposite borders do not join, so the result rings there; use the open boundary",
-    Trouble.PSF_TOO_WIDE: "the image has finer detail than this PSF could have passed, so the PSF is probably too "
-    "wide; that detail is left as it is. Try a narrower PSF, or state the noise",
-    Trouble.SWAMPED: "the blur has zeros, or nearly, so its plain inverse is mostly noise; use an alpha above 0",
-    Trouble.TOO_LARGE: "some values are too large to compute with, and are left as they are; mask or rescale them",
-    Trouble.NOT_FINITE: "the restoration diverged, so the image is left as it is; check the PSF, or try another method",
-}
+    outlier_share: float = 0.03  # of a plane's pixels
+    too_sharp: float = 0.5  # of `Calibration.too_sharp`, which runs from 0 to 1
+    seam: float = 8.0  # the squared step across the frame's edge, over the sum of those on either side of it
+    residual: float = 2.0  # its deviation, over a stated or frozen noise's
+    least_residual: float = 1e-3  # of the image's deviation: no method is sure to leave a smaller one
+    rising_slope: float = 1.5  # of log power against log frequency; no scene's spectrum rises so
+    points_slope: float = -2.5  # likewise; a flatter scene may be of points, whose gradients come back reversed anyway
+    excess: float = 2.2  # the fitted noise over that of the quiet areas
+    ringing: float = 0.33  # see `_ringing`. A measured PSF's small errors raise the noise too, but leave no ringing
+    compactness: float = 0.5  # from this share of the pass for compact light on, the residual says nothing
 
 
-def warning_for(troubles: np.ndarray) -> Warning | None:
-    """The one warning for all of an image's planes."""
-    if (worst := Trouble(troubles.max())) == Trouble.NONE:
-        return None
-    return (PsfWarning if worst == Trouble.PSF_TOO_WIDE else ModelWarning)(_MESSAGES[worst])
+THRESHOLDS = Thresholds()
+_EXAMINED_SIDE = {1: 2048, 2: 160, 3: 16}  # pixels beside the PSF's own, by rank: the middle that is looked at closely
+_LEAST_SIDE = 8  # pixels, for a seam or ringing to be measured
 
 
-class Signs(NamedTuple):
-    """What makes a plane worth a closer look. The noises are deviations, in light."""
+def of_model(operators: Operators, psf: int, calibration: Calibration, swamped: np.ndarray) -> np.ndarray:
+    """Each plane's trouble, as far as its PSF, its calibration and its method tell."""
+    common = Trouble.CUT_PSF if operators.is_cut_off(psf) else Trouble.NONE
+    if operators.plan.by_slice:
+        common = Trouble.THIN_STACK
+    too_sharp = calibration.too_sharp > THRESHOLDS.too_sharp
+    return np.select([swamped, too_sharp], [Trouble.SWAMPED, Trouble.PSF_TOO_WIDE], int(common))
 
-    assumed_noise: np.ndarray  # 0 unless one number was stated or frozen for it
-    rough_noise: np.ndarray  # from the stop band, into which a scene can leak
-    excess: np.ndarray  # the estimated noise over that of the quiet areas, or 0 if it was stated
-    slope: np.ndarray  # of the scene's spectrum
+
+def of_input(backend: Backend, prepared: Prepared) -> np.ndarray:
+    """Each plane's trouble, as far as its preparation tells."""
+    many_outliers = np.zeros(len(prepared.too_large), bool)
+    if prepared.marks.outliers is not None:
+        many_outliers = backend.read(backend.average(prepared.marks.outliers))[0] > THRESHOLDS.outlier_share
+    return np.select([prepared.too_large, many_outliers], [Trouble.TOO_LARGE, Trouble.MANY_OUTLIERS])
+
+
+def of_result(diverged: np.ndarray, seam: np.ndarray) -> np.ndarray:
+    """Each plane's trouble, as far as the checks of its finish tell."""
+    return np.select([diverged, seam > THRESHOLDS.seam], [Trouble.NOT_FINITE, Trouble.NOT_PERIODIC])
+
+
+def worst_in_each_item(troubles: np.ndarray, channels: int) -> np.ndarray:
+    """The planes' troubles, but for those that another channel of their item outdoes."""
+    by_item = troubles.reshape(-1, channels)
+    return np.where(by_item == by_item.max(1, keepdims=True), by_item, Trouble.NONE).ravel()
 
 
 def seams(backend: Backend, image: Array, deviation: Array, widths: Shape) -> Array:
-    """For a periodic blur: the squared step across the frame's edge over those beside it, along its worst axis."""
-    xp, worst = backend.xp, backend.zeros((len(image),))
-    scale = 1 / xp.clip(deviation, 1e-30, None)
+    """For a periodic blur: the squared step across the frame's edge over those beside it, along the worst axis.
+
+    An axis counts only if the PSF would have smoothed the step, and the edge has enough pixels.
+    """
+    worst = backend.zeros((len(image),))
+    scale = 1 / backend.xp.clip(deviation, 1e-30, None)
+
+    def squared_step(axis: int, one: int, other: int) -> Array:
+        step = image[along(axis, one)] - image[along(axis, other)]
+        return backend.average(backend.rescale(step, 0.0, scale) ** 2)
+
     for axis, width in enumerate(widths, 1):
-        if width > 2 and image.shape[axis] > 8 and prod(image.shape[1:]) > 8 * image.shape[axis]:
-            pairs = (image[along(axis, a)] - image[along(axis, b)] for a, b in ((0, -1), (1, 0), (-1, -2)))
-            seam, *others = (backend.average(backend.rescale(step, 0.0, scale) ** 2) for step in pairs)
-            worst = xp.maximum(worst, seam / (sum(others) + 1e-10))
+        n = image.shape[axis]
+        if width > 2 and n > _LEAST_SIDE and prod(image.shape[1:]) > _LEAST_SIDE * n:
+            across = squared_step(axis, 0, -1)
+            beside = squared_step(axis, 1, 0) + squared_step(axis, -1, -2)
+            worst = backend.xp.maximum(worst, across / (beside + 1e-10))
     return worst
 
 
-def examined(backend: Backend, psfs: list[np.ndarray], image: Array, restored: Array, signs: Signs) -> np.ndarray:
-    """Each plane's trouble, from the middles of those that are suspect."""
-    trouble = ((signs.slope > _RISING) & (signs.excess > 0)) * Trouble.MISFIT.value
-    noisy = (signs.rough_noise > _NOISIER * signs.assumed_noise) & (signs.assumed_noise > 0)
-    misfit = (signs.excess > _EXCESS) & (signs.slope < _FALLING)
-    if not (planes := (noisy | misfit).nonzero()[0].tolist()):
-        return trouble
-    sides = np.max([psf.shape for psf in psfs], 0) + _SIDE[image.ndim - 1]
-    middle = (
-        slice(None),
-        *(slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in zip(image.shape[1:], sides.tolist())),
-    )
-    for plane, seen, sharp in zip(planes, *backend.read(*select(backend, (image[middle], restored[middle]), planes))):
-        if noisy[plane] and _residual(seen, sharp, psfs[plane % len(psfs)]) > _NOISIER * signs.assumed_noise[plane]:
-            trouble[plane] = Trouble.NOISE_TOO_LOW
-        elif misfit[plane] and _ringing(sharp) > _RINGING:
-            trouble[plane] = Trouble.MISFIT
-    return trouble
+def of_residual(
+    operators: Operators, prepared: Prepared, light: Array, estimates: Estimates, diverged: np.ndarray, is_lent: bool
+) -> np.ndarray:
+    """Each plane's trouble, from a closer look at the middles of those that are suspect.
+
+    `light` is the restoration, and `is_lent` whether the estimates came from another tile or image. Only a prior for
+    photographs, under a uniform PSF, leaves a residual like the noise.
+    """
+    plan = operators.plan
+    calibration = estimates.calibration
+    leaders = calibration.leaders
+    is_plain = estimates.settled.is_settled & ~diverged & (calibration.compactness < THRESHOLDS.compactness)
+    is_plain &= not plan.has_fields
+    slope = calibration.spectrum.slope[leaders]
+    excess = calibration.excess[leaders]  # 0 if the noise was stated
+    troubles = np.where(is_plain & (slope > THRESHOLDS.rising_slope) & (excess > 0), Trouble.MISFIT, Trouble.NONE)
+
+    # Noise that was estimated from this very image is not too low.
+    is_fixed = plan.options.noise_std != "map" and (is_lent or isinstance(plan.options.noise_std, float))
+    least_residual = THRESHOLDS.least_residual * prepared.observation.summary.deviation
+    most_residual = THRESHOLDS.residual * np.maximum(calibration.noise_std[leaders], least_residual)
+    may_be_noisier = is_plain & is_fixed & (most_residual > 0) & (prepared.rough_noise > most_residual)
+    may_ring = is_plain & (excess > THRESHOLDS.excess) & (slope < THRESHOLDS.points_slope)
+    suspects = np.flatnonzero(may_be_noisier | may_ring).tolist()
+    if not suspects:
+        return troubles
+
+    psfs = [operators.host_psf(psf) for psf in range(len(plan.psfs))]
+    middle = _middle(plan.shape, psfs)
+    middles = select(operators.backend, (prepared.observation.values[middle], light[middle]), suspects)
+    for plane, observed, restored in zip(suspects, *operators.backend.read(*middles)):
+        if may_be_noisier[plane] and _residual(observed, restored, psfs[plane % len(psfs)]) > most_residual[plane]:
+            troubles[plane] = Trouble.NOISE_TOO_LOW
+        elif may_ring[plane] and _ringing(restored) > THRESHOLDS.ringing:
+            troubles[plane] = Trouble.MISFIT
+    return troubles
 
 
-def _residual(seen: np.ndarray, sharp: np.ndarray, psf: np.ndarray) -> float:
-    """Its deviation, by the median, where the PSF lies wholly inside."""
-    if any(n < side + 4 for n, side in zip(seen.shape, psf.shape)):
+def _middle(shape: Shape, psfs: list[np.ndarray]) -> tuple[slice, ...]:
+    """Its index in a batch of planes."""
+    sides = np.max([psf.shape for psf in psfs], 0) + _EXAMINED_SIDE[len(shape)]
+    return slice(None), *(slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in zip(shape, sides.tolist()))
+
+
+def _residual(observed: np.ndarray, restored: np.ndarray, psf: np.ndarray) -> float:
+    """The deviation of the image less its restoration's blur, by the median, where the PSF lies wholly inside."""
+    if any(n < side + 4 for n, side in zip(observed.shape, psf.shape)):
         return 0.0
     axes = tuple(range(psf.ndim))
-    blurred = np.fft.irfftn(np.fft.rfftn(sharp) * np.fft.rfftn(psf, sharp.shape, axes), sharp.shape, axes)
-    inner = seen[tuple(slice((side - 1) // 2, n - side // 2) for n, side in zip(seen.shape, psf.shape))]
-    return float(np.median(abs(inner - blurred[tuple(slice(side - 1, None) for side in psf.shape)]))) / NORMAL_MEDIAN
+    blurred = np.fft.irfftn(np.fft.rfftn(restored) * np.fft.rfftn(psf, restored.shape, axes), restored.shape, axes)
+    unwrapped = blurred[tuple(slice(side - 1, None) for side in psf.shape)]
+    inner = observed[tuple(slice((side - 1) // 2, n - side // 2) for n, side in zip(observed.shape, psf.shape))]
+    return float(np.median(abs(inner - unwrapped))) / NORMAL_MEDIAN
 
 
-def _ringing(sharp: np.ndarray) -> float:
-    """How strongly the gradient comes back reversed, at any distance."""
-    if min(sharp.shape) < 8:
+def _ringing(restored: np.ndarray) -> float:
+    """How strongly the gradient comes back reversed at any distance: its autocorrelation's trough over its peak."""
+    if min(restored.shape) < _LEAST_SIDE:
         return 0.0
-    axes, gradients = tuple(range(sharp.ndim)), (np.gradient(sharp, axis=axis) for axis in range(sharp.ndim))
-    correlation = np.fft.irfftn(sum(abs(np.fft.rfftn(own - own.mean())) ** 2 for own in gradients), sharp.shape, axes)
+    axes = tuple(range(restored.ndim))
+    gradients = [np.gradient(restored, axis=axis) for axis in axes]
+    power = sum(abs(np.fft.rfftn(gradient - gradient.mean())) ** 2 for gradient in gradients)
+    correlation = np.fft.irfftn(power, restored.shape, axes)
     return float(-correlation.min() / (correlation.max() + 1e-300))

@@ -1,44 +1,111 @@
-"""From restored light to what the caller gets."""
+"""The fourth stage: from restored light to what the caller gets."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.types import Array
+from ..arrays.types import Array, Mask
+from ..backends.calls import Later, ToDevice, ToHost
 from ..backends.protocol import Backend
 from ..backends.terms import spread
 from ..model.grid import Grid
 from ..model.tone import Tone
+from .diagnose import seams
+from .operators import Operators
+from .prepare import Prepared
 
 
-class WayBack(NamedTuple):
-    """What was taken out of an image before it was restored, on the device."""
+class Finished(NamedTuple):
+    """A result, with the two checks that share its wait."""
 
-    lamps: Array
+    values: Array
+    diverged: np.ndarray  # whether a plane's estimate was not finite. It then holds the recorded values
+    seam: np.ndarray  # see `seams`; 0 unless the boundary is periodic
+
+
+class _Finishing(NamedTuple):
+    """What is put back into restored light, on the device."""
+
+    lamps: Array | None
+    target: Grid | None  # the blur that the result is to have
     nonnegative: bool
     tone: Tone | None
-    darkest: Array
-    recorded: Array
-    untouched: Array
-    target: Grid | None = None  # the blur that the result is to have
+    darkest: Array | None  # the least light that is encoded
+    recorded: Array | None
+    untouched: Mask | None  # where the recorded value is handed back
 
-    def encoded(self, backend: Backend, values: Array) -> Array:
-        """A restoration with its lamps, in the input's encoding."""
-        xp, tone = backend.xp, self.tone
-        values = values if self.lamps is None else backend.combine(1.0, values, 1.0, self.lamps)
-        if self.target is not None:
-            values = self.target.blur.forward(self.target.extend(values))[self.target.inside]
-        values = xp.clip(values, 0, None) if self.nonnegative else values
-        if tone is None:
-            return values
-        return tone.where_curved(xp, tone.encoded(xp, xp.maximum(values, spread(self.darkest, values))), values)
 
-    def handed_back(self, backend: Backend, encoded: Array, failed: Array = None) -> Array:
-        """With what was recorded, where nothing was to be restored and in the planes that `failed`."""
-        xp, kept = backend.xp, self.untouched
-        if failed is not None:
-            whole = spread(failed, encoded) > 0
-            kept = whole if kept is None else whole | kept
-        if kept is None:
-            return encoded
-        return xp.where(kept, xp.where(xp.isfinite(self.recorded), self.recorded, np.nan), encoded)
+class _Checks(NamedTuple):
+    highest: np.ndarray
+    lowest: np.ndarray
+    seam: np.ndarray | None = None
+
+
+def finish(operators: Operators, prepared: Prepared, light: Array, to_host: bool) -> Finished:
+    """Add the lamps, blur by any target, encode again, and hand back what was not to be restored."""
+    backend = operators.backend
+    plan = operators.plan
+    observation = prepared.observation
+    finishing = _finishing(operators, prepared)
+    seam = None
+    if plan.boundary == "periodic":
+        seam = Later(seams, backend, observation.values, observation.deviation, operators.widths())
+    values, table = backend.replay(_handed_back, backend, finishing, light, None, seam, to_host)
+    checks = _Checks(*table)
+    diverged = ~(np.isfinite(checks.highest) & np.isfinite(checks.lowest)) & ~observation.is_blank
+    if diverged.any() or plan.leaves_as_is:
+        finishing = finishing._replace(recorded=prepared.recorded)
+        as_recorded = ToDevice(diverged | plan.leaves_as_is)
+        values, _ = backend.replay(_handed_back, backend, finishing, light, as_recorded, None, to_host)
+    return Finished(values, diverged, np.zeros(len(diverged)) if checks.seam is None else checks.seam)
+
+
+def _finishing(operators: Operators, prepared: Prepared) -> _Finishing:
+    """It holds no array that will not be used, since a replay would copy it."""
+    tone = prepared.tone.sent
+    return _Finishing(
+        lamps=prepared.lamps,
+        target=operators.target_grid(),
+        nonnegative=getattr(operators.plan.method, "nonnegative", False),
+        tone=tone,
+        darkest=None if tone is None else ToDevice(prepared.tone.light(np, np.minimum(prepared.lowest, 0))),
+        recorded=None if prepared.untouched is None else prepared.recorded,
+        untouched=prepared.untouched,
+    )
+
+
+def _handed_back(
+    backend: Backend, finishing: _Finishing, light: Array, as_recorded: Array | None, seam: Array | None, to_host: bool
+) -> tuple[Array, ToHost]:
+    """The result, and the rows of its `_Checks`. Planes where `as_recorded` is positive are handed back whole."""
+    encoded = _encoded(backend, finishing, light)
+    checks = [backend.highest(encoded), backend.lowest(encoded)]
+    table = backend.xp.stack(checks if seam is None else [*checks, seam])
+    values = _with_recorded(backend, finishing, encoded, as_recorded)
+    return ToHost(values, whole=True) if to_host else values, ToHost(table)
+
+
+def _encoded(backend: Backend, finishing: _Finishing, light: Array) -> Array:
+    xp = backend.xp
+    if finishing.lamps is not None:
+        light = backend.combine(1.0, light, 1.0, finishing.lamps)
+    if finishing.target is not None:
+        light = finishing.target.blur.forward(finishing.target.extend(light))[finishing.target.inside]
+    if finishing.nonnegative:
+        light = xp.clip(light, 0, None)
+    if finishing.tone is None:
+        return light
+    encoded = finishing.tone.encoded(xp, xp.maximum(light, spread(finishing.darkest, light)))
+    return finishing.tone.where_curved(xp, encoded, light)
+
+
+def _with_recorded(backend: Backend, finishing: _Finishing, encoded: Array, as_recorded: Array | None) -> Array:
+    """A recorded value that is not finite comes back as NaN."""
+    xp = backend.xp
+    kept = finishing.untouched
+    if as_recorded is not None:
+        whole_planes = spread(as_recorded, encoded) > 0
+        kept = whole_planes if kept is None else whole_planes | kept
+    if kept is None:
+        return encoded
+    return xp.where(kept, xp.where(xp.isfinite(finishing.recorded), finishing.recorded, np.nan), encoded)

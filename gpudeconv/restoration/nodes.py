@@ -1,13 +1,11 @@
-"""Restore under a field of PSFs with a method that needs a uniform one: a window round each node, and then a blend.
+"""Windows round the nodes of a field, for a method that needs a uniform PSF. Their results are blended.
 
 Between two nodes one PSF is too wide and the other too narrow, so the blend also cancels most of their errors.
 """
 
 from collections.abc import Iterator
-from functools import reduce
 from itertools import product
 from math import ceil, prod
-from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +17,14 @@ from ..model.observation import Observation, summarised
 from ..model.psfs import core_widths, trimmed
 
 _ALONE = 0.25  # of the way to the next node, a result is one node's alone. That shrinks the windows
-_STEP = 0.22  # by which the PSF may change from one window to the next, as a share of it
+_STEP = 0.22  # by which the PSF may change from one window to the next, as a share of its norm
+_NEGLIGIBLE_STEPS = 0.25  # along an axis where it changes by less than so many steps, one window serves
+_MOST_MISSING = 0.99  # of a window; one with no good pixel at all is restored like the rest
 
 
 class Node(NamedTuple):
-    psf: np.ndarray  # the field's mean under its weights
-    window: tuple[slice, ...]  # in a batch of planes
+    psf: np.ndarray  # the field's mean under the node's weights
+    window: tuple[slice, ...]  # its index in a batch of planes
     profiles: tuple[np.ndarray, ...]  # its weight along each of the window's axes
 
     @property
@@ -32,42 +32,67 @@ class Node(NamedTuple):
         return tuple(map(len, self.profiles))
 
 
-def _places(field: Field, axis: int, n: int, least: int) -> np.ndarray:
-    """As many as the PSF's change calls for, whether the field has more nodes or fewer; but `least` pixels apart."""
-    positions, rank = field.positions[axis], len(field.positions)
-    psfs = np.moveaxis(field.psfs, axis, 0).reshape(len(positions), -1, prod(field.psfs.shape[rank:]))
-    changes = np.linalg.norm(np.diff(psfs, axis=0), axis=2) / np.linalg.norm((psfs[1:] + psfs[:-1]) / 2, axis=2)
-    steps = np.interp(np.arange(n), positions, np.append(0, np.cumsum(changes.max(1)))) / _STEP
-    steps = np.append(0, np.cumsum(np.minimum(np.diff(steps), 1 / least)))
-    if steps[-1] < 0.25:
-        return np.zeros(1)
-    return np.interp(np.linspace(0, steps[-1], ceil(steps[-1]) + 1), steps + 1e-9 * np.arange(n), np.arange(n))
+class _Span(NamedTuple):
+    """A node along one axis."""
+
+    shares: np.ndarray  # of each of the field's own nodes in its PSF
+    window: slice
+    profile: np.ndarray
 
 
 def nodes_of(field: Field, shape: Shape) -> Iterator[Node]:
-    halos, along_axes = np.max(list(map(core_widths, each_psf(field))), 0).tolist(), []
-    for axis, (n, halo) in enumerate(zip(shape, halos)):
-        spans, given = [], hat_weights(field.positions[axis], np.arange(n))
-        for hat in hat_weights(_places(field, axis, n, halo), np.arange(n)):
-            if (used := np.flatnonzero(weights := np.clip((hat - _ALONE) / (1 - 2 * _ALONE), 0, 1))).size:
-                window = slice(max(int(used[0]) - halo, 0), min(int(used[-1]) + 1 + halo, n))
-                spans.append((np.einsum("kn,n", given, weights / weights.sum()), window, weights[window]))
-        along_axes.append(spans)
-    for each in product(*along_axes):
-        shares, window, profiles = zip(*each)
-        yield Node(trimmed(mixed(field, shares)), (slice(None), *window), profiles)
+    """The windows that cover a plane. Their weights add up to 1 at every pixel."""
+    halos = np.max([core_widths(psf) for psf in each_psf(field)], 0).tolist()
+    by_axis = [list(_spans(field, axis, n, halo)) for axis, (n, halo) in enumerate(zip(shape, halos))]
+    for spans in product(*by_axis):
+        psf = trimmed(mixed(field, [span.shares for span in spans]))
+        window = slice(None), *(span.window for span in spans)
+        yield Node(psf, window, tuple(span.profile for span in spans))
 
 
-def cut(backend: Backend, whole: Observation, node: Node) -> Observation:
-    """With the whole image's deviation, in which its noise was measured."""
-    values, weights, deviations = (
-        own if own is None else backend.asarray(own[node.window]) for own in (*whole[:2], whole.deviations)
+def _spans(field: Field, axis: int, n: int, halo: int) -> Iterator[_Span]:
+    pixels = np.arange(n)
+    field_weights = hat_weights(field.positions[axis], pixels)
+    for hat in hat_weights(_places(field, axis, n, halo), pixels):
+        weights = np.clip((hat - _ALONE) / (1 - 2 * _ALONE), 0, 1)
+        used = np.flatnonzero(weights)
+        if used.size:
+            window = slice(max(int(used[0]) - halo, 0), min(int(used[-1]) + 1 + halo, n))
+            yield _Span(np.einsum("kn,n", field_weights, weights / weights.sum()), window, weights[window])
+
+
+def _places(field: Field, axis: int, n: int, least_gap: int) -> np.ndarray:
+    """Where the windows' middles lie: as many as the PSF's change calls for, whatever the field's own count."""
+    positions = field.positions[axis]
+    psf_size = prod(field.psfs.shape[len(field.positions) :])
+    psfs = np.moveaxis(field.psfs, axis, 0).reshape(len(positions), -1, psf_size)
+    changes = np.linalg.norm(np.diff(psfs, axis=0), axis=2) / np.linalg.norm((psfs[1:] + psfs[:-1]) / 2, axis=2)
+    # How many steps the PSF has changed by up to each pixel, but never more than one in `least_gap` pixels.
+    steps = np.interp(np.arange(n), positions, np.append(0, np.cumsum(changes.max(1)))) / _STEP
+    steps = np.append(0, np.cumsum(np.minimum(np.diff(steps), 1 / least_gap)))
+    if steps[-1] < _NEGLIGIBLE_STEPS:
+        return np.zeros(1)
+    strictly_rising = steps + 1e-9 * np.arange(n)
+    return np.interp(np.linspace(0, steps[-1], ceil(steps[-1]) + 1), strictly_rising, np.arange(n))
+
+
+def cut_out(backend: Backend, whole: Observation, node: Node) -> Observation:
+    """A node's window of an observation. It keeps the whole's deviation, in units of which the noise was measured."""
+
+    def window_of(planes: Array | None) -> Array | None:
+        return None if planes is None else backend.asarray(planes[node.window])
+
+    part = summarised(backend, backend.asarray(whole.values[node.window]), window_of(whole.weights))
+    summary = part.summary._replace(
+        deviation=whole.summary.deviation,
+        missing=np.minimum(part.summary.missing, _MOST_MISSING),
+        holes=part.summary.holes & whole.summary.holes,
     )
-    own = summarised(backend, values, weights)
-    missing, holes = np.minimum(own.summary.missing, 0.99), own.summary.holes & whole.summary.holes
-    summary = own.summary._replace(deviation=whole.summary.deviation, missing=missing, holes=holes)
-    return own._replace(deviation=whole.deviation, summary=summary, deviations=deviations)
+    return part._replace(deviation=whole.deviation, summary=summary, deviations=window_of(whole.deviations))
 
 
 def add_to(backend: Backend, total: Array, values: Array, node: Node) -> None:
-    total[node.window] += reduce(mul, (backend.asarray(own[None]) for own in np.ix_(*node.profiles)), values)
+    """Add a node's result to the blend, under its weights."""
+    for profile in np.ix_(*node.profiles):
+        values = values * backend.asarray(profile[None])
+    total[node.window] += values

@@ -1,10 +1,9 @@
-"""The settings' PSFs on one backend and for one shape, with the grids and spectra that are made from them once."""
+"""A plan's PSFs on one backend, with the grids, blurs and detectors that are made from them once."""
 
 from math import prod
 
 import numpy as np
 
-from ..arrays.libraries import host_copy
 from ..arrays.types import Array, Shape
 from ..backends.exchange import bring_in
 from ..backends.protocol import Backend
@@ -18,120 +17,144 @@ from ..model.field import Field, as_applied, each_psf, of_mean_power, within
 from ..model.grid import Axis, Grid, plan_axis, workable_boundary
 from ..model.psfs import focal_plane, missed_haze, trimmed
 from ..model.varying_blur import VaryingBlur
-from ..options import Settings
 from .nodes import Node, nodes_of
+from .plan import Plan
 
-_LARGE = 1_000_000
-_MOST_MISSED_HAZE = 0.1  # from here on, generated specimens lose a decibel or more
+_LARGE_GRID = 1_000_000  # pixels; a smaller one's spectra are not worth letting go of
+_MOST_MISSED_HAZE = 0.1  # of a stack's light; from here on, generated specimens lose a decibel or more
 
 
-class Blurs:
-    """A `number` is that of a PSF."""
+class Operators:
+    """Everything that depends on the plan and the backend, but not on the pixels. Each is made when first asked for.
 
-    def __init__(self, settings: Settings, backend: Backend, shape: Shape) -> None:
-        self.settings, self.backend, self.shape = settings, backend, shape
-        self._made: list[UniformBlur] = []
+    `psf` is always the number of one of the plan's PSFs.
+    """
+
+    def __init__(self, plan: Plan, backend: Backend) -> None:
+        self.plan = plan
+        self.backend = backend
+        self._blurs: list[UniformBlur] = []
 
     def make_room(self) -> None:
-        """Let go of the spectra, if they are large. That is for work beside which making them again costs little.
+        """Let go of large spectra, before work that needs much memory and beside which remaking them costs little.
 
-        A backend that queues may have recorded their addresses.
+        A backend that queues keeps them, since its graphs may hold their addresses.
         """
-        for blur in self._made:
-            if prod(blur.shape) > _LARGE and not self.backend.queues:
+        for blur in self._blurs:
+            if prod(blur.shape) > _LARGE_GRID and not self.backend.queues:
                 forget(blur)
+
+    # The PSFs
 
     @memoised
     def widths(self) -> Shape:
-        """The greatest of any PSF's."""
-        return self.settings.psf_widths
+        return self.plan.psf_widths
 
     @memoised
-    def is_cut(self, number: int) -> bool:
-        psf = each_psf(field).mean(0) if (field := self.field(number)) else self.psf(number)[1]
-        return missed_haze(psf, self.shape[0]) > _MOST_MISSED_HAZE
+    def host_psf(self, psf: int) -> np.ndarray:
+        """Summing to 1. One that is being learned is not trimmed, which would zero some of its gradient."""
+        values = self.plan.psfs[psf].on_host.astype(np.float64)
+        return values / values.sum() if self.plan.psfs[psf].is_learned else trimmed(values)
 
     @memoised
-    def psf(self, number: int) -> tuple[Array, np.ndarray]:
-        """On the device and on the host. Trimming one that is being learned would zero some of its gradient."""
-        psf = self.settings.psfs[number]
-        learned, host = getattr(psf, "requires_grad", False), host_copy(psf).astype(np.float64)
-        host = host / host.sum() if learned else trimmed(host)
-        return bring_in(self.backend, psf / psf.sum() if learned else host), host
+    def _device_psf(self, psf: int) -> Array:
+        kernel = self.plan.psfs[psf].kernel
+        return bring_in(self.backend, kernel / kernel.sum() if self.plan.psfs[psf].is_learned else self.host_psf(psf))
 
     @memoised
-    def analyser(self, number: int, patch: Shape) -> Analyser:
-        field = self.field(number)
-        return Analyser(self.backend, trimmed(of_mean_power(field)) if field else self.psf(number)[1], patch)
+    def field(self, psf: int) -> Field | None:
+        """The nodes of the PSF's field that bear on the planes, if it has one."""
+        field = self.plan.psfs[psf].field
+        return field and within(as_applied(field), (0,) * len(self.plan.shape), self.plan.shape)
 
     @memoised
-    def field(self, number: int) -> Field | None:
-        """The nodes that bear on this shape."""
-        field = self.settings.fields[number] if self.settings.fields else None
-        return field and within(as_applied(field), (0,) * len(self.shape), self.shape)
+    def is_cut_off(self, psf: int) -> bool:
+        """Whether a 3-D PSF ends in depth before it has spread as far as the stack needs."""
+        field = self.field(psf)
+        mean_psf = each_psf(field).mean(0) if field else self.host_psf(psf)
+        return missed_haze(mean_psf, self.plan.shape[0]) > _MOST_MISSED_HAZE
+
+    # Blurs and grids
 
     @memoised
-    def nodes(self, number: int) -> list[Node]:
-        return list(nodes_of(field, self.shape)) if (field := self.field(number)) else []
+    def blur_on(self, psf: int, shape: Shape) -> UniformBlur:
+        """The uniform blur on a periodic grid of any shape. For a field it is the envelope's."""
+        return self._noted(UniformBlur(self.backend, self._device_psf(psf), self.host_psf(psf), shape))
 
     @memoised
-    def node_grid(self, number: int, place: int, method: Method) -> Grid:
-        node = self.nodes(number)[place]
-        axes = method.grid_axes(node.shape, (psf := node.psf).shape, "open")
-        self._made.append(blur := UniformBlur(self.backend, self.backend.asarray(psf), psf, _lengths(axes)))
-        return Grid(axes, blur)
+    def uniform_grid(self, psf: int, method: Method) -> Grid:
+        """The grid that a method needs for the planes, under `blur_on`."""
+        field = self.field(psf)
+        psf_shape = self.host_psf(psf).shape if field is None else field.psfs.shape[len(self.plan.shape) :]
+        boundary = workable_boundary(self.plan.boundary, self.host_psf(psf))
+        return self._grid_with(psf, method.grid_axes(self.plan.shape, psf_shape, boundary))
 
     @memoised
-    def exact_grid(self, number: int, method: Method) -> Grid:
-        """With a field's own blur, where `grid` has its envelope's."""
-        grid, field = self.grid(number, method), self.field(number)
-        if field is None:
-            return grid
-        self._made.append(blur := VaryingBlur.of(grid.blur, field, grid.axes))
-        return Grid(grid.axes, blur)
+    def exact_grid(self, psf: int, method: Method) -> Grid:
+        """The same grid, under a field's varying blur if there is a field."""
+        grid = self.uniform_grid(psf, method)
+        field = self.field(psf)
+        return grid if field is None else Grid(grid.axes, self._noted(VaryingBlur.of(grid.blur, field, grid.axes)))
 
     @memoised
-    def target(self) -> Grid | None:
-        """Mirrored borders keep the light of an image that is blurred again."""
-        if (psf := self.settings.target_psf) is None:
+    def nodes(self, psf: int) -> list[Node]:
+        """The windows of a field, for a method that needs a uniform blur."""
+        field = self.field(psf)
+        return list(nodes_of(field, self.plan.shape)) if field else []
+
+    @memoised
+    def node_grid(self, psf: int, number: int, method: Method) -> Grid:
+        node = self.nodes(psf)[number]
+        grid = self._grid_under(node.psf, method.grid_axes(node.shape, node.psf.shape, "open"))
+        self._noted(grid.blur)
+        return grid
+
+    @memoised
+    def target_grid(self) -> Grid | None:
+        """For blurring a result by the target PSF. Mirrored borders keep its light."""
+        target = self.plan.target_psf
+        if target is None:
             return None
-        mirrored = self.settings.boundary != "periodic"
-        axes = tuple(
-            Axis(n, fast_length(n + 2 * side, 2), side // 2, mirrored) for n, side in zip(self.shape, psf.shape)
-        )
-        return Grid(axes, UniformBlur(self.backend, self.backend.asarray(psf), psf, _lengths(axes)))
+        mirrored = self.plan.boundary != "periodic"
+        sides = zip(self.plan.shape, target.shape)
+        axes = tuple(Axis(n, fast_length(n + 2 * side, 2), side // 2, mirrored) for n, side in sides)
+        return self._grid_under(target, axes)
+
+    # Detectors
 
     @memoised
-    def grid(self, number: int, method: Method) -> Grid:
-        host, field = self.psf(number)[1], self.field(number)
-        sides = host.shape if field is None else field.psfs.shape[host.ndim :]
-        boundary = workable_boundary(self.settings.boundary, host)
-        return self._grid_on(number, method.grid_axes(self.shape, sides, boundary))
+    def analyser(self, psf: int, patch_shape: Shape) -> Analyser:
+        """For the periodogram of patches."""
+        field = self.field(psf)
+        return Analyser(self.backend, trimmed(of_mean_power(field)) if field else self.host_psf(psf), patch_shape)
 
     @memoised
-    def inspector(self, number: int) -> Inspector:
-        return Inspector(self._frame_grid(number))
+    def inspector(self, psf: int) -> Inspector:
+        """For outliers and stripes in what a camera records at once: a plane, or each slice of a stack.
 
-    def _frame_grid(self, number: int) -> Grid:
-        """For what a camera records at once: the image, or each slice of a stack under the PSF's sharpest plane.
-
-        Its borders are open, or a wrong boundary would pass for outliers.
+        A slice is taken under the PSF's sharpest plane. Borders are open, or a wrong boundary would pass for outliers.
         """
-        if len(self.shape) < 3 and self.settings.boundary == "open":
-            return self.grid(number, self.settings.method)
-        host = self.psf(number)[1]
-        plane = trimmed(host[focal_plane(host)]) if host.ndim == 3 else host
-        axes = tuple(plan_axis(n, side, "open", 1, margin=0.5) for n, side in zip(self.shape[-2:], plane.shape))
-        return Grid(axes, UniformBlur(self.backend, self.backend.asarray(plane), plane, _lengths(axes)))
+        if len(self.plan.shape) < 3 and self.plan.boundary == "open":
+            return Inspector(self.uniform_grid(psf, self.plan.method))
+        kernel = self.host_psf(psf)
+        if kernel.ndim == 3:
+            kernel = trimmed(kernel[focal_plane(kernel)])
+        sides = zip(self.plan.shape[-2:], kernel.shape)
+        axes = tuple(plan_axis(n, side, "open", 1, margin=0.5) for n, side in sides)
+        return Inspector(self._grid_under(kernel, axes))
 
     @memoised
-    def on(self, number: int, shape: Shape) -> UniformBlur:
-        self._made.append(blur := UniformBlur(self.backend, *self.psf(number), shape))
+    def _grid_with(self, psf: int, axes: tuple[Axis, ...]) -> Grid:
+        """Methods that need the same axes get the same object, and so share its graphs."""
+        return Grid(axes, self.blur_on(psf, _lengths(axes)))
+
+    def _grid_under(self, kernel: np.ndarray, axes: tuple[Axis, ...]) -> Grid:
+        return Grid(axes, UniformBlur(self.backend, self.backend.asarray(kernel), kernel, _lengths(axes)))
+
+    def _noted(self, blur: UniformBlur) -> UniformBlur:
+        """For `make_room`."""
+        self._blurs.append(blur)
         return blur
-
-    @memoised
-    def _grid_on(self, number: int, axes: tuple[Axis, ...]) -> Grid:
-        return Grid(axes, self.on(number, _lengths(axes)))
 
 
 def _lengths(axes: tuple[Axis, ...]) -> Shape:

@@ -1,264 +1,311 @@
-"""From what a camera recorded to light that fits the blur, and back again.
+"""The first stage: from what a camera recorded to an observation of light that fits the blur.
 
-In turn: leave out a collar of zeros, undo the tone curve, leave out outliers, continue what was clipped, and take off
-stripes. Each costs more than a look only where there is something to do.
+In turn it leaves out a collar of zeros, undoes the tone curve, leaves out outliers, continues what was clipped, and
+takes off stripes. Each costs more than a look only where there is something to do.
 """
 
-from collections.abc import Callable
-from math import prod
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.types import Array
-from ..backends.batches import join, members_of, select
+from ..arrays.types import Array, Mask
+from ..backends.batches import by_class
 from ..backends.calls import ToDevice
 from ..backends.exchange import sent_in
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
+from ..backends.terms import spread
 from ..estimation import tone as tones
-from ..estimation.limits import Limits, clipped_in, collar_of, limits_of
-from ..estimation.outliers import SMALLEST_SIDE, least_height
+from ..estimation.limits import Limits, clipped_in, limits_of
+from ..estimation.outliers import SMALLEST_SIDE, Inspection, least_height
 from ..estimation.sample import mosaic_of
-from ..estimation.stop_band import StopBand, response
 from ..estimation.tone import Encoding, Prior
-from ..model.clipping import unclipped
-from ..model.observation import Observation, observe, summarised, sums_of
+from ..model.observation import Observation, observe, summarised
 from ..model.snapping import snapped
 from ..model.tone import Tone, white_of
-from .diagnose import Trouble
-from .finish import WayBack
-from .first_look import Glance, glanced
-from .operators import Blurs
+from .corrections import as_frames, beyond_clipping, in_light, without_collar, without_outliers, without_stripes
+from .first_look import FirstLook, first_look
+from .operators import Operators
 
-_MANY_OUTLIERS = 0.03
-_USUAL_NOISE = 0.03  # of an image's deviation
+_USUAL_NOISE = 0.03  # of an image's deviation; the guess for one that is too small to inspect
+_LEAST_NOISE = 1e-4  # likewise; it keeps the unit of a noiseless image above 0
+_STEPS_IN_AN_OCTAVE = 8  # to which the noise is rounded where it is a unit, so that every backend takes the same
 
 
 class Block(NamedTuple):
     """Items with their channels, ``[items, channels, *shape]``, in any array library."""
 
-    values: Array
+    values: Any
     bad: np.ndarray | None = None
     deviations: np.ndarray | None = None  # of each pixel's noise
 
 
+class Marks(NamedTuple):
+    """For each kind of correction, planes that are nonzero where it was made; or None if it was made nowhere."""
+
+    collar: Array | None = None
+    outliers: Array | None = None
+    clipping: Array | None = None
+    stripes: Array | None = None
+
+
 class Prepared(NamedTuple):
+    """An observation in light, with all that was taken out of it on the way."""
+
     observation: Observation
     tone: Tone
-    outliers: Array | None  # nonzero at each
-    lamps: Array | None  # light that was taken out of the observation, and is already sharp
+    marks: Marks
+    lamps: Array | None  # light that is already sharp, and is to be added to the result
     recorded: Array
-    untouched: Array | None  # where the recorded value is handed back
-    darkest: np.ndarray | None  # the least light that an encoded result may have
-    noise: np.ndarray  # the stop band's deviation, or 0
-    trouble: np.ndarray
+    untouched: Mask | None  # where the recorded value is to be handed back
+    lowest: np.ndarray  # each plane's lowest recorded value
+    rough_noise: np.ndarray  # the deviation in the stop band, or 0
+    too_large: np.ndarray  # whether a plane has finite values that are too large to compute with
     likeness: Any  # of the channels, if that is known already
 
-    def way_back(self, nonnegative: bool) -> WayBack:
-        tone, recorded = self.tone.sent, None if self.untouched is None else self.recorded
-        return WayBack(self.lamps, nonnegative, tone, tone and ToDevice(self.darkest), recorded, self.untouched)
+
+class _Group(NamedTuple):
+    """What the planes that are cleaned together have in common."""
+
+    psf: int
+    varies: bool
+    clips: bool
+    turn: int  # only so many planes go through a kernel at once
 
 
 class _Cleaned(NamedTuple):
-    """Each array on the device is None if there was nothing to do."""
+    """What the corrections that need the PSF found. Each array on the device is None if no plane needed it."""
 
-    noise: np.ndarray
-    values: Array = None
-    outliers: Array = None
-    misfit: Array = None
-    lamps: Array = None
-    doubt: Array = None  # the share of its weight that a pixel loses to their glare
-    flat: Array = None  # 1 inside clipped areas, which hold no noise
-
-
-class Preprocessor:
-    def __init__(self, blurs: Blurs, encoding: Encoding) -> None:
-        self._blurs, self._backend, self._settings, self._encoding = blurs, blurs.backend, blurs.settings, encoding
-
-    def prepare(
-        self, block: Block, limits: Limits | None, tone: Tone | None, at_once: int, pooled: bool = False
-    ) -> Prepared:
-        """What is not given is found. If `pooled`, the items are parts of one image, and share one tone curve."""
-        backend, xp, settings, channels = self._backend, self._backend.xp, self._settings, block.values.shape[1]
-        recorded, bad, deviations, sums, seen, likeness = self._glance(block, tone, at_once)
-        observation, usable = observe(backend, recorded, bad, sums)
-        limits = limits or limits_of(backend, observation, self._blurs.widths(), settings.saturation, settings.outliers)
-        untouched, outliers = None if usable is None else ~usable, None
-        if untouched is not None and bad is not None:  # whatever number lies under a mask gets an estimate
-            untouched = untouched & ((bad == 0) | ~xp.isfinite(recorded))
-        if limits.collar.any():
-            collar, rimmed = collar_of(backend, recorded, limits.collar)
-            observation, _ = observe(backend, recorded, rimmed if bad is None else rimmed | (bad != 0))
-            untouched, outliers = collar if untouched is None else collar | untouched, backend.asarray(collar)
-        ends, varies = observation.summary.ends, observation.summary.deviation > 0
-        floor, ceiling = np.array(limits[:2], backend.dtype)
-        clips = varies & ((ends[:, 0] >= ceiling) | (-ends[:, 2] <= floor))
-        signs = clipped_in(backend, observation.values, limits) if clips.any() else None
-        tone = tone or self._tone(observation, signs, limits, channels, pooled)
-        encoded = observation.values
-        if tone.is_curved.any():
-            light, deviations, sums = backend.replay(_in_light, backend, *observation[:2], deviations, tone.sent)
-            observation = sums.observation(light, observation.weights)
-
-        planes, psfs = np.arange(len(clips)), len(self._settings.psfs)
-        kinds = zip((planes % psfs).tolist(), varies.tolist(), clips.tolist(), (planes // (psfs * at_once)).tolist())
-        seen = seen if observation.values is recorded else None
-        least = None if seen else backend.replay(_least, backend, encoded, ToDevice(tone.slope(np, tone.white)))
-        del encoded
-        cleaned = _in_groups(backend, kinds, self._cleaned, observation, signs, least, seen)
-        observation = self._without(observation, cleaned)._replace(deviations=deviations)
-        if cleaned.outliers is not None and self._settings.outliers:
-            outliers = cleaned.outliers if outliers is None else outliers + cleaned.outliers
-        darkest = tone.light(np, np.minimum(-ends[:, 2], 0)) if tone.is_curved.any() else None
-        trouble = self._trouble(recorded, usable, bad, cleaned.outliers)
-        likeness = likeness if observation.values is recorded else None
-        return Prepared(
-            observation, tone, outliers, cleaned.lamps, recorded, untouched, darkest, cleaned.noise, trouble, likeness
-        )
-
-    def _glance(self, block: Block, tone: Tone | None, at_once: int) -> Glance:
-        """Where waits cost most, the first also brings all that will be asked of the block if it proves to be plain."""
-        backend, settings, (items, channels, *shape) = self._backend, self._settings, block.values.shape
-        linear = settings.gamma in (None, 1) and not (tone and tone.is_curved.any())
-        hopeful = backend.queues and linear and len(settings.psfs) == 1 and items * channels <= at_once
-        inspector = self._blurs.inspector(0) if hopeful and len(shape) < 3 and min(shape) >= SMALLEST_SIDE else None
-        sent = [own if own is None else sent_in(backend, own) for own in block]
-        return backend.replay(glanced, backend, sent, inspector, hopeful and not tone and settings.may_join(channels))
-
-    def _trouble(self, recorded: Array, usable: Array | None, bad: Array | None, outliers: Array | None) -> np.ndarray:
-        backend, trouble = self._backend, np.zeros(len(recorded), int)
-        if outliers is not None and self._settings.outliers:
-            trouble[backend.read(backend.average(outliers))[0] > _MANY_OUTLIERS] = Trouble.MANY_OUTLIERS
-        if usable is not None:
-            large = backend.xp.isfinite(recorded) & ~usable
-            trouble[backend.read(backend.count(large if bad is None else large & (bad == 0)))[0] > 0] = (
-                Trouble.TOO_LARGE
-            )
-        return trouble
-
-    def _tone(self, observation: Observation, signs: Array, limits: Limits, channels: int, pooled: bool) -> Tone:
-        backend, gamma, prior, shape = self._backend, self._settings.gamma, self._encoding.prior, self._blurs.shape
-        count, psfs = len(limits.peak), len(self._settings.psfs)
-        together = count if pooled else channels
-        if gamma is None and (prior == Prior.LINEAR or self._settings.gain is not None):
-            return Tone.linear(count)
-        white = white_of(gamma or "srgb", limits.peak.reshape(-1, together).max(1), self._encoding.white).repeat(
-            together
-        )
-        if gamma is not None:
-            return Tone.of(gamma, np.ones(count, bool), white)
-        if not tones.can_judge(shape):
-            return Tone.of("srgb", np.full(count, prior == Prior.CAMERA), white)
-        sides = tuple(own.shape[1] for own in tones.window_places(shape))
-        blurs = tuple(self._blurs.on(psf, sides) for psf in range(psfs))
-        found = backend.replay(tones.evidence_in, blurs, *observation[:2], signs, ToDevice(white))
-        encoded = tones.is_encoded(found.reshape(count // together, -1, 5), prior, channels > 1)
-        return Tone.of("srgb", encoded.repeat(together), white)
-
-    def _cleaned(
-        self, kind: tuple[Any, ...], observation: Observation, signs: Array, least: Array, seen: Any
-    ) -> _Cleaned:
-        """Planes that share a PSF. A stack is looked at slice by slice, as its camera saw it."""
-        (psf, varies, clips, _), backend, (values, weights, *_) = kind, self._backend, observation
-        frame, slices = self._blurs.shape[-2:], prod(self._blurs.shape[:-2])
-        if not varies or min(frame) < SMALLEST_SIDE:  # too small to inspect, so its noise can only be guessed
-            cleaned, guess = _Cleaned(np.zeros(len(values))), snapped(_USUAL_NOISE * observation.summary.deviation, 8)
-            if not clips:
-                return cleaned
-            values, lamps, doubt, _ = self._unclipped(psf, observation, signs, guess)
-            return cleaned._replace(values=values, lamps=lamps, doubt=doubt)
-        inspector, given = self._blurs.inspector(psf), values
-
-        def frames(x: Array) -> Array:
-            return None if x is None else x.reshape(-1, *frame)
-
-        def stacks(x: Array) -> Array:
-            return None if x is None else x.reshape(given.shape)
-
-        floors = backend.take(least, np.arange(len(values)).repeat(slices), 0) if slices > 1 else least
-        known = None if slices > 1 else (ToDevice(-observation.summary.ends[:, 2]), observation.deviation)
-        seen = seen or inspector.look(frames(values), floors, frames(weights), known)
-        mended, seen = inspector.mended(first := frames(values), frames(weights), seen)
-        values, outliers = (values, None) if mended is first else (stacks(mended), stacks(mended) != given)
-        if slices > 1:  # a camera's defect may be too faint to show in any one slice
-            mean, in_all = values.mean(1), None if weights is None else backend.xp.amin(weights, 1)
-            if (cut := inspector.mended(mean, in_all, inspector.look(mean, least, in_all))[0]) is not mean:
-                values, outliers = values + (cut - mean)[:, None], (values != given) | (cut != mean)[:, None]
-        outliers, clipping = None if outliers is None else backend.asarray(outliers), ()
-        if outliers is not None:
-            values = stacks(inspector.predicted(frames(values), frames(outliers), seen))
-        noise = np.median(seen.noise.reshape(-1, slices), 1) if slices > 1 else seen.noise
-        noise = noise + 1e-4 * observation.summary.deviation
-        if clips:
-            signs = signs if outliers is None else signs * (1 - outliers)
-            values, *lamps, signs = self._unclipped(psf, observation._replace(values=values), signs, snapped(noise, 8))
-            clipping = *lamps, nearby(backend.xp, backend.xp.minimum, abs(signs))
-        seen = seen if values is given else inspector.look(frames(values), seen.rule.least, None)
-        if (stripes := inspector.stripes(seen)) is not None:
-            values = values - stacks(stripes)
-        return _Cleaned(noise, None if values is given else values, outliers, stacks(inspector.misfit(seen)), *clipping)
-
-    def _unclipped(self, psf: int, observation: Observation, signs: Array, noise: np.ndarray) -> tuple[Array, ...]:
-        backend, grid, unit = self._backend, self._blurs.grid(psf, self._settings.method), self._backend.asarray(noise)
-        image = backend.rescale(observation.values, -observation.mean, 1 / unit)
-        stop_band = response(grid.blur, StopBand.of(grid.blur.host_psf).penalty)
-        image, lamps, trust, signs = unclipped(
-            self._blurs.exact_grid(psf, self._settings.method),
-            image,
-            signs,
-            observation.weights,
-            observation.deviation / unit,
-            stop_band,
-        )
-        image = backend.rescale(image, observation.mean / unit, unit)
-        lamps, doubt = (None, None) if lamps is None else (backend.rescale(lamps, 0.0, unit), 1 - trust)
-        return image, lamps, doubt, signs
-
-    def _without(self, observation: Observation, cleaned: _Cleaned) -> Observation:
-        """The observation with what was found. No estimate sees an outlier, even if the restoration is to."""
-        (_, values, outliers, misfit, _, doubt, inside), weights = cleaned, observation.weights
-        if values is None:
-            return observation._replace(misfit=mosaic_of(self._backend, misfit))
-        weights = noisy = weights if doubt is None else (1 - doubt) * (1 if weights is None else weights)
-        for unseen in (outliers, inside):
-            noisy = noisy if unseen is None else (1 - unseen) * (1 if noisy is None else noisy)
-        holes = observation.summary.holes
-        if doubt is not None:
-            holes = holes | (self._backend.read(self._backend.highest(doubt))[0] > 0)
-        if outliers is not None and self._settings.outliers:
-            weights = (1 - outliers) * (1 if weights is None else weights)
-        elif outliers is not None:
-            excess = (observation.values - values) * outliers
-            values, misfit = values + excess, excess if misfit is None else misfit + excess
-        return summarised(self._backend, values, weights, holes)._replace(
-            noisy=noisy, misfit=mosaic_of(self._backend, misfit)
-        )
+    rough_noise: np.ndarray
+    is_changed: np.ndarray
+    values: Array | None = None  # of the planes that are changed
+    marks: Marks = Marks()
+    misfit: Array | None = None  # in patches that do not fit the blur
+    lamps: Array | None = None
+    doubt: Array | None = None  # the share of its weight that a pixel loses to their glare
+    noiseless: Array | None = None  # 1 inside clipped areas
 
 
-def _in_light(backend: Backend, values: Array, weights: Array, deviations: Array, tone: Tone) -> tuple[Any, ...]:
-    light = tone.where_curved(backend.xp, tone.light(backend.xp, values), values)
-    deviations = None if deviations is None else deviations * tone.slope(backend.xp, values)
-    return light, deviations, sums_of(backend, light, weights)
+def prepare(
+    operators: Operators,
+    block: Block,
+    encoding: Encoding,
+    limits: Limits | None = None,
+    tone: Tone | None = None,
+    at_once: int = 1,
+    pooled: bool = False,
+) -> Prepared:
+    """Correct a block's planes. The limits and the tone curve are found unless they are given.
+
+    At most `at_once` planes go through a kernel together. If `pooled`, the items are parts of one image, and share one
+    tone curve.
+    """
+    backend = operators.backend
+    plan = operators.plan
+    look = _looked_at(operators, block, tone, at_once)
+    observation, usable = observe(backend, look.recorded, look.bad, look.sums)
+    limits = limits or limits_of(backend, observation, operators.widths(), plan.saturation, plan.outliers)
+    observation, collar = without_collar(backend, observation, look.recorded, look.bad, limits)
+
+    summary = observation.summary
+    clips = _reaches_limits(backend, observation, limits)
+    signs = clipped_in(backend, observation.values, limits) if clips.any() else None
+    sharing = len(clips) if pooled else block.values.shape[1]
+    tone = tone or _tone_of(operators, observation, encoding, signs, limits, block.values.shape[1], sharing)
+
+    is_as_recorded = observation.values is look.recorded and not tone.is_curved.any()
+    inspection = look.inspection if is_as_recorded else None
+    least = None if inspection else _least_outlier(backend, observation, tone)
+    observation = in_light(backend, observation._replace(deviations=look.deviations), tone)
+
+    groups = _groups(len(plan.psfs), summary.deviation > 0, clips, at_once)
+    cleaned = by_class(backend, groups, partial(_cleaned, operators), observation, signs, least, inspection)
+    observation = _with_cleaning(backend, observation, cleaned, plan.outliers)
+    return Prepared(
+        observation=observation,
+        tone=tone,
+        marks=cleaned.marks._replace(collar=collar, outliers=cleaned.marks.outliers if plan.outliers else None),
+        lamps=cleaned.lamps,
+        recorded=look.recorded,
+        untouched=_untouched(backend, look, usable, collar),
+        lowest=summary.lowest,
+        rough_noise=cleaned.rough_noise,
+        too_large=_has_too_large(backend, look, usable),
+        likeness=look.likeness if observation.values is look.recorded else None,
+    )
 
 
-def _least(backend: Backend, values: Array, slope: Array) -> Array:
-    """The least height of an outlier, in light."""
+def _looked_at(operators: Operators, block: Block, tone: Tone | None, at_once: int) -> FirstLook:
+    """Where waits cost most, the first one also brings all that will be asked of a block that needs no correction."""
+    backend = operators.backend
+    plan = operators.plan
+    items, channels = block.values.shape[:2]
+    is_linear = plan.gamma in (None, 1) and not (tone and tone.is_curved.any())
+    looks_ahead = backend.queues and is_linear and len(plan.psfs) == 1 and items * channels <= at_once
+    inspects = looks_ahead and len(plan.shape) < 3 and min(plan.shape) >= SMALLEST_SIDE
+    compares_channels = looks_ahead and not tone and plan.may_join(channels)
+    arrays = [None if array is None else sent_in(backend, array) for array in block]
+    return backend.replay(first_look, backend, *arrays, operators.inspector(0) if inspects else None, compares_channels)
+
+
+def _untouched(backend: Backend, look: FirstLook, usable: Mask | None, collar: Mask | None) -> Mask | None:
+    """A collar comes back as it was, and so do unusable values. A number under a mask gets an estimate."""
+    if usable is None:
+        return collar
+    untouched = ~usable
+    if look.bad is not None:
+        untouched = untouched & ((look.bad == 0) | ~backend.xp.isfinite(look.recorded))
+    return untouched if collar is None else collar | untouched
+
+
+def _has_too_large(backend: Backend, look: FirstLook, usable: Mask | None) -> np.ndarray:
+    if usable is None:
+        return np.zeros(len(look.recorded), bool)
+    too_large = backend.xp.isfinite(look.recorded) & ~usable
+    if look.bad is not None:
+        too_large = too_large & (look.bad == 0)
+    return backend.read(backend.count(too_large))[0] > 0
+
+
+def _reaches_limits(backend: Backend, observation: Observation, limits: Limits) -> np.ndarray:
+    """Which planes have clipped pixels. The limits are rounded as the device will round them."""
+    floor, ceiling = np.array([limits.floor, limits.ceiling], backend.dtype)
+    summary = observation.summary
+    return (summary.deviation > 0) & ((summary.highest >= ceiling) | (summary.lowest <= floor))
+
+
+def _tone_of(
+    operators: Operators,
+    observation: Observation,
+    encoding: Encoding,
+    signs: Array | None,
+    limits: Limits,
+    channels: int,
+    sharing: int,
+) -> Tone:
+    """The stated tone curve, or the one that the pixels show. Each `sharing` consecutive planes get the same."""
+    plan = operators.plan
+    planes = len(limits.peak)
+    if plan.gamma is None and (encoding.prior == Prior.LINEAR or plan.options.gain is not None):
+        return Tone.linear(planes)
+    peaks = limits.peak.reshape(-1, sharing).max(1)
+    white = white_of(plan.gamma or "srgb", peaks, encoding.white).repeat(sharing)
+    if plan.gamma is not None:
+        return Tone.of(plan.gamma, np.ones(planes, bool), white)
+    if not tones.can_judge(plan.shape):
+        return Tone.of("srgb", np.full(planes, encoding.prior == Prior.CAMERA), white)
+    window_shape = tuple(places.shape[1] for places in tones.window_places(plan.shape))
+    blurs = tuple(operators.blur_on(psf, window_shape) for psf in range(len(plan.psfs)))
+    arrays = observation.values, observation.weights, signs
+    evidence = operators.backend.replay(tones.evidence_in, blurs, *arrays, ToDevice(white))
+    by_curve = evidence.reshape(planes // sharing, -1, evidence.shape[-1])
+    return Tone.of("srgb", tones.is_encoded(by_curve, encoding.prior, channels > 1).repeat(sharing), white)
+
+
+def _least_outlier(backend: Backend, encoded: Observation, tone: Tone) -> Array:
+    """Each plane's least height of an outlier, in light. It goes by the steps between the encoded values."""
+    return backend.replay(_least_in_light, backend, encoded.values, ToDevice(tone.slope(np, tone.white)))
+
+
+def _least_in_light(backend: Backend, values: Array, slope: Array) -> Array:
     return least_height(backend, values) * slope
 
 
-def _in_groups(
-    backend: Backend, kinds: Any, work: Callable[..., _Cleaned], observation: Observation, *others: Any
+def _groups(psfs: int, varies: np.ndarray, clips: np.ndarray, at_once: int) -> list[_Group]:
+    return [
+        _Group(plane % psfs, bool(varies[plane]), bool(clips[plane]), plane // (psfs * at_once))
+        for plane in range(len(varies))
+    ]
+
+
+def _cleaned(
+    operators: Operators,
+    group: _Group,
+    observation: Observation,
+    signs: Array | None,
+    least: Array | None,
+    inspection: Inspection | None,
 ) -> _Cleaned:
-    """As `by_class`, but what no group has costs nothing."""
-    if len(members := members_of(kinds)) == 1:
-        return work(*members, observation, *others)
-    parts = [work(kind, *select(backend, (observation, *others), planes)) for kind, planes in members.items()]
-    order, whole = np.argsort(np.concatenate(list(members.values()))).tolist(), []
-    for field, own in enumerate(zip(*parts)):
-        if len(own) > 1 and any(part is not None for part in own):
-            given = (select(backend, observation.values, planes) for planes in members.values())
-            filled = [(x if field == 1 else 0 * x) if part is None else part for part, x in zip(own, given)]
-            own = (select(backend, join(backend, filled), order),)
-        whole.append(own[0])
-    return _Cleaned(*whole)
+    """Outliers, clipping and stripes, in that order, since each would spoil the detection of the next."""
+    backend = operators.backend
+    planes = len(observation.values)
+    deviation = observation.summary.deviation
+    cleaned = _Cleaned(rough_noise=np.zeros(planes), is_changed=np.zeros(planes, bool))
+    signs = signs if group.clips else None
+    if not group.varies or min(operators.plan.shape[-2:]) < SMALLEST_SIDE:  # too small to inspect
+        if signs is None:
+            return cleaned
+        cleaned, _ = _with_unclipping(operators, group.psf, observation, signs, _USUAL_NOISE * deviation, cleaned)
+        return cleaned
+
+    inspector = operators.inspector(group.psf)
+    values, outliers, inspection = without_outliers(backend, inspector, observation, least, inspection)
+    noise_by_frame = inspection.noise.reshape(planes, -1)
+    noise = np.median(noise_by_frame, 1) if noise_by_frame.shape[1] > 1 else inspection.noise
+    cleaned = cleaned._replace(rough_noise=noise + _LEAST_NOISE * deviation, marks=Marks(outliers=outliers))
+    if signs is not None:
+        signs = signs if outliers is None else signs * (1 - outliers)
+        cleaned, signs = _with_unclipping(
+            operators, group.psf, observation._replace(values=values), signs, cleaned.rough_noise, cleaned
+        )
+        assert cleaned.values is not None
+        values = cleaned.values
+        cleaned = cleaned._replace(noiseless=nearby(backend.xp, backend.xp.minimum, abs(signs)))
+    if values is not observation.values:
+        inspection = inspector.look(as_frames(values), inspection.rule.least, None)
+    if operators.plan.stripes:
+        values, stripes = without_stripes(inspector, values, inspection)
+        cleaned = cleaned._replace(marks=cleaned.marks._replace(stripes=stripes))
+    misfit = inspector.misfit(inspection)
+    if misfit is not None:
+        cleaned = cleaned._replace(misfit=misfit.reshape(values.shape))
+    if values is observation.values:
+        return cleaned
+    return cleaned._replace(values=values, is_changed=np.ones(planes, bool))
+
+
+def _with_unclipping(
+    operators: Operators, psf: int, observation: Observation, signs: Array, noise: np.ndarray, cleaned: _Cleaned
+) -> tuple[_Cleaned, Array]:
+    """Also returns the signs of the pixels that did prove to be clipped."""
+    result = beyond_clipping(operators, psf, observation, signs, snapped(noise, _STEPS_IN_AN_OCTAVE))
+    cleaned = cleaned._replace(
+        values=result.image,
+        is_changed=np.ones(len(noise), bool),
+        marks=cleaned.marks._replace(clipping=result.signs != 0),
+        lamps=result.lamps,
+        doubt=None if result.trust is None else 1 - result.trust,
+    )
+    return cleaned, result.signs
+
+
+def _with_cleaning(backend: Backend, observation: Observation, cleaned: _Cleaned, cuts_outliers: bool) -> Observation:
+    """The observation with what was found. No estimate sees an outlier, even if the restoration is to."""
+    if cleaned.values is None:
+        return observation._replace(misfit=mosaic_of(backend, cleaned.misfit))
+    values = cleaned.values
+    if not cleaned.is_changed.all():
+        values = backend.xp.where(spread(backend.asarray(cleaned.is_changed), values) > 0, values, observation.values)
+    outliers = cleaned.marks.outliers
+    misfit = cleaned.misfit
+    weights = _lessened(observation.weights, cleaned.doubt)
+    noisy = _lessened(_lessened(weights, outliers), cleaned.noiseless)
+    holes = observation.summary.holes
+    if cleaned.doubt is not None:
+        holes = holes | (backend.read(backend.highest(cleaned.doubt))[0] > 0)
+    if cuts_outliers:
+        weights = _lessened(weights, outliers)
+    elif outliers is not None:
+        excess = (observation.values - values) * outliers
+        values = values + excess
+        misfit = excess if misfit is None else misfit + excess
+    summary = summarised(backend, values, weights, holes)
+    return summary._replace(deviations=observation.deviations, noisy=noisy, misfit=mosaic_of(backend, misfit))
+
+
+def _lessened(weights: Array | None, lost_share: Array | None) -> Array | None:
+    """None stands for weights of 1, and for no loss."""
+    if lost_share is None:
+        return weights
+    return 1 - lost_share if weights is None else (1 - lost_share) * weights

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays.types import Shape
-from ..backends.batches import by_class
+from ..backends.batches import by_class, select
 from ..backends.numpy_backend import NumpyBackend
 from ..backends.terms import spread
 from ..estimation.calibration import Calibration
@@ -15,44 +14,58 @@ from ..estimation.tone import Encoding
 from ..model import colour
 from ..model.observation import Observation, observe
 from ..model.tone import Tone
-from ..options import Settings
-from .pipeline import Pipeline
-from .prepare import Block
+from .calibrate import Estimates, joined_planes, measured, request_of
+from .corrections import in_light, without_collar
+from .operators import Operators
+from .plan import Plan
+from .prepare import Block, prepare
 
 
-def survey(
-    settings: Settings, dtype: np.dtype, encoding: Encoding, shape: Shape, mosaic: Block, lines: Block, limits: Limits
-) -> Calibration:
+def survey(plan: Plan, dtype: np.dtype, encoding: Encoding, mosaic: Block, lines: Block, limits: Limits) -> Estimates:
     """From what was read at one item's `patch_places` and `line_places`. Each patch is prepared as an image."""
-    backend, sides, channels = NumpyBackend(dtype), patch_sides(shape), mosaic.values.shape[1]
-    pipeline = Pipeline(replace(settings, boundary="open"), backend, tuple(sides), encoding)
-    patches = Block(
-        *(own if own is None else blocks_of(backend, own[0][:, None], sides).swapaxes(0, 1) for own in mosaic)
-    )
-    repeated = Limits(*(np.tile(own, len(patches.values)) for own in limits))
-    parts, tone = pipeline.preprocessor.prepare(patches, repeated, None, at_once=1, pooled=True)[:2]
-    tone = Tone(*(own[:channels] for own in tone))
-    across = _lines_in_light(backend, lines, limits, tone, parts)
-    if joined := bool(pipeline.joins(across, tone, channels, None).all()):
-        parts, across = (colour.opponents(backend, own) for own in (parts, across))
+    backend = NumpyBackend(dtype)
+    channels = mosaic.values.shape[1]
+    sides = patch_sides(plan.shape)
+    operators = Operators(replace(plan, shape=tuple(sides), boundary="open"), backend)
+    patch_block = Block._make(None if array is None else _as_items(backend, array, sides) for array in mosaic)
+    for_each_patch = Limits(*(np.tile(column, len(patch_block.values)) for column in limits))
+    prepared = prepare(operators, patch_block, encoding, for_each_patch, pooled=True)
+    tone = select(backend, prepared.tone, range(channels))
+    patches = prepared.observation
+    across = _observed_lines(backend, lines, limits, tone, patches)
+    joined = bool(joined_planes(operators, across, tone, channels).all())
+    if joined:
+        patches = colour.opponents(backend, patches)
+        across = colour.opponents(backend, across)
 
-    def calibrated(channel: int, sample: Sample, tone: Tone) -> Calibration:
-        return pipeline.calibrated(channel % len(settings.psfs), sample, tone, joined)
+    def of_channel(channel: int, sample: Sample, tone: Tone) -> Calibration:
+        return measured(operators, channel % len(plan.psfs), sample, tone, joined, request_of(plan))
 
-    kinds = [0] * channels if joined else range(channels)
-    return by_class(backend, kinds, calibrated, Sample.of_parts(shape, parts, across), tone)
+    classes = [0] * channels if joined else range(channels)
+    sample = Sample.of_parts(plan.shape, patches, across)
+    return Estimates.measured(by_class(backend, classes, of_channel, sample, tone))
 
 
-def _lines_in_light(
+def _as_items(backend: NumpyBackend, mosaic: np.ndarray, sides: list[int]) -> np.ndarray:
+    """The patches of a single item's mosaic, by patch and then channel."""
+    return blocks_of(backend, mosaic[0][:, None], sides).swapaxes(0, 1)
+
+
+def _observed_lines(
     backend: NumpyBackend, lines: Block, limits: Limits, tone: Tone, patches: Observation
 ) -> Observation:
     """Lines are too thin to find outliers in. So what lies outside the patches' range by as much again is left out."""
-    values = backend.asarray(lines.values[0])
-    bad = (values == 0) & spread(limits.collar, values) | ~np.isfinite(values)
-    bad |= False if lines.bad is None else lines.bad[0]
-    light = np.where(bad, 0, values)
-    light = backend.asarray(tone.light(np, light)) if tone.is_curved.any() else light
-    ends = patches.summary.ends[:, :3:2].reshape(-1, len(values), 2).max(0)
-    span = ends.sum(1, keepdims=True)
-    above, below = np.where(span > 0, ends + span, np.inf).T
-    return observe(backend, light, bad | (light > spread(above, light)) | (-light > spread(below, light)))[0]
+    recorded = backend.asarray(lines.values[0])
+    bad = None if lines.bad is None else lines.bad[0]
+    observation, _ = observe(backend, recorded, bad)
+    observation = in_light(backend, without_collar(backend, observation, recorded, bad, limits).observation, tone)
+    light = observation.values
+    highest = patches.summary.highest.reshape(-1, len(light)).max(0)
+    lowest = patches.summary.lowest.reshape(-1, len(light)).min(0)
+    margin = np.where(highest > lowest, highest - lowest, np.inf)
+    with np.errstate(invalid="ignore"):  # patches without a good pixel set no bound
+        is_wild = (light > spread(highest + margin, light)) | (light < spread(lowest - margin, light))
+    if not is_wild.any():
+        return observation
+    unseen = is_wild if observation.weights is None else is_wild | (observation.weights == 0)
+    return observe(backend, light, unseen)[0]

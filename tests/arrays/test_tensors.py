@@ -11,7 +11,7 @@ from gpudeconv.backends import backend_class
 from gpudeconv.estimation.scene import SCENES
 from gpudeconv.methods import METHODS
 from gpudeconv.methods.auto import natural
-from gpudeconv.restoration.pipeline import Pipeline
+from gpudeconv.restoration import pipeline
 
 from ..scenes import ALL_METHODS, LOPSIDED, observe, relative_error
 
@@ -65,13 +65,13 @@ def test_gradients_through_the_default_for_every_scene(options):
 
 
 def test_a_tensor_that_needs_no_gradient_is_served_by_the_fused_kernels_in_place(monkeypatch):
-    tensor, seen, real = torch.tensor(IMAGE), [], Pipeline.restore
+    tensor, seen, real = torch.tensor(IMAGE), [], pipeline.restore
 
-    def restore(self, block, *others, **keywords):
-        seen.append((self.backend.name, np.shares_memory(host_copy(block.values), host_copy(tensor))))
-        return real(self, block, *others, **keywords)
+    def restore(operators, group, *others, **keywords):
+        seen.append((operators.backend.name, np.shares_memory(host_copy(group.block.values), host_copy(tensor))))
+        return real(operators, group, *others, **keywords)
 
-    monkeypatch.setattr(Pipeline, "restore", restore)
+    monkeypatch.setattr(pipeline, "restore", restore)
     results = [gd.Deconvolver(LOPSIDED, "wiener", backend=name).run(tensor) for name in (None, "torch")]
     with torch.no_grad():
         results.append(gd.Deconvolver(leaves()[1], "wiener").run(tensor.requires_grad_()))

@@ -49,7 +49,7 @@ def main():
             plan.run(image), plan.run(image)
             before, traffic = stand_in.counts.copy(), stand_in.traffic.copy()
             iterations = plan.run(image).iterations
-            spent, grid = stand_in.counts - before, plan._settings.method.grid_axes(SHAPE, psf.shape, "open")
+            spent, grid = stand_in.counts - before, plan._options.method.grid_axes(SHAPE, psf.shape, "open")
             pixels = iterations * np.prod([axis.length for axis in grid])
             by_kernel = {own: pixels * (own in stand_in.traffic - traffic) for own in INSTRUCTIONS}
             times = [milliseconds(spent, by_kernel, gpu) for gpu in GPUS]

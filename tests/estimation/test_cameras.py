@@ -317,7 +317,7 @@ def test_white_paper_is_neither_lamps_nor_a_cameras_curve(psf, least):
 def test_a_scene_that_is_busier_where_it_is_bright_is_no_growing_noise(psf):
     light = 10 + ndimage.gaussian_filter(scene((256, 256)), 4)
     observed = ndimage.convolve(light * (1 + 0.1 * noise(light.shape, 1)), psf) + 0.3 * noise(light.shape)
-    found = gd.Deconvolver(psf).freeze(observed)._known
+    found = gd.Deconvolver(psf).freeze(observed)._frozen.estimates.calibration
     assert found.noise_shape.growth == found.compactness == 0
 
 

@@ -15,7 +15,7 @@ import gpudeconv as gd
 from gpudeconv.batch import files
 from gpudeconv.execution import cluster as clusters
 from gpudeconv.execution.source import Source
-from gpudeconv.restoration.pipeline import Pipeline
+from gpudeconv.restoration import pipeline
 
 from ..scenes import LOPSIDED, observe, relative_error
 
@@ -175,7 +175,7 @@ def test_workers_read_and_write_their_own_chunks_and_one_may_die(restore, cluste
 
 
 def test_a_dask_array_keeps_to_the_memory_limit_on_any_number_of_threads(monkeypatch):
-    running, most, real = [], [], Pipeline.restore
+    running, most, real = [], [], pipeline.restore
 
     def restore(*arguments, **keywords):
         running.append(1), most.append(len(running)), time.sleep(0.02)
@@ -183,7 +183,7 @@ def test_a_dask_array_keeps_to_the_memory_limit_on_any_number_of_threads(monkeyp
         running.pop()
         return result
 
-    monkeypatch.setattr(Pipeline, "restore", restore)
+    monkeypatch.setattr(pipeline, "restore", restore)
     stack = da.from_array(np.stack([IMAGE] * 12), (1, -1, -1))
     for limit, allowed in (("32MB", {1, 2}), ("1GB", range(3, 13))):
         most.clear()
@@ -192,13 +192,13 @@ def test_a_dask_array_keeps_to_the_memory_limit_on_any_number_of_threads(monkeyp
 
 
 def test_a_dask_array_tries_again_when_memory_runs_out(monkeypatch):
-    stack, real = np.stack([IMAGE[:40, :40], IMAGE[40:80, :40]] * 2), Pipeline.restore
+    stack, real = np.stack([IMAGE[:40, :40], IMAGE[40:80, :40]] * 2), pipeline.restore
     wanted = gd.deconvolve(stack, LOPSIDED, "wiener")
 
-    def restore(self, block, limits, known, at_once, *others, **keywords):
-        if at_once > 1:
+    def restore(operators, group, *others, **keywords):
+        if group.at_once > 1:
             raise RuntimeError("CUBLAS_STATUS_ALLOC_FAILED when calling cublasCreate")
-        return real(self, block, limits, known, at_once, *others, **keywords)
+        return real(operators, group, *others, **keywords)
 
-    monkeypatch.setattr(Pipeline, "restore", restore)
+    monkeypatch.setattr(pipeline, "restore", restore)
     np.testing.assert_array_equal(gd.deconvolve(da.from_array(stack), LOPSIDED, "wiener").compute(), wanted)

@@ -16,11 +16,14 @@ from scipy import ndimage
 import gpudeconv as gd
 from gpudeconv.arrays.memory import parse_size
 from gpudeconv.execution import tiles
-from gpudeconv.execution.driver import Image, local_driver
+from gpudeconv.execution.attempt import Image
+from gpudeconv.execution.driver import local_driver
 from gpudeconv.execution.executors import Gate, Inline
 from gpudeconv.execution.source import Source
 from gpudeconv.execution.worker import Worker
 from gpudeconv.model.axes import Axes
+from gpudeconv.options import Options
+from gpudeconv.restoration.plan import Plan
 
 from ..cuda import stand_in
 from ..scenes import ALL_METHODS, LOPSIDED, isnr, methods_for, observe, relative_error, scene
@@ -110,9 +113,8 @@ def test_the_memory_estimate_is_an_upper_bound(shape, method):
     )
     briefly = {"iterations": 2} if "tol" in gd.methods.METHODS[method].specs() else {}
     plan = gd.Deconvolver(psf, method, backend="numba", **briefly)
-    assert peak_of(plan, image) < tiles.plan_work(
-        shape, 1, 4, plan._settings, tiles.Budget(None, 1 << 40, 1.0, 1)
-    ).memory(1)
+    tiling = tiles.tiling_for(Plan.of(plan._options, shape), 1, 4, tiles.Budget(None, 1 << 40, 1.0, 1))
+    assert peak_of(plan, image) < tiling.memory(1)
 
 
 def test_max_memory_is_kept():
@@ -212,8 +214,9 @@ def test_reading_and_writing_overlap_with_compute(monkeypatch):
     monkeypatch.setattr(Worker, "restore", waiting)
     monkeypatch.setattr(gd.backends.backend_class("numba"), "group_pixels", lambda device: 1)
     source = Source(Watched(), Axes.of(image.shape, 2, None))
-    with local_driver(Worker(gd.Deconvolver(LOPSIDED, "wiener")._settings, "numba"), 64, None) as driver:
-        driver.restore([Image(source, image.dtype, lambda: lambda *_: written.set())], id)
+    options = Options.checked([LOPSIDED], gd.methods.configure("wiener", {}))
+    with local_driver(Worker("numba"), 64, None) as driver:
+        driver.restore([Image(source, options, image.dtype, lambda: lambda *_: written.set())], id)
     assert waited[1:] == [True] * 3
 
 

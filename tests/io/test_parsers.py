@@ -16,8 +16,7 @@ from gpudeconv.cli import main
 from gpudeconv.cli.psf_argument import MODELS, load_psf
 from gpudeconv.errors import UsageError
 from gpudeconv.io.picture import FileError, whole
-from gpudeconv.methods import configure
-from gpudeconv.options import KINDS, Settings
+from gpudeconv.options import KINDS, Options
 
 many = settings(max_examples=150, suppress_health_check=list(HealthCheck))
 PIECES = [*'0129.,;-e\t\n\r"#x ', "\0", "nan", "1e999", "\ufeff", "\u2212", "٣"]
@@ -73,8 +72,8 @@ def test_the_psf_argument(name, arguments):
 def test_records(tmp_path, record):
     np.save(path := tmp_path / "a.npy", np.ones(3))
     path.write_bytes(path.read_bytes() + b"\ngpudeconv " + record)
-    chosen = Settings.checked([np.ones(3)], configure("auto", {}), None, "open", None, None, None, True)
-    assert not records.is_finished(path, records.record_for({}, records.parameters_of(chosen)), chosen)
+    chosen = Options.checked([np.ones(3)])
+    assert not records.is_finished(path, records.record_for({}, records.parameters_of(chosen)))
 
 
 @settings(many, max_examples=100)

@@ -390,8 +390,9 @@ def test_ambiguous_text(command, text, wanted):
 
 def test_an_input_that_changes_gives_no_output(command, monkeypatch):
     def restore(*arguments, real=driver.Driver.restore):
-        real(*arguments)
+        outcomes = real(*arguments)
         os.utime("a.npy", (2e9, 2e9))
+        return outcomes
 
     np.save("a.npy", GREY)
     monkeypatch.setattr(driver.Driver, "restore", restore)

@@ -64,7 +64,7 @@ def test_at_alpha_zero_nothing_is_regularised_and_a_hopeless_inverse_is_named():
 def test_by_scale_the_scaling_band_has_its_own_alpha():
     psf = gd.psf.box(5)
     plan = gd.Deconvolver(psf, "forward", per_scale=True, levels=3).freeze(observe((96, 96), psf, 6)[0])
-    ((finest, _, coarsest, scaling),) = plan._known.tuning[0]
+    ((finest, _, coarsest, scaling),) = plan._frozen.estimates.settled.tuning[0]
     assert finest < coarsest < scaling <= 1
 
 

@@ -14,7 +14,7 @@ import gpudeconv as gd
 from gpudeconv.arrays.memory import traced_peak
 from gpudeconv.backends import backend_class
 from gpudeconv.backends.batches import by_class
-from gpudeconv.execution import driver
+from gpudeconv.execution import attempt
 from gpudeconv.execution.worker import Worker
 
 from ..cuda import stand_in
@@ -105,7 +105,7 @@ def test_classes_meet_again_in_order(classes):
 @given(st.lists(st.integers(1, 6), max_size=3), st.integers(1, 40))
 def test_runs_cover_a_batch_once_and_in_order(batch, most):
     numbers = np.arange(np.prod(batch, dtype=int)).reshape(batch)
-    runs = [np.ravel(numbers[index]) for index in driver._runs(tuple(batch), most)]
+    runs = [np.ravel(numbers[index]) for index in attempt._boxes(tuple(batch), most)]
     assert np.concatenate(runs).tolist() == numbers.ravel().tolist()
     assert max(map(len, runs)) <= most
 

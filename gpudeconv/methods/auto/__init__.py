@@ -1,32 +1,33 @@
-"""The default: the natural prior, and then a pass for compact light wherever a plane holds any."""
+"""The default method: the natural prior, and then a pass for compact light wherever a plane holds any."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays.types import Shape
+from ...arrays.types import Array
+from ...backends.batches import by_class
+from ...backends.calls import ToDevice
 from ...estimation.calibration import Calibration, Request
 from ...estimation.scene import SCENES
-from ...model.grid import Axis
-from ..base import Method, option
-from ..problem import Problem, Solution
+from ...model import colour
+from ...model.observation import Observation
+from ..base import Method, Solver, option
+from ..planes import Planes, Solved
+from ..problem import Problem
 from ..progress import Progress
 from .compact import CompactLight
 from .natural import Natural
 
+_FIRST_SHARE = 0.2  # of the progress, where there is a second pass
 
-@dataclass(frozen=True)
-class Deferred(Method):
-    """The first pass of a wholly compact stack, whose sequel runs the natural prior itself, from a better start."""
 
-    name = "auto"
-    fills_borders = False
+class _Group(NamedTuple):
+    """What the channels that take the second pass together have in common."""
 
-    def grid_axes(self, shape: Shape, psf_shape: Shape, boundary: str) -> tuple[Axis, ...]:
-        return tuple(Axis(n, n) for n in shape)
-
-    def solve(self, problem: Problem, progress: Progress) -> Solution:
-        return Solution(problem.observed)
+    is_compact: bool
+    has_unseen: bool
+    turn: int
 
 
 @dataclass(frozen=True)
@@ -38,19 +39,76 @@ class Auto(Natural):
     def joins_colours(self) -> bool:
         return self.scene in (None, "natural")
 
-    @property
-    def sequel(self) -> Method:
-        return CompactLight(self.scene, self.strength)
-
     def copies(self, rank: int) -> float:
         return 18 if self.scene == "natural" else 44
 
     def request(self, stated: Request) -> Request:
         return stated._replace(recognise=self.scene != "natural", scene=self.scene)
 
-    def suited_to(self, calibration: Calibration, rank: int) -> list[Method]:
-        """Colour differences may well be negative."""
-        signed = [Natural(self.strength, False), Natural(self.strength, self.nonnegative)]
-        leading = calibration.leaders == np.arange(len(calibration.joined))
-        deferred = (calibration.compactness == 1) & ~calibration.joined & (rank == 3)
-        return [Deferred() if later else signed[leads] for later, leads in zip(deferred.tolist(), leading.tolist())]
+    def restore(self, solver: Solver, planes: Planes, progress: Progress) -> Solved:
+        calibration = planes.calibration
+        channels = planes.channels
+        is_compact = (calibration.compactness > 0) & ~planes.idle[calibration.leaders]
+        if not is_compact.any():
+            return self.first_pass(solver, planes, progress)
+        first = self.first_pass(solver, planes, progress.part(_FIRST_SHARE))
+        del planes  # the second pass needs the room of a photograph's opponent colours
+        if calibration.joined.any():
+            calibration = calibration.of_channels(solver.backend)
+        return self._second_pass(solver, channels, calibration, first, is_compact, progress.part(1 - _FIRST_SHARE))
+
+    def first_pass(self, solver: Solver, planes: Planes, progress: Progress) -> Solved:
+        """The natural prior's result, in each channel."""
+        calibration = planes.calibration
+        # In a stack the second pass runs the natural prior itself, from a better start.
+        is_stack = planes.observation.values.ndim == 4
+        is_skipped = planes.idle | ((calibration.compactness == 1) & ~calibration.joined & is_stack)
+        is_difference = calibration.leaders != np.arange(len(is_skipped))
+        for_light = Natural(self.strength, self.nonnegative)
+        for_differences = Natural(self.strength, nonnegative=False)
+        priors: list[Method | None] = [for_differences if signed else for_light for signed in is_difference]
+        for plane in np.flatnonzero(is_skipped):
+            priors[plane] = None
+        solved = solver.solved(priors, planes, progress)
+        if not calibration.joined.any():
+            return solved
+        return solved._replace(values=solver.backend.replay(colour.channels_of, solver.backend, solved.values))
+
+    @property
+    def compact_light(self) -> CompactLight:
+        """The method of the second pass."""
+        return CompactLight(self.scene, self.strength)
+
+    def _second_pass(
+        self,
+        solver: Solver,
+        channels: Observation,
+        calibration: Calibration,
+        first: Solved,
+        is_compact: np.ndarray,
+        progress: Progress,
+    ) -> Solved:
+        """Each channel takes as much of this pass's result as it is compact, and the rest from the first."""
+        count = len(is_compact)
+
+        def passed(
+            group: _Group, channels: Observation, calibration: Calibration, values: Array
+        ) -> tuple[Array, np.ndarray]:
+            part = progress.part(len(values) / count)
+            if not group.is_compact:
+                return values, np.zeros(len(values), int)
+            problem = solver.posed(self.compact_light, channels, calibration)._replace(earlier=values)
+            solution = self.compact_light.solve(problem, part)
+            mixed = solver.backend.replay(_mixed, problem.sent, solution.estimate, ToDevice(calibration.compactness))
+            return mixed, np.full(len(values), solution.iterations)
+
+        has_unseen = channels.summary.missing > 0
+        turns = np.arange(count) // solver.at_once
+        groups = map(_Group, is_compact.tolist(), has_unseen.tolist(), turns.tolist())
+        values, steps = by_class(solver.backend, groups, passed, channels, calibration, first.values, pad=True)
+        return first._replace(values=values, iterations=first.iterations + steps)
+
+
+def _mixed(problem: Problem, estimate: Array, share: Array) -> Array:
+    assert problem.earlier is not None
+    return problem.backend.combine(1 - share, problem.earlier, share, problem.in_image_units(estimate))

@@ -1,0 +1,304 @@
+"""One attempt at images that are alike: cut them into pieces, submit those in groups, and write what comes back."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, field
+from itertools import islice, product
+from math import ceil, prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays.types import Shape
+from ..errors import UsageError
+from ..estimation.limits import Census, Limits
+from ..methods.progress import OnProgress
+from ..options import Options
+from ..psf.finding import Finding
+from ..restoration.calibrate import Estimates
+from ..restoration.pipeline import Restored
+from ..restoration.plan import Plan
+from ..restoration.report import PlaneReports
+from .executors import Gate, Inline
+from .source import Index, Source
+from .tiles import Budget, Tile, Tiling, tiling_for
+from .worker import Piece, Room, Task, Unread, Window, Worker
+
+Writer = Callable[[Index, Any], None]
+"""Stores the result for a part of an image."""
+_RECORDINGS = 2  # times a group's own memory: about what its graphs hold
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Who does the work, where, and within what limits."""
+
+    worker: Worker
+    executor: Executor
+    budget: Budget
+    remote: int = 0  # how many tasks the executor runs at once, if it runs them elsewhere
+    gradients: bool = False
+    lazy: bool = False  # whether the executor only builds a graph of the work
+    gate: Gate = field(default_factory=Gate)
+
+
+@dataclass(frozen=True)
+class Image:
+    """Something to restore."""
+
+    source: Source
+    options: Options
+    dtype: np.dtype  # to work in
+    start_writing: Callable[[], Writer]  # called again if the image must be started again
+    known: Estimates | None = None  # frozen from another image
+    only: Index = ()  # the one item that is to be restored, if not all
+
+    def runs(self, most: int) -> Iterator[Index]:
+        """Its items in order, in boxes of at most so many."""
+        return ((*self.only, *box) for box in _boxes(self._free_axes, most))
+
+    @property
+    def items(self) -> int:
+        return prod(self._free_axes)
+
+    @property
+    def _free_axes(self) -> Shape:
+        """The lengths of the batch axes that `only` does not name. A thin stack's slices are always among them."""
+        return self.source.axes.batch[len(self.only) :]
+
+
+class Outcome(NamedTuple):
+    """What is to be reported of an image."""
+
+    reports: PlaneReports | None  # None if the work is lazy
+    tiles: int  # in each item
+    findings: Sequence[Finding] = ()  # of each item's PSFs, unless they were known
+
+
+class _Place(NamedTuple):
+    """Where a piece belongs."""
+
+    image: int
+    items: Index
+    tile: Tile = ()
+    is_first: bool = True  # of the pieces of its items
+
+    @property
+    def units(self) -> int:
+        return prod(part.stop - part.start for part in self.items)
+
+
+class _Submitted(NamedTuple):
+    """A group that is under way."""
+
+    places: list[_Place]
+    results: Future[list[Restored]]
+
+
+class _Leader(NamedTuple):
+    """The tile of an item that is restored first. What its method settles holds for the others."""
+
+    number: int
+    results: Future[list[Restored]]
+    limits: Limits
+
+
+class Attempt:
+    """Restores images of one plan within one budget. Its unit of work is an item, or a tile of one."""
+
+    def __init__(
+        self, resources: Resources, images: list[Image], plan: Plan, on_progress: OnProgress | None = None
+    ) -> None:
+        self._resources = resources
+        self._images = images
+        self._on_progress = on_progress
+        first = images[0]
+        source = first.source
+        channels = source.axes.channels
+        self._known = first.known if first.known and first.known.planes == channels else None
+
+        tiling = tiling_for(plan, channels, first.dtype.itemsize, resources.budget, source.chunks)
+        if tiling.tiles and resources.gradients:
+            raise UsageError("gradients do not pass through tiles; drop tile, raise max_memory or detach the tensors")
+        self._tiling = tiling
+        self._units = sum(image.items for image in images) * (len(tiling.tiles) or 1)
+        self._units_done = 0
+        self._tiles_differ = bool(tiling.tiles) and plan.has_fields  # each then has a blur of its own
+        self._group_size = 1 if self._tiles_differ else _even_group_size(self._units, tiling)
+        self.group_memory = tiling.memory(self._group_size)
+        self._task = Task(
+            plan,
+            Window(tiling.window) if tiling.tiles else None,
+            first.dtype,
+            source.encoding,
+            tiling.at_once,
+            source.on_device,
+            resources.lazy,
+            _room_beside(self.group_memory, resources.budget.memory, tiling.lanes),
+        )
+
+        # Threads pay only where there is other work to overlap: more groups, or reading and writing.
+        is_serial = tiling.lanes == 1 and not tiling.tiles and isinstance(source.values, np.ndarray)
+        is_one_group = self._group_size == self._units
+        self._inline = not resources.remote and (source.on_device or is_serial or is_one_group)
+        self._ahead = 0 if self._inline else resources.remote + tiling.lanes  # calls beyond the one that is awaited
+
+    def run(self) -> list[Outcome]:
+        """Write every image's result."""
+        writers = [image.start_writing() for image in self._images]
+        reports: list[list[PlaneReports]] = [[] for _ in self._images]
+        pending: deque[_Submitted] = deque()
+        groups = self._groups()
+        try:
+            while self._units_done < self._units:
+                pending.extend(islice(groups, self._ahead + 1 - len(pending)))
+                self._receive(pending.popleft(), writers, reports)
+        finally:
+            for group in pending:
+                group.results.cancel()
+        tiles = len(self._tiling.tiles) or 1
+        return [Outcome(PlaneReports.joined(parts) if parts else None, tiles) for parts in reports]
+
+    def estimates(self) -> Estimates:
+        """Those of the first item. If it is tiled, only one tile is restored."""
+        source = self._images[0].source
+        if self._tiling.tiles:
+            results = self._lead(source, source.first_item).results
+        else:
+            block = source.block(source.first_item, [np.arange(n) for n in self._tiling.window])
+            results = self._submit([Piece(block)])
+        return results.result()[0].estimates
+
+    def _receive(self, group: _Submitted, writers: list[Writer], reports: list[list[PlaneReports]]) -> None:
+        for number, place in enumerate(group.places):
+            restored = group.results.result()[number]
+            source = self._images[place.image].source
+            index = source.axes.index(place.items, tuple(span.core for span in place.tile))
+            writers[place.image](index, source.arranged(restored.values, index))
+            if not self._resources.lazy:
+                of_image = reports[place.image]
+                of_image.append(restored.reports if place.is_first else of_image.pop().with_tile(restored.reports))
+            self._units_done += place.units
+            if self._on_progress:
+                self._on_progress(self._units_done / self._units)
+
+    def _groups(self) -> Iterator[_Submitted]:
+        """Read each group and submit it."""
+        places: list[_Place] = []
+        pieces: list[Piece] = []
+        units = 0
+        for place, piece in self._pieces():
+            if isinstance(piece, Future):
+                yield _Submitted([place], piece)
+                continue
+            places.append(place)
+            pieces.append(piece)
+            units += place.units
+            if units + place.units > self._group_size:  # another like the last would not fit
+                yield _Submitted(places, self._submit(pieces, units, place.tile))
+                places, pieces, units = [], [], 0
+        if places:
+            yield _Submitted(places, self._submit(pieces, units))
+
+    def _pieces(self) -> Iterator[tuple[_Place, Piece | Future[list[Restored]]]]:
+        """Each place with its piece, or with its results if it had to be submitted ahead of the others."""
+        tiles = self._tiling.tiles
+        for number, image in enumerate(self._images):
+            source = image.source
+            if not tiles:
+                for items in image.runs(self._group_size):
+                    yield _Place(number, items), source.piece(items, (), None, self._known)
+                continue
+            for item in image.runs(1):
+                leader = self._lead(source, item)
+                known = self._known or leader.results.result()[0].estimates
+                yield _Place(number, item, tiles[leader.number]), leader.results
+                for tile in tiles[: leader.number] + tiles[leader.number + 1 :]:
+                    yield _Place(number, item, tile, is_first=False), source.piece(item, tile, leader.limits, known)
+
+    def _lead(self, source: Source, item: Index) -> _Leader:
+        """Look over a whole item that is to be tiled, and submit its typical tile."""
+        tiles = self._tiling.tiles
+        plan = self._task.plan
+        limits = source.limits(item, tiles, plan, self._censuses)
+        number, known = (0, self._known) if self._known else source.survey(item, tiles, plan, self._task.dtype, limits)
+        piece = source.piece(item, tiles[number], limits, known)
+        return _Leader(number, self._submit([piece], 1, tiles[number]), limits)
+
+    def _censuses(self, blocks: Iterable[Unread]) -> list[Census]:
+        """Count each block. As many are under way at once as tiles will be."""
+        pending: deque[Future[Census]] = deque()
+        counted = []
+        for block in blocks:
+            pending.append(self._submit_census(block))
+            if len(pending) > self._ahead:
+                counted.append(pending.popleft().result())
+        return counted + [census.result() for census in pending]
+
+    def _submit_census(self, block: Unread) -> Future[Census]:
+        resources = self._resources
+        worker = resources.worker
+        task = self._task_for(self._tiling.tiles[0])
+        if resources.lazy or (resources.remote and callable(block)):
+            return resources.executor.submit(worker.census, task, block)
+        if resources.remote:  # sending it would take longer than counting it
+            return Inline().submit(Worker("numpy", cache=worker.cache).census, task, block)
+        executor = Inline() if self._inline else resources.executor
+        return executor.submit(resources.gate.call, self._share_of(1), worker.census, task, block)
+
+    def _submit(self, pieces: list[Piece], units: int = 1, tile: Tile = ()) -> Future[list[Restored]]:
+        resources = self._resources
+        worker = resources.worker
+        task = self._task_for(tile)
+        if resources.lazy:
+            has_lanes = resources.budget.streams > 1  # on a CPU, Dask's own threads are the lanes
+            share = self._share_of(units) if has_lanes else self._tiling.memory(units) / resources.budget.memory
+            return resources.executor.submit(worker.restore_unattended, share, task, pieces)
+        if resources.remote:
+            return resources.executor.submit(worker.restore, task, pieces)
+        executor = Inline() if self._inline else resources.executor
+        on_progress = self._progress_within(units)
+        return executor.submit(resources.gate.call, self._share_of(units), worker.restore, task, pieces, on_progress)
+
+    def _task_for(self, tile: Tile) -> Task:
+        if not self._tiles_differ:
+            return self._task
+        start = tuple(int(span.pixels[0]) for span in tile)
+        return self._task._replace(window=Window(self._tiling.window, start))
+
+    def _share_of(self, units: int) -> float:
+        """How much of the machine a group takes: of its memory, but at least a lane."""
+        return max(self._tiling.memory(units) / self._resources.budget.memory, 1 / self._tiling.lanes)
+
+    def _progress_within(self, units: int) -> OnProgress | None:
+        """Only a group of whole items that runs in the caller's thread reports each iteration."""
+        on_progress = self._on_progress
+        if on_progress is None or self._tiling.tiles or not self._inline:
+            return None
+        return lambda share: on_progress((self._units_done + units * share) / self._units)
+
+
+def _room_beside(group: int, allowed: int, lanes: int) -> Room:
+    """What is left of the `allowed` bytes while each lane works on a `group` of so many."""
+    spare = allowed // lanes - group
+    if spare < _RECORDINGS * group:
+        return Room(kept=group)
+    return Room(spare, kept=(1 + _RECORDINGS) * group, others=lanes * (spare - _RECORDINGS * group))
+
+
+def _even_group_size(units: int, tiling: Tiling) -> int:
+    """The size that gives each lane as many groups, all about as large."""
+    groups = ceil(units / tiling.items)
+    if groups >= tiling.lanes:
+        groups = ceil(groups / tiling.lanes) * tiling.lanes
+    return ceil(units / groups)
+
+
+def _boxes(batch: Shape, most: int) -> Iterator[Index]:
+    """Cover the batch axes, in order, by boxes of at most so many items."""
+    slices = []
+    for axis, length in enumerate(batch):
+        step = min(max(most // prod(batch[axis + 1 :]), 1), length)
+        slices.append([slice(start, min(start + step, length)) for start in range(0, length, step)])
+    return product(*slices)

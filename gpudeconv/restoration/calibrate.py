@@ -1,0 +1,98 @@
+"""The second stage: measure each plane's noise and scene, unless they are known from another tile or image."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.batches import join, select
+from ..backends.protocol import Backend
+from ..estimation.calibration import Calibration, Request, calibrate, negligible
+from ..estimation.sample import Sample, patch_sides
+from ..estimation.scene import are_photographs
+from ..methods.planes import Planes, Settled
+from ..model import colour
+from ..model.observation import Observation
+from ..model.tone import Tone
+from .operators import Operators
+from .plan import Plan
+
+
+class Estimates(NamedTuple):
+    """All that one image lends to another. Tiles, frozen plans and Dask's workers share it by passing it on."""
+
+    calibration: Calibration  # what was measured
+    settled: Settled  # what the method chose for itself
+
+    @classmethod
+    def measured(cls, calibration: Calibration) -> "Estimates":
+        """Before any method has run."""
+        return cls(calibration, Settled.nothing(len(calibration.noise_std)))
+
+    @property
+    def planes(self) -> int:
+        return len(self.calibration.noise_std)
+
+    def lent_to(self, joined: np.ndarray) -> "Estimates":
+        """For planes of another image. What is known of opponent colours says nothing of channels, nor the reverse."""
+        calibration = self.calibration
+        noise_std = calibration.noise_std * (calibration.joined == joined)
+        lent = calibration._replace(noise_std=noise_std, relative_noise=np.zeros(len(joined)))
+        return self._replace(calibration=lent)
+
+
+def joined_planes(
+    operators: Operators,
+    observation: Observation,
+    tone: Tone,
+    channels: int,
+    known: Estimates | None = None,
+    likeness: Any = None,
+) -> np.ndarray:
+    """Which planes are to be restored as a photograph's brightness and colour differences."""
+    if not operators.plan.may_join(channels):
+        return np.zeros(len(observation.values), bool)
+    if known is None:
+        photographs = are_photographs(operators.backend, observation, tone, likeness)
+    else:
+        photographs = known.calibration.joined[::3]
+    return np.repeat(photographs & ~colour.by_item(observation.is_blank).any(1), 3)
+
+
+def request_of(plan: Plan) -> Request:
+    """What was stated of the noise, and what the plan's method needs to have measured."""
+    return plan.method.request(Request(plan.options.noise_std, plan.options.gain))
+
+
+def measured(operators: Operators, psf: int, sample: Sample, tone: Tone, joined: bool, request: Request) -> Calibration:
+    """The calibration of a sample's planes, which share one of the plan's PSFs."""
+    analyser = operators.analyser(psf, tuple(patch_sides(sample.shape)))
+    return calibrate(operators.backend, analyser, sample, request, tone, joined)
+
+
+def calibrated(
+    operators: Operators, psf: int, channels: Observation, tone: Tone, joined: bool, known: Estimates | None
+) -> Planes:
+    """Planes that share a PSF, ready for a method. Either all of them are `joined`, or none is."""
+    backend = operators.backend
+    observation = colour.opponents(backend, channels) if joined else channels
+    deviation = observation.summary.deviation
+    if known is None or _lacks_some(known, deviation, joined):
+        sample = Sample.of(backend, observation)
+        fresh = Estimates.measured(measured(operators, psf, sample, tone, joined, request_of(operators.plan)))
+        known = fresh if known is None else _completed(backend, known, fresh)
+    noise_std = known.calibration.noise_std
+    idle = negligible(deviation, noise_std, joined) | (noise_std == 0) | operators.plan.leaves_as_is
+    return Planes(observation, channels, known.calibration, known.settled, idle)
+
+
+def _lacks_some(known: Estimates, deviation: np.ndarray, joined: bool) -> bool:
+    """Whether nothing is known of a plane that has something to restore."""
+    noise_std = known.calibration.noise_std
+    return bool(((noise_std == 0) & ~negligible(deviation, noise_std, joined)).any())
+
+
+def _completed(backend: Backend, known: Estimates, fresh: Estimates) -> Estimates:
+    """What is known of each plane, or else its fresh estimates."""
+    is_unknown = known.calibration.noise_std == 0
+    chosen = np.arange(known.planes) + known.planes * is_unknown
+    return select(backend, join(backend, [known, fresh]), chosen.tolist())

@@ -1,0 +1,156 @@
+"""The corrections that turn what a camera recorded into light that fits the blur. Each is one function.
+
+Whole images, tiles, the survey of a tiled image and the search for a PSF all call these. Each returns what it was
+given, the same object, where there is nothing to correct, and otherwise also marks the pixels that it changed.
+"""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.types import Array, Mask
+from ..backends.calls import ToDevice
+from ..backends.protocol import Backend
+from ..estimation.limits import Limits, collar_of
+from ..estimation.outliers import Inspection, Inspector
+from ..estimation.stop_band import StopBand, response
+from ..model.clipping import Unclipped, unclipped
+from ..model.observation import Observation, Sums, observe, sums_of
+from ..model.tone import Tone
+from .operators import Operators
+
+
+class Corrected(NamedTuple):
+    observation: Observation
+    marks: Mask | None = None
+
+
+def without_collar(
+    backend: Backend, observation: Observation, recorded: Array, bad: Array | None, limits: Limits
+) -> Corrected:
+    """Leave out the zeros that only fill the frame, with their rim. `observation` is that of `recorded` and `bad`."""
+    if not limits.collar.any():
+        return Corrected(observation)
+    collar, with_rim = collar_of(backend, recorded, limits.collar)
+    unseen = with_rim if bad is None else with_rim | (bad != 0)
+    return Corrected(observe(backend, recorded, unseen)[0], collar)
+
+
+def in_light(backend: Backend, observation: Observation, tone: Tone) -> Observation:
+    """Undo the tone curve, in the values and in any map of their noise."""
+    if not tone.is_curved.any():
+        return observation
+    arrays = observation.values, observation.weights, observation.deviations
+    light, deviations, sums = backend.replay(_decoded, backend, *arrays, tone.sent)
+    return sums.observation(light, observation.weights)._replace(deviations=deviations)
+
+
+def light_of(backend: Backend, values: Array, tone: Tone) -> Array:
+    """The light that the values encode. The curve's arrays are in the backend's library."""
+    return tone.where_curved(backend.xp, tone.light(backend.xp, values), values)
+
+
+def _decoded(
+    backend: Backend, values: Array, weights: Array | None, deviations: Array | None, tone: Tone
+) -> tuple[Array, Array | None, Sums]:
+    light = light_of(backend, values, tone)
+    if deviations is not None:
+        deviations = deviations * tone.slope(backend.xp, values)
+    return light, deviations, sums_of(backend, light, weights)
+
+
+def as_frames(planes: Array) -> Array:
+    """Planes as their camera recorded them: a stack's slices each on its own, and anything else as it is."""
+    return planes.reshape(-1, *planes.shape[2:]) if planes.ndim == 4 else planes
+
+
+class Mended(NamedTuple):
+    values: Array  # with each outlier at what its neighbours predict
+    marks: Array | None  # 1 at each outlier
+    inspection: Inspection  # of the frames, after the last outlier was cut
+
+
+def without_outliers(
+    backend: Backend, inspector: Inspector, observation: Observation, least: Array | None, first: Inspection | None
+) -> Mended:
+    """Replace the pixels and tracks that are too sharp for the blur.
+
+    It needs either each plane's `least` height of an outlier, or a `first` inspection of these very values.
+    """
+    given = observation.values
+    frames = as_frames(given)
+    weights = None if observation.weights is None else as_frames(observation.weights)
+    inspection = first or _inspected(backend, inspector, observation, least)
+    mended, inspection = inspector.mended(frames, weights, inspection)
+    values = given if mended is frames else mended.reshape(given.shape)
+    differs = None if mended is frames else values != given
+    if len(frames) > len(given):
+        values, differs = _without_defects(backend, inspector, observation, least, values, differs)
+    if differs is None:
+        return Mended(given, None, inspection)
+    marks = backend.asarray(differs)
+    predicted = inspector.predicted(as_frames(values), as_frames(marks), inspection)
+    return Mended(predicted.reshape(given.shape), marks, inspection)
+
+
+def _inspected(backend: Backend, inspector: Inspector, observation: Observation, least: Array | None) -> Inspection:
+    assert least is not None
+    frames = as_frames(observation.values)
+    weights = None if observation.weights is None else as_frames(observation.weights)
+    slices = prod(observation.values.shape[1:-2])
+    if slices == 1:
+        lowest_and_deviation = ToDevice(observation.summary.lowest), observation.deviation
+        return inspector.look(frames, least, weights, lowest_and_deviation)
+    return inspector.look(frames, backend.take(least, np.arange(len(least)).repeat(slices), 0), weights)
+
+
+def _without_defects(
+    backend: Backend,
+    inspector: Inspector,
+    observation: Observation,
+    least: Array | None,
+    values: Array,
+    differs: Mask | None,
+) -> tuple[Array, Mask | None]:
+    """A camera's defect may be too faint to show in any one slice of a stack, and yet show in their mean."""
+    assert least is not None
+    mean = values.mean(1)
+    weights = None if observation.weights is None else backend.xp.amin(observation.weights, 1)
+    mended, _ = inspector.mended(mean, weights, inspector.look(mean, least, weights))
+    if mended is mean:
+        return values, differs
+    return values + (mended - mean)[:, None], (values != observation.values) | (mended != mean)[:, None]
+
+
+def beyond_clipping(
+    operators: Operators, psf: int, observation: Observation, signs: Array, noise: np.ndarray
+) -> Unclipped:
+    """Continue clipped areas past their level, and take out lamps that lie far above it.
+
+    `signs` is 1 at the ceiling and -1 at the floor. `noise` is about each plane's deviation. The result is in the
+    image's units, and its signs are 0 wherever a level proved to be data.
+    """
+    backend = operators.backend
+    method = operators.plan.method
+    blur = operators.uniform_grid(psf, method).blur
+    unit = backend.asarray(noise)
+    result = unclipped(
+        operators.exact_grid(psf, method),
+        backend.rescale(observation.values, -observation.mean, 1 / unit),
+        signs,
+        observation.weights,
+        observation.deviation / unit,
+        response(blur, StopBand.of(blur.host_psf).penalty),
+    )
+    result = result._replace(image=backend.rescale(result.image, observation.mean / unit, unit))
+    return result if result.lamps is None else result._replace(lamps=backend.rescale(result.lamps, 0.0, unit))
+
+
+def without_stripes(inspector: Inspector, values: Array, inspection: Inspection) -> tuple[Array, Mask | None]:
+    """Take off the offsets of whole rows and columns, which an `inspection` of these values shows. With the marks."""
+    offsets = inspector.stripes(inspection)
+    if offsets is None:
+        return values, None
+    offsets = offsets.reshape(values.shape)
+    return values - offsets, offsets != 0

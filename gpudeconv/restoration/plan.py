@@ -1,0 +1,135 @@
+"""What follows from the options for one image: its axes, its PSFs and its borders."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from ..arrays.types import Shape
+from ..backends.terms import along
+from ..methods.base import Method
+from ..model.axes import Axes
+from ..model.field import as_applied, sliced, within
+from ..model.psf_record import Psf
+from ..model.psfs import check_psf, core_widths, focal_plane, normalised, trimmed
+from ..options import Options
+
+_MOST_THIN = 2  # slices; so few say nothing of what lies above and below them
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How planes of one shape are restored. Its PSFs are known; any search or refinement is over."""
+
+    options: Options
+    psfs: tuple[Psf, ...]  # one, or one for each channel
+    shape: Shape  # of a plane
+    boundary: str
+    target_psf: np.ndarray | None
+    by_slice: bool = False  # whether the planes are a thin stack's slices, under its PSFs' focal planes
+
+    @classmethod
+    def of(cls, options: Options, shape: Shape) -> "Plan":
+        """For an image whose restored axes have this shape. That of a thin stack is for its slices."""
+        # A field's blur is neither periodic nor mirrored, and open borders assume nothing.
+        boundary = "open" if any(psf.field for psf in options.psfs) else options.boundary
+        plan = cls(options, options.psfs, shape, boundary, options.target_psf)
+        return plan._for_slices() if plan._is_for_a_thin_stack() else plan
+
+    def for_window(self, start: Shape, shape: Shape) -> "Plan":
+        """For a window of the image, such as a tile's. Its borders are open."""
+        psfs = tuple(
+            replace(psf, field=within(as_applied(psf.field), start, shape)) if psf.field else psf for psf in self.psfs
+        )
+        return replace(self, psfs=psfs, shape=shape, boundary="open")
+
+    def _is_for_a_thin_stack(self) -> bool:
+        if len(self.shape) < 3 or self.shape[0] > _MOST_THIN or self.boundary != "open":
+            return False
+        return len(trimmed(self.psfs[0].on_host)) > 1
+
+    def _for_slices(self) -> "Plan":
+        target = self.target_psf
+        if target is not None:
+            target = normalised(target[focal_plane(target)])
+        return Plan(self.options, tuple(map(_in_focus, self.psfs)), self.shape[1:], "open", target, by_slice=True)
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for plans that restore alike, so that they can share what is kept between calls."""
+        return self.options.key, tuple(psf.key for psf in self.psfs), self.shape, self.boundary, self.by_slice
+
+    @property
+    def method(self) -> Method:
+        return self.options.method
+
+    @property
+    def has_fields(self) -> bool:
+        return any(psf.field for psf in self.psfs)
+
+    @property
+    def psf_widths(self) -> Shape:
+        """The width of the widest PSF's core along each axis, in pixels."""
+        widths = [core_widths(psf.widest) for psf in self.psfs]
+        return tuple(map(max, zip(*widths)))
+
+    def may_join(self, channels: int) -> bool:
+        """Whether items with so many channels may be restored as a brightness and two colour differences."""
+        return self.method.joins_colours and channels == 3 and len(self.psfs) == 1 and self.options.gain is None
+
+    # The corrections. An image for which no PSF was found gets none.
+
+    @property
+    def leaves_as_is(self) -> bool:
+        return self.psfs[0].is_absent
+
+    @property
+    def outliers(self) -> bool:
+        return self.options.outliers and not self.leaves_as_is
+
+    @property
+    def stripes(self) -> bool:
+        return self.options.stripes and not self.leaves_as_is
+
+    @property
+    def gamma(self) -> float | str | None:
+        return 1.0 if self.leaves_as_is else self.options.gamma
+
+    @property
+    def saturation(self) -> float | None:
+        return inf if self.leaves_as_is else self.options.saturation
+
+
+def _in_focus(psf: Psf) -> Psf:
+    """A 3-D PSF's sharpest plane."""
+    plane = focal_plane(psf.on_host)
+    return Psf.of(sliced(as_applied(psf.field), plane) if psf.field else psf.kernel[plane])
+
+
+def read_against(options: Options, shape: Shape, channel_axis: int | None) -> tuple[Options, Axes]:
+    """What the options mean for an array of this shape, and which of its axes are restored."""
+    if options.search:
+        lengths = [n for axis, n in enumerate(shape) if channel_axis not in (axis, axis - len(shape))]
+        ends_in_one = len(lengths) > 2 and lengths[-1] == 1
+        options = options.searching_in(len(lengths) - ends_in_one)
+        return options, Axes.of(shape, options.rank, channel_axis, blurs_last=True)
+    options = _split_by_channel(options, shape, channel_axis)
+    axes = Axes.of(shape, options.rank, channel_axis, blurs_last=options.psfs[0].kernel.shape[-1] > 1)
+    options.require_rank()
+    options.require_channels(axes.channels)
+    return options, axes
+
+
+def _split_by_channel(options: Options, shape: Shape, channel_axis: int | None) -> Options:
+    """A single PSF that has all of the image's axes, its channels too, holds a PSF for each channel."""
+    kernel = options.psfs[0].kernel
+    if channel_axis is None or len(options.psfs) > 1 or options.psfs[0].field or not 1 < kernel.ndim == len(shape):
+        return options
+    axis = Axes.of(shape, kernel.ndim - 1, channel_axis).channel_axis or 0
+    if kernel.shape[axis] != shape[axis]:
+        return options
+    options = options.with_psfs([kernel[along(axis, channel)] for channel in range(shape[axis])])
+    for psf in options.psfs:
+        check_psf(psf.on_host)
+    return options
