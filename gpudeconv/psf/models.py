@@ -7,11 +7,18 @@ from numbers import Integral
 
 import numpy as np
 
+from ..arrays.types import Shape
 from ..errors import UsageError
 from ..model.psfs import normalised, offsets
 
 Size = int | Sequence[int]
-_MOST_VALUES = 1 << 26
+
+_MOST_VALUES = 1 << 26  # in a model's array
+
+# How far a model's array reaches where no size is given. Set by hand.
+_GAUSSIAN_REACH = 4  # deviations
+_MOFFAT_LIGHT_OVER_LOST = 200  # it holds all but one part in so many of the light,
+_MOFFAT_LONGEST_REACH = 12  # but reaches at most so many widths
 
 
 def gaussian(std: float | Sequence[float], size: Size | None = None, *, ndim: int | None = None) -> np.ndarray:
@@ -31,9 +38,10 @@ def gaussian(std: float | Sequence[float], size: Size | None = None, *, ndim: in
     >>> gaussian(1.6).shape, gaussian((2.0, 1.0, 1.0)).shape
     ((15, 15), (17, 9, 9))
     """
-    stds = per_axis("std", std, ndim or _rank(std, size))
-    shape = shape_of(size, [4 * s for s in stds])
-    return normalised(reduce(np.multiply, (np.exp(-0.5 * (x / s) ** 2) for x, s in zip(offsets(shape), stds))))
+    deviations = per_axis("std", std, ndim or _rank(std, size))
+    shape = shape_of(size, [_GAUSSIAN_REACH * deviation for deviation in deviations])
+    profiles = [np.exp(-0.5 * (places / deviation) ** 2) for places, deviation in zip(offsets(shape), deviations)]
+    return normalised(reduce(np.multiply, profiles))
 
 
 def box(size: Size, *, ndim: int | None = None) -> np.ndarray:
@@ -44,7 +52,8 @@ def box(size: Size, *, ndim: int | None = None) -> np.ndarray:
     >>> box(2, ndim=1)
     array([0.5, 0.5])
     """
-    return normalised(np.ones(shape_of(size, [0.0] * (ndim or _rank(size)))))
+    rank = ndim or _rank(size)
+    return normalised(np.ones(shape_of(size, [0.0] * rank)))
 
 
 def disk(radius: float, size: Size | None = None) -> np.ndarray:
@@ -55,7 +64,7 @@ def disk(radius: float, size: Size | None = None) -> np.ndarray:
     >>> disk(4).shape
     (9, 9)
     """
-    (radius,) = per_axis("radius", radius, 1)
+    radius = positive("radius", radius)
     rows, columns = offsets(shape_of(size, [radius - 0.5] * 2))
     return normalised(np.clip(radius + 0.5 - np.hypot(rows, columns), 0, 1))
 
@@ -77,7 +86,7 @@ def motion(length: float, angle: float = 0.0, size: Size | None = None) -> np.nd
     >>> motion(5)[2].round(2)
     array([0.2, 0.2, 0.2, 0.2, 0.2])
     """
-    (length,) = per_axis("length", length, 1)
+    length = positive("length", length)
     if not np.isfinite(angle):
         raise UsageError(f"angle must be a finite number of degrees, not {angle!r}")
     rows, columns = offsets(shape_of(size, [(length - 1) / 2] * 2))
@@ -104,17 +113,25 @@ def moffat(fwhm: float, beta: float = 2.5, size: Size | None = None) -> np.ndarr
     >>> float((psf[4, 2] / psf[4, 4]).round(6))
     0.5
     """
-    (fwhm,), (beta,) = per_axis("fwhm", fwhm, 1), per_axis("beta", beta, 1)
+    fwhm = positive("fwhm", fwhm)
+    beta = positive("beta", beta)
     if beta <= 1:
         raise UsageError(f"beta must be above 1, or the profile holds infinite light, not {beta:g}")
-    core = fwhm / (2 * np.sqrt(2 ** (1 / beta) - 1))
-    reach = min(core * np.sqrt(np.expm1(min(np.log(200) / (beta - 1), 50))), 12 * fwhm)
+    alpha = fwhm / (2 * np.sqrt(2 ** (1 / beta) - 1))
+    # The share of the light beyond a radius r is (1 + r²/α²)^(1 - β). The limit on the exponent prevents an overflow.
+    exponent = min(np.log(_MOFFAT_LIGHT_OVER_LOST) / (beta - 1), 50)
+    reach = min(alpha * np.sqrt(np.expm1(exponent)), _MOFFAT_LONGEST_REACH * fwhm)
     rows, columns = offsets(shape_of(size, [reach] * 2))
-    return normalised((1 + (rows**2 + columns**2) / core**2) ** -beta)
+    return normalised((1 + (rows**2 + columns**2) / alpha**2) ** -beta)
+
+
+def positive(name: str, value: float) -> float:
+    """Check that the argument of that name is one positive finite number."""
+    return per_axis(name, value, 1)[0]
 
 
 def per_axis(name: str, value: float | Sequence[float], ndim: int) -> list[float]:
-    """One positive finite number for each of 1 to 3 axes."""
+    """Check that the argument of that name gives a positive finite number for each of 1 to 3 axes, and list them."""
     if not 1 <= ndim <= 3:
         raise UsageError(f"a PSF has 1, 2 or 3 axes, not {ndim}")
     try:
@@ -127,8 +144,8 @@ def per_axis(name: str, value: float | Sequence[float], ndim: int) -> list[float
     return values.tolist()
 
 
-def shape_of(size: Size | None, reaches: Sequence[float]) -> tuple[int, ...]:
-    """The sides asked for, or else odd ones that go `reaches` from the centre."""
+def shape_of(size: Size | None, reaches: Sequence[float]) -> Shape:
+    """The sides that `size` asks for, or else odd ones that go `reaches` pixels from the centre."""
     sides = [2 * max(ceil(reach), 0) + 1 for reach in reaches] if size is None else per_axis("size", size, len(reaches))
     if any(not isinstance(side, Integral) and side % 1 for side in sides):
         raise UsageError(f"size must be a whole number of pixels, not {size!r}")
@@ -141,4 +158,9 @@ def shape_of(size: Size | None, reaches: Sequence[float]) -> tuple[int, ...]:
 
 
 def _rank(*arguments: float | Sequence[float] | None) -> int:
-    return next((len(np.atleast_1d(np.asarray(given))) for given in arguments if np.ndim(np.asarray(given))), 2)
+    """The length of the first argument that is a sequence, or 2 if none is."""
+    for argument in arguments:
+        values = np.asarray(argument)
+        if values.ndim:
+            return len(values)
+    return 2

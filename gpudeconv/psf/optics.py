@@ -2,15 +2,21 @@
 
 from collections.abc import Callable
 from math import ceil
-from typing import Any
 
 import numpy as np
 
+from ..arrays.types import Shape
 from ..errors import UsageError
 from ..model.psfs import normalised, offsets
-from .models import Size, per_axis, shape_of
+from .models import Size, positive, shape_of
 
 _FIRST_ZERO = 3.8317059702075125  # of the Bessel function J1
+_AIRY_REACH = 8  # radii of the first dark ring, where no size is given; set by hand
+
+# The nodes of Gauss's rule along each side of a pixel. Set by hand.
+_BASE_NODES = 2
+_NODES_PER_RING = 3
+_MOST_NODES = 24
 
 
 def airy(radius: float, size: Size | None = None, *, obscuration: float = 0.0) -> np.ndarray:
@@ -32,21 +38,29 @@ def airy(radius: float, size: Size | None = None, *, obscuration: float = 0.0) -
     """
     from scipy.special import j1
 
-    (radius,) = per_axis("radius", radius, 1)
+    radius = positive("radius", radius)
     if not 0 <= obscuration < 1:
         raise UsageError(f"obscuration must be at least 0 and below 1, not {obscuration!r}")
 
     def intensity(distance: np.ndarray) -> np.ndarray:
-        x = np.maximum(distance * _FIRST_ZERO / radius, 1e-9)
-        return ((j1(x) - obscuration * j1(obscuration * x)) / x) ** 2
+        phase = np.maximum(distance * _FIRST_ZERO / radius, 1e-9)
+        return ((j1(phase) - obscuration * j1(obscuration * phase)) / phase) ** 2
 
-    return normalised(over_pixels(intensity, shape_of(size, [8 * radius] * 2), radius))
+    return normalised(over_pixels(intensity, shape_of(size, [_AIRY_REACH * radius] * 2), radius))
 
 
-def over_pixels(intensity: Callable[..., Any], shape: tuple[int, ...] | list[int], ring: float) -> np.ndarray:
-    """Average a radial pattern whose rings are about `ring` pixels apart over each pixel, by Gauss's rule."""
+def over_pixels(intensity: Callable[[np.ndarray], np.ndarray], shape: Shape, ring_spacing: float) -> np.ndarray:
+    """Average a radial pattern over each pixel of a plane, by Gauss's rule and up to a constant factor.
+
+    `intensity` takes distances from the centre in pixels. Its rings are about `ring_spacing` pixels apart.
+    """
     rows, columns = offsets(shape)
-    rule = list(zip(*np.polynomial.legendre.leggauss(min(2 + ceil(3 / ring), 24))))
-    return np.sum(
-        [sum(u * v * intensity(np.hypot(rows + y / 2, columns + x / 2)) for x, v in rule) for y, u in rule], 0
-    )
+    count = min(_BASE_NODES + ceil(_NODES_PER_RING / ring_spacing), _MOST_NODES)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    total = np.zeros(shape)
+    for down, row_weight in zip(nodes / 2, weights):
+        total += sum(
+            row_weight * column_weight * intensity(np.hypot(rows + down, columns + across))
+            for across, column_weight in zip(nodes / 2, weights)
+        )
+    return total

@@ -24,54 +24,66 @@ from ..scenes import isnr, observe, relative_error, scene, seeing, sky
 
 
 def error_of(found, true):
-    """At the best shift."""
-    found, true = (resized(own / own.sum(), np.maximum(found.shape, true.shape) + 8) for own in (found, true))
+    """The relative error of a PSF, at the best shift."""
+    shape = np.maximum(found.shape, true.shape) + 8
+    found = resized(found / found.sum(), shape)
+    true = resized(true / true.sum(), shape)
     start = np.subtract(ndimage.center_of_mass(true), ndimage.center_of_mass(found))
     return optimize.minimize(lambda shift: relative_error(ndimage.shift(found, shift), true), start, tol=1e-3).fun
 
 
+def offset_of(psf):
+    """How far a PSF's centre of mass is from its origin, in pixels along each axis."""
+    return np.subtract(ndimage.center_of_mass(psf), np.array(psf.shape) // 2)
+
+
 def path(side):
-    """A hook, along which the camera slows down."""
-    psf, t = np.zeros((side, side)), np.linspace(0, 1, 400) ** 0.8
-    places = side / 2 + side / 2.6 * np.array([np.sin(4 * t) * t, 2 * t - 1])
+    """A camera's path in the shape of a hook, along which the camera slows down."""
+    progress = np.linspace(0, 1, 400) ** 0.8
+    places = side / 2 + side / 2.6 * np.array([np.sin(4 * progress) * progress, 2 * progress - 1])
+    psf = np.zeros((side, side))
     np.add.at(psf, tuple(places.astype(int)), 1)
     return ndimage.gaussian_filter(psf, 0.5) / 400
 
 
 def beads(psf_at, shape=(32, 96, 96), depths=(14, 18)):
-    rng, stack = np.random.default_rng(0), np.zeros(shape)
-    for number, (y, x) in enumerate(np.ndindex(3, 3)):
-        z = depths[number % len(depths)]
+    """A noisy stack of nine beads, which take the depths in turn. `psf_at` gives the PSF at a depth."""
+    rng = np.random.default_rng(0)
+    stack = np.zeros(shape)
+    for number, (row, column) in enumerate(np.ndindex(3, 3)):
+        depth = depths[number % len(depths)]
         point = np.zeros(shape)
-        point[z, 16 + 32 * y, 16 + 32 * x] = rng.uniform(1e5, 2e5)
-        stack += signal.fftconvolve(point, ndimage.shift(psf_at(z), rng.uniform(-0.5, 0.5, 3)), "same")
+        point[depth, 16 + 32 * row, 16 + 32 * column] = rng.uniform(1e5, 2e5)
+        stack += signal.fftconvolve(point, ndimage.shift(psf_at(depth), rng.uniform(-0.5, 0.5, 3)), "same")
     return np.uint16(rng.poisson(stack.clip(0) + 10) + 100)
 
 
-def found(image, **options):
+def restore(image, **options):
     return gd.Deconvolver(**options).run(image)
 
 
 def test_shake_is_chosen_and_restores_nearly_as_the_true_kernel_does():
-    seen, truth = observe((256, 256), true := path(21))
-    result = found(seen)
-    assert (result.psf_kind, result.psf_confidence > 0.8) == ("shake", True)
+    true = path(21)
+    observed, truth = observe((256, 256), true)
+    result = restore(observed)
+    assert result.psf_kind == "shake"
+    assert result.psf_confidence > 0.8
     assert error_of(result.psf, true) < 0.35
-    assert max(abs(np.subtract(ndimage.center_of_mass(result.psf), np.array(result.psf.shape) // 2))) <= 0.5
-    shift = np.subtract(ndimage.center_of_mass(true), 10) - np.subtract(
-        ndimage.center_of_mass(result.psf), np.array(result.psf.shape) // 2
-    )
+    assert max(abs(offset_of(result.psf))) <= 0.5
+    shift = offset_of(true) - offset_of(result.psf)
     inner = np.s_[12:-12, 12:-12]
-    assert isnr(truth[inner], seen[inner], ndimage.shift(result.image, -shift)[inner]) > 5
+    assert isnr(truth[inner], observed[inner], ndimage.shift(result.image, -shift)[inner]) > 5
 
 
 def test_a_long_shake_in_a_cameras_colours_with_clipped_lamps():
     light = (pywt.data.camera() / 255.0)[..., None] ** 2.2 * np.array([1.0, 0.8, 0.6])
     light[60::130, 60::130] += 2000
-    blurred = signal.fftconvolve(light, (true := path(51))[..., None], "valid").clip(0, 1)
+    true = path(51)
+    blurred = signal.fftconvolve(light, true[..., None], "valid").clip(0, 1)
     picture = np.uint8((255 * blurred ** (1 / 2.2) + np.random.default_rng(0).normal(size=blurred.shape)).clip(0, 255))
     psf = gd.psf.estimate(picture, "shake", channel_axis=-1)
-    assert error_of(*(ndimage.gaussian_filter(np.pad(own, 4), 1) for own in (psf, true))) < 0.35
+    smoothed = partial(ndimage.gaussian_filter, sigma=1)
+    assert error_of(smoothed(np.pad(psf, 4)), smoothed(np.pad(true, 4))) < 0.35
 
 
 @pytest.mark.parametrize(
@@ -84,16 +96,17 @@ def test_a_long_shake_in_a_cameras_colours_with_clipped_lamps():
     ],
 )
 def test_lens_blur_is_chosen_and_measured(true, most):
-    result = found(observe((300, 300), true)[0])
+    result = restore(observe((300, 300), true)[0])
     assert result.psf_kind == "lens"
     assert error_of(result.psf, true) < most
 
 
 def test_backends_find_the_same(other_backend):
-    seen = observe((64, 64), gd.psf.disk(3))[0]
+    observed = observe((64, 64), gd.psf.disk(3))[0]
     for kind, most in (("lens", 0.01), ("shake", 0.1)):
-        own, reference = (found(seen, psf=kind, method="wiener", backend=name).psf for name in (other_backend, "numpy"))
-        assert error_of(own, reference) < most
+        psf = restore(observed, psf=kind, method="wiener", backend=other_backend).psf
+        reference = restore(observed, psf=kind, method="wiener", backend="numpy").psf
+        assert error_of(psf, reference) < most
 
 
 @pytest.mark.parametrize("name", ["camera", "ascent", "aero", "noise", "flat", "tiny"])
@@ -102,21 +115,21 @@ def test_an_image_that_shows_no_blur_comes_back_as_it_is(name):
     made = {"noise": rng.random((128, 128)), "flat": np.ones((64, 64)), "tiny": rng.random((5, 70))}
     image = made[name] if name in made else getattr(pywt.data, name)().reshape(256, 2, 256, 2).mean((1, 3))
     with pytest.warns(PsfWarning, match="left as it is"):
-        result = found(image)
+        result = restore(image)
     np.testing.assert_array_equal(result.image, image)
-    assert (result.psf_kind, result.psf.shape) == ("none", (1, 1))
+    assert result.psf_kind == "none"
+    assert result.psf.shape == (1, 1)
 
 
 def test_a_sharp_pattern_is_not_taken_for_a_shake():
-    image = np.kron(np.indices((12, 12)).sum(0) % 2, np.ones((16, 16))) + 0.01 * np.random.default_rng(0).random(
-        (192, 192)
-    )
+    chequers = np.kron(np.indices((12, 12)).sum(0) % 2, np.ones((16, 16)))
+    image = chequers + 0.01 * np.random.default_rng(0).random(chequers.shape)
     with warnings.catch_warnings(action="ignore"):
         assert relative_error(gd.deconvolve(image), image) < 0.05
 
 
 def test_stars_are_chosen_and_combined():
-    result = found(sky())
+    result = restore(sky())
     assert result.psf_kind == "stars"
     assert error_of(result.psf, seeing(*np.mgrid[-15:16, -15:16])) < 0.05
     assert gd.psf.estimate(sky(), size=(9, 11)).shape == (9, 11)
@@ -129,7 +142,7 @@ def test_masked_stars_do_not_count():
 
 
 def test_each_band_gets_its_own_stars():
-    psfs = found(np.stack([sky(), sky(along=lambda x: 3.5)]), channel_axis=0, method="wiener").psf
+    psfs = restore(np.stack([sky(), sky(along=lambda x: 3.5)]), channel_axis=0, method="wiener").psf
     for psf, along in zip(psfs, (2.6, 3.5), strict=True):
         assert error_of(psf, seeing(*np.mgrid[-15:16, -15:16], along)) < 0.05
 
@@ -147,9 +160,10 @@ def test_beads_with_their_haze():
 
 def test_a_beads_own_size_is_taken_out():
     true = gd.psf.gaussian((2.0, 1.5, 1.5), 21)
-    z, y, x = (np.arange(-22, 23) / 5 for _ in range(3))
-    ball = sum(np.ix_((z / 1.5) ** 2, (y / 2.5) ** 2, (x / 2.5) ** 2)) <= 1
-    stack = beads(lambda _: ndimage.convolve(true, ball.reshape([9, 5] * 3).sum((1, 3, 5)) / ball.sum()))
+    z, y, x = np.ogrid[-22:23, -22:23, -22:23]  # in fifths of a pixel
+    fine_ball = (z / 5 / 1.5) ** 2 + (y / 5 / 2.5) ** 2 + (x / 5 / 2.5) ** 2 <= 1
+    ball = fine_ball.reshape([9, 5] * 3).sum((1, 3, 5)) / fine_ball.sum()
+    stack = beads(lambda _: ndimage.convolve(true, ball))
     assert error_of(gd.psf.estimate(stack, "beads"), true) > 0.25
     assert error_of(gd.psf.estimate(stack, "beads", bead_size=(3, 5, 5)), true) < 0.08
 
@@ -173,66 +187,83 @@ def test_a_field_in_depth():
 )
 def test_a_chequered_target_is_chosen_and_gives_its_blur(model):
     y, x = np.mgrid[-400:400, -400:400]
-    sides = [np.clip(own, -0.5, 0.5) for own in (x * 0.99 + y * 0.14, y * 0.99 - x * 0.14)]
-    true, fine = model(), model.func(5 * np.array(model.args[0]), *model.args[1:])
-    image = signal.fftconvolve(1500 + 4000 * sides[0] * sides[1], fine, "valid")[::5, ::5]
-    result = found(image + np.random.default_rng(0).normal(0, 10, image.shape), method="wiener")
+    target = 1500 + 4000 * np.clip(x * 0.99 + y * 0.14, -0.5, 0.5) * np.clip(y * 0.99 - x * 0.14, -0.5, 0.5)
+    true = model()
+    width, *other_arguments = model.args
+    five_times_finer = model.func(5 * np.array(width), *other_arguments)
+    image = signal.fftconvolve(target, five_times_finer, "valid")[::5, ::5]
+    result = restore(image + np.random.default_rng(0).normal(0, 10, image.shape), method="wiener")
     assert result.psf_kind == "edge"
     assert error_of(result.psf, true) < 0.13
 
 
 @pytest.mark.parametrize("factors", [(0.8, 0.8), (1, 1), (1.25, 1.25), (1, 1.3)])
 def test_refining_corrects_each_axis(factors):
-    seen, truth = observe((300, 300), true := gd.psf.gaussian((1.5, 2.0)))
-    result = found(seen, psf=gd.psf.gaussian(np.multiply(factors, (1.5, 2.0))), refine_psf=True)
-    assert (result.psf_kind, error_of(result.psf, true) < 0.1) == ("refined", True)
-    assert isnr(truth, seen, result.image) > isnr(truth, seen, gd.deconvolve(seen, true)) - 0.6
+    true = gd.psf.gaussian((1.5, 2.0))
+    observed, truth = observe((300, 300), true)
+    result = restore(observed, psf=gd.psf.gaussian(np.multiply(factors, (1.5, 2.0))), refine_psf=True)
+    assert result.psf_kind == "refined"
+    assert error_of(result.psf, true) < 0.1
+    assert isnr(truth, observed, result.image) > isnr(truth, observed, gd.deconvolve(observed, true)) - 0.6
 
 
 @pytest.mark.parametrize("z_step", [130, 270])
 def test_refining_a_stack_of_points(z_step):
-    true, given = (gd.psf.confocal(1.4, 520, 50, step, (21, 21, 21)) for step in (200, z_step))
+    true = gd.psf.confocal(1.4, 520, 50, 200, (21, 21, 21))
+    given = gd.psf.confocal(1.4, 520, 50, z_step, (21, 21, 21))
     rng = np.random.default_rng(0)
     stack = rng.poisson(signal.fftconvolve(2e4 * (rng.random((52, 84, 84)) < 1e-3), true, "valid").clip(0) + 5)
     assert error_of(given, true) > 0.2
-    assert error_of(found(stack, psf=given, refine_psf=True, method="wiener").psf, true) < 0.08
+    assert error_of(restore(stack, psf=given, refine_psf=True, method="wiener").psf, true) < 0.08
 
 
 def test_refining_a_field_stretches_all_its_nodes():
-    seen, wide = observe((200, 200), true := gd.psf.disk(4))[0], gd.psf.disk(4.8)
-    field = found(seen, psf=gd.psf.Field([[wide, wide]], ([0], [0, 199])), refine_psf=True).psf
+    true = gd.psf.disk(4)
+    wide = gd.psf.disk(4.8)
+    observed, _ = observe((200, 200), true)
+    field = restore(observed, psf=gd.psf.Field([[wide, wide]], ([0], [0, 199])), refine_psf=True).psf
     assert error_of(field.at((0, 150)), true) < 0.1
 
 
 def test_items_have_their_own_psfs_but_tiles_and_frozen_plans_share_one():
-    trues = gd.psf.disk(3), gd.psf.disk(5)
-    batch, plan = np.stack([observe((160, 160), own)[0] for own in trues]), gd.Deconvolver("lens")
-    each, shares = plan.run(batch), []
-    assert max(map(error_of, each.psf, trues)) < 0.1
-    np.testing.assert_array_equal(each.image[1], gd.deconvolve(batch[1], each.psf[1]))
-    tiled = found(batch, psf="lens", tile=80, progress=shares.append)
-    np.testing.assert_array_equal(tiled.psf[1], each.psf[1])
-    assert (relative_error(tiled.image, each.image) < 0.01, shares[-1]) == (True, pytest.approx(1))
+    true_psfs = [gd.psf.disk(3), gd.psf.disk(5)]
+    batch = np.stack([observe((160, 160), psf)[0] for psf in true_psfs])
+    plan = gd.Deconvolver("lens")
+    whole = plan.run(batch)
+    assert max(map(error_of, whole.psf, true_psfs)) < 0.1
+    np.testing.assert_array_equal(whole.image[1], gd.deconvolve(batch[1], whole.psf[1]))
+
+    shares_done = []
+    tiled = restore(batch, psf="lens", tile=80, progress=shares_done.append)
+    np.testing.assert_array_equal(tiled.psf[1], whole.psf[1])
+    assert relative_error(tiled.image, whole.image) < 0.01
+    assert shares_done[-1] == pytest.approx(1)
+
     frozen = plan.freeze(batch).run(batch)
-    np.testing.assert_array_equal(frozen.psf, each.psf[0])
+    np.testing.assert_array_equal(frozen.psf, whole.psf[0])
     assert frozen.psf_kind == "lens"
+
     lazy = plan.run(pytest.importorskip("dask.array").from_array(batch, (1, 160, 160)))
-    assert relative_error(lazy.image.compute(), each.image) < 1e-6
+    assert relative_error(lazy.image.compute(), whole.image) < 1e-6
 
 
 def test_a_huge_image_is_read_in_part_and_judged_by_its_best():
-    seen, asked = observe((340, 340), true := gd.psf.disk(4))[0], []
+    true = gd.psf.disk(4)
+    observed, _ = observe((340, 340), true)
+    pixels_read = []
 
     def read(places):
-        asked.append(len(places[0]) * len(places[1]))
-        busy = np.multiply.outer(places[0] > 90_000, places[1] < 1000)
-        noise = np.random.default_rng(0).normal(100, 1, busy.shape)
-        return Block(
-            np.where(busy, np.pad(seen, 2000, "symmetric")[np.ix_(*(own % 4000 for own in places))], noise)[None, None]
-        )
+        """Noise, but for a scene in the bottom left corner."""
+        rows, columns = places
+        pixels_read.append(len(rows) * len(columns))
+        is_busy = np.multiply.outer(rows > 90_000, columns < 1000)
+        busy = np.pad(observed, 2000, "symmetric")[np.ix_(rows % 4000, columns % 4000)]
+        noise = np.random.default_rng(0).normal(100, 1, is_busy.shape)
+        return Block(np.where(is_busy, busy, noise)[None, None])
 
     view = read_view(read, (100_000, 100_000), Encoding(), None, None).best(704, 1)
-    assert (asked[0] < 5e6, view.origins.tolist()) == (True, [[99_296, 0]])
+    assert pixels_read[0] < 5e6
+    assert view.origins.tolist() == [[99_296, 0]]
     assert error_of(gd.psf.estimate(view.light[0], "lens"), true) < 0.1
 
 
@@ -265,7 +296,8 @@ def test_the_command_needs_no_psf(command):
         Image.fromarray(np.uint8(observe((128, 128), gd.psf.disk(radius))[0].clip(0, 255))).save(f"in/{name}.png")
     done = command("restore", "in", "-o", "out/", "--json", "--report")
     assert [json.loads(line)["psf_kind"] for line in done.out.splitlines()] == [["lens"]] * 2
-    assert ("radius 3." in done.err or "radius 2.9" in done.err, done.err.count("confidence")) == (True, 2)
+    assert "radius 3." in done.err or "radius 2.9" in done.err
+    assert done.err.count("confidence") == 2
     assert Path("out/report.html").read_text().count("<figcaption>The PSF") == 2
     assert "2 skipped" in command("restore", "in", "-o", "out/", "--report").err
     assert command("restore", "in", "-o", "out/", "--psf", "shake").code == 1
@@ -282,7 +314,8 @@ def test_the_psf_command_saves_and_draws_what_it_finds(command):
     tifffile.imwrite("beads.tif", beads(lambda z: gd.psf.gaussian(1.5, ndim=3)))
     tifffile.imwrite("flat.tif", np.ones((64, 64)))
     done = command("psf", "--from", "sky.tif", "-o", "psf.npy", "--figure", "psf.png")
-    assert ("found as stars" in done.out, done.err) == (True, "")
+    assert "found as stars" in done.out
+    assert done.err == ""
     np.testing.assert_allclose(np.load("psf.npy"), gd.psf.estimate(sky()), atol=1e-7)
     assert command("psf", "stars:grid=2x2", "--from", "sky.tif", "-o", "f.npz", "--figure", "psf.png").code == 0
     assert gd.psf.Field.load("f.npz").psfs.shape[:2] == (2, 2)
@@ -294,7 +327,8 @@ def test_the_psf_command_saves_and_draws_what_it_finds(command):
         (("--from", "none.tif"), "cannot read"),
     ):
         done = command("psf", *call)
-        assert (done.code, words in done.err) == (2, True)
+        assert done.code == 2
+        assert words in done.err
 
 
 def test_real_beads_and_a_real_target(data):
@@ -312,9 +346,11 @@ def test_real_beads_and_a_real_target(data):
 @pytest.mark.parametrize("shape", [(7, 9), (13, 7), (41, 37)], ids=str)
 def test_a_kernel_is_filtered_as_by_a_direct_convolution(shape):
     """Small ones go by matrices, and large ones by the FFT."""
-    random, lags = np.random.default_rng(0), free_kernel.lags_for(shape)
-    kernel, taps = random.random(shape, np.float32), random.normal(size=[2 * n - 1 for n in shape])
-    taps, wrapped = taps + taps[::-1, ::-1], np.zeros([len(own) for own in lags])
-    wrapped[np.ix_(*(np.arange(1 - n, n) for n in shape))] = taps
+    rng = np.random.default_rng(0)
+    kernel = rng.random(shape, np.float32)
+    taps = rng.normal(size=[2 * side - 1 for side in shape])
+    taps = taps + taps[::-1, ::-1]
+    wrapped = np.zeros([len(lags) for lags in free_kernel.lags_for(shape)])
+    wrapped[np.ix_(*(np.arange(1 - side, side) for side in shape))] = taps
     got = free_kernel._filtered(kernel, np.float32(np.fft.rfft2(wrapped).real), wrapped.shape)
     np.testing.assert_allclose(got, signal.convolve2d(taps, kernel, "valid"), atol=1e-3)

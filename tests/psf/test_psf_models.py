@@ -1,3 +1,7 @@
+"""PSFs from models, against textbook values and direct sums; and the preparation of measured ones."""
+
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy import integrate, ndimage, signal, special
@@ -9,11 +13,22 @@ from gpudeconv.model.psfs import centroid_offset, check_psf, resized, trimmed
 from ..scenes import relative_error
 
 MODELS = [
-    gd.psf.gaussian(0.4), gd.psf.gaussian(1.6), gd.psf.gaussian(3, 9), gd.psf.gaussian((2, 1, 1)), gd.psf.box(9),
-    gd.psf.gaussian(2, 7, ndim=1), gd.psf.disk(0.3), gd.psf.disk(4.3), gd.psf.motion(1), gd.psf.motion(14.5, 37),
-    gd.psf.moffat(3), gd.psf.moffat(2, 1.2), gd.psf.airy(0.8), gd.psf.airy(3, obscuration=0.4),
+    gd.psf.gaussian(0.4),
+    gd.psf.gaussian(1.6),
+    gd.psf.gaussian(3, 9),
+    gd.psf.gaussian((2, 1, 1)),
+    gd.psf.box(9),
+    gd.psf.gaussian(2, 7, ndim=1),
+    gd.psf.disk(0.3),
+    gd.psf.disk(4.3),
+    gd.psf.motion(1),
+    gd.psf.motion(14.5, 37),
+    gd.psf.moffat(3),
+    gd.psf.moffat(2, 1.2),
+    gd.psf.airy(0.8),
+    gd.psf.airy(3, obscuration=0.4),
     gd.psf.widefield(1.2, 0.5, 0.1, 0.3, (11, 41, 41)),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize("psf", MODELS)
@@ -49,7 +64,10 @@ def test_the_airy_disk_holds_its_textbook_share_of_the_light():
 
 
 def test_widefield_is_the_airy_pattern_in_focus_and_a_sinc_along_the_axis():
-    na, wavelength, pixel, step = 0.2, 0.5, 0.1, 2.0
+    na = 0.2
+    wavelength = 0.5
+    pixel = 0.1
+    step = 2.0
     psf = gd.psf.widefield(na, wavelength, pixel, step, (31, 61, 61), refractive_index=1.0)
     np.testing.assert_allclose(psf[15] / psf[15].sum(), gd.psf.airy(0.60983 * wavelength / na / pixel, 61), atol=3e-6)
     paraxial = np.sinc(na**2 * step * np.arange(-15, 16) / (2 * wavelength)) ** 2
@@ -57,10 +75,14 @@ def test_widefield_is_the_airy_pattern_in_focus_and_a_sinc_along_the_axis():
 
 
 def test_widefield_at_a_high_aperture_against_direct_integration():
-    psf, k = gd.psf.widefield(1.4, 500, 5, 400, (3, 121, 121)), 2 * np.pi / 500
+    psf = gd.psf.widefield(1.4, 500, 5, 400, (3, 121, 121))
+    wavenumber = 2 * np.pi / 500
 
-    def intensity(z, r):
-        ray = lambda s: s * special.j0(k * s * r) * np.exp(1j * k * z * np.sqrt(1.515**2 - s**2))  # noqa: E731
+    def intensity(height, radius):
+        def ray(sine):
+            phase = wavenumber * height * np.sqrt(1.515**2 - sine**2)
+            return sine * special.j0(wavenumber * sine * radius) * np.exp(1j * phase)
+
         return abs(integrate.quad(ray, 0, 1.4, complex_func=True)[0]) ** 2
 
     assert psf[2, 60, 110] / psf.max() == pytest.approx(intensity(400, 250) / intensity(0, 0), rel=0.01)
@@ -90,11 +112,20 @@ def test_preparing_leaves_a_clean_psf_alone():
 
 @pytest.mark.parametrize(
     "make",
-    [lambda: gd.psf.gaussian(0), lambda: gd.psf.gaussian(np.nan), lambda: gd.psf.gaussian(1e6), lambda: gd.psf.box(2.5),
-     lambda: gd.psf.gaussian((1, 2), (3, 3, 3)), lambda: gd.psf.disk(-1), lambda: gd.psf.motion(5, np.inf),
-     lambda: gd.psf.moffat(3, 1), lambda: gd.psf.airy(2, obscuration=1), lambda: gd.psf.widefield(1.6, 500, 100, 200),
-     lambda: gd.psf.widefield(1.4, 500, 0.1, 0.2)],
-)  # fmt: skip
+    [
+        lambda: gd.psf.gaussian(0),
+        lambda: gd.psf.gaussian(np.nan),
+        lambda: gd.psf.gaussian(1e6),
+        lambda: gd.psf.box(2.5),
+        lambda: gd.psf.gaussian((1, 2), (3, 3, 3)),
+        lambda: gd.psf.disk(-1),
+        lambda: gd.psf.motion(5, np.inf),
+        lambda: gd.psf.moffat(3, 1),
+        lambda: gd.psf.airy(2, obscuration=1),
+        lambda: gd.psf.widefield(1.6, 500, 100, 200),
+        lambda: gd.psf.widefield(1.4, 500, 0.1, 0.2),
+    ],
+)
 def test_impossible_models_are_refused(make):
     with pytest.raises(ValueError, match=r"must be|too large"):
         make()
@@ -111,6 +142,7 @@ def test_padding_about_the_origin_is_trimmed_away(psf, parity):
 
 
 def half_maximum_width(profile):
+    """In samples, to a hundredth."""
     fine = np.interp(np.arange(0, len(profile) - 1, 0.01), np.arange(len(profile)), profile)
     return np.sum(fine > fine.max() / 2) / 100
 
@@ -119,18 +151,19 @@ def half_maximum_width(profile):
 def test_confocal_widths_are_the_textbook_ones_at_either_end(pinhole, across, deep):
     psf = gd.psf.confocal(0.9, 500, 25, 40, (61, 31, 31), pinhole=pinhole, excitation=500, refractive_index=1.33)
     assert 25 * half_maximum_width(psf[30, 15]) == pytest.approx(across * 500 / 0.9, rel=0.03)
-    assert 40 * half_maximum_width(psf[:, 15, 15]) == pytest.approx(
-        deep * 500 / (1.33 - np.sqrt(1.33**2 - 0.81)), rel=0.03
-    )
+    depth_of_focus = 500 / (1.33 - np.sqrt(1.33**2 - 0.9**2))
+    assert 40 * half_maximum_width(psf[:, 15, 15]) == pytest.approx(deep * depth_of_focus, rel=0.03)
 
 
 def test_pinholes_against_convolution_with_their_mask():
-    emitted, excited = (gd.psf.widefield(1.2, own, 25, 500, (9, 401, 401)) for own in (520, 488))
-    radius, middle = 0.61 * 520 / 1.2 / 25, np.s_[:, 180:221, 180:221]
+    emitted = gd.psf.widefield(1.2, 520, 25, 500, (9, 401, 401))
+    excited = gd.psf.widefield(1.2, 488, 25, 500, (9, 401, 401))
+    radius = 0.61 * 520 / 1.2 / 25
+    middle = np.s_[:, 180:221, 180:221]
     hole = gd.psf.disk(radius, 401)
     holes = np.zeros(hole.shape)
-    for a, b in np.ndindex(15, 15):
-        place = np.round(200 + 6 * radius * np.array([(a - 7) * np.sqrt(0.75), b - 7 + (a - 7) / 2])).astype(int)
+    for row, column in product(range(-7, 8), repeat=2):  # of a hexagonal lattice
+        place = np.round(200 + 6 * radius * np.array([row * np.sqrt(0.75), column + row / 2])).astype(int)
         if (abs(place - 200) <= 200).all():
             holes[*place] = 1
     scanned = (excited * signal.fftconvolve(emitted, hole[None], "same"))[middle]
@@ -149,10 +182,12 @@ def test_a_light_sheet_lights_each_plane_by_its_profile():
 
 @pytest.mark.parametrize("model", [gd.psf.confocal, gd.psf.spinning_disk, gd.psf.light_sheet])
 def test_microscopes_fit_their_default_arrays_and_refuse_mixed_units(model):
-    check_psf(psf := model(1.1, 520, 100, 250, refractive_index=1.33))
+    psf = model(1.1, 520, 100, 250, refractive_index=1.33)
+    check_psf(psf)
     assert max(psf[0].max(), psf[:, 0].max()) < 0.005 * psf.max()
+    in_micrometres = "thickness" if model is gd.psf.light_sheet else "excitation"
     with pytest.raises(ValueError, match="one unit"):
-        model(1.1, 520, 100, 250, **{"thickness" if model is gd.psf.light_sheet else "excitation": 0.488})
+        model(1.1, 520, 100, 250, **{in_micrometres: 0.488})
 
 
 @pytest.mark.parametrize("ndim", [2, 3])

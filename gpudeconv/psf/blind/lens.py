@@ -1,82 +1,153 @@
-"""A lens's blur: an elliptical Gaussian, a Moffat profile or a disk of defocus, whichever is likeliest."""
+"""A lens's blur: an elliptical Gaussian, a Moffat profile or a disk of defocus, whichever is likeliest.
 
+Each has three parameters: the log of its size in pixels, the log of its stretch along the axes, and the log of its
+stretch along the diagonals. The size is a deviation, or a disk's radius.
+"""
+
+from collections.abc import Sequence
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
 from ...backends.protocol import Backend
 from ...model.psfs import core_widths, normalised, offsets, support
 from ...model.snapping import ramp
-from .likelihood import Family, Fit, Spectrum, best
-from .view import View
-
-_FIRST_SIDE, _LAST_SIDE = 64, 256  # of a patch
-_THINNEST = 0.3  # pixels. A narrower profile would fall between the samples
-_LONGEST_REACH = 64
-_SHARP, _BLURRED = 0.6, 0.95  # deviations: sharp pictures seem to have up to the first, and all of the second is real
+from .likelihood import Family, Fit, fit_psf, fit_scene, likeliest
+from .spectrum import Spectrum
+from .windows import View
 
 
-def _radii(own: np.ndarray, reach: float) -> np.ndarray:
-    """In deviations of the ellipse with a log size, and logs of its stretch along the axes and the diagonals."""
-    size, stretch = np.exp(own[0]), np.hypot(own[1], own[2])
-    (along, across), angle = np.hypot(size * np.exp([stretch, -stretch]), _THINNEST), np.arctan2(own[2], own[1]) / 2
-    y, x = offsets([2 * min(ceil(reach * along), _LONGEST_REACH) + 3] * 2)
-    return np.hypot((x * np.cos(angle) + y * np.sin(angle)) / along, (y * np.cos(angle) - x * np.sin(angle)) / across)
+class _Thresholds(NamedTuple):
+    """The shapes, the starts and the limits of the search for a lens's blur. All were set by hand."""
+
+    first_side: int = 64  # pixels, of a patch
+    last_side: int = 256  # pixels, of a patch
+    patch_over_core: float = 5  # a patch must be so many times as wide as the PSF's core to resolve its spectrum
+
+    thinnest: float = 0.3  # pixels: a narrower profile would fall between the samples
+    longest_reach: int = 64  # pixels from a PSF's centre
+    gaussian_reach: float = 4.5  # sizes from its centre
+    moffat_reach: float = 7  # sizes from its centre
+    moffat_core: float = 3.5  # α² in (1 + r²/α²)^-β, with r in sizes
+    moffat_beta: int = 3
+    trimmed_light: float = 1e-4  # the share of the PSF that is dropped with its outskirts
+
+    # The starts, for patches of the first side. They grow with the patches.
+    round_sizes: tuple[float, ...] = (0.5, 1, 1.7, 3, 5)  # pixels
+    smear_size: float = 1.1  # pixels
+    smear_stretch: float = 0.9  # a log
+    smear_directions: int = 8
+    smallest_disk: float = 1.3  # pixels
+    largest_disk: float = 10  # pixels
+    disks: int = 16
+
+    sharp: float = 0.6  # pixels: sharp pictures seem to have a deviation of up to this
+    blurred: float = 0.95  # pixels: all of a deviation from this on is real
 
 
-def _gaussian(own: np.ndarray) -> np.ndarray:
-    return normalised(np.exp(-0.5 * _radii(own, 4.5) ** 2))
+_THRESHOLDS = _Thresholds()
 
 
-def _moffat(own: np.ndarray) -> np.ndarray:
-    radii = _radii(own, 7)
-    return normalised((1 + radii**2 / 3.5) ** -3 * np.clip(7 - radii, 0, 1))
+def _semi_axes(parameters: np.ndarray) -> np.ndarray:
+    """The ellipse's longer and shorter size, in pixels."""
+    log_size, upright, slanted = parameters
+    stretch = np.hypot(upright, slanted)
+    return np.hypot(np.exp(log_size) * np.exp([stretch, -stretch]), _THRESHOLDS.thinnest)
 
 
-def _disk(own: np.ndarray) -> np.ndarray:
-    return normalised(np.clip((1 - _radii(own, 1)) * np.exp(own[0]) + 0.5, 0, 1))
+def _radii(parameters: np.ndarray, reach: float) -> np.ndarray:
+    """Each pixel's distance from the centre in sizes of the ellipse, in an array that holds `reach` of them."""
+    _, upright, slanted = parameters
+    angle = np.arctan2(slanted, upright) / 2
+    longer, shorter = _semi_axes(parameters)
+    side = 2 * min(ceil(reach * longer), _THRESHOLDS.longest_reach) + 3
+    rows, columns = offsets((side, side))
+    along = columns * np.cos(angle) + rows * np.sin(angle)
+    across = rows * np.cos(angle) - columns * np.sin(angle)
+    return np.hypot(along / longer, across / shorter)
 
 
-GAUSSIAN, MOFFAT = (Family(shape, (0, 0, 0), (1.5, 0.6, 0.6)) for shape in (_gaussian, _moffat))
-DISK = Family(_disk, (1, 0, 0), (1.5, 0.05, 0.05))
+def _gaussian(parameters: np.ndarray) -> np.ndarray:
+    return normalised(np.exp(-0.5 * _radii(parameters, _THRESHOLDS.gaussian_reach) ** 2))
+
+
+def _moffat(parameters: np.ndarray) -> np.ndarray:
+    """A Moffat profile that fades out over its last size, so that it changes smoothly with the parameters."""
+    radii = _radii(parameters, _THRESHOLDS.moffat_reach)
+    profile = (1 + radii**2 / _THRESHOLDS.moffat_core) ** -_THRESHOLDS.moffat_beta
+    return normalised(profile * np.clip(_THRESHOLDS.moffat_reach - radii, 0, 1))
+
+
+def _disk(parameters: np.ndarray) -> np.ndarray:
+    """A disk whose rim is weighted by how far each pixel lies inside."""
+    log_radius, _, _ = parameters
+    pixels_inside = (1 - _radii(parameters, 1)) * np.exp(log_radius)
+    return normalised(np.clip(pixels_inside + 0.5, 0, 1))
+
+
+# The priors were set by hand. A disk is nearly round.
+GAUSSIAN = Family(_gaussian, centre=(0, 0, 0), spread=(1.5, 0.6, 0.6))
+MOFFAT = Family(_moffat, centre=(0, 0, 0), spread=(1.5, 0.6, 0.6))
+DISK = Family(_disk, centre=(1, 0, 0), spread=(1.5, 0.05, 0.05))
 
 
 def fit_lens(backend: Backend, view: View) -> Fit:
-    """Patches grow until they can resolve the blur's spectrum."""
-    side = _FIRST_SIDE
+    """Find the likeliest lens's blur. The patches grow until they can resolve its spectrum."""
+    side = _THRESHOLDS.first_side
     while True:
-        fit = _likeliest(Spectrum(backend, view, (side, side)), side / _FIRST_SIDE)
-        if side >= min(_LAST_SIDE, max(view.shape)) or max(core_widths(fit.psf)) <= side / 5:
+        fit = _fit_each_family(Spectrum(backend, view, (side, side)), side / _THRESHOLDS.first_side)
+        cannot_grow = side >= min(_THRESHOLDS.last_side, max(view.shape))
+        if cannot_grow or max(core_widths(fit.psf)) <= side / _THRESHOLDS.patch_over_core:
             return fit
         side *= 2
 
 
-def _likeliest(spectrum: Spectrum, scale: float) -> Fit:
-    """The likelihood has many maxima, so each family starts from the best of several members."""
-    round_ones = [(np.log(scale * size), 0, 0) for size in (0.5, 1, 1.7, 3, 5)]
-    smears = [(np.log(1.1 * scale), 0.9 * np.cos(turn), 0.9 * np.sin(turn)) for turn in np.arange(8) * np.pi / 4]
-    disks = [(size, 0, 0) for size in np.log(np.geomspace(1.3 * scale**1.5, 10 * scale, 16))]
-    starts = (GAUSSIAN, round_ones), (GAUSSIAN, smears), (DISK, disks)
-    *gaussians, disk = (spectrum.fitted(best(spectrum.tried(kind, own) for own in each)) for kind, each in starts)
-    return best([*gaussians, disk, spectrum.fitted(best(gaussians)._replace(family=MOFFAT))])
+def _fit_each_family(spectrum: Spectrum, scale: float) -> Fit:
+    """The likeliest fit of any family, with patches `scale` times the first.
+
+    The likelihood has many maxima, so each family starts from the best of several members.
+    """
+
+    def from_best_start(family: Family, starts: Sequence[Sequence[float]]) -> Fit:
+        return fit_psf(spectrum, likeliest(fit_scene(spectrum, family, start) for start in starts))
+
+    round_starts = [(np.log(scale * size), 0, 0) for size in _THRESHOLDS.round_sizes]
+    round_fit = from_best_start(GAUSSIAN, round_starts)
+
+    log_size = np.log(_THRESHOLDS.smear_size * scale)
+    stretch = _THRESHOLDS.smear_stretch
+    turns = np.linspace(0, 2 * np.pi, _THRESHOLDS.smear_directions, endpoint=False)
+    smear = from_best_start(GAUSSIAN, [(log_size, stretch * np.cos(turn), stretch * np.sin(turn)) for turn in turns])
+
+    radii = np.geomspace(_THRESHOLDS.smallest_disk * scale**1.5, _THRESHOLDS.largest_disk * scale, _THRESHOLDS.disks)
+    disk = from_best_start(DISK, [(log_radius, 0, 0) for log_radius in np.log(radii)])
+
+    gaussian = likeliest([round_fit, smear])
+    moffat = fit_psf(spectrum, gaussian._replace(family=MOFFAT))
+    return likeliest([gaussian, disk, moffat])
 
 
 def deviation_of(fit: Fit) -> float:
-    """Of the blur's core along its longer axis, in pixels."""
-    return float(np.exp(fit.own[0] + np.hypot(*fit.own[1:]))) / (2 if fit.family is DISK else 1)
+    """The deviation of the blur's core along its longer axis, in pixels. A disk's is half its radius."""
+    log_size, upright, slanted = fit.parameters
+    size = float(np.exp(log_size + np.hypot(upright, slanted)))
+    return size / 2 if fit.family is DISK else size
 
 
 def described(fit: Fit) -> str:
-    along, across = np.hypot(np.exp(fit.own[0] + np.hypot(*fit.own[1:]) * np.array([1, -1])), _THINNEST)
+    """The blur's shape and size, in words."""
+    longer, shorter = _semi_axes(fit.parameters)
     if fit.family is DISK:
-        return f"a disk of radius {(along + across) / 2:.1f} pixels"
+        return f"a disk of radius {(longer + shorter) / 2:.1f} pixels"
     name = "Gaussian" if fit.family is GAUSSIAN else "Moffat profile"
-    return f"a {name} of deviation {along:.1f} by {across:.1f} pixels"
+    return f"a {name} of deviation {longer:.1f} by {shorter:.1f} pixels"
 
 
 def beyond_sharp(fit: Fit) -> np.ndarray | None:
-    """The PSF, which shrinks to none as it nears what any sharp picture seems to have."""
-    if not (share := ramp((deviation_of(fit) - _SHARP) / (_BLURRED - _SHARP))):
+    """The fit's PSF, which shrinks to None as it nears the blur that any sharp picture seems to have."""
+    variance_share = ramp((deviation_of(fit) - _THRESHOLDS.sharp) / (_THRESHOLDS.blurred - _THRESHOLDS.sharp))
+    if not variance_share:
         return None
-    psf = fit.family.psf(fit.own + np.array([np.log(share) / 2, 0, 0]))
-    return normalised(psf[support(psf, 1e-4)])
+    psf = fit.family.psf(fit.parameters + np.array([np.log(variance_share) / 2, 0, 0]))
+    return normalised(psf[support(psf, _THRESHOLDS.trimmed_light)])

@@ -1,222 +1,254 @@
 """How well a PSF explains an image's power spectrum, by Whittle's likelihood.
 
-The model is ``power = S (|H|² + ε²) + noise``. log S is a power law, with smooth departures in frequency and direction
-of the sizes that photographs have. The device sums the spectrum, and the host fits it.
+The model is ``power = S (|H|² + ε²) + noise``. S is the scene's power, as `spectrum` describes it. H is the PSF's
+response, and ε² is the share of the scene's power that leaks past it. The noise may fall a little with frequency.
 """
 
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays.types import Shape
+from ...backends.fisher_scoring import Damping, Evaluation, Rules, minimise
 from ...backends.protocol import Backend
 from ...backends.terms import fast_length
-from ...estimation.periodogram import lag_window, windowed_power
-from ...model.blur import frequencies, roughness_at
 from ...model.psfs import support
-from .view import View, noise_of
+from .spectrum import Normal, Spectrum
+from .windows import View
 
-_ALONG = {1: 64, 2: 12, 3: 4}  # patches on each axis
-_LOWEST, _PIVOT, _HIGHEST = 0.02, 0.12, 0.55  # cycles a pixel
-_OWN_BLUR = 0.2  # pixels: what even a sharp scene has
-_MODEL_ERROR = 0.3  # of the power at one frequency
-_STEEPEST = 2.3  # spreads by which a scene's slope may be off
-_NUDGE = 0.003
-# The centre and spread of the logs of the noise and of ε², and of the noise's fall with frequency.
-_NUISANCE = (0.0, 30.0), (-9.0, 2.0), (0.0, 0.1)
-# Without limits on them, a sharp picture would pass for the noise or the leak of a very blurred one.
-_MOST_NOISE, _MOST_LEAK, _MOST_FALL = 6.0, -6.0, 0.3  # the first is over the variance in the quieter parts
-# For each order of the direction, the spreads of a term in log S and of its first two derivatives by log frequency.
-_GRAIN = {2: (0.5, 0.08, 0.02), 4: (0.5, 0.2), 6: (0.3,), 8: (0.3,), 12: (0.3,)}
+
+class _Thresholds(NamedTuple):
+    """The priors, the limits and the steps of the fit. All were set by hand."""
+
+    log_noise: Normal = Normal(0.0, 30.0)  # over the mean power
+    log_leak: Normal = Normal(-9.0, 2.0)  # of ε²
+    noise_fall: Normal = Normal(0.0, 0.1)  # in the noise's log, for each unit of the frequency's roughness
+    # Without these two limits, a sharp picture would pass for the leak or the noise of a very blurred one.
+    most_log_leak: float = -6.0
+    most_noise_fall: float = 0.3
+    steepest: float = 2.3  # spreads of its prior by which a scene's slope may be off
+    low_band: float = 0.7  # in log frequency: the lowest octave gives the first guess at the scene's level
+
+    nudge: float = 0.003  # of a PSF's parameter, for the derivative by it
+    longest_psf_step: float = 0.5  # in one of a PSF's parameters
+    longest_step: float = 2.0  # in any other
+    damping: Damping = Damping(first=1e-3, fall=5, rise=10, is_relative=True)
+    negligible_gain: float = 0.05  # in log likelihood
+    full_steps: int = 20  # of a fit in which the PSF is free
+
+    evidence_steps: int = 10  # of a fit that weighs one PSF against none
+    faint_light: float = 0.02  # the share of a PSF's light that does not count towards its size
+    patch_over_psf: int = 3  # a patch's side for that fit, over the PSF's size
+    patch_sides: tuple[int, int] = (64, 192)  # pixels: the least and the most for that side
+    halved_from: float = 1.5  # patches: a shorter axis is not cut in two
+
+
+_THRESHOLDS = _Thresholds()
+
+# Where each parameter that is not the PSF's stands among the others. `_SCENE` holds the factors of `Spectrum.basis`.
+_LOG_NOISE = 0
+_LOG_LEAK = 1
+_NOISE_FALL = 2
+_SCENE = slice(3, None)
+_LEVEL = 3
+_SLOPE = 4
+_SOFTNESS = -1
+
+_GRAM_CHUNK = 128  # columns in a product that is too small to wake BLAS's threads
+_FIXED = 1e12  # the information that stands for a parameter which cannot move
+_MOST_LOG_POWER = 60  # this and the next keep single precision from overflowing
+_MOST_LOG_RATIO = 30
 
 
 class Family(NamedTuple):
-    """PSFs from a few parameters, each with a normal prior."""
+    """PSFs that are made from a few parameters, each with a normal prior."""
 
     psf: Callable[[np.ndarray], np.ndarray]
     centre: Sequence[float] = ()
     spread: Sequence[float] = ()
-    soft: bool = False  # whether the scene may have any Gaussian blur of its own
+    scene_may_be_soft: bool = False  # whether the scene may have any Gaussian blur besides
 
     @classmethod
-    def of(cls, psf: np.ndarray, soft: bool = False) -> "Family":
-        return cls(lambda _: psf, soft=soft)
+    def of(cls, psf: np.ndarray, scene_may_be_soft: bool = False) -> "Family":
+        """The family that holds one PSF alone."""
+        return cls(lambda _: psf, scene_may_be_soft=scene_may_be_soft)
 
 
 class Fit(NamedTuple):
+    """One PSF of a family, with the scene and the noise that go with it."""
+
     cost: float  # minus the log of the posterior density
     family: Family
-    own: np.ndarray  # the family's parameters
-    errors: np.ndarray
-    scene: np.ndarray  # the other parameters
-    slope: float  # that the scene was expected to have
+    parameters: np.ndarray  # the family's
+    errors: np.ndarray  # their standard errors
+    nuisance: np.ndarray  # the other parameters: those of the noise, the leak and the scene
+    expected_slope: float  # the centre of the prior on the scene's slope
 
     @property
     def psf(self) -> np.ndarray:
-        return self.family.psf(self.own)
+        return self.family.psf(self.parameters)
 
 
-def best(fits: Any) -> Fit:
+def likeliest(fits: Iterable[Fit]) -> Fit:
     return min(fits, key=lambda fit: fit.cost)
 
 
-class Spectrum:
-    """The mean over overlapping patches of at most the given `sides`."""
+def fit_scene(
+    spectrum: Spectrum, family: Family, parameters: Sequence[float] = (), slope: float | None = None, steps: int = 3
+) -> Fit:
+    """Fit the scene and the noise under one PSF of a family. `slope` is the scene's expected one, if not natural."""
+    slope = spectrum.natural_slope if slope is None else slope
+    psf_parameters = np.array(parameters, float)
+    transfer = spectrum.transfer(family.psf(psf_parameters))
+    nuisance = np.array([prior.centre for prior in _nuisance_priors(spectrum)])
+    nuisance[_LOG_NOISE] = spectrum.first_log_noise
+    nuisance[_SLOPE] = slope
+    log_frequency = spectrum.basis[_SLOPE - _SCENE.start]
+    is_low = log_frequency < log_frequency.min() + _THRESHOLDS.low_band
+    nuisance[_LEVEL] = np.mean((spectrum.log_power - nuisance[_SCENE] @ spectrum.basis - np.log(transfer))[is_low])
+    return _Posterior(spectrum, family, slope, transfer).maximised(psf_parameters, nuisance, steps)
 
-    def __init__(self, backend: Backend, view: View, sides: Shape) -> None:
-        self.shape = shape = tuple(map(min, view.shape, sides))
-        tapers = [np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in shape]
-        power, count = _mean_power(backend, view, reduce(np.multiply, np.ix_(*tapers)))
-        axes, rank = list(np.broadcast_arrays(*frequencies(shape))), len(shape)
-        radius = np.sqrt(sum(f**2 for f in axes))
-        beyond_window = sum((f * n) ** 2 for f, n in zip(axes, shape)) > 2.5**2
-        self._kept = kept = np.flatnonzero(beyond_window & (radius > _LOWEST) & (radius < _HIGHEST))
-        self._data = np.log(power.ravel()[kept] / (power.mean() + 1e-300) + 1e-14)
-        radius, axes = radius.ravel()[kept], [f.ravel()[kept] for f in axes]
-        rows, *prior = zip(
-            *_scene_terms(np.log(radius / _PIVOT), axes), (-((2 * np.pi * radius) ** 2), _OWN_BLUR**2, 0.5)
+
+def fit_psf(spectrum: Spectrum, start: Fit) -> Fit:
+    """Go on from a fit, with the family's parameters free too."""
+    posterior = _Posterior(spectrum, start.family, start.expected_slope, fixed_transfer=None)
+    return posterior.maximised(start.parameters, start.nuisance, _THRESHOLDS.full_steps)
+
+
+def _nuisance_priors(spectrum: Spectrum) -> list[Normal]:
+    return [_THRESHOLDS.log_noise, _THRESHOLDS.log_leak, _THRESHOLDS.noise_fall, *spectrum.priors]
+
+
+class _Posterior:
+    """The posterior density of a family's parameters and the nuisance parameters, which follow them in one vector.
+
+    With a `fixed_transfer`, the family's parameters stay as they start.
+    """
+
+    def __init__(
+        self, spectrum: Spectrum, family: Family, expected_slope: float, fixed_transfer: np.ndarray | None
+    ) -> None:
+        self._spectrum = spectrum
+        self._family = family
+        self._expected_slope = expected_slope
+        self._fixed_transfer = fixed_transfer
+        self._psf_part = slice(len(family.centre))
+        self._nuisance_part = slice(len(family.centre), None)
+        priors = _nuisance_priors(spectrum)
+        self._centre = np.array([*family.centre, *(prior.centre for prior in priors)])
+        self._spread = np.array([*family.spread, *(prior.spread for prior in priors)])
+        self._centre[self._nuisance_part][_SLOPE] = expected_slope
+        # The derivatives of the model's log by each parameter, at each frequency. Every step uses this one array.
+        self._slopes = np.zeros((len(self._centre), spectrum.size), np.float32)
+
+    def maximised(self, psf_parameters: np.ndarray, nuisance: np.ndarray, steps: int) -> Fit:
+        """The fit after at most so many steps from these parameters."""
+        lower, upper = self._bounds()
+        longest_step = np.full(len(self._centre), _THRESHOLDS.longest_step)
+        longest_step[self._psf_part] = _THRESHOLDS.longest_psf_step
+        rules = Rules(_THRESHOLDS.damping, steps, _THRESHOLDS.negligible_gain, longest_step, lower, upper)
+        start = np.append(psf_parameters, nuisance)
+        minimum = minimise(lambda _, batch: self._evaluated(batch[0]), start[None], rules)
+        covariance = np.linalg.inv(minimum.fisher[0] + np.diag(_FIXED * (lower == upper)))
+        return Fit(
+            cost=float(minimum.cost[0]),
+            family=self._family,
+            parameters=minimum.parameters[0, self._psf_part],
+            errors=np.sqrt(abs(np.diag(covariance)))[self._psf_part],
+            nuisance=minimum.parameters[0, self._nuisance_part],
+            expected_slope=self._expected_slope,
         )
-        self._basis = np.array(rows, np.float32)
-        self._centre, self._spread = np.hstack([np.transpose(_NUISANCE), prior])
-        self._smoothness = 3 * len(axes) - roughness_at(*axes)  # 0 where the quiet noise is measured
-        self._weight, self._lags = 1 / (2**rank * (1.5 / count + _MODEL_ERROR**2)), list(map(lag_window, tapers))
-        self.natural_slope, self._most = -0.6 - rank, np.array([np.inf, _MOST_LEAK, _MOST_FALL])
-        if rank == 2:
-            self._most[0] = np.log(_MOST_NOISE * _quiet_noise(view) ** 2 / (power.mean() + 1e-300) + 1e-12)
 
-    @property
-    def size(self) -> int:
-        return len(self._kept)
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most for each parameter. The family's have no bounds."""
+        lower = np.full(len(self._centre), -np.inf)
+        upper = np.full(len(self._centre), np.inf)
+        least = lower[self._nuisance_part]
+        most = upper[self._nuisance_part]
+        most[_LOG_NOISE] = self._spectrum.most_log_noise
+        most[_LOG_LEAK] = _THRESHOLDS.most_log_leak
+        least[_NOISE_FALL] = 0
+        most[_NOISE_FALL] = _THRESHOLDS.most_noise_fall
+        slope_range = _THRESHOLDS.steepest * self._spread[self._nuisance_part][_SLOPE]
+        least[_SLOPE] = self._expected_slope - slope_range
+        most[_SLOPE] = self._expected_slope + slope_range
+        least[_SOFTNESS] = self._centre[_SOFTNESS]
+        if not self._family.scene_may_be_soft:
+            most[_SOFTNESS] = self._centre[_SOFTNESS]
+        return lower, upper
 
-    def _transfer(self, psf: np.ndarray) -> np.ndarray:
-        """Or the mean of several PSFs'."""
-        psfs = psf.reshape(-1, *psf.shape[-len(self.shape) :])
-        return np.mean([windowed_power(own, self._lags).ravel()[self._kept] for own in psfs], 0)
+    def _transfer(self, psf_parameters: np.ndarray) -> np.ndarray:
+        if self._fixed_transfer is not None:
+            return self._fixed_transfer
+        return self._spectrum.transfer(self._family.psf(psf_parameters))
 
-    def tried(self, family: Family, own: Sequence[float] = (), slope: float | None = None, steps: int = 3) -> Fit:
-        """The scene that goes with one PSF of a family."""
-        slope, scene = self.natural_slope if slope is None else slope, self._centre.copy()
-        scene[0], scene[4] = min(np.quantile(self._data, 0.15), self._most[0]), slope
-        transfer, low = self._transfer(family.psf(np.array(own))), self._basis[1] < self._basis[1].min() + 0.7
-        scene[3] = np.mean((self._data - scene[3:] @ self._basis - np.log(transfer))[low])
-        start = Fit(np.inf, family, np.array(own, float), np.zeros(len(own)), scene, slope)
-        return self._descended(start, transfer, steps, free=False)
+    def _evaluated(self, parameters: np.ndarray) -> Evaluation:
+        """Minus the log of the density, and its derivatives, as for a batch of one fit."""
+        spectrum = self._spectrum
+        psf_parameters = parameters[self._psf_part]
+        nuisance = parameters[self._nuisance_part]
+        transfer = self._transfer(psf_parameters)
+        scene = np.exp(np.minimum(nuisance[_SCENE].astype(np.float32) @ spectrum.basis, _MOST_LOG_POWER))
+        noise = np.exp(nuisance[_LOG_NOISE] + nuisance[_NOISE_FALL] * spectrum.smoothness)
+        leaked = np.exp(nuisance[_LOG_LEAK]) * scene
+        model = scene * transfer + leaked + noise
+        log_ratio = spectrum.log_power - np.log(model)
+        residual = np.expm1(np.minimum(log_ratio, _MOST_LOG_RATIO))
+        from_centre = parameters - self._centre
+        cost = spectrum.weight * np.sum(residual - log_ratio) + np.sum((from_centre / self._spread) ** 2) / 2
 
-    def fitted(self, start: Fit) -> Fit:
-        """With the family's parameters free too."""
-        return self._descended(start, self._transfer(start.psf), 20, free=True)
+        def derivatives() -> tuple[np.ndarray, np.ndarray]:
+            slopes = self._slopes
+            if self._fixed_transfer is None:
+                by_transfer = scene / model
+                for number, nudge in enumerate(_THRESHOLDS.nudge * np.eye(len(psf_parameters))):
+                    change = self._transfer(psf_parameters + nudge) - transfer
+                    slopes[number] = change * by_transfer / _THRESHOLDS.nudge
+            noise_share = noise / model
+            by_nuisance = slopes[self._nuisance_part]
+            by_nuisance[_LOG_NOISE] = noise_share
+            by_nuisance[_LOG_LEAK] = leaked / model
+            by_nuisance[_NOISE_FALL] = noise_share * spectrum.smoothness
+            np.multiply(spectrum.basis, np.float32(1 - noise_share), out=by_nuisance[_SCENE])
 
-    def _descended(self, start: Fit, transfer: np.ndarray, steps: int, free: bool) -> Fit:
-        """Fisher scoring, damped as by Levenberg and Marquardt."""
-        family, count, found = start.family, len(start.own), np.append(start.own, start.scene)
-        centre, spread = np.append(family.centre, self._centre), np.append(family.spread, self._spread)
-        centre[count + 4], moves = start.slope, free and count > 0
+            fisher = spectrum.weight * _gram(slopes) + np.diag(self._spread**-2.0)
+            gradient = from_centre / self._spread**2 - spectrum.weight * np.einsum("kn,n", slopes, np.float32(residual))
+            if self._fixed_transfer is not None:
+                gradient[self._psf_part] = 0
+            return gradient[None], fisher[None]
 
-        def evaluated(at: np.ndarray, transfer: np.ndarray) -> tuple[Any, ...]:
-            level, leak, fall = at[count : count + 3]
-            power = np.exp(np.minimum(at[count + 3 :].astype(np.float32) @ self._basis, 60))
-            noise, leaked = np.exp(level + fall * self._smoothness), np.exp(leak) * power
-            excess = self._data - np.log(model := power * transfer + leaked + noise)
-            residual = np.expm1(np.minimum(excess, 30))
-            cost = self._weight * np.sum(residual - excess) + np.sum(((at - centre) / spread) ** 2) / 2
-            return cost, residual, power / model, leaked / model, noise / model
-
-        state, slopes = evaluated(found, transfer), np.zeros((len(found), self.size), np.float32)
-        fresh, damping, most, least = True, 1e-3, *np.outer([1, -1], np.full(len(found), np.inf))
-        most[count : count + 3], least[count + 2] = self._most, 0
-        least[count + 4], most[count + 4] = start.slope + np.array([-1, 1]) * _STEEPEST * spread[count + 4]
-        least[-1], most[-1] = centre[-1], np.inf if family.soft else centre[-1]
-        for _ in range(steps):
-            cost, residual, power, leaked, noise = state
-            if fresh:
-                for k, nudge in enumerate(_NUDGE * np.eye(count * moves)):
-                    slopes[k] = (self._transfer(family.psf(found[:count] + nudge)) - transfer) * power / _NUDGE
-                slopes[count : count + 3] = noise, leaked, noise * self._smoothness
-                np.multiply(self._basis, np.float32(1 - noise), out=slopes[count + 3 :])
-                fisher = self._weight * _gram(slopes) + np.diag(spread**-2.0)
-                pull = self._weight * np.einsum("kn,n", slopes, np.float32(residual)) - (found - centre) / spread**2
-                held = np.where(pull > 0, found >= most, found <= least)
-                pull[:count] *= moves
-            step = np.linalg.solve(fisher + np.diag(np.diag(fisher) * (damping + 1e9 * held)), pull)
-            if step @ pull < 0.05:
-                break
-            step /= max(abs(step).max() / 2, 2 * abs(step[:count]).max(initial=0), 1)
-            trial = np.clip(found + step, least, most)
-            moved = self._transfer(family.psf(trial[:count])) if moves else transfer
-            if fresh := (outcome := evaluated(trial, moved))[0] < cost:
-                found, transfer, state = trial, moved, outcome
-            damping = damping / 5 if fresh else 10 * damping + 1e-3
-        errors = np.sqrt(abs(np.diag(np.linalg.inv(fisher + np.diag(1e12 * (least == most))))))[:count]
-        return Fit(float(state[0]), family, found[:count], errors, found[count:], start.slope)
-
-
-def _quiet_noise(view: View) -> float:
-    """In light. It is more even before a tone curve is undone."""
-    light, encoded = (np.diff(own[:, ::4], 2).std() + 1e-30 for own in (view.light, view.encoded))
-    return float(noise_of(view.encoded, view.seen) * light / encoded)
+        return Evaluation(np.array([cost]), derivatives)
 
 
 def _gram(rows: np.ndarray) -> np.ndarray:
-    """In products too small to wake BLAS's threads, which would go on spinning beside the kernels."""
-    parts = rows[:, : rows.shape[1] // 128 * 128].reshape(len(rows), -1, 128).swapaxes(0, 1)
-    rest = rows[:, parts.shape[0] * 128 :]
-    return (parts @ parts.swapaxes(1, 2)).sum(0, np.float64) + rest @ rest.T
+    """``rows @ rows.T``, in products too small to wake BLAS's threads, which would then spin beside the kernels."""
+    whole = rows.shape[1] // _GRAM_CHUNK * _GRAM_CHUNK
+    chunks = rows[:, :whole].reshape(len(rows), -1, _GRAM_CHUNK).swapaxes(0, 1)
+    rest = rows[:, whole:]
+    return (chunks @ chunks.swapaxes(1, 2)).sum(0, np.float64) + rest @ rest.T
 
 
-def _mean_power(backend: Backend, view: View, window: np.ndarray) -> tuple[np.ndarray, float]:
-    """With how many patches count. One that has unseen pixels hardly does, since their edges are not blurred."""
-    sides, axes = window.shape, tuple(range(1, window.ndim + 1))
-    counts = [min(-(-2 * n // side) - 1, _ALONG[len(sides)]) for n, side in zip(view.shape, sides)]
-    starts: Any = np.ix_(
-        *(np.linspace(0, n - side, own).astype(int) for n, side, own in zip(view.shape, sides, counts))
-    )
-    light, seen = (
-        np.lib.stride_tricks.sliding_window_view(own, sides, axes)[:, *starts].reshape(-1, *sides) for own in view[:2]
-    )
-    shares = 1 / (1 + 300 * (1 - seen.mean(axes))) ** 2
-    patches, taper = backend.asarray(light), backend.asarray(window[None])
-    level = backend.dot(patches, taper) / -float(window.sum())
-    patches = backend.multiply(backend.rescale(patches, level, backend.asarray(np.sqrt(shares / shares.max()))), taper)
-    power = backend.read(backend.power(backend.rfft(patches)).mean(0))[0]
-    return power * shares.max() / (shares.mean() * np.sum(window**2)), shares.sum() ** 2 / np.sum(shares**2)
+def evidence_for(backend: Backend, view: View, psfs: list[np.ndarray], is_path: list[bool]) -> np.ndarray:
+    """By how much each planar PSF is likelier than none, in log likelihood, as (PSFs, quarters of the view).
 
-
-def _scene_terms(u: np.ndarray, axes: list[np.ndarray]) -> list[tuple[np.ndarray, float, float]]:
-    """Each term of log S, with the centre and spread of its factor. The second is the slope."""
-    terms = [
-        (u**0, 0.0, 30.0),
-        (u, 0.0, 0.35 if len(axes) == 2 else 1.0),
-        (u**2, -0.05, 0.03),
-        (u**3 - 2 * u, 0.0, 0.01),
-    ]
-    if len(axes) > 1:
-        angle, flatness = np.arctan2(axes[-2], axes[-1]), np.hypot(*axes[-2:]) ** 2 / sum(f**2 for f in axes)
-        for order, spreads in list(_GRAIN.items())[: 5 if len(axes) == 2 else 2]:
-            waves = [flatness * wave(order * angle) for wave in (np.cos, np.sin)]
-            terms += [(wave * u**power, 0.0, spread) for wave in waves for power, spread in enumerate(spreads)]
-    if len(axes) == 3:  # voxels are seldom cubes
-        elevation = np.arctan2(axes[0], np.hypot(*axes[1:]))
-        terms += [
-            (np.cos(2 * k * elevation) * u**power, 0.0, (2.0, 0.1)[power] / k**2) for k in (1, 2, 3) for power in (0, 1)
-        ]
-    return terms
-
-
-def evidence_for(backend: Backend, view: View, psfs: list[np.ndarray], free: list[bool]) -> np.ndarray:
-    """By how much each PSF is likelier than none, in each quarter. A scene's own pattern is seldom in all of them.
-
-    A `free` kernel is only the camera's path, so a lens may have blurred the scene too.
+    A pattern that belongs to the scene is seldom in all the quarters. A small view has only halves, or is left whole.
+    Where a PSF `is_path`, it is only the camera's path, so a lens may have blurred the scene too.
     """
     if not psfs:
         return np.zeros((0, 4))
-    side = fast_length(int(np.clip(3 * max(max(own[support(own, 0.02)].shape) for own in psfs), 64, 192)), 8)
-    halves = [[slice(n // 2), slice(n // 2, n)] if n >= 1.5 * side else [slice(n)] for n in view.shape]
-    costs, families = [], list(map(Family.of, (np.ones((1, 1)), *psfs), (False, *free)))
-    for part in product(*halves):
-        spectrum = Spectrum(backend, View._make([*(own[:, *part] for own in view[:3]), *view[3:]]), (side, side))
-        costs.append([spectrum.tried(own, steps=10).cost for own in families])
-    none, *others = np.transpose(costs)
-    return none - np.array(others)
+    size = max(max(psf[support(psf, _THRESHOLDS.faint_light)].shape) for psf in psfs)
+    side = fast_length(int(np.clip(_THRESHOLDS.patch_over_psf * size, *_THRESHOLDS.patch_sides)), 8)
+    halves = [
+        [slice(length // 2), slice(length // 2, length)]
+        if length >= _THRESHOLDS.halved_from * side
+        else [slice(length)]
+        for length in view.shape
+    ]
+    families = [Family.of(np.ones((1, 1))), *map(Family.of, psfs, is_path)]
+    costs = []
+    for quarter in product(*halves):
+        spectrum = Spectrum(backend, view.cropped(quarter), (side, side))
+        costs.append([fit_scene(spectrum, family, steps=_THRESHOLDS.evidence_steps).cost for family in families])
+    without_blur, *with_blur = np.transpose(costs)
+    return without_blur - np.array(with_blur)

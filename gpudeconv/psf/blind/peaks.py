@@ -1,94 +1,192 @@
 """Find the peaks of a field of stars or beads, and which of them have the size of a point."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..finding import UndeterminedError
-from .view import View
+from .windows import View
 
-FWHM = 2.355  # of a Gaussian, in deviations
-_DETECTED = 6.0  # deviations of the smoothed sky
-_MOST_PEAKS = 1000
-_HOT = 0.15  # a point gives its neighbours along each axis more than this share of its peak
-_LOCUS = 0.05  # the scatter of points' log sizes
+_FWHM = 2.355  # a Gaussian's full width at half maximum, in deviations
+
+
+class _Thresholds(NamedTuple):
+    """What counts as sky, as a peak and as a point. All were set by hand, unless an origin is given."""
+
+    sky_side: int = 64  # pixels, of the blocks in which the sky is measured
+    sky_samples: int = 32  # along each side of a block, at least
+    outlier: float = 3  # deviations: a value further out is left out of a mean
+    most_values: int = 100_000  # that a deviation is measured from
+    clipping_rounds: int = 8
+    over_mean_magnitude: float = 1.27  # a normal deviation, over the mean magnitude within 3 of them
+
+    detected: float = 6.0  # deviations of the smoothed sky
+    least_noise_in_steps: float = 0.1  # of the step between the image's values, for the smoothed sky
+    least_noise_by_peak: float = 1e-4  # of the brightest smoothed value, likewise
+    most_peaks: int = 1000
+    hot: float = 0.15  # a point gives a neighbour along each axis of its plane more than this share of its peak
+    profile_pixels: int = 16  # how far a peak's profile is followed,
+    profile_smoothings: int = 8  # and so many deviations of the smoothing further
+
+    size_scatter: float = 0.05  # of the logs of points' sizes
+    full_vote: float = 20  # times `detected`: a brighter peak has no more say in a point's size
+    wide: float = 3  # deviations in pixels: wider points are looked for again under more smoothing
+
+
+_THRESHOLDS = _Thresholds()
+SKY_SIDE = _THRESHOLDS.sky_side
 
 
 class Peaks(NamedTuple):
-    """The brightest first."""
+    """An image's peaks, the brightest first."""
 
-    places: np.ndarray  # each one's window and pixel
+    places: np.ndarray  # (peaks, 1 + axes): each one's window and pixel
     heights: np.ndarray  # in deviations of the smoothed sky
-    widths: np.ndarray  # at half maximum along each axis; NaN for one that is clipped or cut off
+    widths: np.ndarray  # (peaks, axes): in pixels at half maximum; NaN for a peak that is clipped or cut off
 
     def typical_widths(self) -> np.ndarray:
-        """Nothing is narrower than a point, and all points are alike. So they are the tightest, narrowest cluster."""
-        widths = self.widths[usable := np.isfinite(self.widths).all(1)]
-        if not len(widths):
+        """A point's width along each axis.
+
+        Nothing is narrower than a point, and all points are alike. So they are the tightest, narrowest cluster.
+        """
+        is_usable = np.isfinite(self.widths).all(1)
+        if not is_usable.any():
             raise UndeterminedError("no isolated, unsaturated point stands clear of the noise")
-        sizes, heights = np.log(widths[:, -2:]).mean(1), self.heights[usable]
-        votes = np.minimum(heights / min(heights.max(), 20 * _DETECTED), 1) ** 2
-        near = np.exp(-0.5 * ((sizes[:, None] - sizes) / _LOCUS) ** 2) * votes
-        return np.average(widths, 0, near[(near.sum(1) * np.exp(-2 * sizes)).argmax()])
+        widths = self.widths[is_usable]
+        heights = self.heights[is_usable]
+        log_sizes = np.log(widths[:, -2:]).mean(1)
+        full_height = min(heights.max(), _THRESHOLDS.full_vote * _THRESHOLDS.detected)
+        votes = np.minimum(heights / full_height, 1) ** 2
+        votes_for = np.exp(-0.5 * ((log_sizes[:, None] - log_sizes) / _THRESHOLDS.size_scatter) ** 2) * votes
+        winner = (votes_for.sum(1) * np.exp(-2 * log_sizes)).argmax()
+        return np.average(widths, 0, votes_for[winner])
+
+
+def survey_points(view: View, above_sky: np.ndarray) -> tuple[Peaks, np.ndarray]:
+    """The peaks of the light above the sky, and a point's widths. Wide points are looked for again at their scale."""
+    peaks = _peaks_in(view, above_sky, np.ones(len(view.shape)))
+    widths = peaks.typical_widths()
+    if widths.max() > _THRESHOLDS.wide * _FWHM:
+        peaks = _peaks_in(view, above_sky, np.maximum(widths / (2 * _FWHM), 1))
+        widths = peaks.typical_widths()
+    return peaks, widths
 
 
 def deviation_about_zero(values: np.ndarray, least: float) -> float:
-    """Without the outliers. A median would be 0 for a dark ground in whole counts."""
-    values, deviation = abs(values.ravel()[:: values.size // 100_000 + 1]), np.inf
-    for _ in range(8):
-        kept = values[values <= 3 * deviation]
-        deviation = max(1.27 * float(kept.mean()) if kept.size else 0.0, least)
+    """The values' deviation without their outliers, and at least `least`.
+
+    It comes from a clipped mean, since a median would be 0 for a dark ground in whole counts.
+    """
+    magnitudes = abs(values.ravel()[:: values.size // _THRESHOLDS.most_values + 1])
+    deviation = np.inf
+    for _ in range(_THRESHOLDS.clipping_rounds):
+        kept = magnitudes[magnitudes <= _THRESHOLDS.outlier * deviation]
+        mean = float(kept.mean()) if kept.size else 0.0
+        deviation = max(_THRESHOLDS.over_mean_magnitude * mean, least)
     return deviation
 
 
+def light_above_sky(view: View) -> np.ndarray:
+    return view.light - sky_of(view.light, view.seen, SKY_SIDE, view.step)
+
+
 def sky_of(light: np.ndarray, seen: np.ndarray, side: int, step: float) -> np.ndarray:
-    """Clipped means in blocks that span a stack's depth, joined by planes."""
-    edges = [np.linspace(0, n, max(round(n / side), 1) + 1).astype(int) for n in light.shape[-2:]]
-    levels, stride = np.zeros((len(light), *(len(own) - 1 for own in edges))), max(side // 32, 1)
+    """The smooth background of each window, shaped to broadcast against them.
+
+    It is measured in blocks of about `side` pixels, which span a stack's depth, and interpolated between them. `step`
+    lies between the values that the image can hold.
+    """
+    stride = max(side // _THRESHOLDS.sky_samples, 1)
+
+    def blocks_along(length: int) -> list[slice]:
+        borders = np.linspace(0, length, max(round(length / side), 1) + 1).astype(int)
+        return [slice(start, stop, stride) for start, stop in pairwise(borders)]
+
+    height, width = light.shape[-2:]
+    rows = blocks_along(height)
+    columns = blocks_along(width)
+    levels = np.zeros((len(light), len(rows), len(columns)))
     for window, row, column in np.ndindex(levels.shape):
-        part = window, ..., *(slice(own[k], own[k + 1], stride) for own, k in zip(edges, (row, column)))
-        values = light[part][seen[part]] if seen[part].any() else light[part].ravel()
-        low, middle = np.partition(values, ranks := [len(values) // 6, len(values) // 2])[ranks]
-        levels[window, row, column] = values[abs(values - middle) <= 3 * max(middle - low, 0.5 * step)].mean()
+        block = (window, ..., rows[row], columns[column])
+        values = light[block][seen[block]] if seen[block].any() else light[block].ravel()
+        levels[window, row, column] = _clipped_mean(values, step)
     levels = ndimage.median_filter(levels, (1, 3, 3), mode="nearest")
-    for axis, own in enumerate(edges, 1):
-        if len(own) > 2:
-            place = (np.arange(own[-1]) + 0.5) * (len(own) - 1) / own[-1] - 0.5
-            before = np.clip(place.astype(int), 0, len(own) - 3)
-            first, second = (levels.take(before + k, axis) for k in (0, 1))
-            levels = first + (second - first) * (place - before).reshape(-1, *[1] * (2 - axis))
-    return np.float32(levels).reshape(len(light), *[1] * (light.ndim - 3), *levels.shape[1:])
+    levels = _between_blocks(levels, 1, height)
+    levels = _between_blocks(levels, 2, width)
+    return np.expand_dims(levels.astype(np.float32), tuple(range(1, light.ndim - 2)))
 
 
-def peaks_in(view: View, above: np.ndarray, smoothing: np.ndarray) -> Peaks:
-    """`above` is the light over the sky, and `smoothing` a deviation for each axis."""
-    smooth = ndimage.gaussian_filter(above, (0, *smoothing), mode="nearest", truncate=3)
-    noise = deviation_about_zero(smooth[view.seen], max(0.1 * view.step, 1e-4 * float(smooth.max()), 1e-12))
+def _clipped_mean(values: np.ndarray, step: float) -> float:
+    """The mean of the values near their median. Their deviation is judged from below, where there are no stars."""
+    ranks = [len(values) // 6, len(values) // 2]  # a sixth of normal values lie more than a deviation below the median
+    low, median = np.partition(values, ranks)[ranks]
+    deviation = max(median - low, 0.5 * step)
+    return values[abs(values - median) <= _THRESHOLDS.outlier * deviation].mean()
+
+
+def _between_blocks(levels: np.ndarray, axis: int, length: int) -> np.ndarray:
+    """Interpolate blocks' levels linearly to `length` pixels along an axis. A lone block is left to broadcast."""
+    blocks = levels.shape[axis]
+    if blocks == 1:
+        return levels
+    places = (np.arange(length) + 0.5) * blocks / length - 0.5
+    before = np.clip(places.astype(int), 0, blocks - 2)
+    shares = np.expand_dims(places - before, tuple(range(1, levels.ndim - axis)))
+    first = levels.take(before, axis)
+    second = levels.take(before + 1, axis)
+    return first + (second - first) * shares
+
+
+def _peaks_in(view: View, above_sky: np.ndarray, smoothing: np.ndarray) -> Peaks:
+    """The peaks that stand out under a Gaussian with a deviation of `smoothing` pixels along each axis."""
+    smooth = ndimage.gaussian_filter(above_sky, (0, *smoothing), mode="nearest", truncate=3)
+    least_noise = max(
+        _THRESHOLDS.least_noise_in_steps * view.step, _THRESHOLDS.least_noise_by_peak * float(smooth.max()), 1e-12
+    )
+    noise = deviation_about_zero(smooth[view.seen], least_noise)
     highest = ndimage.maximum_filter(smooth, (1, *(2 * np.ceil(smoothing).astype(int) + 1)))
-    places = np.argwhere((smooth == highest) & (smooth > _DETECTED * noise))
-    middle, rank = above[*places.T], len(view.shape)
-    for axis in range(rank - 1, rank + 1):  # hot pixels and cosmic rays are too thin along one
-        beside = _profiles(above, places, axis, 1)
-        places, middle = (own[np.maximum(beside[:, 0], beside[:, 2]) > _HOT * middle] for own in (places, middle))
-    places = places[np.argsort(-smooth[*places.T], kind="stable")[:_MOST_PEAKS]]
-    widths = np.zeros((len(places), rank))
-    for axis, own in enumerate(smoothing, 1):
-        profiles = _profiles(smooth, places, axis, reach := int(16 + 8 * own))
-        halves = [_half_width(profiles[:, reach::way]) for way in (1, -1)]
-        widths[:, axis - 1] = np.sqrt(np.maximum(sum(halves) ** 2 - (FWHM * own) ** 2, 1))
-        widths[~_profiles(view.seen, places, axis, 1).all(1)] = np.nan
+    places = np.argwhere((smooth == highest) & (smooth > _THRESHOLDS.detected * noise))
+    places = _without_hot_pixels(above_sky, places)
+    brightest_first = np.argsort(-smooth[*places.T], kind="stable")
+    places = places[brightest_first[: _THRESHOLDS.most_peaks]]
+    return Peaks(places, smooth[*places.T] / noise, _widths_at(places, smooth, view.seen, smoothing))
+
+
+def _without_hot_pixels(above_sky: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The places that are not hot pixels or cosmic rays, which are too thin along one axis of their plane."""
+    for axis in (above_sky.ndim - 2, above_sky.ndim - 1):
+        before, middle, after = _profiles(above_sky, places, axis, 1).T
+        places = places[np.maximum(before, after) > _THRESHOLDS.hot * middle]
+    return places
+
+
+def _widths_at(places: np.ndarray, smooth: np.ndarray, seen: np.ndarray, smoothing: np.ndarray) -> np.ndarray:
+    """Each peak's widths at half maximum without the smoothing's, and at least a pixel; or NaN along all axes."""
+    widths = np.zeros((len(places), len(smoothing)))
+    for axis, deviation in enumerate(smoothing, 1):
+        reach = int(_THRESHOLDS.profile_pixels + _THRESHOLDS.profile_smoothings * deviation)
+        profiles = _profiles(smooth, places, axis, reach)
+        smoothed_width = _half_width(profiles[:, reach:]) + _half_width(profiles[:, reach::-1])
+        widths[:, axis - 1] = np.sqrt(np.maximum(smoothed_width**2 - (_FWHM * deviation) ** 2, 1))
+        widths[~_profiles(seen, places, axis, 1).all(1)] = np.nan
     widths[np.isnan(widths).any(1)] = np.nan
-    return Peaks(places, smooth[*places.T] / noise, widths)
+    return widths
 
 
 def _profiles(values: np.ndarray, places: np.ndarray, axis: int, reach: int) -> np.ndarray:
+    """The values within `reach` of each place along an axis, as (places, 2 reach + 1). The frame's are repeated."""
     index = list(places.T[:, :, None])
     index[axis] = np.clip(index[axis] + np.arange(-reach, reach + 1), 0, values.shape[axis] - 1)
     return values[*index]
 
 
 def _half_width(profiles: np.ndarray) -> np.ndarray:
-    below = (profiles < (half := profiles[:, 0] / 2)[:, None]).argmax(1)
-    outer, inner = (profiles[np.arange(len(below)), below - k] for k in (0, 1))
-    return np.where(below > 0, below - (half - outer) / np.maximum(inner - outer, 1e-30), np.nan)
+    """How far each row goes before it falls to half of its first value, or NaN if it never does."""
+    half = profiles[:, 0] / 2
+    first_below = (profiles < half[:, None]).argmax(1)
+    rows = np.arange(len(profiles))
+    outer = profiles[rows, first_below]
+    inner = profiles[rows, first_below - 1]
+    return np.where(first_below > 0, first_below - (half - outer) / np.maximum(inner - outer, 1e-30), np.nan)

@@ -1,7 +1,8 @@
 """Find a PSF of the kind that was asked for, or choose the kind; and say how sure that is."""
 
+from contextlib import suppress
 from math import exp, pi, sqrt
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,137 +15,226 @@ from ...options import Search
 from ..finding import Finding, UndeterminedError
 from . import edges, lens, widths
 from .cleaning import denoised, without_bead
-from .likelihood import evidence_for
-from .peaks import deviation_about_zero, sky_of
+from .likelihood import Fit, evidence_for
+from .peaks import deviation_about_zero, light_above_sky
 from .points import Points, fit_points
-from .shake import LARGEST, evened, find_shake
-from .view import View
+from .shake import LONGEST_PATH, Shake, evened, find_shake
+from .windows import View
 
-_SMALLEST = {"shake": 48, "lens": 32, "edge": 24, "stars": 9, "beads": 5}  # sides of an image
-_WINDOW, _WINDOWS = 704, 2  # of a photograph
-_FEWEST_STARS, _CONTRAST, _MISFIT = 3, 20.0, 0.2  # for a field of stars to be taken for one unasked
-_TARGET = 0.7  # the share of an image's gradients that a calibration target's edges hold
-_EVIDENCE = 40.0  # in log likelihood
-_LEAST_CONFIDENCE = 0.25
-_SIMPLER = 10.0  # a free kernel must have this much more evidence than a lens
-_WIDER = 1.5
-_SHARP = 0.75  # pixels: a sharp picture's free kernel is no wider
+# The fewest pixels that an image needs along each axis, for each kind. Set by hand.
+_SMALLEST_SIDE = {"shake": 48, "lens": 32, "edge": 24, "stars": 9, "beads": 5}
+
+
+class _Thresholds(NamedTuple):
+    """The rules that choose a kind and rate a PSF. All were set by hand. Evidence is in log likelihood."""
+
+    # For an image to be taken for a field of stars unasked
+    fewest_stars: int = 3
+    star_contrast: float = 20.0  # their peaks, over the image's scatter
+    star_misfit: float = 0.2  # the share by which they depart from the PSF
+
+    # For it to be taken for a calibration target
+    target_share: float = 0.7  # of its gradients, which must be aligned and lie on straight edges
+    sharp_edge: float = 0.5  # pixels: the deviation that its PSF must exceed
+
+    # For points and edges
+    half_sure_error: float = 0.1  # as a share of the PSF: the error at which the confidence is a half
+    doubtful_points: float = 0.5  # so many are taken to be no points at all, which tells against a lone one
+    trimmed_light: float = 1e-4  # the share of a PSF from points that is dropped with its outskirts
+
+    # For a photograph
+    window_side: int = 704  # pixels
+    windows: int = 2  # the best so many are judged
+    sharp_kernel: float = 0.75  # pixels: a sharp picture's free kernel has no larger deviation
+    widest_lens: float = 1.5  # times the free kernel's deviation
+    shake_margin: float = 10.0  # a free kernel must have this much more evidence than a lens, which is simpler
+    convincing: float = 40.0  # the evidence by which a doubt falls by a factor of e
+    rival_doubt: float = 0.7  # the most confidence that a rival with as much evidence takes away
+    least_confidence: float = 0.25  # below this the image is left as it is
+
+
+_THRESHOLDS = _Thresholds()
+_NO_BLUR = Finding((), "none", 0.0, "it shows no blur that can be measured")
 
 
 def find_psf(backend: Backend, view: View, search: Search, shape: Shape) -> Finding:
-    """`shape` is the whole image's. An image that does not show a PSF of the kind raises `UndeterminedError`."""
-    kind = search.kind or ("beads" if len(shape) == 3 else "stars" if search.grid else None)
-    if min(shape) < (least := _SMALLEST[kind or "stars"]):
+    """Find the PSF of an image of the given shape, from a view of it.
+
+    An image that does not show a PSF of the kind that was asked for raises `UndeterminedError`.
+    """
+    kind = search.kind
+    if kind is None and len(shape) == 3:
+        kind = "beads"
+    elif kind is None and search.grid:
+        kind = "stars"
+    least = _SMALLEST_SIDE[kind or "stars"]
+    if min(shape) < least:
         raise UndeterminedError(f"it needs at least {least} pixels along each axis, and its shape is {shape}")
-    plain = view.decided(backend)
+
+    decided = view.decided(backend)
     if kind in ("stars", "beads"):
-        found = _of_points(fit_points(plain, _nodes(search, shape), search.size), kind, search, shape)
+        finding = _of_points(fit_points(decided, _node_positions(search, shape), search.size), kind, search, shape)
     elif kind == "edge":
-        found = _of_edges(edges.fit_edges(plain, edges.gradients_of(plain)))
+        finding = _of_edges(edges.fit_edges(decided, edges.gradients_of(decided)))
+    elif kind is None:
+        finding = _if_stars(decided, search, shape) or _if_target(decided) or _of_photograph(backend, view, search)
     else:
-        found = (None if kind else _of_stars_or_target(plain, search, shape)) or _of_photograph(backend, view, search)
-    if search.size is None or not found.psfs:
-        return found
-    [psf] = found.psfs
-    if isinstance(psf, Field):
-        return found._replace(psfs=(with_psfs(psf, [resized(own, search.size) for own in each_psf(psf)]),))
-    return found._replace(psfs=(normalised(resized(psf, search.size)),))
+        finding = _of_photograph(backend, view, search)
+    if search.size is None:
+        return finding
+    return finding._replace(psfs=tuple(_with_size(psf, search.size) for psf in finding.psfs))
 
 
-def refined(backend: Backend, view: View, psf: np.ndarray | Field) -> tuple[Any, np.ndarray]:
-    """With the factor on its width along each axis. All of a field's PSFs get the same."""
+def refined(backend: Backend, view: View, psf: np.ndarray | Field) -> tuple[np.ndarray | Field, np.ndarray]:
+    """A given PSF with its widths corrected, and the factor along each axis. All of a field's PSFs get the same."""
     view = view.decided(backend, each_psf(psf).mean(0) if isinstance(psf, Field) else psf)
-    logs = widths.fit_stretch(backend, view, psf)
+    log_factors = widths.fit_stretch(backend, view, psf)
     if isinstance(psf, Field):
-        return with_psfs(psf, [widths.stretched(own, logs) for own in each_psf(psf)]), np.exp(logs)
-    return widths.stretched(psf, logs), np.exp(logs)
+        psf = with_psfs(psf, [widths.stretched(member, log_factors) for member in each_psf(psf)])
+    else:
+        psf = widths.stretched(psf, log_factors)
+    return psf, np.exp(log_factors)
 
 
-def _nodes(search: Search, shape: Shape) -> list[np.ndarray]:
-    grid = search.grid or (1,) * len(shape)
-    if any(count > n for count, n in zip(grid, shape)):
-        raise UsageError(f"a grid of {grid} nodes is finer than an image of shape {shape}")
-    return [np.linspace(0, n - 1, count) if count > 1 else np.array([(n - 1) / 2]) for n, count in zip(shape, grid)]
-
-
-def _confidence(error: float) -> float:
-    """A half where the PSF is known to a tenth."""
-    return 1 / (1 + (error / 0.1) ** 2)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def _of_points(points: Points, kind: str, search: Search, shape: Shape) -> Finding:
-    nodes = points.psfs.shape[: len(shape)]
-    psfs = np.array([denoised(points.psfs[node], points.noise[node]) for node in np.ndindex(nodes)])
-    if search.bead_size is not None:
-        psfs = np.array([without_bead(own, np.array(search.bead_size)) for own in psfs])
-    if not psfs.reshape(len(psfs), -1).any(1).all():
-        raise UndeterminedError("its points are too faint")
-    psfs = psfs[:, *support(psfs.max(0), 1e-4)]
-    psfs = np.array(list(map(normalised, psfs)))
-    psf = unchecked(psfs.reshape(*nodes, *psfs.shape[1:]), _nodes(search, shape)) if search.grid else psfs[0]
-    confidence = _confidence(points.error) * points.used / (points.used + 0.5)  # a lone one may be no point
-    return Finding((psf,), kind, confidence, f"from {_counted(points.used, kind[:-1])}")
-
-
-def _of_edges(found: edges.Edges) -> Finding:
-    return Finding((found.psf,), "edge", _confidence(found.error), f"from {_counted(found.used, 'edge')}")
-
-
-def _of_stars_or_target(view: View, search: Search, shape: Shape) -> Finding | None:
-    """A glance rules out most photographs."""
-    above = view.light - sky_of(view.light, view.seen, 64, view.step)
-    try:
-        if above.max() > _CONTRAST * deviation_about_zero(above, 0.0):
-            points = fit_points(view, _nodes(search, shape), search.size)
-            if points.used >= _FEWEST_STARS and points.contrast > _CONTRAST and points.misfit < _MISFIT:
-                return _of_points(points, "stars", search, shape)
-    except UndeterminedError:
-        pass
-    try:
-        if edges.alignment_of(gradients := edges.gradients_of(view)) > _TARGET:
-            found = edges.fit_edges(view, gradients)
-            return _of_edges(found) if found.share > _TARGET and _width_of(found.psf) > _SHARP / 1.5 else None
-    except UndeterminedError:
-        pass
-    return None
+def _with_size(psf: np.ndarray | Field, size: Shape) -> np.ndarray | Field:
+    """A PSF, or each of a field's, cropped or padded to the size that was asked for."""
+    if isinstance(psf, Field):
+        return with_psfs(psf, [resized(member, size) for member in each_psf(psf)])
+    return normalised(resized(psf, size))
 
 
 def _width_of(psf: np.ndarray) -> float:
-    """The deviation of the Gaussian that is as concentrated."""
+    """The deviation of the Gaussian that is as concentrated as a planar PSF, in pixels."""
     return 1 / sqrt(4 * pi * np.sum(psf**2))
 
 
+# Points and edges
+
+
+def _node_positions(search: Search, shape: Shape) -> list[np.ndarray]:
+    """Where the field's nodes are along each axis. Several reach from end to end, and a lone one is in the middle."""
+    grid = search.grid or (1,) * len(shape)
+    if any(count > length for count, length in zip(grid, shape)):
+        raise UsageError(f"a grid of {grid} nodes is finer than an image of shape {shape}")
+    return [
+        np.linspace(0, length - 1, count) if count > 1 else np.array([(length - 1) / 2])
+        for count, length in zip(grid, shape)
+    ]
+
+
+def _confidence_for(error: float) -> float:
+    """The confidence in a PSF that is known to within that share of itself."""
+    return 1 / (1 + (error / _THRESHOLDS.half_sure_error) ** 2)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def _of_points(points: Points, kind: str, search: Search, shape: Shape) -> Finding:
+    """Clean the images of a point at each node into a PSF or a field."""
+    nodes = points.psfs.shape[: len(shape)]
+    psfs = np.array([denoised(points.psfs[node], points.noise[node]) for node in np.ndindex(nodes)])
+    if search.bead_size is not None:
+        psfs = np.array([without_bead(psf, np.array(search.bead_size)) for psf in psfs])
+    if not all(psf.any() for psf in psfs):
+        raise UndeterminedError("its points are too faint")
+    psfs = psfs[:, *support(psfs.max(0), _THRESHOLDS.trimmed_light)]
+    psfs = np.array([normalised(psf) for psf in psfs])
+    psf = unchecked(psfs.reshape(*nodes, *psfs.shape[1:]), _node_positions(search, shape)) if search.grid else psfs[0]
+    confidence = _confidence_for(points.error) * points.used / (points.used + _THRESHOLDS.doubtful_points)
+    return Finding((psf,), kind, confidence, f"from {_counted(points.used, kind.removesuffix('s'))}")
+
+
+def _of_edges(target: edges.Edges) -> Finding:
+    return Finding((target.psf,), "edge", _confidence_for(target.error), f"from {_counted(target.used, 'edge')}")
+
+
+def _if_stars(view: View, search: Search, shape: Shape) -> Finding | None:
+    """The PSF from stars, if the image is a field of them. Its contrast alone rules out most photographs."""
+    above_sky = light_above_sky(view)
+    if above_sky.max() > _THRESHOLDS.star_contrast * deviation_about_zero(above_sky, 0.0):
+        with suppress(UndeterminedError):
+            points = fit_points(view, _node_positions(search, shape), search.size)
+            if (
+                points.used >= _THRESHOLDS.fewest_stars
+                and points.contrast > _THRESHOLDS.star_contrast
+                and points.misfit < _THRESHOLDS.star_misfit
+            ):
+                return _of_points(points, "stars", search, shape)
+    return None
+
+
+def _if_target(view: View) -> Finding | None:
+    """The PSF from edges, if the image is a blurred calibration target. Their alignment rules out most photographs."""
+    gradients = edges.gradients_of(view)
+    if edges.alignment_of(gradients) > _THRESHOLDS.target_share:
+        with suppress(UndeterminedError):
+            target = edges.fit_edges(view, gradients)
+            if target.share > _THRESHOLDS.target_share and _width_of(target.psf) > _THRESHOLDS.sharp_edge:
+                return _of_edges(target)
+    return None
+
+
+# Photographs
+
+
 def _of_photograph(backend: Backend, view: View, search: Search) -> Finding:
-    """A lens's blur and a free kernel compete on the spectrum, each against no blur at all."""
-    if min(view.shape) < _SMALLEST["lens"]:
-        raise UndeterminedError(f"it needs at least {_SMALLEST['lens']} pixels along each axis")
-    view, psfs, free = view.best(_WINDOW, _WINDOWS), dict[str, np.ndarray](), None
-    if search.kind != "lens" and min(view.shape) >= _SMALLEST["shake"]:
-        view = (free := find_shake(backend, view, search.size or (LARGEST,) * 2)).view
-    elif view.doubt:
+    """Let a lens's blur and a free kernel compete on the spectrum, each against no blur at all."""
+    if min(view.shape) < _SMALLEST_SIDE["lens"]:
+        raise UndeterminedError(f"it needs at least {_SMALLEST_SIDE['lens']} pixels along each axis")
+    view = view.best(_THRESHOLDS.window_side, _THRESHOLDS.windows)
+
+    # Whichever PSF is found first also settles the tone curve.
+    shake = None
+    if search.kind != "lens" and min(view.shape) >= _SMALLEST_SIDE["shake"]:
+        shake = find_shake(backend, view, search.size or (LONGEST_PATH, LONGEST_PATH))
+        view = shake.view
+    elif view.doubt is not None:
         view = view.decided(backend, lens.fit_lens(backend, view.decided(backend)).psf)
-    if search.kind != "shake":
-        fit = lens.fit_lens(backend, view)
-        # A scene may be soft in all but its edges, and the free kernel goes by those.
-        psfs |= {"lens": fit.psf} if not free or _width_of(fit.psf) < _WIDER * _width_of(free.kernel) else {}
-    if free and free.sharpens and _width_of(free.kernel) > _SHARP:
-        psfs["shake"], view = free.kernel, evened(view)
-    gains = dict(zip(psfs, evidence_for(backend, view, list(psfs.values()), [kind == "shake" for kind in psfs])))
-    totals = {kind: float(own.sum()) for kind, own in gains.items()}
-    shaken = totals.get("shake", 0) > max(totals.get("lens", 0), 0) + _SIMPLER
-    kind = "shake" if shaken or search.kind == "shake" else "lens"
-    total = max(totals.get(kind, 0), 0)
-    confidence = total and total / abs(gains[kind]).sum() * (1 - exp(-total / _EVIDENCE))
-    if len(psfs) > 1:  # a close rival that looks different leaves a doubt
-        shape = np.max([own.shape for own in psfs.values()], 0)
-        first, second = (resized(own, shape) / np.linalg.norm(own) for own in psfs.values())
-        confidence *= 1 - 0.7 * (1 - np.sum(first * second)) * exp(-abs(totals["lens"] - totals["shake"]) / _EVIDENCE)
-    psf = None if confidence < _LEAST_CONFIDENCE else psfs[kind] if kind == "shake" else lens.beyond_sharp(fit)
-    if psf is None:
-        return Finding((), "none", 0.0, "it shows no blur that can be measured")
-    detail = "a path of {} by {} pixels".format(*psf.shape) if kind == "shake" else lens.described(fit)
-    return Finding((psf,), kind, float(confidence), detail)
+    lens_fit = None if search.kind == "shake" else lens.fit_lens(backend, view)
+
+    psfs = _candidates(lens_fit, shake)
+    if "shake" in psfs:
+        view = evened(view)
+    by_quarter = evidence_for(backend, view, list(psfs.values()), [kind == "shake" for kind in psfs])
+    evidence = dict(zip(psfs, by_quarter))
+    totals = {kind: float(quarters.sum()) for kind, quarters in evidence.items()}
+    shake_wins = totals.get("shake", 0) > max(totals.get("lens", 0), 0) + _THRESHOLDS.shake_margin
+    kind = "shake" if shake_wins or search.kind == "shake" else "lens"
+    if totals.get(kind, 0) <= 0:
+        return _NO_BLUR
+
+    agreement = totals[kind] / abs(evidence[kind]).sum()  # 1 if every quarter prefers this blur to none
+    confidence = float(agreement * (1 - exp(-totals[kind] / _THRESHOLDS.convincing)))
+    if len(psfs) > 1:
+        confidence *= 1 - _doubt_between(psfs["lens"], psfs["shake"], abs(totals["lens"] - totals["shake"]))
+    if confidence < _THRESHOLDS.least_confidence:
+        return _NO_BLUR
+    if kind == "lens" and lens_fit is not None:
+        psf = lens.beyond_sharp(lens_fit)
+        return _NO_BLUR if psf is None else Finding((psf,), "lens", confidence, lens.described(lens_fit))
+    height, width = psfs["shake"].shape
+    return Finding((psfs["shake"],), "shake", confidence, f"a path of {height} by {width} pixels")
+
+
+def _candidates(lens_fit: Fit | None, shake: Shake | None) -> dict[str, np.ndarray]:
+    """The PSFs that are worth weighing, by their kind."""
+    psfs = {}
+    if lens_fit is not None:
+        # A scene may be soft in all but its edges. The free kernel goes by those, so a much wider lens is not real.
+        psf = lens_fit.psf
+        if shake is None or _width_of(psf) < _THRESHOLDS.widest_lens * _width_of(shake.kernel):
+            psfs["lens"] = psf
+    if shake is not None and shake.sharpens and _width_of(shake.kernel) > _THRESHOLDS.sharp_kernel:
+        psfs["shake"] = shake.kernel
+    return psfs
+
+
+def _doubt_between(first: np.ndarray, second: np.ndarray, lead: float) -> float:
+    """The share of the confidence that is lost because two PSFs look different, and one leads by little evidence."""
+    shape = np.maximum(first.shape, second.shape).tolist()
+    first = resized(first, shape) / np.linalg.norm(first)
+    second = resized(second, shape) / np.linalg.norm(second)
+    difference = 1 - np.sum(first * second)
+    return float(_THRESHOLDS.rival_doubt * difference * exp(-lead / _THRESHOLDS.convincing))

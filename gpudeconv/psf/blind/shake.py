@@ -2,17 +2,15 @@
 
 From coarse scales to fine, a cartoon of the scene and the kernel are fitted in turn. The cartoon has few gradients (Xu,
 Zheng and Jia, 2013), so its edges are sharper than the image's, and the kernel must make up the difference. The last
-rounds take the scene from `auto` instead. `fitting/fit_shake.py` fits the constants.
+rounds take the scene from `auto` instead.
 """
 
-from collections.abc import Iterator
-from itertools import islice
 from math import log
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from ...arrays.types import Array, Shape
 from ...backends.protocol import Backend
@@ -22,244 +20,242 @@ from ...estimation.sample import Sample, patch_sides
 from ...methods.auto.natural import Natural
 from ...methods.problem import Problem
 from ...methods.progress import Progress
-from ...model.blur import UniformBlur, gaussian_response, roughness_at
-from ...model.grid import Grid, plan_axis
+from ...model.grid import Grid
 from ...model.observation import observe
 from ...model.psfs import resized, trimmed
 from ...model.tone import Tone
 from . import free_kernel
 from .free_kernel import Penalty
 from .likelihood import evidence_for
-from .view import View, noise_of
+from .shake_constants import CONSTANTS, Constants
+from .shake_steps import Scale, open_grid, shrunk, with_even_gradients
+from .windows import View, noise_of
 
-LARGEST = 127
-_FIRST_SIDE, _SMALLEST_IMAGE, _RATIO = 7, 40, 2**0.5  # of the kernel and the image at the coarsest scale; of scales
-_ROUNDS, _SPLITS, _LAST_ROUNDS, _MARGIN = 6, 6, 6, 3
-_RIM = 7
-_SCALES_FOR_CHOICE = 3
-# Factors on `typical`, `around`, `by_lamps` and `sparsity`.
-_WAYS = (1, 1, 1, 1), (1, 1, 1, 2.5), (0.3, 0.7, 2, 2), (0.3, 0.7, 2, 1)
-_SHARPER = 0.99  # a kernel that only echoes a pattern in the scene does not reach this
+LONGEST_PATH = 127  # pixels, where no size is asked for
 
 
-class Constants(NamedTuple):
-    """A pair runs from the first round to the last. The unit of light is that of the image's gradients."""
+class _Thresholds(NamedTuple):
+    """The search's constants that were not fitted. All were set by hand."""
 
-    typical: tuple[float, float] = 2.6, 6.6  # times the median: the local energy from which gradients are toned down
-    around: float = 21.0  # pixels over which that is taken
-    by_lamps: tuple[float, float] = 12.0, 13.0  # and what the local share of clipped pixels counts for
-    sparsity: tuple[float, float] = 3.1, 0.07  # the cost of a cartoon's gradient
-    by_noise: float = 3.8  # and what the noise's variance adds to it
-    by_contrast: float = 0.48  # the power to which the image's deviation counts in the unit instead
-    threshold: float = 8.0  # the first, on a squared gradient
-    coupling: float = 0.66  # the last, of the cartoon to its gradients
-    kept: tuple[float, float] = 0.13, 0.12  # the share of them that the kernel is fitted to
-    ridge: tuple[float, float] = 0.033, 0.076
-    roughness: tuple[float, float] = 0.0015, 0.0076
-    doubt: tuple[float, float] = 0.0094, 0.3
-    prior: float = 0.027
-    fade: tuple[float, float] = 0.26, 0.14
-    momentum: tuple[float, float] = 2.7, 0.056
-    cut: tuple[float, float] = 0.13, 0.17
-    last_strength: tuple[float, float] = 1.2, 1.2
-    last_ridge: float = 0.0031
-    last_roughness: float = 0.00085
-    last_doubt: tuple[float, float] = 3.2, 0.21
-    last_prior: float = 0.0073
-    last_fade: float = 1.8
-    last_momentum: float = 0.47
-    last_cut: tuple[float, float] = 0.0042, 0.05
+    image_over_kernel: int = 3  # an image's side is at least so many times a kernel's
+    scale_ratio: float = 2**0.5  # between the sides at one scale and the next
+    smallest_image: int = 40  # pixels a side, at the coarsest scale
+    first_kernel: int = 7  # pixels a side, at the coarsest scale
+    first_kernel_spare: float = 1.4  # the longest path may shrink to that side over this
+    rounds: int = 6  # at each scale
+    last_rounds: int = 6  # with the scene from `auto`
+    margin: int = 3  # pixels round a kernel, into which it can grow in one round
+    lamp_rim: int = 7  # pixels: the side of the square that is left out round a clipped pixel
+    gradients_over_deviation: float = 0.2  # of a typical image, so that either can be the unit of light
+    fewest_scales_for_choice: int = 4  # with fewer, the search starts in one way alone
+    scales_after_choice: int = 2  # which only the likeliest start goes on to
+    # The scene's `Scale.edge_spread` over the image's. A kernel that only echoes a pattern in the scene stays above it.
+    sharper: float = 0.99
 
 
-CONSTANTS = Constants()
+_THRESHOLDS = _Thresholds()
 
 
-def _at(pair: tuple[float, float], share: float) -> float:
-    return pair[0] ** (1 - share) * pair[1] ** share
+class _Variant(NamedTuple):
+    """One way to start the search, as factors on the `Constants` of these names."""
+
+    typical_energy: float = 1
+    neighbourhood: float = 1
+    by_lamps: float = 1
+    sparsity: float = 1
 
 
-class _Scale:
-    """The windows at one scale, on a periodic grid. What is unseen holds the latest scene's blur."""
-
-    def __init__(self, grid: Grid, image: Array, weights: Array, noise: float) -> None:
-        self.backend, self.grid, self.noise = grid.blur.backend, grid, noise
-        self.image, self.weights, self.roughness = image, weights, grid.blur.roughness
-        self.pixels = float(self.backend.read(self.backend.total(weights))[0].mean()) * len(image)
-        xp, weights = self.backend.xp, weights + 0 * image
-        self._pairs = xp.concatenate([weights * xp.roll(weights, -1, axis) for axis in (1, 2)])
-
-    def blur(self, kernel: np.ndarray) -> UniformBlur:
-        return UniformBlur(self.backend, self.backend.asarray(kernel), kernel, self.grid.shape)
-
-    def gradients(self, x: Array) -> tuple[list[Array], Array]:
-        """With their squared length."""
-        down, across = self.backend.gradients(x)
-        return [down, across], down * down + across * across
-
-    def spread_of(self, x: Array) -> float:
-        """The gradients' mean length over their root mean square: the lower, the fewer and sharper the edges."""
-        backend, smooth = self.backend, self.backend.filter(x, gaussian_response(self.backend, self.grid.shape, 1.0))
-        energy = self.gradients(smooth)[1]
-        lengths, squares = backend.read(*(backend.dot(own, self.weights) for own in (backend.xp.sqrt(energy), energy)))
-        return float(lengths.sum() / np.sqrt(squares.sum() + 1e-30))
-
-    def cartoon(self, blur: UniformBlur, sparsity: float, first: float, last: float) -> Array:
-        """Half-quadratic splitting, with a coupling that grows from `first` to `last`."""
-        backend, scene, data = self.backend, self.image, blur.adjoint(self.image)
-        for coupling in (_at((min(first, last), last), split / (_SPLITS - 1)) for split in range(_SPLITS)):
-            pull = backend.gradient_pull(scene, sparsity / coupling, coupling, data)
-            scene = backend.filter(pull, 1 / (blur.power + coupling * self.roughness))
-        return scene
-
-    def refitted(self, blur: UniformBlur, scene: Array, kept: float, penalty: Penalty, fade: float) -> np.ndarray:
-        """The kernel that takes the strongest of a scene's gradients to the image's."""
-        backend, model = self.backend, blur.forward(scene)
-        self.image = model + backend.multiply(self.image - model, self.weights)
-        gradients, energy = self.gradients(scene)
-        if kept < 1:
-            sample = backend.sort(
-                energy[self.grid.inside][:, :: (step := len(energy[0]) // 64 + 1), ::step].reshape(-1)
-            )
-            strong = backend.asarray(energy > sample[int((1 - kept) * (len(sample) - 1))])
-            gradients = [own * strong for own in gradients]
-        xp, seen = backend.xp, backend.gradients(self.image)
-        spectrum = backend.rfft(xp.concatenate(gradients))
-        residual = xp.concatenate(seen) - backend.irfft(spectrum * blur.transfer, blur.shape)
-        pull = (spectrum.conj() * backend.rfft(backend.multiply(residual, self._pairs))).sum(0)
-        both = xp.stack([pull, backend.power(spectrum).sum(0) + 0 * pull]) * xp.exp(-fade * self.roughness)
-        both = backend.irfft(both, blur.shape)
-        for axis, lags in enumerate(free_kernel.lags_for(blur.host_psf.shape), 1):
-            both = backend.take(both, lags % both.shape[axis], axis)
-        penalty = penalty._replace(doubt=penalty.doubt * self.pixels * self.noise**2)
-        pull, power = backend.read(both)[0]
-        return free_kernel.fitted(blur.host_psf, pull, power, penalty, fade)
-
-
-def _grid(backend: Backend, shape: Shape, kernel: np.ndarray) -> Grid:
-    axes = tuple(plan_axis(n, side, "open", 8) for n, side in zip(shape, kernel.shape))
-    return Grid(axes, UniformBlur(backend, backend.asarray(kernel), kernel, tuple(axis.length for axis in axes)))
-
-
-def _shrunk(planes: np.ndarray, factor: float, how: Image.Resampling) -> np.ndarray:
-    sides = [round(n * factor) for n in planes.shape[:0:-1]]
-    return np.array([Image.fromarray(np.float32(plane)).resize(sides, how) for plane in planes])
-
-
-def _evened(planes: np.ndarray, seen: np.ndarray, typical: float, around: float, by_lamps: float) -> np.ndarray:
-    """With the gradients toned down where they are strong and near lamps, or those few would decide the kernel.
-
-    The factor is smooth, so the result is still nearly a blurred image.
-    """
-
-    def local(values: np.ndarray) -> np.ndarray:
-        small = ndimage.gaussian_filter(_shrunk(values, 1 / 4, Image.Resampling.BOX), (0, around / 4, around / 4))
-        return np.array([Image.fromarray(own).resize(values.shape[:0:-1], Image.Resampling.BILINEAR) for own in small])
-
-    energy = local(np.hypot(*np.gradient(ndimage.uniform_filter(planes, (1, 4, 4)), axis=(1, 2))) ** 2 * seen)
-    factor = (1 + energy / (typical * np.median(energy[:, ::4, ::4]) + 1e-2 * energy.mean() + 1e-30)) ** -0.5
-    factor = factor if seen.all() else factor * seen / (1 + by_lamps * local(~seen))
-    steps = ((np.diff(planes, axis=axis, append=planes.take([-1], axis)) * factor, axis) for axis in (1, 2))
-    spectrum = fft.dctn(sum(np.diff(own, axis=axis, prepend=np.float32(0)) for own, axis in steps), axes=(1, 2))
-    rough = roughness_at(*np.ix_(*(np.arange(n, dtype=np.float32) / (2 * n) for n in planes.shape[1:])))
-    return fft.idctn(spectrum / -np.where(rough > 0, rough, np.inf), axes=(1, 2))
-
-
-def _ahead(new: np.ndarray, old: np.ndarray, momentum: float) -> np.ndarray:
-    return (new + momentum * (new - old)).clip(0)
+# Set by hand.
+_VARIANTS = (
+    _Variant(),
+    _Variant(sparsity=2.5),
+    _Variant(typical_energy=0.3, neighbourhood=0.7, by_lamps=2, sparsity=2),
+    _Variant(typical_energy=0.3, neighbourhood=0.7, by_lamps=2),
+)
 
 
 class Shake(NamedTuple):
+    """What the search found."""
+
     kernel: np.ndarray
     sharpens: bool  # whether undoing it makes edges any sharper
     view: View  # with its tone curve decided
 
 
-def find_shake(backend: Backend, view: View, most: Shape, constants: Constants = CONSTANTS) -> Shake:
-    """A kernel with sides of at `most` so many pixels."""
-    most = tuple(min(side, n // 3) - 1 | 1 for side, n in zip(most, view.shape))
-    kernel = _by_cartoons(backend, _without_rims(view), most, constants)
+def find_shake(backend: Backend, view: View, most_sides: Shape, constants: Constants = CONSTANTS) -> Shake:
+    """Find a kernel of at most so many pixels along each axis, and at most a third of the view."""
+    most_sides = tuple(
+        _odd_at_most(min(side, length // _THRESHOLDS.image_over_kernel)) for side, length in zip(most_sides, view.shape)
+    )
+    kernel = _by_cartoons(backend, _without_rims(view), most_sides, constants)
     view = view.decided(backend, kernel)
-    kernel, sharpens = _by_restorations(backend, _without_rims(view), kernel, most, constants)
+    kernel, sharpens = _by_restorations(backend, _without_rims(view), kernel, most_sides, constants)
     return Shake(free_kernel.centred(trimmed(kernel)), sharpens, view)
 
 
-def evened(view: View, c: Constants = CONSTANTS) -> View:
-    """As the last rounds see it."""
-    light = _evened(view.light, _without_rims(view).seen, c.typical[1], c.around, c.by_lamps[1])
+def evened(view: View) -> View:
+    """The view as the last rounds see it, with its gradients evened out and no pixel left out."""
+    light = _light_for_last_rounds(_without_rims(view), CONSTANTS)
     return view._replace(light=light, encoded=light, seen=np.ones(light.shape, bool))
 
 
+def _odd_at_most(number: int) -> int:
+    return (number - 1) | 1
+
+
 def _without_rims(view: View) -> View:
-    """A clipped streak's rim is as sharp as its lamp is bright."""
-    return view if view.seen.all() else view._replace(seen=ndimage.minimum_filter(view.seen, (1, _RIM, _RIM)))
+    """The view without the pixels round its clipped ones. A clipped streak's rim is as sharp as its lamp is bright."""
+    if view.seen.all():
+        return view
+    return view._replace(seen=ndimage.minimum_filter(view.seen, (1, _THRESHOLDS.lamp_rim, _THRESHOLDS.lamp_rim)))
 
 
-def _by_cartoons(backend: Backend, view: View, most: Shape, c: Constants) -> np.ndarray:
-    """The search can settle on a wrong kernel. So it starts in several ways, and the likeliest goes on to the last
-    two scales."""
-    scales = max(int(log(min(min(view.shape) / _SMALLEST_IMAGE, 1.4 * max(most) / _FIRST_SIDE), _RATIO)), 0)
-    ways = _WAYS if scales >= _SCALES_FOR_CHOICE else _WAYS[:1]
-    searches = [_scale_by_scale(backend, view, scales, most, c, way) for way in ways]
+def _light_for_last_rounds(view: View, constants: Constants) -> np.ndarray:
+    return with_even_gradients(
+        view.light, view.seen, constants.typical_energy.last, constants.neighbourhood, constants.by_lamps.last
+    )
+
+
+def _next_kernel(fitted: np.ndarray, before: np.ndarray, momentum: float, cut: float, most_sides: Shape) -> np.ndarray:
+    """A newly fitted kernel, carried on in the direction of its change, and tidied."""
+    ahead = (fitted + momentum * (fitted - before)).clip(0)
+    return free_kernel.tidied(ahead, cut, _THRESHOLDS.margin, most_sides)
+
+
+def _by_cartoons(backend: Backend, view: View, most_sides: Shape, constants: Constants) -> np.ndarray:
+    """The kernel from cartoons, scale by scale.
+
+    The search can settle on a wrong kernel. So it starts in several ways, and the likeliest goes on to the last scales.
+    """
+    most_shrinkage = min(
+        min(view.shape) / _THRESHOLDS.smallest_image,
+        _THRESHOLDS.first_kernel_spare * max(most_sides) / _THRESHOLDS.first_kernel,
+    )
+    scales = 1 + max(int(log(most_shrinkage, _THRESHOLDS.scale_ratio)), 0)
+    variants = _VARIANTS if scales >= _THRESHOLDS.fewest_scales_for_choice else _VARIANTS[:1]
+    searches = [_CartoonSearch(backend, view, scales, most_sides, constants, variant) for variant in variants]
+    chosen = searches[0]
     if len(searches) > 1:
-        kernels, images = zip(*(next(islice(own, scales - 2, None)) for own in searches))
-        even = View(images[-1], np.ones(images[-1].shape, bool), images[-1], view.origins, 0.0)
-        searches = [searches[evidence_for(backend, even, list(kernels), [True] * len(ways)).sum(1).argmax()]]
-    *_, (kernel, _) = searches[0]
-    return kernel
+        for search in searches:
+            search.go_on(scales - _THRESHOLDS.scales_after_choice)
+        image = searches[-1].image
+        shrunk_view = View(image, np.ones(image.shape, bool), image, view.origins, step=0.0)
+        kernels = [search.kernel for search in searches]
+        evidence = evidence_for(backend, shrunk_view, kernels, is_path=[True] * len(kernels))
+        chosen = searches[evidence.sum(1).argmax()]
+    chosen.go_on(scales)
+    return chosen.kernel
 
 
-def _scale_by_scale(
-    backend: Backend, view: View, scales: int, most: Shape, c: Constants, way: tuple[float, ...]
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The kernel and the image at each scale. A tone curve is left on: it lifts the faint ends of a blurred edge, and
-    in real photographs the search then finds more of them."""
-    light = _evened(view.encoded, view.seen, *np.multiply(way[:3], (c.typical[0], c.around, c.by_lamps[0])).tolist())
-    kernel, noise = resized(np.ones((1, 1)), (_FIRST_SIDE,) * 2), noise_of(light, view.seen)
-    for number in range(scales + 1):
-        factor = _RATIO ** (number - scales)
-        limits = tuple(int(side * factor) | 1 for side in most)
+class _CartoonSearch:
+    """One search through so many `scales`, with its `kernel` and its `image` at the latest that it has reached.
+
+    A tone curve is left on. It lifts the faint ends of a blurred edge, and in real photographs the search then finds
+    more of them.
+    """
+
+    def __init__(
+        self, backend: Backend, view: View, scales: int, most_sides: Shape, constants: Constants, variant: _Variant
+    ) -> None:
+        self._backend = backend
+        self._scales = scales
+        self._scales_done = 0
+        self._most_sides = most_sides
+        self._constants = constants
+        self._variant = variant
+        self._full_image = with_even_gradients(
+            view.encoded,
+            view.seen,
+            variant.typical_energy * constants.typical_energy.first,
+            variant.neighbourhood * constants.neighbourhood,
+            variant.by_lamps * constants.by_lamps.first,
+        )
+        self._noise = noise_of(self._full_image, view.seen)
+        self.image = self._full_image
+        self.kernel = resized(np.ones((1, 1)), (_THRESHOLDS.first_kernel, _THRESHOLDS.first_kernel))
+
+    def go_on(self, scales: int) -> None:
+        """Go on until so many scales are done."""
+        while self._scales_done < scales:
+            self._fit_scale(self._scales_done)
+            self._scales_done += 1
+
+    def _fit_scale(self, number: int) -> None:
+        """Bring the kernel to a scale, of which the coarsest is 0, and take the rounds there."""
+        constants = self._constants
+        factor = _THRESHOLDS.scale_ratio ** (number + 1 - self._scales)
+        most_sides = tuple(int(side * factor) | 1 for side in self._most_sides)
         if number:
-            kernel = free_kernel.tidied(free_kernel.enlarged(kernel, _RATIO), c.cut[0], _MARGIN, limits)
-        image = _shrunk(light, factor, Image.Resampling.LANCZOS)
-        steps = np.sqrt(sum(np.mean(np.diff(image, axis=axis) ** 2) for axis in (1, 2)))
-        unit = float(steps ** (1 - c.by_contrast) * (0.2 * image.std()) ** c.by_contrast) + 1e-20
-        grid = _grid(backend, image.shape[1:], kernel)
-        scale = _Scale(grid, grid.extend(backend.asarray(image / unit)), grid.weights(), noise * factor / unit)
-        for turn in range(_ROUNDS):
-            share, blur = (number * _ROUNDS + turn + 1) / ((scales + 1) * _ROUNDS), scale.blur(kernel)
-            sparsity = way[3] * _at(c.sparsity, share) + c.by_noise * scale.noise**2
-            scene = scale.cartoon(blur, sparsity, sparsity / c.threshold**2, c.coupling)
-            penalty = Penalty(_at(c.ridge, share), _at(c.roughness, share), _at(c.doubt, share), c.prior)
-            found = scale.refitted(blur, scene, min(_at(c.kept, share), 1), penalty, _at(c.fade, share))
-            kernel = free_kernel.tidied(
-                _ahead(found, kernel, _at(c.momentum, share)), _at(c.cut, share), _MARGIN, limits
-            )
-        yield kernel, image
+            enlarged = free_kernel.enlarged(self.kernel, _THRESHOLDS.scale_ratio)
+            self.kernel = free_kernel.tidied(enlarged, constants.cut.first, _THRESHOLDS.margin, most_sides)
+        self.image = shrunk(self._full_image, factor, Image.Resampling.LANCZOS)
+        unit = _unit_of_light(self.image, constants.unit_by_contrast)
+        grid = open_grid(self._backend, self.image.shape[1:], self.kernel)
+        extended = grid.extend(self._backend.asarray(self.image / unit))
+        scale = Scale(grid, extended, grid.weights(), self._noise * factor / unit)
+        for turn in range(_THRESHOLDS.rounds):
+            progress = (number * _THRESHOLDS.rounds + turn + 1) / (self._scales * _THRESHOLDS.rounds)
+            self._take_round(scale, progress, most_sides)
+
+    def _take_round(self, scale: Scale, progress: float, most_sides: Shape) -> None:
+        """Draw a cartoon under the kernel, and fit the kernel to it. `progress` is the share of all rounds so far."""
+        constants = self._constants
+        blur = scale.blur(self.kernel)
+        sparsity = self._variant.sparsity * constants.sparsity.at(progress)
+        sparsity += constants.sparsity_by_noise * scale.noise**2
+        scene = scale.cartoon(blur, sparsity, sparsity / constants.first_threshold**2, constants.last_coupling)
+        penalty = Penalty(
+            ridge=constants.ridge.at(progress),
+            roughness=constants.roughness.at(progress),
+            doubt=constants.doubt.at(progress),
+            prior=constants.prior,
+        )
+        fitted = scale.refit_kernel(blur, scene, constants.kept.at(progress), penalty, constants.fade.at(progress))
+        momentum = constants.momentum.at(progress)
+        self.kernel = _next_kernel(fitted, self.kernel, momentum, constants.cut.at(progress), most_sides)
+
+
+def _unit_of_light(image: np.ndarray, by_contrast: float) -> float:
+    """A geometric mean of the size of an image's gradients and of what its deviation suggests for that."""
+    gradient = np.sqrt(sum(np.mean(np.diff(image, axis=axis) ** 2) for axis in (1, 2)))
+    contrast = _THRESHOLDS.gradients_over_deviation * image.std()
+    return float(gradient ** (1 - by_contrast) * contrast**by_contrast) + 1e-20
 
 
 def _by_restorations(
-    backend: Backend, view: View, kernel: np.ndarray, most: Shape, c: Constants
+    backend: Backend, view: View, kernel: np.ndarray, most_sides: Shape, constants: Constants
 ) -> tuple[np.ndarray, bool]:
-    light = _evened(view.light, view.seen, c.typical[1], c.around, c.by_lamps[1])
+    """Improve a kernel with scenes that `auto` restores under it; and say whether those have sharper edges."""
+    light = _light_for_last_rounds(view, constants)
     bad = None if view.seen.all() else backend.asarray(~view.seen)
-    observation, grid = observe(backend, backend.asarray(light), bad)[0], _grid(backend, view.shape, kernel)
-    analyser, sample = Analyser(backend, kernel, tuple(patch_sides(view.shape))), Sample.of(backend, observation)
+    observation = observe(backend, backend.asarray(light), bad)[0]
+    grid = open_grid(backend, view.shape, kernel)
+    analyser = Analyser(backend, kernel, tuple(patch_sides(view.shape)))
+    sample = Sample.of(backend, observation)
     calibration = calibrate(backend, analyser, sample, Request("fit"), Tone.linear(len(view.light)), False)
     if not calibration.noise_std.all():  # a window is flat
         return kernel, False
+
     problem = Problem.of(observation, calibration, grid, observation.values, 1.0, True)
-    scale = _Scale(grid, problem.observed, problem.weights, noise_of(light, view.seen) / calibration.noise_std.mean())
-    for share in np.linspace(0, 1, _LAST_ROUNDS).tolist():
+    scale = Scale(grid, problem.observed, problem.weights, noise_of(light, view.seen) / calibration.noise_std.mean())
+    for progress in np.linspace(0, 1, _THRESHOLDS.last_rounds).tolist():
         blur = scale.blur(kernel)
         problem = problem._replace(
             grid=Grid(grid.axes, blur), observed=scale.image, transformed=blur.transformed(scale.image)
         )
-        scene = backend.replay(_itself, Natural(_at(c.last_strength, share)).solve(problem, Progress(None)).estimate)
-        penalty = Penalty(c.last_ridge, c.last_roughness, _at(c.last_doubt, share), c.last_prior)
-        found = scale.refitted(blur, scene, 1.0, penalty, c.last_fade)
-        kernel = free_kernel.tidied(_ahead(found, kernel, c.last_momentum), _at(c.last_cut, share), _MARGIN, most)
-    return kernel, scale.spread_of(scene) < _SHARPER * scale.spread_of(scale.image)
+        method = Natural(constants.last_strength.at(progress))
+        scene = backend.replay(_as_array, method.solve(problem, Progress(None)).estimate)
+        penalty = Penalty(
+            ridge=constants.last_ridge,
+            roughness=constants.last_roughness,
+            doubt=constants.last_doubt.at(progress),
+            prior=constants.last_prior,
+        )
+        fitted = scale.refit_kernel(blur, scene, 1.0, penalty, constants.last_fade)
+        kernel = _next_kernel(fitted, kernel, constants.last_momentum, constants.last_cut.at(progress), most_sides)
+    return kernel, scale.edge_spread(scene) < _THRESHOLDS.sharper * scale.edge_spread(scale.image)
 
 
-def _itself(values: Array) -> Array:
+def _as_array(values: Array) -> Array:
+    """Under `Backend.replay`, this runs any work that a method has put off, and gives its estimate as an array."""
     return values

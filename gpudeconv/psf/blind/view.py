@@ -1,148 +1,151 @@
-"""The bounded part of an image that its PSF is found from, on the host and in linear light."""
+"""Read the bounded part of an image that its PSF is found from, and bring it to linear light."""
 
 from collections.abc import Callable
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays.types import Shape
-from ...backends.calls import ToDevice
 from ...backends.numpy_backend import NumpyBackend
-from ...backends.protocol import Backend
-from ...estimation import tone as tones
-from ...estimation.limits import collar_of, limits_of
+from ...estimation.limits import Limits, collar_of, limits_of
 from ...estimation.sample import blocks_of
-from ...estimation.tone import Encoding, Prior
-from ...model.blur import UniformBlur
-from ...model.observation import observe
+from ...estimation.tone import Encoding
+from ...model.observation import Observation, observe
 from ...model.tone import Tone, white_of
 from ...restoration.prepare import Block
 from ..finding import UndeterminedError
-
-_WINDOWS = {1: [(1 << 14, 4)], 2: [(704, 3)] * 2, 3: [(160, 1), (256, 2), (256, 2)]}  # each axis's side and count
-_NEAR_CLIPPING = 0.98  # of the range: a sensor bends before it clips
-_NOISELESS = 1e-4  # of the deviation: so clean an image was drawn, and its plateau is the scene's
-_LOWER_MEAN = 0.475  # of the smallest 70% of a normal variable's magnitudes
+from .windows import ToneDoubt, View, noise_of
 
 
-class _Doubt(NamedTuple):
-    """Of a picture that may or may not be sRGB. Its white and its mean are in the units of `View.encoded`."""
+class _Span(NamedTuple):
+    """The windows along one axis."""
 
-    prior: Prior
-    coloured: bool
-    white: float
+    side: int  # pixels
+    number: int
+
+    def starts(self, length: int) -> np.ndarray:
+        """Where they start. Several reach from end to end, and a lone one is in the middle."""
+        if self.number == 1:
+            return np.array([(length - self.side) // 2])
+        return np.linspace(0, length - self.side, self.number).astype(int)
+
+
+# The most that is read along each axis, by the image's rank. Set by hand.
+_SPANS = {
+    1: [_Span(1 << 14, 4)],
+    2: [_Span(704, 3), _Span(704, 3)],
+    3: [_Span(160, 1), _Span(256, 2), _Span(256, 2)],
+}
+
+
+class _Clipping(NamedTuple):
+    """Which pixels count as clipped. Both were set by hand."""
+
+    near_ceiling: float = 0.98  # of the range: a sensor bends before it clips
+    noiseless: float = 1e-4  # of the image's deviation: so clean an image was drawn, and its plateau is the scene's
+
+
+_CLIPPING = _Clipping()
+
+
+class _Standardised(NamedTuple):
+    """An image as ``level + scale * values``, where the values have a mean of 0 and a deviation of 1."""
+
+    values: np.ndarray
+    scale: float
     level: float
 
 
-class View(NamedTuple):
-    """Windows of one shape. Bad pixels hold a guess."""
-
-    light: np.ndarray
-    seen: np.ndarray  # false where a pixel is bad or clipped
-    encoded: np.ndarray  # the same before any tone curve was undone
-    origins: np.ndarray  # of each window in the image
-    step: float  # between the values that the image can hold
-    doubt: _Doubt | None = None
-
-    @property
-    def shape(self) -> Shape:
-        return self.light.shape[1:]
-
-    def decided(self, backend: Backend, psf: np.ndarray | None = None) -> "View":
-        """In light only if the pixels show a tone curve under a rough PSF, or without one if a camera made them."""
-        if (doubt := self.doubt) is None:
-            return self
-        is_encoded = doubt.prior == Prior.CAMERA
-        if psf is not None and tones.can_judge(self.shape):
-            sides = tuple(own.shape[1] for own in tones.window_places(self.shape))
-            blur, white = UniformBlur(backend, backend.asarray(psf), psf, sides), np.full(len(self.seen), doubt.white)
-            values, seen = backend.asarray(self.encoded + doubt.level), backend.asarray(self.seen)
-            sums = backend.replay(tones.evidence_in, (blur,), values, seen, None, ToDevice(white))
-            is_encoded = tones.is_encoded(sums.reshape(1, -1, 5), doubt.prior, doubt.coloured)[0]
-        return self._replace(light=self.light if is_encoded else self.encoded, doubt=None)
-
-    def best(self, side: int, count: int) -> "View":
-        """The planar windows of at most a side that have the most edges in every direction, and few bad pixels."""
-        sides = [min(n, side) for n in self.shape]
-        if max(self.shape) <= 1.25 * side and len(self.light) == 1:
-            return self
-        starts = [np.linspace(0, n - own, -(-2 * n // own) - 1).astype(int) for n, own in zip(self.shape, sides)]
-        places = [(w, y, x) for w in range(len(self.light)) for y in starts[0] for x in starts[1]]
-        parts = [(w, slice(y, y + sides[0]), slice(x, x + sides[1])) for w, y, x in places]
-        chosen: list[int] = []
-        for own in np.argsort([-_worth(self.light[part], self.seen[part]) for part in parts]).tolist():
-            if all((abs(np.subtract(places[own], places[other])) >= (1, *sides)).any() for other in chosen):
-                chosen.append(own)
-        windows = (np.array([own[parts[k]] for k in chosen[:count]]) for own in self[:3])
-        origins = np.array([self.origins[places[k][0]] + places[k][1:] for k in chosen[:count]])
-        return View._make([*windows, origins, *self[4:]])
-
-
-def _worth(light: np.ndarray, seen: np.ndarray) -> float:
-    """Steps over four pixels, in their weakest direction. Their roots count, so that one lamp does not decide."""
-    light, seen = light[::4, ::4], seen[::4, ::4]
-    corner, right, below, across = light[:-1, :-1], light[:-1, 1:], light[1:, :-1], light[1:, 1:]
-    steps = right - corner, below - corner, 0.7 * (across - corner), 0.7 * (right - below)
-    return min(np.mean(np.sqrt(abs(own))) for own in steps) * seen.mean() ** 4
-
-
-def noise_of(planes: np.ndarray, seen: np.ndarray) -> float:
-    """Its deviation, from the smaller of the finest details."""
-    detail = abs(np.diff(np.diff(planes, 2, 1), 2, 2))[seen[:, 1:-1, 1:-1]]
-    smaller = np.partition(detail, count := detail.size * 7 // 10)[: count + 1] if detail.size else np.zeros(1)
-    return float(smaller.mean()) / 6 / _LOWER_MEAN
-
-
 def read_view(
-    read: Callable[[list[np.ndarray]], Block], shape: Shape, encoding: Encoding, gamma: float | str | None,
+    read: Callable[[list[np.ndarray]], Block],
+    shape: Shape,
+    encoding: Encoding,
+    gamma: float | str | None,
     saturation: float | None,
-) -> View:  # fmt: skip
-    """The mean of an item's channels. `read` takes the indices along each axis."""
-    spans = [(n, 1) if n <= side * count else (side, count) for n, (side, count) in zip(shape, _WINDOWS[len(shape)])]
-    starts = [
-        np.linspace(0, n - side, 3).astype(int)[1:2] if count == 1 else np.linspace(0, n - side, count).astype(int)
-        for n, (side, count) in zip(shape, spans)
+) -> View:
+    """Read windows from one item of the given shape, and take the mean of its channels.
+
+    `read` takes the indices that are wanted along each axis, so the windows come side by side as one mosaic.
+    """
+    spans = [
+        _Span(length, 1) if length <= most.side * most.number else most
+        for length, most in zip(shape, _SPANS[len(shape)])
     ]
-    block = read([np.add.outer(own, np.arange(side)).ravel() for own, (side, _) in zip(starts, spans)])
-    backend, given = NumpyBackend(np.float32), block.values[0]
-    with np.errstate(over="ignore"):
-        values = backend.asarray(given)
-    observation = observe(backend, values, None if block.bad is None else block.bad[0])[0]
-    limits = limits_of(backend, observation, (3,) * len(shape), saturation, True)
-    bad = np.zeros(values.shape, bool) if observation.weights is None else observation.weights == 0
-    if limits.collar.any():
-        observation = observe(backend, values, bad := bad | collar_of(backend, values, limits.collar)[1])[0]
-    if not (live := observation.summary.deviation > 0).any():
+    starts = [span.starts(length) for span, length in zip(spans, shape)]
+    block = read([np.add.outer(firsts, np.arange(span.side)).ravel() for firsts, span in zip(starts, spans)])
+
+    backend = NumpyBackend(np.float32)
+    observation, limits = _observed(backend, block, saturation)
+    is_varying = observation.summary.deviation > 0
+    if not is_varying.any():
         raise UndeterminedError("the image is flat")
-    light, bad, ceiling = (
-        observation.values[live],
-        bad[live].any(0),
-        limits.ceiling[live].reshape(-1, *[1] * len(shape)),
-    )
-    clipped = (light >= light.min() * (1 - _NEAR_CLIPPING) + ceiling * _NEAR_CLIPPING).any(0) & ~bad
-    encoded, scale, level = _standardised(light)
-    if (
-        saturation is None
-        and len(shape) == 2
-        and clipped.any()
-        and noise_of(encoded[None], ~clipped[None]) < _NOISELESS
-    ):
+    channels = observation.values[is_varying]
+    encoded = _standardised_mean(channels)
+
+    bad = np.zeros(channels.shape[1:], bool)
+    if observation.weights is not None:
+        bad |= (observation.weights[is_varying] == 0).any(0)
+    clipped = _near_ceiling(channels, limits.ceiling[is_varying]) & ~bad
+    if saturation is None and _is_drawn_plateau(encoded.values, clipped):
         clipped[:] = False
-    curve, doubt = gamma or ("srgb" if encoding.prior else 1), None
-    if curve == 1:
-        light = encoded
-    else:
-        white = white_of(curve, np.full(len(light), limits.peak.max()), encoding.white)
-        light = _standardised(Tone.of(curve, white > 0, white).light(np, light))[0]
-        doubt = None if gamma else _Doubt(encoding.prior, len(given) > 1, float(white[0]) / scale, level / scale)
-    arrays = light, ~(bad | clipped), encoded
-    windows = (blocks_of(backend, own[None, None], [side for side, _ in spans])[0] for own in arrays)
-    origins = np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(prod(map(len, starts)), -1)
-    return View._make([*windows, origins, (given.dtype.kind in "biu") / scale, doubt])
+
+    light = encoded.values
+    doubt = None
+    curve = gamma or ("srgb" if encoding.prior else 1)
+    if curve != 1:
+        white = white_of(curve, np.full(len(channels), limits.peak.max()), encoding.white)
+        light = _standardised_mean(np.asarray(Tone.of(curve, white > 0, white).light(np, channels))).values
+        if not gamma:
+            doubt = ToneDoubt(
+                prior=encoding.prior,
+                is_coloured=block.values.shape[1] > 1,
+                white=float(white[0]) / encoded.scale,
+                level=encoded.level / encoded.scale,
+            )
+
+    def as_windows(mosaic: np.ndarray) -> np.ndarray:
+        return np.asarray(blocks_of(backend, mosaic[None, None], [span.side for span in spans])[0])
+
+    holds_whole_numbers = block.values.dtype.kind in "biu"
+    return View(
+        light=as_windows(light),
+        seen=as_windows(~(bad | clipped)),
+        encoded=as_windows(encoded.values),
+        origins=np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, len(shape)),
+        step=1 / encoded.scale if holds_whole_numbers else 0.0,
+        doubt=doubt,
+    )
 
 
-def _standardised(channels: np.ndarray) -> tuple[np.ndarray, float, float]:
+def _observed(backend: NumpyBackend, block: Block, saturation: float | None) -> tuple[Observation, Limits]:
+    """The first item's channels without their bad pixels or any collar, and the limits of their values."""
+    with np.errstate(over="ignore"):
+        recorded = backend.asarray(block.values[0])
+    observation = observe(backend, recorded, None if block.bad is None else block.bad[0])[0]
+    limits = limits_of(backend, observation, (3,) * (recorded.ndim - 1), saturation, True)
+    bad = np.zeros(recorded.shape, bool) if observation.weights is None else observation.weights == 0
+    if limits.collar.any():
+        observation = observe(backend, recorded, bad | collar_of(backend, recorded, limits.collar)[1])[0]
+    return observation, limits
+
+
+def _near_ceiling(channels: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
+    """The pixels at which any channel is at its ceiling, or nearly."""
+    ceilings = np.expand_dims(ceilings, tuple(range(1, channels.ndim)))
+    thresholds = channels.min() * (1 - _CLIPPING.near_ceiling) + ceilings * _CLIPPING.near_ceiling
+    return np.asarray((channels >= thresholds).any(0))
+
+
+def _is_drawn_plateau(image: np.ndarray, clipped: np.ndarray) -> bool:
+    """Whether a plane seems clipped, but has too little noise to have come from a sensor."""
+    if image.ndim != 2 or not clipped.any():
+        return False
+    return noise_of(image[None], ~clipped[None]) < _CLIPPING.noiseless
+
+
+def _standardised_mean(channels: np.ndarray) -> _Standardised:
+    """The channels' mean, in single precision."""
     mean = channels.mean(0, np.float64)
-    level, scale = float(mean.mean()), float(mean.std()) + 1e-300
-    return ((mean - level) / scale).astype(np.float32), scale, level
+    level = float(mean.mean())
+    scale = float(mean.std()) + 1e-300
+    return _Standardised(((mean - level) / scale).astype(np.float32), scale, level)
