@@ -152,7 +152,7 @@ def _mean_power(backend: Backend, view: View, taper: np.ndarray) -> tuple[np.nda
     sides = taper.shape
     axes = tuple(range(1, taper.ndim + 1))
     starts = [overlapping_starts(length, side, _MOST_PATCHES[taper.ndim]) for length, side in zip(view.shape, sides)]
-    every_start = np.ix_(range(len(view.light)), *starts)
+    every_start = np.ix_(np.arange(len(view.light)), *starts)
 
     def patches_of(windows: np.ndarray) -> np.ndarray:
         return sliding_window_view(windows, sides, axes)[every_start].reshape(-1, *sides)
