@@ -7,11 +7,12 @@ import numpy as np
 
 from ...arrays.types import Shape
 from ...backends.numpy_backend import NumpyBackend
-from ...estimation.limits import Limits, collar_of, limits_of
+from ...estimation.limits import Limits, limits_of
 from ...estimation.sample import blocks_of
 from ...estimation.tone import Encoding
 from ...model.observation import Observation, observe
 from ...model.tone import Tone, white_of
+from ...restoration.corrections import light_of, without_collar
 from ...restoration.prepare import Block
 from ..finding import UndeterminedError
 from .windows import ToneDoubt, View, noise_of
@@ -94,7 +95,8 @@ def read_view(
     curve = gamma or ("srgb" if encoding.prior else 1)
     if curve != 1:
         white = white_of(curve, np.full(len(channels), limits.peak.max()), encoding.white)
-        light = _standardised_mean(np.asarray(Tone.of(curve, white > 0, white).light(np, channels))).values
+        tone = Tone.of(curve, white > 0, white)
+        light = _standardised_mean(np.asarray(light_of(backend, channels, tone))).values
         if not gamma:
             doubt = ToneDoubt(
                 prior=encoding.prior,
@@ -121,12 +123,10 @@ def _observed(backend: NumpyBackend, block: Block, saturation: float | None) -> 
     """The first item's channels without their bad pixels or any collar, and the limits of their values."""
     with np.errstate(over="ignore"):
         recorded = backend.asarray(block.values[0])
-    observation = observe(backend, recorded, None if block.bad is None else block.bad[0])[0]
+    bad = None if block.bad is None else block.bad[0]
+    observation, _ = observe(backend, recorded, bad)
     limits = limits_of(backend, observation, (3,) * (recorded.ndim - 1), saturation, True)
-    bad = np.zeros(recorded.shape, bool) if observation.weights is None else observation.weights == 0
-    if limits.collar.any():
-        observation = observe(backend, recorded, bad | collar_of(backend, recorded, limits.collar)[1])[0]
-    return observation, limits
+    return without_collar(backend, observation, recorded, bad, limits).observation, limits
 
 
 def _near_ceiling(channels: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
