@@ -2,7 +2,7 @@
 #include "common.cuh"
 
 constexpr int GROUP = 32;    // DCT blocks in a thread block: one for each lane of a warp
-constexpr int OWN = VECTOR;  // coefficients, hidden units or pixels that each thread computes
+constexpr int RUN = VECTOR;  // coefficients, hidden units or pixels that each thread computes
 
 // Both shared buffers hold value i of block g at [i * PITCH + g], so a warp reads a whole row of banks and one vector
 // of weights. The padding lets it read a row of pixels without conflicts too.
@@ -110,7 +110,7 @@ __device__ Vector<T> dense(const T* values, const T* weights, Vector<T> sums) {
         for (int i = 0; i < 16; ++i) {
             const Vector<T> row = vector_at(weights + i * outputs);
 #pragma unroll
-            for (int k = 0; k < OWN; ++k) sums.at[k] += values[i * PITCH] * row.at[k];
+            for (int k = 0; k < RUN; ++k) sums.at[k] += values[i * PITCH] * row.at[k];
         }
     }
     return sums;
@@ -120,44 +120,44 @@ __device__ Vector<T> dense(const T* values, const T* weights, Vector<T> sums) {
 template <typename T, int rank>
 __device__ void shrink_group(T* w, unsigned warp, const BlockRule<T>& rule, const T* precision) {
     constexpr int count = Box<rank>::COUNT, hidden = Box<rank>::HIDDEN;
-    const int own = warp * OWN;
+    const int start = warp * RUN;
     T* const spare = w + 64 * PITCH;  // the levels, and then the hidden units
     Vector<T> units = {}, logits = {};
 
     transform<T, rank, false>(w, warp);
-    if (own < count) {
-        const Vector<T> scale = vector_at(rule.scale + own);
+    if (start < count) {
+        const Vector<T> scale = vector_at(rule.scale + start);
 #pragma unroll
-        for (int k = 0; k < OWN; ++k) {
-            const T value = w[(own + k) * PITCH];
-            spare[(own + k) * PITCH] = quick_log(value * value * (*precision * scale.at[k]) + T(0.25));
+        for (int k = 0; k < RUN; ++k) {
+            const T value = w[(start + k) * PITCH];
+            spare[(start + k) * PITCH] = quick_log(value * value * (*precision * scale.at[k]) + T(0.25));
         }
     }
     __syncthreads();
-    if (own < hidden) units = dense<T, count, hidden>(spare, rule.first + own, vector_at(rule.first_bias + own));
-    if (own < count) {
-        const Vector<T> direct = vector_at(rule.direct + own), bias = vector_at(rule.last_bias + own);
+    if (start < hidden) units = dense<T, count, hidden>(spare, rule.first + start, vector_at(rule.first_bias + start));
+    if (start < count) {
+        const Vector<T> direct = vector_at(rule.direct + start), bias = vector_at(rule.last_bias + start);
 #pragma unroll
-        for (int k = 0; k < OWN; ++k) logits.at[k] = bias.at[k] + spare[(own + k) * PITCH] * direct.at[k];
+        for (int k = 0; k < RUN; ++k) logits.at[k] = bias.at[k] + spare[(start + k) * PITCH] * direct.at[k];
     }
     __syncthreads();  // every thread has read the levels
 #pragma unroll
-    for (int k = 0; k < OWN; ++k) {
-        if (own < hidden) spare[(own + k) * PITCH] = fmax(units.at[k], T(0));
+    for (int k = 0; k < RUN; ++k) {
+        if (start < hidden) spare[(start + k) * PITCH] = fmax(units.at[k], T(0));
     }
     __syncthreads();
     T trust = 0;
-    if (own < count) {
-        logits = dense<T, hidden, count>(spare, rule.last + own, logits);
+    if (start < count) {
+        logits = dense<T, hidden, count>(spare, rule.last + start, logits);
 #pragma unroll
-        for (int k = 0; k < OWN; ++k) {
+        for (int k = 0; k < RUN; ++k) {
             const T factor = 1 / (1 + exp2(T(-1.4426950408889634) * fmin(fmax(logits.at[k], T(-40)), T(40))));
-            if (own + k > 0) w[(own + k) * PITCH] *= factor;
+            if (start + k > 0) w[(start + k) * PITCH] *= factor;
             else trust = factor + T(0.01);
         }
     }
     transform<T, rank, true>(w, warp);
-    if (own == 0) spare[0] = trust;
+    if (start == 0) spare[0] = trust;
     __syncthreads();
 }
 
@@ -213,9 +213,9 @@ __device__ void shrink_box(unsigned number, const T* x, const T* precision, T* o
         thread = unknown_thread();
 #pragma unroll
         for (int k = 0; k < B::EACH; ++k) {
-            const Place own = B::pixel(k * THREADS + thread);
-            const Place p = {own.z + back.z, own.y + back.y, own.x + back.x};
-            if (own.z >= core.z || own.y >= core.y || own.x >= core.x) continue;
+            const Place pixel = B::pixel(k * THREADS + thread);
+            const Place p = {pixel.z + back.z, pixel.y + back.y, pixel.x + back.x};
+            if (pixel.z >= core.z || pixel.y >= core.y || pixel.x >= core.x) continue;
             T weight = pixels[64 * PITCH + B::lane(p)] * window[p.x & (side - 1)];
             if (rank > 1) weight *= window[p.y & (side - 1)];
             if (rank > 2) weight *= window[p.z & (side - 1)];

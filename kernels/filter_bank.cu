@@ -71,11 +71,11 @@ __global__ void shrink(Index planes, const T* w, const T* guide, T* out, Index c
 // BOA's update of one band: reads three bands, writes one, and leaves each block's share of the penalty.
 template <typename T>
 __global__ void update_band(Index planes, const T* push, const T* current, T* previous, Index pitch, Index start,
-                            Index count, T momentum, const T* own_momentum, Index kind, const T* threshold, T power,
-                            T* partials) {
+                            Index count, T momentum, const T* momentum_by_plane, Index kind, const T* threshold,
+                            T power, T* partials) {
     const Batch batch(planes);
     current = batch.part(current, pitch) + start, previous = batch.part(previous, pitch) + start;
-    push = batch.part(push, count), momentum = batch.scalar(momentum, own_momentum);
+    push = batch.part(push, count), momentum = batch.scalar(momentum, momentum_by_plane);
     const T t = threshold[batch.plane];
     T penalty = 0;
     FOR_EACH(i, count) penalty += update_coefficient(push[i], current[i], previous[i], momentum, int(kind), t, power);

@@ -33,11 +33,12 @@ struct Tile {
 // two shared planes.
 template <typename T>
 __global__ void update_haar(Index planes, const T* push, const T* pushed, const T* current, T* previous, Index height,
-                            Index width, Index levels, const T* taps, T momentum, const T* own_momentum, Index kind,
-                            const T* thresholds, T power, T* partials) {
+                            Index width, Index levels, const T* taps, T momentum, const T* momentum_by_plane,
+                            Index kind, const T* thresholds, T power, T* partials) {
     const Batch batch(planes);
     const Index count = height * width, pitch = (3 * levels + 1) * count;
-    push = batch.part(push, count), pushed = batch.part(pushed, count), momentum = batch.scalar(momentum, own_momentum);
+    push = batch.part(push, count), pushed = batch.part(pushed, count);
+    momentum = batch.scalar(momentum, momentum_by_plane);
     current = batch.part(current, pitch), previous = batch.part(previous, pitch);
     const Tile tile(batch.block, width);
     T *low = shared_memory<T>(), *next = low + SPAN * SPAN, penalty = 0;

@@ -69,11 +69,11 @@ __global__ void doubled(Index planes, const T* x, T* out, Index depth, Index hei
 template <typename T>
 __global__ void deflated_step(Index planes, const T* ahead, const T* correction, const T* scale, Index pitch,
                               const T* smooth, const T* previous, T* estimate, T* further, Index depth, Index height,
-                              Index width, T least, T most, T momentum, const T* own_momentum) {
+                              Index width, T least, T most, T momentum, const T* momentum_by_plane) {
     const Batch batch(planes);
     const Index count = depth * height * width;
     scale = batch.part(scale, pitch), smooth = batch.part(smooth, count);
-    momentum = batch.scalar(momentum, own_momentum);
+    momentum = batch.scalar(momentum, momentum_by_plane);
     FOR_EACH(i, count) {
         const Octant cell(i, depth, height, width);
 #pragma unroll 1
@@ -82,8 +82,8 @@ __global__ void deflated_step(Index planes, const T* ahead, const T* correction,
             cell.between(smooth, corner, less);
 #pragma unroll
             for (int k = 0; k < 2; ++k) {
-                const Index own = 2 * cell.pair(corner) + k, at = batch.plane * 8 * count + own;
-                const T change = fmin(fmax(1 + scale[own] * correction[at] - less[k], least), most);
+                const Index pixel = 2 * cell.pair(corner) + k, at = batch.plane * 8 * count + pixel;
+                const T change = fmin(fmax(1 + scale[pixel] * correction[at] - less[k], least), most);
                 const T updated = positive(ahead[at] * change);
                 estimate[at] = updated;
                 further[at] = led(updated, previous[at], momentum);

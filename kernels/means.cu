@@ -4,8 +4,8 @@
 enum MeanOf { VALUE, MAGNITUDE, ROOT };
 
 constexpr int MEAN_LINES = 32;    // in a block: one for each lane of a warp
-constexpr int MEAN_OWN = VECTOR;  // consecutive outputs of a thread
-constexpr int MEAN_RUN = MEAN_OWN * THREADS / MEAN_LINES;
+constexpr int MEAN_OUTPUTS = VECTOR;  // consecutive outputs of a thread
+constexpr int MEAN_RUN = MEAN_OUTPUTS * THREADS / MEAN_LINES;
 
 // Calls visit(line, place, start) over a block's lines and the first `span` places along them, `start` being where
 // that line begins in an array of the shape (outer, n, inner). Neighbouring threads get neighbouring addresses.
@@ -26,10 +26,10 @@ __device__ void for_each_place(Index first_line, Index lines, Index n, Index inn
 
 // Filters x - less, or a function of that, along the middle axis of (outer, n, inner), and keeps `count` outputs from
 // `first`. The planes are part of `outer`, so all of them count as one. `less` may be null. The `length` taps begin at
-// -reach, and are padded with zeros to a multiple of MEAN_OWN.
+// -reach, and are padded with zeros to a multiple of MEAN_OUTPUTS.
 //
 // Reads the input once, but for each run's halo, and writes the output once. A thread slides a window of registers
-// along its line, so a value from shared memory serves MEAN_OWN products. That memory has MEAN_LINES rows of
+// along its line, so a value from shared memory serves MEAN_OUTPUTS products. That memory has MEAN_LINES rows of
 // MEAN_RUN + length + 1 values; the odd pitch keeps the lanes on different banks.
 template <typename T>
 __global__ void mean_along(Index planes, const T* x, const T* less, Index kind, T* out, Index outer, Index n,
@@ -49,28 +49,28 @@ __global__ void mean_along(Index planes, const T* x, const T* less, Index kind, 
 
     const int line = threadIdx.x % MEAN_LINES;
     const bool has_line = first_line + line < lines;
-    T* const part = tile + line * pitch + threadIdx.x / MEAN_LINES * MEAN_OWN;
-    T sums[MEAN_OWN] = {}, window[2 * MEAN_OWN];
+    T* const part = tile + line * pitch + threadIdx.x / MEAN_LINES * MEAN_OUTPUTS;
+    T sums[MEAN_OUTPUTS] = {}, window[2 * MEAN_OUTPUTS];
     if (has_line) {
 #pragma unroll
-        for (int j = 0; j < MEAN_OWN; ++j) window[MEAN_OWN + j] = part[j];
-        for (int k = 0; k < length; k += MEAN_OWN) {
+        for (int j = 0; j < MEAN_OUTPUTS; ++j) window[MEAN_OUTPUTS + j] = part[j];
+        for (int k = 0; k < length; k += MEAN_OUTPUTS) {
 #pragma unroll
-            for (int j = 0; j < MEAN_OWN; ++j) {
-                window[j] = window[MEAN_OWN + j];
-                window[MEAN_OWN + j] = part[k + MEAN_OWN + j];
+            for (int j = 0; j < MEAN_OUTPUTS; ++j) {
+                window[j] = window[MEAN_OUTPUTS + j];
+                window[MEAN_OUTPUTS + j] = part[k + MEAN_OUTPUTS + j];
             }
             const Vector<T> tap = vector_at(taps + k);
 #pragma unroll
-            for (int t = 0; t < MEAN_OWN; ++t) {
+            for (int t = 0; t < MEAN_OUTPUTS; ++t) {
 #pragma unroll
-                for (int j = 0; j < MEAN_OWN; ++j) sums[j] += tap.at[t] * window[t + j];
+                for (int j = 0; j < MEAN_OUTPUTS; ++j) sums[j] += tap.at[t] * window[t + j];
             }
         }
     }
     __syncthreads();
 #pragma unroll
-    for (int j = 0; j < MEAN_OWN; ++j) part[j] = sums[j];
+    for (int j = 0; j < MEAN_OUTPUTS; ++j) part[j] = sums[j];
     __syncthreads();
 
     const Index left = count - first_output;

@@ -40,7 +40,7 @@ struct Relief {
 
 template <typename T>
 __device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T least, T zero, T shot) {
-    const T own = v.at(y, x, 0, 0), lowest = v.lowest(y, x);
+    const T centre = v.at(y, x, 0, 0), lowest = v.lowest(y, x);
     T base = lowest, outer = lowest;
 #pragma unroll 1
     for (int k = 0; k < 9; ++k) {
@@ -58,13 +58,13 @@ __device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T le
         return fmin(one / 2 + other / 2 - base, 4 * (fmin(one, other) - base));
     };
     const T halo = v.rows > 1 ? fmin(halo_along(0, 1), halo_along(1, 0)) : halo_along(0, 1);
-    const T height = own - base;
+    const T height = centre - base;
     noise = fmax(noise, shot * sqrt(fmax(v.way * base - zero, T(0))));
     noise = fmax(noise, fmin(shot, sqrt(least / 3)) * sqrt(height));
     const T light = ring - base < T(0.35) * height ? 8 * (halo - 4 * noise) : 4 * (lowest - outer - 2 * noise);
     const T doubt = fmin(fmax(light, T(0)), height / 2);
     const T bar = 6 * noise + leak * fmax(height, (ring - base) / 2) + doubt;
-    return v.way * (size > bar && height > fmax(size / 2, least) ? base : own);
+    return v.way * (size > bar && height > fmax(size / 2, least) ? base : centre);
 }
 
 // Reads two images and writes one. Few pixels pass the first test, so the rest of the work is next to nothing.
@@ -75,17 +75,18 @@ __global__ void cut_peaks(Index planes, const T* values, T* out, Index rows, Ind
     const Batch batch(planes);
     values = batch.part(values, rows * width), out = batch.part(out, rows * width);
     residual = batch.part(residual, size), noise = batch.part(noise, down * across);
-    const T factor = factors[batch.plane], own_least = least[batch.plane];
-    const T own_zero = zero[batch.plane], own_shot = shot[batch.plane];
+    const T factor = factors[batch.plane], plane_least = least[batch.plane];
+    const T plane_zero = zero[batch.plane], plane_shot = shot[batch.plane];
     FOR_EACH(i, rows * width) {
         const Index y = i / width, x = i % width, row = y / side, column = x / side;
-        const T own = residual[y * pitch + x];
+        const T departure = residual[y * pitch + x];
         const T local = noise[(row < down ? row : down - 1) * across + (column < across ? column : across - 1)];
-        const Relief<T> relief = {values, int(rows), int(width), T(own > 0 ? 1 : -1)};
-        const bool large = fabs(own) > 6 * local;
+        const Relief<T> relief = {values, int(rows), int(width), T(departure > 0 ? 1 : -1)};
+        const bool large = fabs(departure) > 6 * local;
         out[i] = values[i];
         if (large) {
-            out[i] = cut(relief, int(y), int(x), fabs(own) * factor, local * factor, leak, own_least, own_zero, own_shot);
+            out[i] = cut(relief, int(y), int(x), fabs(departure) * factor, local * factor, leak, plane_least,
+                         plane_zero, plane_shot);
         }
     }
 }

@@ -5,10 +5,10 @@
 // and writes one.
 template <typename T>
 __global__ void poisson_excess(Index planes, const T* blurred, const T* counts, const T* weights, Index pitch,
-                               const T* signs, T* out, Index count, T background, const T* own_background) {
+                               const T* signs, T* out, Index count, T background, const T* background_by_plane) {
     const Batch batch(planes);
     blurred = batch.part(blurred, count), counts = batch.part(counts, count), out = batch.part(out, count);
-    weights = batch.part(weights, pitch), background = batch.scalar(background, own_background);
+    weights = batch.part(weights, pitch), background = batch.scalar(background, background_by_plane);
     FOR_EACH(i, count) {
         const T model = positive(blurred[i] + background);
         const T excess = weights[i] * (counts[i] - model) / model;
@@ -20,9 +20,9 @@ __global__ void poisson_excess(Index planes, const T* blurred, const T* counts, 
 template <typename T>
 __global__ void multiplicative_step(Index planes, const T* ahead, const T* correction, const T* scale, Index pitch,
                                     const T* previous, T* estimate, T* further, Index count, T momentum,
-                                    const T* own_momentum) {
+                                    const T* momentum_by_plane) {
     const Batch batch(planes);
-    scale = batch.part(scale, pitch), momentum = batch.scalar(momentum, own_momentum);
+    scale = batch.part(scale, pitch), momentum = batch.scalar(momentum, momentum_by_plane);
     FOR_EACH(i, count) {
         const Index at = batch.plane * count + i;
         const T updated = positive(ahead[at] * (1 + scale[i] * correction[at]));
@@ -78,10 +78,10 @@ __device__ void smooth_box(unsigned number, const T* x, T* out, Index depth, Ind
 // Shrinks the finest undecimated Haar details of the root. Reads one image, the rims from the cache, and writes one.
 template <typename T>
 __global__ void smooth_root(Index planes, const T* x, T* out, Index depth, Index height, Index width, Index rank,
-                            T threshold, const T* own_threshold) {
+                            T threshold, const T* threshold_by_plane) {
     const Batch batch(planes);
     x = batch.part(x, depth * height * width), out = batch.part(out, depth * height * width);
-    threshold = batch.scalar(threshold, own_threshold);
+    threshold = batch.scalar(threshold, threshold_by_plane);
     if (rank == 1) smooth_box<T, 1>(batch.block, x, out, depth, height, width, threshold);
     else if (rank == 2) smooth_box<T, 2>(batch.block, x, out, depth, height, width, threshold);
     else smooth_box<T, 3>(batch.block, x, out, depth, height, width, threshold);

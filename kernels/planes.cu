@@ -43,11 +43,12 @@ __global__ void lowpass_planes(Index planes, const T* x, T* out, Index count, In
 template <typename T>
 __global__ void update_plane(Index planes, const T* push, T* low, const T* current, T* previous, Index pitch,
                              Index start, Index height, Index width, const T* taps, Index length, Index dilation,
-                             T momentum, const T* own_momentum, Index kind, const T* thresholds, T power, T* partials) {
+                             T momentum, const T* momentum_by_plane, Index kind, const T* thresholds, T power,
+                             T* partials) {
     const Batch batch(planes);
     const Index count = height * width;
     current = batch.part(current, pitch) + start, previous = batch.part(previous, pitch) + start;
-    push = batch.part(push, count), low = batch.part(low, count), momentum = batch.scalar(momentum, own_momentum);
+    push = batch.part(push, count), low = batch.part(low, count), momentum = batch.scalar(momentum, momentum_by_plane);
     const T across_t = batch.entry(thresholds, 0), down_t = batch.entry(thresholds, 1);
     const T diagonal_t = batch.entry(thresholds, 2);
     T penalty = 0;

@@ -3,21 +3,21 @@
 
 // out = a x + b y, plus c z unless z is null
 template <typename T>
-__global__ void combine(Index planes, const T* x, const T* y, const T* z, T* out, Index count, T a, const T* own_a, T b,
-                        const T* own_b, T c, const T* own_c) {
+__global__ void combine(Index planes, const T* x, const T* y, const T* z, T* out, Index count, T a, const T* a_by_plane,
+                        T b, const T* b_by_plane, T c, const T* c_by_plane) {
     const Batch batch(planes);
     const Index at = batch.plane * count;
-    a = batch.scalar(a, own_a), b = batch.scalar(b, own_b), c = batch.scalar(c, own_c);
+    a = batch.scalar(a, a_by_plane), b = batch.scalar(b, b_by_plane), c = batch.scalar(c, c_by_plane);
     FOR_EACH(i, count) out[at + i] = a * x[at + i] + b * y[at + i] + (z ? c * z[at + i] : T(0));
 }
 
 // out = (x + shift) factor
 template <typename T>
-__global__ void rescale(Index planes, const T* x, T* out, Index count, T shift, const T* own_shift, T factor,
-                        const T* own_factor) {
+__global__ void rescale(Index planes, const T* x, T* out, Index count, T shift, const T* shift_by_plane, T factor,
+                        const T* factor_by_plane) {
     const Batch batch(planes);
     const Index at = batch.plane * count;
-    shift = batch.scalar(shift, own_shift), factor = batch.scalar(factor, own_factor);
+    shift = batch.scalar(shift, shift_by_plane), factor = batch.scalar(factor, factor_by_plane);
     FOR_EACH(i, count) out[at + i] = (x[at + i] + shift) * factor;
 }
 
@@ -43,7 +43,8 @@ __global__ void sum_partials(Index planes, const T* partials, Index kernels, Ind
 
 // The dot product of each row with each of a few others, which stay in the cache. `count` is the size of the output.
 template <typename T>
-__global__ void row_products(Index planes, const T* rows, const T* others, T* out, Index count, Index few, Index width) {
+__global__ void row_products(Index planes, const T* rows, const T* others, T* out, Index count, Index few,
+                             Index width) {
     const Batch batch(planes);
     FOR_EACH(place, count) {
         const Index i = batch.plane * count + place;
@@ -58,10 +59,12 @@ template <typename T>
 __global__ void sort_rows(Index planes, const T* x, T* out, Index count, Index width) {
     const Batch batch(planes);
     FOR_EACH(i, count) {
-        const Index own = i % width, row = batch.plane * count + i - own;
+        const Index column = i % width, row = batch.plane * count + i - column;
         Index rank = 0;
-        for (int k = 0; k < width; ++k) rank += k < own ? x[row + k] <= x[row + own] : x[row + k] < x[row + own];
-        out[row + rank] = x[row + own];
+        for (int k = 0; k < width; ++k) {
+            rank += k < column ? x[row + k] <= x[row + column] : x[row + k] < x[row + column];
+        }
+        out[row + rank] = x[row + column];
     }
 }
 
@@ -98,14 +101,14 @@ __global__ void step_and_turn(Index planes, T* x, const T* residual, T* directio
     }
 }
 
-// IGMM's state step: reads up to eight arrays and writes four. `partials` is (3, planes, blocks), for the residual's energy,
-// the change in the prior's quadratic term, and the large states' log ratios.
+// IGMM's state step: reads up to eight arrays and writes four. `partials` is (3, planes, blocks), for the residual's
+// energy, the change in the prior's quadratic term, and the large states' log ratios.
 template <typename T>
 __global__ void restate(Index planes, const T* theta, T* residual, T* precision, T* direction, T* preconditioner,
                         const T* small, const T* large, const T* log_ratio, const T* passed, Index count, Index goes_on,
-                        T least, const T* own_least, T* partials) {
+                        T least, const T* least_by_plane, T* partials) {
     const Batch batch(planes);
-    least = batch.scalar(least, own_least);
+    least = batch.scalar(least, least_by_plane);
     T energy = 0, change = 0, log_ratios = 0;
     FOR_EACH(place, count) {
         const Index i = batch.plane * count + place;
@@ -129,10 +132,10 @@ __global__ void guard_momentum(Index planes, const T* terms, const T* misfit, co
                                const T* state, T* next_kept, T* next) {
     const Batch batch(planes);
     if (threadIdx.x > 0) return;
-    const unsigned own = batch.plane;
-    const T objective = terms[own] * misfit[own] + batch.entry(terms, 1) * penalty[own] + batch.entry(terms, 2);
-    const bool rose = batch.entry(state, 1) > 0 && objective > kept[own];
-    const T age = rose ? -1 : state[own] + 1;
-    next_kept[own] = rose ? kept[own] : objective;
-    next[own] = age, batch.entry(next, 1) = rose ? -1 : age / (age + 3);
+    const unsigned plane = batch.plane;
+    const T objective = terms[plane] * misfit[plane] + batch.entry(terms, 1) * penalty[plane] + batch.entry(terms, 2);
+    const bool rose = batch.entry(state, 1) > 0 && objective > kept[plane];
+    const T age = rose ? -1 : state[plane] + 1;
+    next_kept[plane] = rose ? kept[plane] : objective;
+    next[plane] = age, batch.entry(next, 1) = rose ? -1 : age / (age + 3);
 }

@@ -19,11 +19,11 @@ __global__ void apply_filter(Index planes, Complex<T>* spectrum, const T* real, 
 // Reads three spectra (and the prior, if any) and writes one. `width` is the image's last side.
 template <typename T>
 __global__ void data_step(Index planes, Complex<T>* spectrum, const Complex<T>* transfer, const Complex<T>* observed,
-                          const T* prior, Index count, Index width, T step, const T* own_step, T ridge,
-                          const T* own_ridge, T keep, T scale, T* partials) {
+                          const T* prior, Index count, Index width, T step, const T* step_by_plane, T ridge,
+                          const T* ridge_by_plane, T keep, T scale, T* partials) {
     const Batch batch(planes);
     spectrum = batch.part(spectrum, count), observed = batch.part(observed, count);
-    step = batch.scalar(step, own_step), ridge = batch.scalar(ridge, own_ridge);
+    step = batch.scalar(step, step_by_plane), ridge = batch.scalar(ridge, ridge_by_plane);
     const Index kept = width / 2 + 1;
     T misfit = 0;
     FOR_EACH(i, count) {
@@ -59,11 +59,11 @@ __global__ void invert(Index planes, const Complex<T>* transfer, const Complex<T
 // real half spectrum.
 template <typename T>
 __global__ void inverse_spectrum(Index planes, const T* u, const T* curve, T* out, Index count, T lowest, T power,
-                                 T factor, const T* own_factor) {
+                                 T factor, const T* factor_by_plane) {
     const Batch batch(planes);
     const T level = batch.entry(curve, 0), slope = batch.entry(curve, 1), curvature = batch.entry(curve, 2);
     const T least = batch.entry(curve, 3), least_slope = batch.entry(curve, 4);
-    factor = batch.scalar(factor, own_factor);
+    factor = batch.scalar(factor, factor_by_plane);
     FOR_EACH(i, count) {
         const T fitted = fmax(u[i], lowest);
         const T parabola = level + fitted * (slope + curvature * fitted) - 2 * (u[i] - fitted);

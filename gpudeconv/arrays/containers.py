@@ -1,136 +1,210 @@
-"""Arrays that carry labels, units or masks: xarray's, astropy's and Pillow's.
+"""Unpack and repack arrays that carry labels, units or masks: xarray's, astropy's and Pillow's.
 
 A library that was never imported cannot have made the array, so none is imported here.
 """
 
 import copy
 import sys
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..errors import UsageError
+from .libraries import NativeArray, is_instance_of
 
-_NAMES = (("z", "depth", "plane", "pln"), ("y", "lat", "latitude", "row"), ("x", "lon", "longitude", "col", "column"))
-_CHANNELS = ("c", "channel", "channels", "band", "bands", "rgb", "colour", "color", "s")
-_POWERS = {"std": 1.0, "var": 0.5, "ivar": -0.5}  # to which astropy's kinds of uncertainty are a deviation
+Container: TypeAlias = Any
+"""An image of one of those libraries, which have no types for the checker."""
+
+# The usual names of a DataArray's axes, in lower case:
+_SPATIAL_NAMES = (
+    ("z", "depth", "plane", "pln"),
+    ("y", "lat", "latitude", "row"),
+    ("x", "lon", "longitude", "col", "column"),
+)
+_CHANNEL_NAMES = ("c", "channel", "channels", "band", "bands", "rgb", "colour", "color", "s")
+_COLOUR_COUNTS = range(2, 5)  # under one PSF, only an axis of such a length is taken for channels by its name
+
+_POWER_TO_DEVIATION = {"std": 1.0, "var": 0.5, "ivar": -0.5}  # for each of astropy's kinds of uncertainty
 
 
-def _same(values: Any) -> Any:
+def _unchanged(values: Any) -> Any:
     return values
 
 
 class Unpacked(NamedTuple):
-    """The bare values, what their container says of them, and the way back into one like it."""
+    """An image's bare values, what its container says of them, and the way back into a container like it."""
 
-    values: Any
-    channel_axis: Any
-    wrapped: Callable[[Any], Any] = _same
-    bad: Any = None
-    deviations: Any = None
-    unit: Any = None
-    aligned: Callable[[Any], Any] = _same  # takes a mask or a map of the caller's to the values' axes
-
-
-def _is(value: Any, module: str, name: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+    values: NativeArray
+    channel_axis: Any  # a number or None; from a container that names no axes, whatever the caller gave, unchecked
+    wrapped: Callable[[NativeArray], Container] = _unchanged  # puts restored values in such a container
+    bad: NativeArray | None = None  # true where the container says that a pixel has no value
+    deviations: np.ndarray | None = None  # of each pixel's noise
+    unit: Any = None  # astropy's
+    aligned: Callable[[Any], Any] = _unchanged  # takes a mask or a map of the caller's to the values' axes
 
 
-def unpacked(image: Any, rank: int, channel_axis: Any, psfs: int = 1) -> Unpacked:
-    """For a restoration of so many axes, under so many PSFs."""
+def unpacked(image: Container, rank: int, channel_axis: Any, psfs: int = 1) -> Unpacked:
+    """Take any image out of its container, for a restoration of `rank` axes under so many PSFs."""
     if type(image) is np.ndarray:
         return Unpacked(image, channel_axis)
-    if _is(image, "xarray", "DataArray"):
+    if is_labelled(image):
         return _of_data_array(image, rank, channel_axis, psfs)
-    if _is(image, "astropy.nddata", "NDData"):
+    if is_instance_of(image, "astropy.nddata", "NDData"):
         return _of_nddata(image, channel_axis)
-    if _is(image, "astropy.utils.masked", "Masked"):
-        inner, kind = unpacked(image.unmasked, rank, channel_axis), sys.modules["astropy.utils.masked"].Masked
-        return inner._replace(wrapped=lambda values: kind(inner.wrapped(values), image.mask.copy()), bad=image.mask)
-    if _is(image, "astropy.units", "Quantity"):
-        return Unpacked(image.value, channel_axis, lambda values: values << image.unit, unit=image.unit)
-    return _of_picture(image, channel_axis) if _is(image, "PIL.Image", "Image") else Unpacked(image, channel_axis)
+    if is_instance_of(image, "astropy.utils.masked", "Masked"):
+        return _of_masked(image, rank, channel_axis)
+    if _is_quantity(image):
+        return Unpacked(image.value, channel_axis, wrapped=lambda values: values << image.unit, unit=image.unit)
+    if is_instance_of(image, "PIL.Image", "Image"):
+        return _of_picture(image, channel_axis)
+    return Unpacked(image, channel_axis)
 
 
 def unit_apart(value: Any) -> tuple[Any, Any]:
-    return (value.value, value.unit) if _is(value, "astropy.units", "Quantity") else (value, None)
+    """A value without its astropy unit, and that unit or None."""
+    return (value.value, value.unit) if _is_quantity(value) else (value, None)
 
 
-def is_labelled(value: Any) -> bool:
-    return _is(value, "xarray", "DataArray")
+def is_labelled(value: object) -> bool:
+    """Whether a value is an xarray DataArray, whose axes have names."""
+    return is_instance_of(value, "xarray", "DataArray")
 
 
-def _of_data_array(image: Any, rank: int, channel_axis: Any, psfs: int) -> Unpacked:
-    """Axes with the usual names are the ones restored. For any that has none, the last of the others stands in."""
+def _is_quantity(value: object) -> bool:
+    return is_instance_of(value, "astropy.units", "Quantity")
+
+
+# xarray
+
+
+def _of_data_array(image: Container, rank: int, channel_axis: Any, psfs: int) -> Unpacked:
+    """Unpack a DataArray, with the axes that are to be restored last. Pixels that hold its fill value are bad."""
     dims = list(image.dims)
+    channel = _channel_dim(image, rank, channel_axis, psfs)
+    order = _working_order(dims, rank, channel)
+    transposed = image.transpose(*order)
+    inner = unpacked(transposed.data, rank, None if channel is None else order.index(channel))
 
-    def named(names: tuple[str, ...]) -> Any:
-        return next((dim for dim in dims if str(dim).lower() in names), None)
+    fill = image.attrs.get("_FillValue")
+    has_fill = fill is not None and fill == fill  # a NaN is known to be missing anyway
+    missing = inner.values == fill if has_fill else None
 
-    if channel_axis is None:
-        channel = named(_CHANNELS) if len(dims) > rank else None
-        channel = channel if channel is not None and (psfs > 1 or 2 <= image.sizes[channel] <= 4) else None
-    elif channel_axis in dims or channel_axis in range(-len(dims), len(dims)):
-        channel = channel_axis if channel_axis in dims else dims[channel_axis]
-    else:
-        raise UsageError(f"channel_axis={channel_axis!r} is not one of the image's axes, {image.dims}")
-    spatial = [None if (own := named(names)) == channel else own for names in _NAMES[-rank:]]
-    others = [dim for dim in dims if dim not in (*spatial, channel)]
-    if spatial == [None] * rank or spatial.count(None) > len(others):  # its names say nothing
-        order = dims
-    else:
-        spatial = [others.pop() if own is None else own for own in reversed(spatial)][::-1]
-        order = [*others, *[channel] * (channel is not None), *spatial]
-    turned = image.transpose(*order)
-
-    def aligned(values: Any) -> Any:
-        if not is_labelled(values):
-            return np.transpose(values, list(map(dims.index, order))) if np.shape(values) == image.shape else values
-        if not set(values.dims) <= set(dims):
-            raise UsageError(f"a mask or a map has the axes {values.dims}, but the image has {image.dims}")
-        return values.expand_dims([dim for dim in dims if dim not in values.dims]).transpose(*order).data
-
-    inner, fill = (
-        unpacked(turned.data, rank, None if channel is None else order.index(channel)),
-        image.attrs.get("_FillValue"),
-    )
-    missing = None if fill is None or fill != fill else inner.values == fill
-
-    def wrapped(values: Any) -> Any:
-        values = values if missing is None else np.where(missing, np.asarray(fill, values.dtype), values)
-        result = turned.copy(data=inner.wrapped(values)).transpose(*dims)
+    def wrapped(values: NativeArray) -> Container:
+        if missing is not None:
+            values = np.where(missing, np.asarray(fill, values.dtype), values)
+        result = transposed.copy(data=inner.wrapped(values)).transpose(*dims)
         result.encoding.pop("dtype", None)  # or saving it would round it
         return result
+
+    def aligned(values: Any) -> Any:
+        if is_labelled(values):
+            if not set(values.dims) <= set(dims):
+                raise UsageError(f"a mask or a map has the axes {values.dims}, but the image has {image.dims}")
+            return values.expand_dims([dim for dim in dims if dim not in values.dims]).transpose(*order).data
+        if np.shape(values) == image.shape:
+            return np.transpose(values, [dims.index(dim) for dim in order])
+        return values
 
     return inner._replace(wrapped=wrapped, bad=inner.bad if missing is None else missing, aligned=aligned)
 
 
-def _of_nddata(image: Any, channel_axis: Any) -> Unpacked:
-    """Its uncertainty is the noise. That is handed back as it is, and so still describes the input."""
-    deviations, uncertainty = None, image.uncertainty
-    if power := _POWERS.get(getattr(uncertainty, "uncertainty_type", "")):
-        scale = 1.0 if None in (uncertainty.unit, image.unit) else (uncertainty.unit**power).to(image.unit)
-        deviations = np.where(uncertainty.array > 0, uncertainty.array, np.nan) ** power * scale
+def _channel_dim(image: Container, rank: int, channel_axis: Any, psfs: int) -> Hashable | None:
+    """The name of a DataArray's axis of channels: the caller's, by name or number, or else one with a usual name."""
+    dims = list(image.dims)
+    if channel_axis is None:
+        channel = _dim_named(dims, _CHANNEL_NAMES)
+        if channel is None or len(dims) <= rank:
+            return None
+        return channel if psfs > 1 or image.sizes[channel] in _COLOUR_COUNTS else None
+    if channel_axis in dims:
+        return channel_axis
+    if channel_axis in range(-len(dims), len(dims)):
+        return dims[channel_axis]
+    raise UsageError(f"channel_axis={channel_axis!r} is not one of the image's axes, {image.dims}")
 
-    def wrapped(values: Any) -> Any:
-        kept = {name: copy.deepcopy(getattr(image, name)) for name in ("mask", "wcs", "meta")}
-        copied = uncertainty and type(uncertainty)(uncertainty.array, unit=uncertainty.unit)
-        return type(image)(values, uncertainty=copied, unit=image.unit, **kept)
 
-    return Unpacked(image.data, channel_axis, wrapped, image.mask, deviations, image.unit)
+def _working_order(dims: list[Hashable], rank: int, channel: Hashable | None) -> list[Hashable]:
+    """A DataArray's axes in the order (others, channels, those to restore), or as they are if their names say nothing.
+
+    Axes with the usual names are the ones restored. For any that is missing, the last of the others stands in.
+    """
+    named = [_dim_named(dims, names) for names in _SPATIAL_NAMES[-rank:]]
+    spatial = [None if dim == channel else dim for dim in named]
+    others = [dim for dim in dims if dim not in (*spatial, channel)]
+    unnamed = spatial.count(None)
+    if unnamed == rank or unnamed > len(others):
+        return dims
+
+    for place in reversed(range(len(spatial))):
+        if spatial[place] is None:
+            spatial[place] = others.pop()
+    channels = [] if channel is None else [channel]
+    return [*others, *channels, *spatial]
 
 
-def _of_picture(image: Any, channel_axis: Any) -> Unpacked:
-    """Indices and other codes become colours. Alpha masks, and passes through."""
+def _dim_named(dims: Sequence[Hashable], names: Sequence[str]) -> Hashable | None:
+    """The first axis that has one of these names, in any case."""
+    return next((dim for dim in dims if str(dim).lower() in names), None)
+
+
+# astropy
+
+
+def _of_masked(image: Container, rank: int, channel_axis: Any) -> Unpacked:
+    """Unpack a masked array or quantity."""
+    inner = unpacked(image.unmasked, rank, channel_axis)
+    masked_class = sys.modules["astropy.utils.masked"].Masked
+
+    def wrapped(values: NativeArray) -> Container:
+        return masked_class(inner.wrapped(values), image.mask.copy())
+
+    return inner._replace(wrapped=wrapped, bad=image.mask)
+
+
+def _of_nddata(image: Container, channel_axis: Any) -> Unpacked:
+    """Unpack an NDData, whose uncertainty is the noise. That is handed back unchanged, and describes the input."""
+    uncertainty = image.uncertainty
+
+    def wrapped(values: NativeArray) -> Container:
+        attributes = {name: copy.deepcopy(getattr(image, name)) for name in ("mask", "wcs", "meta")}
+        copied = type(uncertainty)(uncertainty.array, unit=uncertainty.unit) if uncertainty else uncertainty
+        return type(image)(values, uncertainty=copied, unit=image.unit, **attributes)
+
+    return Unpacked(image.data, channel_axis, wrapped, bad=image.mask, deviations=_deviations(image), unit=image.unit)
+
+
+def _deviations(image: Container) -> np.ndarray | None:
+    """An NDData's uncertainty as standard deviations in the image's unit, with NaN where it is not positive."""
+    uncertainty = image.uncertainty
+    power = _POWER_TO_DEVIATION.get(getattr(uncertainty, "uncertainty_type", ""))
+    if power is None:
+        return None
+    has_units = uncertainty.unit is not None and image.unit is not None
+    scale = (uncertainty.unit**power).to(image.unit) if has_units else 1.0
+    return np.where(uncertainty.array > 0, uncertainty.array, np.nan) ** power * scale
+
+
+# Pillow
+
+
+def _of_picture(image: Container, channel_axis: Any) -> Unpacked:
+    """Unpack a picture. Indices and other codes become colours. Transparent pixels are bad, and alpha is kept."""
     if image.mode in ("LAB", "HSV"):
         raise UsageError(f"a picture of mode {image.mode} does not hold light; convert it to RGB")
-    coloured = "RGBA" if image.has_transparency_data else "RGB"
-    image = image.convert({"1": "L", "P": coloured, "PA": "RGBA", "YCbCr": "RGB"}.get(image.mode, image.mode))
+    palette_mode = "RGBA" if image.has_transparency_data else "RGB"
+    decoded_modes = {"1": "L", "P": palette_mode, "PA": "RGBA", "YCbCr": "RGB"}
+    image = image.convert(decoded_modes.get(image.mode, image.mode))
+
     values = np.asarray(image)
     if values.ndim < 3:
         return Unpacked(values, channel_axis)
-    if image.getbands()[-1] not in "Aa":
-        return Unpacked(values, -1)
+    has_alpha = image.getbands()[-1] in ("A", "a")
+    if not has_alpha:
+        return Unpacked(values, channel_axis=-1)
     alpha = values[..., -1:]
-    return Unpacked(values[..., :-1], -1, lambda own: np.concatenate([own, alpha.astype(own.dtype)], -1), alpha == 0)
+
+    def with_alpha(colours: np.ndarray) -> np.ndarray:
+        return np.concatenate([colours, alpha.astype(colours.dtype)], -1)
+
+    return Unpacked(values[..., :-1], channel_axis=-1, wrapped=with_alpha, bad=alpha == 0)

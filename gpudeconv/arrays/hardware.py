@@ -1,4 +1,4 @@
-"""What this machine is, for reports."""
+"""The host's processor: its name, for reports, and its cores."""
 
 import os
 import platform
@@ -8,10 +8,14 @@ from pathlib import Path
 
 
 def processor_name() -> str:
+    """The processor's model, or its architecture where the system does not say."""
     with suppress(OSError, IndexError):
         return re.findall(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())[0]
     return platform.processor() or platform.machine()
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

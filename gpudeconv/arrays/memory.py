@@ -1,4 +1,4 @@
-"""Sizes of memory: as people write them, and as this machine has them."""
+"""Sizes of memory: as people write them, and as the host has them."""
 
 import os
 import re
@@ -9,39 +9,53 @@ from pathlib import Path
 
 from ..errors import UsageError
 
-_GUESS = 4 << 30  # where the system does not say
+_ASSUMED_FREE_BYTES = 4 << 30  # where the system does not say
+_SIZE = re.compile(r"\s*(?P<number>\d+\.?\d*(?:e\d+)?)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)(?P<bytes>b?)\s*")
+_PREFIX_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+_BINARY_UNITS = ("bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB")
 
 
 def parse_size(size: int | float | str) -> int:
     """Bytes, from a number or from text such as '2GiB', '500 MB' or '1.5G'."""
-    count = float(size) if isinstance(size, Real) and not isinstance(size, bool) else 0.0
-    if isinstance(size, str) and (
-        match := re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?)\s*([kmgt]?)(i?)(b?)\s*", size.lower())
-    ):
-        number, prefix, binary, suffix = match.groups()
-        count = float(number) * (1000 if suffix and not binary else 1024) ** ("kmgt".index(prefix) + 1 if prefix else 0)
+    count = 0.0
+    if isinstance(size, str):
+        count = _bytes_in_text(size)
+    elif isinstance(size, Real) and not isinstance(size, bool):
+        count = float(size)
     if not 1 <= count < float("inf"):
         raise UsageError(f"max_memory must be a number of bytes or a size such as '2GiB', not {size!r}")
     return int(count)
 
 
+def _bytes_in_text(text: str) -> float:
+    """The size that a text gives, or 0 if it gives none. 'GB' counts in thousands, and 'GiB' and 'G' in 1024s."""
+    match = _SIZE.fullmatch(text.lower())
+    if match is None:
+        return 0.0
+    base = 1000 if match["bytes"] and not match["binary"] else 1024
+    return float(match["number"]) * base ** _PREFIX_POWERS[match["prefix"]]
+
+
 def readable_size(size: int) -> str:
-    power = min(max(size.bit_length() - 1, 0) // 10, 6)
-    return f"{size / 1024**power:.3g} {('bytes', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB', 'EiB')[power]}"
+    """A number of bytes to three figures, such as '1.5 GiB'."""
+    power = min(max(size.bit_length() - 1, 0) // 10, len(_BINARY_UNITS) - 1)
+    return f"{size / 1024**power:.3g} {_BINARY_UNITS[power]}"
 
 
 def free_host_memory() -> int:
-    """What this process can still take, within its container's limit."""
-    known = []
+    """The bytes that this process can still take, within its container's limit."""
+    limits = []
     with suppress(OSError, IndexError):
-        known.append(1024 * int(re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0]))
+        kibibytes = re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0]
+        limits.append(1024 * int(kibibytes))
     with suppress(OSError, ValueError, IndexError):
-        group = Path("/sys/fs/cgroup")
-        taken = int(re.findall(r"^anon (\d+)", (group / "memory.stat").read_text(), re.MULTILINE)[0])
-        known.append(int((group / "memory.max").read_text()) - taken)
+        control_group = Path("/sys/fs/cgroup")
+        taken = int(re.findall(r"^anon (\d+)", (control_group / "memory.stat").read_text(), re.MULTILINE)[0])
+        limits.append(int((control_group / "memory.max").read_text()) - taken)
     with suppress(AttributeError, ValueError, OSError):
-        known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // (1 if known else 2))
-    return min(known, default=_GUESS)
+        installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        limits.append(installed if limits else installed // 2)  # with nothing else to go by, half counts as free
+    return min(limits, default=_ASSUMED_FREE_BYTES)
 
 
 def traced_peak(work: Callable[[], object]) -> int:
@@ -52,9 +66,10 @@ def traced_peak(work: Callable[[], object]) -> int:
     tracemalloc.start()
     tracemalloc.reset_peak()
     try:
-        before = tracemalloc.get_traced_memory()[0]
+        before, _ = tracemalloc.get_traced_memory()
         work()
-        return tracemalloc.get_traced_memory()[1] - before
+        _, peak = tracemalloc.get_traced_memory()
+        return peak - before
     finally:
         if not was_tracing:
             tracemalloc.stop()

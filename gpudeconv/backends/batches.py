@@ -5,7 +5,7 @@ Anything else in it is shared by all the planes, and so is an array with a singl
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -13,33 +13,43 @@ from .protocol import Backend
 
 T = TypeVar("T")
 
+Batched: TypeAlias = Any
+"""A batched value, as described above."""
 
-def _rebuilt(like: Any, parts: Iterable[Any]) -> Any:
-    return like._make(parts) if hasattr(like, "_make") else tuple(parts)
 
-
-def select(backend: Backend, value: Any, planes: Sequence[int]) -> Any:
-    """The given planes of a batched value. Neighbours are views."""
+def select(backend: Backend, value: Batched, planes: Sequence[int]) -> Batched:
+    """The given planes of a batched value. Consecutive planes come as views."""
     if isinstance(value, tuple):
-        return _rebuilt(value, (select(backend, part, planes) for part in value))
-    if not getattr(value, "ndim", 0) or len(value) == 1:
+        return _tuple_like(value, (select(backend, part, planes) for part in value))
+    if not _has_axes(value) or len(value) == 1:
         return value
     if list(planes) == list(range(planes[0], planes[-1] + 1)):
         return value[planes[0] : planes[-1] + 1]
-    return (np.take if isinstance(value, np.ndarray) else backend.take)(value, np.array(planes), 0)
+    if isinstance(value, np.ndarray):
+        return np.take(value, np.array(planes), 0)
+    return backend.take(value, np.array(planes), 0)
 
 
-def join(backend: Backend, values: Sequence[Any]) -> Any:
-    """The planes of several batched values of one form, in turn."""
+def join(backend: Backend, values: Sequence[Batched]) -> Batched:
+    """One batched value with the planes of several that have the same form, in turn."""
     first = values[0]
-    if len(values) > 1 and isinstance(first, tuple):
-        return _rebuilt(first, (join(backend, parts) for parts in zip(*values)))
-    if len(values) == 1 or not getattr(first, "ndim", 0):
+    if len(values) == 1:
         return first
-    return (np if isinstance(first, np.ndarray) else backend.xp).concatenate(list(values))
+    if isinstance(first, tuple):
+        return _tuple_like(first, (join(backend, parts) for parts in zip(*values)))
+    if not _has_axes(first):
+        return first
+    library = np if isinstance(first, np.ndarray) else backend.xp
+    return library.concatenate(list(values))
+
+
+def objects(values: Iterable[Any]) -> np.ndarray:
+    """Any one Python object for each plane, as a batched value."""
+    return np.fromiter(values, object)
 
 
 def members_of(classes: Iterable[Hashable]) -> dict[Any, list[int]]:
+    """The planes of each kind, given the kind of each plane."""
     members: dict[Hashable, list[int]] = {}
     for plane, kind in enumerate(classes):
         members.setdefault(kind, []).append(plane)
@@ -47,40 +57,57 @@ def members_of(classes: Iterable[Hashable]) -> dict[Any, list[int]]:
 
 
 def by_class(
-    backend: Backend, classes: Iterable[Hashable], work: Callable[..., T], *values: Any, pad: bool = False
+    backend: Backend, classes: Iterable[Hashable], work: Callable[..., T], *values: Batched, pad: bool = False
 ) -> T:
-    """``work(kind, *values)`` on the planes of each kind together, with the results back in the planes' order.
+    """Call ``work(kind, *values)`` on the planes of each kind together, and put the results in the planes' order.
 
     This is how planes that need different steps share a batch. If all are alike, nothing is copied. Where one kind's
     result has a device array and another's has None, that counts as zeros.
 
-    A backend that queues has plans and graphs for each number of planes, so there a kind may be padded with
-    repeats to one of a few.
+    A backend that queues has plans and graphs for each number of planes. With `pad`, a kind is filled up there with
+    repeats, so that only a few numbers occur.
     """
-    if len(members := members_of(classes)) == 1:
-        return work(*members, *values)
+    members = members_of(classes)
+    if len(members) == 1:
+        (kind,) = members
+        return work(kind, *values)
+
     if pad and backend.queues:
-        total = sum(map(len, members.values()))
-        for planes in members.values():
-            planes += planes[-1:] * (min(1 << (len(planes) - 1).bit_length(), total) - len(planes))
+        total = sum(len(planes) for planes in members.values())
+        members = {kind: _padded(planes, total) for kind, planes in members.items()}
+
     results = [work(kind, *select(backend, values, planes)) for kind, planes in members.items()]
-    joined = join(backend, _with_zeros(backend, results, list(map(len, members.values()))))
-    return select(backend, joined, np.unique(np.concatenate(list(members.values())), return_index=True)[1].tolist())
+    counts = [len(planes) for planes in members.values()]
+    joined = join(backend, _with_zeros(backend, results, counts))
+
+    _, first_places = np.unique(np.concatenate(list(members.values())), return_index=True)
+    return select(backend, joined, first_places.tolist())
 
 
-def _with_zeros(backend: Backend, results: Sequence[Any], counts: list[int]) -> Sequence[Any]:
-    """Results of one form for so many planes each, with zeros wherever only some of them lack an array."""
-    given = next((result for result in results if result is not None), None)
-    if isinstance(given, tuple):
-        columns = [_with_zeros(backend, parts, counts) for parts in zip(*results)]
-        return [_rebuilt(given, row) for row in zip(*columns)] if columns else results
-    if given is None:
+def _padded(planes: list[int], most: int) -> list[int]:
+    """The planes, with the last one repeated until their number is a power of two or is `most`."""
+    power_of_two = 1 << (len(planes) - 1).bit_length()
+    return planes + [planes[-1]] * (min(power_of_two, most) - len(planes))
+
+
+def _with_zeros(backend: Backend, results: Sequence[Batched], counts: list[int]) -> Sequence[Batched]:
+    """Results of one form, for `counts` planes each, with zeros wherever only some of them lack an array."""
+    example = next((result for result in results if result is not None), None)
+    if example is None:
         return results
+    if isinstance(example, tuple):
+        columns = [_with_zeros(backend, parts, counts) for parts in zip(*results)]
+        return [_tuple_like(example, row) for row in zip(*columns)] if columns else results
     return [
-        backend.zeros((count, *given.shape[1:])) if result is None else result for result, count in zip(results, counts)
+        backend.zeros((count, *example.shape[1:])) if result is None else result
+        for result, count in zip(results, counts)
     ]
 
 
-def objects(values: Iterable[Any]) -> np.ndarray:
-    """Any one thing for each plane, as a batched value."""
-    return np.fromiter(values, object)
+def _has_axes(value: Batched) -> bool:
+    return getattr(value, "ndim", 0) > 0
+
+
+def _tuple_like(example: Batched, parts: Iterable[Batched]) -> Batched:
+    """A tuple of the parts, which is a named tuple of the same class if the example is one."""
+    return example._make(parts) if hasattr(example, "_make") else tuple(parts)

@@ -6,11 +6,14 @@ may be the markers below.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..arrays.types import Array
+
+Tree: TypeAlias = Any
+"""A leaf, or a tuple, list or dict of trees."""
 
 _StandIn: Any = object
 """A marker stands in for the array that it becomes, so the type checker takes one wherever that is expected."""
@@ -31,7 +34,8 @@ class ToHost(_StandIn):
     __slots__ = ("array", "whole")
 
     def __init__(self, array: Array, whole: bool = False) -> None:
-        self.array, self.whole = array, whole
+        self.array = array
+        self.whole = whole
 
 
 class Later(_StandIn):
@@ -40,63 +44,82 @@ class Later(_StandIn):
     __slots__ = ("arguments", "function")
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.function, self.arguments = function, arguments
+        self.function = function
+        self.arguments = arguments
 
 
 class Counted:
-    """The numbers of a loop's steps, from 1. Whatever else `steps` does, it does in a replay too."""
+    """The numbers of a loop's `count` steps, from 1, which the function gets as an iterator.
+
+    Whatever else iterating over `steps` does, such as reporting progress, it does in a replay too.
+    """
 
     __slots__ = ("count", "steps")
 
     def __init__(self, steps: Iterator[int], count: int) -> None:
-        self.steps, self.count = steps, count
+        self.steps = steps
+        self.count = count
 
 
-def mapped(tree: Any, leaf: Callable[[Any], Any]) -> Any:
+def mapped(tree: Tree, replace: Callable[[Any], Any]) -> Tree:
     """A tree with each leaf replaced, in order, and each `Later` called."""
     if isinstance(tree, (tuple, list)):
-        parts = [mapped(part, leaf) for part in tree]
-        return tuple.__new__(type(tree), parts) if isinstance(tree, tuple) else parts
+        parts = [mapped(part, replace) for part in tree]
+        return tuple.__new__(type(tree), parts) if isinstance(tree, tuple) else parts  # a named tuple keeps its class
     if isinstance(tree, dict):
-        return {key: mapped(part, leaf) for key, part in tree.items()}
-    return tree.function(*mapped(tree.arguments, leaf)) if isinstance(tree, Later) else leaf(tree)
+        return {key: mapped(part, replace) for key, part in tree.items()}
+    if isinstance(tree, Later):
+        return tree.function(*mapped(tree.arguments, replace))
+    return replace(tree)
 
 
-def leaves_of(tree: Any) -> list[Any]:
-    found: list[Any] = []
-    mapped(tree, found.append)
-    return found
+def leaves_of(tree: Tree) -> list[Any]:
+    """The leaves of a tree, in order."""
+    leaves: list[Any] = []
+    mapped(tree, leaves.append)
+    return leaves
 
 
 class Template:
-    """A tree that is made again and again with other values in place of some leaves, without walking it."""
+    """A tree that is made again and again with other values in place of some leaves, without walking it.
 
-    def __init__(self, tree: Any, varying: Sequence[Any]) -> None:
+    Each node has a place in one list: first the varying leaves, then the constant ones, and then the containers, each
+    after all that it holds. Filling the template builds that list.
+    """
+
+    def __init__(self, tree: Tree, varying: Sequence[Any]) -> None:
         self._places = {id(leaf): place for place, leaf in enumerate(varying)}
         self._constants = [leaf for leaf in leaves_of(tree) if id(leaf) not in self._places]
         self._places |= {id(leaf): place for place, leaf in enumerate(self._constants, len(varying))}
-        self._steps: list[tuple[Callable[[Any], Any], list[int]]] = []
-        self._first_made = len(varying) + len(self._constants)
+        self._leaf_count = len(varying) + len(self._constants)
+        # For each container, the function that makes it and the places of its parts:
+        self._containers: list[tuple[Callable[[Iterator[Any]], Tree], list[int]]] = []
         self._root = self._place_of(tree)
 
-    def _place_of(self, tree: Any) -> int:
-        make: Any = list
+    def _place_of(self, tree: Tree) -> int:
+        """The place of a node in the list. This notes how to make the node if it is a container."""
+        make: Callable[[Iterator[Any]], Tree]
         if isinstance(tree, dict):
-            make, tree = partial(_zipped, tuple(tree)), tree.values()
+            make = partial(_dict_of, tuple(tree))
         elif isinstance(tree, tuple):
             make = partial(tuple.__new__, type(tree))
-        elif not isinstance(tree, list):
+        elif isinstance(tree, list):
+            make = list
+        else:
             return self._places[id(tree)]
-        self._steps.append((make, list(map(self._place_of, tree))))
-        return self._first_made + len(self._steps) - 1
+        parts = tree.values() if isinstance(tree, dict) else tree
+        places = [self._place_of(part) for part in parts]
+        self._containers.append((make, places))
+        return self._leaf_count + len(self._containers) - 1
 
-    def filled(self, varying: Sequence[Any]) -> Any:
-        values = [*varying, *self._constants]
-        at = values.__getitem__
-        for make, places in self._steps:
-            values.append(make(map(at, places)))
-        return values[self._root]
+    def filled(self, varying: Sequence[Any]) -> Tree:
+        """The tree with these values in place of its varying leaves."""
+        nodes = [*varying, *self._constants]
+        node_at = nodes.__getitem__
+        for make, places in self._containers:
+            nodes.append(make(map(node_at, places)))
+        return nodes[self._root]
 
 
-def _zipped(keys: tuple[Any, ...], values: Iterator[Any]) -> dict[Any, Any]:
+def _dict_of(keys: tuple[Any, ...], values: Iterator[Any]) -> dict[Any, Any]:
     return dict(zip(keys, values))

@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.types import Array, Shape
+from ..arrays.libraries import NativeArray
+from ..arrays.types import Array, Mask, Shape
 from .protocol import Backend
 
 
 class NumpyBackend(Backend):
+    """The backend to which the conformance suite holds all the others."""
+
     name = "numpy"
     xp = np
 
@@ -18,16 +21,16 @@ class NumpyBackend(Backend):
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
-    def read(self, *arrays: Array) -> list[np.ndarray]:
+    def read(self, *arrays: NativeArray) -> list[np.ndarray]:
         return [array.astype(np.float64) for array in arrays]
 
     def zeros(self, shape: Shape) -> Array:
         return np.zeros(shape, self.dtype)
 
-    def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
+    def take(self, array: NativeArray, indices: np.ndarray, axis: int) -> Array:
         return np.take(array, indices, axis)
 
-    def count(self, mask: Array) -> Array:
+    def count(self, mask: Mask) -> Array:
         return self.asarray([np.count_nonzero(plane) for plane in mask])
 
     def moments(self, x: Array) -> tuple[Array, Array]:
@@ -45,4 +48,5 @@ class NumpyBackend(Backend):
         return fft.irfftn(spectrum, shape, workers=self._workers(spectrum))
 
     def _workers(self, array: Array) -> int:
+        """How many threads SciPy may use to transform an array."""
         return 1

@@ -1,13 +1,17 @@
-"""The plain definitions of the shrinkage rules and of the penalties that they minimise."""
+"""The plain definitions of the shrinkage rules and of the penalties that they minimise.
 
-from typing import Any
+As in `Shrinkage`, w is a coefficient and t is a threshold. `xp` is the array library.
+"""
 
+from ..arrays.libraries import Namespace
 from ..arrays.types import Array
-from .terms import POWER_STEPS, TINY, Shrinkage
+from .terms import POWER_STEPS, TINY, Scalar, Shrinkage
+
+_LEAST_LOG_FACTOR = -40  # keeps the exponentials in Newton's method from vanishing
 
 
-def shrink(xp: Any, kind: Shrinkage, w: Array, guide: Array, t: Array, power: float) -> Array:
-    """Apply one rule to the coefficients `w`, using the array library `xp`."""
+def shrink(xp: Namespace, kind: Shrinkage, w: Array, guide: Array, t: Scalar, power: float) -> Array:
+    """Apply one rule to the coefficients `w`."""
     match kind:
         case Shrinkage.SOFT:
             return w - xp.clip(w, -t, t)
@@ -30,15 +34,15 @@ def shrink(xp: Any, kind: Shrinkage, w: Array, guide: Array, t: Array, power: fl
     return w
 
 
-def penalty(xp: Any, kind: Shrinkage, w: Array, t: Array, power: float) -> Array:
+def penalty(xp: Namespace, kind: Shrinkage, w: Array, t: Scalar, power: float) -> Array:
     """Each coefficient's penalty P, such that the rule minimises (w - input)² / 2 + P(w), or a bound on it."""
     match kind:
         case Shrinkage.SOFT:
             return t * abs(w)
         case Shrinkage.GARROTE:
-            u = abs(w) / (2 * t + TINY)
-            grown = u + xp.sqrt(u * u + 1)
-            return t * t * (xp.log(grown) + u / grown)
+            half_ratio = abs(w) / (2 * t + TINY)
+            input_over_t = half_ratio + xp.sqrt(half_ratio * half_ratio + 1)  # of the input that shrinks to w
+            return t * t * (xp.log(input_over_t) + half_ratio / input_over_t)
         case Shrinkage.LINEAR:
             return t / 2 * w * w
         case Shrinkage.CONVEX_POWER | Shrinkage.CONCAVE_POWER:
@@ -46,21 +50,34 @@ def penalty(xp: Any, kind: Shrinkage, w: Array, t: Array, power: float) -> Array
     return 0 * w
 
 
-def magnitude_factor(xp: Any, kind: Shrinkage, size: Array, guide: Array, t: Array, cut: Array, power: float) -> Array:
+def magnitude_factor(
+    xp: Namespace, kind: Shrinkage, size: Array, guide: Array, t: Scalar, cut: Scalar, power: float
+) -> Array:
     """The factor by which a rule scales complex coefficients of magnitude `size`.
 
     `cut` is the garrote threshold that cleans a guide, or the magnitude below which a concave penalty gives zero.
     """
     if kind == Shrinkage.CONCAVE_POWER:
-        kept = size
+        shrunk = size
         for _ in range(POWER_STEPS):
-            kept = shrink(xp, kind, size, kept, t, power)
-        return kept * (size > cut) / size
-    if kind == Shrinkage.CONVEX_POWER:  # Newton's method on log(r + t p r^(p - 1)) = log size, which is convex in log r
-        log_share, weight = 0 * size, t * power * (size + TINY) ** (power - 2)
-        for _ in range(POWER_STEPS):
-            share, pull = xp.exp(log_share), weight * xp.exp((power - 1) * log_share)
-            slope = (share + (power - 1) * pull) / (share + pull)
-            log_share = xp.clip(log_share - xp.log(share + pull) / slope, -40, None)
-        return xp.exp(log_share)
-    return shrink(xp, kind, size, shrink(xp, Shrinkage.GARROTE, guide, guide, cut, power), t, power) / size
+            shrunk = shrink(xp, kind, size, shrunk, t, power)
+        return shrunk * (size > cut) / size
+    if kind == Shrinkage.CONVEX_POWER:
+        return _convex_power_factor(xp, size, t, power)
+    clean_guide = shrink(xp, Shrinkage.GARROTE, guide, guide, cut, power)
+    return shrink(xp, kind, size, clean_guide, t, power) / size
+
+
+def _convex_power_factor(xp: Namespace, size: Array, t: Scalar, power: float) -> Array:
+    """r / size, where the magnitude r minimises (r - size)² / 2 + t r^p.
+
+    It comes from Newton's method on log(r + t p r^(p - 1)) = log size, which is convex in log r.
+    """
+    log_factor = 0 * size
+    weight = t * power * (size + TINY) ** (power - 2)
+    for _ in range(POWER_STEPS):
+        factor = xp.exp(log_factor)
+        pull = weight * xp.exp((power - 1) * log_factor)
+        slope = (factor + (power - 1) * pull) / (factor + pull)
+        log_factor = xp.clip(log_factor - xp.log(factor + pull) / slope, _LEAST_LOG_FACTOR, None)
+    return xp.exp(log_factor)

@@ -1,22 +1,31 @@
-"""The host-side descriptions that methods hand to a backend: filter banks, frames and shrinkage rules."""
+"""The terms in which a method talks to a backend: the records that it hands over, and the constants that both share."""
 
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from itertools import count
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
 from ..arrays.types import Array, Shape
 
-Scalar: TypeAlias = Any
+Scalar: TypeAlias = float | Array
 """A host float for all planes, or a backend vector with a value for each, which stays on the device."""
+
+MaybeNone: TypeAlias = Any
+"""In a union: None, but only in a case that the documentation names, so that other callers need not test for it."""
 
 Box: TypeAlias = tuple[tuple[int, int], ...]
 """Where a part of a plane starts and stops along each axis."""
 
 Terms: TypeAlias = tuple[Any, ...]
-"""A sum, as a `Scalar` and an array in turn."""
+"""A sum, as a `Scalar` and an array in turn: (a, x, b, y) is a x + b y."""
+
+TINY = 1e-12
+"""Keeps divisions and powers finite. Data are in units of the noise, and its square is still a normal float32."""
+
+
+# Shapes and indices
 
 
 def flat(x: Array) -> Array:
@@ -24,19 +33,27 @@ def flat(x: Array) -> Array:
     return x.reshape(len(x), -1)
 
 
-def spread(values: Scalar, like: Array) -> Scalar:
-    """Each plane's value, shaped to broadcast over its pixels."""
-    return float(values) if isinstance(values, int | float) else values.reshape(-1, *[1] * (like.ndim - 1))
+def spread(values: Scalar, like: Array) -> Any:
+    """Each plane's value, shaped to broadcast over the pixels of `like`. A host number stays a float."""
+    if isinstance(values, int | float):
+        return float(values)
+    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def along(axis: int, part: int | slice | None) -> tuple[int | slice | None, ...]:
-    """The index of a part of one axis."""
+    """The index that takes a part of one axis, and all of the axes before it."""
     return *[slice(None)] * axis, part
 
 
 def fast_length(least: int, multiple: int = 1) -> int:
-    """The first multiple of `multiple` from `least` on with no prime factor above 5."""
-    return next(n for n in count(-(-least // multiple) * multiple, multiple) if pow(30, 64, n) == 0)
+    """The first multiple of `multiple` from `least` on that has no prime factor above 5, and so has a fast FFT."""
+    length = -(-least // multiple) * multiple
+    while pow(2 * 3 * 5, 64, length) != 0:  # just such lengths divide a high power of 2 · 3 · 5
+        length += multiple
+    return length
+
+
+# Wavelets
 
 
 @dataclass(frozen=True)
@@ -74,10 +91,12 @@ class Frame:
 
     @property
     def rank(self) -> int:
+        """How many axes a plane has."""
         return len(self.shape)
 
     @property
     def decimated(self) -> bool:
+        """Whether each level halves the sides of its bands."""
         return self.banks[0].stride == 2
 
     @property
@@ -86,21 +105,23 @@ class Frame:
 
     @cached_property
     def band_shapes(self) -> tuple[Shape, ...]:
-        shapes, shape = [], self.shape
+        """The shape of each band, in the order of the coefficients."""
+        detail_shapes = []
+        shape = self.shape
         for bank in self.banks:
-            shape = tuple(n // bank.stride for n in shape)
-            shapes += [shape] * self.details_per_level
-        return (*shapes, shape)
+            shape = tuple(length // bank.stride for length in shape)
+            detail_shapes += [shape] * self.details_per_level
+        return (*detail_shapes, shape)
 
     @cached_property
     def band_slices(self) -> tuple[slice, ...]:
-        slices = [slice(0, 0)]
-        for shape in self.band_shapes:
-            slices.append(slice(slices[-1].stop, slices[-1].stop + prod(shape)))
-        return tuple(slices[1:])
+        """Where each band lies in a row of coefficients."""
+        limits = accumulate((prod(shape) for shape in self.band_shapes), initial=0)
+        return tuple(slice(start, stop) for start, stop in pairwise(limits))
 
     @property
     def size(self) -> int:
+        """How many coefficients a plane has."""
         return self.band_slices[-1].stop
 
     def bands(self, coefficients: Array) -> list[Array]:
@@ -122,7 +143,7 @@ class Shrinkage(IntEnum):
     KEEP = 0
     SOFT = 1  # the minimiser under the penalty t |w|
     GARROTE = 2  # max(w² - t², 0) / w
-    HARD = 3
+    HARD = 3  # w if |w| > t, and else 0
     LINEAR = 4  # the minimiser under t w² / 2
     CONVEX_POWER = 5  # t |w|^p with 1 < p < 2, through its quadratic bound at g
     CONCAVE_POWER = 6  # t |w|^p with p < 1, through its linear bound at g
@@ -130,21 +151,23 @@ class Shrinkage(IntEnum):
     HYPERBOLIC = 8  # w (1 - 1 / √(1 + w² / t²))
 
 
-class MeanOf(IntEnum):
-    VALUE = 0
-    MAGNITUDE = 1
-    ROOT = 2  # of the magnitude
+POWER_STEPS = 8
+"""How many steps a single call takes towards the minimiser under a power's penalty."""
 
 
 class Rule(NamedTuple):
-    """A shrinkage with a row of thresholds for each detail band, one for each plane. The low-pass band is kept."""
+    """A shrinkage of a frame's detail bands. The low-pass band is kept."""
 
     kind: Shrinkage
-    thresholds: Array
-    power: float = 1.0
+    thresholds: Array  # (detail bands, planes)
+    power: float = 1.0  # p, for the kinds that have one
 
     def of(self, bands: slice) -> "Rule":
+        """The same rule for only some of the bands."""
         return self._replace(thresholds=self.thresholds[bands])
+
+
+# Perceptrons and their inputs
 
 
 class BlockRule(NamedTuple):
@@ -155,13 +178,26 @@ class BlockRule(NamedTuple):
     """
 
     dct: Array  # along one axis, a basis function in each row
-    scale: Array
-    first: Array
-    first_bias: Array
-    last: Array
-    last_bias: Array
-    direct: Array
-    window: Array  # along one axis
+    scale: Array  # (planes, coefficients)
+    first: Array  # (coefficients, hidden units)
+    first_bias: Array  # (planes, hidden units)
+    last: Array  # (hidden units, coefficients)
+    last_bias: Array  # (coefficients,)
+    direct: Array  # (coefficients,)
+    window: Array  # the weight of each of a block's pixels, along one axis
+
+
+BLEND_FIELDS = 20
+"""How many images a blend looks at."""
+
+CANDIDATES = 7
+"""How many of those it blends."""
+
+BLEND_UNITS = 32
+"""The size of each of its hidden layers."""
+
+BLEND_SIZES = BLEND_FIELDS + CANDIDATES - 1, BLEND_UNITS, BLEND_UNITS, CANDIDATES + 1
+"""The size of each of its layers, from the features to the weights."""
 
 
 class BlendRule(NamedTuple):
@@ -181,20 +217,34 @@ class BlendRule(NamedTuple):
     last_bias: Array
 
 
-BLEND_UNITS, BLEND_FIELDS, CANDIDATES = 32, 20, 7
-BLEND_SIZES = BLEND_FIELDS + CANDIDATES - 1, BLEND_UNITS, BLEND_UNITS, CANDIDATES + 1
+class MeanOf(IntEnum):
+    """The function of its input that a local mean averages. `means.cu` has the same numbers."""
+
+    VALUE = 0
+    MAGNITUDE = 1
+    ROOT = 2  # of the magnitude
+
+
+# Outliers
 
 
 class PeakRule(NamedTuple):
-    """When a peak is sharper than a blur allows. `backends.peaks` has the test."""
+    """When a peak is sharper than a blur allows. `backends.peaks` has the test.
+
+    A pixel's *departure* is how far it lies from what the others predict. Every array but `noise` has one value
+    for each plane.
+    """
 
     noise: Array  # the residual's deviation in each cell
-    side: int  # of a cell
-    factor: Array  # from the residual to each pixel's departure from what the others predict, in the values' units
+    side: int  # of a cell, in pixels
+    factor: Array  # from the residual to the departure, in the values' units
     leak: float  # the share of its height by which a true peak may depart
-    least: Array  # height
-    zero: Array  # photon noise may give the departure a deviation of shot √(level - zero)
-    shot: Array
+    least: Array  # the height under which no peak is cut
+    zero: Array  # the level of no light
+    shot: Array  # photon noise may give the departure a deviation of shot √(level - zero)
+
+
+# Steps towards the data
 
 
 class DataTerm(NamedTuple):
@@ -207,34 +257,52 @@ class DataTerm(NamedTuple):
 class Counts(NamedTuple):
     """What stays the same between the steps of Richardson-Lucy. The model is blur + ground + background."""
 
-    values: Array
-    weights: Array  # may be shared, and is 0 past the first `rows` places along a plane's first axis
-    rows: int
-    ground: Array | None
-    background: Scalar
+    values: Array  # the counts that were observed
+    weights: Array  # of each count; may be shared
+    rows: int  # the weights are 0 past so many places along a plane's first axis
+    ground: Array | None  # light that is added to each pixel
+    background: Scalar  # light that is added to a whole plane
     scale: Array  # of each pixel's step; may be shared
 
 
+LEAST_COUNT = 1e-4
+"""The least value of an estimate or a model, in units of the noise. A multiplicative update could never leave zero."""
+
+LEAST_CHANGE = 0.3
+"""The least factor by which a deflated step multiplies a pixel."""
+
+MOST_CHANGE = 4.0
+"""The greatest such factor."""
+
+
+def momentum_at(step: Scalar) -> Any:
+    """The momentum for a step that is counted from 1: a number for a number, and an array for an array."""
+    return step / (step + 3)
+
+
+# Conjugate gradients
+
+
 class Descent(NamedTuple):
-    """The state of conjugate gradients."""
+    """The state of conjugate gradients. One that is only to be restated may lack its direction and its energy."""
 
     x: Array
     residual: Array
-    direction: Array
-    energy: Array  # the residual's squared norm under the preconditioner
-    curvature: Array = None  # along the last step's direction, by which that step was the energy before it over this
+    direction: Array | MaybeNone
+    energy: Array | MaybeNone  # the residual's squared norm under the preconditioner
+    curvature: Array | MaybeNone = None  # along the last step, if any, whose length was the earlier energy over this
 
 
 class Mixture(NamedTuple):
-    """For each coefficient of a mixture of two Gaussians."""
+    """A prior for each coefficient: a mixture of two Gaussians, which are its small and its large state."""
 
-    small: Array  # the precision of that state
-    large: Array
+    small: Array  # the precision of the small state
+    large: Array  # the precision of the large state
     log_ratio: Array  # of their variances; 0 where there are no states
     passed: Array  # what the preconditioner adds to the precision, for the data's; shared
 
     def evidence(self, theta: Array) -> Array:
-        """The log odds of the large state."""
+        """The log odds of the large state, for coefficients of these values."""
         return (theta * theta * (self.small - self.large) - self.log_ratio) / 2
 
 
@@ -246,20 +314,3 @@ class Restated(NamedTuple):
     preconditioner: Array
     change: Array  # in Σ precision θ²
     log_ratios: Array  # summed over the large states
-
-
-LEAST_COUNT = 1e-4
-"""In units of the noise. A multiplicative update could never leave zero."""
-LEAST_CHANGE, MOST_CHANGE = 0.3, 4.0
-"""The factors within which a deflated step keeps."""
-
-POWER_STEPS = 8
-"""How many steps a single call takes towards the minimiser under a power's penalty."""
-
-TINY = 1e-12
-"""Keeps divisions and powers finite. Data are in units of the noise, and its square is still a normal float32."""
-
-
-def momentum_at(step: Array) -> Array:
-    """For a multiplicative step, counted from 1."""
-    return step / (step + 3)

@@ -12,10 +12,11 @@ import gpudeconv as gd
 from ..scenes import observe
 
 PSF = gd.psf.gaussian((1.0, 1.6))
-SEEN = observe((40, 48), PSF)[0]
-BAD = np.zeros(SEEN.shape, bool)
+OBSERVED = observe((40, 48), PSF)[0]
+BAD = np.zeros(OBSERVED.shape, bool)
 BAD[10:20, 12:18] = True
-SPOILT, NOISE = SEEN + 500 * BAD, 1 + np.indices(SEEN.shape)[0] / 20
+SPOILT = OBSERVED + 500 * BAD
+NOISE = 1 + np.indices(OBSERVED.shape)[0] / 20
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -24,28 +25,26 @@ def test_a_data_arrays_named_axes_are_restored_wherever_they_stand(dims, lazy):
     xarray = pytest.importorskip("xarray")
     y, x = ("y", "x") if "y" in dims else ("lat", "lon")
     frames = np.stack([SPOILT, 2 * SPOILT])
-    given = xarray.DataArray(frames, {x: np.arange(48) * 10.0}, ("time", y, x), "light", {"units": "K"}).transpose(
-        *dims
-    )
-    wanted = (
-        given.transpose("time", y, x).copy(data=gd.deconvolve(frames, PSF, mask=BAD, noise_std=NOISE)).transpose(*dims)
-    )
-    mask, noise = (xarray.DataArray(own.T, dims=(x, y)) for own in (BAD, NOISE))
-    result = gd.deconvolve(given.chunk({"time": 1}) if lazy else given, PSF, mask=mask, noise_std=noise)
+    in_order = xarray.DataArray(frames, {x: np.arange(48) * 10.0}, ("time", y, x), "light", {"units": "K"})
+    image = in_order.transpose(*dims)
+    wanted = in_order.copy(data=gd.deconvolve(frames, PSF, mask=BAD, noise_std=NOISE)).transpose(*dims)
+    mask = xarray.DataArray(BAD.T, dims=(x, y))
+    noise = xarray.DataArray(NOISE.T, dims=(x, y))
+    result = gd.deconvolve(image.chunk({"time": 1}) if lazy else image, PSF, mask=mask, noise_std=noise)
     assert (result.chunks is not None, result.name, result.attrs) == (lazy, "light", {"units": "K"})
     xarray.testing.assert_allclose(result, wanted, atol=1e-3)
 
 
 def test_a_data_arrays_channels_fill_value_and_other_names():
     xarray = pytest.importorskip("xarray")
-    pair = xarray.DataArray(np.dstack([SEEN, SEEN]), dims=("y", "x", "band"))
+    pair = xarray.DataArray(np.dstack([OBSERVED, OBSERVED]), dims=("y", "x", "band"))
     for axis in (None, "band", -1):
         result = gd.deconvolve(pair, [PSF, PSF.T], channel_axis=axis or 2)
-        np.testing.assert_allclose(result[..., 1], gd.deconvolve(SEEN, PSF.T), atol=1e-3)
+        np.testing.assert_allclose(result[..., 1], gd.deconvolve(OBSERVED, PSF.T), atol=1e-3)
     assert gd.Deconvolver(PSF).freeze(pair).run(pair).image.dims == pair.dims
-    filled = xarray.DataArray(np.where(BAD, -9999, SEEN), attrs={"_FillValue": -9999})
+    filled = xarray.DataArray(np.where(BAD, -9999, OBSERVED), attrs={"_FillValue": -9999})
     np.testing.assert_allclose(
-        gd.deconvolve(filled, PSF), np.where(BAD, -9999, gd.deconvolve(SEEN, PSF, mask=BAD)), atol=1e-3
+        gd.deconvolve(filled, PSF), np.where(BAD, -9999, gd.deconvolve(OBSERVED, PSF, mask=BAD)), atol=1e-3
     )
     with pytest.raises(ValueError, match="not one of the image's axes"):
         gd.deconvolve(pair, PSF, channel_axis="stain")
@@ -56,12 +55,14 @@ def test_a_data_arrays_channels_fill_value_and_other_names():
 
 
 def test_astropys_units_masks_and_uncertainties():
-    units, nddata, masked = (pytest.importorskip(f"astropy.{name}") for name in ("units", "nddata", "utils.masked"))
+    units = pytest.importorskip("astropy.units")
+    nddata = pytest.importorskip("astropy.nddata")
+    masked = pytest.importorskip("astropy.utils.masked")
     result = gd.deconvolve(masked.Masked(SPOILT * units.Jy, BAD), PSF, noise_std=2 * units.Jy)
     assert (result.unit, np.array_equal(result.mask, BAD)) == (units.Jy, True)
     np.testing.assert_array_equal(result.unmasked.value, gd.deconvolve(SPOILT, PSF, mask=BAD, noise_std=2))
     with pytest.raises(ValueError, match="noise_std is in mJy"):
-        gd.deconvolve(SEEN * units.Jy, PSF, noise_std=NOISE * units.mJy)
+        gd.deconvolve(OBSERVED * units.Jy, PSF, noise_std=NOISE * units.mJy)
     for uncertainty in (nddata.StdDevUncertainty(NOISE), nddata.InverseVariance(NOISE**-2)):
         result = gd.deconvolve(nddata.CCDData(SPOILT, uncertainty, BAD, unit="adu", meta={"A": 1}), PSF)
         assert (type(result), result.unit, result.meta, result.mask.sum()) == (nddata.CCDData, units.adu, {"A": 1}, 60)
@@ -69,8 +70,9 @@ def test_astropys_units_masks_and_uncertainties():
 
 
 def test_pillow_images_give_their_colours():
-    colour = np.uint8(np.dstack([SEEN, 0.8 * SEEN, 0.5 * SEEN]).clip(0, 255))
-    indexed, alpha = Image.fromarray(colour).quantize(200), np.uint8(255 * ~BAD)
+    colour = np.uint8(np.dstack([OBSERVED, 0.8 * OBSERVED, 0.5 * OBSERVED]).clip(0, 255))
+    indexed = Image.fromarray(colour).quantize(200)
+    alpha = np.uint8(255 * ~BAD)
     np.testing.assert_array_equal(
         gd.deconvolve(indexed, PSF), gd.deconvolve(np.asarray(indexed.convert("RGB")), PSF, channel_axis=-1)
     )

@@ -21,10 +21,12 @@ IMAGE = observe((10, 12), LOPSIDED, 3)[0]
 
 
 def leaves(image=IMAGE, psf=LOPSIDED + 0.01):
+    """An image and a PSF as tensors for which gradients are wanted."""
     return [torch.tensor(values, dtype=torch.float64, requires_grad=True) for values in (image, psf)]
 
 
 def passes_gradcheck(inputs, method, **options):
+    """Whether autograd agrees with finite differences over a few iterations of a method."""
     if "tol" in METHODS[method].specs():
         options |= {"iterations": 3, "tol": 0}
     if method == "igmm":
@@ -42,6 +44,7 @@ def test_gradients_reach_the_image_and_the_psf(method, boundary, noise_std):
 
 
 def _priors():
+    """The options for each prior that any method offers."""
     for name, method in METHODS.items():
         for option, spec in method.specs().items():
             for choice in spec.choices if option in ("prior", "pilot", "shrinkage", "fourier") else ():
@@ -65,18 +68,20 @@ def test_gradients_through_the_default_for_every_scene(options):
 
 
 def test_a_tensor_that_needs_no_gradient_is_served_by_the_fused_kernels_in_place(monkeypatch):
-    tensor, seen, real = torch.tensor(IMAGE), [], pipeline.restore
+    tensor = torch.tensor(IMAGE)
+    served = []
+    real = pipeline.restore
 
     def restore(operators, group, *others, **keywords):
-        seen.append((operators.backend.name, np.shares_memory(host_copy(group.block.values), host_copy(tensor))))
+        served.append((operators.backend.name, np.shares_memory(host_copy(group.block.values), host_copy(tensor))))
         return real(operators, group, *others, **keywords)
 
     monkeypatch.setattr(pipeline, "restore", restore)
     results = [gd.Deconvolver(LOPSIDED, "wiener", backend=name).run(tensor) for name in (None, "torch")]
     with torch.no_grad():
         results.append(gd.Deconvolver(leaves()[1], "wiener").run(tensor.requires_grad_()))
-    assert seen == [("numba", True), ("torch", True), ("numba", True)]
-    assert [(own.backend, type(own.image)) for own in results] == [("torch", torch.Tensor)] * 3
+    assert served == [("numba", True), ("torch", True), ("numba", True)]
+    assert [(result.backend, type(result.image)) for result in results] == [("torch", torch.Tensor)] * 3
     np.testing.assert_array_equal(results[0].image, gd.deconvolve(IMAGE, LOPSIDED, "wiener"))
 
 
@@ -88,13 +93,16 @@ def test_a_tensor_on_a_gpu_is_served_by_cupy_on_its_own_device(emulated_cupy):
 
 
 def test_a_forward_derivative_is_not_dropped():
-    image, options = torch.tensor(IMAGE, dtype=torch.float64), {"method": "wiener", "noise_std": 3.0}
+    image = torch.tensor(IMAGE, dtype=torch.float64)
+    options = {"method": "wiener", "noise_std": 3.0}
     with torch.autograd.forward_ad.dual_level():
         restored = gd.deconvolve(torch.autograd.forward_ad.make_dual(image, 1 + 0 * image), LOPSIDED, **options)
         np.testing.assert_allclose(torch.autograd.forward_ad.unpack_dual(restored).tangent, 1, atol=1e-6)
 
 
 class Watched(TorchDispatchMode):
+    """Notes the name of each operation that PyTorch runs, and the type of its first argument."""
+
     def __init__(self):
         super().__init__()
         self.calls = []
@@ -109,7 +117,8 @@ PRODUCTS = [{"scene": "stars"}, {"method": "cowpath"}]
 
 @pytest.mark.parametrize("options", PRODUCTS, ids=str)
 def test_autocast_changes_nothing(options):
-    wanted = gd.deconvolve(image := torch.tensor(IMAGE), LOPSIDED, backend="torch", **options)
+    image = torch.tensor(IMAGE)
+    wanted = gd.deconvolve(image, LOPSIDED, backend="torch", **options)
     with torch.autocast("cpu"):
         assert torch.equal(gd.deconvolve(image, LOPSIDED, backend="torch", **options), wanted)
 
@@ -119,7 +128,8 @@ def test_where_float32_products_would_be_rounded_none_is_made_in_either_pass(opt
     image = torch.tensor(IMAGE, requires_grad=True)
     wanted = gd.deconvolve(image, LOPSIDED, **options).detach().numpy()
     with torch.backends.mkldnn.flags(enabled=True, allow_tf32=None, fp32_precision="tf32"), Watched() as watched:
-        (restored := gd.deconvolve(image, LOPSIDED, **options)).sum().backward()
+        restored = gd.deconvolve(image, LOPSIDED, **options)
+        restored.sum().backward()
     assert {dtype for name, dtype in watched.calls if name.endswith("mm") or "conv" in name} == {torch.float64}
     assert relative_error(restored.detach().numpy(), wanted) < 1e-5
 
@@ -128,7 +138,8 @@ def test_where_float32_products_would_be_rounded_none_is_made_in_either_pass(opt
     "options", [{"scene": "stars"}, *({"method": m, "iterations": 3, "tol": 0} for m in ("em", "boa", "igmm"))], ids=str
 )
 def test_a_warm_loop_uploads_and_reads_nothing(monkeypatch, options):
-    kind, marks = backend_class("torch"), []
+    kind = backend_class("torch")
+    marks = []  # how many operations had run at each report of progress
     plan = gd.Deconvolver(LOPSIDED, backend="torch", progress=lambda _: marks.append(len(watched.calls)), **options)
     for name in ("_uploaded", "to_host"):
         real = getattr(kind, name)

@@ -45,13 +45,16 @@ def test_haar_shrinkage_at_every_depth(other_backend, levels, kind):
     image = np.random.default_rng(0).normal(size=(1, 70, 45))
     frame = wavelet_frame(image.shape[1:], "haar", levels, "undecimated")
     thresholds = white_noise_levels(frame)[:, None]
-    ours, plain = backend_class(other_backend)(np.float64), backend_class("numpy")(np.float64)
+    ours = backend_class(other_backend)(np.float64)
+    plain = backend_class("numpy")(np.float64)
     got = ours.to_host(ours.shrink_wavelets(ours.asarray(image), frame, Rule(kind, ours.asarray(thresholds))))
     assert relative_error(got, plain.shrink_wavelets(image, frame, Rule(kind, thresholds))) < 1e-12
 
 
-def agree(backend, image, psf, **options):
-    ours, plain = (gd.Deconvolver(psf, backend=name, **options).run(image) for name in (backend, "numpy"))
+def assert_agrees(backend, image, psf, **options):
+    """Assert that a backend restores an image as the reference does, in as many iterations."""
+    ours = gd.Deconvolver(psf, backend=backend, **options).run(image)
+    plain = gd.Deconvolver(psf, backend="numpy", **options).run(image)
     assert (ours.backend, ours.iterations) == (backend, plain.iterations)
     assert ours.image.dtype == np.float32
     assert relative_error(ours.image, plain.image) < 1e-4
@@ -62,7 +65,7 @@ def agree(backend, image, psf, **options):
 @pytest.mark.parametrize("boundary", ["open", "periodic", "reflect"])
 def test_restorations_at_their_defaults(other_backend, method, boundary):
     psf = gd.psf.gaussian(1.2, 7) if boundary == "reflect" else LOPSIDED
-    agree(other_backend, observe((40, 44), psf, 2, boundary)[0], psf, method=method, boundary=boundary)
+    assert_agrees(other_backend, observe((40, 44), psf, 2, boundary)[0], psf, method=method, boundary=boundary)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +73,7 @@ def test_restorations_at_their_defaults(other_backend, method, boundary):
 )
 def test_restorations_of_signals_and_volumes(other_backend, shape, method):
     psf = gd.psf.gaussian(0.8, 5, ndim=len(shape))
-    agree(other_backend, observe(shape, psf, 4, "periodic")[0], psf, method=method, boundary="periodic")
+    assert_agrees(other_backend, observe(shape, psf, 4, "periodic")[0], psf, method=method, boundary="periodic")
 
 
 @pytest.mark.parametrize(
@@ -94,19 +97,20 @@ def test_restorations_of_signals_and_volumes(other_backend, shape, method):
 )
 def test_restorations_with_options(other_backend, options):
     briefly = {"iterations": 9, "tol": 0} if "tol" in METHODS[options["method"]].specs() else {}
-    agree(other_backend, observe((30, 36), LOPSIDED, 2)[0], LOPSIDED, **briefly, **options)
+    assert_agrees(other_backend, observe((30, 36), LOPSIDED, 2)[0], LOPSIDED, **briefly, **options)
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_a_photograph_on_the_cpu_kernels(method):
     psf = gd.psf.disk(3)
-    agree("numba", observe((300, 340), psf, 2)[0], psf, method=method)
+    assert_agrees("numba", observe((300, 340), psf, 2)[0], psf, method=method)
 
 
 @pytest.mark.parametrize("backend", [GPU], indirect=True)
 def test_the_doctor_passes_on_a_real_gpu(backend, command):
     done = command("doctor", "--backend", backend)
-    assert (done.code, "with 0 graphs" in done.out) == (0, False), done.out
+    assert done.code == 0, done.out
+    assert "with 0 graphs" not in done.out
 
 
 @pytest.mark.parametrize("wild", [np.nan, np.inf, -np.inf])
@@ -114,4 +118,5 @@ def test_the_doctor_passes_on_a_real_gpu(backend, command):
 def test_a_value_that_is_not_finite_shows_in_the_cpus_extremes(wild, place):
     values = np.ones((2, 40_000), np.float32)
     values[0, place] = wild
-    assert np.isfinite(backend_class("numba")(np.float32).extremes(values)[:2]).all(0).tolist() == [False, True]
+    highest, lowest, *_ = backend_class("numba")(np.float32).extremes(values)
+    assert (np.isfinite(highest) & np.isfinite(lowest)).tolist() == [False, True]

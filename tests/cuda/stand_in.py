@@ -303,7 +303,9 @@ cupy = SimpleNamespace(
 )
 fft = SimpleNamespace(get_fft_plan=get_fft_plan)
 cupyx = SimpleNamespace(empty_pinned=runtime.empty_pinned)
-_NEED_CUPY = "loader", "fourier", "transfers", "stretches", "capture", "graphs", "device", "backend"
+_FAMILIES = "launches", "arithmetic", "descents", "fourier", "photons", "smoothing", "gradients_and_peaks", "wavelets"
+_OPERATIONS = tuple(f"operations.{family}" for family in _FAMILIES)
+_NEED_CUPY = "loader", "fourier", "transfers", "stretches", "capture", "graphs", "device", *_OPERATIONS, "backend"
 _OURS = {name: f"gpudeconv.backends.cuda.{name}" for name in _NEED_CUPY}
 _modules = {"cupy": cupy, "cupyx": cupyx, "cupyx.scipy": SimpleNamespace(fft=fft)}
 

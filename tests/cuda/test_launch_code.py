@@ -103,13 +103,13 @@ def test_device_memory_is_flat_over_many_shapes(emulated_cupy):
 def test_a_planted_bad_launch_is_caught(emulated_cupy, bug, symptom):
     backend = backend_class("cupy")(np.float32)
     with pytest.raises(BadLaunch, match=symptom):
-        backend._over("rescale", backend.zeros((1, 8)), *bug(backend.zeros((8,)), backend.zeros((8,))))
+        backend._launch_over("rescale", backend.zeros((1, 8)), *bug(backend.zeros((8,)), backend.zeros((8,))))
 
 
 def test_a_planted_host_read_is_caught(emulated_cupy, monkeypatch):
     monkeypatch.setattr(
         backend_class("cupy"),
-        "_either",
+        "_scalars",
         lambda self, *values: [own for value in values for own in (float(value), None)],
     )
     with pytest.raises(TypeError, match="hidden wait"):

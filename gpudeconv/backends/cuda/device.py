@@ -6,42 +6,51 @@ import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from math import ceil
 from typing import Any
 
 import cupy
 import numpy as np
+from numpy.typing import DTypeLike
 
+from ...arrays.libraries import NativeArray
 from ...arrays.memory import readable_size
 from ...arrays.types import Array, Shape
 from .. import backend_class, is_usable
 from ..fused import FusedBackend
+from ..housekeeping import GPU_GROUP_PIXELS
 from ..noise_fits import Whittle
-from ..protocol import GPU_GROUP_PIXELS
+from ..operations.primitives import Device
 from ..terms import along
 from .fourier import Fourier
 from .graphs import Graphs
-from .loader import launch
+from .loader import KernelArgument, launch
 from .sources import THREADS, sources_digest
 from .transfers import Uploads, sent_as
 
 _MOST_BLOCKS = 4096  # fills any current GPU, and leaves few enough of a plane's partial sums for one block
-_MOST_JOINED, _MOST_COPIED = 8, 12  # arrays, by CuPy without an upload, and by `copy_arrays`
-_NO_COPY = (None, None, 0)
-_probed_in: list[int] = []  # the process
+_MOST_JOINED = 8  # arrays that CuPy concatenates without an upload
+_MOST_COPIED = 12  # arrays that the kernel `copy_arrays` takes
+_COPIED_BY_A_THREAD = 16  # values
+_NO_COPY = (None, None, 0)  # the arguments for a place in `copy_arrays` that is not used
+
 devices_used: set[int] = set()
-_spare_streams: defaultdict[int, list[Any]] = defaultdict(list)
-"""By device. The pool keeps its free blocks apart for each stream, so those of a dropped one would lie idle."""
+"""The devices on which a backend has been made in this process."""
+
+_spare_streams: defaultdict[int, list[cupy.cuda.Stream]] = defaultdict(list)
+"""Streams to use again, by device. The pool keeps free blocks apart for each, so a dropped one's would lie idle."""
 
 
 class _Capturable:
-    """CuPy's functions, without the table of addresses that it uploads to join many arrays."""
+    """CuPy's functions, fit for a graph's capture: many arrays are joined without an upload of their addresses."""
 
     def __getattr__(self, name: str) -> Any:
         return getattr(cupy, name)
 
     def concatenate(self, arrays: Sequence[Array], axis: int = 0) -> Array:
         while len(arrays) > _MOST_JOINED:
-            arrays = [cupy.concatenate(arrays[k : k + _MOST_JOINED], axis) for k in range(0, len(arrays), _MOST_JOINED)]
+            starts = range(0, len(arrays), _MOST_JOINED)
+            arrays = [cupy.concatenate(arrays[start : start + _MOST_JOINED], axis) for start in starts]
         return cupy.concatenate(arrays, axis)
 
     def stack(self, arrays: Sequence[Array], axis: int = 0) -> Array:
@@ -49,35 +58,47 @@ class _Capturable:
 
 
 class CupyDevice(FusedBackend):
+    """The housekeeping and the primitives of the `cupy` backend."""
+
     xp = _Capturable()
     streams = 3  # one can upload and one download while a third computes
     queues = True
 
-    def __init__(self, dtype: Any, device: Any = None) -> None:
+    _probed_in_process: int | None = None
+
+    def __init__(self, dtype: DTypeLike, device: Device = None) -> None:
         super().__init__(dtype)
         self._device = cupy.cuda.Device(self.placed(device))
         devices_used.add(self._device.id)
-        self._stream: Any = None
-        self._host = backend_class("numba" if is_usable("numba") else "numpy")(np.float64)
-        self._fourier, self._uploads = Fourier(self.dtype), Uploads()
+        self._stream: cupy.cuda.Stream | None = None  # with None, work goes to the caller's current stream
+        self._host_backend = backend_class("numba" if is_usable("numba") else "numpy")(np.float64)
+        self._fourier = Fourier(self.dtype)
+        self._uploads = Uploads()
         self._graphs = Graphs(weakref.proxy(self), self._uploads, self._fourier)
+
+    # Housekeeping
 
     @classmethod
     def probe(cls) -> None:
-        if _probed_in and _probed_in[0] != os.getpid():
+        if CupyDevice._probed_in_process is None:
+            _try_a_filter(cls(np.float32))
+            CupyDevice._probed_in_process = os.getpid()
+        elif CupyDevice._probed_in_process != os.getpid():
             raise RuntimeError("CUDA cannot be used after a fork; start worker processes with the method 'spawn'")
-        if not _probed_in:
-            _probe(cls(np.float32))
-            _probed_in.append(os.getpid())
 
     @classmethod
-    def placed(cls, device: Any) -> int:
-        """The current device belongs to a thread."""
-        return cupy.cuda.Device().id if device is None else getattr(device, "id", device)
+    def placed(cls, device: Device) -> int:
+        """The device's number. None means the current device, which differs between threads."""
+        if device is None:
+            return cupy.cuda.Device().id
+        return device.id if hasattr(device, "id") else device
 
     @classmethod
     def release_shared(cls) -> None:
-        """A pool empties only its part on the current device, and touching another would make a context there."""
+        """Empty CuPy's pools on each device that was used.
+
+        A pool empties only its part on the current device, and touching an unused device would make a context there.
+        """
         _spare_streams.clear()
         gc.collect()  # a grid and what is kept with it refer to each other
         for device in list(devices_used):
@@ -86,12 +107,13 @@ class CupyDevice(FusedBackend):
         cupy.get_default_pinned_memory_pool().free_all_blocks()
 
     @classmethod
-    def free_memory(cls, device: Any) -> int:
+    def free_memory(cls, device: Device) -> int:
         with cupy.cuda.Device(cls.placed(device)) as chosen:
-            return chosen.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
+            free, _ = chosen.mem_info
+            return free + cupy.get_default_memory_pool().free_bytes()
 
     @classmethod
-    def group_pixels(cls, device: Any) -> int:
+    def group_pixels(cls, device: Device) -> int:
         return GPU_GROUP_PIXELS
 
     @classmethod
@@ -102,9 +124,10 @@ class CupyDevice(FusedBackend):
         return cupy.cuda.runtime.getDeviceProperties(self._device.id)["name"].decode()
 
     def described(self) -> str:
-        runtime, memory = cupy.cuda.runtime, readable_size(self._device.mem_info[1])
-        found = runtime.getDeviceProperties(self._device.id)
-        model = f"{self.device_name()}, sm_{found['major']}{found['minor']}, {memory}"
+        runtime = cupy.cuda.runtime
+        _, memory = self._device.mem_info
+        properties = runtime.getDeviceProperties(self._device.id)
+        model = f"{self.device_name()}, sm_{properties['major']}{properties['minor']}, {readable_size(memory)}"
         versions = f"CUDA driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
         return f"device {self._device.id} of {self.devices()}: {model}; {versions}"
 
@@ -114,7 +137,7 @@ class CupyDevice(FusedBackend):
         return f"{super().identity()} {versions}"
 
     def peak_memory(self, work: Callable[[], object]) -> int:
-        """The pool keeps all that it takes, cuFFT's work areas too, so its growth is the peak."""
+        """The growth of CuPy's pool, which keeps all that it takes, cuFFT's work areas too."""
         self.release_shared()
         before = cupy.get_default_memory_pool().total_bytes()
         work()
@@ -139,7 +162,7 @@ class CupyDevice(FusedBackend):
         self._graphs.room = room
 
     def can_spare(self, size: int) -> bool:
-        """The graphs may take one half of the room."""
+        """Whether so many bytes fit in the half of the room that the graphs leave."""
         return 2 * size <= self._graphs.room
 
     def synchronise(self) -> None:
@@ -147,7 +170,7 @@ class CupyDevice(FusedBackend):
             cupy.cuda.get_current_stream().synchronize()
 
     def release(self) -> None:
-        """A plan's work area and a graph's pool must outlast the work that is queued."""
+        """Drop the graphs and plans. This waits first, since their memory must outlast the work that is queued."""
         self.synchronise()
         with self._device:
             self._graphs.clear()
@@ -157,11 +180,15 @@ class CupyDevice(FusedBackend):
             _spare_streams[self._device.id].append(self._stream)
             self._stream = None
 
+    # Small fits, which stay on the host
+
     def fit_whittle(self, model: Whittle, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._host.fit_whittle(model, start)
+        return self._host_backend.fit_whittle(model, start)
 
     def fit_subsets(self, columns: np.ndarray, subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._host.fit_subsets(columns, subsets)
+        return self._host_backend.fit_subsets(columns, subsets)
+
+    # Primitives
 
     def asarray(self, values: Any) -> Array:
         if not isinstance(values, cupy.ndarray):
@@ -169,7 +196,7 @@ class CupyDevice(FusedBackend):
             values = self._graphs.constant(np.require(values, sent_as(values, self.dtype), ["C", "A"]))
         return cupy.asarray(values, dtype=self.dtype, order="C")
 
-    def to_host(self, array: Array) -> np.ndarray:
+    def to_host(self, array: NativeArray) -> np.ndarray:
         self._graphs.note_wait()
         return array.get()
 
@@ -182,30 +209,39 @@ class CupyDevice(FusedBackend):
     def take(self, array: Array, indices: np.ndarray, axis: int) -> Array:
         return cupy.take(array, self._graphs.constant(indices), axis=axis)
 
-    def copy_arrays(self, sources: Sequence[Array], targets: Sequence[Array]) -> None:
-        """Into contiguous arrays, with a single launch for up to a dozen."""
+    def copy_arrays(self, sources: Sequence[NativeArray], targets: Sequence[NativeArray]) -> None:
+        """Copy each source to its contiguous target, with a single launch for up to a dozen."""
         pairs = []
         for source, target in zip(sources, targets):
             if source.dtype.kind == "c" and source.flags.c_contiguous:
-                source, target = source.view(self.dtype), target.view(self.dtype)
+                source = source.view(self.dtype)
+                target = target.view(self.dtype)
             if source.dtype == self.dtype and source.flags.c_contiguous:
                 pairs.append((source, target))
             else:
                 target[...] = source
         for start in range(0, len(pairs), _MOST_COPIED):
-            together = pairs[start : start + _MOST_COPIED]
-            arguments = [part for source, target in together for part in (source, target, source.size)]
-            arguments += _NO_COPY * (_MOST_COPIED - len(together))
-            blocks = blocks_for(max(source.size for source, _ in together) // 16 + 1)
-            launch("copy_arrays", self.dtype, self._device.id, len(together) * blocks, 0, len(together), *arguments)
+            self._copy_together(pairs[start : start + _MOST_COPIED])
+
+    def _copy_together(self, pairs: Sequence[tuple[NativeArray, NativeArray]]) -> None:
+        """Launch the kernel `copy_arrays`, which takes each (source, target) as a plane."""
+        arguments: list[KernelArgument] = []
+        for source, target in pairs:
+            arguments += source, target, source.size
+        arguments += _NO_COPY * (_MOST_COPIED - len(pairs))
+        largest = max(source.size for source, _ in pairs)
+        blocks = blocks_for(largest // _COPIED_BY_A_THREAD + 1)
+        launch("copy_arrays", self.dtype, self._device.id, len(pairs) * blocks, 0, len(pairs), *arguments)
 
 
 def blocks_for(count: int) -> int:
-    return min(-(-count // THREADS), _MOST_BLOCKS)
+    """How many blocks a plane gets for so many values: enough for a thread each, up to a limit."""
+    return min(ceil(count / THREADS), _MOST_BLOCKS)
 
 
-def _probe(backend: CupyDevice) -> None:
-    """A device that answers proves neither NVRTC nor cuFFT, so use both."""
+def _try_a_filter(backend: CupyDevice) -> None:
+    """Raise unless a small filter works. A device that answers proves neither NVRTC nor cuFFT, and this uses both."""
     ones = backend.asarray(np.ones((1, 4, 4)))
-    if not np.allclose(backend.to_host(backend.filter(ones, backend.asarray(np.ones((1, 4, 3))))), 1):
+    all_pass = backend.asarray(np.ones((1, 4, 3)))
+    if not np.allclose(backend.to_host(backend.filter(ones, all_pass)), 1):
         raise RuntimeError("a trial kernel gave a wrong result")

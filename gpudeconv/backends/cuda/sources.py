@@ -6,15 +6,17 @@ from functools import cache
 from pathlib import Path
 
 COMPILE_OPTIONS = "--std=c++17", "--prec-div=false", "--prec-sqrt=false"
-"""Division and roots in float32 are then good to two units in the last place, in fewer instructions."""
+"""With these, division and roots in float32 take fewer instructions, and are good to two units in the last place."""
+
 THREADS = 256
-"""In every block, as `common.cuh` has it."""
+"""How many threads every block has, as `common.cuh` has it."""
 
 
 def kernel_folder() -> Path:
-    """Inside the package when installed from a wheel, and beside it in a checkout."""
+    """The folder of the sources: inside the package when installed from a wheel, and beside it in a checkout."""
     package = Path(__file__).resolve().parents[2]
-    return package / "kernels" if (package / "kernels" / "common.cuh").is_file() else package.parent / "kernels"
+    installed = package / "kernels"
+    return installed if (installed / "common.cuh").is_file() else package.parent / "kernels"
 
 
 @cache
@@ -31,10 +33,11 @@ def source_of(file: str) -> str:
 
 
 def sources_digest() -> str:
-    """It changes with any kernel."""
+    """A hash of all the sources, which changes with any kernel."""
     return hashlib.sha256("".join(map(source_of, kernel_files())).encode()).hexdigest()
 
 
 def instance(kernel: str, itemsize: int) -> str:
     """The C++ name of a kernel in one precision."""
-    return f"{kernel}<{'float' if itemsize == 4 else 'double'}>"
+    real_type = "float" if itemsize == 4 else "double"
+    return f"{kernel}<{real_type}>"
