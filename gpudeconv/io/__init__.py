@@ -1,133 +1,122 @@
-"""Read and write image files. A format's module has a `read` and perhaps a `write`, both context managers.
+"""Read and write image files.
 
-What a file holds is read and kept, or named: in a picture's `notes`, or by `not_kept`.
+Each format has a module with a `read` and perhaps a `write`, both context managers; `formats` picks it by suffix.
+Whatever a file holds is either read and kept, or named to the user: in a picture's `notes`, or by `not_kept`.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from importlib import import_module
 from math import prod
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from . import slices
 from .arrays import require_room
 from .atomic import replacing
-from .picture import Contents, FileError, Picture, Request, unknown_axes
+from .formats import COMPRESSED, FORMATS, format_of, module_for, read_only, reader_of
+from .picture import Contents, FileError, Picture, Request, Writable, unknown_axes
 
-COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".fz")
-_FITS = (".fits", ".fit", ".fts")
-FORMATS = {
-    "tiff": (".tif", ".tiff", ".btf", ".tf8"),
-    "png": (".png",),
-    "jpeg": (".jpg", ".jpeg"),
-    "fits": (*_FITS, *(own + end for own in _FITS for end in COMPRESSED)),
-    "npy": (".npy",),
-    "zarr": (".zarr",),
-    "text": (".txt", ".csv", ".tsv", ".dat"),
-}
-"""Those that are written too."""
-_READ_ONLY = {  # by suffix, the module and the suffix of the output
-    **{f".{name}": (name, ".ome.tif") for name in ("nd2", "czi", "lif", "dv", "ims")},
-    **dict.fromkeys((".lsm", ".companion.ome"), ("tiff", ".ome.tif")),
-    **dict.fromkeys((".bmp", ".pbm", ".pgm", ".ppm", ".pnm", ".webp", ".gif"), ("pictures", ".png")),
-    **dict.fromkeys((".jp2", ".j2k"), ("pictures", ".tif")),
-    **dict.fromkeys((".mat", ".npz"), ("variables", ".npy")),
-    ".r3d": ("dv", ".ome.tif"),
-}
-_EXTRAS = {"fits": "fits", "zarr": "zarr", **dict.fromkeys(("nd2", "czi", "lif", "dv", "ims"), "microscopes")}
-_PHOTOGRAPHS = ("tiff", "png", "jpeg")
-_KEPT_BY = {  # a picture's fields, with their names and the formats that hold them
-    "spacing": ("pixel size", ("tiff", "zarr")),
-    "channels": ("channels' names and optics", ("tiff",)),
-    "icc_profile": ("colour profile", _PHOTOGRAPHS),
-    "exif": ("EXIF", _PHOTOGRAPHS),
-    "xmp": ("XMP", _PHOTOGRAPHS),
-    "map_tags": ("map coordinates", ("tiff",)),
-}
+__all__ = [
+    "COMPRESSED",
+    "FORMATS",
+    "for_format",
+    "format_of",
+    "members_of",
+    "not_kept",
+    "read_only",
+    "reader_of",
+    "reading",
+    "write_array",
+    "writing",
+]
 
 
-def format_of(path: Path) -> str | None:
-    """Of those that are written."""
-    return next((name for name, suffixes in FORMATS.items() if path.name.lower().endswith(suffixes)), None)
+class _Metadata(NamedTuple):
+    """Something that a picture may carry, and that only some formats can hold."""
+
+    field: str  # of `Picture`
+    label: str  # as the user is told of it
+    formats: tuple[str, ...]  # those that hold it
 
 
-def read_only(path: Path) -> tuple[str, str, str] | None:
-    """For a format that is not written: its suffix, its module, and the suffix of its outputs."""
-    return next(((suffix, *own) for suffix, own in _READ_ONLY.items() if path.name.lower().endswith(suffix)), None)
-
-
-def reader_of(path: Path) -> str | None:
-    return own[1] if (own := read_only(path)) else format_of(path)
-
-
-def _module(name: str | None, path: Path) -> ModuleType:
-    if name is None:
-        known = ", ".join(suffixes[0] for suffixes in FORMATS.values())
-        raise FileError(
-            f"the format {path.suffix!r} is {'not written' if read_only(path) else 'unknown'}; use one of {known}"
-        )
-    try:
-        return import_module(f".{name}", __name__)
-    except ImportError as error:
-        package = (error.name or name).partition(".")[0]
-        extra = f", or the extra gpudeconv[{_EXTRAS[name]}]" if name in _EXTRAS else ""
-        raise FileError(f"{name.upper()} files need a package that is missing: pip install {package}{extra}") from error
+_PHOTOGRAPH_FORMATS = ("tiff", "png", "jpeg")
+_MAP_COORDINATES = _Metadata("map_tags", "map coordinates", ("tiff",))
+_METADATA = (
+    _Metadata("spacing", "pixel size", ("tiff", "zarr")),
+    _Metadata("channels", "channels' names and optics", ("tiff",)),
+    _Metadata("icc_profile", "colour profile", _PHOTOGRAPH_FORMATS),
+    _Metadata("exif", "EXIF", _PHOTOGRAPH_FORMATS),
+    _Metadata("xmp", "XMP", _PHOTOGRAPH_FORMATS),
+    _MAP_COORDINATES,
+)
+_MARKS_OF_A_SET = (".ome.", "mmstack", ".companion.ome")  # in the name of a TIFF that may be one of several
 
 
 def members_of(path: Path) -> list[Path]:
-    """The files that make one image with this one."""
-    named_so = any(mark in path.name.lower() for mark in (".ome.", "mmstack", ".companion.ome"))
-    return _module("tiff", path).members(path) if named_so and reader_of(path) == "tiff" else [path]
+    """List the files that make one image together with this one, as those of an OME-TIFF set do."""
+    may_be_of_a_set = any(mark in path.name.lower() for mark in _MARKS_OF_A_SET)
+    if may_be_of_a_set and reader_of(path) == "tiff":
+        return module_for("tiff", path).members(path)
+    return [path]
 
 
 @contextmanager
 def reading(path: Path, stacked: Sequence[Path] = ()) -> Iterator[Contents]:
-    """Of a file, or of the slices that a folder holds."""
+    """Open a file, or else the `stacked` files of the folder `path` as the slices of one image.
+
+    Pixels are read when they are indexed, which must happen inside the block.
+    """
     path.stat()  # so that a missing file is reported alike for every format
     if stacked:
         yield Contents([slices.from_files(stacked, reading)])
         return
-    with _module(reader_of(path), path).read(path) as contents:
+    with module_for(reader_of(path), path).read(path) as contents:
         if not contents.pictures:
             raise FileError("it holds no image")
         yield contents
 
 
 def for_format(picture: Picture, kind: str | None) -> Picture:
-    """As it is to be restored for an output of a format. Only its own can say that it holds inks, or a negative."""
-    if picture.as_seen is None or picture.format == kind:
+    """Return the picture as it is to be restored for an output in the format `kind`.
+
+    Only its own format can say that it holds inks or a negative, so for any other its values are turned into light.
+    """
+    if picture.as_light is None or picture.format == kind:
         return picture
     profile = None if "inks" in picture.extras else picture.icc_profile
-    return replace(picture, values=picture.as_seen, as_seen=None, icc_profile=profile)
+    return replace(picture, values=picture.as_light, as_light=None, icc_profile=profile)
 
 
 def not_kept(picture: Picture, kind: str | None) -> list[str]:
-    shared = [name for key, (name, kinds) in _KEPT_BY.items() if getattr(picture, key) and kind not in kinds]
-    if picture.format == kind:
-        return [name for name in shared if name == "map coordinates"]
-    return [*picture.extras, *["mask"] * (picture.bad is not None and kind != "tiff"), *shared]
+    """Name what the picture carries that an output in the format `kind` cannot hold."""
+    lost = [metadata for metadata in _METADATA if getattr(picture, metadata.field) and kind not in metadata.formats]
+    if picture.format == kind:  # a format keeps what it held itself, but map coordinates may be from a sidecar file
+        return [_MAP_COORDINATES.label] if _MAP_COORDINATES in lost else []
+    labels = list(picture.extras)
+    if picture.bad is not None and kind != "tiff":
+        labels.append("mask")
+    return labels + [metadata.label for metadata in lost]
 
 
 @contextmanager
-def writing(path: Path, request: Request) -> Iterator[list[Any]]:
-    """An array to fill for each picture. The file appears, whole, only if the block ends without an error."""
-    module = _module(format_of(path), path)
+def writing(path: Path, request: Request) -> Iterator[list[Writable]]:
+    """Give an array to fill for each picture. The file appears, whole, only if the block ends without an error."""
+    module = module_for(format_of(path), path)
     if path.name.lower().endswith(COMPRESSED):
         raise FileError("compressed FITS is read but not written; name the output .fits")
     with replacing(path) as partial:
-        require_room(
-            partial.parent, sum(prod(p.values.shape) * t.itemsize for p, t in zip(request.pictures, request.dtypes))
-        )
+        size = sum(prod(picture.values.shape) * dtype.itemsize for picture, dtype in request.pictures_with_dtypes())
+        require_room(partial.parent, size)
         with module.write(partial, request) as targets:
             yield targets
 
 
 def write_array(path: Path, values: np.ndarray) -> None:
+    """Write a bare array in the format that the suffix names. One of three axes is marked as a stack in depth."""
     axes = "ZYX" if values.ndim == 3 else unknown_axes(values.ndim)
-    with writing(path, Request([Picture(values, axes)], [values.dtype], "", [])) as (target,):
+    request = Request([Picture(values, axes)], [values.dtype], record="", notes=[])
+    with writing(path, request) as (target,):
         target[(slice(None),) * values.ndim] = values

@@ -3,11 +3,11 @@
 import errno
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -15,15 +15,36 @@ from ..arrays.memory import free_host_memory, readable_size
 from ..arrays.types import Shape
 from .picture import FileError, Index, Values
 
-_MAPPED_BYTES = 1 << 24
+Window = tuple[slice, ...]
+"""A slice for each axis, with its start and stop spelled out."""
+
+BEST_RATIO_OF_ANY_CODEC = 1 << 17  # decoded bytes for each stored one, as `require_plausible` takes it; set by hand
+_ALWAYS_PLAUSIBLE_BYTES = 1 << 20  # set by hand
+_MAPPED_BYTES = 1 << 24  # the most of a file to touch through one map; set by hand
 
 
-def as_slices(index: Index, shape: Shape) -> tuple[list[slice], tuple[int, ...]]:
-    """An index with its integers made slices and its bounds spelled out, and the shape of what it selects."""
-    parts = [
-        slice(*p.indices(n)[:2]) if isinstance(p, slice) else slice(p, p + 1) for p, n in zip(index, shape, strict=True)
-    ]
-    return parts, tuple(part.stop - part.start for part, given in zip(parts, index) if isinstance(given, slice))
+def as_window(index: Index, shape: Shape) -> tuple[Window, Shape]:
+    """Turn an index into a window. Also return the shape of what it selects, in which an integer leaves no axis."""
+    window = []
+    selected_shape = []
+    for part, length in zip(index, shape, strict=True):
+        if isinstance(part, slice):
+            start, stop, _ = part.indices(length)
+            window.append(slice(start, stop))
+            selected_shape.append(stop - start)
+        else:
+            window.append(slice(part, part + 1))
+    return tuple(window), tuple(selected_shape)
+
+
+def shape_of(window: Iterable[slice]) -> Shape:
+    """Return a window's length along each axis."""
+    return tuple(part.stop - part.start for part in window)
+
+
+def divide_up(count: int, size: int) -> int:
+    """Count the pieces of `size` that it takes to cover `count`."""
+    return -(-count // size)
 
 
 @dataclass
@@ -31,24 +52,27 @@ class RawArray:
     """Contiguous values in a file. Mapped pages count as the process's memory, so only a few are mapped at once."""
 
     path: Path
-    offset: int
+    offset: int  # of the first value, in bytes
     shape: Shape
-    dtype: np.dtype
+    dtype: np.dtype  # as stored; values are read in the machine's byte order
     order: Literal["C", "F"] = "C"
 
     @property
     def end(self) -> int:
+        """The offset just past the last value, in bytes."""
         return self.offset + prod(self.shape) * self.dtype.itemsize
 
     def checked(self) -> "RawArray":
-        if (size := self.path.stat().st_size) < self.end:
+        """Return this array, or refuse a file that is too short to hold it."""
+        size = self.path.stat().st_size
+        if size < self.end:
             raise FileError(
                 f"its header claims {readable_size(self.end)}, but it is truncated at {readable_size(size)}"
             )
         return self
 
     def reserved(self) -> "RawArray":
-        """Claim the disk space now: a write through a map cannot report that there is none."""
+        """Claim the disk space now, and return this array. A write through a map cannot report a full disk."""
         with self.path.open("r+b") as file:
             file.truncate(max(self.end, self.path.stat().st_size))
             if hasattr(os, "posix_fallocate"):
@@ -56,32 +80,41 @@ class RawArray:
         return self
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        parts, shape = as_slices(index, self.shape)
-        out = np.empty([part.stop - part.start for part in parts], self.dtype.newbyteorder("="))
-        for inside, outside in self._pieces(parts):
-            out[outside] = self._mapped("r")[inside]
-        return out.reshape(shape)
+        window, selected_shape = as_window(index, self.shape)
+        values = np.empty(shape_of(window), self.dtype.newbyteorder("="))
+        for in_file, in_window in self._pieces(window):
+            values[in_window] = self._mapped("r")[in_file]
+        return values.reshape(selected_shape)
 
     def __setitem__(self, index: Index, values: np.ndarray) -> None:
-        parts, _ = as_slices(index, self.shape)
-        values = values.reshape([part.stop - part.start for part in parts])
-        for inside, outside in self._pieces(parts):
-            self._mapped("r+")[inside] = values[outside]
+        window, _ = as_window(index, self.shape)
+        values = values.reshape(shape_of(window))
+        for in_file, in_window in self._pieces(window):
+            self._mapped("r+")[in_file] = values[in_window]
 
-    def _mapped(self, mode: Any) -> np.ndarray:
+    def _mapped(self, mode: Literal["r", "r+"]) -> np.ndarray:
         return np.memmap(self.path, self.dtype, mode, self.offset, self.shape, self.order)
 
-    def _pieces(self, parts: list[slice]) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-        slowest_first = list(range(len(parts)))[:: 1 if self.order == "C" else -1]
-        place = next((i for i, axis in enumerate(slowest_first) if parts[axis].stop - parts[axis].start > 1), 0)
-        axis, pitch = (
-            slowest_first[place],
-            prod(self.shape[a] for a in slowest_first[place + 1 :]) * self.dtype.itemsize,
-        )
-        first, last, count = parts[axis].start, parts[axis].stop, max(_MAPPED_BYTES // pitch, 1)
-        for start in range(first, last, count):
-            inside = (*parts[:axis], slice(start, min(start + count, last)), *parts[axis + 1 :])
-            yield inside, (*[slice(None)] * axis, slice(start - first, start - first + count))
+    def _pieces(self, window: Window) -> Iterator[tuple[Window, Window]]:
+        """Cut a window into pieces that each span about `_MAPPED_BYTES` of the file.
+
+        The cuts run across the slowest axis along which the window is longer than 1. Each piece is given by its place
+        in the file's array, and by its place in the window.
+        """
+        slowest_first = list(range(len(window)))
+        if self.order == "F":
+            slowest_first.reverse()
+        lengths = shape_of(window)
+        axis = next((axis for axis in slowest_first if lengths[axis] > 1), slowest_first[0])
+        faster_axes = slowest_first[slowest_first.index(axis) + 1 :]
+        stride = prod(self.shape[faster] for faster in faster_axes) * self.dtype.itemsize
+        thickness = max(_MAPPED_BYTES // stride, 1)
+        span = window[axis]
+        for start in range(span.start, span.stop, thickness):
+            in_file = (*window[:axis], slice(start, min(start + thickness, span.stop)), *window[axis + 1 :])
+            skipped = start - span.start
+            in_window = (slice(None),) * axis + (slice(skipped, skipped + thickness),)
+            yield in_file, in_window
 
 
 @dataclass
@@ -89,7 +122,7 @@ class Converted:
     """Values that pass through a function as they are read."""
 
     source: Values
-    dtype: np.dtype
+    dtype: np.dtype  # of what `convert` returns
     convert: Callable[[np.ndarray], np.ndarray]
 
     @property
@@ -102,10 +135,10 @@ class Converted:
 
 @dataclass
 class Paletted:
-    """Indices seen as their colours, along a new last axis."""
+    """Indices into a palette, read as their colours along a new last axis."""
 
     indices: Values
-    colours: np.ndarray
+    colours: np.ndarray  # [index, RGB]
 
     @property
     def shape(self) -> Shape:
@@ -116,19 +149,25 @@ class Paletted:
         return self.colours.dtype
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        return self.colours[:, index[-1]][self.indices[index[:-1]].astype(np.intp)]
+        palette = self.colours[:, index[-1]]
+        return palette[self.indices[index[:-1]].astype(np.intp)]
 
 
 def require_plausible(claimed: int, stored: int, best_ratio: int) -> None:
-    """Refuse a piece that must be decoded whole if no compressor could have made it, or if it cannot fit in memory."""
-    if claimed > best_ratio * stored + (1 << 20):
+    """Refuse a piece that must be decoded whole if no compressor could have made it, or if it cannot fit in memory.
+
+    `claimed` is its size in bytes once decoded, and `stored` the size of the data that it would be decoded from.
+    """
+    if claimed > best_ratio * stored + _ALWAYS_PLAUSIBLE_BYTES:
         raise FileError(f"its header claims {readable_size(claimed)} of pixels in {readable_size(stored)} of data")
     if claimed > free_host_memory():
         raise FileError(f"it must be decoded whole, and {readable_size(claimed)} is more than the free memory")
 
 
 def require_room(folder: Path, size: int) -> None:
-    if size > (free := shutil.disk_usage(folder).free):
+    """Refuse to start an output of `size` bytes on a disk that has less space left."""
+    free = shutil.disk_usage(folder).free
+    if size > free:
         raise OSError(
             errno.ENOSPC,
             f"the output needs {readable_size(size)}, but its disk has {readable_size(free)} of space left",

@@ -1,4 +1,7 @@
-"""Make a file or folder appear whole or not at all."""
+"""Make a file or folder appear whole or not at all.
+
+It is written under a hidden name, which holds the writer's process ID and a label of the final name, and then renamed.
+"""
 
 import os
 import re
@@ -8,25 +11,24 @@ from contextlib import contextmanager
 from pathlib import Path
 from zlib import crc32
 
-_PARTIAL = re.compile(r"\.gpudeconv-part-(\d+)-")
+_PARTIAL_PREFIX = ".gpudeconv-part-"
+_PARTIAL_START = re.compile(re.escape(_PARTIAL_PREFIX) + r"(?P<process>\d+)-")
+_KEPT_CHARACTERS = 40  # of the end of a name: enough for its suffix, and too few to make the hidden name too long
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A hidden name to write to, which keeps the suffix and becomes `path` on success."""
+    """Give a hidden name to write to, which keeps the suffix and becomes `path` if the block ends without an error."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".gpudeconv-part-{os.getpid()}-{_tag(path)}")
+    partial = path.with_name(f"{_PARTIAL_PREFIX}{os.getpid()}-{_label(path)}")
     _remove(partial)
     try:
         yield partial
-        for part in partial.rglob("*") if partial.is_dir() else [partial]:
-            if part.is_file():
-                with part.open("r+b") as file:
-                    os.fsync(file.fileno())
+        _flush_to_disk(partial)
         if partial.is_dir() and path.is_dir():  # no system swaps two folders in one step
-            old = path.rename(path.with_name(f"{_tag(path)}.replaced-{os.getpid()}"))
+            displaced = path.rename(path.with_name(f"{_label(path)}.replaced-{os.getpid()}"))
             partial.rename(path)
-            _remove(old)
+            _remove(displaced)
         else:
             partial.replace(path)
     finally:
@@ -35,27 +37,41 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def remove_abandoned(folder: Path) -> None:
     """Delete what killed runs left half written."""
-    for path in folder.glob(".gpudeconv-part-*"):
-        if (match := _PARTIAL.match(path.name)) and not _is_running(int(match[1])):
-            _remove(path)
+    for partial in folder.glob(f"{_PARTIAL_PREFIX}*"):
+        match = _PARTIAL_START.match(partial.name)
+        if match and not _is_running(int(match["process"])):
+            _remove(partial)
 
 
 def remove_partials(targets: list[Path]) -> None:
     """Delete what any process, on any machine, left half written of these files."""
-    tags = {(path.parent, _tag(path)) for path in targets}
-    for folder in {path.parent for path in targets}:
-        for path in folder.glob(".gpudeconv-part-*"):
-            if (folder, _PARTIAL.sub("", path.name, 1)) in tags:
-                _remove(path)
+    labels = {(target.parent, _label(target)) for target in targets}
+    for folder in {target.parent for target in targets}:
+        for partial in folder.glob(f"{_PARTIAL_PREFIX}*"):
+            label = _PARTIAL_START.sub("", partial.name, count=1)
+            if (folder, label) in labels:
+                _remove(partial)
 
 
-def _tag(path: Path) -> str:
-    return f"{crc32(os.fsencode(path.name)):x}-{path.name[-40:]}"
+def _label(path: Path) -> str:
+    """Shorten a file's name to its checksum and its end."""
+    checksum = crc32(os.fsencode(path.name))
+    return f"{checksum:x}-{path.name[-_KEPT_CHARACTERS:]}"
+
+
+def _flush_to_disk(path: Path) -> None:
+    """Wait until a file, or every file under a folder, is on the disk."""
+    members = path.rglob("*") if path.is_dir() else [path]
+    for member in members:
+        if member.is_file():
+            with member.open("r+b") as file:
+                os.fsync(file.fileno())
 
 
 def _is_running(process: int) -> bool:
+    """Tell whether a process exists on this machine. In doubt, it does."""
     if os.name != "posix":
-        return True  # asking would end it
+        return True  # on Windows, `os.kill` would end it
     try:
         os.kill(process, 0)
     except ProcessLookupError:

@@ -10,20 +10,23 @@ from .arrays import RawArray
 from .channels import objective_named, positive
 from .picture import Contents, Picture
 
-_HEADER = 1024
+_HEADER_BYTES = 1024  # an extended header follows it, and then the pixels
 
 
 @contextmanager
 def read(path: Path) -> Iterator[Contents]:
+    """Open a DeltaVision file, which holds one widefield image."""
     with mrc.DVFile(path) as file:
-        header, lens = file.hdr, objective_named(file.lens or "")._replace(kind="widefield")
-        sizes = {axis: n for axis, n in file.sizes.items() if n > 1 or axis in "YX"}
-        values = RawArray(path, _HEADER + header.ext_hdr_len, tuple(sizes.values()), file.dtype).checked()
+        header = file.hdr
+        lens = objective_named(file.lens or "")._replace(kind="widefield")
+        sizes = {axis: length for axis, length in file.sizes.items() if length > 1 or axis in "YX"}
+        values = RawArray(path, _HEADER_BYTES + header.ext_hdr_len, tuple(sizes.values()), file.dtype).checked()
         picture = Picture(values, "".join(sizes), format="dv", extras=["acquisition settings"])
         picture.spacing = {axis: (size, "µm") for axis, size in zip("XYZ", file.voxel_size) if positive(size)}
-    picture.channels = [
-        lens._replace(wavelength=positive(getattr(header, f"wave{k + 1}", 0))) for k in range(header.nc)
-    ]
+    for number in range(1, header.nc + 1):
+        wavelength = positive(getattr(header, f"wave{number}", 0))
+        picture.channels.append(lens._replace(wavelength=wavelength))
     with path.open("rb") as file:
-        picture.notes += ["its header says that it is already deconvolved"] * (b"DECON" in file.read(_HEADER).upper())
+        if b"DECON" in file.read(_HEADER_BYTES).upper():
+            picture.notes.append("its header says that it is already deconvolved")
     yield Contents([picture])

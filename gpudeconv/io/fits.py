@@ -1,35 +1,127 @@
-"""FITS, through astropy. Science images are restored, and every other extension is copied. Output is uncompressed."""
+"""Read FITS, through astropy. Science images are restored, and every other extension is copied to the output.
 
-import warnings
+An HDU, or header and data unit, is one part of a FITS file: the primary one, or an extension.
+"""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from .._version import __version__
 from ..arrays.types import Shape
 from . import fits_parts
-from .arrays import Converted, RawArray, require_plausible
-from .picture import Contents, FileError, Index, Picture, Request, Values, unknown_axes
-from .views import order_of, permuted
+from .arrays import BEST_RATIO_OF_ANY_CODEC, Converted, RawArray, require_plausible
+from .fits_output import BLOCK_BYTES, RECORD_KEYWORD, Native, write
+from .fits_parts import Hdu
+from .picture import Contents, FileError, Index, Picture, Values, unknown_axes
 
-_BLOCK = 2880
-_BAYER = ("RGGB", "BGGR", "GRBG", "GBRG")
-_STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "GPUDECON")
+__all__ = ["read", "write"]
+
+_DTYPES_BY_BITPIX = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+# An axis's letter, by the first four characters of its CTYPE.
+_AXIS_LETTERS = {"WAVE": "C", "AWAV": "C", "FREQ": "C", "VRAD": "C", "VELO": "C", "RGB": "S", "TIME": "T"}
+_KEYWORDS_NOT_MISSED = {RECORD_KEYWORD, "HISTORY", "EXTNAME", "CTYPE3"}  # if another format drops them
 
 
-class Native(NamedTuple):
-    hdus: Any
-    number: int
+@contextmanager
+def read(path: Path) -> Iterator[Contents]:
+    """Open a FITS file's science images, each with the flags and the noise that other extensions give it."""
+    with fits.open(path, memmap=False, do_not_scale_image_data=True, lazy_load_hdus=True) as hdus:
+        _require_whole(path, hdus)
+        images = fits_parts.images_in(hdus)
+        science = fits_parts.science_in(images)
+        pictures = [_picture(path, hdus, number) for number in science]
+        for picture, number in zip(pictures, science):
+            companions = fits_parts.companions_of(number, images, science)
+            fits_parts.attach(picture, companions, partial(_values, path))
+        record = None
+        if pictures:
+            _name_other_parts(pictures[0], hdus, images, science)
+            record = hdus[science[0]].header.get(RECORD_KEYWORD)
+        yield Contents(pictures, record)
+
+
+def _require_whole(path: Path, hdus: fits.HDUList) -> None:
+    """Refuse an uncompressed file that ends before the last block of some part's data."""
+    size = path.stat().st_size
+    for number, hdu in enumerate(hdus):
+        location = hdu.fileinfo()
+        last_block_start = location["datLoc"] + location["datSpan"] - BLOCK_BYTES
+        if not location["file"].compression and last_block_start >= size:
+            raise FileError(f"it is truncated: the header of its part {number} claims more data than there is")
+
+
+def _name_other_parts(picture: Picture, hdus: fits.HDUList, images: dict[int, Hdu], science: list[int]) -> None:
+    """Tell, on the file's first picture, of the parts that are not restored."""
+    copied = dict.fromkeys(hdu.name or str(number) for number, hdu in images.items() if number not in science)
+    if copied:
+        picture.notes.append(f"not restored, as no science images: {', '.join(copied)}")
+    empty_primaries = 0 if 0 in images else 1
+    if len(hdus) > len(science) + empty_primaries:
+        picture.extras.insert(0, "other extensions")
+
+
+def _picture(path: Path, hdus: fits.HDUList, number: int) -> Picture:
+    """Describe the science image in the part `number`."""
+    hdu = hdus[number]
+    header = hdu.header
+    pattern = str(header.get("BAYERPAT") or header.get("COLORTYP")).strip().upper()
+    if len(hdu.shape) == 2 and pattern in _BAYER_PATTERNS:
+        raise FileError("it is a Bayer mosaic, whose neighbouring pixels have other colours; demosaic it first")
+    axes = _axes(header, len(hdu.shape))
+    extras = []
+    if set(header.copy(strip=True)) - _KEYWORDS_NOT_MISSED:
+        extras.append("header")
+    if "CTYPE1" in header:
+        extras.append("sky coordinates")
+    return Picture(_values(path, hdu), axes, extras=extras, format="fits", native=Native(hdus, number))
+
+
+def _axes(header: fits.Header, ndim: int) -> str:
+    """Name the axes before the rows and columns by their CTYPE. FITS numbers them from 1, and from the last."""
+    letters = []
+    for axis, letter in enumerate(unknown_axes(ndim)):
+        coordinate_type = str(header.get(f"CTYPE{ndim - axis}", "")).upper()[:4]
+        letters.append(_AXIS_LETTERS.get(coordinate_type, "Q") if letter == "Q" else letter)
+    return "".join(letters)
+
+
+def _values(path: Path, hdu: Hdu) -> Values:
+    """Give an image's physical values: scaled as its header says, and NaN where they are blank."""
+    header = hdu.header
+    stored = _stored_values(path, hdu)
+    scale = header.get("BSCALE", 1)
+    zero = header.get("BZERO", 0)
+    blank = None if stored.dtype.kind == "f" else header.get("BLANK")
+    if scale == 1 and zero == 0 and blank is None:
+        return stored
+    dtype = np.dtype(np.float64 if header["BITPIX"] == -64 else np.float32)
+    return Converted(stored, dtype, partial(_physical, scale=scale, zero=zero, blank=blank, dtype=dtype))
+
+
+def _stored_values(path: Path, hdu: Hdu) -> Values:
+    """Give an image's unscaled values: straight from the file, or through astropy if they are compressed."""
+    location = hdu.fileinfo()
+    shape = tuple(hdu.shape)
+    dtype = np.dtype(_DTYPES_BY_BITPIX[hdu.header["BITPIX"]])
+    if not (isinstance(hdu, fits.CompImageHDU) or location["file"].compression):
+        return RawArray(path, location["datLoc"], shape, dtype).checked()
+    tile_shape = getattr(hdu, "tile_shape", shape[-1:])
+    tile_bytes = int(np.prod(tile_shape, dtype=float)) * dtype.itemsize
+    require_plausible(tile_bytes, path.stat().st_size, BEST_RATIO_OF_ANY_CODEC)
+    return _Section(hdu.section, shape, dtype)
 
 
 @dataclass
 class _Section:
+    """astropy's reader of parts of a compressed image, as `Values`."""
+
     section: Any
     shape: Shape
     dtype: np.dtype
@@ -38,124 +130,6 @@ class _Section:
         return self.section[index]
 
 
-@contextmanager
-def read(path: Path) -> Iterator[Contents]:
-    with fits.open(path, memmap=False, do_not_scale_image_data=True, lazy_load_hdus=True) as hdus:
-        for number, hdu in enumerate(hdus):
-            place, stored = hdu.fileinfo(), path.stat().st_size
-            if not place["file"].compression and place["datLoc"] + place["datSpan"] - _BLOCK >= stored:
-                raise FileError(f"it is truncated: the header of its part {number} claims more data than there is")
-        science = fits_parts.science_in(images := fits_parts.images_in(hdus))
-        pictures = [_picture(path, hdus, number) for number in science]
-        for picture, number in zip(pictures, science):
-            fits_parts.attach(picture, number, images, science, lambda other: _values(path, hdus[other]))
-        copied = dict.fromkeys(hdu.name or str(number) for number, hdu in images.items() if number not in science)
-        for picture in pictures[:1]:
-            picture.notes += [f"not restored, as no science images: {', '.join(copied)}"] * bool(copied)
-            picture.extras[:0] = ["other extensions"] * (len(hdus) > len(science) + (0 not in images))
-        records = [hdus[picture.native.number].header.get("GPUDECON") for picture in pictures]
-        yield Contents(pictures, next(iter(records), None))
-
-
-def _values(path: Path, hdu: Any) -> Values:
-    header, place, shape = hdu.header, hdu.fileinfo(), tuple(hdu.shape)
-    dtype = np.dtype({8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}[header["BITPIX"]])
-    values: Values
-    if isinstance(hdu, fits.CompImageHDU) or place["file"].compression:
-        piece = getattr(hdu, "tile_shape", shape[-1:])
-        require_plausible(int(np.prod(piece, dtype=float)) * dtype.itemsize, path.stat().st_size, 1 << 17)
-        values = _Section(hdu.section, shape, dtype)
-    else:
-        values = RawArray(path, place["datLoc"], shape, dtype).checked()
-    scale, zero, blank = (
-        header.get("BSCALE", 1),
-        header.get("BZERO", 0),
-        header.get("BLANK") if dtype.kind != "f" else None,
-    )
-    if (scale, zero, blank) != (1, 0, None):
-        real = np.dtype(np.float64 if header["BITPIX"] == -64 else np.float32)
-        values = Converted(values, real, partial(_physical, scale=scale, zero=zero, blank=blank, dtype=real))
-    return values
-
-
-def _picture(path: Path, hdus: Any, number: int) -> Picture:
-    header, shape = hdus[number].header, hdus[number].shape
-    if len(shape) == 2 and str(header.get("BAYERPAT") or header.get("COLORTYP")).strip().upper() in _BAYER:
-        raise FileError("it is a Bayer mosaic, whose neighbouring pixels have other colours; demosaic it first")
-    kinds = [str(header.get(f"CTYPE{len(shape) - axis}", "")).upper()[:4] for axis in range(len(shape))]
-    named = {"WAVE": "C", "AWAV": "C", "FREQ": "C", "VRAD": "C", "VELO": "C", "RGB": "S", "TIME": "T"}
-    axes = "".join(
-        named.get(kind, "Q") if letter == "Q" else letter for kind, letter in zip(kinds, unknown_axes(len(shape)))
-    )
-    extras = ["header"] * bool(set(header.copy(strip=True)) - {"GPUDECON", "HISTORY", "EXTNAME", "CTYPE3"}) + [
-        "sky coordinates"
-    ] * ("CTYPE1" in header)
-    return Picture(_values(path, hdus[number]), axes, extras=extras, format="fits", native=Native(hdus, number))
-
-
-def _physical(raw: np.ndarray, scale: float, zero: float, blank: int | None, dtype: np.dtype) -> np.ndarray:
-    values = (raw * np.float64(scale) + zero).astype(dtype)
-    return values if blank is None else np.where(raw == blank, np.nan, values)
-
-
-@contextmanager
-def write(path: Path, request: Request) -> Iterator[list[Any]]:
-    own = request.pictures[0].format == "fits"
-    restored = {
-        p.native.number if own else i: (p, dtype) for i, (p, dtype) in enumerate(zip(request.pictures, request.dtypes))
-    }
-    hdus, targets = request.pictures[0].native.hdus if own else [None] * len(restored), []
-    with path.open("wb") as file:
-        for number, hdu in enumerate(hdus):
-            if number not in restored:
-                _copy(hdu, file)
-                continue
-            picture, dtype = restored[number]
-            order = order_of(picture.axes, "" if own else "SYX")  # its viewers take colours as planes
-            shape = tuple(picture.values.shape[axis] for axis in order)
-            header = _header(hdu, number == 0, shape, dtype, request.record)
-            if not own and "S" in picture.axes and shape[-3] == 3:
-                header["CTYPE3"] = "RGB"
-            file.write(header.tostring().encode("ascii", "replace"))
-            target = RawArray(path, file.tell(), shape, np.dtype(">i2" if dtype == "u2" else dtype.newbyteorder(">")))
-            file.truncate(file.seek(-(-target.end // _BLOCK) * _BLOCK))
-            targets.append(permuted(_Unsigned(target) if dtype == "u2" else target, order))
-    target.reserved()
-    yield targets
-
-
-class _Unsigned(NamedTuple):
-    """FITS stores uint16 as int16, less 32768."""
-
-    stored: RawArray
-
-    @property
-    def shape(self) -> Shape:
-        return self.stored.shape
-
-    def __setitem__(self, index: Index, values: np.ndarray) -> None:
-        self.stored[index] = (values ^ 0x8000).view(np.int16)
-
-
-def _copy(hdu: Any, file: BinaryIO) -> None:
-    place = hdu.fileinfo()
-    place["file"].seek(place["hdrLoc"])
-    for start in range(place["hdrLoc"], end := place["datLoc"] + place["datSpan"], 1 << 24):
-        file.write(place["file"].read(count := min(1 << 24, end - start)).ljust(count, b"\0"))
-
-
-def _header(source: Any, primary: bool, shape: Shape, dtype: np.dtype, record: str) -> Any:
-    header = (fits.PrimaryHDU if primary else fits.ImageHDU)(np.broadcast_to(np.zeros((), dtype), shape)).header.copy()
-    if source is not None:
-        kept = source.header.copy(strip=True)
-        for key in _STALE:
-            kept.remove(key, ignore_missing=True, remove_all=True)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", fits.verify.VerifyWarning)  # old headers are mended, not complained of
-            for card in kept.cards:
-                card.verify("silentfix+ignore")
-                header.append(card, end=True)
-    if record:
-        header["GPUDECON"] = record
-        header.add_history(f"Deconvolved by gpudeconv {__version__}; the settings are in GPUDECON")
-    return header
+def _physical(stored: np.ndarray, scale: float, zero: float, blank: int | None, dtype: np.dtype) -> np.ndarray:
+    values = (stored * np.float64(scale) + zero).astype(dtype)
+    return values if blank is None else np.where(stored == blank, np.nan, values)

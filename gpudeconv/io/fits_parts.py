@@ -1,14 +1,19 @@
-"""Which of a FITS file's images are science, and which give another's flags and noise."""
+"""Tell which of a FITS file's images are science, and which give another's flags and noise."""
 
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .arrays import Window
 from .picture import Picture, Values
 from .views import Windowed
 
+Hdu = Any
+"""One part of a FITS file. astropy's classes of them have no public base."""
+
+# The role of an image that is not science, and the words in an extension's name that give it. The first match counts.
 _ROLES = {
     "flags": r"DQ|PIXELDQ|MA?SK|FLAG|BPM|QUAL(ITY)?",
     "deviation": r"ERR(OR)?|UNCERT(AINTY)?|SIGMA|RMS|STD(DEV|EV)?|NOISE",
@@ -17,68 +22,114 @@ _ROLES = {
     "weight": r"WHT|WGT|WEIGHT",
     "other": r"CTX|CON|SAMP|TIME|AREA|PSF|WCSDVARR|D2IMARR|COVERAGE|SEG(MAP)?|EXP(MAP)?|WMAP|WAVE(LENGTH)?|BKG|SKY",
 }
-_UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "precision"}  # as astropy's CCDData marks them
+_ROLES_BY_UTYPE = {"VarianceUncertainty": "variance", "InverseVariance": "precision"}  # as astropy's CCDData marks them
+_MASK_ROLES = ("flags", "weight")  # weights have no stated scale, so they cannot give the noise
+_POWER_TO_DEVIATION = {"deviation": 1.0, "variance": 0.5, "precision": -0.5}
 
 
-def _role(hdu: Any) -> str | None:
-    words = re.split(r"[_.\s-]", hdu.name.upper())
-    role = next((role for role, names in _ROLES.items() for word in words if re.fullmatch(f"({names})S?", word)), None)
-    return _UNCERTAINTIES.get(hdu.header.get("UTYPE"), role)
+class _Screening(NamedTuple):
+    """When an image of flags or noise is not believed. A mask may have the opposite sense, for example."""
+
+    most_bad: float = 0.5  # share of the sampled pixels that it may leave out; set by hand
+    sampled_rows: int = 17  # set by hand
 
 
-def images_in(hdus: Any) -> dict[int, Any]:
+_SCREENING = _Screening()
+
+
+def images_in(hdus: Iterable[Hdu]) -> dict[int, Hdu]:
+    """Return the parts that hold pixels, by their number in the file."""
     return {number: hdu for number, hdu in enumerate(hdus) if hdu.is_image and hdu.shape and all(hdu.shape)}
 
 
-def science_in(images: dict[int, Any]) -> list[int]:
-    """A vector beside a plane is its calibration. A file that has only a PSF or a map is read for that."""
-    plain = [number for number, hdu in images.items() if not _role(hdu)]
-    planes = [number for number in plain if len(images[number].shape) > 1] or plain
-    return planes or list(images)
+def science_in(images: dict[int, Hdu]) -> list[int]:
+    """Return the numbers of the images to restore.
+
+    A vector beside a plane is its calibration. A file that has only a PSF or a map is read for that.
+    """
+    without_role = [number for number, hdu in images.items() if not _role(hdu)]
+    planes = [number for number in without_role if len(images[number].shape) > 1]
+    return planes or without_role or list(images)
 
 
-def attach(
-    picture: Picture, number: int, images: dict[int, Any], science: list[int], values_of: Callable[[int], Values]
-) -> None:
-    """Use the flags and the noise that belong to a science image: of its shape and version, or else following it."""
-    own, found = images[number], dict[str, int]()
-    twins = [other for other in science if (images[other].shape, images[other].ver) == (own.shape, own.ver)]
-    until = min((other for other in twins if other > number), default=max(images) + 1)
-    for other, hdu in images.items():
-        belongs = (hdu.shape, hdu.ver) == (own.shape, own.ver) and (len(twins) == 1 or number < other < until)
-        if belongs and other not in science and not hdu.name.upper().startswith("VAR_"):  # that is only a part
-            found.setdefault(_role(hdu) or "other", other)
-    tests: list[tuple[Values, Callable[[np.ndarray], np.ndarray]]] = []
-    for role, other in found.items():
-        if role == "other" or (role != "flags" and role != "weight" and picture.deviations is not None):
+def companions_of(number: int, images: dict[int, Hdu], science: list[int]) -> dict[str, Hdu]:
+    """Find the first image of each role that belongs to a science image.
+
+    It has the same shape and version. If other science images have those too, it also follows this one, before the
+    next of them.
+    """
+    image = images[number]
+    matching = [other for other, hdu in images.items() if hdu.shape == image.shape and hdu.ver == image.ver]
+    rivals = [other for other in matching if other in science and other != number]
+    next_rival = min((other for other in rivals if other > number), default=max(images) + 1)
+    companions: dict[str, Hdu] = {}
+    for other in matching:
+        if other in science or (rivals and not number < other < next_rival):
             continue
-        values, name = values_of(other), images[other].name
-        is_bad = (lambda part: part != 0) if role == "flags" else (lambda part: ~(part > 0) | np.isinf(part))
-        if np.mean(is_bad(_sample(values))) > 0.5:
-            picture.notes.append(f"its {name} was not used, because it would leave out most pixels")
+        hdu = images[other]
+        if not hdu.name.upper().startswith("VAR_"):  # that is only one part of the variance
+            companions.setdefault(_role(hdu) or "other", hdu)
+    return companions
+
+
+def attach(picture: Picture, companions: dict[str, Hdu], values_of: Callable[[Hdu], Values]) -> None:
+    """Give a picture its mask from flags and weights, and its noise from the first usable image of that."""
+    masks: dict[str, Values] = {}
+    for role, hdu in companions.items():
+        is_mask = role in _MASK_ROLES
+        if role == "other" or (not is_mask and picture.deviations is not None):
             continue
-        if role in ("flags", "weight"):  # weights have no stated scale
-            tests.append((values, is_bad))
+        values = values_of(hdu)
+        if np.mean(_is_bad(_sample(values), role)) > _SCREENING.most_bad:
+            picture.notes.append(f"its {hdu.name} was not used, because it would leave out most pixels")
+        elif is_mask:
+            masks[role] = values
+            picture.notes.append(f"its {hdu.name} was used as a mask")
         else:
-            picture.deviations = _deviations(values, {"deviation": 1.0, "variance": 0.5, "precision": -0.5}[role])
-        picture.notes.append(
-            f"its {name} was used as {'a mask' if role in ('flags', 'weight') else 'the noise, unless that was stated'}"
-        )
-    if tests:
-        picture.bad = Windowed(
-            own.shape, np.dtype(bool), lambda parts: np.any([test(each[parts]) for each, test in tests], 0)
-        )
+            picture.deviations = _deviations(values, _POWER_TO_DEVIATION[role])
+            picture.notes.append(f"its {hdu.name} was used as the noise, unless that was stated")
+
+    def read_bad(window: Window) -> np.ndarray:
+        return np.any([_is_bad(mask[window], role) for role, mask in masks.items()], axis=0)
+
+    if masks:
+        picture.bad = Windowed(picture.values.shape, np.dtype(bool), read_bad)
+
+
+def _role(hdu: Hdu) -> str | None:
+    """Tell an image's role from its UTYPE, or else from the words of its name. A science image has none."""
+    if role := _ROLES_BY_UTYPE.get(hdu.header.get("UTYPE")):
+        return role
+    words = re.split(r"[_.\s-]", hdu.name.upper())
+    for role, names in _ROLES.items():
+        if any(re.fullmatch(f"({names})S?", word) for word in words):
+            return role
+    return None
+
+
+def _is_bad(values: np.ndarray, role: str) -> np.ndarray:
+    """Flag the pixels that have any flag set, or whose weight or noise is not a positive, finite number."""
+    if role == "flags":
+        return values != 0
+    return ~(values > 0) | np.isinf(values)
 
 
 def _sample(values: Values) -> np.ndarray:
-    """A few rows, spread over the image."""
-    rows = np.unique(np.linspace(0, np.prod(values.shape[:-1], dtype=int) - 1, 17).astype(int))
-    return np.array([values[(*map(int, np.unravel_index(row, values.shape[:-1])), slice(None))] for row in rows])
+    """Read a few rows, spread over the image."""
+    outer_shape = values.shape[:-1]
+    last_row = np.prod(outer_shape, dtype=int) - 1
+    rows = []
+    for number in np.unique(np.linspace(0, last_row, _SCREENING.sampled_rows).astype(int)):
+        place = map(int, np.unravel_index(number, outer_shape))
+        rows.append(values[(*place, slice(None))])
+    return np.array(rows)
 
 
 def _deviations(values: Values, power: float) -> Windowed:
-    def read(parts: tuple[slice, ...]) -> np.ndarray:
-        part = np.asarray(values[parts], float)
-        return np.where(part > 0, part, np.nan) ** power
+    """Turn an image of the noise into standard deviations, which are NaN where it is not positive."""
+
+    def read(window: Window) -> np.ndarray:
+        noise = np.asarray(values[window], float)
+        return np.where(noise > 0, noise, np.nan) ** power
 
     return Windowed(values.shape, np.dtype(float), read)

@@ -1,19 +1,28 @@
 """Read Leica's LIF."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from xml.etree.ElementTree import Element
 
 import liffile
 import numpy as np
 
 from .channels import Channel, positive
-from .picture import Contents, Picture, letters_of
+from .picture import Contents, Picture, Spacing, letters_of
+from .units import MICROMETRES_PER_METRE
+
+_EMISSION_SWEEP = "λ"  # liffile's name for an axis along which the detected wavelength changes
+_EXCITATION_SWEEP = "Λ"  # likewise for the laser's
+_SWEEPS = (_EMISSION_SWEEP, _EXCITATION_SWEEP)
+_NANOMETRES_PER_METRE = 1e9
 
 
 @contextmanager
 def read(path: Path) -> Iterator[Contents]:
+    """Open all the images of a LIF file but those of fluorescence lifetimes."""
     with liffile.LifFile(path) as file:
         pictures = [_picture(image) for image in file.images if not image.is_flim]
         if pictures and len(pictures) < len(file.images):
@@ -21,47 +30,88 @@ def read(path: Path) -> Iterator[Contents]:
         yield Contents(pictures)
 
 
-def _picture(image: Any) -> Picture:
-    names = "".join("E" if name in "λΛ" else name[0] for name in image.sizes)
-    picture = Picture(image.asarray(out="memmap"), letters_of(names), format="lif", extras=["acquisition settings"])
-    picture.name, picture.channels = image.path, _channels(image)
-    for axis, places in image.coords.items():
-        if axis in tuple("XYZT") and (step := positive(abs(np.diff(places[:2])).sum())):
-            picture.spacing[axis] = (step, "s") if axis == "T" else (step * 1e6, "µm")
+def _picture(image: liffile.LifImageABC) -> Picture:
+    """Describe one image. In a scan of X and Z, depth takes the place of Y."""
+    names = "".join("E" if name in _SWEEPS else name[0] for name in image.sizes)
+    picture = Picture(
+        image.asarray(out="memmap"),
+        letters_of(names),
+        name=image.path,
+        channels=_channels(image),
+        spacing=_spacing(image),
+        extras=["acquisition settings"],
+        format="lif",
+    )
     if "Y" not in picture.axes and "Z" in picture.axes:
-        picture.axes, picture.channels = (
-            picture.axes.replace("Z", "Y"),
-            [own._replace(kind="XZ") for own in picture.channels],
-        )
-        picture.spacing = {"Y" if axis == "Z" else axis: own for axis, own in picture.spacing.items()}
+        picture.axes = picture.axes.replace("Z", "Y")
+        picture.channels = [channel._replace(kind="XZ") for channel in picture.channels]
+        picture.spacing = {"Y" if axis == "Z" else axis: step for axis, step in picture.spacing.items()}
         picture.notes.append(f"its image {image.path} is an XZ scan, whose depth became Y")
     return picture
 
 
-def _channels(image: Any) -> list[Channel]:
-    scanned = image.xml_element.find(".//ATLConfocalSettingDefinition")
-    settings = image.xml_element.find(".//ATLCameraSettingDefinition") if scanned is None else scanned
+def _spacing(image: liffile.LifImageABC) -> Spacing:
+    """Take the step along each axis from its first two coordinates, which are in metres or seconds."""
+    spacing: Spacing = {}
+    for axis, coordinates in image.coords.items():
+        if axis not in ("X", "Y", "Z", "T"):
+            continue
+        if step := positive(abs(np.diff(coordinates[:2])).sum()):
+            spacing[axis] = (step, "s") if axis == "T" else (step * MICROMETRES_PER_METRE, "µm")
+    return spacing
+
+
+def _channels(image: liffile.LifImageABC) -> list[Channel]:
+    """Read each channel's optics from the settings of the scanner, or else of the camera."""
+    scanner = image.xml_element.find(".//ATLConfocalSettingDefinition")
+    settings = image.xml_element.find(".//ATLCameraSettingDefinition") if scanner is None else scanner
     if settings is None:
         return []
-    na, index, power, pinhole = map(
-        positive, map(settings.get, ("NumericalAperture", "RefractionIndex", "Magnification", "PinholeAiry"))
-    )
     lens = Channel(
-        kind="widefield" if scanned is None else "confocal", na=na, refractive_index=index, magnification=power
+        kind="widefield" if scanner is None else "confocal",
+        na=positive(settings.get("NumericalAperture")),
+        refractive_index=positive(settings.get("RefractionIndex")),
+        magnification=positive(settings.get("Magnification")),
     )
-    active = [own.get("Channel") for own in settings.iterfind("DetectorList/Detector") if own.get("IsActive") == "1"]
-    bands = [own for own in settings.iterfind("Spectro/MultiBand") if own.get("Channel") in active]
-    lights = [positive(sum(positive(own.get(f"{end}World")) or 0 for end in ("Left", "Right")) / 2) for own in bands]
-    count = image.sizes.get("C", 1)
-    if {"λ", "Λ"} & image.sizes.keys():
-        emitted = image.coords.get("λ", []) if "C" not in image.sizes else []
-        lights, count = (
-            [own * 1e9 for own in emitted],
-            image.sizes.get("λ", image.sizes.get("Λ")) if count == 1 else count,
-        )
-    lights = lights if len(lights) == count else [None] * count  # a sequential scan has other settings for each
-    at = positive(settings.get("EmissionWavelengthForPinholeAiryCalculation"))
     return [
-        lens._replace(wavelength=own, pinhole=pinhole * at / own if pinhole and at and own else pinhole)
-        for own in lights
+        lens._replace(wavelength=wavelength, pinhole=_pinhole(settings, wavelength))
+        for wavelength in _wavelengths(image, settings)
     ]
+
+
+def _pinhole(settings: Element, wavelength: float | None) -> float | None:
+    """Return the pinhole in Airy units of `wavelength`. The file states it for one wavelength of reference."""
+    pinhole = positive(settings.get("PinholeAiry"))
+    reference = positive(settings.get("EmissionWavelengthForPinholeAiryCalculation"))
+    if pinhole and reference and wavelength:
+        return pinhole * reference / wavelength
+    return pinhole
+
+
+def _wavelengths(image: liffile.LifImageABC, settings: Element) -> Sequence[float | None]:
+    """Return each channel's emitted wavelength in nanometres, or None for each if the file does not tell them all."""
+    sizes = image.sizes
+    count = sizes.get("C", 1)
+    if any(sweep in sizes for sweep in _SWEEPS):
+        swept = [] if "C" in sizes else image.coords.get(_EMISSION_SWEEP, [])
+        wavelengths = [metres * _NANOMETRES_PER_METRE for metres in swept]
+        if count == 1:
+            count = sizes.get(_EMISSION_SWEEP, sizes.get(_EXCITATION_SWEEP))
+    else:
+        wavelengths = [_middle_of(band) for band in _active_bands(settings)]
+    if len(wavelengths) != count:  # as in a sequential scan, which has other settings for each channel
+        return [None] * count
+    return wavelengths
+
+
+def _active_bands(settings: Element) -> list[Element]:
+    """Find the spectral bands of the detectors that were switched on."""
+    detectors = settings.iterfind("DetectorList/Detector")
+    active = [detector.get("Channel") for detector in detectors if detector.get("IsActive") == "1"]
+    return [band for band in settings.iterfind("Spectro/MultiBand") if band.get("Channel") in active]
+
+
+def _middle_of(band: Element) -> float | None:
+    left = positive(band.get("LeftWorld")) or 0
+    right = positive(band.get("RightWorld")) or 0
+    return positive((left + right) / 2)

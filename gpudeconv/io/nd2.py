@@ -1,50 +1,84 @@
 """Read Nikon's ND2."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import nd2
 import numpy as np
 
+from ..arrays.types import Shape
 from .channels import Channel, positive
-from .picture import Contents, Picture, letters_of
+from .picture import Contents, Picture, Spacing, letters_of
 from .views import by_frames
 
-_KINDS = {"laserScanConfocal": "confocal", "spinningDiskConfocal": "spinning_disk", "multiphoton": "multiphoton",
-          "TIRF": "TIRF", "SIM": "SIM", "iSIM": "iSIM"}  # fmt: skip
+# The kind of microscope, by Nikon's flag. If a channel has several of these flags, the last one here counts.
+_KINDS = {
+    "laserScanConfocal": "confocal",
+    "spinningDiskConfocal": "spinning_disk",
+    "multiphoton": "multiphoton",
+    "TIRF": "TIRF",
+    "SIM": "SIM",
+    "iSIM": "iSIM",
+}
+_FRAME_AXES = "CYXS"  # the axes before these are the experiment's loops
+_MILLISECONDS_PER_SECOND = 1e3
 
 
 @contextmanager
 def read(path: Path) -> Iterator[Contents]:
+    """Open an ND2 file as one image, with an axis for each loop of its experiment."""
     with nd2.ND2File(path) as file:
-        axes, shape = "".join(file.sizes), tuple(file.shape)
-        loops = shape[: len(axes.rstrip("CYXS"))]
-        frames = by_frames(
-            shape,
-            file.dtype,
-            len(loops),
-            lambda at: file.read_frame(int(np.ravel_multi_index(at, loops)) if loops else 0),
-        )
-        picture = Picture(frames, letters_of(axes), format="nd2", extras=["acquisition settings"])
+        axes = "".join(file.sizes)
+        shape = tuple(file.shape)
+        loop_shape = shape[: len(axes.rstrip(_FRAME_AXES))]
+
+        def read_frame(place: Shape) -> np.ndarray:
+            number = int(np.ravel_multi_index(place, loop_shape)) if loop_shape else 0
+            return file.read_frame(number)
+
         channels = getattr(file.metadata, "channels", None) or []
-        calibrated = channels[0].volume.axesCalibrated if channels else (False,) * 3
-        picture.spacing = {
-            axis: (size, "µm") for axis, size, known in zip("XYZ", file.voxel_size(), calibrated) if known
-        }
-        for loop in file.experiment:
-            if period := loop.type == "TimeLoop" and positive(loop.parameters.periodMs):
-                picture.spacing["T"] = period / 1e3, "s"
-        picture.channels = list(map(_channel, channels))
+        picture = Picture(
+            by_frames(shape, file.dtype, len(loop_shape), read_frame),
+            letters_of(axes),
+            spacing=_spacing(file, channels),
+            channels=[_channel(channel) for channel in channels],
+            extras=["acquisition settings"],
+            format="nd2",
+        )
         yield Contents([picture])
 
 
-def _channel(own: Any) -> Channel:
-    scope, light = own.microscope, (own.channel.emissionLambdaNm, own.channel.excitationLambdaNm)
-    kinds = [kind for flag, kind in _KINDS.items() if flag in scope.modalityFlags]
-    kind = kinds[-1] if kinds else "widefield" if "camera" in scope.modalityFlags else None
-    lens = scope.objectiveNumericalAperture, scope.immersionRefractiveIndex, scope.objectiveMagnification
-    return Channel._make([own.channel.name, kind, *map(positive, (*light, *lens)), None]).with_pinhole(
-        positive(scope.pinholeDiameterUm)
+def _spacing(file: nd2.ND2File, channels: list[nd2.structures.Channel]) -> Spacing:
+    """Read the pixel's size along the axes that are calibrated, and the time between frames."""
+    calibrated = channels[0].volume.axesCalibrated if channels else (False, False, False)
+    spacing = {axis: (size, "µm") for axis, size, is_known in zip("XYZ", file.voxel_size(), calibrated) if is_known}
+    for loop in file.experiment:
+        if loop.type == "TimeLoop" and (milliseconds := positive(loop.parameters.periodMs)):
+            spacing["T"] = milliseconds / _MILLISECONDS_PER_SECOND, "s"
+    return spacing
+
+
+def _channel(metadata: nd2.structures.Channel) -> Channel:
+    """Read a channel's optics."""
+    microscope = metadata.microscope
+    channel = Channel(
+        name=metadata.channel.name,
+        kind=_kind(microscope.modalityFlags),
+        wavelength=positive(metadata.channel.emissionLambdaNm),
+        excitation=positive(metadata.channel.excitationLambdaNm),
+        na=positive(microscope.objectiveNumericalAperture),
+        refractive_index=positive(microscope.immersionRefractiveIndex),
+        magnification=positive(microscope.objectiveMagnification),
     )
+    return channel.with_pinhole(positive(microscope.pinholeDiameterUm))
+
+
+def _kind(flags: Collection[str]) -> str | None:
+    """Tell the kind of microscope from a channel's flags. A camera with nothing more special is widefield."""
+    kinds = [kind for flag, kind in _KINDS.items() if flag in flags]
+    if kinds:
+        return kinds[-1]
+    return "widefield" if "camera" in flags else None

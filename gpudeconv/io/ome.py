@@ -1,115 +1,180 @@
-"""The OME-XML of an OME-TIFF."""
+"""Read, make and amend the OME-XML that describes an OME-TIFF."""
 
 import re
 from collections.abc import Sequence
 from math import prod
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
 from .channels import MODES, Channel, index_of, kind_of, positive
-from .picture import Picture
+from .picture import Picture, Spacing
 from .units import in_micrometres
 
 _NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
-_TYPES = {"float32": "float", "float64": "double"}
-_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
-_NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
+_TYPE_NAMES = {"float32": "float", "float64": "double"}  # where OME's differ from NumPy's
+_STEP_ATTRIBUTES = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+_INSTRUMENT_ID = "Instrument:0"
+_NANOMETRES_PER_MICROMETRE = 1e3
+_NOT_ALLOWED_IN_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
-def described(root: Element, number: int) -> tuple[dict[str, tuple[float, str]], list[Channel]]:
-    """An image's spacing and channels."""
-    pixels = (image := root.findall("{*}Image")[number]).findall("{*}Pixels")[0]
-    spacing = {
-        axis: (size, pixels.get(f"{name}Unit", "s" if axis == "T" else "µm"))
-        for axis, name in _STEPS.items()
-        if (size := positive(pixels.get(name)))
-    }
-    settings = next((own.attrib for own in image.iterfind("{*}ObjectiveSettings")), {})
-    lenses = [own.attrib for own in root.iterfind("{*}Instrument/{*}Objective")]
-    lens = next((own for own in lenses if own.get("ID") == settings.get("ID") or len(lenses) == 1), {})
-    index = positive(settings.get("RefractiveIndex")) or index_of(lens.get("Immersion"))
-    optics = positive(lens.get("LensNA")), index, positive(lens.get("NominalMagnification"))
+class StoredImage(NamedTuple):
+    """One image of an OME-TIFF that is to be written."""
 
-    def length(own: Element, name: str, unit: str) -> float | None:
-        size = positive(own.get(name))
-        return (
-            size
-            and (size := in_micrometres(size, own.get(f"{name}Unit", unit)))
-            and size * (1e3 if unit == "nm" else 1)
-        )
+    picture: Picture
+    sizes: dict[str, int]  # by the axis's letter, in the order in which they are stored
+    dtype: np.dtype
 
-    def channel(own: Element) -> Channel:
-        light = (length(own, f"{name}Wavelength", "nm") for name in ("Emission", "Excitation"))
-        found = Channel._make([own.get("Name"), kind_of(own.get("AcquisitionMode")), *light, *optics, None])
-        return found.with_pinhole(length(own, "PinholeSize", "µm"))
 
-    return spacing, list(map(channel, pixels.iterfind("{*}Channel")))
+def spacing_of(root: Element, number: int) -> Spacing:
+    """Read the pixel's size and the time between frames of the image `number`."""
+    pixels = _pixels_of(root, number)
+    spacing = {}
+    for axis, attribute in _STEP_ATTRIBUTES.items():
+        if step := positive(pixels.get(attribute)):
+            default_unit = "s" if axis == "T" else "µm"
+            spacing[axis] = step, pixels.get(f"{attribute}Unit", default_unit)
+    return spacing
+
+
+def channels_of(root: Element, number: int) -> list[Channel]:
+    """Read the name and optics of each channel of the image `number`."""
+    lens = _objective_of(root, number)
+    return [
+        lens._replace(
+            name=channel.get("Name"),
+            kind=kind_of(channel.get("AcquisitionMode")),
+            wavelength=_nanometres(channel, "EmissionWavelength"),
+            excitation=_nanometres(channel, "ExcitationWavelength"),
+        ).with_pinhole(_micrometres(channel, "PinholeSize", default_unit="µm"))
+        for channel in _pixels_of(root, number).iterfind("{*}Channel")
+    ]
+
+
+def _pixels_of(root: Element, number: int) -> Element:
+    return root.findall("{*}Image")[number].findall("{*}Pixels")[0]
+
+
+def _objective_of(root: Element, number: int) -> Channel:
+    """Read the optics of the objective that an image names, or of the file's only one."""
+    image = root.findall("{*}Image")[number]
+    settings = next((element.attrib for element in image.iterfind("{*}ObjectiveSettings")), {})
+    lenses = [element.attrib for element in root.iterfind("{*}Instrument/{*}Objective")]
+    lens = next((lens for lens in lenses if lens.get("ID") == settings.get("ID") or len(lenses) == 1), {})
+    return Channel(
+        na=positive(lens.get("LensNA")),
+        refractive_index=positive(settings.get("RefractiveIndex")) or index_of(lens.get("Immersion")),
+        magnification=positive(lens.get("NominalMagnification")),
+    )
+
+
+def _micrometres(element: Element, attribute: str, default_unit: str) -> float | None:
+    """Read a length, whose unit is in an attribute beside it."""
+    size = positive(element.get(attribute))
+    return in_micrometres(size, element.get(f"{attribute}Unit", default_unit)) if size else None
+
+
+def _nanometres(element: Element, attribute: str) -> float | None:
+    micrometres = _micrometres(element, attribute, default_unit="nm")
+    return None if micrometres is None else micrometres * _NANOMETRES_PER_MICROMETRE
 
 
 def files_in(xml: str) -> tuple[list[str], str | None]:
-    """The names of the files that hold its pixels, and of the one that holds its description, if that is another."""
+    """Name the files that hold a set's pixels, and the one that holds its description, if `xml` only points to that."""
     root = ElementTree.fromstring(xml)
-    names = (own.get("FileName", "") for own in root.iterfind(".//{*}TiffData/{*}UUID"))
-    master = next((own.get("MetadataFile") for own in root.iterfind("{*}BinaryOnly")), None)
-    return list(filter(None, dict.fromkeys(names))), master and Path(master).name
+    names = [uuid.get("FileName", "") for uuid in root.iterfind(".//{*}TiffData/{*}UUID")]
+    master = next((element.get("MetadataFile") for element in root.iterfind("{*}BinaryOnly")), None)
+    return [name for name in dict.fromkeys(names) if name], Path(master).name if master else None
 
 
-def for_images(images: Sequence[tuple[Picture, dict[str, int], np.dtype]]) -> str:
-    """A new description. Each image has its sizes in the order in which they are stored."""
+def for_images(images: Sequence[StoredImage]) -> str:
+    """Make a new description, for images that are stored one after another in a single file."""
     root = Element(f"{{{_NAMESPACE}}}OME")
-
-    def add(parent: Element, tag: str, **attributes: object) -> Element:
-        texts = {name: _NOT_XML.sub("?", str(value)) for name, value in attributes.items() if value is not None}
-        return SubElement(parent, f"{{{_NAMESPACE}}}{tag}", texts)
-
-    lenses = [next(iter(picture.channels), Channel()) for picture, *_ in images]
-    instrument = add(root, "Instrument", ID="Instrument:0") if any(lens.na for lens in lenses) else root
-    for number, (lens, (picture, sizes, _)) in enumerate(zip(lenses, images)):
-        image, samples = add(root, "Image", ID=f"Image:{number}", Name=picture.name), sizes.get("S", 1)
+    lenses = [next(iter(image.picture.channels), Channel()) for image in images]  # all channels share an objective
+    if any(lens.na for lens in lenses):
+        instrument = _add(root, "Instrument", ID=_INSTRUMENT_ID)
+    for number, (image, lens) in enumerate(zip(images, lenses)):
+        element = _add(root, "Image", ID=f"Image:{number}", Name=image.picture.name)
         if lens.na:
-            name = f"Objective:{number}"
-            add(instrument, "Objective", ID=name, LensNA=lens.na, NominalMagnification=lens.magnification)
-            add(image, "InstrumentRef", ID="Instrument:0")
-            add(image, "ObjectiveSettings", ID=name, RefractiveIndex=lens.refractive_index)
-        order = "".join(dict.fromkeys([*(axis for axis in reversed(sizes) if axis in "ZCT"), *"ZCT"]))
-        layout: dict[str, object] = {
-            f"Size{axis}": sizes.get(axis, 1) * (samples if axis == "C" else 1) for axis in "XYZCT"
-        }
-        for axis, (step, unit) in picture.spacing.items():
-            layout |= {_STEPS[axis]: step, f"{_STEPS[axis]}Unit": unit or "pixel"} if axis in _STEPS else {}
-        pixels = add(image, "Pixels", ID=f"Pixels:{number}", DimensionOrder=f"XY{order}", **layout)
-        count = sizes.get("C", 1)
-        for k, own in enumerate(picture.channels if len(picture.channels) == count else [Channel()] * count):
-            light = {"EmissionWavelength": own.wavelength, "ExcitationWavelength": own.excitation}
-            mode, pinhole = MODES.get(own.kind or ""), own.pinhole and own.airy_unit and own.pinhole * own.airy_unit
-            add(pixels, "Channel", ID=f"Channel:{number}:{k}", Name=own.name, SamplesPerPixel=samples,
-                AcquisitionMode=mode, PinholeSize=pinhole, **light)  # fmt: skip
-    return retyped(root, [dtype for *_, dtype in images])
+            lens_id = f"Objective:{number}"
+            _add(instrument, "Objective", ID=lens_id, LensNA=lens.na, NominalMagnification=lens.magnification)
+            _add(element, "InstrumentRef", ID=_INSTRUMENT_ID)
+            _add(element, "ObjectiveSettings", ID=lens_id, RefractiveIndex=lens.refractive_index)
+        pixels = _add(element, "Pixels", ID=f"Pixels:{number}", **_layout_attributes(image))
+        _add_channels(pixels, image, number)
+    return retyped(root, [image.dtype for image in images])
 
 
-def shortened(root: Element, number: int, frames: int) -> None:
-    """For a run that was stopped early."""
+def _layout_attributes(image: StoredImage) -> dict[str, object]:
+    """Give an image's order of axes, sizes and spacing as the attributes of its Pixels."""
+    fastest_first = [axis for axis in reversed(image.sizes) if axis in "ZCT"]
+    absent = [axis for axis in "ZCT" if axis not in fastest_first]
+    attributes: dict[str, object] = {"DimensionOrder": "".join(["XY", *fastest_first, *absent])}
+    for axis in "XYZCT":
+        size = image.sizes.get(axis, 1)
+        if axis == "C":  # which counts each sample
+            size *= image.sizes.get("S", 1)
+        attributes[f"Size{axis}"] = size
+    for axis, (step, unit) in image.picture.spacing.items():
+        if attribute := _STEP_ATTRIBUTES.get(axis):
+            attributes[attribute] = step
+            attributes[f"{attribute}Unit"] = unit or "pixel"
+    return attributes
+
+
+def _add_channels(pixels: Element, image: StoredImage, image_number: int) -> None:
+    """Describe each channel; without names or optics, if the picture has them for another count of channels."""
+    count = image.sizes.get("C", 1)
+    channels = image.picture.channels if len(image.picture.channels) == count else [Channel()] * count
+    for number, channel in enumerate(channels):
+        _add(
+            pixels,
+            "Channel",
+            ID=f"Channel:{image_number}:{number}",
+            Name=channel.name,
+            SamplesPerPixel=image.sizes.get("S", 1),
+            AcquisitionMode=MODES.get(channel.kind or ""),
+            PinholeSize=channel.pinhole * channel.airy_unit if channel.pinhole and channel.airy_unit else None,
+            EmissionWavelength=channel.wavelength,
+            ExcitationWavelength=channel.excitation,
+        )
+
+
+def _add(parent: Element, tag: str, **attributes: object) -> Element:
+    """Append an element with those attributes that are not None."""
+    texts = {name: _NOT_ALLOWED_IN_XML.sub("?", str(value)) for name, value in attributes.items() if value is not None}
+    return SubElement(parent, f"{{{_NAMESPACE}}}{tag}", texts)
+
+
+def shorten(root: Element, number: int, frames: int) -> None:
+    """Cut the description of the image `number` to its first time points, for an acquisition that was stopped early."""
     pixels = root.findall("{*}Image/{*}Pixels")[number]
     pixels.set("SizeT", str(frames))
-    pixels[:] = [own for own in pixels if int(own.get("TheT", 0)) < frames]
+    pixels[:] = [element for element in pixels if int(element.get("TheT", 0)) < frames]
 
 
 def retyped(root: Element, dtypes: Sequence[np.dtype]) -> str:
-    """The description for images of these types, stored one after another in a single little-endian file."""
-    namespace, page = root.tag.removesuffix("OME"), 0
+    """Return the description for images of these types, stored one after another in a single little-endian file.
+
+    `root` is changed to match.
+    """
+    namespace = root.tag.removesuffix("OME")  # in braces
     root.attrib.pop("UUID", None)
+    first_page = 0
     for pixels, dtype in zip(root.findall("{*}Image/{*}Pixels"), dtypes, strict=True):
         pixels.attrib.pop("SignificantBits", None)
-        pixels.attrib.update(Type=_TYPES.get(dtype.name, dtype.name), BigEndian="false")
-        for old in (*pixels.findall("{*}TiffData"), *pixels.findall("{*}BinData")):
-            pixels.remove(old)
+        pixels.attrib.update(Type=_TYPE_NAMES.get(dtype.name, dtype.name), BigEndian="false")
+        for stale in (*pixels.findall("{*}TiffData"), *pixels.findall("{*}BinData")):
+            pixels.remove(stale)
         channels = pixels.findall("{*}Channel")
         samples = int(channels[0].get("SamplesPerPixel", 1)) if channels else 1
-        count = prod(int(pixels.attrib[f"Size{axis}"]) for axis in "ZCT") // samples
-        pixels.insert(len(channels), Element(f"{namespace}TiffData", IFD=str(page), PlaneCount=str(count)))
-        page += count
+        page_count = prod(int(pixels.attrib[f"Size{axis}"]) for axis in "ZCT") // samples
+        pixels.insert(len(channels), Element(f"{namespace}TiffData", IFD=str(first_page), PlaneCount=str(page_count)))
+        first_page += page_count
     ElementTree.register_namespace("", namespace.strip("{}"))
-    return '<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "unicode")
+    return _DECLARATION + ElementTree.tostring(root, "unicode")

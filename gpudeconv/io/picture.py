@@ -1,5 +1,6 @@
 """What every format's reader gives, and what its writer is asked for."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -9,6 +10,13 @@ from ..arrays.types import Shape
 from .channels import Channel
 
 Index = tuple[int | slice, ...]
+"""One integer, or one slice with a step of 1, for each axis."""
+
+Spacing = dict[str, tuple[float, str]]
+"""The step between samples and the symbol of its unit, by the letter of the axis."""
+
+PLANE_AXES = ("YX", "YXS", "SYX")
+"""The axes of a single plane: grey, or with its colours last or first."""
 
 
 class FileError(ValueError):
@@ -16,7 +24,7 @@ class FileError(ValueError):
 
 
 class Values(Protocol):
-    """An array that need not be in memory. An index has one integer or unit-step slice for each axis."""
+    """An array that need not be in memory. It is read by an `Index`."""
 
     @property
     def shape(self) -> Shape: ...
@@ -25,24 +33,42 @@ class Values(Protocol):
     def __getitem__(self, index: Any, /) -> Any: ...
 
 
+class Writable(Protocol):
+    """An array of an output, which need not be in memory. It is filled by an `Index`."""
+
+    @property
+    def shape(self) -> Shape: ...
+    def __setitem__(self, index: Any, values: Any, /) -> None: ...
+
+
+class Tag(NamedTuple):
+    """A TIFF tag, with its fields in the order in which tifffile's writer takes them."""
+
+    code: int
+    datatype: int
+    length: int  # how many values; 0 lets tifffile count a text's
+    value: Any
+    first_page_only: bool = True
+
+
 @dataclass
 class Picture:
-    """One image of a file."""
+    """One image of a file, with all that is known of it."""
 
     values: Values
     axes: str
     """A letter for each axis: X, Y, Z, T for time, C for channels, S for a pixel's samples, Q if it is unknown, and P
     for positions and whatever else is known not to be depth."""
     has_alpha: bool = False  # as the last sample
-    nodata: float | None = None
-    bad: Values | None = None  # of the same shape, from a mask or flags
-    deviations: Values | None = None  # likewise, of the noise
-    as_seen: Values | None = None  # the values as light, if they are stored otherwise
+    nodata: float | None = None  # the value that marks a missing pixel
+    bad: Values | None = None  # true for pixels that a mask or flags leave out; shaped like `values`
+    deviations: Values | None = None  # the standard deviation of the noise; shaped like `values`
+    as_light: Values | None = None  # the values as light, if they are stored as inks or as a negative
     name: str | None = None
-    spacing: dict[str, tuple[float, str]] = field(default_factory=dict)  # by axis, with its unit
+    spacing: Spacing = field(default_factory=dict)
     channels: list[Channel] = field(default_factory=list)
-    map_tags: list[Any] = field(default_factory=list)  # georeferencing, as a GeoTIFF holds it
-    dpi: tuple[float, float] | None = None
+    map_tags: list[Tag] = field(default_factory=list)  # georeferencing, as a GeoTIFF holds it
+    dpi: tuple[float, float] | None = None  # along X and Y
     icc_profile: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
@@ -52,10 +78,12 @@ class Picture:
     notes: list[str] = field(default_factory=list)  # of what was not read, or was read in a way that may surprise
     extras: list[str] = field(default_factory=list)  # the names of what only its own format can keep
     format: str = ""
-    native: Any = None  # the rest of the metadata, for a writer of the same format
+    native: Any = None  # the rest of the metadata, in a form that only the writer of the same format knows
 
 
 class Contents(NamedTuple):
+    """What a reader finds in a file."""
+
     pictures: list[Picture]
     record: str | None = None  # left by the run that wrote this file
 
@@ -68,22 +96,42 @@ class Request(NamedTuple):
     record: str
     notes: list[str]  # to which a writer adds what it cannot keep
 
+    def pictures_with_dtypes(self) -> Iterator[tuple[Picture, np.dtype]]:
+        return zip(self.pictures, self.dtypes)
+
 
 def unknown_axes(ndim: int) -> str:
+    """Name the axes of an array that says nothing of them: the last two are taken for rows and columns."""
     return ("Q" * ndim + "YX")[-ndim:] if ndim else ""
 
 
 def letters_of(names: str) -> str:
-    """From the letters that tifffile and its like use. Wavelengths are channels, unless there are others."""
-    names = names.upper().replace("E", "C", "C" not in names.upper())
-    return "".join(letter if letter in "XYZTCS" else "Q" if letter in "QIU?" else "P" for letter in names)
+    """Translate the axes' letters of tifffile and its like into those of `Picture.axes`."""
+    names = names.upper()
+    if "C" not in names:
+        names = names.replace("E", "C", 1)  # wavelengths are the channels, unless there are others
+    return "".join(map(_letter_of, names))
+
+
+def _letter_of(name: str) -> str:
+    if name in "XYZTCS":
+        return name
+    return "Q" if name in "QIU?" else "P"
+
+
+def plane_shape(picture: Picture) -> tuple[int, int]:
+    """Return a picture's height and width."""
+    shape = picture.values.shape
+    return shape[picture.axes.index("Y")], shape[picture.axes.index("X")]
 
 
 def whole(values: Values) -> np.ndarray:
+    """Read all of an array into memory."""
     return np.asarray(values[(slice(None),) * len(values.shape)])
 
 
 def only_picture(request: Request, name: str) -> tuple[Picture, np.dtype]:
+    """Return the picture and its type for the format `name`, which holds only one; refuse a request for several."""
     if len(request.pictures) > 1:
         raise FileError(f"{name} holds one image, but there are {len(request.pictures)}; keep the input's format")
     return request.pictures[0], request.dtypes[0]

@@ -1,4 +1,4 @@
-"""PNG, through imagecodecs, because Pillow cuts 16-bit colour to 8 bits."""
+"""Read and write PNG. The pixels go through imagecodecs, because Pillow cuts 16-bit colour to 8 bits."""
 
 import logging
 import struct
@@ -6,99 +6,162 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import imagecodecs
 
 from . import geotiff
 from .arrays import require_plausible
-from .photographs import canvas, described, frames_note
-from .picture import Contents, FileError, Picture, Request
+from .photographs import EXIF_HEADER, canvas, described, ends_in_alpha, frames_note
+from .picture import Contents, FileError, Picture, Request, Writable
 
+# A PNG is a signature and then chunks, of which the first is the header. Offsets and sizes are in bytes.
+_SIGNATURE_START = b"\x89PNG"
+_FIRST_CHUNK_OFFSET = 8
+_WIDTH_OFFSET = 16  # the height and the bits of a sample follow it
 _HEADER_END = 33
-_KEPT = (b"iCCP", b"sRGB", b"gAMA", b"cHRM", b"cICP", b"pHYs", b"eXIf", b"tEXt", b"zTXt", b"iTXt")
-_RECORD = b"gpudeconv\0"
-_XMP = b"XML:com.adobe.xmp\0"
-_INCH = 0.0254
+_CHUNK_HEAD_SIZE = 8  # the body's length and the chunk's kind
+_CHUNK_OVERHEAD = 12  # those, and the checksum after the body
+
+_TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
+_KEPT_CHUNKS = (b"iCCP", b"sRGB", b"gAMA", b"cHRM", b"cICP", b"pHYs", b"eXIf", *_TEXT_CHUNKS)
+_RECORD_KEYWORD = b"gpudeconv\0"
+_XMP_KEYWORD = b"XML:com.adobe.xmp\0"
+_PLAIN_TEXT_FIELDS = bytes(4)  # after an iTXt's keyword: no compression, no method, no language and no translation
+_PROFILE_HEAD = b"profile\0\0"  # an iCCP's name, and its method of compression
+_GAMMA_ONE = 1e5  # the integer that stands for 1 in gAMA
+_PER_METRE = 1  # the last byte of pHYs, if its densities have a unit
+_DENSITY_LIMIT = 2**31  # a PNG's integers stay below it
+_METRES_PER_INCH = 0.0254
+
+_BEST_RATIO = 1100  # decoded bytes for each stored one; set by hand
+_LONGEST_METADATA = 1 << 24  # bytes that are decompressed of a profile or of XMP; set by hand
+_COMPRESSION_LEVEL = 3
 
 # libpng says this of every interlaced file, and then decodes it correctly.
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
 
 
+class _Chunk(NamedTuple):
+    """One chunk of a PNG, without its length and checksum."""
+
+    kind: bytes
+    body: bytes
+
+    @property
+    def is_xmp(self) -> bool:
+        return self.kind == b"iTXt" and self.body.startswith(_XMP_KEYWORD)
+
+    def encoded(self) -> bytes:
+        checksum = zlib.crc32(self.kind + self.body)
+        return struct.pack(">I", len(self.body)) + self.kind + self.body + struct.pack(">I", checksum)
+
+
 @contextmanager
 def read(path: Path) -> Iterator[Contents]:
+    """Decode a PNG's first frame. Its `native` metadata are the chunks that still hold after a restoration."""
     data = path.read_bytes()
-    if not data.startswith(b"\x89PNG") or len(data) < _HEADER_END:
+    if not data.startswith(_SIGNATURE_START) or len(data) < _HEADER_END:
         raise FileError("it is not a PNG")
-    width, height, bits = struct.unpack(">IIB", data[16:25])
-    require_plausible(width * height * bits // 8, len(data), 1100)
-    chunks = list(_chunks(data))
-    records = [
-        body[len(_RECORD) :].decode("latin-1") for kind, body in chunks if kind == b"tEXt" and body.startswith(_RECORD)
-    ]
-    kept = [(kind, body) for kind, body in chunks if kind in _KEPT and not body.startswith(_RECORD)]
-    values, found = imagecodecs.png_decode(data), dict(kept)
-    info: dict[str, Any] = {"exif": found.get(b"eXIf"), "xmp": next(map(_xmp_in, filter(_is_xmp, kept)), None)}
-    if b"sRGB" not in found:
-        info["gamma"] = int.from_bytes(found.get(b"gAMA", b"")[:4]) / 1e5
-    if b"iCCP" in found:
-        info["icc_profile"] = zlib.decompressobj().decompress(found[b"iCCP"].partition(b"\0")[2][1:], 1 << 24)
-    if found.get(b"pHYs", b"").endswith(b"\1"):
-        info["dpi"] = [n * _INCH for n in struct.unpack(">II", found[b"pHYs"][:8])]
-    alpha = values.ndim == 3 and values.shape[2] in (2, 4)
-    frames = int.from_bytes(dict(chunks).get(b"acTL", b"")[:4])
-    extras = ["text"] * any(kind.endswith(b"Xt") for kind, body in kept if not _is_xmp((kind, body)))
-    picture = described(
-        values, info, has_alpha=alpha, format="png", native=kept, notes=frames_note(frames), extras=extras
-    )
+    width, height, bits = struct.unpack_from(">IIB", data, _WIDTH_OFFSET)
+    require_plausible(width * height * bits // 8, len(data), _BEST_RATIO)
+    chunks = list(_metadata_chunks(data))
+    kept = [chunk for chunk in chunks if chunk.kind in _KEPT_CHUNKS and not chunk.body.startswith(_RECORD_KEYWORD)]
+    values = imagecodecs.png_decode(data)
+
+    picture = described(values, _as_pillow_info(kept))
+    picture.format = "png"
+    picture.native = kept
+    picture.has_alpha = ends_in_alpha(values)
+    picture.notes = frames_note(_first_integer(dict(chunks).get(b"acTL", b"")))
+    if any(chunk.kind in _TEXT_CHUNKS and not chunk.is_xmp for chunk in kept):
+        picture.extras.append("text")
     with ExitStack() as stack:
         geotiff.complete(picture, path, stack)
-        yield Contents([picture], next(iter(records), None))
+        yield Contents([picture], _record_in(chunks))
 
 
-def _is_xmp(chunk: tuple[bytes, bytes]) -> bool:
-    return chunk[0] == b"iTXt" and chunk[1].startswith(_XMP)
-
-
-def _xmp_in(chunk: tuple[bytes, bytes]) -> bytes:
-    """After its keyword come a flag of compression, a method, a language and a translation."""
-    compressed, text = chunk[1][len(_XMP)], chunk[1][len(_XMP) + 2 :].split(b"\0", 2)[-1]
-    return zlib.decompressobj().decompress(text, 1 << 24) if compressed else text
-
-
-@contextmanager
-def write(path: Path, request: Request) -> Iterator[list[Any]]:
-    target, pixels = canvas(request, "PNG", ("uint8", "uint16"), (1, 2, 3, 4))
-    yield [target]
-    picture, data = request.pictures[0], bytes(imagecodecs.png_encode(pixels, level=3))
-    chunks = [
-        *(picture.native if picture.format == "png" else _translated(picture)),
-        (b"tEXt", _RECORD + request.record.encode()),
-    ]
-    extra = b"".join(
-        struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body)) for kind, body in chunks
-    )
-    path.write_bytes(data[:_HEADER_END] + extra + data[_HEADER_END:])
-
-
-def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    start = 8
-    while start + 12 <= len(data):
+def _metadata_chunks(data: bytes) -> Iterator[_Chunk]:
+    """Go through all of a file's chunks but those of the pixels."""
+    start = _FIRST_CHUNK_OFFSET
+    while start + _CHUNK_OVERHEAD <= len(data):
         size, kind = struct.unpack_from(">I4s", data, start)
         if kind == b"IEND":
             return
         if kind != b"IDAT":
-            yield kind, data[start + 8 : start + 8 + size]
-        start += size + 12
+            body_start = start + _CHUNK_HEAD_SIZE
+            yield _Chunk(kind, data[body_start : body_start + size])
+        start += size + _CHUNK_OVERHEAD
     raise FileError("it is truncated")
 
 
-def _translated(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
+def _record_in(chunks: list[_Chunk]) -> str | None:
+    for chunk in chunks:
+        if chunk.kind == b"tEXt" and chunk.body.startswith(_RECORD_KEYWORD):
+            return chunk.body.removeprefix(_RECORD_KEYWORD).decode("latin-1")
+    return None
+
+
+def _as_pillow_info(chunks: list[_Chunk]) -> dict[str, Any]:
+    """Decode the metadata that other formats can hold too, in the form of Pillow's `Image.info`."""
+    bodies = dict(chunks)
+    info: dict[str, Any] = {
+        "exif": bodies.get(b"eXIf"),
+        "xmp": next((_xmp_in(chunk) for chunk in chunks if chunk.is_xmp), None),
+    }
+    if b"sRGB" not in bodies:
+        info["gamma"] = _first_integer(bodies.get(b"gAMA", b"")) / _GAMMA_ONE
+    if b"iCCP" in bodies:
+        _, _, after_name = bodies[b"iCCP"].partition(b"\0")
+        info["icc_profile"] = _decompressed(after_name[1:])  # its first byte is the method of compression
+    if bodies.get(b"pHYs", b"").endswith(bytes([_PER_METRE])):
+        densities = struct.unpack(">II", bodies[b"pHYs"][:8])
+        info["dpi"] = [per_metre * _METRES_PER_INCH for per_metre in densities]
+    return info
+
+
+def _xmp_in(chunk: _Chunk) -> bytes:
+    """Take the text out of an iTXt chunk.
+
+    After its keyword come a byte that says whether it is compressed, a byte for the method, and then a language and a
+    translation, each ended by a zero.
+    """
+    fields = chunk.body.removeprefix(_XMP_KEYWORD)
+    is_compressed = fields[0]
+    *_, text = fields[2:].split(b"\0", 2)
+    return _decompressed(text) if is_compressed else text
+
+
+def _first_integer(body: bytes) -> int:
+    """Read the 32-bit integer that a chunk starts with. An empty body gives 0."""
+    return int.from_bytes(body[:4])
+
+
+def _decompressed(data: bytes) -> bytes:
+    return zlib.decompressobj().decompress(data, _LONGEST_METADATA)
+
+
+@contextmanager
+def write(path: Path, request: Request) -> Iterator[list[Writable]]:
+    """Give an array in memory to fill. Then encode it, and insert the metadata and the record after the header."""
+    target, pixels = canvas(request, "PNG", types=("uint8", "uint16"), samples=(1, 2, 3, 4))
+    yield [target]
+    picture = request.pictures[0]
+    data = bytes(imagecodecs.png_encode(pixels, level=_COMPRESSION_LEVEL))
+    chunks = list(picture.native if picture.format == "png" else _chunks_for(picture))
+    chunks.append(_Chunk(b"tEXt", _RECORD_KEYWORD + request.record.encode()))
+    metadata = b"".join(chunk.encoded() for chunk in chunks)
+    path.write_bytes(data[:_HEADER_END] + metadata + data[_HEADER_END:])
+
+
+def _chunks_for(picture: Picture) -> Iterator[_Chunk]:
+    """Encode the metadata of a picture that came in another format."""
     if picture.icc_profile:
-        yield b"iCCP", b"profile\0\0" + zlib.compress(picture.icc_profile)
-    if picture.dpi and max(picture.dpi) / _INCH < 2**31:
-        yield b"pHYs", struct.pack(">IIB", *(round(n / _INCH) for n in picture.dpi), 1)
+        yield _Chunk(b"iCCP", _PROFILE_HEAD + zlib.compress(picture.icc_profile))
+    if picture.dpi and max(picture.dpi) / _METRES_PER_INCH < _DENSITY_LIMIT:
+        densities = [round(per_inch / _METRES_PER_INCH) for per_inch in picture.dpi]
+        yield _Chunk(b"pHYs", struct.pack(">IIB", *densities, _PER_METRE))
     if picture.exif:
-        yield b"eXIf", picture.exif.removeprefix(b"Exif\0\0")
+        yield _Chunk(b"eXIf", picture.exif.removeprefix(EXIF_HEADER))
     if picture.xmp:
-        yield b"iTXt", _XMP + bytes(4) + picture.xmp
+        yield _Chunk(b"iTXt", _XMP_KEYWORD + _PLAIN_TEXT_FIELDS + picture.xmp)

@@ -1,4 +1,4 @@
-"""Several planes as one stack: the files of a folder, or the pages of a TIFF that was written one at a time."""
+"""Join several planes into one stack: the files of a folder, or the pages of a TIFF that was written one at a time."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -8,40 +8,52 @@ from pathlib import Path
 
 import numpy as np
 
-from .picture import Contents, FileError, Picture
+from .arrays import Window
+from .picture import PLANE_AXES, Contents, FileError, Picture
 from .views import Stacked, Windowed
 
 
 def from_files(paths: Sequence[Path], reading: Callable[[Path], AbstractContextManager[Contents]]) -> Picture:
-    """Each is open only while it is read, since there may be thousands."""
+    """Stack files in depth, described as the first is. Each is open only while it is read: there may be thousands."""
     with reading(paths[0]) as contents:
         first = contents.pictures[0]
-    shape, dtype = first.values.shape, first.values.dtype
+    shape = first.values.shape
+    dtype = first.values.dtype
     if "Z" in first.axes or "Q" in first.axes:
         raise FileError(f"{paths[0].name} is a stack already, of shape {shape}; drop --stack")
 
-    def read(path: Path, parts: tuple[slice, ...]) -> np.ndarray:
+    def read_slice(path: Path, window: Window) -> np.ndarray:
         try:
             with reading(path) as contents:
-                own = contents.pictures[0].values
-                if (len(contents.pictures), own.shape, own.dtype) != (1, shape, dtype):
+                values = contents.pictures[0].values
+                if len(contents.pictures) != 1 or values.shape != shape or values.dtype != dtype:
                     raise FileError(f"it is not one image of shape {shape} and type {dtype}, as {paths[0].name} is")
-                return np.array(own[parts])
+                return np.array(values[window])
         except Exception as error:  # decoders raise errors of many kinds
             raise FileError(f"its slice {path.name}: {error}") from error
 
-    values = Stacked([Windowed(shape, dtype, partial(read, path)) for path in paths])
-    own = first.extras or first.map_tags or first.exif or first.bad is not None
-    kept = {"spacing": first.spacing, "channels": first.channels, "nodata": first.nodata, "has_alpha": first.has_alpha}
-    notes = [*first.notes, *["its slices' own masks and metadata were not kept"] * bool(own)]
-    return Picture(values, f"Z{first.axes}", notes=notes, format="slices", **kept)  # type: ignore[arg-type]
+    notes = list(first.notes)
+    if first.extras or first.map_tags or first.exif or first.bad is not None:
+        notes.append("its slices' own masks and metadata were not kept")
+    return Picture(
+        Stacked([Windowed(shape, dtype, partial(read_slice, path)) for path in paths]),
+        f"Z{first.axes}",
+        has_alpha=first.has_alpha,
+        nodata=first.nodata,
+        spacing=first.spacing,
+        channels=first.channels,
+        notes=notes,
+        format="slices",
+    )
 
 
 def from_pages(pictures: list[Picture]) -> list[Picture]:
-    """Joined, if they are like planes of a plain TIFF."""
-    first, kinds = pictures[0], {(own.axes, own.values.shape, own.values.dtype) for own in pictures}
-    plain = first.format == "tiff" and first.native.ome_xml is None and first.axes in ("YX", "YXS", "SYX")
-    if len(pictures) == 1 or len(kinds) > 1 or not plain or first.bad is not None:
+    """Stack the pictures of a plain TIFF along an unknown axis if they are like planes, or else leave them apart."""
+    first = pictures[0]
+    alike = len({(picture.axes, picture.values.shape, picture.values.dtype) for picture in pictures}) == 1
+    plain = first.format == "tiff" and first.native.ome_xml is None and first.axes in PLANE_AXES
+    if len(pictures) == 1 or not alike or not plain or first.bad is not None:
         return pictures
-    seen = None if first.as_seen is None else Stacked([own.as_seen for own in pictures])
-    return [replace(first, values=Stacked([own.values for own in pictures]), axes=f"Q{first.axes}", as_seen=seen)]
+    values = Stacked([picture.values for picture in pictures])
+    as_light = None if first.as_light is None else Stacked([picture.as_light for picture in pictures])
+    return [replace(first, values=values, axes=f"Q{first.axes}", as_light=as_light)]

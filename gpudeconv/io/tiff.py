@@ -1,208 +1,233 @@
-"""Read TIFF and its dialects (BigTIFF, OME-TIFF, ImageJ, Micro-Manager, LSM, GeoTIFF), through tifffile."""
+"""Read TIFF and its dialects (BigTIFF, OME-TIFF, ImageJ, Micro-Manager, LSM, GeoTIFF), through tifffile.
+
+tifffile groups a file's pages into series, each of which is one picture, and whose first page is its `keyframe`.
+"""
+
+from __future__ import annotations
 
 import logging
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from math import prod
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import tifffile
 
-from . import geotiff, ome, tiff_tags
+from . import geotiff, tiff_dialects, tiff_tags
+from . import tiff_codes as codes
 from .arrays import RawArray
-from .channels import Channel, objective_named, positive
 from .photographs import has_linear_curve
-from .picture import Contents, FileError, Picture, Values, letters_of
+from .picture import PLANE_AXES, Contents, FileError, Picture, Values, letters_of, plane_shape
 from .tiff_colours import interpret
 from .tiff_output import Native, write
 from .tiff_segments import Segments
-from .units import symbol_of
-from .views import Windowed, spread_along
+from .tiff_sets import members, set_of
+from .views import where_masked
 
 __all__ = ["members", "read", "write"]
-COMPANION = ".companion.ome"
-_IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack", "axes"}
-_PER_INCH = {2: 1.0, 3: 2.54}
-_LERC = 34887
+
+_ALPHA_SAMPLES = (codes.ASSOCIATED_ALPHA, codes.UNASSOCIATED_ALPHA)
+_UNITS_PER_INCH = {codes.INCH: 1.0, codes.CENTIMETRE: 2.54}
+_SHAPED_LAYOUT_KEYS = ("shape", "axes", "truncated")  # of tifffile's own description, which it writes anew
+_SIGNS_OF_LOST_PAGES = ("invalid page offset", "corrupted", "missing", "failed to read", "invalid offset")
 
 
 class _Complaints(logging.Handler):
-    """tifffile logs a broken chain of pages and goes on with fewer, which would lose planes silently."""
+    """Notice the damage that tifffile logs in this thread.
+
+    It only logs a broken chain of pages and goes on with fewer, which would lose planes silently.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.thread, self.broken, self.tags = threading.get_ident(), False, False
+        self._thread = threading.get_ident()
+        self.lost_pages = False
+        self.damaged_tags = False
 
     def emit(self, record: logging.LogRecord) -> None:
-        signs, text = (
-            ("invalid page offset", "corrupted", "missing", "failed to read", "invalid offset"),
-            record.getMessage(),
-        )
-        self.tags |= record.thread == self.thread and "TiffTag.fromfile" in text
-        planned = "OME series is missing" in text  # the pages themselves show which
-        self.broken |= record.thread == self.thread and any(sign in text for sign in signs) and not planned
+        if record.thread != self._thread:
+            return
+        text = record.getMessage()
+        if "TiffTag.fromfile" in text:
+            self.damaged_tags = True
+        may_have_stopped_early = "OME series is missing" in text  # which is judged later, from the pages themselves
+        if any(sign in text for sign in _SIGNS_OF_LOST_PAGES) and not may_have_stopped_early:
+            self.lost_pages = True
 
 
-def _described_by(path: Path) -> tuple[str | None, list[Path]]:
-    """The OME-XML of the set that a file belongs to, if that lies in another file; and the set's files."""
-
-    def xml_in(own: Path) -> str | None:
-        if own.name.lower().endswith((".ome", ".xml")):
-            return own.read_text("utf-8-sig")
-        with tifffile.TiffFile(own) as file:
-            return file.ome_metadata
-
+@contextmanager
+def _noticing_complaints() -> Iterator[_Complaints]:
+    log = logging.getLogger("tifffile")
+    complaints = _Complaints()
+    log.addHandler(complaints)
     try:
-        names, master = ome.files_in(xml) if (xml := xml_in(path)) else ([], None)
-    except ElementTree.ParseError:
-        return None, [path]
-    if master:
-        if not path.with_name(master).exists():
-            raise FileError(f"its axes are described in {master}, which is not beside it")
-        names = ome.files_in(xml := xml_in(path.with_name(master)) or "")[0]
-    elsewhere = bool(master) or path.name.lower().endswith(COMPANION)
-    files = [path.parent / name for name in names] if len(names) > 1 or elsewhere else [path]
-    return xml if elsewhere else None, files + ([path.with_name(master or path.name)] if elsewhere else [])
-
-
-def members(path: Path) -> list[Path]:
-    """All the files of its set, if it belongs to one."""
-    return list(dict.fromkeys(_described_by(path)[1]))
+        yield complaints
+    finally:
+        log.removeHandler(complaints)
 
 
 @contextmanager
 def read(path: Path) -> Iterator[Contents]:
-    log, complaints = logging.getLogger("tifffile"), _Complaints()
-    with ExitStack() as stack:
-        log.addHandler(complaints)
-        stack.callback(log.removeHandler, complaints)
-        xml, files = _described_by(path)
-        path = files[0] if xml else path
-        file = stack.enter_context(tifffile.TiffFile(path, omexml=xml))
-        if file.is_ome and file.is_mmstack:  # its index is of the run as it was planned, and has no pixel size
+    """Open the images of a TIFF, or of the set of files that it belongs to."""
+    with _noticing_complaints() as complaints, ExitStack() as stack:
+        file_set = set_of(path)
+        if file_set.separate_xml:
+            path = file_set.files[0]
+        file = stack.enter_context(tifffile.TiffFile(path, omexml=file_set.separate_xml))
+        if file.is_ome and file.is_mmstack:
+            # Micro-Manager's index is of the acquisition as it was planned, and has no pixel size.
             file = stack.enter_context(tifffile.TiffFile(path, is_mmstack=False))
-        main = [series for series in file.series if not (series.keyframe.is_reduced or series.keyframe.is_mask)]
-        main = main[:1] if file.is_lsm else main  # its thumbnails follow
-        if complaints.broken:
+        images = _image_series(file)
+        if complaints.lost_pages:
             raise FileError("it is truncated or damaged: some of its pages, or of its set's files, cannot be found")
-        root = ElementTree.fromstring(file.ome_metadata) if main and main[0].kind == "ome" else None
-        pictures = [_picture(path, file, series, root, number) for number, series in enumerate(main)]
-        for picture in pictures[: complaints.tags]:
-            picture.notes.append("some of its tags are damaged, and were not read")
-        if pictures and not file.is_lsm:
-            _add_masks_and_maps(pictures[0], path, file, stack)
-        yield Contents(pictures, file.pages.first.tags.valueof(tiff_tags.RECORD) if pictures else None)
+        if not images:
+            yield Contents([])
+            return
+
+        ome_xml = ElementTree.fromstring(file.ome_metadata) if images[0].kind == "ome" else None
+        pictures = [_picture(path, file, series, ome_xml, number) for number, series in enumerate(images)]
+        if complaints.damaged_tags:
+            pictures[0].notes.append("some of its tags are damaged, and were not read")
+        if not file.is_lsm:
+            _add_mask(pictures[0], file)
+            _add_what_gdal_knows(pictures[0], path, file.pages.first, stack)
+        yield Contents(pictures, file.pages.first.tags.valueof(codes.RECORD))
 
 
-def _values(path: Path, file: Any, series: Any) -> Values:
-    if series.dtype is None:
-        raise FileError(f"its samples of {series.keyframe.bitspersample} bits are of no supported type")
-    if series.dataoffset is None or series.is_multifile or series.keyframe.bitspersample != 8 * series.dtype.itemsize:
-        return Segments(series)
-    own = Path(series.keyframe.parent.filehandle.path)
-    return RawArray(own, series.dataoffset, tuple(series.shape), np.dtype(file.byteorder + series.dtype.char)).checked()
+def _image_series(file: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
+    """Pick the series to restore, leaving out smaller copies and masks."""
+    images = [series for series in file.series if not (series.keyframe.is_reduced or series.keyframe.is_mask)]
+    return images[:1] if file.is_lsm else images  # an LSM's thumbnails follow its image
 
 
-def _picture(path: Path, file: Any, series: Any, root: Any, number: int) -> Picture:
-    page, (tags, lost) = series.keyframe, tiff_tags.tags_of(series.keyframe)
-    picture = Picture(_values(path, file, series), letters_of(series.axes), format="tiff", icc_profile=page.iccprofile)
-    if any(own in (1, 2) for own in page.extrasamples[:-1]):
-        raise FileError("its alpha is not its last band; put it last, or drop it")
-    picture.has_alpha = bool(page.extrasamples) and page.extrasamples[-1] in (1, 2)
-    measured = file.is_ome or file.is_imagej or file.is_lsm or file.is_micromanager
-    options = {"photometric": interpret(picture, page, measured), "extrasamples": page.extrasamples or None}
-    if "XResolution" in page.tags and min(page.resolution) > 0:
-        options.update(resolution=page.resolution, resolutionunit=page.resolutionunit)
-        if per_inch := _PER_INCH.get(page.resolutionunit):
-            picture.dpi = page.resolution[0] * per_inch, page.resolution[1] * per_inch
-    if page.description and not (file.is_ome or file.is_imagej or file.is_shaped):
-        options.update(description=page.description.encode())
-    shaped = (file.shaped_metadata or [])[number : number + 1] if series.kind == "shaped" else []
-    own = {key: value for each in shaped for key, value in each.items() if key not in ("shape", "axes", "truncated")}
+def _picture(
+    path: Path, file: tifffile.TiffFile, series: tifffile.TiffPageSeries, ome_xml: Element | None, number: int
+) -> Picture:
+    """Describe the file's image `number`, which is `series`."""
+    page = series.keyframe
+    tags, lost_tags = tiff_tags.tags_of(page)
+    picture = Picture(_values(file, series), letters_of(series.axes), format="tiff", icc_profile=page.iccprofile)
+    picture.has_alpha = _has_alpha(page)
+    is_measurement = file.is_ome or file.is_imagej or file.is_lsm or file.is_micromanager
+    photometric = interpret(picture, page, is_measurement)
+    picture.dpi = _dpi(page)
+
     imagej = None
-    if root is not None:
-        picture.spacing, picture.channels = ome.described(root, number)
-        _drop_unrecorded_frames(picture, series, root, number)
+    if ome_xml is not None:
+        tiff_dialects.describe_ome(picture, series, ome_xml, number)
     elif file.is_imagej:
-        imagej = {key: value for key, value in file.imagej_metadata.items() if key not in _IMAGEJ_LAYOUT}
-        picture.spacing = _imagej_spacing(imagej, page.resolution, picture.notes)
-        if series.kind == "mmstack" and page.resolutionunit == 3:  # pixels in a centimetre, whatever its unit says
-            picture.spacing |= {axis: (1e4 / n, "µm") for axis, n in zip("XY", page.resolution)}
-            imagej = None
-    codes = (*geotiff.PLACING_TAGS, tiff_tags.GDAL_METADATA, geotiff.NODATA)
-    picture.map_tags, tags = [tag for tag in tags if tag[0] in codes], [tag for tag in tags if tag[0] not in codes]
-    picture.nodata, picture.exif = geotiff.nodata_in(picture.map_tags), tiff_tags.exif_of(path, page)
-    picture.xmp = next((tag[3] for tag in tags if tag[0] == tiff_tags.XMP), None)
+        imagej = tiff_dialects.describe_imagej(picture, file, series)
+    picture.map_tags = [tag for tag in tags if tag.code in codes.MAP_TAGS]
+    picture.nodata = geotiff.nodata_in(picture.map_tags)
+    picture.exif = tiff_tags.exif_of(path, page)
+    picture.xmp = next((tag.value for tag in tags if tag.code == codes.XMP), None)
     if file.is_lsm:
-        return _of_lsm(picture, file.lsm_metadata)
-    plain = picture.axes in ("YX", "YXS", "SYX") and not (measured or picture.map_tags)
-    picture.is_photograph = plain and (picture.values.dtype == np.uint8 or bool(page.iccprofile))
-    picture.from_camera = options["photometric"] == "rgb" and "ExifTag" in page.tags and "Make" in page.tags
+        tiff_dialects.describe_lsm(picture, file.lsm_metadata)
+        return picture
+
+    is_plain = picture.axes in PLANE_AXES and not (is_measurement or picture.map_tags)
+    picture.is_photograph = is_plain and (picture.values.dtype == np.uint8 or bool(page.iccprofile))
+    picture.from_camera = photometric == "rgb" and "ExifTag" in page.tags and "Make" in page.tags
     picture.is_linear = bool(page.iccprofile) and has_linear_curve(page.iccprofile)
-    picture.native = Native(options, tags, root, imagej, own)
-    picture.extras += ["description"] * bool(own or "description" in options) + ["OME metadata"] * (root is not None)
-    picture.extras += ["own tags"] * any(tag[0] not in (*tiff_tags.DESCRIPTIVE, tiff_tags.XMP) for tag in tags)
-    picture.notes += [f"its tags {', '.join(lost)} cannot be kept"] if lost else []
-    picture.notes += ["its smaller copies were not written again"] * (len(series.levels) > 1)
+    picture.native = Native(
+        options=_writing_options(file, page, photometric),
+        tags=[tag for tag in tags if tag.code not in codes.MAP_TAGS],
+        ome_xml=ome_xml,
+        imagej=imagej,
+        shaped=_shaped_metadata(file, series, number),
+    )
+    picture.extras += _extras_in(picture.native)
+    if lost_tags:
+        picture.notes.append(f"its tags {', '.join(lost_tags)} cannot be kept")
+    if len(series.levels) > 1:
+        picture.notes.append("its smaller copies were not written again")
     return picture
 
 
-def _drop_unrecorded_frames(picture: Picture, series: Any, root: Any, number: int) -> None:
-    present = [page is not None for page in series.pages] if isinstance(picture.values, Segments) else [True]
-    if all(present):
+def _values(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Values:
+    """Give a series's pixels: straight from the file if they lie there as one plain array, or else by segments."""
+    page = series.keyframe
+    if series.dtype is None:
+        raise FileError(f"its samples of {page.bitspersample} bits are of no supported type")
+    if series.dataoffset is None or series.is_multifile or page.bitspersample != 8 * series.dtype.itemsize:
+        return Segments(series)
+    dtype = np.dtype(file.byteorder + series.dtype.char)
+    return RawArray(Path(page.parent.filehandle.path), series.dataoffset, tuple(series.shape), dtype).checked()
+
+
+def _has_alpha(page: tifffile.TiffPage) -> bool:
+    """Tell whether the last sample is alpha, and refuse alpha anywhere else."""
+    if any(sample in _ALPHA_SAMPLES for sample in page.extrasamples[:-1]):
+        raise FileError("its alpha is not its last band; put it last, or drop it")
+    return bool(page.extrasamples) and page.extrasamples[-1] in _ALPHA_SAMPLES
+
+
+def _states_resolution(page: tifffile.TiffPage) -> bool:
+    return "XResolution" in page.tags and min(page.resolution) > 0
+
+
+def _dpi(page: tifffile.TiffPage) -> tuple[float, float] | None:
+    """Return the pixels to an inch along X and Y, if the page states a resolution in inches or centimetres."""
+    if not _states_resolution(page) or page.resolutionunit not in _UNITS_PER_INCH:
+        return None
+    along_x, along_y = page.resolution
+    units_per_inch = _UNITS_PER_INCH[page.resolutionunit]
+    return along_x * units_per_inch, along_y * units_per_inch
+
+
+def _writing_options(file: tifffile.TiffFile, page: tifffile.TiffPage, photometric: str) -> dict[str, Any]:
+    """Gather the options of `TiffWriter.write` that describe an output as this page is described."""
+    options = {"photometric": photometric, "extrasamples": page.extrasamples or None}
+    if _states_resolution(page):
+        options.update(resolution=page.resolution, resolutionunit=page.resolutionunit)
+    if page.description and not (file.is_ome or file.is_imagej or file.is_shaped):
+        options["description"] = page.description.encode()
+    return options
+
+
+def _shaped_metadata(file: tifffile.TiffFile, series: tifffile.TiffPageSeries, number: int) -> dict[str, Any]:
+    """Return what tifffile's own description of the image `number` holds beside its layout."""
+    descriptions = file.shaped_metadata if series.kind == "shaped" else None
+    if not descriptions or number >= len(descriptions):
+        return {}
+    return {key: value for key, value in descriptions[number].items() if key not in _SHAPED_LAYOUT_KEYS}
+
+
+def _extras_in(native: Native) -> list[str]:
+    """Name the metadata that only a TIFF can keep."""
+    extras = []
+    if native.shaped or "description" in native.options:
+        extras.append("description")
+    if native.ome_xml is not None:
+        extras.append("OME metadata")
+    if any(tag.code not in (*codes.DESCRIPTIVE_TAGS, codes.XMP) for tag in native.tags):
+        extras.append("own tags")
+    return extras
+
+
+def _add_mask(picture: Picture, file: tifffile.TiffFile) -> None:
+    """Leave out the pixels that the file's first mask of full size hides, if it has one."""
+    masks = [series for series in file.series if series.keyframe.is_mask and not series.keyframe.is_reduced]
+    if not masks:
         return
-    values, shape = picture.values, picture.values.shape
-    frames = present.index(False) // (len(present) // shape[0]) if picture.axes[0] == "T" else 0
-    if not frames or any(present[present.index(False) :]):
-        raise FileError("it is truncated or damaged: some of its pages cannot be found")
-    picture.values = Windowed((frames, *shape[1:]), values.dtype, values.__getitem__)
-    picture.notes.append(f"only {frames} of its {shape[0]} planned time points are whole, and those were restored")
-    ome.shortened(root, number, frames)
+    mask = masks[0]
+    if mask.shape != plane_shape(picture):
+        raise FileError(f"its mask of shape {mask.shape} does not fit its image")
+    picture.bad = where_masked(Segments(mask), picture.values.shape, [picture.axes.index(letter) for letter in "YX"])
 
 
-def _add_masks_and_maps(picture: Picture, path: Path, file: Any, stack: ExitStack) -> None:
-    page, shape = file.pages.first, picture.values.shape
-    masks = (own for own in file.series if own.keyframe.is_mask and not own.keyframe.is_reduced)
-    if (mask := next(masks, None)) is not None:
-        places = list(map(picture.axes.index, "YX"))
-        if mask.shape != tuple(shape[axis] for axis in places):
-            raise FileError(f"its mask of shape {mask.shape} does not fit its image")
-        picture.bad = spread_along(Segments(mask), shape, places)
-    by_colour = any(b"NODATA_VALUES" in tag[3] for tag in picture.map_tags if tag[0] == tiff_tags.GDAL_METADATA)
-    geotiff.complete(picture, path, stack, page.compression == _LERC and page.dtype.kind == "f", by_colour)
-
-
-def _imagej_spacing(metadata: dict[str, Any], resolution: Any, notes: list[str]) -> dict[str, tuple[float, str]]:
-    unit, spacing = metadata.get("unit", ""), {}
-    steps = [1 / n if n and unit else None for n in resolution] + [
-        metadata.get(key) for key in ("spacing", "finterval")
-    ]
-    units = unit, metadata.get("yunit", unit), metadata.get("zunit", unit), metadata.get("tunit", "s")
-    for axis, step, name in zip("XYZT", map(positive, steps), units):
-        if step and (symbol_of(name) or axis != "T"):
-            spacing[axis] = step, symbol_of(name)
-        if step and not symbol_of(name) and str(name).rstrip("s") not in ("", "pixel", "frame"):
-            notes.append(f"its unit {name!r} along {axis} is not known, and is kept only in an ImageJ file")
-    return spacing
-
-
-def _of_lsm(picture: Picture, metadata: dict[str, Any]) -> Picture:
-    """Its pinholes are given without the scanner's own magnification, so they are not read."""
-    sizes = {axis: (metadata[f"VoxelSize{axis}"] * 1e6, "µm") for axis in "XYZ"} | {
-        "T": (metadata["TimeIntervall"], "s")
-    }
-    picture.spacing = {axis: own for axis, own in sizes.items() if axis in picture.axes and positive(own[0])}
-    lens = objective_named(metadata.get("ScanInformation", {}).get("Objective", ""))._replace(kind="confocal")
-    names, bands = metadata.get("ChannelColors", {}).get("ColorNames", []), metadata.get("ChannelWavelength", [])
-    picture.axes = picture.axes.replace("S", "C", "C" not in picture.axes)
-    count = prod(n for n, letter in zip(picture.values.shape, picture.axes) if letter == "C")
-    channels: list[Channel] = [lens._replace(name=names[k] if k < len(names) else None) for k in range(count)]
-    for k, band in enumerate(bands[:count]):
-        channels[k] = channels[k]._replace(wavelength=positive(5e8 * sum(band)))
-    picture.channels, picture.format, picture.dpi, picture.has_alpha = channels, "lsm", None, False
-    picture.extras.append("acquisition settings")
-    return picture
+def _add_what_gdal_knows(picture: Picture, path: Path, page: tifffile.TiffPage, stack: ExitStack) -> None:
+    """Read the sidecars, and the missing pixels that only GDAL finds: those of LERC's floats, or of a whole colour."""
+    gdal_metadata = [tag.value for tag in picture.map_tags if tag.code == codes.GDAL_METADATA]
+    has_nodata_colour = any(b"NODATA_VALUES" in xml for xml in gdal_metadata)
+    geotiff.complete(
+        picture,
+        path,
+        stack,
+        gdal_decodes=page.compression == codes.LERC_COMPRESSION and page.dtype.kind == "f",
+        has_hidden_metadata=has_nodata_colour,
+    )

@@ -1,65 +1,115 @@
-"""What a TIFF's numbers stand for: grey, colours, inks or indices."""
+"""Interpret what a TIFF's numbers stand for: grey, colours, inks or indices."""
 
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import tifffile
 
 from .arrays import Converted, Paletted
 from .picture import FileError, Picture
+from .tiff_codes import JPEG_COMPRESSIONS, REFERENCE_BLACK_WHITE, YCBCR_COEFFICIENTS
 from .views import recoloured
 
-_LUMA = 0.299, 0.587, 0.114  # TIFF 6.0, section 21
-_JPEG = (6, 7, 33007, 34892)  # whose decoder gives RGB
+_DEFAULT_LUMA = (0.299, 0.587, 0.114)  # the shares of red, green and blue; TIFF 6.0, section 21
+# Photometric kinds, by tifffile's names.
+_COLOUR_KINDS = ("RGB", "YCBCR", "LINEAR_RAW", "LOGLUV")
+_SUPPORTED_KINDS = (*_COLOUR_KINDS, "MINISBLACK", "MINISWHITE", "SEPARATED", "PALETTE", "LOGL")
 
 
-def interpret(picture: Picture, page: Any, measured: bool) -> str:
+class _Tint(NamedTuple):
+    """How a look-up table that only tints an image is told from a picture's palette."""
+
+    palette_bits: int = 8  # of an index; no picture has a palette of more
+    tolerance: float = 1 / 128  # from a straight ramp, as a share of the table's greatest entry; set by hand
+
+
+_TINT = _Tint()
+
+
+def interpret(picture: Picture, page: tifffile.TiffPage, is_measurement: bool) -> str:
     """Turn what cannot be restored as it is into RGB, and return the photometric kind to write.
 
-    In a `measured` image, such as a microscope's, a table of colours only tints the values.
+    Inks and negatives are restored as they are, and get their `as_light` for other formats. In a measurement, such as a
+    microscope's, a table of colours only tints the values.
     """
-    values, kind = picture.values, getattr(page.photometric, "name", str(page.photometric))
+    kind = getattr(page.photometric, "name", str(page.photometric))
+    if kind == "CFA":
+        raise FileError("it is a Bayer mosaic; demosaic it first")
+    if kind not in _SUPPORTED_KINDS:
+        raise FileError(f"it is of the photometric kind {kind}; convert it to RGB first")
+    if kind == "PALETTE":
+        return _interpret_palette(picture, page, is_measurement)
+
+    values = picture.values
     white = 1.0 if values.dtype.kind == "f" else 2.0 ** np.min(page.bitspersample) - 1
-    if kind == "PALETTE" and (measured or _is_tint(page.colormap, page.bitspersample)):
-        if not _is_tint(page.colormap, 8) or np.ptp(page.colormap, axis=0).any():
+    if kind == "MINISWHITE":
+        picture.as_light = Converted(values, values.dtype, partial(_from_negative, white=white))
+        return "miniswhite"
+    if kind == "SEPARATED":
+        if page.samplesperpixel == 4 and not picture.has_alpha:
+            picture.as_light = recoloured(values, picture.axes.index("S"), 3, partial(_from_cmyk, white=white))
+            picture.extras.append("inks")
+        return "separated"
+    if kind == "YCBCR" and page.compression not in JPEG_COMPRESSIONS:  # whose decoder gives RGB
+        picture.values = recoloured(values, picture.axes.index("S"), 3, partial(_from_ycbcr, page=page, white=white))
+    return "rgb" if kind in _COLOUR_KINDS and page.samplesperpixel >= 3 else "minisblack"
+
+
+def _interpret_palette(picture: Picture, page: tifffile.TiffPage, is_measurement: bool) -> str:
+    """Look the indices up in the palette, or keep them as grey values if it only tints them."""
+    table = page.colormap  # [RGB, index]
+    if is_measurement or _is_tint(table, page.bitspersample):
+        is_grey_ramp = _is_ramp(table) and not np.ptp(table, axis=0).any()
+        if not is_grey_ramp:
             picture.notes.append("its look-up table only tints its values, and was not kept")
-    elif kind == "PALETTE":
-        colours = page.colormap.T
-        picture.values = Paletted(values, (colours >> 8 if colours.max() > 255 else colours).astype(np.uint8))
-        picture.axes += "S"
-        return "rgb"
-    elif kind == "YCBCR" and page.compression not in _JPEG:
-        picture.values = recoloured(values, picture.axes.index("S"), 3, lambda own: _from_ycbcr(own, page, white))
-    elif kind == "MINISWHITE":
-        signed = values.dtype.kind == "i"
-        picture.as_seen = Converted(
-            values, values.dtype, lambda own: (-1 - own if signed else white - own).astype(own.dtype)
-        )
-    elif kind == "SEPARATED" and page.samplesperpixel == 4 and not picture.has_alpha:
-        picture.as_seen = recoloured(
-            values, picture.axes.index("S"), 3, lambda own: (white - own[..., :3]) * (1 - own[..., 3:] / white)
-        )
-        picture.extras.append("inks")
-    elif kind not in ("MINISBLACK", "RGB", "YCBCR", "SEPARATED", "LINEAR_RAW", "LOGL", "LOGLUV"):
-        what = "a Bayer mosaic; demosaic it" if kind == "CFA" else f"of the photometric kind {kind}; convert it to RGB"
-        raise FileError(f"it is {what} first")
-    if kind in ("MINISWHITE", "SEPARATED"):
-        return kind.lower()
-    return "rgb" if kind in ("RGB", "YCBCR", "LINEAR_RAW", "LOGLUV") and page.samplesperpixel >= 3 else "minisblack"
+        return "minisblack"
+    colours = table.T
+    if colours.max() > 255:  # TIFF asks for 16 bits, but some files hold 8
+        colours = colours >> 8
+    picture.values = Paletted(picture.values, colours.astype(np.uint8))
+    picture.axes += "S"
+    return "rgb"
 
 
 def _is_tint(table: np.ndarray, bits: int) -> bool:
-    """Whether it is one colour, as bright as the index. No picture has a palette of over 8 bits."""
+    """Tell whether a table for indices of so many `bits` tints values, and is no picture's palette."""
+    return bits > _TINT.palette_bits or (bits == _TINT.palette_bits and _is_ramp(table))
+
+
+def _is_ramp(table: np.ndarray) -> bool:
+    """Tell whether a table is one colour, as bright as the index."""
     ramp = np.linspace(0, 1, table.shape[1]) * table[:, -1:]
-    return bits > 8 or (bits == 8 and abs(table - ramp).max() <= table.max() / 128)
+    return abs(table - ramp).max() <= table.max() * _TINT.tolerance
 
 
-def _from_ycbcr(samples: np.ndarray, page: Any, white: float) -> np.ndarray:
-    def rationals(code: int, default: Any) -> np.ndarray:
-        pairs = page.tags.valueof(code)
-        return np.array(default) if pairs is None else np.divide(pairs[::2], pairs[1::2])
+def _from_negative(values: np.ndarray, white: float) -> np.ndarray:
+    """Mirror values within the range of their type."""
+    mirrored = -1 - values if values.dtype.kind == "i" else white - values
+    return mirrored.astype(values.dtype)
 
-    black, full = rationals(532, [0, white, *[(white + 1) / 2, white] * 2]).reshape(3, 2).T
-    luma, blue, red = np.moveaxis((samples - black) / (full - black) * (white, white // 2, white // 2), -1, 0)
-    of_red, of_green, of_blue = rationals(529, _LUMA)
-    red, blue = luma + red * (2 - 2 * of_red), luma + blue * (2 - 2 * of_blue)
-    return np.stack([red, (luma - of_red * red - of_blue * blue) / of_green, blue], -1)
+
+def _from_cmyk(inks: np.ndarray, white: float) -> np.ndarray:
+    """Turn cyan, magenta, yellow and black, along the last axis, into RGB."""
+    return (white - inks[..., :3]) * (1 - inks[..., 3:] / white)
+
+
+def _from_ycbcr(samples: np.ndarray, page: tifffile.TiffPage, white: float) -> np.ndarray:
+    """Turn luma and two chromas, along the last axis, into RGB (TIFF 6.0, sections 20 and 21)."""
+    neutral = (white + 1) / 2
+    default_references = (0, white, neutral, white, neutral, white)
+    black, full = _rationals(page, REFERENCE_BLACK_WHITE, default_references).reshape(3, 2).T
+    ranges = (white, white // 2, white // 2)
+    luma, blue, red = np.moveaxis((samples - black) / (full - black) * ranges, -1, 0)
+    red_share, green_share, blue_share = _rationals(page, YCBCR_COEFFICIENTS, _DEFAULT_LUMA)
+    red = luma + red * (2 - 2 * red_share)
+    blue = luma + blue * (2 - 2 * blue_share)
+    green = (luma - red_share * red - blue_share * blue) / green_share
+    return np.stack([red, green, blue], -1)
+
+
+def _rationals(page: tifffile.TiffPage, code: int, default: Sequence[float]) -> np.ndarray:
+    """Read a tag of fractions, whose numerators and denominators alternate."""
+    integers = page.tags.valueof(code)
+    return np.array(default) if integers is None else np.divide(integers[::2], integers[1::2])

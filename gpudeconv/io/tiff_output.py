@@ -3,150 +3,262 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import dataclass, field
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import tifffile
 
 from .._version import __version__
+from ..arrays.types import Shape
 from . import ome, tiff_tags
+from . import tiff_codes as codes
 from .arrays import RawArray
-from .picture import Picture, Request
+from .picture import PLANE_AXES, Picture, Request, Tag, Writable, plane_shape
 from .views import Stacked, order_of, permuted
 
-_MASK_TILE = 256
+_MOST_CLASSIC_BYTES = 2**32 - 2**26  # of pixels that 32-bit offsets reach, with room left for the metadata
+_STRIP_SAMPLES = 1 << 18  # short strips let other programs read windows of the output too
+_MASK_TILE = 256  # pixels on a side
+_AXES_OME_LACKS = "PQ"  # and ImageJ too
+_IMAGEJ_COLOUR_TYPES = "B"  # NumPy's character for uint8
+_IMAGEJ_GREY_TYPES = "BHhf"  # uint8, uint16, int16 and float32
+# ImageJ's metadata that OME's description holds too, or that are no loss.
+_IMAGEJ_KEYS_NOT_MISSED = {"unit", "yunit", "zunit", "tunit", "spacing", "finterval", "mode"}
 
 
 class Native(NamedTuple):
+    """The metadata of a TIFF that only another TIFF can hold."""
+
     options: dict[str, Any]  # for `TiffWriter.write`
-    tags: list[tiff_tags.Tag]
-    ome_xml: Any  # its root element
+    tags: list[Tag]
+    ome_xml: Element | None
     imagej: dict[str, Any] | None
     shaped: dict[str, Any]  # what tifffile's own description held
 
 
+_NO_NATIVE = Native(options={}, tags=[], ome_xml=None, imagej=None, shaped={})
+
+
 class _Layout(NamedTuple):
-    """How a picture is stored: its axes in another order, of which the first few part it into images of their own."""
+    """How a picture is stored: perhaps with its axes in another order, and as several series."""
 
-    order: list[int]
-    axes: str
-    shape: tuple[int, ...]
-    split: int = 0
+    picture: Picture
+    dtype: np.dtype
+    order: list[int]  # the picture's axis for each stored one
+    outer_shape: Shape  # of the first stored axes, which part it into series of their own
+    series_axes: str  # the other stored axes
+    series_shape: Shape
 
-    @classmethod
-    def of(cls, picture: Picture, keep: bool, as_ome: bool) -> "_Layout":
-        axes = picture.axes
-        if as_ome:  # it has only Z, C and T
-            for letter in (own for own in "ZTC" if own not in axes):
-                axes = letter.join(axes.rsplit("Q", 1))
-        order = list(range(len(axes))) if keep else order_of(axes, "SYX" if axes.endswith("SYX") else "YXS")
-        order = sorted(order, key=lambda axis: axes[axis] not in "PQ") if as_ome else order
-        stored, shape = "".join(axes[axis] for axis in order), tuple(picture.values.shape[axis] for axis in order)
-        return cls(order, stored, shape, as_ome * sum(letter in "PQ" for letter in stored))
+    @property
+    def nbytes(self) -> int:
+        return prod(self.outer_shape) * prod(self.series_shape) * self.dtype.itemsize
+
+
+class _Plan(NamedTuple):
+    """What a file will hold. It is OME-TIFF, or ImageJ's, or else described in tifffile's own way."""
+
+    layouts: list[_Layout]
+    is_big: bool  # too large for a classic TIFF
+    ome_xml: str | None
+    imagej: dict[str, Any] | None  # its metadata, if it is ImageJ's
+    exif: tiff_tags.ExifParts
+    record: str
 
 
 @contextmanager
-def write(path: Path, request: Request) -> Iterator[list[Any]]:
-    pictures, dtypes, first = *request[:2], request.pictures[0]
-    native = first.native if first.format == "tiff" else Native({}, [], None, None, {})
-    fits_imagej = dtypes[0].char in ("B" if "S" in first.axes else "BHhf") and not set(first.axes) & set("PQ")
-    as_imagej = native.imagej is not None and fits_imagej and ".ome." not in path.name.lower()
-    described = ".ome." in path.name.lower() or bool(first.spacing or first.channels)
-    as_ome = native.ome_xml is None and described and not as_imagej and "Y" in first.axes
-    layouts = [_Layout.of(own, own.format == "tiff" and not as_ome, as_ome) for own in pictures]
-    big = sum(prod(own.shape) * dtype.itemsize for own, dtype in zip(layouts, dtypes)) > 2**32 - 2**26
-    xml = None if native.ome_xml is None else ome.retyped(deepcopy(native.ome_xml), dtypes)
-    if as_ome:
-        sizes = [dict(zip(own.axes[own.split :], own.shape[own.split :])) for own in layouts]
-        images = zip(zip(pictures, sizes, dtypes), layouts)
-        xml = ome.for_images([image for image, own in images for _ in range(prod(own.shape[: own.split]))])
-        lost = native.imagej and native.imagej.keys() - {
-            "unit",
-            "yunit",
-            "zunit",
-            "tunit",
-            "spacing",
-            "finterval",
-            "mode",
-        }
-        request.notes.extend(
-            ["its description was not kept, because OME's replaces it"] * bool(lost or "description" in first.extras)
-        )
-    exif_tags, directories = tiff_tags.from_exif(first.exif)
-    if big and directories:
-        exif_tags, directories = [tag for tag in exif_tags if tag[0] + 1 not in directories], {}
-        request.notes.append("its EXIF was not kept, because the output is over 4 GiB")
-    raw: list[RawArray] = []
-    with tifffile.TiffWriter(path, bigtiff=big and not as_imagej, byteorder="<", imagej=as_imagej, ome=False) as file:
-
-        def stored(picture: Picture, layout: _Layout, dtype: np.dtype, depth: int = 0) -> Any:
-            if depth < layout.split:
-                return Stacked([stored(picture, layout, dtype, depth + 1) for _ in range(layout.shape[depth])])
-            axes, shape = layout.axes[depth:], layout.shape[depth:]
-            options = _options(picture, axes, shape, [] if raw else exif_tags, request.record)
-            if xml:
-                options.update(metadata=None, description=None if raw else xml.encode())
-            elif as_imagej:
-                options.update(metadata={**(native.imagej or {}), "axes": axes}, truncate=big)
-            offset, _ = file.write(shape=shape, dtype=dtype, returnoffset=True, **options)
-            raw.append(RawArray(path, offset, shape, dtype.newbyteorder("<")))
-            return raw[-1]
-
-        targets = [permuted(stored(*own), own[1].order) for own in zip(pictures, layouts, dtypes)]
-        if len(raw) == 1 and first.axes in ("YX", "YXS", "SYX") and not (xml or as_imagej):
-            _write_mask(file, first, dtypes[0])
-    if directories:
-        tiff_tags.append_directories(path, directories)
-    for own in raw:
-        own.reserved()
+def write(path: Path, request: Request) -> Iterator[list[Writable]]:
+    """Write all the pages' tags and the mask, and give the space of each picture's pixels to fill."""
+    plan = _plan(path, request)
+    as_imagej = plan.imagej is not None
+    bigtiff = plan.is_big and not as_imagej  # a large file of ImageJ's has a single page instead
+    with tifffile.TiffWriter(path, bigtiff=bigtiff, byteorder="<", imagej=as_imagej, ome=False) as file:
+        writer = _SeriesWriter(path, file, plan)
+        targets = [permuted(writer.add(layout, layout.outer_shape), layout.order) for layout in plan.layouts]
+        first = plan.layouts[0]
+        if len(writer.series) == 1 and first.picture.axes in PLANE_AXES and not (plan.ome_xml or as_imagej):
+            _write_mask(file, first.picture, first.dtype)
+    if plan.exif.directories:
+        tiff_tags.append_directories(path, plan.exif.directories)
+    for series in writer.series:
+        series.reserved()
     yield targets
 
 
-def _options(picture: Picture, axes: str, shape: Any, exif: list[tiff_tags.Tag], record: str) -> dict[str, Any]:
-    samples, own = shape[axes.index("S")] if "S" in axes else 1, picture.format == "tiff"
-    xmp = [(tiff_tags.XMP, 1, len(picture.xmp), picture.xmp, True)] if picture.xmp else []
-    tags = *exif, *xmp, *(picture.native.tags if own else []), *picture.map_tags, (tiff_tags.RECORD, 2, 0, record, True)
+def _plan(path: Path, request: Request) -> _Plan:
+    """Choose the dialect and the layout, and note in the request what they cannot keep.
+
+    The input's dialect stays where it can. Otherwise the output is OME-TIFF if its name says so, or if it has a pixel
+    size or channels to keep.
+    """
+    first = request.pictures[0]
+    native = _native_of(first)
+    named_ome = ".ome." in path.name.lower()
+    as_imagej = native.imagej is not None and _fits_imagej(first, request.dtypes[0]) and not named_ome
+    wants_ome = named_ome or bool(first.spacing or first.channels)
+    as_new_ome = native.ome_xml is None and wants_ome and not as_imagej and "Y" in first.axes
+    layouts = [_layout(picture, dtype, as_new_ome) for picture, dtype in request.pictures_with_dtypes()]
+
+    ome_xml = None
+    if native.ome_xml is not None:
+        ome_xml = ome.retyped(deepcopy(native.ome_xml), request.dtypes)
+    elif as_new_ome:
+        ome_xml = _new_ome_xml(layouts)
+        loses_imagej_metadata = native.imagej and native.imagej.keys() - _IMAGEJ_KEYS_NOT_MISSED
+        if loses_imagej_metadata or "description" in first.extras:
+            request.notes.append("its description was not kept, because OME's replaces it")
+
+    is_big = sum(layout.nbytes for layout in layouts) > _MOST_CLASSIC_BYTES
+    exif = tiff_tags.from_exif(first.exif)
+    if is_big and exif.directories:
+        exif = exif._replace(directories={})
+        request.notes.append("its EXIF was not kept, because the output is over 4 GiB")
+    return _Plan(layouts, is_big, ome_xml, native.imagej if as_imagej else None, exif, request.record)
+
+
+def _native_of(picture: Picture) -> Native:
+    return picture.native if picture.format == "tiff" else _NO_NATIVE
+
+
+def _fits_imagej(picture: Picture, dtype: np.dtype) -> bool:
+    """Tell whether ImageJ's dialect can hold these axes in this type."""
+    types = _IMAGEJ_COLOUR_TYPES if "S" in picture.axes else _IMAGEJ_GREY_TYPES
+    return dtype.char in types and not any(letter in _AXES_OME_LACKS for letter in picture.axes)
+
+
+def _layout(picture: Picture, dtype: np.dtype, as_new_ome: bool) -> _Layout:
+    """Arrange a picture's axes. Those of a TIFF stay as they are, unless it becomes OME-TIFF."""
+    letters = _with_unknown_axes_named(picture.axes) if as_new_ome else picture.axes
+    if picture.format == "tiff" and not as_new_ome:
+        order = list(range(len(letters)))
+    else:
+        order = order_of(letters, "SYX" if letters.endswith("SYX") else "YXS")
+    outer_axes = [axis for axis in order if as_new_ome and letters[axis] in _AXES_OME_LACKS]
+    series_axes = [axis for axis in order if axis not in outer_axes]
+    shape = picture.values.shape
+    return _Layout(
+        picture,
+        dtype,
+        order=outer_axes + series_axes,
+        outer_shape=tuple(shape[axis] for axis in outer_axes),
+        series_axes="".join(letters[axis] for axis in series_axes),
+        series_shape=tuple(shape[axis] for axis in series_axes),
+    )
+
+
+def _with_unknown_axes_named(axes: str) -> str:
+    """Call the unknown axes Z, T and C, from the last, as far as those are free. OME has no others."""
+    for letter in "ZTC":
+        if letter not in axes and "Q" in axes:
+            before, _, after = axes.rpartition("Q")
+            axes = before + letter + after
+    return axes
+
+
+def _new_ome_xml(layouts: list[_Layout]) -> str:
+    """Describe each series as an image of its own."""
+    images = []
+    for layout in layouts:
+        image = ome.StoredImage(layout.picture, dict(zip(layout.series_axes, layout.series_shape)), layout.dtype)
+        images += [image] * prod(layout.outer_shape)
+    return ome.for_images(images)
+
+
+@dataclass
+class _SeriesWriter:
+    """Adds empty series to a file. The first one carries the EXIF and the OME-XML."""
+
+    path: Path
+    file: tifffile.TiffWriter
+    plan: _Plan
+    series: list[RawArray] = field(default_factory=list)  # those added so far
+
+    def add(self, layout: _Layout, outer_shape: Shape) -> Writable:
+        """Add a series for each place in `outer_shape`, and return them all as one array."""
+        if outer_shape:
+            return Stacked([self.add(layout, outer_shape[1:]) for _ in range(outer_shape[0])])
+        plan = self.plan
+        is_first = not self.series
+        options = _options(layout, plan.exif.page_tags() if is_first else [], plan.record)
+        if plan.ome_xml:
+            options.update(metadata=None, description=plan.ome_xml.encode() if is_first else None)
+        elif plan.imagej is not None:
+            options.update(metadata={**plan.imagej, "axes": layout.series_axes}, truncate=plan.is_big)
+        offset, _ = self.file.write(shape=layout.series_shape, dtype=layout.dtype, returnoffset=True, **options)
+        pixels = RawArray(self.path, offset, layout.series_shape, layout.dtype.newbyteorder("<"))
+        self.series.append(pixels)
+        return pixels
+
+
+def _options(layout: _Layout, exif_tags: list[Tag], record: str) -> dict[str, Any]:
+    """Gather the options of `TiffWriter.write` for one series, as they are in tifffile's own dialect."""
+    picture = layout.picture
+    native = _native_of(picture)
+    axes = layout.series_axes
+    samples = layout.series_shape[axes.index("S")] if "S" in axes else 1
+    colours = samples - 1 if picture.has_alpha else samples
+    width = layout.series_shape[axes.rfind("X")]
     options: dict[str, Any] = {
-        "photometric": "rgb" if samples - picture.has_alpha == 3 else "minisblack",
-        "planarconfig": None if samples == 1 else "contig" if axes[-1] == "S" else "separate",
+        "photometric": "rgb" if colours == 3 else "minisblack",
+        "planarconfig": None,
         "extrasamples": ["unassalpha"] if picture.has_alpha else None,
         "iccprofile": picture.icc_profile,
         "software": f"gpudeconv {__version__}",
-        "metadata": {**(picture.native.shaped if own else {}), "axes": axes},
-        "extratags": list({tag[0]: tag for tag in tags}.values()),
+        "metadata": {**native.shaped, "axes": axes},
+        "extratags": _extra_tags(picture, exif_tags, record),
+        "rowsperstrip": max(1, _STRIP_SAMPLES // (width * samples)),
     }
+    if samples != 1:
+        options["planarconfig"] = "contig" if axes.endswith("S") else "separate"
     if picture.dpi:
         options.update(resolution=picture.dpi, resolutionunit="inch")
-    if own:
-        options.update(picture.native.options)
-        options.update({"metadata": None} if "description" in options else {})
-    # Short strips let other programs read windows of the output too.
-    options["rowsperstrip"] = max(1, (1 << 18) // (shape[axes.rfind("X")] * samples))
+    options.update(native.options)
+    if "description" in options:
+        options["metadata"] = None
     return options
 
 
-def _write_mask(file: Any, picture: Picture, dtype: np.dtype) -> None:
-    """As GDAL keeps one. It takes only whole numbers for alpha, so in a map of floats that becomes a mask too."""
-    axes, by_alpha = (
-        picture.axes,
-        picture.has_alpha and bool(picture.map_tags) and dtype.name not in ("uint8", "uint16"),
-    )
-    if picture.bad is None and not by_alpha:
+def _extra_tags(picture: Picture, exif_tags: list[Tag], record: str) -> list[Tag]:
+    """Gather the tags that tifffile does not write itself. Of two with one code, the later counts."""
+    tags = list(exif_tags)
+    if picture.xmp:
+        tags.append(Tag(codes.XMP, codes.BYTE, len(picture.xmp), picture.xmp))
+    tags += _native_of(picture).tags
+    tags += picture.map_tags
+    tags.append(Tag(codes.RECORD, codes.ASCII, 0, record))
+    return list({tag.code: tag for tag in tags}.values())
+
+
+def _write_mask(file: tifffile.TiffWriter, picture: Picture, dtype: np.dtype) -> None:
+    """Add a page for a plane's mask, as GDAL keeps one, if it needs any.
+
+    GDAL takes only whole numbers for alpha, so in a map of floats the alpha becomes a mask too.
+    """
+    alpha_needs_mask = picture.has_alpha and picture.map_tags and dtype.name not in ("uint8", "uint16")
+    if picture.bad is None and not alpha_needs_mask:
         return
-    height, width = (picture.values.shape[axes.index(letter)] for letter in "YX")
+    file.write(
+        _mask_tiles(picture),
+        shape=plane_shape(picture),
+        dtype=bool,
+        tile=(_MASK_TILE, _MASK_TILE),
+        compression="zlib",
+        photometric="mask",
+        subfiletype=codes.MASK_SUBFILE,
+        metadata=None,
+    )
 
-    def tiles() -> Iterator[np.ndarray]:
-        for top in range(0, height, _MASK_TILE):
-            index = tuple(slice(top, top + _MASK_TILE) if letter == "Y" else slice(None) for letter in axes)
-            bad = (
-                picture.bad[index]
-                if picture.bad is not None
-                else picture.values[index].take([-1], axes.index("S")) == 0
-            )
-            good = ~(bad.any(axes.index("S")) if "S" in axes else bad)
-            yield from (good[:, left : left + _MASK_TILE] for left in range(0, width, _MASK_TILE))
 
-    layout = {"shape": (height, width), "dtype": bool, "tile": (_MASK_TILE,) * 2, "compression": "zlib"}
-    file.write(tiles(), photometric="mask", subfiletype=4, metadata=None, **layout)
+def _mask_tiles(picture: Picture) -> Iterator[np.ndarray]:
+    """Give the mask's tiles row by row. They are true where no sample is bad, or else where the alpha is not 0."""
+    axes = picture.axes
+    height, width = plane_shape(picture)
+    for top in range(0, height, _MASK_TILE):
+        rows = tuple(slice(top, top + _MASK_TILE) if letter == "Y" else slice(None) for letter in axes)
+        bad = picture.values[rows].take([-1], axes.index("S")) == 0 if picture.bad is None else picture.bad[rows]
+        good = ~(bad.any(axes.index("S")) if "S" in axes else bad)
+        for left in range(0, width, _MASK_TILE):
+            yield good[:, left : left + _MASK_TILE]

@@ -1,82 +1,124 @@
 """Read windows of a compressed or scattered TIFF series, decoding only the strips or tiles that they touch."""
 
+from __future__ import annotations
+
 from collections import OrderedDict
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
+import tifffile
 
-from .arrays import as_slices, require_plausible
+from .arrays import BEST_RATIO_OF_ANY_CODEC, Window, as_window, divide_up, require_plausible, shape_of
 from .picture import FileError, Index
 
-_CACHED_BYTES = 1 << 25
-_BEST_RATIO = 1 << 17
+_CACHED_BYTES = 1 << 25  # of decoded segments; set by hand
 
 
 class Segments:
-    def __init__(self, series: Any) -> None:
-        self._pages, self._key = series.pages, series.keyframe
-        key = self._key
-        self.shape, self.dtype = tuple(series.shape), np.dtype(series.dtype)
-        # Any series is its pages in order, each of them (planes of samples, depth, rows, columns, samples).
-        self._full = (len(self._pages), *key.shaped)
-        if prod(self._full) != prod(self.shape):
+    """The pixels of a series, read by segments: a segment is a strip or a tile.
+
+    Any series is its pages in order. tifffile gives each page five axes: planes of samples, depth, rows, columns and
+    interleaved samples. The segments form a grid over the first four, and each holds all of the fifth.
+    """
+
+    def __init__(self, series: tifffile.TiffPageSeries) -> None:
+        keyframe = series.keyframe
+        self.shape = tuple(series.shape)
+        self.dtype = np.dtype(series.dtype)
+        self._pages = series.pages
+        self._page_shape = keyframe.shaped
+        if len(self._pages) * prod(self._page_shape) != prod(self.shape):
             raise FileError(f"it is truncated: it has {len(self._pages)} pages, too few for its shape {self.shape}")
-        self._segment = (
-            (key.tiledepth, key.tilelength, key.tilewidth) if key.is_tiled else (1, key.rowsperstrip, key.imagewidth)
-        )
-        self._grid = (key.shaped[0], *(-(-n // side) for n, side in zip(key.shaped[1:4], self._segment)))
-        if len(key.dataoffsets) < prod(self._grid):
+
+        if keyframe.is_tiled:
+            self._segment_shape = (1, keyframe.tiledepth, keyframe.tilelength, keyframe.tilewidth)
+        else:
+            self._segment_shape = (1, 1, keyframe.rowsperstrip, keyframe.imagewidth)
+        *divided_shape, interleaved_samples = self._page_shape
+        self._grid_shape = tuple(map(divide_up, divided_shape, self._segment_shape))
+        segment_count = len(keyframe.dataoffsets)
+        if segment_count < prod(self._grid_shape):
             raise FileError(
-                f"its header claims a size of {key.shape}, but it holds only {len(key.dataoffsets)} pieces of that"
+                f"its header claims a size of {keyframe.shape}, but it holds only {segment_count} pieces of that"
             )
-        require_plausible(
-            prod(self._segment) * key.shaped[4] * self.dtype.itemsize, key.parent.filehandle.size, _BEST_RATIO
-        )
-        self._in_page = [axis for axis, n in enumerate(key.shaped) if n > 1]
-        long_axes = [axis for axis, n in enumerate(self.shape) if n > 1]
-        self._own = long_axes[len(long_axes) - len(self._in_page) :]
-        if [self.shape[axis] for axis in self._own] != [key.shaped[axis] for axis in self._in_page]:
-            raise FileError(f"its shape {self.shape} does not end in that of its pages, {key.shape}")
-        self._leading = long_axes[: len(long_axes) - len(self._in_page)]
-        self._cache: OrderedDict[tuple[int, int], np.ndarray] = OrderedDict()
+        segment_bytes = prod(self._segment_shape) * interleaved_samples * self.dtype.itemsize
+        require_plausible(segment_bytes, keyframe.parent.filehandle.size, BEST_RATIO_OF_ANY_CODEC)
+
+        # Leaving out axes of length 1, the series's last axes are the page's, and those before them count the pages.
+        page_axes = [axis for axis, length in enumerate(self._page_shape) if length > 1]
+        series_axes = [axis for axis, length in enumerate(self.shape) if length > 1]
+        outer_count = len(series_axes) - len(page_axes)
+        inner_axes = series_axes[outer_count:]
+        if [self.shape[axis] for axis in inner_axes] != [self._page_shape[axis] for axis in page_axes]:
+            raise FileError(f"its shape {self.shape} does not end in that of its pages, {keyframe.shape}")
+        self._outer_axes = series_axes[:outer_count]
+        self._series_axis_of = dict(zip(page_axes, inner_axes))
+        self._cache: OrderedDict[tuple[int, int], np.ndarray] = OrderedDict()  # by the numbers of page and segment
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        parts, shape = as_slices(index, self.shape)
-        window = [slice(0, 1)] * 5
-        for axis, own in zip(self._in_page, self._own):
-            window[axis] = parts[own]
-        places = list(product(*(range(parts[axis].start, parts[axis].stop) for axis in self._leading)))
-        out = np.empty((len(places), *(part.stop - part.start for part in window)), self.dtype)
-        for target, place in zip(out, places):
-            page = int(np.ravel_multi_index(place, [self.shape[axis] for axis in self._leading])) if place else 0
-            self._fill(target, page, window)
-        return out.reshape(shape)
+        window, selected_shape = as_window(index, self.shape)
+        page_window = tuple(
+            window[self._series_axis_of[axis]] if axis in self._series_axis_of else slice(0, 1)
+            for axis in range(len(self._page_shape))
+        )
+        page_numbers = self._pages_in(window)
+        values = np.empty((len(page_numbers), *shape_of(page_window)), self.dtype)
+        for target, page_number in zip(values, page_numbers):
+            self._fill(target, page_number, page_window)
+        return values.reshape(selected_shape)
 
-    def _fill(self, out: np.ndarray, page: int, window: list[slice]) -> None:
-        sides = (1, *self._segment)
-        for place in product(*(range(part.start // side, -(-part.stop // side)) for part, side in zip(window, sides))):
-            starts = [i * side for i, side in zip(place, sides)]
-            spans = [(max(p.start, start), min(p.stop, start + side)) for p, start, side in zip(window, starts, sides)]
-            segment = self._decoded(page, int(np.ravel_multi_index(place, self._grid)))
-            inside = tuple(slice(low - start, high - start) for (low, high), start in zip(spans, starts))
-            out[tuple(slice(low - p.start, high - p.start) for (low, high), p in zip(spans, window))] = segment[None][
-                (*inside, window[4])
-            ]
+    def _pages_in(self, window: Window) -> list[int]:
+        """Number the pages that a window of the series touches, in order."""
+        if not self._outer_axes:
+            return [0]
+        outer_shape = [self.shape[axis] for axis in self._outer_axes]
+        ranges = [range(window[axis].start, window[axis].stop) for axis in self._outer_axes]
+        return [int(np.ravel_multi_index(place, outer_shape)) for place in product(*ranges)]
 
-    def _decoded(self, number: int, index: int) -> np.ndarray:
-        if (number, index) not in self._cache:
-            if (page := self._pages[number]) is None:
-                raise FileError(f"its page {number} is missing")
-            offset, count, key = page.dataoffsets[index], page.databytecounts[index], page.keyframe
-            with open(page.parent.filehandle.path, "rb") as file:  # the page may be in a companion file
-                file.seek(offset)
-                data = file.read(min(count, page.parent.filehandle.size))
-            if len(data) < count:
-                raise FileError("it is truncated")
-            segment, _, shape = key.decode(data or None, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)
-            self._cache[number, index] = np.full(shape, key.nodata, self.dtype) if segment is None else segment
-            while len(self._cache) > 1 and len(self._cache) * self._cache[number, index].nbytes > _CACHED_BYTES:
+    def _fill(self, target: np.ndarray, page_number: int, page_window: Window) -> None:
+        """Copy a window of one page into `target`, a segment at a time."""
+        *spans, samples = page_window
+        touched = [
+            range(span.start // side, divide_up(span.stop, side)) for span, side in zip(spans, self._segment_shape)
+        ]
+        for place in product(*touched):
+            in_segment = []
+            in_target = []
+            for position, span, side in zip(place, spans, self._segment_shape):
+                origin = position * side
+                start = max(span.start, origin)
+                stop = min(span.stop, origin + side)
+                in_segment.append(slice(start - origin, stop - origin))
+                in_target.append(slice(start - span.start, stop - span.start))
+            segment = self._segment(page_number, int(np.ravel_multi_index(place, self._grid_shape)))
+            target[tuple(in_target)] = segment[np.newaxis][(*in_segment, samples)]
+
+    def _segment(self, page_number: int, segment_number: int) -> np.ndarray:
+        """Return a segment from the cache, or decode it and drop the oldest ones to make room."""
+        key = page_number, segment_number
+        if key not in self._cache:
+            segment = self._decode(page_number, segment_number)
+            self._cache[key] = segment
+            while len(self._cache) > 1 and len(self._cache) * segment.nbytes > _CACHED_BYTES:
                 self._cache.popitem(last=False)
-        return self._cache[number, index]
+        return self._cache[key]
+
+    def _decode(self, page_number: int, segment_number: int) -> np.ndarray:
+        """Read a segment as [depth, row, column, sample]. One that the file leaves out is filled with nodata."""
+        page = self._pages[page_number]
+        if page is None:
+            raise FileError(f"its page {page_number} is missing")
+        offset = page.dataoffsets[segment_number]
+        size = page.databytecounts[segment_number]
+        handle = page.parent.filehandle
+        with open(handle.path, "rb") as file:  # the page may be in another file of a set
+            file.seek(offset)
+            data = file.read(min(size, handle.size))
+        if len(data) < size:
+            raise FileError("it is truncated")
+        keyframe = page.keyframe
+        segment, _, shape = keyframe.decode(
+            data or None, segment_number, jpegtables=page.jpegtables, jpegheader=keyframe.jpegheader
+        )
+        return np.full(shape, keyframe.nodata, self.dtype) if segment is None else segment

@@ -1,92 +1,137 @@
-"""Which of a TIFF's tags reach the output, and its EXIF, which lies in directories that tifffile does not write."""
+"""Copy a TIFF's tags to the output, and its EXIF, which lies in directories that tifffile does not write."""
 
+import os
 import struct
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import tifffile
 from PIL import Image, TiffImagePlugin
 
-Tag = tuple[int, int, int, Any, bool]
-RECORD, XMP, ORIENTATION, GDAL_METADATA = 37395, 700, 274, 42112  # the first is ImageHistory
-DESCRIPTIVE = (269, 271, 272, ORIENTATION, 306, 315, 33432)  # name, make, model, date, artist, copyright
-DIRECTORIES = (34665, 34853)  # EXIF's and GPS's
-_INTEROPERABILITY = 40965
-# How the pixels are stored, their range, and what the writer sets itself.
-_LAYOUT = {
-    *tifffile.TIFF.TAG_FILTERED, 254, 255, 270, 280, 281, 282, 283, 292, 293, 296, 297, 305, 320, 340, 341, 347, 512,
-    513, 514, 529, 530, 531, 532, 34675, RECORD, 50674, 50838, 50839,
-}  # fmt: skip
-# These hold places in the file, or differ from page to page: MetaMorph's, FluoView's, Zeiss's and Micro-Manager's.
-_IMMOVABLE = {33628, 33629, 33630, 33631, 34361, 34362, 34412, 51123, 65420}
+from . import tiff_codes as codes
+from .picture import Tag
+
+Directories = dict[int, dict[int, Any]]
+"""The values of each directory's tags by their codes, under the code of the tag that points to the directory."""
+
+_NOT_COPIED = {*tifffile.TIFF.TAG_FILTERED, *codes.LAYOUT_TAGS}
+_IMMOVABLE_TYPES = (codes.IFD, codes.LONG8, codes.SLONG8, codes.IFD8)  # offsets, or too wide for a classic TIFF
 
 
-def tags_of(page: Any) -> tuple[list[Tag], list[str]]:
-    """Those that can be copied, as tifffile writes them, and the names of those that cannot."""
-    tags, lost = {}, []
-    for tag in (own for own in page.tags if own.code not in _LAYOUT):
-        try:
-            code, kind, count, value, _ = tag.astuple()  # text stays as bytes, since it need not be ASCII
-            if code in _IMMOVABLE or kind in (13, 16, 17, 18):
-                raise ValueError
-            if page.parent.byteorder == ">" and (size := struct.calcsize(tifffile.TIFF.DATA_FORMATS[kind][1])) > 1:
-                value = b"".join(value[at : at + size][::-1] for at in range(0, len(value), size))
-            tags[code] = (code, kind, count, _without_statistics(value) if code == GDAL_METADATA else value, True)
-        except (ValueError, struct.error, ElementTree.ParseError):
+class ExifParts(NamedTuple):
+    """EXIF as a TIFF holds it."""
+
+    tags: list[Tag]  # of the first page
+    directories: Directories
+
+    def page_tags(self) -> list[Tag]:
+        """Return the tags with a stand-in for each directory's pointer, which `append_directories` replaces."""
+        return self.tags + [Tag(_stand_in_for(code), codes.LONG, 1, 0) for code in self.directories]
+
+
+def tags_of(page: tifffile.TiffPage) -> tuple[list[Tag], list[str]]:
+    """Return the tags of a page that can be copied, and the names of those that cannot."""
+    copies = {}
+    lost = []
+    for tag in page.tags:
+        if tag.code in _NOT_COPIED:
+            continue
+        if copy := _copy_of(tag, page.parent.byteorder):
+            copies[copy.code] = copy
+        else:
             lost.append(tag.name)
-    return list(tags.values()), lost
+    return list(copies.values()), lost
+
+
+def _copy_of(tag: tifffile.TiffTag, byteorder: str) -> Tag | None:
+    """Copy a tag for a little-endian file, unless it cannot be moved or is damaged."""
+    try:
+        code, datatype, length, value, _ = tag.astuple()  # text stays as bytes, since it need not be ASCII
+        if code in codes.IMMOVABLE_TAGS or datatype in _IMMOVABLE_TYPES:
+            return None
+        if byteorder == ">":
+            value = _byte_swapped(value, datatype)
+        if code == codes.GDAL_METADATA:
+            value = _without_statistics(value)
+    except (ValueError, struct.error, ElementTree.ParseError):
+        return None
+    return Tag(code, datatype, length, value)
+
+
+def _byte_swapped(value: bytes, datatype: int) -> bytes:
+    """Reverse the bytes of each number in a tag's value."""
+    _, number_format = tifffile.TIFF.DATA_FORMATS[datatype]  # such as "2I" for a rational, which is two numbers
+    size = struct.calcsize(number_format)
+    if size == 1:
+        return value
+    return b"".join(value[start : start + size][::-1] for start in range(0, len(value), size))
 
 
 def _without_statistics(xml: bytes) -> bytes:
-    """GDAL's band descriptions, scales and units still hold after a restoration, and its statistics do not."""
+    """Drop GDAL's statistics. Its band descriptions, scales and units still hold after a restoration."""
     root = ElementTree.fromstring(xml.rstrip(b"\0"))
-    root[:] = [item for item in root if not item.get("name", "").startswith("STATISTICS_")]
+    root[:] = [entry for entry in root if not entry.get("name", "").startswith("STATISTICS_")]
     return ElementTree.tostring(root, "utf-8") + b"\0"
 
 
-def exif_of(path: Path, page: Any) -> bytes | None:
-    """As a JPEG holds it."""
-    if not any(code in page.tags for code in (*DESCRIPTIVE, *DIRECTORIES)):
+def exif_of(path: Path, page: tifffile.TiffPage) -> bytes | None:
+    """Gather a page's EXIF in the form that a JPEG holds."""
+    if not any(code in page.tags for code in (*codes.DESCRIPTIVE_TAGS, *codes.DIRECTORY_TAGS)):
         return None
-    found, kept = Image.Exif(), Image.Exif()
+    stored = Image.Exif()
+    kept = Image.Exif()
     with suppress(Exception), path.open("rb") as file:  # damaged tags say nothing
-        found.bigtiff, found.endian = page.parent.is_bigtiff, page.parent.byteorder
-        found.load_from_fp(file, page.offset)
-        kept.update({code: found[code] for code in DESCRIPTIVE if code in found})
-        kept.update(_directories(found))
+        stored.bigtiff = page.parent.is_bigtiff
+        stored.endian = page.parent.byteorder
+        stored.load_from_fp(file, page.offset)
+        kept.update({code: stored[code] for code in codes.DESCRIPTIVE_TAGS if code in stored})
+        kept.update(_directories(stored))
         return kept.tobytes()
     return None
 
 
-def _directories(exif: Image.Exif) -> dict[int, dict[int, Any]]:
-    each = {code: exif.get_ifd(code) for code in DIRECTORIES if code in exif}
-    return {code: {k: value for k, value in own.items() if k != _INTEROPERABILITY} for code, own in each.items() if own}
-
-
-def from_exif(data: bytes | None) -> tuple[list[Tag], dict[int, dict[int, Any]]]:
-    """The first page's tags, with a stand-in under the code before each directory's; and those directories."""
+def from_exif(data: bytes | None) -> ExifParts:
+    """Split EXIF in the form that a JPEG holds into a TIFF's tags and directories. If it is damaged, there are none."""
     with suppress(Exception):
-        (exif := Image.Exif()).load(data or b"")
-        tags = [
-            (code, 2, 0, str(exif[code]).encode(), True) for code in DESCRIPTIVE if code in exif.keys() - {ORIENTATION}
-        ]
-        others = [(ORIENTATION, 3, 1, int(exif[ORIENTATION]), True)] if ORIENTATION in exif else []
-        directories = _directories(exif)
-        return [*tags, *others, *((code - 1, 4, 1, 0, True) for code in directories)], directories
-    return [], {}
+        exif = Image.Exif()
+        exif.load(data or b"")
+        text_codes = [code for code in codes.DESCRIPTIVE_TAGS if code in exif and code != codes.ORIENTATION]
+        tags = [Tag(code, codes.ASCII, 0, str(exif[code]).encode()) for code in text_codes]
+        if codes.ORIENTATION in exif:
+            tags.append(Tag(codes.ORIENTATION, codes.SHORT, 1, int(exif[codes.ORIENTATION])))
+        return ExifParts(tags, _directories(exif))
+    return ExifParts([], {})
 
 
-def append_directories(path: Path, directories: dict[int, dict[int, Any]]) -> None:
-    """To a classic, little-endian TIFF, in place of their stand-ins."""
+def _directories(exif: Image.Exif) -> Directories:
+    """Read the directories that hold anything, without the pointer to a further one."""
+    directories = {}
+    for pointer in codes.DIRECTORY_TAGS:
+        if pointer in exif and (tags := exif.get_ifd(pointer)):
+            directories[pointer] = {
+                code: value for code, value in tags.items() if code != codes.INTEROPERABILITY_DIRECTORY
+            }
+    return directories
+
+
+def _stand_in_for(pointer: int) -> int:
+    """Return the code to write in place of a pointer's: the one before, which sorts to the same place in the page."""
+    return pointer - 1
+
+
+def append_directories(path: Path, directories: Directories) -> None:
+    """Append directories to a classic, little-endian TIFF, and turn their stand-ins into pointers to them."""
     with tifffile.TiffFile(path) as written:
-        entries = {code: written.pages.first.tags[code - 1].offset for code in directories}
+        entry_offsets = {pointer: written.pages.first.tags[_stand_in_for(pointer)].offset for pointer in directories}
     with path.open("r+b") as file:
-        for code, tags in directories.items():
-            directory = TiffImagePlugin.ImageFileDirectory_v2(prefix=b"II", group=code)
+        for pointer, tags in directories.items():
+            directory = TiffImagePlugin.ImageFileDirectory_v2(prefix=b"II", group=pointer)
             directory.update(tags)
-            file.write(bytes(file.seek(0, 2) % 2))
-            file.write(directory.tobytes(start := file.tell()))
-            file.seek(entries[code])
-            file.write(struct.pack("<HHII", code, 4, 1, start))
+            if file.seek(0, os.SEEK_END) % 2:  # a directory starts at an even offset
+                file.write(b"\0")
+            start = file.tell()
+            file.write(directory.tobytes(start))
+            file.seek(entry_offsets[pointer])
+            file.write(struct.pack("<HHII", pointer, codes.LONG, 1, start))

@@ -1,32 +1,52 @@
 """Units of length and time, under OME's symbols."""
 
-# Each with its size in micrometres or seconds, its name in OME-Zarr, and other spellings.
+from typing import NamedTuple
+
+MICROMETRES_PER_METRE = 1e6
+
+
+class _Unit(NamedTuple):
+    """A unit's size, and the names that files give it beside its symbol."""
+
+    size: float  # in micrometres or seconds
+    long_name: str  # as OME-Zarr writes it
+    other_spellings: tuple[str, ...] = ()
+
+
+# Some spellings look like the symbol, but are other Unicode characters. ImageJ writes such characters as escapes.
 _UNITS = {
-    "Å": (1e-4, "angstrom", "Å", "\\u00c5"),
-    "nm": (1e-3, "nanometer"),
-    "µm": (1.0, "micrometer", "micron", "um", "μm", "\\u00b5m"),
-    "mm": (1e3, "millimeter"),
-    "cm": (1e4, "centimeter"),
-    "in": (25400.0, "inch", "inches"),
-    "m": (1e6, "meter"),
-    "µs": (1e-6, "microsecond", "us", "usec"),
-    "ms": (1e-3, "millisecond", "msec"),
-    "s": (1.0, "second", "sec"),
-    "min": (60.0, "minute"),
-    "h": (3600.0, "hour", "hr"),
+    "Å": _Unit(1e-4, "angstrom", ("Å", "\\u00c5")),
+    "nm": _Unit(1e-3, "nanometer"),
+    "µm": _Unit(1.0, "micrometer", ("micron", "um", "μm", "\\u00b5m")),
+    "mm": _Unit(1e3, "millimeter"),
+    "cm": _Unit(1e4, "centimeter"),
+    "in": _Unit(25400.0, "inch", ("inches",)),
+    "m": _Unit(1e6, "meter"),
+    "µs": _Unit(1e-6, "microsecond", ("us", "usec")),
+    "ms": _Unit(1e-3, "millisecond", ("msec",)),
+    "s": _Unit(1.0, "second", ("sec",)),
+    "min": _Unit(60.0, "minute"),
+    "h": _Unit(3600.0, "hour", ("hr",)),
 }
 
 
 def symbol_of(name: object) -> str:
-    """Empty for a unit that is not known, such as pixels."""
+    """Return the symbol of a unit, however a file spells it. It is empty for one that is not known, such as pixels."""
     text = str(name).strip().replace("metre", "meter")
-    spelt = {text, text.lower(), text.lower().removesuffix("s") if len(text) > 3 else text}
-    return next((symbol for symbol, (_, *names) in _UNITS.items() if spelt & {symbol, *names}), "")
+    spellings = {text, text.lower()}
+    if len(text) > 3:  # a shorter name, such as "ms", is no plural
+        spellings.add(text.lower().removesuffix("s"))
+    for symbol, unit in _UNITS.items():
+        if spellings & {symbol, unit.long_name, *unit.other_spellings}:
+            return symbol
+    return ""
 
 
 def long_name(symbol: str) -> str | None:
-    return str(_UNITS[symbol][1]) if symbol in _UNITS else None
+    """Return OME-Zarr's name of a unit, if it is known."""
+    return _UNITS[symbol].long_name if symbol in _UNITS else None
 
 
 def in_micrometres(size: float, symbol: str) -> float | None:
-    return size * float(_UNITS[symbol][0]) if symbol in _UNITS else None
+    """Convert a length to micrometres, if its unit is known."""
+    return size * _UNITS[symbol].size if symbol in _UNITS else None

@@ -1,4 +1,4 @@
-"""Arrays that are seen through another arrangement. Those over a writable one can be written too."""
+"""Arrays that present others in a new arrangement, without reading them. Those over a writable one can be written."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,52 +7,52 @@ from typing import Any
 import numpy as np
 
 from ..arrays.types import Shape
-from .arrays import as_slices
-from .picture import Index
+from .arrays import Window, as_window, shape_of
+from .picture import Index, Values, Writable
 
 
 @dataclass
 class Windowed:
-    """Values from a function, which takes a slice for each axis."""
+    """Values that a function gives a window at a time."""
 
     shape: Shape
     dtype: np.dtype
-    read: Callable[[tuple[slice, ...]], Any]
+    read: Callable[[Window], Any]
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        parts, shape = as_slices(index, self.shape)
-        return np.asarray(self.read(tuple(parts))).reshape(shape)
+        window, selected_shape = as_window(index, self.shape)
+        return np.asarray(self.read(window)).reshape(selected_shape)
 
 
 @dataclass
 class Stacked:
-    """Like arrays, along a new first axis."""
+    """Arrays of one shape and type, joined along a new first axis."""
 
-    parts: Sequence[Any]
+    layers: Sequence[Any]  # `Values` if it is read, and `Writable` if it is written
 
     @property
     def shape(self) -> Shape:
-        return len(self.parts), *self.parts[0].shape
+        return len(self.layers), *self.layers[0].shape
 
     @property
     def dtype(self) -> np.dtype:
-        return self.parts[0].dtype
+        return self.layers[0].dtype
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        (first, *rest), shape = as_slices(index, self.shape)
-        return np.array([own[tuple(rest)] for own in self.parts[first]]).reshape(shape)
+        window, selected_shape = as_window(index, self.shape)
+        return np.array([layer[window[1:]] for layer in self.layers[window[0]]]).reshape(selected_shape)
 
     def __setitem__(self, index: Index, values: np.ndarray) -> None:
-        (first, *rest), _ = as_slices(index, self.shape)
-        for own, part in zip(self.parts[first], values.reshape([own.stop - own.start for own in (first, *rest)])):
-            own[tuple(rest)] = part
+        window, _ = as_window(index, self.shape)
+        for layer, layer_values in zip(self.layers[window[0]], values.reshape(shape_of(window))):
+            layer[window[1:]] = layer_values
 
 
 @dataclass
 class Permuted:
-    """An output in the picture's order of axes, which is stored in another."""
+    """An output that is filled in the picture's order of axes, and stored in another."""
 
-    stored: Any
+    stored: Writable
     order: Sequence[int]  # the picture's axis for each stored one
 
     @property
@@ -60,52 +60,58 @@ class Permuted:
         return tuple(self.stored.shape[axis] for axis in np.argsort(self.order))
 
     def __setitem__(self, index: Index, values: np.ndarray) -> None:
-        parts, _ = as_slices(index, self.shape)
-        values = values.reshape([own.stop - own.start for own in parts])
-        self.stored[tuple(parts[axis] for axis in self.order)] = values.transpose(self.order)
+        window, _ = as_window(index, self.shape)
+        stored_window = tuple(window[axis] for axis in self.order)
+        self.stored[stored_window] = values.reshape(shape_of(window)).transpose(self.order)
 
 
-def permuted(stored: Any, order: Sequence[int]) -> Any:
+def permuted(stored: Writable, order: Sequence[int]) -> Writable:
+    """Wrap an output in `Permuted`, unless its axes are in the picture's order already."""
     return stored if list(order) == sorted(order) else Permuted(stored, order)
 
 
 def order_of(axes: str, last: str) -> list[int]:
-    """The other axes as they come, and then those with these letters."""
+    """Order the axes so that those with the letters of `last` come last, as listed there. Others keep their order."""
     return sorted(range(len(axes)), key=lambda axis: last.find(axes[axis]))
 
 
-def recoloured(values: Any, axis: int, count: int, convert: Callable[[np.ndarray], np.ndarray]) -> Windowed:
-    """With each pixel's samples turned into `count` others. `convert` has them last, and as floats."""
+def recoloured(values: Values, axis: int, count: int, convert: Callable[[np.ndarray], np.ndarray]) -> Windowed:
+    """Turn each pixel's samples, which lie along `axis`, into `count` others of the same type.
 
-    def read(parts: tuple[slice, ...]) -> np.ndarray:
-        samples = np.moveaxis(values[(*parts[:axis], slice(None), *parts[axis + 1 :])], axis, -1)
-        colours = convert(samples.astype(np.float32))[..., parts[axis]]
+    `convert` takes and returns floats, with the samples along the last axis.
+    """
+
+    def read(window: Window) -> np.ndarray:
+        with_all_samples = (*window[:axis], slice(None), *window[axis + 1 :])
+        samples = np.moveaxis(values[with_all_samples], axis, -1)
+        colours = convert(samples.astype(np.float32))[..., window[axis]]
         if values.dtype.kind != "f":
             colours = colours.round().clip(0, np.iinfo(values.dtype).max)
         return np.moveaxis(colours, -1, axis).astype(values.dtype)
 
-    return Windowed((*values.shape[:axis], count, *values.shape[axis + 1 :]), values.dtype, read)
+    shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
+    return Windowed(shape, values.dtype, read)
 
 
-def spread_along(mask: Any, shape: Shape, places: Sequence[int]) -> Windowed:
-    """True where a mask is 0, over an image in which it has the axes at `places`."""
+def where_masked(mask: Values, shape: Shape, mask_axes: Sequence[int]) -> Windowed:
+    """Flag the pixels of an image where `mask` is 0. The mask runs along `mask_axes`, and holds for all the others."""
+    other_axes = [axis for axis in range(len(shape)) if axis not in mask_axes]
 
-    def read(parts: tuple[slice, ...]) -> np.ndarray:
-        hidden = np.asarray(mask[tuple(parts[axis] for axis in places)]) == 0
-        hidden = np.expand_dims(hidden, [axis for axis in range(len(shape)) if axis not in places])
-        return np.broadcast_to(hidden, [own.stop - own.start for own in parts])
+    def read(window: Window) -> np.ndarray:
+        hidden = np.asarray(mask[tuple(window[axis] for axis in mask_axes)]) == 0
+        return np.broadcast_to(np.expand_dims(hidden, other_axes), shape_of(window))
 
     return Windowed(shape, np.dtype(bool), read)
 
 
-def by_frames(shape: Shape, dtype: np.dtype, leading: int, frame: Callable[[Shape], np.ndarray]) -> Windowed:
-    """From a reader that gives whole frames, by their index along so many `leading` axes."""
+def by_frames(shape: Shape, dtype: np.dtype, leading: int, read_frame: Callable[[Shape], np.ndarray]) -> Windowed:
+    """Read windows through a reader that only gives whole frames, by their index along the first `leading` axes."""
 
-    def read(parts: tuple[slice, ...]) -> np.ndarray:
-        out = np.empty([own.stop - own.start for own in parts], dtype)
-        for place in np.ndindex(out.shape[:leading]):
-            whole = frame(tuple(own.start + k for own, k in zip(parts, place)))
-            out[place] = whole.reshape(shape[leading:])[parts[leading:]]
-        return out
+    def read(window: Window) -> np.ndarray:
+        values = np.empty(shape_of(window), dtype)
+        for place in np.ndindex(values.shape[:leading]):
+            frame = read_frame(tuple(part.start + step for part, step in zip(window, place)))
+            values[place] = frame.reshape(shape[leading:])[window[leading:]]
+        return values
 
     return Windowed(shape, dtype, read)
