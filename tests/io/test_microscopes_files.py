@@ -16,19 +16,25 @@ from ..scenes import observe
 
 ome_types = pytest.importorskip("ome_types")
 
+PACKAGES = {"nd2": "nd2", "czi": "czifile", "lif": "liffile", "dv": "mrc", "ims": "h5py"}  # by the suffix they read
 
-def by_library(path):
-    match path.suffix:
-        case ".nd2" | ".czi" | ".lif":
-            return pytest.importorskip({".nd2": "nd2", ".czi": "czifile", ".lif": "liffile"}[path.suffix]).imread(
-                str(path)
-            )
-        case ".dv":
-            return pytest.importorskip("mrc").imread(str(path))
-        case ".ims":
-            with pytest.importorskip("h5py").File(path) as file:
-                return np.array([own["Data"] for own in file["DataSet/ResolutionLevel 0/TimePoint 0"].values()])
-    return tifffile.imread(path)
+
+def read_by_its_library(path):
+    suffix = path.suffix.removeprefix(".")
+    if suffix not in PACKAGES:
+        return tifffile.imread(path)
+    library = pytest.importorskip(PACKAGES[suffix])
+    if suffix != "ims":
+        return library.imread(str(path))
+    with library.File(path) as file:
+        return np.array([channel["Data"] for channel in file["DataSet/ResolutionLevel 0/TimePoint 0"].values()])
+
+
+def write_unchanged(path, pictures):
+    request = Request(pictures, [picture.values.dtype for picture in pictures], record="", notes=[])
+    with io.writing(path, request) as targets:
+        for picture, target in zip(pictures, targets):
+            target[(slice(None),) * len(picture.axes)] = whole(picture.values)
 
 
 @pytest.mark.parametrize(
@@ -47,42 +53,48 @@ def by_library(path):
     ],
 )
 def test_each_becomes_ome_tiff_with_its_pixels_and_optics(data, tmp_path, name, axes, pixel, wavelength, na):
-    wanted = by_library(path := data / "microscopy/vendor" / name)
+    path = data / "microscopy/vendor" / name
+    copy = tmp_path / "a.ome.tif"
+    wanted = read_by_its_library(path)
     with io.reading(path) as contents:
-        pictures, first = contents.pictures, contents.pictures[0]
-        with io.writing(
-            copy := tmp_path / "a.ome.tif", Request(pictures, [own.values.dtype for own in pictures], "", [])
-        ) as targets:
-            for picture, target in zip(pictures, targets):
-                target[(slice(None),) * len(picture.axes)] = whole(picture.values)
+        original = contents.pictures[0]
+        write_unchanged(copy, contents.pictures)
+    assert original.axes == axes
     np.testing.assert_array_equal(tifffile.imread(copy).squeeze(), wanted.squeeze())
+
     described = ome_types.from_tiff(copy)
     pixels = described.images[0].pixels
-    assert (first.axes, pixels.physical_size_x) == (axes, pytest.approx(pixel, rel=1e-3))
+    assert pixels.physical_size_x == pytest.approx(pixel, rel=1e-3)
     assert pixels.channels[0].emission_wavelength == pytest.approx(wavelength, abs=0.1)
-    assert [own.objectives[0].lens_na for own in described.instruments] == [na] * bool(na)
+    assert [instrument.objectives[0].lens_na for instrument in described.instruments] == ([na] if na else [])
+
     with io.reading(copy) as contents:
-        assert contents.pictures[0].channels[0][2:6] == pytest.approx(first.channels[0][2:6])
+        channel = contents.pictures[0].channels[0]
+    for field in ("wavelength", "excitation", "na", "refractive_index"):
+        assert getattr(channel, field) == pytest.approx(getattr(original.channels[0], field))
 
 
 def test_the_command_models_a_real_confocal_and_names_what_is_missing(command, data):
     folder = data / "microscopy/vendor"
     done = command("restore", folder / "cluster.nd2", "--psf", "optics", "--method", "wiener", "-o", "out/", "--report")
-    assert (
-        "confocal, na=0.95, wavelength=525, pixel_size=167.8, z_step=500, refractive_index=1, pinhole=0.94" in done.err
-    )
+    optics = "confocal, na=0.95, wavelength=525, pixel_size=167.8, z_step=500, refractive_index=1, pinhole=0.94"
+    assert optics in done.err
     assert tifffile.imread("out/cluster.ome.tif").shape == (3, 10, 2, 31, 38)
     assert "No preview" not in Path("out/report.html").read_text()
+
     done = command("restore", folder / "toxo.dv", "--psf", "optics", "-o", "out/")
-    assert (done.code, "add refractive_index=" in done.err) == (1, True)
+    assert done.code == 1
+    assert "add refractive_index=" in done.err
 
 
 @pytest.mark.parametrize("planes", [1, 8])
 def test_each_channel_gets_the_model_of_its_own_wavelength(command, planes):
+    wavelengths = [450, 650]
     stack = np.stack([observe((planes, 24, 24), gd.psf.gaussian(2.5, 9, ndim=3), seed=seed)[0] for seed in (0, 1)])
     metadata = {"axes": "CZYX", "PhysicalSizeX": 100, "PhysicalSizeXUnit": "nm", "PhysicalSizeZ": 0.3}
-    metadata["Channel"] = {"EmissionWavelength": [450, 650], "AcquisitionMode": ["WideField"] * 2}
+    metadata["Channel"] = {"EmissionWavelength": wavelengths, "AcquisitionMode": ["WideField"] * 2}
     tifffile.imwrite("a.ome.tif", stack, metadata=metadata)
+
     call = "restore", "a.ome.tif", "--method", "wiener", "-o", "b.ome.tif", "--psf"
     assert "add na=N; refractive_index=N" in command(*call, "optics").err
     assert "2 channels, but na has 3" in command(*call, "optics:na=1x1x1").err
@@ -90,42 +102,48 @@ def test_each_channel_gets_the_model_of_its_own_wavelength(command, planes):
     assert command(*call, "optics:na=0.8,refractive_index=1", "--freeze").code == 0
     assert command(*call, "optics:na=0.9,refractive_index=1").code == 1  # other settings
     assert command(*call, "optics:na=0.9,refractive_index=1", "--overwrite").code == 0
+
+    psf_shape = (2 * planes - 1, 47, 47)
     psfs = [
-        gd.psf.widefield(0.9, own, 100, 300, (2 * planes - 1, 47, 47), refractive_index=1).squeeze()
-        for own in (450, 650)
+        gd.psf.widefield(0.9, wavelength, 100, 300, psf_shape, refractive_index=1).squeeze()
+        for wavelength in wavelengths
     ]
-    np.testing.assert_allclose(
-        tifffile.imread("b.ome.tif"), gd.deconvolve(stack.squeeze(), psfs, "wiener", channel_axis=0), atol=0.02
-    )
+    wanted = gd.deconvolve(stack.squeeze(), psfs, "wiener", channel_axis=0)
+    np.testing.assert_allclose(tifffile.imread("b.ome.tif"), wanted, atol=0.02)
 
 
 def test_positions_become_images_and_never_depth(tmp_path):
     values = np.arange(2 * 3 * 4 * 5, dtype="u2").reshape(2, 3, 4, 5)
     picture = Picture(values, "TPYX", spacing={"X": (0.5, "µm")}, name="<a & \0 b>", channels=[Channel('x"y')])
-    with io.writing(tmp_path / "a.tif", Request([picture], [values.dtype], "", [])) as (target,):
-        target[(slice(None),) * 4] = values
+    write_unchanged(tmp_path / "a.tif", [picture])
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
-        assert [own.axes for own in file.series] == ["TYX"] * 3
+        assert [series.axes for series in file.series] == ["TYX"] * 3
         np.testing.assert_array_equal(file.series[2].asarray(), values[:, 2])
     assert ome_types.from_tiff(tmp_path / "a.tif").images[0].name == "<a & ? b>"
 
 
 @pytest.mark.parametrize(
     ("name", "index"),
-    [("Plan-Apochromat 63x/1.40 Oil DIC", 1.515), ("C-Apochromat 40x/1.2 W Korr", 1.333), ("Plan 20x/0.8 M27", 1.0),
-     ("Olympus 100X/1.35, U Plan Apo", None), ("LCI Plan 25x/0.8 Imm Korr", None)],
-)  # fmt: skip
+    [
+        ("Plan-Apochromat 63x/1.40 Oil DIC", 1.515),
+        ("C-Apochromat 40x/1.2 W Korr", 1.333),
+        ("Plan 20x/0.8 M27", 1.0),
+        ("Olympus 100X/1.35, U Plan Apo", None),
+        ("LCI Plan 25x/0.8 Imm Korr", None),
+    ],
+)
 def test_an_objectives_name_gives_its_immersion(name, index):
     assert objective_named(name).refractive_index == index
 
 
-@pytest.mark.parametrize(
-    ("suffix", "package"), [("nd2", "nd2"), ("czi", "czifile"), ("lif", "liffile"), ("dv", "mrc"), ("ims", "h5py")]
-)
+@pytest.mark.parametrize(("suffix", "package"), PACKAGES.items())
 def test_a_damaged_file_or_a_missing_reader_is_named(command, monkeypatch, suffix, package):
     Path(f"a.{suffix}").write_bytes(bytes(range(256)) * 8)
     call = "restore", f"a.{suffix}", "--psf", "box:3", "-o", "out/"
-    assert (done := command(*call)).code == 1 and f"error: a.{suffix}" in done.err
+    done = command(*call)
+    assert done.code == 1
+    assert f"error: a.{suffix}" in done.err
+
     monkeypatch.setitem(sys.modules, package, None)
     monkeypatch.delitem(sys.modules, f"gpudeconv.io.{suffix}")
     assert f"pip install {package}, or the extra gpudeconv[microscopes]" in command(*call).err

@@ -1,4 +1,4 @@
-"""TIFF and its dialects, through the command, and read back by other libraries."""
+"""TIFF's layouts, colours and tags, through the command, and read back by other libraries."""
 
 import json
 import struct
@@ -7,191 +7,165 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from PIL import ImageCms
+from PIL import Image
 
 import gpudeconv as gd
 from gpudeconv import io
 
-from ..scenes import observe, relative_error
-
-PSF = gd.psf.gaussian(1.0)
-GREY = observe((70, 90), PSF, 2)[0].round().clip(0, 255).astype(np.uint16)
-COLOUR = np.stack([GREY, GREY // 2 + 40, 255 - GREY], -1)
-
-
-def assert_restored(got, image, psf=PSF, **options):
-    assert (got.shape, got.dtype) == (image.shape, np.float32)
-    assert relative_error(got, gd.deconvolve(image, psf, **options)) < 1e-5
-
+from .samples import COLOUR, COLOUR_BYTES, GREY, GREY_BYTES, assert_restored, srgb_profile
 
 LAYOUTS = [
-    {}, {"byteorder": ">"}, {"bigtiff": True}, {"tile": (32, 48)}, {"compression": "lzw", "rowsperstrip": 9},
-    {"compression": "zlib", "predictor": True, "tile": (16, 16), "byteorder": ">"}, {"compression": "packbits"},
-    {"compression": "zstd", "planarconfig": "separate", "rowsperstrip": 20}, {"planarconfig": "separate"},
-]  # fmt: skip
+    {},
+    {"byteorder": ">"},
+    {"bigtiff": True},
+    {"tile": (32, 48)},
+    {"compression": "lzw", "rowsperstrip": 9},
+    {"compression": "zlib", "predictor": True, "tile": (16, 16), "byteorder": ">"},
+    {"compression": "packbits"},
+    {"compression": "zstd", "planarconfig": "separate", "rowsperstrip": 20},
+    {"planarconfig": "separate"},
+]
+
+
+def random_index(random, shape):
+    """Draw an integer or a slice for each axis."""
+    starts = random.integers(0, shape)
+    return tuple(
+        int(start) if random.random() < 0.3 else slice(start, random.integers(start, length) + 1)
+        for start, length in zip(starts, shape)
+    )
+
+
+def likeness(first, second):
+    """Correlate two pictures as Pillow displays them."""
+    pixels = [np.ravel(Image.open(name).convert("RGB")) for name in (first, second)]
+    return np.corrcoef(pixels)[0, 1]
 
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
 def test_any_window_of_any_layout(tmp_path, layout):
     stack = np.stack([COLOUR, COLOUR[::-1]])
-    stack = np.moveaxis(stack, -1, 1) if "planarconfig" in layout else stack
+    if "planarconfig" in layout:
+        stack = np.moveaxis(stack, -1, 1)
     tifffile.imwrite(tmp_path / "a.tif", stack, photometric="rgb", **layout)
     random = np.random.default_rng(0)
     with io.reading(tmp_path / "a.tif") as contents:
         for _ in range(20):
-            starts = random.integers(0, stack.shape)
-            index = tuple(
-                int(s) if random.random() < 0.3 else slice(s, random.integers(s, n) + 1)
-                for s, n in zip(starts, stack.shape)
-            )
+            index = random_index(random, stack.shape)
             np.testing.assert_array_equal(contents.pictures[0].values[index], stack[index], strict=True)
 
 
 @pytest.mark.parametrize("planar", [False, True])
 @pytest.mark.parametrize("tile", [None, 32])
 def test_colour_alpha_profile_and_resolution(restore, planar, tile):
-    profile, alpha = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes(), GREY[::-1] + 1
-    image = np.moveaxis(np.dstack([COLOUR, alpha]), -1, 0 if planar else -1)
-    layout = {"planarconfig": "separate" if planar else "contig", "extrasamples": ["unassalpha"], "photometric": "rgb"}
+    profile = srgb_profile()
+    alpha = GREY[::-1] + 1
+    sample_axis = 0 if planar else -1
     tifffile.imwrite(
         "ré sumé.TIF",
-        image,
+        np.moveaxis(np.dstack([COLOUR, alpha]), -1, sample_axis),
+        photometric="rgb",
+        planarconfig="separate" if planar else "contig",
+        extrasamples=["unassalpha"],
         iccprofile=profile,
         resolution=(300, 150),
         description="café".encode(),
         metadata=None,
-        **layout,
     )
-    restore("ré sumé.TIF", "out.tif", *(["--tile", tile] if tile else []))
+    options = ["--tile", tile] if tile else []
+    restore("ré sumé.TIF", "out.tif", *options)
     with tifffile.TiffFile("out.tif") as file:
-        page, got = file.pages.first, np.moveaxis(file.asarray(), 0 if planar else -1, -1)
-        assert (page.iccprofile, page.resolution, page.description, page.extrasamples) == (
-            profile,
-            (300, 150),
-            "café",
-            (2,),
-        )
-        record = json.loads(page.tags[37395].value)
-    assert (record["method"], record["gpudeconv"], record["parameters"]["boundary"]) == ("auto", gd.__version__, "open")
-    np.testing.assert_array_equal(got[..., 3], alpha)
-    assert_restored(got[..., :3], COLOUR, channel_axis=-1, tile=tile)
+        restored = np.moveaxis(file.asarray(), sample_axis, -1)
+        page = file.pages.first
+        assert page.iccprofile == profile
+        assert page.resolution == (300, 150)
+        assert page.description == "café"
+        assert page.extrasamples == (tifffile.EXTRASAMPLE.UNASSALPHA,)
+        record = json.loads(page.tags["ImageHistory"].value)
+    assert record["method"] == "auto"
+    assert record["gpudeconv"] == gd.__version__
+    assert record["parameters"]["boundary"] == "open"
+    np.testing.assert_array_equal(restored[..., 3], alpha)
+    assert_restored(restored[..., :3], COLOUR, channel_axis=-1, tile=tile)
 
 
 def test_a_palette_becomes_colour(restore):
-    colours = np.stack([np.arange(256), np.arange(256) // 2, 255 - np.arange(256)])
-    tifffile.imwrite("a.tif", GREY.astype(np.uint8), colormap=(colours * 257).astype(np.uint16))
+    ramp = np.arange(256)
+    colours = np.stack([ramp, ramp // 2, 255 - ramp])
+    tifffile.imwrite("a.tif", GREY_BYTES, colormap=(colours * 257).astype(np.uint16))
     restore("a.tif", "out.tif")
     assert_restored(tifffile.imread("out.tif"), colours.T[GREY], channel_axis=-1)
 
 
-def hyperstack():
-    return np.stack([GREY[n : n + 20, :24] for n in range(0, 48, 2)]).reshape(2, 6, 2, 20, 24)
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_a_table_that_only_tints_leaves_the_counts(restore, dtype):
+    shades_of_green = np.outer([0, 1, 0], np.linspace(0, 65535, np.iinfo(dtype).max + 1)).astype("u2")
+    tifffile.imwrite("a.tif", GREY.astype(dtype), photometric="palette", colormap=shades_of_green)
+    assert "look-up table" in restore("a.tif", "b.tif").err
+    assert_restored(tifffile.imread("b.tif"), GREY)
 
 
-@pytest.mark.parametrize("dialect", ["imagej", "ome"])
-def test_a_hyperstack_is_restored_along_its_own_depth(restore, dialect):
-    stack, psf = hyperstack(), gd.psf.gaussian((1, 0.8, 0.8))
-    if dialect == "imagej":
-        tifffile.imwrite(
-            "a.tif",
-            stack,
-            imagej=True,
-            resolution=(8, 8),
-            metadata={"axes": "TZCYX", "spacing": 0.3, "unit": "um", "finterval": 2.5},
-        )
+@pytest.mark.parametrize("kind", ["miniswhite", "YCbCr", "CMYK"])
+@pytest.mark.parametrize("target", ["b.png", "b.tif"])
+def test_each_photometric_kind_looks_the_same_afterwards(restore, kind, target):
+    if kind == "miniswhite":
+        tifffile.imwrite("a.tif", GREY_BYTES, photometric=kind)
+        Image.fromarray(255 - GREY_BYTES).save("displayed.png")
     else:
-        sizes = {"PhysicalSizeX": 0.125, "PhysicalSizeY": 0.125, "PhysicalSizeZ": 0.3, "TimeIncrement": 2.5}
-        tifffile.imwrite(
-            "a.tif",
-            stack,
-            ome=True,
-            compression="zlib",
-            metadata={"axes": "TZCYX", "Channel": {"Name": ["DAPI <µ>", "GFP"]}, **sizes},
-        )
-    restore("a.tif", "out.tif", psf="gaussian:1x0.8x0.8")
-    with tifffile.TiffFile("out.tif") as file, io.reading(Path("out.tif")) as contents:
-        assert (file.series[0].axes, file.series[0].kind) == ("TZCYX", dialect)
-        assert_restored(file.asarray(), stack, psf, channel_axis=2)
-        assert contents.pictures[0].spacing == {
-            "X": (0.125, "µm"),
-            "Y": (0.125, "µm"),
-            "Z": (0.3, "µm"),
-            "T": (2.5, "s"),
-        }
-        if dialect == "ome":
-            assert tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]["Channel"][0]["Name"] == "DAPI <µ>"
+        Image.fromarray(COLOUR_BYTES).convert(kind).save("a.tif")
+        Image.fromarray(COLOUR_BYTES).save("displayed.png")
+    restore("a.tif", target, "--dtype", "uint8", psf="gaussian:0.3")
+    assert likeness("displayed.png", target) > 0.99
 
 
-def test_time_is_not_taken_for_depth_unless_the_user_says_so(command, restore):
-    stack = hyperstack()[0, :, 0]
-    tifffile.imwrite("a.tif", stack, imagej=True, metadata={"axes": "TYX"})
-    refused = command("restore", "a.tif", "--psf", "gaussian:1x1x1", "-o", "out.tif")
-    assert (refused.code, "--axes" in refused.err) == (1, True)
-    restore("a.tif", "out.tif", "--axes", "zyx", psf="gaussian:1x1x1")
-    assert_restored(tifffile.imread("out.tif"), stack, gd.psf.gaussian(1, ndim=3))
+def test_kinds_that_hold_no_light_are_refused(command):
+    Image.merge("LAB", [Image.fromarray(GREY_BYTES)] * 3).save("lab.tif")
+    tifffile.imwrite("raw.tif", GREY_BYTES, photometric="cfa")
+    said = command("restore", "lab.tif", "raw.tif", "--psf", "box:3", "-o", "out/").err
+    assert "CIELAB" in said
+    assert "Bayer" in said
 
 
-def test_every_image_of_an_ome_file_is_restored(restore):
-    with tifffile.TiffWriter("a.ome.tif") as file:
-        for image in (GREY, GREY[:30, :40]):
-            file.write(image)
-    restore("a.ome.tif", "out.ome.tif")
-    assert_restored(tifffile.imread("out.ome.tif", series=1), GREY[:30, :40])
-
-
-@pytest.mark.parametrize("dtype", ["float32", "uint8"])
-def test_georeferencing_and_nodata(restore, dtype):
-    rasterio = pytest.importorskip("rasterio")
-    bands, transform = (
-        np.moveaxis(COLOUR.clip(1, 255), -1, 0).astype(np.uint8),
-        rasterio.Affine(30, 2, 5e5, 1, -30, 4e6),
+@pytest.mark.parametrize("order", "<>")
+def test_vendors_tags_and_descriptions_are_kept_or_named(restore, order):
+    private_code = 65000
+    tags = [
+        (34682, "s", 0, "[Scan]\r\nPixelWidth=1e-9\r\n", True),  # FEI's
+        (private_code, "d", 2, (1.5, 2.5), True),
+        (51123, "s", 0, '{"Camera": "A"}', True),  # Micro-Manager's
+    ]
+    tifffile.imwrite(
+        "a.tif", GREY, byteorder=order, metadata={"pixel_um": 0.2}, datetime="2020:01:02 03:04:05", extratags=tags
     )
-    bands[:, :20, :30] = 0
-    with rasterio.open(
-        "a.tif", "w", "GTiff", 90, 70, 3, "EPSG:32618", transform, "uint8", 0, compress="deflate", ENDIANNESS="BIG"
-    ) as file:
-        file.write(bands)
-        file.units, file.scales, file.descriptions = ("W/m²",) * 3, (0.5,) * 3, ("r", "g", "b")
-    restore("a.tif", "out.tif", "--dtype", dtype)
-    with rasterio.open("out.tif") as file:
-        assert (file.crs.to_epsg(), file.transform, file.nodata) == (32618, transform, 0)
-        assert (file.units[0], file.scales[1], file.descriptions[2]) == ("W/m²", 0.5, "b")
-        got = file.read()
-    np.testing.assert_array_equal(got == 0, bands == 0)
-    wanted = gd.deconvolve(np.where(bands == 0, np.nan, bands).astype(np.float32), PSF, channel_axis=0)
-    np.testing.assert_allclose(
-        got[bands > 0], wanted[bands > 0].clip(*((1, 255) if dtype == "uint8" else (None, np.inf))), atol=0.51
-    )
-    assert "coordinates were not kept" in restore("a.tif", "out.npy").err
-
-
-def test_a_world_file_is_carried_into_the_output(restore):
-    rasterio = pytest.importorskip("rasterio")
-    tifffile.imwrite("a.tif", GREY)
-    Path("a.tfw").write_text("2\n0\n0\n-2\n101\n499\n")
-    restore("a.tif", "out.tif")
-    with rasterio.open("out.tif") as file:
-        assert file.transform == rasterio.Affine(2, 0, 100, 0, -2, 500)
+    assert "MicroManagerMetadata cannot be kept" in restore("a.tif", "b.tif").err
+    with tifffile.TiffFile("b.tif") as file:
+        assert file.fei_metadata["Scan"]["PixelWidth"] == 1e-9
+        assert file.shaped_metadata[0]["pixel_um"] == 0.2
+        assert file.pages.first.tags[private_code].value == (1.5, 2.5)
+        assert file.pages.first.datetime.year == 2020
 
 
 @pytest.mark.parametrize("layout", [{}, {"compression": "zlib"}, {"metadata": None, "compression": "zlib"}], ids=str)
 def test_a_truncated_stack_is_refused(command, layout):
     tifffile.imwrite("a.tif", np.stack([GREY] * 6), **layout)
-    Path("a.tif").write_bytes((data := Path("a.tif").read_bytes())[: len(data) // 2])
+    data = Path("a.tif").read_bytes()
+    Path("a.tif").write_bytes(data[: len(data) // 2])
     done = command("restore", "a.tif", "--psf", "box:3", "-o", "out/")
-    assert (done.code, list(Path().glob("out/*"))) == (1, [])
+    assert done.code == 1
     assert "truncated" in done.err
+    assert list(Path().glob("out/*")) == []
 
 
 @pytest.mark.parametrize("layout", [{}, {"compression": "zlib"}, {"tile": (32, 32)}], ids=str)
 def test_an_absurd_size_is_refused_at_once(command, layout):
     tifffile.imwrite("a.tif", GREY, metadata=None, **layout)
     with tifffile.TiffFile("a.tif") as file:
-        places = [file.pages.first.tags[name].valueoffset for name in ("ImageWidth", "ImageLength")]
+        offsets = [file.pages.first.tags[name].valueoffset for name in ("ImageWidth", "ImageLength")]
     with open("a.tif", "r+b") as file:
-        for place in places:
-            file.seek(place)
+        for offset in offsets:
+            file.seek(offset)
             file.write(struct.pack("<I", 2_000_000))
     done = command("restore", "a.tif", "--psf", "box:3", "-o", "out.tif")
-    assert (done.code, done.err.count("\n")) == (1, 1)
+    assert done.code == 1
+    assert done.err.count("\n") == 1
     assert "claims" in done.err
