@@ -10,14 +10,17 @@ from hypothesis import strategies as st
 import gpudeconv as gd
 from gpudeconv.backends.cpu import pointwise, threads
 
+ADD_ONE = np.ones((1, 2))
+"""The shift and the factor with which `rescale`, in place, counts how often it reaches each value."""
+
 
 @settings(deadline=None, derandomize=True, max_examples=40)
 @given(st.integers(1, 5), st.integers(1, 300), st.integers(1, 10**9), st.sampled_from([1, 2, 5]))
 def test_every_task_is_done_once(planes, tasks, values, count):
-    x, one = np.zeros((planes, tasks * pointwise.CHUNK), np.float32), np.ones((1, 2))
+    x = np.zeros((planes, tasks * pointwise.CHUNK), np.float32)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(threads, "THREADS", 5)
-        threads.in_parallel(pointwise.rescale, (x, x, one), planes, tasks, values, count)
+        threads.in_parallel(pointwise.rescale, (x, x, ADD_ONE), planes, tasks, values, count)
     assert (x == 1).all()
 
 
@@ -25,7 +28,7 @@ def test_callers_on_many_threads_share_the_helpers(monkeypatch):
     def counted(_):
         x = np.zeros((1, 40 * pointwise.CHUNK), np.float32)
         for _ in range(500):
-            threads.in_parallel(pointwise.rescale, (x, x, np.ones((1, 2))), 1, 40, 10**8, 3)
+            threads.in_parallel(pointwise.rescale, (x, x, ADD_ONE), planes=1, tasks=40, values=10**8, count=3)
         return np.unique(x).tolist()
 
     monkeypatch.setattr(threads, "THREADS", 5)
@@ -35,7 +38,8 @@ def test_callers_on_many_threads_share_the_helpers(monkeypatch):
 
 def test_results_do_not_depend_on_which_thread_comes_first():
     image = np.random.default_rng(0).random((900, 1000), np.float32)
-    first, second = (gd.deconvolve(image, gd.psf.gaussian(1.2), backend="numba") for _ in range(2))
+    first = gd.deconvolve(image, gd.psf.gaussian(1.2), backend="numba")
+    second = gd.deconvolve(image, gd.psf.gaussian(1.2), backend="numba")
     np.testing.assert_array_equal(first, second)
 
 
@@ -46,4 +50,6 @@ def test_restorations_in_different_threads_divide_the_cores(monkeypatch):
 
     monkeypatch.setattr(threads, "THREADS", 6)
     with threads.sharing_cores(), ThreadPoolExecutor(1) as other:
-        assert (share(), other.submit(share).result(), share()) == (6, 3, 6)
+        assert share() == 6  # the same thread counts once
+        assert other.submit(share).result() == 3
+        assert share() == 6

@@ -1,42 +1,34 @@
-"""The `numba` backend: each fused operation as calls of the kernels of this package."""
+"""The `numba` backend: each fused operation as calls of the kernels of this package.
+
+`Backend` documents the operations. The Fourier steps are in `spectra`, and the wavelet ones in `wavelets`.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from ...arrays.types import Array, Shape
 from .. import terms
-from ..fused import Band, FusedBackend
 from ..means import gaussian_taps
-from ..terms import TINY, Bank, Descent, Frame, MeanOf, Rule, Scalar, Shrinkage
-from . import (
-    blends,
-    dct_shrinkage,
-    filter_bank,
-    gradients,
-    haar,
-    halves,
-    means,
-    noise_fits,
-    peaks,
-    planes,
-    pointwise,
-    roots,
-)
+from ..terms import TINY, Descent, Frame, MeanOf, Scalar
+from . import blends, dct_shrinkage, descent, gradients, halves, means, noise_fits, peaks, pointwise, reductions, roots
 from .layers import in_reading_order
 from .notice import announce_compilation
 from .runner import chunks_of, numbers_for
 from .simd import LANES
 from .spectra import Spectral
+from .wavelets import Wavelets
 
 announce_compilation()
-_MOST_TAPS = 64  # on each side; beyond that the FFT is quicker
+
+_MOST_TAPS = 64  # of a local mean, on each side; beyond that the FFT is quicker
 
 
-class NumbaBackend(FusedBackend, Spectral):
+class NumbaBackend(Wavelets, Spectral):
+    """The fast backend for CPUs."""
+
     name = "numba"
 
     # Arithmetic and reductions
@@ -52,282 +44,245 @@ class NumbaBackend(FusedBackend, Spectral):
 
     def power(self, spectrum: Array) -> Array:
         out = self.empty(spectrum.shape)
-        self._each(pointwise.power, (out, spectrum))
+        self._run_chunks(pointwise.power, (out, spectrum))
+        return out
+
+    def inverse_spectrum(self, u: Array, curve: Array, lowest: float, power: float, factor: Scalar) -> Array:
+        out = self.empty((curve.shape[1], *u.shape[1:]))
+        self._run_chunks(pointwise.inverse_spectrum, (out, u), numbers_for(out, *curve, lowest, power, factor))
         return out
 
     def dot(self, x: Array, y: Array) -> Array:
-        return self._sum(pointwise.dot, (x, y, None))
+        return self._sum(reductions.dot, (x, y, None))
 
     def row_products(self, rows: Array, others: Array) -> Array:
-        """Not by BLAS, whose threads spin for a tenth of a second afterwards, on the cores that the kernels need."""
+        # Not by BLAS, whose threads spin for a tenth of a second afterwards, on the cores that the kernels need.
         out = self.empty((*rows.shape[:-1], len(others)))
-        arguments = *map(self._rows, (rows, others[None], out)), rows.shape[-1]
-        self._run(pointwise.row_products, rows, prod(rows.shape[1:-1]), len(others) / 4, *arguments)
+        arrays = map(self._rows, (rows, others[None], out))
+        tasks = prod(rows.shape[1:-1])
+        self._run(reductions.row_products, rows, tasks, *arrays, rows.shape[-1], cost=len(others) / 4)
         return out
 
     def moments(self, x: Array) -> tuple[Array, Array]:
         sums = np.empty((2, len(x), chunks_of(x)))
-        self._each(pointwise.moments, (x := self._rows(x),), *sums)
+        rows = self._rows(x)
+        self._run_chunks(reductions.moments, (rows,), *sums)
         with np.errstate(invalid="ignore"):  # a value that is not finite shows in the result
-            mean, square = sums.sum(2) / x.shape[1]
-            return self.asarray(x[:, 0] + mean), self.asarray(np.sqrt(abs(square - mean * mean)))
+            mean, mean_square = sums.sum(2) / rows.shape[1]  # both about the first value
+            return self.asarray(rows[:, 0] + mean), self.asarray(np.sqrt(abs(mean_square - mean * mean)))
 
     def extremes(self, x: Array) -> list[Array]:
-        whole = (rows := self._rows(x)).shape[1] // pointwise.LONG_CHUNK
-        if not whole:
+        rows = self._rows(x)
+        chunks = rows.shape[1] // reductions.LONG_CHUNK
+        if not chunks:
             return super().extremes(rows)
-        lanes, rest = np.empty((5, len(x), whole * LANES), self.dtype), rows[:, whole * pointwise.LONG_CHUNK :]
-        self._run(pointwise.extremes, rows, whole, 0.25, rows, *lanes)
-        parts = np.array([rest, rest, *[np.ones_like(rest)] * 2, rest == 0])
-        highs, lows, at_high, at_low, zeros = np.concatenate([lanes, parts], 2)
-        high, low = highs.max(1), lows.min(1)
-        counts = at_high * (highs == high[:, None]), at_low * (lows == low[:, None]), zeros
-        return [high, low, *(self.asarray(own.sum(1, float)) for own in counts)]
+        by_lane = np.empty((5, len(x), chunks * LANES), self.dtype)
+        self._run(reductions.extremes, rows, chunks, rows, *by_lane, cost=0.25)
+        # Each value past the last whole chunk joins as a lane that held only that value.
+        tail = rows[:, chunks * reductions.LONG_CHUNK :]
+        once = np.ones_like(tail)
+        by_value = np.array([tail, tail, once, once, tail == 0])
+        highs, lows, high_counts, low_counts, zero_counts = np.concatenate([by_lane, by_value], 2)
+        high = highs.max(1)
+        low = lows.min(1)
+        high_count = (high_counts * (highs == high[:, None])).sum(1, float)
+        low_count = (low_counts * (lows == low[:, None])).sum(1, float)
+        return [high, low, self.asarray(high_count), self.asarray(low_count), self.asarray(zero_counts.sum(1, float))]
+
+    # Conjugate gradients
 
     def conjugate_step(self, state: Descent, response: Array, diagonal: Array | None, preconditioner: Array) -> Descent:
-        curvature = self._sum(pointwise.dot, (state.direction, response, diagonal))
-        return self._descended(state, response, curvature, diagonal, preconditioner)
+        curvature = self._sum(reductions.dot, (state.direction, response, diagonal))
+        return self._descend(state, response, curvature, diagonal, preconditioner)
 
     def conjugate_step_in(
         self, frame: Frame, response: Array, state: Descent, diagonal: Array, preconditioner: Array
     ) -> Descent:
-        if applied := self._through_haar(frame, response, state.direction, diagonal):
-            return self._descended(state, *applied, None, preconditioner)
-        return super().conjugate_step_in(frame, response, state, diagonal, preconditioner)
+        fused = self._through_haar(frame, response, state.direction, diagonal)
+        if fused is None:
+            return super().conjugate_step_in(frame, response, state, diagonal, preconditioner)
+        applied, curvature = fused
+        return self._descend(state, applied, curvature, None, preconditioner)
 
-    def _descended(
-        self, state: Descent, response: Array, curvature: Array, diagonal: Array, preconditioner: Array
+    def _descend(
+        self, state: Descent, response: Array, curvature: Array, diagonal: Array | None, preconditioner: Array
     ) -> Descent:
-        x, residual, direction, energy = map(self.asarray, state[:4])
-        step, operands = energy / (curvature + TINY), (residual, direction, response, diagonal, preconditioner)
-        left = self._sum(pointwise.reduce_residual, operands, numbers_for(x, step))
-        turn = left / (energy + TINY)
-        self._each(pointwise.step_and_turn, (x, residual, direction, preconditioner), numbers_for(x, step, turn))
-        return Descent(x, residual, direction, left, curvature)
+        """Finish a `conjugate_step` in place, once the curvature along its direction is known."""
+        x = self.asarray(state.x)
+        residual = self.asarray(state.residual)
+        direction = self.asarray(state.direction)
+        energy = self.asarray(state.energy)
+        step = energy / (curvature + TINY)
+        operands = residual, direction, response, diagonal, preconditioner
+        new_energy = self._sum(descent.reduce_residual, operands, numbers_for(x, step))
+        turn = new_energy / (energy + TINY)
+        self._run_chunks(descent.step_and_turn, (x, residual, direction, preconditioner), numbers_for(x, step, turn))
+        return Descent(x, residual, direction, new_energy, curvature)
 
     def restate(self, state: Descent, precision: Array, mixture: terms.Mixture, least: Scalar) -> terms.Restated:
-        theta, residual, precision = map(self.asarray, (*state[:2], precision))
-        goes_on, preconditioner = state.direction is not None, self.empty(theta.shape)
-        direction = self.asarray(state.direction) if goes_on else self.empty(theta.shape)
-        arrays, sums = (
-            (theta, residual, precision, direction, preconditioner),
-            np.empty((3, len(theta), chunks_of(theta))),
-        )
-        others = tuple(map(self._rows, mixture)), numbers_for(theta, least), goes_on, tuple(sums)
-        self._each(pointwise.restate, arrays, *others)
-        energy, *others = sums.sum(2).astype(self.dtype)
-        return terms.Restated(Descent(theta, residual, direction, energy), precision, preconditioner, *others)
+        theta = self.asarray(state.x)
+        residual = self.asarray(state.residual)
+        precision = self.asarray(precision)
+        preconditioner = self.empty(theta.shape)
+        has_direction = state.direction is not None
+        direction = self.asarray(state.direction) if has_direction else self.empty(theta.shape)
+        sums = np.empty((3, len(theta), chunks_of(theta)))
+        arrays = theta, residual, precision, direction, preconditioner
+        mixture_rows = tuple(map(self._rows, mixture))
+        self._run_chunks(descent.restate, arrays, mixture_rows, numbers_for(theta, least), has_direction, tuple(sums))
+        energy, change, log_ratios = sums.sum(2).astype(self.dtype)
+        restarted = Descent(theta, residual, direction, energy)
+        return terms.Restated(restarted, precision, preconditioner, change, log_ratios)
 
-    def inverse_spectrum(self, u: Array, curve: Array, lowest: float, power: float, factor: Scalar) -> Array:
-        out = self.empty((curve.shape[1], *u.shape[1:]))
-        self._each(pointwise.inverse_spectrum, (out, u), numbers_for(out, *curve, lowest, power, factor))
-        return out
+    # Small fits
 
-    fit_whittle, fit_subsets = staticmethod(noise_fits.fit_whittle), staticmethod(noise_fits.fit_subsets)
+    fit_whittle = staticmethod(noise_fits.fit_whittle)
+    fit_subsets = staticmethod(noise_fits.fit_subsets)
 
     # Photon counts
 
     def poisson_excess(
-        self, blurred: Array, background: Scalar, counts: Array, weights: Array, signs: Array = None
+        self, blurred: Array, background: Scalar, counts: Array, weights: Array, signs: Array | None = None
     ) -> Array:
         return self._map(pointwise.poisson_excess, (blurred, counts, weights, signs), numbers_for(blurred, background))
 
     def multiplicative_step(
         self, ahead: Array, correction: Array, scale: Array, previous: Array, momentum: Scalar
     ) -> tuple[Array, Array]:
-        outputs = self.empty(ahead.shape), self.empty(ahead.shape)
-        self._each(
-            pointwise.multiplicative_step, (ahead, correction, scale, previous, *outputs), numbers_for(ahead, momentum)
-        )
-        return outputs
+        estimate = self.empty(ahead.shape)
+        next_ahead = self.empty(ahead.shape)
+        arrays = ahead, correction, scale, previous, estimate, next_ahead
+        self._run_chunks(pointwise.multiplicative_step, arrays, numbers_for(ahead, momentum))
+        return estimate, next_ahead
 
     def smooth_root(self, x: Array, threshold: Scalar) -> Array:
-        out, shape = self.empty(x.shape), _with_three_axes(x.shape[1:], 1)
+        out = self.empty(x.shape)
+        shape = _with_three_axes(x.shape[1:], 1)
+        tasks, middle_length, _ = shape
+        kernel = roots.smooth_stack if middle_length > 1 else roots.smooth_plane
         arguments = self._rows(x), self._rows(out), numbers_for(x, threshold), shape
-        kernel = roots.smooth_stack if shape[1] > 1 else roots.smooth_plane
-        self._run(kernel, x, shape[0], 1, *arguments, scratch=roots.scratch_size(shape))
+        self._run(kernel, x, tasks, *arguments, cost=1, scratch=roots.scratch_size(shape))
         return out
+
+    # Local means, and their blend
 
     def local_mean(
         self, x: Array, deviation: float, box: terms.Box, less: Array | None = None, kind: MeanOf = MeanOf.VALUE
     ) -> Array:
-        if len(taps := gaussian_taps(deviation)) > _MOST_TAPS:
+        tap_count = len(gaussian_taps(deviation))
+        if tap_count > _MOST_TAPS:
             return super().local_mean(x, deviation, box, less, kind)
-        rows, others = self._rows(x), (self._rows(less), int(kind))
-        for shape, tasks, scratch, place in means.passes(x.shape[1:], box, len(taps)):
-            out = self.empty((len(x), prod(shape)))
-            arguments = rows, *others, out, _gaussian(deviation, self.dtype), *place
-            self._run(means.along_axis, out, tasks, 1, *arguments, scratch=scratch)
-            rows, others = out, (self._absent, int(MeanOf.VALUE))
-        return out.reshape(len(x), *shape)
+        taps = _gaussian_row(deviation, self.dtype)
+        source = self._rows(x)
+        subtracted = self._rows(less)
+        for axis_pass in means.passes(x.shape[1:], box, tap_count):
+            out = self.empty((len(x), prod(axis_pass.shape)))
+            arguments = source, subtracted, int(kind), out, taps, *axis_pass.geometry
+            self._run(means.along_axis, out, axis_pass.tasks, *arguments, cost=1, scratch=axis_pass.scratch)
+            # The later passes only filter the first one's result.
+            source = out
+            subtracted = self._absent
+            kind = MeanOf.VALUE
+        return out.reshape(len(x), *axis_pass.shape)
 
     def blend(self, fields: Sequence[Array], rule: terms.BlendRule) -> Array:
-        out, weights = self.empty(fields[0].shape), (in_reading_order(own)[None] for own in rule[::2])
-        biases = rule.first_bias, rule.second_bias[None], rule.last_bias[None]
-        layers = tuple(self._rows(own) for pair in zip(weights, biases) for own in pair)
-        arguments = tuple(map(self._rows, fields)), layers, self._rows(out)
-        self._run(blends.blend, out, chunks_of(out), 4, *arguments, scratch=blends.SCRATCH)
+        out = self.empty(fields[0].shape)
+        layers = (
+            in_reading_order(rule.first)[None],
+            rule.first_bias,
+            in_reading_order(rule.second)[None],
+            rule.second_bias[None],
+            in_reading_order(rule.last)[None],
+            rule.last_bias[None],
+        )
+        arguments = tuple(map(self._rows, fields)), tuple(map(self._rows, layers)), self._rows(out)
+        self._run(blends.blend, out, chunks_of(out), *arguments, cost=4, scratch=blends.SCRATCH)
         return out
 
     # Stacks of half the size
 
     def halved(self, x: Array, times: Array | None = None, over: Array | None = None) -> Array:
-        out = self.empty((len(x), *(shape := tuple(n // 2 for n in x.shape[1:]))))
-        self._run(halves.halved, x, shape[0] * shape[1], 0.25, *map(self._rows, (x, times, over, out)), shape)
+        shape = tuple(n // 2 for n in x.shape[1:])
+        depth, height, _ = shape
+        out = self.empty((len(x), *shape))
+        self._run(halves.halved, x, depth * height, *map(self._rows, (x, times, over, out)), shape, cost=0.25)
         return out
 
     def doubled(self, x: Array) -> Array:
-        out, shape = self.empty((len(x), *(2 * n for n in x.shape[1:]))), x.shape[1:]
+        shape = x.shape[1:]
+        depth, height, width = shape
+        out = self.empty((len(x), 2 * depth, 2 * height, 2 * width))
         arguments = self._rows(x), self._rows(out), shape
-        self._run(halves.doubled, out, shape[0] * shape[1], 0.25, *arguments, scratch=halves.scratch_size(shape))
+        self._run(halves.doubled, out, depth * height, *arguments, cost=0.25, scratch=halves.scratch_size(width))
         return out
 
     def deflated_step(
         self, ahead: Array, correction: Array, scale: Array, smooth: Array, previous: Array, momentum: Scalar
     ) -> tuple[Array, Array]:
-        outputs, shape = (correction := self.asarray(correction), self.empty(ahead.shape)), smooth.shape[1:]
-        arrays = map(self._rows, (ahead, correction, scale, smooth, previous, *outputs))
+        correction = self.asarray(correction)
+        estimate = correction  # which is overwritten
+        next_ahead = self.empty(ahead.shape)
+        shape = smooth.shape[1:]
+        depth, height, width = shape
+        arrays = map(self._rows, (ahead, correction, scale, smooth, previous, estimate, next_ahead))
         arguments = *arrays, numbers_for(ahead, momentum), shape
-        self._run(halves.deflated_step, ahead, shape[0] * shape[1], 0.5, *arguments, scratch=halves.scratch_size(shape))
-        return outputs
+        self._run(halves.deflated_step, ahead, depth * height, *arguments, cost=0.5, scratch=halves.scratch_size(width))
+        return estimate, next_ahead
 
     # Gradients
 
     def gradient_pull(self, x: Array, threshold: float, factor: float, added: Array) -> Array:
-        out, (_, height, width) = self.empty(x.shape), x.shape
+        out = self.empty(x.shape)
+        _, height, width = x.shape
         arguments = *map(self._rows, (x, added, out)), numbers_for(x, threshold, factor), width
-        self._run(gradients.pull, x, height, 0.5, *arguments, scratch=gradients.scratch_size(width))
+        self._run(gradients.pull, x, height, *arguments, cost=0.5, scratch=gradients.scratch_size(width))
         return out
 
     # Outliers
 
     def pool_magnitudes(self, x: Array, shape: Shape, side: int) -> Array:
-        out, sides = self.empty((len(x), *(n // side for n in shape))), (side if len(shape) > 1 else 1, side)
-        arguments = self._rows(x), self._rows(out), x.shape[-1], out.shape[-1], sides
-        self._run(peaks.pool, x, prod(out.shape[1:-1]), 0.25, *arguments, scratch=shape[-1] + LANES)
+        out = self.empty((len(x), *(n // side for n in shape)))
+        cell_height = side if len(shape) > 1 else 1
+        arguments = self._rows(x), self._rows(out), x.shape[-1], out.shape[-1], (cell_height, side)
+        self._run(peaks.pool, x, prod(out.shape[1:-1]), *arguments, cost=0.25, scratch=shape[-1] + LANES)
         return out
 
     def cut_peaks(self, values: Array, residual: Array, rule: terms.PeakRule) -> Array:
-        out, (shape, cells) = self.empty(values.shape), ((1, *own.shape[1:])[-2:] for own in (values, rule.noise))
-        arguments = *map(self._rows, (values, residual, rule.noise, out)), numbers_for(out, *rule[2:])
-        self._run(peaks.cut, out, shape[0], 0.5, *arguments, shape, residual.shape[-1], cells, rule.side)
-        return out
-
-    # Wavelets
-
-    def shrink_complex(self, quad: Sequence[Array], guide: Sequence[Array] | None, rule: Rule) -> list[Array]:
-        out = [self.empty(band.shape) for band in quad]
-        arrays = (tuple(map(self._rows, four)) for four in (quad, guide or quad, out))
-        others = int(rule.kind), numbers_for(out[0], *rule.thresholds), float(rule.power)
-        self._run(pointwise.shrink_complex, out[0], chunks_of(out[0]), 2, *arrays, *others)
-        return out
-
-    def _split(self, x: Array, low: Band, high: Band, shape: Shape, bank: Bank) -> None:
-        kernel = filter_bank.split_rows if shape[2] == 1 else filter_bank.split_columns
-        self._along_axis(kernel, x, (low, high), shape, bank, shape[1] // bank.stride)
-
-    def _merge(self, low: Band, high: Band, out: Array, shape: Shape, bank: Bank) -> None:
-        kernel = filter_bank.merge_rows if shape[2] == 1 else filter_bank.merge_columns
-        self._along_axis(kernel, out, (low, high), shape, bank, shape[1])
-
-    def _along_axis(self, kernel: Any, x: Array, bands: Sequence[Band], shape: Shape, bank: Bank, written: int) -> None:
-        (outer, length, inner), filters = shape, (_taps(bank, self.dtype), bank.stride, bank.dilation, bank.offset)
-        arguments = self._rows(x), tuple(part for own in bands for part in (self._rows(own.array), own.start)), length
-        if inner == 1:
-            scratch = 2 * length + 4 * filter_bank.row_margin.py_func(filters[0], bank.dilation, bank.offset)
-            self._run(kernel, x, outer, 0.5, *arguments, filters, scratch=scratch)
-        else:
-            self._run(kernel, x, outer * written * -(-inner // filter_bank.RUN), 0.5, *arguments, inner, filters)
-
-    def _fuses(self, bank: Bank) -> bool:
-        return bank.offset == 0
-
-    def _by_rows(self, kernel: Any, like: Array, bank: Bank, arrays: tuple[Array, ...], *others: Any) -> None:
-        taps = _taps(bank, self.dtype)
-        arguments = *map(self._rows, arrays), *others, *like.shape[-2:], taps, bank.dilation
-        scratch = planes.scratch_size(like.shape[-1], taps, bank.dilation)
-        self._run(kernel, like, prod(like.shape[1:-1]), 1, *arguments, scratch=scratch)
-
-    def _lowpass_planes(self, x: Array, bank: Bank) -> Array:
-        out = self.empty(x.shape)
-        self._by_rows(planes.lowpass, x, bank, (x, out))
-        return out
-
-    def _shrink_planes(self, x: Array, guide: Array | None, coarse: Array | None, bank: Bank, rule: Rule) -> Array:
-        out, absent = self.empty(x.shape), 4 - len(rule.thresholds)
-        kinds = int(Shrinkage.KEEP if absent else rule.kind), int(rule.kind)
-        thresholds = numbers_for(x, *[0.0] * absent, *rule.thresholds)
-        self._by_rows(planes.shrink, x, bank, (x, guide, coarse, out), *kinds, thresholds, float(rule.power))
-        return out
-
-    def _partial_sums(self, kernels: int, like: Array) -> Array:
-        return np.zeros((kernels, len(like), max(chunks_of(like), prod(like.shape[1:-1]))))
-
-    def _total(self, partial_sums: Array) -> Array:
-        return self.asarray(sum(partial_sums.sum(2)))
-
-    def _update_plane(
-        self, push: Array, current: Array, previous: Band, momentum: Scalar, bank: Bank, rule: Rule, penalty: Array
-    ) -> Array:
-        low = self.empty(push.shape)
-        others = (
-            penalty,
-            previous.start,
-            numbers_for(push, momentum, *rule.thresholds),
-            int(rule.kind),
-            float(rule.power),
+        out = self.empty(values.shape)
+        # A signal is an image of one row.
+        height, width = (1, *values.shape[1:])[-2:]
+        cells = (1, *rule.noise.shape[1:])[-2:]
+        arrays = map(self._rows, (values, residual, rule.noise, out))
+        numbers = numbers_for(out, rule.factor, rule.leak, rule.least, rule.zero, rule.shot)
+        self._run(
+            peaks.cut, out, height, *arrays, numbers, (height, width), residual.shape[-1], cells, rule.side, cost=0.5
         )
-        self._by_rows(planes.update, push, bank, (push, low, current, previous.array), *others)
-        return low
-
-    def _merge_plane(self, low: Band, details: Band, shape: Shape, bank: Bank) -> Array:
-        out = self.empty(shape)
-        self._by_rows(planes.merge, out, bank, (low.array, details.array, out), (low.start, details.start))
         return out
 
-    def _update_band(
-        self, push: Array, current: Array, previous: Band, momentum: Scalar, rule: Rule, penalty: Array
-    ) -> None:
-        others = (
-            penalty,
-            previous.start,
-            numbers_for(push, momentum, *rule.thresholds),
-            int(rule.kind),
-            float(rule.power),
-        )
-        self._each(pointwise.update, (push, current, previous.array), *others)
+    # DCT blocks
 
-    def shrink(self, w: Array, kind: Shrinkage, threshold: Array, power: float = 1.0, guide: Array = None) -> Array:
-        arrays = w, w if guide is None else guide
-        return self._map(pointwise.shrink, arrays, numbers_for(w, threshold), int(kind), float(power))
-
-    def shrink_blocks(self, x: Array, rule: terms.BlockRule, offset: Shape, precision: Array = None) -> Array:
-        out, rank = self.empty(x.shape), x.ndim - 1
-        shape, sides = _with_three_axes(x.shape[1:], 1), _with_three_axes([len(rule.window)] * rank, 1)
-        constants = tuple(map(self._rows, dct_shrinkage.prepared(rule)))
-        arguments = *map(self._rows, (x, precision, out)), shape, sides, _with_three_axes(offset, 0)
-        tasks, scratch = shape[0] // max(sides[0] // 2, 1), dct_shrinkage.scratch_size(shape, sides)
-        self._run(dct_shrinkage.shrink, x, tasks, 8, *arguments, constants, scratch=scratch)
-        return out
-
-    def _shrink_haar(self, x: Array, rule: Rule) -> Array:
+    def shrink_blocks(self, x: Array, rule: terms.BlockRule, offset: Shape, precision: Array | None = None) -> Array:
         out = self.empty(x.shape)
-        tasks = -(-x.shape[1] // haar.TILE_ROWS) * -(-x.shape[2] // haar.TILE_COLUMNS)
-        arguments = self._rows(x), self._rows(out), *x.shape[1:], int(rule.kind), numbers_for(x, *rule.thresholds)
-        self._run(haar.shrink, x, tasks, 2, *arguments, scratch=haar.SCRATCH)
+        shape = _with_three_axes(x.shape[1:], 1)
+        sides = _with_three_axes([len(rule.window)] * (x.ndim - 1), 1)
+        rule_rows = tuple(map(self._rows, dct_shrinkage.prepared(rule)))
+        arguments = *map(self._rows, (x, precision, out)), shape, sides, _with_three_axes(offset, 0), rule_rows
+        tasks = shape[0] // max(sides[0] // 2, 1)  # slabs start every half block along the first axis
+        self._run(dct_shrinkage.shrink, x, tasks, *arguments, cost=8, scratch=dct_shrinkage.scratch_size(shape, sides))
         return out
 
 
-def _with_three_axes(values: Sequence[int], absent: int) -> tuple[int, ...]:
-    """Kernels share out their first axis, so a 2-D image is a stack of rows."""
-    return (values[0] if len(values) > 1 else absent, values[1] if len(values) > 2 else absent, values[-1])
+def _with_three_axes(values: Sequence[int], absent: int) -> tuple[int, int, int]:
+    """A number for each of three axes, with `absent` for the axes that a plane lacks.
+
+    Kernels share out their first axis among threads, so a 2-D image lacks the middle one: it is a stack of rows.
+    """
+    first = values[0] if len(values) > 1 else absent
+    middle = values[1] if len(values) > 2 else absent
+    return first, middle, values[-1]
 
 
 @lru_cache(maxsize=64)
-def _gaussian(deviation: float, dtype: np.dtype) -> np.ndarray:
+def _gaussian_row(deviation: float, dtype: np.dtype) -> np.ndarray:
+    """`gaussian_taps` as a row that all planes share."""
     return gaussian_taps(deviation).astype(dtype)[None]
-
-
-@lru_cache(maxsize=256)
-def _taps(bank: Bank, dtype: np.dtype) -> np.ndarray:
-    return np.array(bank.low + bank.high, dtype)

@@ -1,11 +1,13 @@
-"""How a running kernel gets helpers, without Python or a system call on the way.
+"""How a running kernel gets helper threads, without Python or a system call on the way.
 
-The caller posts its own call on a board. Each helper that takes a seat there repeats the call with that seat's number,
-and all of them claim ranges of tasks from one counter. The caller waits only for those who came.
+A board is a few integers that the threads share. The caller posts its call there, with a number of seats. Each helper
+that takes a seat repeats the call with that seat's number, and all of them claim ranges of tasks from one counter. The
+caller waits only for those who came.
 """
 
 import ctypes
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,10 +17,18 @@ from numba.extending import intrinsic
 
 from .simd import Flat, routine
 
-_ENTRY, _CALL, _NEXT, _SEATS, _DONE, _YIELD = range(6)
-_WORDS = 16  # no two boards share a cache line
-_PATIENCE = 2000  # looks for work, about a millisecond's worth, before a helper sleeps
+# The words of a board.
+_ENTRY = 0  # the address of the function that a helper calls
+_ARGUMENTS = 1  # the address of its packed arguments
+_NEXT_RANGE = 2  # the first range of tasks that nobody has claimed
+_FREE_SEATS = 3
+_HELPERS_DONE = 4
+_YIELD = 5  # the address of the system's function that gives up the core; cached code cannot hold it as a constant
+_WORDS = 16  # so many that no two boards share a cache line
+
+_IDLE_LOOKS = 2000  # how often a helper looks for work before it sleeps: about a millisecond's worth
 _WORD = ir.IntType(64)
+
 if sys.platform == "win32":
     _yield = ctypes.windll.kernel32.SwitchToThread
 else:
@@ -27,19 +37,24 @@ _YIELD_ADDRESS = ctypes.cast(_yield, ctypes.c_void_p).value or 0
 
 
 def new_boards(count: int) -> np.ndarray:
+    """Empty boards, one in each row."""
     boards = np.zeros((count, _WORDS), np.int64)
     boards[:, _YIELD] = _YIELD_ADDRESS
     return boards
 
 
-def _atomic(operation: Any) -> Any:
-    """A function of a board, a place on it and two numbers, which gives the place's old value."""
+def _atomic(operation: Callable[..., ir.Value]) -> Any:
+    """Make an atomic function of a board, a word's index and two numbers, which returns the word's old value.
+
+    Callers pass 0 for a number that the operation does not use.
+    """
 
     @intrinsic
-    def function(typing: Any, board: Any, place: Any, value: Any, other: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            words = context.make_array(board)(context, builder, values[0]).data
-            return operation(builder, builder.gep(words, [values[1]]), *values[2:])
+    def function(typing: Any, board: Any, index: Any, first: Any, second: Any) -> Any:
+        def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+            array, at, *numbers = values
+            words = context.make_array(board)(context, builder, array).data
+            return operation(builder, builder.gep(words, [at]), *numbers)
 
         return types.int64(board, types.intp, types.int64, types.int64), emit
 
@@ -49,69 +64,85 @@ def _atomic(operation: Any) -> Any:
 _read = _atomic(lambda builder, at, *_: builder.load_atomic(at, "seq_cst", 8))
 _add = _atomic(lambda builder, at, value, _: builder.atomic_rmw("add", at, value, "seq_cst"))
 _exchange = _atomic(lambda builder, at, value, _: builder.atomic_rmw("xchg", at, value, "seq_cst"))
-_replace = _atomic(lambda builder, at, old, new: builder.extract_value(builder.cmpxchg(at, old, new, "seq_cst"), 0))
+_compare_and_swap = _atomic(
+    lambda builder, at, old, new: builder.extract_value(builder.cmpxchg(at, old, new, "seq_cst"), 0)
+)
 
 
 @intrinsic
 def _call(typing: Any, address: Any, first: Any, second: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
+    """Call the machine code at an address, with two integers."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        function, *arguments = values
+        function_type = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])
+        builder.call(builder.inttoptr(function, function_type.as_pointer()), arguments)
 
     return types.void(types.int64, types.int64, types.int64), emit
 
 
 @intrinsic
 def this_call(typing: Any) -> Any:
-    """The addresses of a function that repeats the running call with another last argument, and of its arguments."""
+    """The addresses of a function that repeats the running call with another seat, and of that call's arguments.
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    The seat is the last argument. The others are copied to the caller's stack, so they last until it returns.
+    """
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         running = builder.function
-        outcomes, given = running.args[:2], running.args[2:-1]  # Numba's result and exception come first
-        packed = cgutils.alloca_once_value(builder, cgutils.pack_struct(builder, given))
+        result, exception, *arguments, _seat = running.args  # Numba's calling convention adds the first two
+        packed = cgutils.alloca_once_value(builder, cgutils.pack_struct(builder, arguments))
+
         entry = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [_WORD, _WORD]), f"{running.name}.again")
         entry.linkage = "internal"
+        packed_address, seat = entry.args
         inner = ir.IRBuilder(entry.append_basic_block())
-        again = cgutils.unpack_tuple(inner, inner.load(inner.inttoptr(entry.args[0], packed.type)), len(given))
-        inner.call(
-            running, [*(inner.alloca(own.type.pointee) for own in outcomes), *again, entry.args[1]], attrs=("noinline",)
-        )
+        unpacked = cgutils.unpack_tuple(inner, inner.load(inner.inttoptr(packed_address, packed.type)), len(arguments))
+        outcomes = [inner.alloca(result.type.pointee), inner.alloca(exception.type.pointee)]
+        inner.call(running, [*outcomes, *unpacked, seat], attrs=("noinline",))
         inner.ret_void()
-        return context.make_tuple(
-            builder, signature.return_type, [builder.ptrtoint(own, _WORD) for own in (entry, packed)]
-        )
+
+        addresses = [builder.ptrtoint(entry, _WORD), builder.ptrtoint(packed, _WORD)]
+        return context.make_tuple(builder, signature.return_type, addresses)
 
     return types.UniTuple(types.int64, 2)(), emit
 
 
 @routine
 def post(board: Flat, call: tuple[int, int], seats: int) -> None:
-    board[_ENTRY], board[_CALL] = call
-    board[_NEXT] = board[_DONE] = 0
-    _exchange(board, _SEATS, seats, 0)
+    """Offer `this_call` to helpers. The seats are written last, since a helper may start as soon as it sees one."""
+    board[_ENTRY], board[_ARGUMENTS] = call
+    board[_NEXT_RANGE] = 0
+    board[_HELPERS_DONE] = 0
+    _exchange(board, _FREE_SEATS, seats, 0)
 
 
 @routine
 def claim(board: Flat) -> int:
-    return _add(board, _NEXT, 1, 0)
+    """Take the number of the next range of tasks. It may be past the last."""
+    return _add(board, _NEXT_RANGE, 1, 0)
 
 
 @routine
 def close(board: Flat, seats: int) -> None:
-    came = seats - _exchange(board, _SEATS, 0, 0)
-    while _read(board, _DONE, 0, 0) < came:
+    """Withdraw the free seats, and wait for the helpers that took one."""
+    taken = seats - _exchange(board, _FREE_SEATS, 0, 0)
+    while _read(board, _HELPERS_DONE, 0, 0) < taken:
         _call(board[_YIELD], 0, 0)
 
 
 def serve(words: Flat) -> None:
-    """Help at the boards until there has been no work for a while. Yielding leaves a busy machine's cores to others."""
-    idle = 0
-    while idle < _PATIENCE:
-        idle += 1
-        for at in range(0, words.size, _WORDS):
-            seat = _read(words, at + _SEATS, 0, 0)
-            if seat and _replace(words, at + _SEATS, seat, seat - 1) == seat:
-                _call(words[at + _ENTRY], words[at + _CALL], seat)
-                _add(words, at + _DONE, 1, 0)
-                idle = 0
+    """Help at the boards, which lie end to end in `words`, until there has been no work for a while.
+
+    Yielding between looks leaves a busy machine's cores to others.
+    """
+    idle_looks = 0
+    while idle_looks < _IDLE_LOOKS:
+        idle_looks += 1
+        for board_at in range(0, words.size, _WORDS):
+            seat = _read(words, board_at + _FREE_SEATS, 0, 0)
+            if seat and _compare_and_swap(words, board_at + _FREE_SEATS, seat, seat - 1) == seat:
+                _call(words[board_at + _ENTRY], words[board_at + _ARGUMENTS], seat)
+                _add(words, board_at + _HELPERS_DONE, 1, 0)
+                idle_looks = 0
         _call(words[_YIELD], 0, 0)

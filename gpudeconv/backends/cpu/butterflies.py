@@ -1,132 +1,182 @@
 """Several complex FFTs at once, one in each lane, in place.
 
-A sample takes a slot: its real parts, and then its imaginary parts. The forward transform decimates in frequency, and
-leaves the frequencies in a scrambled order. The inverse decimates in time and takes them in that order, so no pass
-sorts them. Each butterfly is written out by `small_dft` and stays in the registers.
+A sample takes a slot: a vector of real parts, and then one of imaginary parts. The forward transform decimates in
+frequency, and leaves the frequencies in a scrambled order. The inverse decimates in time and takes them in that order,
+so no pass sorts them. Each butterfly is written out by `small_dft` and stays in the registers.
 """
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from . import simd
 from .simd import LANES, Flat, Vec, inline, load, routine, store
-from .small_dft import dft, turned
+from .simd_ir import Memory, Term
+from .small_dft import Complex, dft, times
 
 SLOT = 2 * LANES
-_FITS_L1 = 240  # samples
-_RADICES, _LAST_ONLY = (2, 3, 4, 5, 6, 8, 9, 10, 12), (15, 16)  # the last stage needs no registers for twiddles
-_PLAIN, _TURNED_AFTER, _TURNED_BEFORE = range(3)
-Plan = tuple[Flat, Flat, Flat]
-"""The radices; exp(-2πik/n), real and imaginary parts in turn; and each frequency's place in the scrambled order."""
+"""The values that a sample takes."""
+
+Plan: TypeAlias = tuple[Flat, ...]
+"""Three tables: the radices; exp(-2πik/n), real and imaginary parts in turn; and each frequency's scrambled place."""
+
+_SAMPLES_IN_L1 = 240  # that fit the first-level cache
+_RADICES = (2, 3, 4, 5, 6, 8, 9, 10, 12)
+_LAST_STAGE_RADICES = (*_RADICES, 15, 16)  # that stage needs no registers for twiddles
+
+# The kinds of butterfly.
+_NO_TWIDDLES = 0
+_TWIDDLES_AFTER = 1
+_TWIDDLES_BEFORE = 2
+_KINDS = 3
 
 
-def _radices(itemsize: int, last: bool) -> list[int]:
-    """Those that about fit the registers."""
-    return [radix for radix in _RADICES + _LAST_ONLY * last if radix <= max(4 * LANES // itemsize, 5)]
+def _radices(itemsize: int, is_last_stage: bool) -> list[int]:
+    """The radices whose butterflies about fit the registers."""
+    largest = max(4 * LANES // itemsize, 5)
+    return [radix for radix in (_LAST_STAGE_RADICES if is_last_stage else _RADICES) if radix <= largest]
 
 
-def _factorings(length: int, itemsize: int, most: int | None = None) -> Iterator[tuple[int, ...]]:
-    """In rising order."""
-    yield from [()] * (length == 1)
-    for radix in _radices(itemsize, most is None):
-        if length % radix == 0 and radix <= (most or radix):
-            yield from ((*rest, radix) for rest in _factorings(length // radix, itemsize, radix))
+def _factorings(length: int, itemsize: int, largest: int | None = None) -> Iterator[tuple[int, ...]]:
+    """Each way to write a length as a product of radices in rising order. `largest` is the next stage's, if any."""
+    if length == 1:
+        yield ()
+    for radix in _radices(itemsize, largest is None):
+        if length % radix == 0 and (largest is None or radix <= largest):
+            for earlier in _factorings(length // radix, itemsize, radix):
+                yield (*earlier, radix)
 
 
 @lru_cache(maxsize=64)
 def plan_for(length: int, dtype: np.dtype) -> Plan | None:
     """The plan with the fewest and most even stages, or None for a length with a prime factor above 5."""
-    if pow(30, 64, length):
+    if pow(2 * 3 * 5, 64, length):
         return None
-    radices = min(_factorings(length, dtype.itemsize), key=lambda own: (len(own), sum(own)))
-    frequency, places, size = np.arange(length), np.zeros(length, np.intp), length
+    radices = min(_factorings(length, dtype.itemsize), key=lambda stages: (len(stages), sum(stages)))
+    # A frequency's place has its digits in reverse, in the mixed radix of the stages.
+    digits = np.arange(length)
+    places = np.zeros(length, np.intp)
+    size = length
     for radix in radices:
         size //= radix
-        places += frequency % radix * size
-        frequency = frequency // radix
+        places += digits % radix * size
+        digits = digits // radix
     twiddles = np.exp(-2j * np.pi * np.arange(length) / length).view(np.float64).astype(dtype)
     return np.array(radices, np.intp), twiddles, places
 
 
 @inline
-def get(work: Flat, at: int) -> tuple[Vec, Vec]:
-    return load(work, at), load(work, at + LANES)
+def load_slot(slots: Flat, at: int) -> tuple[Vec, Vec]:
+    """A sample's real and imaginary parts."""
+    return load(slots, at), load(slots, at + LANES)
 
 
 @inline
-def put(work: Flat, at: int, real: Vec, imag: Vec) -> None:
-    store(work, at, real)
-    store(work, at + LANES, imag)
+def store_slot(slots: Flat, at: int, real: Vec, imag: Vec) -> None:
+    store(slots, at, real)
+    store(slots, at + LANES, imag)
 
 
 @intrinsic
-def _butterflies(typing: Any, work: Any, twiddles: Any, numbers: Any) -> Any:
-    """`count` butterflies `apart`, each of samples a `gap` apart. The jth has every (j `step`)th twiddle."""
+def _butterflies(typing: Any, slots: Any, twiddles: Any, settings: Any) -> Any:
+    """Do a run of butterflies of one radix and kind. The code holds a loop for each, behind a switch.
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        samples, table = (simd.Memory(context, builder, *own) for own in zip((work, twiddles), values))
-        case, real, imag, count, apart, gap, step = cgutils.unpack_tuple(builder, values[2])
+    The `settings` are: ``_KINDS * radix + kind``; where the first real and the first imaginary part lie; the number of
+    butterflies; the distance between them; that between the samples of one; and the step through the twiddles. Sample
+    k of butterfly j has the twiddle at j k steps.
+    """
 
-        def one(radix: int, kind: int, j: Any) -> None:
-            def twiddled(x: list[Any]) -> Iterator[Any]:
-                for k, own in enumerate(x):
-                    at = builder.mul(builder.mul(j, step), j.type(k))
-                    yield turned(own, table.spread(at), table.spread(builder.add(at, j.type(1)))) if k else own
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        slot_data, twiddle_data, packed = values
+        memory = Memory(context, builder, slots, slot_data)
+        table = Memory(context, builder, twiddles, twiddle_data)
+        case, real_at, imag_at, count, spacing, gap, twiddle_step = cgutils.unpack_tuple(builder, packed)
 
-            offsets = (builder.add(builder.mul(j, apart), builder.mul(gap, j.type(k))) for k in range(radix))
-            places = [(builder.add(at, real), builder.add(at, imag)) for at in offsets]
-            x = [(samples.load(pair[0]), samples.load(pair[1])) for pair in places]
-            x = dft(list(twiddled(x)) if kind == _TURNED_BEFORE else x)
-            for pair, own in zip(places, twiddled(x) if kind == _TURNED_AFTER else x):
-                samples.store(pair[0], own[0])
-                samples.store(pair[1], own[1])
+        def twiddled(sample: Complex, j: ir.Value, k: int) -> Complex:
+            if k == 0:
+                return sample
+            at = builder.mul(builder.mul(j, twiddle_step), j.type(k))
+            real = Term(builder, table.broadcast(at))
+            imag = Term(builder, table.broadcast(builder.add(at, j.type(1))))
+            return times(sample, real, imag)
+
+        def butterfly(radix: int, kind: int, j: ir.Value) -> None:
+            offsets = [builder.add(builder.mul(j, spacing), builder.mul(gap, j.type(k))) for k in range(radix)]
+            places = [Complex(builder.add(offset, real_at), builder.add(offset, imag_at)) for offset in offsets]
+            samples = [
+                Complex(Term(builder, memory.load(at.real)), Term(builder, memory.load(at.imag))) for at in places
+            ]
+            if kind == _TWIDDLES_BEFORE:
+                samples = [twiddled(sample, j, k) for k, sample in enumerate(samples)]
+            for k, (at, sample) in enumerate(zip(places, dft(samples))):
+                if kind == _TWIDDLES_AFTER:
+                    sample = twiddled(sample, j, k)
+                memory.store(at.real, sample.real.value)
+                memory.store(at.imag, sample.imag.value)
 
         end = builder.append_basic_block()
         switch = builder.switch(case, end)
-        for kind in (_PLAIN, _TURNED_AFTER, _TURNED_BEFORE):
-            for radix in _radices(work.dtype.bitwidth // 8, kind == _PLAIN):
-                builder.position_at_end(block := builder.append_basic_block())
-                switch.add_case(3 * radix + kind, block)
+        for kind in range(_KINDS):
+            for radix in _radices(slots.dtype.bitwidth // 8, kind == _NO_TWIDDLES):
+                block = builder.append_basic_block()
+                builder.position_at_end(block)
+                switch.add_case(_KINDS * radix + kind, block)
                 with cgutils.for_range(builder, count) as loop:
-                    one(radix, kind, loop.index)
+                    butterfly(radix, kind, loop.index)
                 builder.branch(end)
         builder.position_at_end(end)
 
-    return types.void(work, twiddles, types.UniTuple(types.intp, 7)), emit
+    return types.void(slots, twiddles, types.UniTuple(types.intp, 7)), emit
 
 
 @routine
-def transform(work: Flat, first: int, stride: int, plan: Plan, inverse: bool) -> None:
-    """Of the slots that lie `stride` apart from `first`, unscaled. The short stages run block by block, inside L1.
+def transform(slots: Flat, first: int, stride: int, plan: Plan, inverse: bool) -> None:
+    """The unscaled FFT of the slots that lie `stride` apart from `first`.
 
-    An inverse is a forward transform with the two parts swapped, and here with the stages in reverse.
+    The short stages run block by block, inside the first-level cache. An inverse is a forward transform with the real
+    and imaginary parts swapped, and here with the stages in reverse.
     """
     radices, twiddles, places = plan
-    length, stages, block = places.size, radices.size, places.size
+    length = places.size
+    stages = radices.size
+    block = length
     for radix in radices:
-        block = block // radix if block > _FITS_L1 else block
-    real, imag = (first + LANES, first) if inverse else (first, first + LANES)
-    for start in range(0, length, block):
-        size = 1 if inverse else length
+        if block > _SAMPLES_IN_L1:
+            block = block // radix
+    real_at = first + LANES if inverse else first
+    imag_at = first if inverse else first + LANES
+    for block_start in range(0, length, block):
+        size = 1 if inverse else length  # of the transforms that a stage splits, or for the inverse completes
         for turn in range(stages):
             stage = stages - 1 - turn if inverse else turn
             radix = radices[stage]
-            size = size * radix if inverse else size
-            part, span = size // radix, max(size, block)
+            if inverse:
+                size = size * radix
+            part = size // radix
+            span = max(size, block)
             # Depth first: a long stage runs before the first of its blocks, or for the inverse after the last.
-            begin = start + block - span if inverse else start
+            begin = block_start + block - span if inverse else block_start
             if span == block or (begin >= 0 and begin % span == 0):
-                whole = span if part == 1 else size
-                kind = _PLAIN if part == 1 else _TURNED_BEFORE if inverse else _TURNED_AFTER
-                count, apart = (span // radix, radix * stride) if part == 1 else (part, stride)
-                at, step = begin * stride, twiddles.size // size
+                if part == 1:  # each transform is a single butterfly, so one run does the whole span
+                    kind = _NO_TWIDDLES
+                    run_length = span
+                    count = span // radix
+                    spacing = radix * stride
+                else:
+                    kind = _TWIDDLES_BEFORE if inverse else _TWIDDLES_AFTER
+                    run_length = size
+                    count = part
+                    spacing = stride
+                case = _KINDS * radix + kind
+                twiddle_step = twiddles.size // size
+                at = begin * stride
                 while at < (begin + span) * stride:
-                    numbers = 3 * radix + kind, real + at, imag + at, count, apart, part * stride, step
-                    _butterflies(work, twiddles, numbers)
-                    at += whole * stride
-            size = size if inverse else part
+                    settings = case, real_at + at, imag_at + at, count, spacing, part * stride, twiddle_step
+                    _butterflies(slots, twiddles, settings)
+                    at += run_length * stride
+            if not inverse:
+                size = part

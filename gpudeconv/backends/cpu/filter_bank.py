@@ -1,171 +1,231 @@
 """Two-channel filter banks along one axis, and the row routines that the plane kernels share.
 
-`taps` holds the low-pass filter and then the high-pass one. Scratch rows have slack for a whole last vector.
+`taps` holds the low-pass filter and then the high-pass one. Scratch rows have slack for a whole last vector. A plane is
+seen as having the axes (outer, length, inner), of which the middle one is filtered.
 """
+
+from typing import TypeAlias
 
 from . import simd
 from .batching import kernel
 from .simd import LANES, Flat, Vec, inline, load, load_some, routine, splat, store, store_some
 
-RUN = 4096  # values of the inner axis in one task
-Bands = tuple[Flat, int, Flat, int]  # the low-pass and the high-pass band, each as an array and its start there
-Filters = tuple[Flat, int, int, int]  # taps, stride, dilation and offset
+RUN = 4096
+"""The values of the inner axis in one task."""
+Bands: TypeAlias = tuple[Flat, int, Flat, int]
+"""The low-pass and the high-pass band, each as an array and its start there."""
+Filters: TypeAlias = tuple[Flat, int, int, int]
+"""A `Bank`, as its taps, stride, dilation and offset."""
 
 
 @inline
-def _pair(bands: Bands) -> tuple[Flat, Flat]:
-    return bands[0][bands[1] :], bands[2][bands[3] :]
+def _low_and_high(bands: Bands) -> tuple[Flat, Flat]:
+    low, low_at, high, high_at = bands
+    return low[low_at:], high[high_at:]
 
 
 @inline
-def wrap(index: int, n: int) -> int:
-    return index if 0 <= index < n else index % n
+def wrap(index: int, length: int) -> int:
+    """The index modulo the length, without a division where it is already in range."""
+    return index if 0 <= index < length else index % length
+
+
+@inline
+def row_margin(taps: Flat, dilation: int, offset: int) -> int:
+    """The room, in whole vectors, that a scratch row needs on each side for its periodic extension."""
+    return (taps.size // 2 * dilation + abs(offset) + 3 * LANES) // LANES * LANES
 
 
 @routine
-def extend(row: Flat, at: int, n: int, before: int, after: int) -> None:
-    """Continue the `n` values from `at` periodically on both sides."""
-    for i in range(at + n, at + n + after):
-        row[i] = row[i - n]
+def extend(work: Flat, at: int, length: int, before: int, after: int) -> None:
+    """Continue the `length` values from `at` periodically on both sides."""
+    for i in range(at + length, at + length + after):
+        work[i] = work[i - length]
     for i in range(at - 1, at - before - 1, -1):
-        row[i] = row[i + n]
+        work[i] = work[i + length]
 
 
 @inline
-def filter_pair(row: Flat, at: int, gap: int, taps: Flat) -> tuple[Vec, Vec]:
+def filter_pair(work: Flat, at: int, dilation: int, taps: Flat) -> tuple[Vec, Vec]:
     """Both filters' outputs for a vector of neighbours in a scratch row."""
-    length = taps.size // 2
-    value = load(row, at)
-    low, high = value * taps[0], value * taps[length]
-    for k in range(1, length):
-        value = load(row, at + k * gap)
+    tap_count = taps.size // 2
+    value = load(work, at)
+    low = value * taps[0]
+    high = value * taps[tap_count]
+    for k in range(1, tap_count):
+        value = load(work, at + k * dilation)
         low += value * taps[k]
-        high += value * taps[length + k]
+        high += value * taps[tap_count + k]
     return low, high
 
 
 @inline
-def adjoint_pair(row: Flat, low_at: int, high_at: int, gap: int, taps: Flat) -> Vec:
+def adjoint_pair(work: Flat, low_at: int, high_at: int, dilation: int, taps: Flat) -> Vec:
     """The adjoint of `filter_pair`, from two scratch rows."""
-    length = taps.size // 2
-    low, high = load(row, low_at) * taps[0], load(row, high_at) * taps[length]
-    for k in range(1, length):
-        low += load(row, low_at - k * gap) * taps[k]
-        high += load(row, high_at - k * gap) * taps[length + k]
+    tap_count = taps.size // 2
+    low = load(work, low_at) * taps[0]
+    high = load(work, high_at) * taps[tap_count]
+    for k in range(1, tap_count):
+        low += load(work, low_at - k * dilation) * taps[k]
+        high += load(work, high_at - k * dilation) * taps[tap_count + k]
     return low + high
 
 
 @routine
 def split_across(
-    x: Flat, origin: int, n: int, pitch: int, first: int, dilation: int, count: int, taps: Flat,
-    low: Flat, low_at: int, high: Flat, high_at: int,
-) -> None:  # fmt: skip
-    """Filter across the `n` rows from `origin`, starting at row `first`, into one run of `count` values each."""
-    length = taps.size // 2
-    for k in range(0, length, 2):  # two taps a sweep halve the traffic, and Haar needs a single one
-        partner = min(k + 1, length - 1)
-        a_at = origin + wrap(first + k * dilation, n) * pitch
-        b_at = origin + wrap(first + partner * dilation, n) * pitch
-        a_low, a_high = splat(x, taps[k]), splat(x, taps[length + k])
-        b_low, b_high = splat(x, taps[partner] * (partner - k)), splat(x, taps[length + partner] * (partner - k))
+    x: Flat,
+    origin: int,
+    rows: int,
+    pitch: int,
+    first_row: int,
+    dilation: int,
+    count: int,
+    taps: Flat,
+    low: Flat,
+    low_at: int,
+    high: Flat,
+    high_at: int,
+) -> None:
+    """Filter across the periodic `rows` from `origin`, starting at `first_row`, into a run of `count` for each band.
+
+    Each sweep takes two rows, a and b, which halves the traffic. Haar needs a single sweep.
+    """
+    tap_count = taps.size // 2
+    for k in range(0, tap_count, 2):
+        partner = min(k + 1, tap_count - 1)
+        partner_weight = partner - k  # 0 for the last of an odd number of taps, which has no partner
+        a_at = origin + wrap(first_row + k * dilation, rows) * pitch
+        b_at = origin + wrap(first_row + partner * dilation, rows) * pitch
+        a_low = splat(x, taps[k])
+        a_high = splat(x, taps[tap_count + k])
+        b_low = splat(x, taps[partner] * partner_weight)
+        b_high = splat(x, taps[tap_count + partner] * partner_weight)
         for i in range(0, count, LANES):
-            a, b = load_some(x, a_at + i, count - i), load_some(x, b_at + i, count - i)
-            low_sum, high_sum = a * a_low + b * b_low, a * a_high + b * b_high
+            remaining = count - i
+            a = load_some(x, a_at + i, remaining)
+            b = load_some(x, b_at + i, remaining)
+            low_sum = a * a_low + b * b_low
+            high_sum = a * a_high + b * b_high
             if k:
-                low_sum += load_some(low, low_at + i, count - i)
-                high_sum += load_some(high, high_at + i, count - i)
-            store_some(low, low_at + i, count - i, low_sum)
-            store_some(high, high_at + i, count - i, high_sum)
+                low_sum += load_some(low, low_at + i, remaining)
+                high_sum += load_some(high, high_at + i, remaining)
+            store_some(low, low_at + i, remaining, low_sum)
+            store_some(high, high_at + i, remaining, high_sum)
 
 
 @routine
 def accumulate(
-    low: Flat, low_at: int, high: Flat, high_at: int, low_tap: float, high_tap: float,
-    out: Flat, out_at: int, count: int, started: bool,
-) -> None:  # fmt: skip
+    low: Flat,
+    low_at: int,
+    high: Flat,
+    high_at: int,
+    low_tap: float,
+    high_tap: float,
+    out: Flat,
+    out_at: int,
+    count: int,
+    started: bool,
+) -> None:
     """Add one tap's share of two runs to a third, or set it if the sum has not started."""
     for i in range(0, count, LANES):
-        share = low_tap * load_some(low, low_at + i, count - i) + high_tap * load_some(high, high_at + i, count - i)
-        store_some(out, out_at + i, count - i, share + load_some(out, out_at + i, count - i) if started else share)
+        remaining = count - i
+        share = low_tap * load_some(low, low_at + i, remaining) + high_tap * load_some(high, high_at + i, remaining)
+        if started:
+            share = share + load_some(out, out_at + i, remaining)
+        store_some(out, out_at + i, remaining, share)
 
 
 @kernel
-def split_columns(x: Flat, bands: Bands, n: int, inner: int, filters: Filters, start: int, stop: int) -> None:
-    """Split the middle axis of (outer, n, inner). A task is one run of one output row."""
-    (low, high), (taps, stride, dilation, offset) = _pair(bands), filters
-    runs, kept = -(-inner // RUN), n // stride
+def split_columns(x: Flat, bands: Bands, length: int, inner: int, filters: Filters, start: int, stop: int) -> None:
+    """Split an axis that is not the last. A task is one run of one output row."""
+    low, high = _low_and_high(bands)
+    taps, stride, dilation, offset = filters
+    runs = -(-inner // RUN)
+    band_length = length // stride
     for task in range(start, stop):
-        row, column = task // runs, task % runs * RUN
-        origin, at = row // kept * n * inner + column, row * inner + column
-        first, count = row % kept * stride + offset, min(RUN, inner - column)
-        split_across(x, origin, n, inner, first, dilation, count, taps, low, at, high, at)
+        row = task // runs
+        column = task % runs * RUN
+        origin = row // band_length * length * inner + column
+        at = row * inner + column
+        first_row = row % band_length * stride + offset
+        count = min(RUN, inner - column)
+        split_across(x, origin, length, inner, first_row, dilation, count, taps, low, at, high, at)
 
 
 @kernel
-def merge_columns(out: Flat, bands: Bands, n: int, inner: int, filters: Filters, start: int, stop: int) -> None:
-    (low, high), (taps, stride, dilation, offset) = _pair(bands), filters
-    runs, length = -(-inner // RUN), taps.size // 2
+def merge_columns(out: Flat, bands: Bands, length: int, inner: int, filters: Filters, start: int, stop: int) -> None:
+    """The adjoint of `split_columns`. A task is one run of one output row."""
+    low, high = _low_and_high(bands)
+    taps, stride, dilation, offset = filters
+    runs = -(-inner // RUN)
+    tap_count = taps.size // 2
     for task in range(start, stop):
-        row, column = task // runs, task % runs * RUN
-        started, count = False, min(RUN, inner - column)
-        for k in range(length):
-            source = wrap(row % n - k * dilation - offset, n)
-            if source % stride == 0:
-                at = (row // n * n + source) // stride * inner + column
-                accumulate(low, at, high, at, taps[k], taps[length + k], out, row * inner + column, count, started)
+        row = task // runs
+        column = task % runs * RUN
+        out_at = row * inner + column
+        count = min(RUN, inner - column)
+        started = False
+        for k in range(tap_count):
+            source_row = wrap(row % length - k * dilation - offset, length)
+            if source_row % stride == 0:
+                at = (row // length * length + source_row) // stride * inner + column
+                accumulate(low, at, high, at, taps[k], taps[tap_count + k], out, out_at, count, started)
                 started = True
 
 
-@inline
-def row_margin(taps: Flat, dilation: int, offset: int) -> int:
-    return (taps.size // 2 * dilation + abs(offset) + 3 * LANES) // LANES * LANES
-
-
 @kernel
-def split_rows(x: Flat, bands: Bands, n: int, filters: Filters, work: Flat, start: int, stop: int) -> None:
-    """Split the last axis. A task is one row."""
-    (low, high), (taps, stride, dilation, offset) = _pair(bands), filters
-    margin, kept, length = row_margin(taps, dilation, offset), n // stride, taps.size // 2
+def split_rows(x: Flat, bands: Bands, length: int, filters: Filters, work: Flat, start: int, stop: int) -> None:
+    """Split the last axis. A task is one row, which scratch holds with its periodic extension."""
+    low, high = _low_and_high(bands)
+    taps, stride, dilation, offset = filters
+    margin = row_margin(taps, dilation, offset)
+    band_length = length // stride
+    tap_count = taps.size // 2
     for row in range(start, stop):
-        for i in range(0, n, LANES):
-            store(work, margin + i, load_some(x, row * n + i, n - i))
-        extend(work, margin, n, max(-offset, 0), (length - 1) * dilation + max(offset, 0))
-        for i in range(0, kept, LANES):
+        for i in range(0, length, LANES):
+            store(work, margin + i, load_some(x, row * length + i, length - i))
+        extend(work, margin, length, max(-offset, 0), (tap_count - 1) * dilation + max(offset, 0))
+        for i in range(0, band_length, LANES):
             at = margin + offset + i * stride
             if stride == 1:
                 low_sum, high_sum = filter_pair(work, at, dilation, taps)
             else:
                 low_sum = high_sum = splat(x, 0)
-                for k in range(length):
+                for k in range(tap_count):
                     value = simd.evens(load(work, at + k * dilation), load(work, at + k * dilation + LANES))
                     low_sum += value * taps[k]
-                    high_sum += value * taps[length + k]
-            store_some(low, row * kept + i, kept - i, low_sum)
-            store_some(high, row * kept + i, kept - i, high_sum)
+                    high_sum += value * taps[tap_count + k]
+            store_some(low, row * band_length + i, band_length - i, low_sum)
+            store_some(high, row * band_length + i, band_length - i, high_sum)
 
 
 @routine
-def _spread(band: Flat, at: int, kept: int, stride: int, work: Flat, to: int) -> None:
-    """Copy a row to scratch, with a zero after each value if it was decimated."""
-    for i in range(0, kept, LANES):
-        value = load_some(band, at + i, kept - i)
+def _upsample(band: Flat, band_at: int, band_length: int, stride: int, work: Flat, at: int) -> None:
+    """Copy a band's row to scratch, with a zero after each value if it was decimated."""
+    for i in range(0, band_length, LANES):
+        value = load_some(band, band_at + i, band_length - i)
         if stride == 1:
-            store(work, to + i, value)
+            store(work, at + i, value)
         else:
-            store(work, to + 2 * i, simd.zip_first(value, 0))
-            store(work, to + 2 * i + LANES, simd.zip_second(value, 0))
+            store(work, at + 2 * i, simd.zip_first(value, 0))
+            store(work, at + 2 * i + LANES, simd.zip_second(value, 0))
 
 
 @kernel
-def merge_rows(out: Flat, bands: Bands, n: int, filters: Filters, work: Flat, start: int, stop: int) -> None:
-    (low, high), (taps, stride, dilation, offset) = _pair(bands), filters
-    margin, kept = row_margin(taps, dilation, offset), n // stride
-    low_at, high_at = margin, n + 3 * margin
+def merge_rows(out: Flat, bands: Bands, length: int, filters: Filters, work: Flat, start: int, stop: int) -> None:
+    """The adjoint of `split_rows`. Scratch holds a row of each band, upsampled and extended."""
+    low, high = _low_and_high(bands)
+    taps, stride, dilation, offset = filters
+    margin = row_margin(taps, dilation, offset)
+    band_length = length // stride
+    reach = (taps.size // 2 - 1) * dilation
+    low_at = margin
+    high_at = length + 3 * margin
     for row in range(start, stop):
-        _spread(low, row * kept, kept, stride, work, low_at)
-        _spread(high, row * kept, kept, stride, work, high_at)
+        _upsample(low, row * band_length, band_length, stride, work, low_at)
+        _upsample(high, row * band_length, band_length, stride, work, high_at)
         for at in (low_at, high_at):
-            extend(work, at, n, (taps.size // 2 - 1) * dilation + max(offset, 0), max(-offset, 0))
-        for i in range(0, n, LANES):
+            extend(work, at, length, reach + max(offset, 0), max(-offset, 0))
+        for i in range(0, length, LANES):
             merged = adjoint_pair(work, low_at + i - offset, high_at + i - offset, dilation, taps)
-            store_some(out, row * n + i, n - i, merged)
+            store_some(out, row * length + i, length - i, merged)

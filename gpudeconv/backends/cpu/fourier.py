@@ -2,164 +2,244 @@
 
 `rows` goes between images and spectra along all but the first axis, and `columns` along that one. Between them lies a
 halfway spectrum of slots, each of `LANES` neighbouring columns, which a `Layout` places. Along the middle axis of a
-volume its frequencies stay scrambled.
+volume its frequencies stay scrambled. Each pass reads and writes the halfway spectrum at most once.
 """
+
+from typing import TypeAlias
 
 import numpy as np
 
 from ...arrays.types import Shape
 from . import row_work
 from .batching import kernel
-from .butterflies import SLOT, Plan, get, put, transform
+from .butterflies import SLOT, Plan, load_slot, store_slot, transform
 from .pointwise import load_complex, store_complex
-from .simd import (
-    LANES,
-    TILE,
-    Flat,
-    Vec,
-    broadcast,
-    inline,
-    load,
-    load_some,
-    prefetch,
-    splat,
-    store,
-    total,
-    transpose,
-)
+from .simd import LANES, TILE, Flat, Vec, broadcast, inline, load, load_some, prefetch, splat, store, total, transpose
 
-FORWARD, INVERSE, REAL_FILTER, COMPLEX_FILTER, ADJOINT_FILTER, DATA_STEP = range(6)
-Layout = tuple[int, int, int]
-"""The steps from slice to slice, which is 0 in a plane, from row to row, and between groups of columns."""
-_AHEAD = 12  # rows; a column's cache lines are pages apart, where the hardware does not prefetch
-_PIXELS = 2 * TILE  # scratch holds two tiles, and then the rows
+# What `columns` does with the whole spectrum.
+FORWARD = 0  # write it to `response`, and do not transform back
+INVERSE = 1  # read it from `response`, without a forward transform
+REAL_FILTER = 2  # multiply it by `response`
+COMPLEX_FILTER = 3
+ADJOINT_FILTER = 4  # multiply it by the conjugate of `response`
+DATA_STEP = 5  # `Backend.data_step`, with `response` as the transfer function
+
+# How many half spectra and how many scalars `columns` takes, whatever its mode.
+OPERANDS = 4
+NUMBERS = 3
+
+Layout: TypeAlias = tuple[int, int, int]
+"""The steps in a halfway spectrum: between slices (0 in an image), between rows, and between groups of columns."""
+
+_PREFETCH_ROWS = 12  # a column's cache lines are pages apart, where the hardware does not prefetch
+_CACHE_LINE = 16  # float32 values
+_PIXELS = 2 * TILE  # the scratch of `rows` holds a tile of real parts, one of imaginary parts, and from here the rows
 
 
 def layout_of(shape: Shape) -> tuple[Layout, int]:
-    """And the size. A plane's columns are contiguous, and a volume's slices. Uneven steps spread over the cache."""
-    groups, rows = shape[-1] // 2 // LANES + 1, -(-shape[-2] // LANES) * LANES
+    """The layout of a plane's halfway spectrum, and the number of values that it takes.
+
+    An image's columns are contiguous, and a volume's slices are. The steps are padded to be uneven, so that they
+    spread over the cache's sets.
+    """
+    groups = shape[-1] // 2 // LANES + 1
+    height = -(-shape[-2] // LANES) * LANES
     if len(shape) == 2:
-        return (0, SLOT, (rows + 1) * SLOT), groups * (rows + 1) * SLOT
-    groups += groups % 4 == 0
-    plane = (rows * groups + 1) * SLOT
-    return (plane, groups * SLOT, SLOT), shape[0] * plane
+        group_step = (height + 1) * SLOT
+        return (0, SLOT, group_step), groups * group_step
+    if groups % 4 == 0:
+        groups += 1
+    slice_step = (height * groups + 1) * SLOT
+    return (slice_step, groups * SLOT, SLOT), shape[0] * slice_step
 
 
 def scratch_size(width: int) -> int:
+    """The values of scratch that `rows` needs."""
     return _PIXELS + (width // LANES + 2) * TILE
 
 
 @inline
-def _turn(work: Flat, width: int) -> None:
+def _transpose_tiles(work: Flat, width: int) -> None:
     """Put a row in each lane, or back. Its even pixels then count as real parts, and its odd ones as imaginary."""
     for at in range(_PIXELS, _PIXELS + width * LANES, TILE):
         transpose(work, at, LANES, work, at, LANES)
 
 
 @inline
-def _look_ahead(images: tuple[Flat, ...], at: int) -> None:
+def _prefetch_images(images: tuple[Flat, ...], at: int) -> None:
     """Fetch two values for each lane of each image, so that memory is read while there is arithmetic to do."""
     for image in images:
         if image.size:
-            for line in range(0, SLOT, 16):
+            for line in range(0, SLOT, _CACHE_LINE):
                 prefetch(image, at + line)
 
 
 @inline
-def _unpacked(
-    work: Flat, places: Flat, turns: Flat, spectrum: Flat, at: int, layout: Layout, images: tuple[Flat, ...], soon: int
-) -> None:
-    """From the transform of half the length to the rows' half spectra."""
-    n, zero = places.size, splat(work, 0)
-    for first in range(0, n + 1, LANES):
-        for lane in range(LANES):
-            k, real, imag = first + lane, zero, zero
-            _look_ahead(images, soon + k * SLOT)
-            if k <= n:
-                ar, ai = get(work, _PIXELS + places[np.uintp(k if k < n else 0)] * SLOT)
-                br, bi = get(work, _PIXELS + places[np.uintp(n - k if k else 0)] * SLOT)
-                cos, sin, p, q = broadcast(turns, 2 * k), broadcast(turns, 2 * k + 1), ai + bi, br - ar
-                real, imag = 0.5 * (ar + br + p * cos - q * sin), 0.5 * (ai - bi + p * sin + q * cos)
-            store(work, lane * LANES, real)
-            store(work, TILE + lane * LANES, imag)
-        for part in range(2):
-            transpose(work, part * TILE, LANES, spectrum, at + part * LANES, layout[1])
-        at += layout[2]
-        for row in range(LANES):
-            prefetch(spectrum, at + layout[2] + row * layout[1])
-            prefetch(spectrum, at + layout[2] + row * layout[1] + LANES)
+def _slot_of(places: Flat, k: int) -> int:
+    """Where frequency k of the half-length transform lies in scratch. Unsigned, the index needs no test of its sign."""
+    return _PIXELS + places[np.uintp(k)] * SLOT
 
 
 @inline
-def _packed(
-    work: Flat, places: Flat, turns: Flat, spectrum: Flat, at: int, layout: Layout, count: int, scale: float,
-    images: tuple[Flat, ...], soon: int,
-) -> None:  # fmt: skip
-    """The reverse, for `count` rows. Each low frequency waits in its slot for the high one that it pairs with."""
-    n, zero = places.size, splat(work, 0)
+def _unpack_spectra(
+    work: Flat,
+    places: Flat,
+    twiddles: Flat,
+    spectrum: Flat,
+    at: int,
+    layout: Layout,
+    images: tuple[Flat, ...],
+    prefetch_at: int,
+) -> None:
+    """Turn the rows' complex transforms of half the length into their half spectra, and store those from `at`.
+
+    Frequency k comes from the samples a at k and b at n - k.
+    """
+    _, row_step, group_step = layout
+    n = places.size
+    zero = splat(work, 0)
+    for first in range(0, n + 1, LANES):
+        for lane in range(LANES):
+            k = first + lane
+            real = imag = zero
+            _prefetch_images(images, prefetch_at + k * SLOT)
+            if k <= n:
+                a_real, a_imag = load_slot(work, _slot_of(places, k if k < n else 0))
+                b_real, b_imag = load_slot(work, _slot_of(places, n - k if k else 0))
+                cos = broadcast(twiddles, 2 * k)
+                sin = broadcast(twiddles, 2 * k + 1)
+                odd_real = a_imag + b_imag  # twice the spectrum of the odd pixels
+                odd_imag = b_real - a_real
+                real = 0.5 * (a_real + b_real + odd_real * cos - odd_imag * sin)
+                imag = 0.5 * (a_imag - b_imag + odd_real * sin + odd_imag * cos)
+            store(work, lane * LANES, real)
+            store(work, TILE + lane * LANES, imag)
+        for part in range(2):
+            transpose(work, part * TILE, LANES, spectrum, at + part * LANES, row_step)
+        at += group_step
+        for row in range(LANES):
+            prefetch(spectrum, at + group_step + row * row_step)
+            prefetch(spectrum, at + group_step + row * row_step + LANES)
+
+
+@inline
+def _pack_spectra(
+    work: Flat,
+    places: Flat,
+    twiddles: Flat,
+    spectrum: Flat,
+    at: int,
+    layout: Layout,
+    count: int,
+    scale: float,
+    images: tuple[Flat, ...],
+    prefetch_at: int,
+) -> None:
+    """The reverse of `_unpack_spectra`, for `count` rows, times `scale`.
+
+    Each low frequency waits in its slot for the high one that it pairs with.
+    """
+    _, row_step, group_step = layout
+    n = places.size
+    zero = splat(work, 0)
     for first in range(0, n + 1, LANES):
         for row in range(count, LANES):
-            put(spectrum, at + row * layout[1], zero, zero)
+            store_slot(spectrum, at + row * row_step, zero, zero)
         for part in range(2):
-            transpose(spectrum, at + part * LANES, layout[1], work, part * TILE, LANES)
-        at += layout[2]
+            transpose(spectrum, at + part * LANES, row_step, work, part * TILE, LANES)
+        at += group_step
         for k in range(first, min(first + LANES, n + 1)):
             lane = k - first
-            _look_ahead(images, soon + k * SLOT)
-            prefetch(spectrum, at + layout[2] + lane * layout[1])
-            prefetch(spectrum, at + layout[2] + lane * layout[1] + LANES)
-            ar, ai = load(work, lane * LANES) * scale, load(work, TILE + lane * LANES) * scale
-            own, other = (
-                _PIXELS + places[np.uintp(k if k < n else 0)] * SLOT,
-                _PIXELS + places[np.uintp(n - k if k else 0)] * SLOT,
-            )
-            if k == n:
-                put(work, own, load(work, own) + ar, load(work, own) - ar)
+            _prefetch_images(images, prefetch_at + k * SLOT)
+            prefetch(spectrum, at + group_step + lane * row_step)
+            prefetch(spectrum, at + group_step + lane * row_step + LANES)
+            a_real = load(work, lane * LANES) * scale
+            a_imag = load(work, TILE + lane * LANES) * scale
+            slot = _slot_of(places, k if k < n else 0)
+            partner = _slot_of(places, n - k if k else 0)
+            if k == n:  # the frequencies 0 and n are real, and share a slot
+                store_slot(work, slot, load(work, slot) + a_real, load(work, slot) - a_real)
             elif 2 * k < n:
-                put(work, own, ar, ai)
+                store_slot(work, slot, a_real, a_imag)
             else:
-                br, bi = get(work, other) if 2 * k > n else (ar, ai)
-                cos, sin, p, q = broadcast(turns, 2 * k), broadcast(turns, 2 * k + 1), ar - br, ai + bi
-                p, q = p * cos + q * sin, q * cos - p * sin
-                put(work, own, ar + br - q, ai - bi + p)
-                put(work, other, ar + br + q, bi - ai + p)
+                b_real, b_imag = load_slot(work, partner) if 2 * k > n else (a_real, a_imag)
+                cos = broadcast(twiddles, 2 * k)
+                sin = broadcast(twiddles, 2 * k + 1)
+                difference_real = a_real - b_real
+                difference_imag = a_imag + b_imag
+                odd_real = difference_real * cos + difference_imag * sin
+                odd_imag = difference_imag * cos - difference_real * sin
+                store_slot(work, slot, a_real + b_real - odd_imag, a_imag - b_imag + odd_real)
+                store_slot(work, partner, a_real + b_real + odd_imag, b_imag - a_imag + odd_real)
 
 
 @kernel
 def rows(
-    spectrum: Flat, layout: Layout, height: int, scale: float, across: Plan, turns: Flat, down: Plan, mode: int,
-    images: tuple[Flat, ...], numbers: Flat, work: Flat, start: int, stop: int,
-) -> None:  # fmt: skip
-    """Do what `row_work` has for a mode to the first `height` rows. A task is `LANES` of them, or a volume's slice.
+    spectrum: Flat,
+    layout: Layout,
+    height: int,
+    scale: float,
+    half_width_plan: Plan,
+    width_twiddles: Flat,
+    vertical_plan: Plan,
+    mode: int,
+    images: tuple[Flat, ...],
+    numbers: Flat,
+    work: Flat,
+    start: int,
+    stop: int,
+) -> None:
+    """Do what `row_work` has for a mode to the first `height` rows, with the transforms that it needs on either side.
 
-    `across` is the plan for half the width, and `turns` are the twiddles of the whole.
+    A task is `LANES` rows of an image, or a volume's slice, which is also transformed vertically. The inverse transform
+    is multiplied by `scale`.
     """
-    width, pixels, slot = 2 * across[2].size, np.intp(_PIXELS), np.intp(SLOT)
-    stride = 0 if mode in (row_work.SYNTHESISE, row_work.ANALYSE) else width  # coefficients do not lie as pixels do
-    columns_end = (width // 2 // LANES + 1) * SLOT if layout[0] else 0
+    slice_step, row_step, _ = layout
+    _, _, places = half_width_plan
+    width = 2 * places.size
+    pixels_at = np.intp(_PIXELS)
+    slot = np.intp(SLOT)
+    from_spectrum = mode >= row_work.FROM_SPECTRUM
+    to_spectrum = mode <= row_work.TO_SPECTRUM
+    # Coefficients do not lie as pixels do, so there is no use in prefetching them by rows.
+    prefetch_pitch = 0 if mode in (row_work.SYNTHESISE, row_work.ANALYSE) else width
+    slice_width = (width // 2 // LANES + 1) * SLOT if slice_step else 0
     for task in range(start, stop):
-        origin, first, last = task * layout[0], 0, height
-        if not layout[0]:
-            first, last = task * LANES, min((task + 1) * LANES, height)
-        for at in range(origin, origin + columns_end * (mode >= row_work.FROM_SPECTRUM), SLOT):
-            transform(spectrum, at, layout[1], down, np.bool_(True))
-        for row in range(first, last, LANES):
-            at, count, own = origin + row * layout[1], min(LANES, height - row), row + task * height * (layout[0] > 0)
-            if mode >= row_work.FROM_SPECTRUM:
-                _packed(work, across[2], turns, spectrum, at, layout, count, scale, images, own * stride)
-                transform(work, pixels, slot, across, np.bool_(True))
-                _turn(work, width)
-            row_work.run(mode, images, numbers, work, pixels, own, count, width)
-            if mode <= row_work.TO_SPECTRUM:
-                _turn(work, width)
-                transform(work, pixels, slot, across, np.bool_(False))
-                _unpacked(work, across[2], turns, spectrum, at, layout, images, (own + count) * stride)
-        for at in range(origin, origin + columns_end * (mode <= row_work.TO_SPECTRUM), SLOT):
-            transform(spectrum, at, layout[1], down, np.bool_(False))
+        origin = task * slice_step
+        if slice_step:
+            first_row = 0
+            stop_row = height
+            rows_before = task * height
+        else:
+            first_row = task * LANES
+            stop_row = min((task + 1) * LANES, height)
+            rows_before = 0
+        if from_spectrum:
+            for at in range(origin, origin + slice_width, SLOT):
+                transform(spectrum, at, row_step, vertical_plan, np.bool_(True))
+        for row in range(first_row, stop_row, LANES):
+            at = origin + row * row_step
+            count = min(LANES, height - row)
+            image_row = rows_before + row
+            if from_spectrum:
+                these_rows = image_row * prefetch_pitch
+                _pack_spectra(work, places, width_twiddles, spectrum, at, layout, count, scale, images, these_rows)
+                transform(work, pixels_at, slot, half_width_plan, np.bool_(True))
+                _transpose_tiles(work, width)
+            row_work.run(mode, images, numbers, work, pixels_at, image_row, count, width)
+            if to_spectrum:
+                next_rows = (image_row + count) * prefetch_pitch
+                _transpose_tiles(work, width)
+                transform(work, pixels_at, slot, half_width_plan, np.bool_(False))
+                _unpack_spectra(work, places, width_twiddles, spectrum, at, layout, images, next_rows)
+        if to_spectrum:
+            for at in range(origin, origin + slice_width, SLOT):
+                transform(spectrum, at, row_step, vertical_plan, np.bool_(False))
 
 
 @inline
-def _fetch(spectrum: Flat, at: int, count: int, ahead: int) -> tuple[Vec, Vec]:
+def _fetch_complex(spectrum: Flat, at: int, count: int, ahead: int) -> tuple[Vec, Vec]:
+    """`load_complex`, with a prefetch of the values `ahead`."""
     for line in range(0, 3 * LANES, LANES):
         prefetch(spectrum, 2 * (at + ahead) + line)
     return load_complex(spectrum, at, count)
@@ -167,6 +247,7 @@ def _fetch(spectrum: Flat, at: int, count: int, ahead: int) -> tuple[Vec, Vec]:
 
 @inline
 def _fetch_real(values: Flat, at: int, count: int, ahead: int) -> Vec:
+    """`load_some`, with a prefetch of the values `ahead`."""
     prefetch(values, at + ahead)
     prefetch(values, at + ahead + LANES)
     return load_some(values, at, count)
@@ -174,61 +255,102 @@ def _fetch_real(values: Flat, at: int, count: int, ahead: int) -> Vec:
 
 @kernel
 def columns(
-    spectrum: Flat, layout: Layout, kept: int, given: int, wanted: int, plan: Plan, middle: Flat, mode: int,
-    response: Flat, observed: Flat, prior: Flat, weights: Flat, misfits: Flat, numbers: Flat,
-    work: Flat, start: int, stop: int,
-) -> None:  # fmt: skip
-    """Transform the first axis, do a mode's work, and transform back. A task is a slot of each of its rows or slices.
+    spectrum: Flat,
+    layout: Layout,
+    width: int,
+    given: int,
+    wanted: int,
+    plan: Plan,
+    middle_places: Flat,
+    mode: int,
+    response: Flat,
+    observed: Flat,
+    prior: Flat,
+    weights: Flat,
+    misfits: Flat,
+    numbers: Flat,
+    work: Flat,
+    start: int,
+    stop: int,
+) -> None:
+    """Transform the first axis, do a mode's work, and transform back. A task is one slot of each row or slice.
 
-    The operands are ordinary half spectra with rows of `kept` values. `response` is also what is written by `FORWARD`
-    and read by `INVERSE`. `middle` has the places along a volume's middle axis. A data step leaves its misfit in parts.
+    An image's slots are transformed where they lie, and a volume's are gathered into scratch. The input counts as zero
+    past the first `given` places along the axis, and only the first `wanted` of the result need be right.
+
+    `response`, `observed` and `prior` are ordinary half spectra, with rows of `width` values. If there are `weights`,
+    one for each column, a data step leaves each task's part of its misfit in `misfits`.
     """
-    places, (step, keep, ridge), zero = plan[2], numbers, splat(work, 0)
-    n, groups, pitch = places.size, -(-kept // LANES), kept * middle.size
-    ahead = 2 * LANES if layout[0] else _AHEAD * pitch
+    slice_step, row_step, group_step = layout
+    _, _, places = plan
+    step, keep, ridge = numbers
+    zero = splat(work, 0)
+    length = places.size
+    groups = -(-width // LANES)
+    pitch = width * middle_places.size  # of the operands, along the first axis
+    ahead = 2 * LANES if slice_step else _PREFETCH_ROWS * pitch
     for task in range(start, stop):
-        row, column = task // groups, task % groups * LANES
-        source, first, count = middle[row] * layout[1] + task % groups * layout[2], row * kept + column, kept - column
-        slots, origin = (work, 0) if layout[0] else (spectrum, source)
+        row = task // groups
+        group = task % groups
+        column = group * LANES
+        count = width - column
+        spectrum_at = middle_places[row] * row_step + group * group_step
+        slots = work if slice_step else spectrum
+        origin = 0 if slice_step else spectrum_at
+
         if mode != INVERSE:
-            if layout[0]:
-                later = middle[(task + 2) // groups % middle.size] * layout[1] + (task + 2) % groups * layout[2]
+            if slice_step:
+                later_task = task + 2
+                later_row = later_task // groups % middle_places.size
+                later_at = middle_places[later_row] * row_step + later_task % groups * group_step
                 for k in range(given):
-                    prefetch(spectrum, later + k * layout[0])
-                    prefetch(spectrum, later + k * layout[0] + LANES)
-                    put(work, k * SLOT, *get(spectrum, source + k * layout[0]))
-            for k in range(given, n):
-                put(slots, origin + k * SLOT, zero, zero)
+                    prefetch(spectrum, later_at + k * slice_step)
+                    prefetch(spectrum, later_at + k * slice_step + LANES)
+                    store_slot(work, k * SLOT, *load_slot(spectrum, spectrum_at + k * slice_step))
+            for k in range(given, length):
+                store_slot(slots, origin + k * SLOT, zero, zero)
             transform(slots, origin, np.intp(SLOT), plan, np.bool_(False))
+
         energy = zero
-        for k in range(n):
-            at, place = first + k * pitch, origin + places[k] * SLOT
-            real, imag = get(slots, place)
+        for k in range(length):
+            at = row * width + column + k * pitch
+            slot = origin + places[k] * SLOT
+            x_real, x_imag = load_slot(slots, slot)
             if mode == FORWARD:
                 for line in range(0, 3 * LANES, LANES):
                     prefetch(response, 2 * (at + ahead) + line)
-                store_complex(response, at, count, real, imag)
+                store_complex(response, at, count, x_real, x_imag)
                 continue
             if mode == REAL_FILTER:
                 factor = _fetch_real(response, at, count, ahead)
-                put(slots, place, real * factor, imag * factor)
+                store_slot(slots, slot, x_real * factor, x_imag * factor)
                 continue
-            hr, hi = _fetch(response, at, count, ahead)
+            h_real, h_imag = _fetch_complex(response, at, count, ahead)
             if mode == ADJOINT_FILTER:
-                hi = 0 - hi
-            br, bi = (hr, hi) if mode == INVERSE else (hr * real - hi * imag, hr * imag + hi * real)
+                h_imag = 0 - h_imag
+            if mode == INVERSE:
+                real = h_real
+                imag = h_imag
+            else:
+                real = h_real * x_real - h_imag * x_imag
+                imag = h_real * x_imag + h_imag * x_real
             if mode == DATA_STEP:
-                yr, yi = _fetch(observed, at, count, ahead)
-                rr, ri = yr - br, yi - bi
-                energy += rr * rr + ri * ri
+                y_real, y_imag = _fetch_complex(observed, at, count, ahead)
+                residual_real = y_real - real
+                residual_imag = y_imag - imag
+                energy += residual_real * residual_real + residual_imag * residual_imag
                 weight = splat(work, step)
                 if prior.size:
-                    weight = 1 / (hr * hr + hi * hi + weight * _fetch_real(prior, at, count, ahead) + ridge)
-                br, bi = keep * real + weight * (hr * rr + hi * ri), keep * imag + weight * (hr * ri - hi * rr)
-            put(slots, place, br, bi)
+                    gain = h_real * h_real + h_imag * h_imag
+                    weight = 1 / (gain + weight * _fetch_real(prior, at, count, ahead) + ridge)
+                real = keep * x_real + weight * (h_real * residual_real + h_imag * residual_imag)
+                imag = keep * x_imag + weight * (h_real * residual_imag - h_imag * residual_real)
+            store_slot(slots, slot, real, imag)
         if weights.size:
             misfits[task] = total(energy * load_some(weights, column, count), count)
+
         if mode != FORWARD:
             transform(slots, origin, np.intp(SLOT), plan, np.bool_(True))
-            for k in range(wanted if layout[0] else 0):
-                put(spectrum, source + k * layout[0], *get(work, k * SLOT))
+            if slice_step:
+                for k in range(wanted):
+                    store_slot(spectrum, spectrum_at + k * slice_step, *load_slot(work, k * SLOT))

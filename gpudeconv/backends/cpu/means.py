@@ -1,7 +1,11 @@
-"""A symmetric filter along one axis, of which only a run of outputs is kept. Scratch holds what they draw on."""
+"""A symmetric filter along one periodic axis, of which only a run of outputs is kept.
+
+Scratch holds the inputs that a task's outputs draw on.
+"""
 
 from functools import lru_cache
 from math import prod
+from typing import NamedTuple
 
 from ...arrays.types import Shape
 from ..means import narrowest_first
@@ -11,82 +15,123 @@ from .batching import kernel
 from .filter_bank import wrap
 from .simd import LANES, Flat, Vec, broadcast, inline, load, load_some, prefetch, store, store_some
 
-WIDTH, RUN = 4 * LANES, 128  # of a task across the axis, and along it
-_MAGNITUDE, _ROOT = int(MeanOf.MAGNITUDE), int(MeanOf.ROOT)
+_WIDTH = 4 * LANES  # of a task, across the axis
+_RUN = 128  # the outputs of a task, along the axis
+
+_MAGNITUDE = int(MeanOf.MAGNITUDE)
+_ROOT = int(MeanOf.ROOT)
+
+
+class Pass(NamedTuple):
+    """One call of `along_axis`."""
+
+    shape: Shape  # of a plane of its result
+    tasks: int
+    scratch: int
+    geometry: tuple[int, int, int, int]  # its arguments `length`, `inner`, `first` and `count`
 
 
 @lru_cache(maxsize=256)
-def passes(shape: Shape, box: Box, taps: int) -> list[tuple[Shape, int, int, Shape]]:
-    """The result's shape, the tasks, the scratch and the last numbers of each `along_axis`. The narrowest is first."""
-    found: list[tuple[Shape, int, int, Shape]] = []
+def passes(shape: Shape, box: Box, tap_count: int) -> list[Pass]:
+    """The passes that leave a box of a plane's local mean. The axis on which the box is narrowest is first."""
+    planned = []
     for axis in narrowest_first(shape, box):
-        (first, stop), n, inner = box[axis], shape[axis], prod(shape[axis + 1 :])
-        shape = (*shape[:axis], count := stop - first, *shape[axis + 1 :])
-        tasks = prod(shape[:axis]) * (-(-count // RUN) * -(-inner // WIDTH) if inner > 1 else 1)
-        found.append((shape, tasks, (RUN + 2 * taps) * WIDTH + count, (n, inner, first, count)))
-    return found
+        first, stop = box[axis]
+        count = stop - first
+        length = shape[axis]
+        inner = prod(shape[axis + 1 :])
+        tasks = prod(shape[:axis])
+        if inner > 1:
+            tasks *= -(-count // _RUN) * -(-inner // _WIDTH)
+        shape = (*shape[:axis], count, *shape[axis + 1 :])
+        scratch = (_RUN + 2 * tap_count) * _WIDTH + count
+        planned.append(Pass(shape, tasks, scratch, (length, inner, first, count)))
+    return planned
 
 
 @inline
-def _source(x: Flat, less: Flat, kind: int, at: int, count: int) -> Vec:
+def _input(x: Flat, less: Flat, kind: int, at: int, count: int) -> Vec:
+    """A vector of x - less, or of the function of it that a `MeanOf` names."""
     value = load_some(x, at, count) - load_some(less, at, count) if less.size else load_some(x, at, count)
-    return (
-        simd.sqrt(simd.magnitude(value) + TINY)
-        if kind == _ROOT
-        else simd.magnitude(value)
-        if kind == _MAGNITUDE
-        else value
-    )
+    if kind == _ROOT:
+        return simd.sqrt(simd.magnitude(value) + TINY)
+    if kind == _MAGNITUDE:
+        return simd.magnitude(value)
+    return value
 
 
 @inline
-def _filtered(work: Flat, at: int, step: int, taps: Flat, out: Flat, to: int, count: int) -> None:
-    """Four vectors. The taps run from the middle outwards, and each side has its own sums to hide their latency."""
+def _filter_four(work: Flat, at: int, step: int, taps: Flat, out: Flat, out_at: int, count: int) -> None:
+    """Filter four neighbouring vectors, whose taps run from the middle outwards, `step` apart.
+
+    Each side has its sums, to hide their latency: a to d for the middle and the inputs before, e to h for those after.
+    """
     tap = broadcast(taps, 0)
-    a, b, c, d = (
-        tap * load(work, at),
-        tap * load(work, at + LANES),
-        tap * load(work, at + 2 * LANES),
-        tap * load(work, at + 3 * LANES),
-    )
+    a = tap * load(work, at)
+    b = tap * load(work, at + LANES)
+    c = tap * load(work, at + 2 * LANES)
+    d = tap * load(work, at + 3 * LANES)
     e = f = g = h = simd.splat(work, 0)
     for k in range(1, taps.size):
-        tap, p, q = broadcast(taps, k), at - k * step, at + k * step
-        a, b = a + tap * load(work, p), b + tap * load(work, p + LANES)
-        c, d = c + tap * load(work, p + 2 * LANES), d + tap * load(work, p + 3 * LANES)
-        e, f = e + tap * load(work, q), f + tap * load(work, q + LANES)
-        g, h = g + tap * load(work, q + 2 * LANES), h + tap * load(work, q + 3 * LANES)
+        tap = broadcast(taps, k)
+        before = at - k * step
+        after = at + k * step
+        a += tap * load(work, before)
+        b += tap * load(work, before + LANES)
+        c += tap * load(work, before + 2 * LANES)
+        d += tap * load(work, before + 3 * LANES)
+        e += tap * load(work, after)
+        f += tap * load(work, after + LANES)
+        g += tap * load(work, after + 2 * LANES)
+        h += tap * load(work, after + 3 * LANES)
     for k, value in enumerate((a + e, b + f, c + g, d + h)):
-        store_some(out, to + k * LANES, count - k * LANES, value)
+        store_some(out, out_at + k * LANES, count - k * LANES, value)
 
 
 @kernel
 def along_axis(
-    x: Flat, less: Flat, kind: int, out: Flat, taps: Flat, n: int, inner: int, first: int, count: int,
-    work: Flat, start: int, stop: int,
-) -> None:  # fmt: skip
-    """Of planes shaped (outer, n, inner). If `inner` is 1, a task is a row."""
-    reach, across, runs = taps.size - 1, -(-inner // WIDTH), -(-count // RUN)
+    x: Flat,
+    less: Flat,
+    kind: int,
+    out: Flat,
+    taps: Flat,
+    length: int,
+    inner: int,
+    first: int,
+    count: int,
+    work: Flat,
+    start: int,
+    stop: int,
+) -> None:
+    """Filter the middle axis of a plane shaped (outer, length, inner), and keep `count` outputs from the `first`.
+
+    If `inner` is 1, a task is a row. Otherwise it is `_RUN` outputs in each of `_WIDTH` columns.
+    """
+    reach = taps.size - 1
+    tasks_across = -(-inner // _WIDTH)
+    tasks_along = -(-count // _RUN)
     for task in range(start, stop):
         if inner == 1:
-            done = 0
-            while done < count + 2 * reach:
-                source = wrap(first - reach + done, n)
-                left = min(n - source, count + 2 * reach - done)
-                for i in range(0, left, LANES):
-                    store(work, done + i, _source(x, less, kind, task * n + source + i, left - i))
-                done += left
-            for i in range(0, count, WIDTH):
-                _filtered(work, reach + i, 1, taps, out, task * count + i, count - i)
+            copied = 0
+            while copied < count + 2 * reach:  # a piece at a time, up to where the row wraps round
+                source = wrap(first - reach + copied, length)
+                piece = min(length - source, count + 2 * reach - copied)
+                for i in range(0, piece, LANES):
+                    store(work, copied + i, _input(x, less, kind, task * length + source + i, piece - i))
+                copied += piece
+            for i in range(0, count, _WIDTH):
+                _filter_four(work, reach + i, 1, taps, out, task * count + i, count - i)
             continue
-        outer, top, column = task // (across * runs), task // across % runs * RUN, task % across * WIDTH
-        rows = min(RUN, count - top)
+        outer = task // (tasks_across * tasks_along)
+        top = task // tasks_across % tasks_along * _RUN
+        column = task % tasks_across * _WIDTH
+        rows = min(_RUN, count - top)
         for row in range(rows + 2 * reach):
-            at = (outer * n + wrap(first + top - reach + row, n)) * inner + column
-            for i in range(0, WIDTH, LANES):
-                prefetch(x, at + WIDTH + i)
-                prefetch(less, at + WIDTH + i if less.size else 0)
-                store(work, row * WIDTH + i, _source(x, less, kind, at + i, inner - column - i))
+            at = (outer * length + wrap(first + top - reach + row, length)) * inner + column
+            for i in range(0, _WIDTH, LANES):
+                prefetch(x, at + _WIDTH + i)
+                prefetch(less, at + _WIDTH + i if less.size else 0)
+                store(work, row * _WIDTH + i, _input(x, less, kind, at + i, inner - column - i))
         for row in range(rows):
-            to = (outer * count + top + row) * inner + column
-            _filtered(work, (row + reach) * WIDTH, WIDTH, taps, out, to, inner - column)
+            out_at = (outer * count + top + row) * inner + column
+            _filter_four(work, (row + reach) * _WIDTH, _WIDTH, taps, out, out_at, inner - column)

@@ -1,4 +1,8 @@
-"""`backends.fits`, a plane to a task. NumPy spends ten times as long on its calls as these do on the arithmetic."""
+"""The two small fits of `backends.noise_fits`, in float64, a plane to a task.
+
+NumPy spends ten times as long on its calls as these do on the arithmetic. A system of n equations lies in scratch as n
+rows of n + 1 values, the last being the right-hand side.
+"""
 
 from math import exp, inf, sqrt
 from typing import Any
@@ -6,47 +10,62 @@ from typing import Any
 import numpy as np
 
 from ..noise_fits import MOST_STEPS, NEGLIGIBLE_GAIN, RIDGE, Whittle
-from ..terms import flat
 from . import simd, threads
-from .batching import kernel
-from .simd import LANES, Flat, load_some, routine, splat, store_some, total
+from .batching import Kernel, kernel
+from .simd import LANES, LN_2, LOG2_E, Flat, load_some, routine, splat, store_some, total
 
-_COST = 4000  # of a plane, in the values that a pointwise kernel would take as long for
+_PLANE_COST = 4000  # the values that a pointwise kernel would take as long for
+_NOISE_PARAMETERS = 2  # log σ² and log ε², which come before the factors of the basis
+_MOST_LOG_SCENE = 600  # either way, which keeps its exponential inside float64's range
+_LONGEST_STEP = 2.0  # in any one parameter, as in the plain definition
 
 
 def fit_whittle(model: Whittle, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    (planes, count), found = start.shape, np.array(start, float)
-    arrays = tuple(np.array(own, float, order="C") for own in (*model[:4], *(own.reshape(1, -1) for own in model[4:7])))
+    """Each plane's likeliest parameters, and minus the log of their posterior."""
+    planes, count = start.shape
+    parameters = np.array(start, float)
+    costs = np.empty((planes, 1))
+    by_plane = model.power, model.counts, model.beside, model.centre
+    shared = model.transfer.reshape(1, -1), model.basis.reshape(1, -1), model.stiffness.reshape(1, -1)
+    arrays = tuple(np.array(array, float, order="C") for array in (*by_plane, *shared))
+    first_free = _NOISE_PARAMETERS if model.noise_is_known else 0
     scratch = (count + 1) * (model.transfer.size + 3 * count + 2)
-    _run(_whittle, scratch, found, costs := np.empty((planes, 1)), arrays, 2 * int(model.noise_is_known))
-    return found, costs[:, 0]
+    _run(_whittle, scratch, parameters, costs, arrays, first_free)
+    return parameters, costs[:, 0]
 
 
 def fit_subsets(columns: np.ndarray, subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    (planes, count, _), width = columns.shape, subsets.shape[1]
-    misfits, amounts = np.empty((planes, len(subsets))), np.zeros((planes, *subsets.shape))
-    arguments = misfits, flat(amounts), flat(np.ascontiguousarray(columns, float)), subsets.reshape(1, -1), count
-    _run(_subsets, count * (count + 2) + width * (width + 1), *arguments)
+    """Fit each subset of each plane's columns to ones, for its squared misfit and its amounts."""
+    planes, count, _ = columns.shape
+    width = subsets.shape[1]
+    misfits = np.empty((planes, len(subsets)))
+    amounts = np.zeros((planes, *subsets.shape))
+    column_rows = np.ascontiguousarray(columns, float).reshape(planes, -1)
+    scratch = count * (count + 2) + width * (width + 1)
+    _run(_subsets, scratch, misfits, amounts.reshape(planes, -1), column_rows, subsets.reshape(1, -1), count)
     return misfits, amounts
 
 
-def _run(function: Any, scratch: int, *arguments: Any) -> None:
+def _run(fit: Kernel, scratch: int, *arguments: Any) -> None:
+    """Run a fit for each row of its first argument, with `scratch` values for each thread."""
     planes = len(arguments[0])
-    count = min(threads.threads_for(_COST * planes), planes)
-    threads.in_parallel(function, (*arguments, np.zeros((count, scratch))), planes, 1, _COST * planes, count)
+    values = _PLANE_COST * planes
+    thread_count = min(threads.threads_for(values), planes)
+    threads.in_parallel(fit, (*arguments, np.zeros((thread_count, scratch))), planes, 1, values, thread_count)
 
 
 @routine
-def _dot(x: Flat, first: int, second: int, n: int) -> float:
+def _dot(x: Flat, first: int, second: int, length: int) -> float:
+    """The dot product of two runs in one array."""
     partial = splat(x, 0)
-    for i in range(0, n, LANES):
-        partial += load_some(x, first + i, n - i) * load_some(x, second + i, n - i)
+    for i in range(0, length, LANES):
+        partial += load_some(x, first + i, length - i) * load_some(x, second + i, length - i)
     return total(partial, LANES)
 
 
 @routine
 def _solve(work: Flat, at: int, n: int) -> None:
-    """A positive definite system, with its right-hand side as one more column. The solution takes that one's place."""
+    """Solve a positive definite system by Gaussian elimination. The solution replaces the right-hand side."""
     for k in range(n):
         pivot = at + k * (n + 1)
         for row in range(pivot + n + 1, at + n * (n + 1), n + 1):
@@ -61,65 +80,94 @@ def _solve(work: Flat, at: int, n: int) -> None:
 
 
 @routine
-def _evaluate(model: tuple[Flat, ...], first_free: int, work: Flat, trial: int, out: int) -> float:
-    """The cost of the parameters at `trial`. Fisher's matrix goes to `out`, with the gradient as one more column."""
+def _evaluate(model: tuple[Flat, ...], first_free: int, work: Flat, trial: int, system: int) -> float:
+    """The cost of the parameters at `trial`. Fisher's matrix and the gradient are left as a system at `system`.
+
+    They are the products of rows that it writes at the start of scratch: each parameter's slopes, and the residuals.
+    """
     power, counts, beside, centre, transfer, basis, stiffness = model
-    count, bins, costs = centre.size, power.size, splat(work, 0)
-    noise, error = exp(work[trial]), 0.0 if first_free else exp(work[trial + 1])
+    count = centre.size
+    bins = power.size
+    costs = splat(work, 0)
+    noise = exp(work[trial])
+    error = 0.0 if first_free else exp(work[trial + 1])
     for i in range(0, bins, LANES):
-        left, exponent = bins - i, splat(work, 0)
-        for k in range(2, count):
-            exponent += work[trial + k] * load_some(basis, (k - 2) * bins + i, left)
-        scene = simd.exp2(1.4426950408889634 * simd.minimum(simd.maximum(exponent, -600), 600))
-        signal, own = scene * (load_some(transfer, i, left) + error), load_some(counts, i, left)
-        expected, root = signal + (noise + load_some(beside, i, left)), simd.sqrt(own)
-        ratio, scale = load_some(power, i, left) / expected, root / expected
-        costs += own * (0.6931471805599453 * simd.log2(expected) + ratio)
-        store_some(work, i, left, noise * scale)
-        store_some(work, bins + i, left, scene * scale * error)
-        for k in range(2, count):
-            store_some(work, k * bins + i, left, load_some(basis, (k - 2) * bins + i, left) * (signal * scale))
-        store_some(work, count * bins + i, left, root - root * ratio)
+        remaining = bins - i
+        log_scene = splat(work, 0)
+        for k in range(_NOISE_PARAMETERS, count):
+            log_scene += work[trial + k] * load_some(basis, (k - _NOISE_PARAMETERS) * bins + i, remaining)
+        scene = simd.exp2(LOG2_E * simd.minimum(simd.maximum(log_scene, -_MOST_LOG_SCENE), _MOST_LOG_SCENE))
+        signal = scene * (load_some(transfer, i, remaining) + error)
+        weight = load_some(counts, i, remaining)
+        expected = signal + (noise + load_some(beside, i, remaining))
+        root_weight = simd.sqrt(weight)
+        ratio = load_some(power, i, remaining) / expected
+        scale = root_weight / expected
+        costs += weight * (LN_2 * simd.log2(expected) + ratio)
+        store_some(work, i, remaining, noise * scale)
+        store_some(work, bins + i, remaining, scene * scale * error)
+        for k in range(_NOISE_PARAMETERS, count):
+            slope = load_some(basis, (k - _NOISE_PARAMETERS) * bins + i, remaining) * (signal * scale)
+            store_some(work, k * bins + i, remaining, slope)
+        store_some(work, count * bins + i, remaining, root_weight - root_weight * ratio)
     cost = total(costs, LANES)
     for k in range(count):
-        row, away = out + k * (count + 1), work[trial + k] - centre[k]
+        row = system + k * (count + 1)
+        departure = work[trial + k] - centre[k]
         for j in range(k + 1):
-            work[row + j] = work[out + j * (count + 1) + k] = _dot(work, k * bins, j * bins, bins)
+            work[row + j] = work[system + j * (count + 1) + k] = _dot(work, k * bins, j * bins, bins)
         work[row + k] += stiffness[k]
-        work[row + count] = _dot(work, k * bins, count * bins, bins) + stiffness[k] * away
-        cost += stiffness[k] * away * away / 2
+        work[row + count] = _dot(work, k * bins, count * bins, bins) + stiffness[k] * departure
+        cost += stiffness[k] * departure * departure / 2
     return cost
 
 
 @kernel
 def _whittle(
-    found: Flat, cost: Flat, model: tuple[Flat, ...], first_free: int, work: Flat, start: int, stop: int
+    parameters: Flat, cost: Flat, model: tuple[Flat, ...], first_free: int, work: Flat, start: int, stop: int
 ) -> None:
-    """Scratch holds the slopes, the trial's parameters, and three systems."""
-    count, n = found.size, found.size - first_free
-    trial, size = (count + 1) * model[0].size, count * (count + 1)
-    best, other, system = trial + count, trial + count + size, trial + count + 2 * size
+    """Improve the parameters from `first_free` on by Fisher scoring, damped as by Levenberg and Marquardt.
+
+    Scratch holds the rows of `_evaluate`, the trial's parameters, and three systems: that of the best parameters, that
+    of the trial, and the damped one that is being solved.
+    """
+    power, _, _, _, _, _, _ = model
+    count = parameters.size
+    free = count - first_free
+    system_size = count * (count + 1)
+    trial = (count + 1) * power.size
+    best_system = trial + count
+    trial_system = best_system + system_size
+    damped = trial_system + system_size
     for k in range(count):
-        work[trial + k] = found[k]
-    cost[0], damping = _evaluate(model, first_free, work, trial, best), 1.0
-    for _ in range(MOST_STEPS):
-        corner, gain, longest = best + first_free * (count + 2), 0.0, 2.0
-        for k in range(n):
-            for j in range(n + 1):
-                work[system + k * (n + 1) + j] = work[corner + k * (count + 1) + j] + (damping if j == k else 0.0)
-        _solve(work, system, n)
-        for k in range(n):
-            step = work[system + k * (n + 1) + n]
-            gain, longest = gain + step * work[corner + k * (count + 1) + n], max(longest, abs(step))
-        if not gain >= NEGLIGIBLE_GAIN:
+        work[trial + k] = parameters[k]
+    cost[0] = _evaluate(model, first_free, work, trial, best_system)
+    damping = 1.0
+    for _step in range(MOST_STEPS):
+        free_corner = best_system + first_free * (count + 2)
+        for k in range(free):
+            for j in range(free + 1):
+                entry = work[free_corner + k * (count + 1) + j]
+                work[damped + k * (free + 1) + j] = entry + (damping if j == k else 0.0)
+        _solve(work, damped, free)
+        gain = 0.0
+        longest = _LONGEST_STEP
+        for k in range(free):
+            step = work[damped + k * (free + 1) + free]
+            gain += step * work[free_corner + k * (count + 1) + free]
+            longest = max(longest, abs(step))
+        if not gain >= NEGLIGIBLE_GAIN:  # or is NaN
             break
-        for k in range(n):
-            work[trial + first_free + k] = found[first_free + k] - work[system + k * (n + 1) + n] / (longest / 2)
-        outcome = _evaluate(model, first_free, work, trial, other)
-        if outcome < cost[0]:
-            cost[0], damping, best, other = outcome, damping / 4, other, best
+        for k in range(free):
+            step = work[damped + k * (free + 1) + free] / (longest / _LONGEST_STEP)
+            work[trial + first_free + k] = parameters[first_free + k] - step
+        trial_cost = _evaluate(model, first_free, work, trial, trial_system)
+        if trial_cost < cost[0]:
+            cost[0] = trial_cost
+            damping = damping / 4
+            best_system, trial_system = trial_system, best_system
             for k in range(count):
-                found[k] = work[trial + k]
+                parameters[k] = work[trial + k]
         else:
             damping = 8 * damping + 1
 
@@ -128,27 +176,37 @@ def _whittle(
 def _subsets(
     misfits: Flat, amounts: Flat, columns: Flat, subsets: Flat, count: int, work: Flat, start: int, stop: int
 ) -> None:
-    """Scratch holds the columns' products, their norms, their sums over those, and a system."""
-    length, width = columns.size // count, subsets.size // misfits.size
-    norms, moments, system = count * count, count * (count + 1), count * (count + 2)
+    """Least squares for each subset of `count` columns, by the normal equations of the normalised columns.
+
+    Scratch holds their products, their norms, their sums, and a system.
+    """
+    length = columns.size // count
+    width = subsets.size // misfits.size
+    norms = count * count
+    sums = norms + count
+    system = sums + count
     for k in range(count):
-        work[norms + k], work[moments + k] = sqrt(_dot(columns, k * length, k * length, length)), 0.0
+        work[norms + k] = sqrt(_dot(columns, k * length, k * length, length))
+        work[sums + k] = 0.0
         for i in range(k * length, (k + 1) * length):
-            work[moments + k] += columns[i] / work[norms + k]
+            work[sums + k] += columns[i] / work[norms + k]
         for j in range(k + 1):
             product = _dot(columns, k * length, j * length, length) / (work[norms + k] * work[norms + j])
             work[k * count + j] = work[j * count + k] = product + (RIDGE if j == k else 0.0)
-    for first in range(0, subsets.size, width):
-        n, misfit = 0, float(length)
-        while n < width and subsets[first + n] >= 0:
-            n += 1
-        for k in range(n):
-            for j in range(n):
-                work[system + k * (n + 1) + j] = work[subsets[first + k] * count + subsets[first + j]]
-            work[system + k * (n + 1) + n] = work[moments + subsets[first + k]]
-        _solve(work, system, n)
-        for k in range(n):
-            amount, column = work[system + k * (n + 1) + n], subsets[first + k]
-            amounts[first + k] = amount / work[norms + column]
-            misfit = inf if amount < 0 else misfit - amount * work[moments + column]
-        misfits[first // width] = misfit
+    for subset_at in range(0, subsets.size, width):
+        used = 0
+        while used < width and subsets[subset_at + used] >= 0:  # a short subset ends in -1
+            used += 1
+        for k in range(used):
+            column = subsets[subset_at + k]
+            for j in range(used):
+                work[system + k * (used + 1) + j] = work[column * count + subsets[subset_at + j]]
+            work[system + k * (used + 1) + used] = work[sums + column]
+        _solve(work, system, used)
+        misfit = float(length)
+        for k in range(used):
+            amount = work[system + k * (used + 1) + used]
+            column = subsets[subset_at + k]
+            amounts[subset_at + k] = amount / work[norms + column]
+            misfit = inf if amount < 0 else misfit - amount * work[sums + column]
+        misfits[subset_at // width] = misfit

@@ -1,93 +1,142 @@
-"""`backends.peaks.cut_peaks`, a row to a task. Nearly every pixel fails the first test, and costs only a copy."""
+"""Kernels that find outliers. `backends.peaks` has the plain definition of the test, and explains its constants.
+
+A pit is a peak of the negated values: `sign` is 1 for a peak and -1 for a pit, and multiplies each value that is read.
+"""
+
+from typing import TypeAlias
 
 from ..peaks import HALO, LOPSIDED, POINT, SIGNIFICANCE, SLOPE
 from . import simd
 from .batching import kernel
 from .simd import LANES, Flat, inline, load_some, routine, store_some, total
 
-Pair = tuple[int, int]
+Pair: TypeAlias = tuple[int, int]
+"""A height and a width."""
 
 
 @inline
-def _step(i: int, step: int, n: int) -> int:
-    return i + step if 0 <= i + step < n else i - step if n > 1 else i
+def _neighbour(i: int, step: int, length: int) -> int:
+    """The index a step away. A step that would leave the axis is taken the other way, if the axis has any length."""
+    if 0 <= i + step < length:
+        return i + step
+    return i - step if length > 1 else i
 
 
 @routine
-def _lowest(values: Flat, shape: Pair, way: float, y: int, x: int) -> float:
-    lowest = way * values[y * shape[1] + x]
+def _lowest(values: Flat, shape: Pair, sign: float, y: int, x: int) -> float:
+    """The least of the 3 × 3 pixels round (y, x)."""
+    rows, width = shape
+    lowest = sign * values[y * width + x]
     for down in range(-1, 2):
         for across in range(-1, 2):
-            lowest = min(lowest, way * values[_step(y, down, shape[0]) * shape[1] + _step(x, across, shape[1])])
+            lowest = min(lowest, sign * values[_neighbour(y, down, rows) * width + _neighbour(x, across, width)])
     return lowest
 
 
 @routine
-def _cut(values: Flat, shape: Pair, y: int, x: int, residual: float, noise: float, numbers: Flat) -> float:
-    _, leak, least, zero, shot = numbers
-    (rows, width), way, size = shape, 1.0 if residual > 0 else -1.0, abs(residual)
-    own = way * values[y * width + x]
-    base = outer = lowest = _lowest(values, shape, way, y, x)
-    if own - lowest <= size / 2:
-        return way * own
+def _levelled(values: Flat, shape: Pair, y: int, x: int, residual: float, noise: float, numbers: Flat) -> float:
+    """The pixel's value, or the level of its surroundings if it is a peak that is sharper than the blur allows."""
+    _, leak, least_height, zero, shot = numbers
+    rows, width = shape
+    sign = 1.0 if residual > 0 else -1.0
+    departure = abs(residual)
+    value = sign * values[y * width + x]
+    lowest = _lowest(values, shape, sign, y, x)
+    if value - lowest <= departure / 2:
+        return sign * value
+
+    # The base is the morphological opening, and `outer` is the least of 5 × 5 pixels.
+    base = outer = lowest
     for down in range(-1, 2):
         for across in range(-1, 2):
-            near = _lowest(values, shape, way, _step(y, down, rows), _step(x, across, width))
-            base, outer = max(base, near), min(outer, near)
-    height, ring = own - base, outer
+            nearby = _lowest(values, shape, sign, _neighbour(y, down, rows), _neighbour(x, across, width))
+            base = max(base, nearby)
+            outer = min(outer, nearby)
+    height = value - base
+
+    # The brightest pixel two steps away.
+    ring = outer
     for down in range(-2, 3) if rows > 1 else range(1):
         for across in range(-2, 3, 1 if abs(down) == 2 else 4):
-            ring = max(ring, way * values[_step(y, down, rows) * width + _step(x, across, width)])
-    one, other = way * values[y * width + _step(x, -1, width)], way * values[y * width + _step(x, 1, width)]
-    halo, darkest = one / 2 + other / 2, min(one, other)
+            ring = max(ring, sign * values[_neighbour(y, down, rows) * width + _neighbour(x, across, width)])
+
+    # The light beside the peak, along the axis that has less.
+    left = sign * values[y * width + _neighbour(x, -1, width)]
+    right = sign * values[y * width + _neighbour(x, 1, width)]
+    halo = left / 2 + right / 2
+    darkest = min(left, right)
     if rows > 1:
-        one, other = way * values[_step(y, -1, rows) * width + x], way * values[_step(y, 1, rows) * width + x]
-        halo, darkest = min(halo, one / 2 + other / 2), min(darkest, one, other)
+        above = sign * values[_neighbour(y, -1, rows) * width + x]
+        below = sign * values[_neighbour(y, 1, rows) * width + x]
+        halo = min(halo, above / 2 + below / 2)
+        darkest = min(darkest, above, below)
     halo = min(halo - base, LOPSIDED * (darkest - base))
-    noise = max(noise, shot * max(way * base - zero, 0.0) ** 0.5, min(shot, (least / 3) ** 0.5) * height**0.5)
-    light = HALO * (halo - 4 * noise) if ring - base < POINT * height else SLOPE * (lowest - outer - 2 * noise)
+
+    # A true peak has photon noise too, but no more than if each step of the values were a photon.
+    base_noise = shot * max(sign * base - zero, 0.0) ** 0.5
+    peak_noise = min(shot, (least_height / 3) ** 0.5) * height**0.5
+    noise = max(noise, base_noise, peak_noise)
+    is_point = ring - base < POINT * height
+    light = HALO * (halo - 4 * noise) if is_point else SLOPE * (lowest - outer - 2 * noise)
     doubt = min(max(light, 0.0), height / 2)
-    sharp = size > SIGNIFICANCE * noise + leak * max(height, (ring - base) / 2) + doubt and height > max(
-        size / 2, least
-    )
-    return way * (base if sharp else own)
+    allowed = SIGNIFICANCE * noise + leak * max(height, (ring - base) / 2) + doubt
+    is_sharp = departure > allowed and height > max(departure / 2, least_height)
+    return sign * (base if is_sharp else value)
 
 
 @kernel
 def cut(
-    values: Flat, residual: Flat, noise: Flat, out: Flat, numbers: Flat, shape: Pair, pitch: int, cells: Pair,
-    side: int, start: int, stop: int,
-) -> None:  # fmt: skip
-    """`pitch` is the length of the residual's rows."""
-    factor, width = numbers[0], shape[1]
+    values: Flat,
+    residual: Flat,
+    noise: Flat,
+    out: Flat,
+    numbers: Flat,
+    shape: Pair,
+    residual_pitch: int,
+    cells: Pair,
+    side: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Copy the values, with their sharp peaks and pits levelled. A task is a row.
+
+    `numbers` holds a `PeakRule`'s factor, leak, least, zero and shot. Nearly every vector of the residual is below the
+    limit for the row's quietest cell, and costs only a copy.
+    """
+    factor = numbers[0]
+    _, width = shape
+    cells_down, cells_across = cells
     for y in range(start, stop):
-        first = min(y // side, cells[0] - 1) * cells[1]
-        quietest = noise[first]
-        for cell in range(first, first + cells[1]):
+        first_cell = min(y // side, cells_down - 1) * cells_across
+        quietest = noise[first_cell]
+        for cell in range(first_cell, first_cell + cells_across):
             quietest = min(quietest, noise[cell])
         limit = simd.splat(values, SIGNIFICANCE * quietest)
-        for run in range(0, width, LANES):
-            store_some(out, y * width + run, width - run, load_some(values, y * width + run, width - run))
-            sizes = simd.magnitude(load_some(residual, y * pitch + run, width - run))
+        for i in range(0, width, LANES):
+            remaining = width - i
+            store_some(out, y * width + i, remaining, load_some(values, y * width + i, remaining))
+            sizes = simd.magnitude(load_some(residual, y * residual_pitch + i, remaining))
             if total(simd.if_greater(sizes, limit, 1, 0), LANES) > 0:
-                for x in range(run, min(run + LANES, width)):
-                    own, local = residual[y * pitch + x], noise[first + min(x // side, cells[1] - 1)]
-                    if abs(own) > SIGNIFICANCE * local:
-                        out[y * width + x] = _cut(values, shape, y, x, own * factor, local * factor, numbers)
+                for x in range(i, min(i + LANES, width)):
+                    departure = residual[y * residual_pitch + x]
+                    deviation = noise[first_cell + min(x // side, cells_across - 1)]
+                    if abs(departure) > SIGNIFICANCE * deviation:
+                        level = _levelled(values, shape, y, x, departure * factor, deviation * factor, numbers)
+                        out[y * width + x] = level
 
 
 @kernel
 def pool(x: Flat, out: Flat, pitch: int, count: int, sides: Pair, work: Flat, start: int, stop: int) -> None:
-    """A row of `count` cells to a task."""
-    rows, side = sides
+    """The mean magnitude in each cell. A task is a row of `count` cells, whose columns' sums lie in scratch."""
+    cell_height, cell_width = sides
     for row in range(start, stop):
-        for run in range(0, count * side, LANES):
+        for i in range(0, count * cell_width, LANES):
             sums = simd.splat(x, 0)
-            for y in range(row * rows, (row + 1) * rows):
-                sums += simd.magnitude(load_some(x, y * pitch + run, count * side - run))
-            simd.store(work, run, sums)
+            for y in range(row * cell_height, (row + 1) * cell_height):
+                sums += simd.magnitude(load_some(x, y * pitch + i, count * cell_width - i))
+            simd.store(work, i, sums)
         for cell in range(count):
-            own = 0.0
-            for at in range(cell * side, (cell + 1) * side):
-                own += work[at]
-            out[row * count + cell] = own / (rows * side)
+            cell_sum = 0.0
+            for at in range(cell * cell_width, (cell + 1) * cell_width):
+                cell_sum += work[at]
+            out[row * count + cell] = cell_sum / (cell_height * cell_width)

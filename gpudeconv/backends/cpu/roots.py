@@ -1,19 +1,25 @@
-"""Smooth the root of a positive image in one pass: each cell of 2 × 2 × 2 or 2 × 2 gives a share of its details back.
+"""Smooth the root of a positive image in one pass: `Backend.smooth_root`.
+
+Each cell of 2 × 2 × 2 or 2 × 2 pixels works out the share of its Haar details that shrinkage takes, and gives that to
+its corners to be subtracted. The details are sums that are not divided by the cell's size until the end, so the
+threshold is scaled to suit. A task is one step along the first axis.
 
 Scratch holds rows, with one wrapped value at each end: of the root, and of what cells give to their left and to their
-right corners. A stack's also holds the one slice that is half done. A task is one step along the first axis.
+right corners. A stack's also holds the one slice that is half done.
 """
 
 from ...arrays.types import Shape
 from . import simd
 from .batching import kernel
-from .simd import LANES, Flat, Vec, inline, load, load_some, maximum, minimum, routine, splat, store, store_some
+from .simd import LANES, Flat, Four, Vec, inline, load, load_some, maximum, minimum, routine, splat, store, store_some
 
-_ROWS = 12
+_ROWS = 12  # before that slice: four of the root, and four of `_give` for each of a cell's two slices
 
 
 def scratch_size(shape: Shape) -> int:
-    return (_ROWS + shape[1]) * _pitch.py_func(shape[2])
+    """The values of scratch that suffice for either kernel."""
+    _, height, width = shape
+    return (_ROWS + height) * _pitch.py_func(width)
 
 
 @inline
@@ -22,86 +28,119 @@ def _pitch(width: int) -> int:
 
 
 @inline
-def _hadamard(a: Vec, b: Vec, c: Vec, d: Vec) -> tuple[Vec, Vec, Vec, Vec]:
+def _hadamard(a: Vec, b: Vec, c: Vec, d: Vec) -> Four:
+    """From a square's corners, row by row, to its sum and its details along x, along y and along both; or back."""
     return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
 
 
 @inline
-def _square_at(work: Flat, upper: int, lower: int) -> tuple[Vec, Vec, Vec, Vec]:
+def _square_at(work: Flat, upper: int, lower: int) -> Four:
+    """The `_hadamard` of the squares between two scratch rows."""
     return _hadamard(load(work, upper), load(work, upper + 1), load(work, lower), load(work, lower + 1))
 
 
 @inline
-def _clip(w: Vec, t: Vec) -> Vec:
-    return minimum(maximum(w, 0 - t), t)
+def _clip(w: Vec, limit: Vec) -> Vec:
+    return minimum(maximum(w, 0 - limit), limit)
 
 
 @inline
-def _give(work: Flat, at: int, pitch: int, a: Vec, b: Vec, c: Vec, d: Vec) -> None:
-    """Two rows get all that the upper corners are given. The next two keep the lower ones' for the next cells."""
-    a, b, c, d = _hadamard(a, b, c, d)
-    store(work, at, load(work, at + 2 * pitch) + a)
-    store(work, at + pitch, load(work, at + 3 * pitch) + b)
-    store(work, at + 2 * pitch, c)
-    store(work, at + 3 * pitch, d)
+def _give(work: Flat, at: int, pitch: int, level: Vec, along_x: Vec, along_y: Vec, along_xy: Vec) -> None:
+    """Spread a square's four terms over its corners, in the four scratch rows from `at`.
+
+    Two rows get all that the upper corners are given. The next two keep the lower ones' for the next row of cells.
+    """
+    upper_left, upper_right, lower_left, lower_right = _hadamard(level, along_x, along_y, along_xy)
+    store(work, at, load(work, at + 2 * pitch) + upper_left)
+    store(work, at + pitch, load(work, at + 3 * pitch) + upper_right)
+    store(work, at + 2 * pitch, lower_left)
+    store(work, at + 3 * pitch, lower_right)
 
 
 @inline
-def _given(work: Flat, at: int, pitch: int) -> Vec:
+def _received(work: Flat, at: int, pitch: int) -> Vec:
+    """What pixels got from `_give`: as the left corners of one cell, and the right corners of the one before."""
     return load(work, at + 1) + load(work, at + pitch)
 
 
 @routine
-def _load_row(x: Flat, origin: int, width: int, work: Flat, at: int) -> None:
+def _load_root(x: Flat, row_at: int, width: int, work: Flat, at: int) -> None:
+    """Put the root of a row in scratch, with one wrapped value at each end."""
     for i in range(0, width, LANES):
-        simd.prefetch(x, origin + 2 * width + i)
-        store(work, at + 1 + i, simd.sqrt(load_some(x, origin + i, width - i)))
-    work[at], work[at + width + 1] = work[at + width], work[at + 1]
+        simd.prefetch(x, row_at + 2 * width + i)
+        store(work, at + 1 + i, simd.sqrt(load_some(x, row_at + i, width - i)))
+    work[at] = work[at + width]
+    work[at + width + 1] = work[at + 1]
 
 
 @kernel
 def smooth_stack(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, start: int, stop: int) -> None:
+    """Smooth a volume. The cells between a near slice and the far one after it finish the near, and begin the far."""
     depth, height, width = shape
-    pitch, t = _pitch(width), splat(work, 8 * numbers[0])
-    upper, lower, near, far = 0, 2 * pitch, 4 * pitch, 8 * pitch
+    pitch = _pitch(width)
+    t = splat(work, 8 * numbers[0])
+    # The root's upper and lower row, each in both slices; and what is given to the near slice, and to the far one.
+    upper = 0
+    lower = 2 * pitch
+    near = 4 * pitch
+    far = 8 * pitch
     for z in range(start - 1, stop):
-        for row in range(-2, height):
+        for row in range(-2, height):  # the first two rounds only fill scratch
             upper, lower = lower, upper
             for k in range(2):
-                _load_row(x, ((z + k) % depth * height + (row + 1) % height) * width, width, work, lower + k * pitch)
+                _load_root(x, ((z + k) % depth * height + (row + 1) % height) * width, width, work, lower + k * pitch)
             for i in range(0, width + 1 if row > -2 else 0, LANES):
-                a, b, c, d = _square_at(work, upper + i, lower + i)
-                e, f, g, h = _square_at(work, upper + pitch + i, lower + pitch + i)
-                a, e, b, f, c, g, d = a - e, b + f, b - f, c + g, c - g, d + h, d - h
-                share = t / simd.sqrt(t * t + a * a + e * e + f * f)
-                a, e, f = share * a, share * e, share * f
-                b, c, d, g = _clip(b, t + t), _clip(c, t + t), _clip(d, t + t), _clip(g, t + t)
-                _give(work, near + i, pitch, a, e + b, f + c, g + d)
-                _give(work, far + i, pitch, 0 - a, e - b, f - c, g - d)
+                near_sum, near_x, near_y, near_xy = _square_at(work, upper + i, lower + i)
+                far_sum, far_x, far_y, far_xy = _square_at(work, upper + pitch + i, lower + pitch + i)
+                # The cell's details, named for the axes along which they are differences.
+                dz = near_sum - far_sum
+                dx = near_x + far_x
+                dxz = near_x - far_x
+                dy = near_y + far_y
+                dyz = near_y - far_y
+                dxy = near_xy + far_xy
+                dxyz = near_xy - far_xy
+                # From here on, the part of each that is taken away.
+                share = t / simd.sqrt(t * t + dz * dz + dx * dx + dy * dy)
+                dz = share * dz
+                dx = share * dx
+                dy = share * dy
+                dxz = _clip(dxz, t + t)
+                dyz = _clip(dyz, t + t)
+                dxyz = _clip(dxyz, t + t)
+                dxy = _clip(dxy, t + t)
+                _give(work, near + i, pitch, dz, dx + dxz, dy + dyz, dxy + dxyz)
+                _give(work, far + i, pitch, 0 - dz, dx - dxz, dy - dyz, dxy - dxyz)
             for i in range(0, width if row >= 0 else 0, LANES):
                 half_done = (_ROWS + row) * pitch + i
                 if z >= start:
-                    root = load(work, upper + i + 1) - 0.015625 * (
-                        load(work, half_done) + _given(work, near + i, pitch)
-                    )
+                    root = load(work, upper + i + 1)
+                    root -= (1 / 64) * (load(work, half_done) + _received(work, near + i, pitch))
                     store_some(out, (z * height + row) * width + i, width - i, root * root)
-                store(work, half_done, _given(work, far + i, pitch))
+                store(work, half_done, _received(work, far + i, pitch))
 
 
 @kernel
 def smooth_plane(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, start: int, stop: int) -> None:
-    """The middle axis has length 1. An axis of that length has no details, so this serves a signal too."""
+    """Smooth an image, whose middle axis has length 1.
+
+    An axis of that length has no details, so this serves a signal too.
+    """
     height, _, width = shape
-    pitch, t = _pitch(width), splat(work, 4 * numbers[0])
-    upper, lower, sums, zero = 0, pitch, 2 * pitch, splat(work, 0)
-    _load_row(x, (start - 1) % height * width, width, work, lower)
+    pitch = _pitch(width)
+    t = splat(work, 4 * numbers[0])
+    zero = splat(work, 0)
+    upper = 0
+    lower = pitch
+    corners = 2 * pitch
+    _load_root(x, (start - 1) % height * width, width, work, lower)
     for row in range(start - 1, stop):
         upper, lower = lower, upper
-        _load_row(x, (row + 1) % height * width, width, work, lower)
+        _load_root(x, (row + 1) % height * width, width, work, lower)
         for i in range(0, width + 1, LANES):
-            _, across, down, both = _square_at(work, upper + i, lower + i)
-            share = t / simd.sqrt(t * t + across * across + down * down)
-            _give(work, sums + i, pitch, zero, share * across, share * down, _clip(both, t + t))
+            _, dx, dy, dxy = _square_at(work, upper + i, lower + i)
+            share = t / simd.sqrt(t * t + dx * dx + dy * dy)
+            _give(work, corners + i, pitch, zero, share * dx, share * dy, _clip(dxy, t + t))
         for i in range(0, width if row >= start else 0, LANES):
-            root = load(work, upper + i + 1) - 0.0625 * _given(work, sums + i, pitch)
+            root = load(work, upper + i + 1) - (1 / 16) * _received(work, corners + i, pitch)
             store_some(out, row * width + i, width - i, root * root)

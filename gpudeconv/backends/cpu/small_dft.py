@@ -1,51 +1,90 @@
-"""The DFT of a few samples, as straight arithmetic on whatever stands for their real and imaginary parts."""
+"""The DFT of a few samples, as straight arithmetic on whatever stands for their real and imaginary parts.
+
+`butterflies` runs it on `simd_ir.Term`, so that the arithmetic is written out as a kernel's code.
+"""
 
 from math import cos, gcd, pi, sin
-from typing import Any
-
-Complex = tuple[Any, Any]
+from typing import Any, NamedTuple
 
 
-def turned(x: Complex, real: Any, imag: Any) -> Complex:
-    return x[0] * real - x[1] * imag, x[0] * imag + x[1] * real
+class Complex(NamedTuple):
+    """A sample. Its parts need only +, - and * with each other, and * with a float on the right."""
+
+    real: Any
+    imag: Any
 
 
-def dft(x: list[Complex]) -> list[Complex]:
-    """Factors that are coprime need no twiddles between them (Good and Thomas); others do (Cooley and Tukey)."""
-    n = len(x)
-    factors = [a for a in range(2, n) if n % a == 0]
+def times(x: Complex, real: Any, imag: Any) -> Complex:
+    """The product of a sample and real + i imag."""
+    return Complex(x.real * real - x.imag * imag, x.real * imag + x.imag * real)
+
+
+def dft(samples: list[Complex]) -> list[Complex]:
+    """The unscaled forward transform."""
+    n = len(samples)
+    factors = [factor for factor in range(2, n) if n % factor == 0]
     if not factors:
-        return _of_prime(x)
-    if a := next((a for a in factors if gcd(a, n // a) == 1), 0):
-        columns = [dft([x[(n // a * i + a * j) % n] for i in range(a)]) for j in range(n // a)]
-        rows = [dft(list(row)) for row in zip(*columns)]
-        return [rows[k % a][k % (n // a)] for k in range(n)]
-    a = factors[len(factors) // 2]
-    columns = [dft(x[j :: n // a]) for j in range(n // a)]
-    rows = [dft([_by_root(own, j * k, n) for j, own in enumerate(row)]) for k, row in enumerate(zip(*columns))]
-    return [rows[k % a][k // a] for k in range(n)]
+        return _of_prime_length(samples)
+    for factor in factors:
+        if gcd(factor, n // factor) == 1:
+            return _good_thomas(samples, factor, n // factor)
+    factor = factors[len(factors) // 2]
+    return _cooley_tukey(samples, factor, n // factor)
 
 
-def _by_root(x: Complex, k: int, n: int) -> Complex:
-    if k == 0 or 4 * k == n:
-        return (x[1], -x[0]) if k else x
-    return turned(x, cos(2 * pi * k / n), -sin(2 * pi * k / n))
+def _good_thomas(samples: list[Complex], height: int, width: int) -> list[Complex]:
+    """The transform as a 2-D one with coprime sides, which needs no twiddles between its axes."""
+    n = len(samples)
+    columns = [dft([samples[(width * i + height * j) % n] for i in range(height)]) for j in range(width)]
+    rows = [dft(list(row)) for row in zip(*columns)]
+    return [rows[k % height][k % width] for k in range(n)]
 
 
-def _of_prime(x: list[Complex]) -> list[Complex]:
-    """Samples j and -j meet the same cosine, and opposite sines."""
-    n, parts = len(x), list(zip(*x))
+def _cooley_tukey(samples: list[Complex], height: int, width: int) -> list[Complex]:
+    """The transform as a 2-D one with any sides, and twiddles between its axes."""
+    n = len(samples)
+    columns = [dft(samples[j::width]) for j in range(width)]
+    rows = [dft([_times_root(x, j * k, n) for j, x in enumerate(row)]) for k, row in enumerate(zip(*columns))]
+    return [rows[k % height][k // height] for k in range(n)]
+
+
+def _times_root(x: Complex, k: int, n: int) -> Complex:
+    """x exp(-2πik/n), without a product where that factor is 1 or -i."""
+    if k == 0:
+        return x
+    if 4 * k == n:
+        return Complex(x.imag, -x.real)
+    return times(x, cos(2 * pi * k / n), -sin(2 * pi * k / n))
+
+
+def _of_prime_length(samples: list[Complex]) -> list[Complex]:
+    """The transform by its definition, except that samples j and -j share their products.
+
+    They meet the same cosine, and opposite sines.
+    """
+    n = len(samples)
     if n == 2:
-        return [(x[0][0] + x[1][0], x[0][1] + x[1][1]), (x[0][0] - x[1][0], x[0][1] - x[1][1])]
-    half, result = range(1, n // 2 + 1), list(x)
-    sums, differences = (
-        [[own[j] + own[-j] for j in half] for own in parts],
-        [[own[j] - own[-j] for j in half] for own in parts],
-    )
-    result[0] = sum(sums[0], x[0][0]), sum(sums[1], x[0][1])
+        a, b = samples
+        return [Complex(a.real + b.real, a.imag + b.imag), Complex(a.real - b.real, a.imag - b.imag)]
+    first = samples[0]
+    half = range(1, n // 2 + 1)
+    real_sums = [samples[j].real + samples[-j].real for j in half]
+    imag_sums = [samples[j].imag + samples[-j].imag for j in half]
+    real_differences = [samples[j].real - samples[-j].real for j in half]
+    imag_differences = [samples[j].imag - samples[-j].imag for j in half]
+
+    def cosine_sum(start: Any, sums: list[Any], k: int) -> Any:
+        return sum((value * cos(2 * pi * j * k / n) for j, value in zip(half, sums)), start)
+
+    def sine_sum(differences: list[Any], k: int) -> Any:
+        start, *rest = [value * sin(2 * pi * j * k / n) for j, value in zip(half, differences)]
+        return sum(rest, start)
+
+    result = list(samples)
+    result[0] = Complex(sum(real_sums, first.real), sum(imag_sums, first.imag))
     for k in half:
-        even = [sum((own[j - 1] * cos(2 * pi * j * k / n) for j in half), first) for own, first in zip(sums, x[0])]
-        terms = ([own[j - 1] * sin(2 * pi * j * k / n) for j in half] for own in differences)
-        odd = [sum(own[1:], own[0]) for own in terms]
-        result[k], result[-k] = (even[0] + odd[1], even[1] - odd[0]), (even[0] - odd[1], even[1] + odd[0])
+        even = Complex(cosine_sum(first.real, real_sums, k), cosine_sum(first.imag, imag_sums, k))
+        odd = Complex(sine_sum(real_differences, k), sine_sum(imag_differences, k))
+        result[k] = Complex(even.real + odd.imag, even.imag - odd.real)
+        result[-k] = Complex(even.real - odd.imag, even.imag + odd.real)
     return result

@@ -1,7 +1,7 @@
 """Threads for the CPU kernels.
 
-Numba's own threading layers are each unsafe either after a fork or under concurrent callers, so the kernels release
-the GIL and share plain helper threads, which a forked child starts afresh. Between kernels a helper stays awake for a
+Numba's threading layers are each unsafe either after a fork or under concurrent callers, so the kernels release the
+GIL and share plain helper threads, which a forked child starts afresh. Between kernels a helper stays awake for a
 moment, since waking one takes as long as a small kernel does.
 """
 
@@ -16,34 +16,44 @@ import numba
 import numpy as np
 
 from . import boards
+from .batching import Kernel
 from .cache import compiled
 
 THREADS: int = numba.config.NUMBA_NUM_THREADS
 _VALUES_PER_THREAD = 20_000  # below this, moving data to another core's cache costs more than it saves
-_LEAST_TASKS = 8  # some kernels redo a task at the start of each range
+_LEAST_TASKS = 8  # in a range that is split off, since some kernels redo a task at the start of each range
+
 _running: list[int] = []  # the thread of each restoration that is under way
 _serve = compiled(boards.serve)
 
 
 class _Helpers:
-    """Lists change hands only by one atomic `pop` or `append`."""
+    """The helper threads, and as many boards, on which callers offer them work.
+
+    A helper sleeps by waiting for a lock of its own, and is woken by the release of that lock. The two lists need no
+    lock, since they change only by one atomic `pop` or `append`.
+    """
 
     def __init__(self, count: int) -> None:
-        self.count, table = count, boards.new_boards(count)
-        self.free_boards, self.asleep, words = list(table), [Lock() for _ in range(count)], table.reshape(-1)
+        table = boards.new_boards(count)
+        words = table.reshape(-1)
+        self.count = count
+        self.free_boards = list(table)
+        self.asleep = [Lock() for _ in range(count)]
         _serve.compile((numba.typeof(words),))
-        for bell in self.asleep[:]:
-            bell.acquire()
-            Thread(target=self._help, args=(bell, words), name="gpudeconv", daemon=True).start()
+        for lock in self.asleep[:]:
+            lock.acquire()
+            Thread(target=self._help, args=(lock, words), name="gpudeconv", daemon=True).start()
 
-    def _help(self, bell: Any, words: np.ndarray) -> None:
-        while bell.acquire():
+    def _help(self, lock: Lock, words: np.ndarray) -> None:
+        while lock.acquire():
             _serve(words)
-            self.asleep.append(bell)
+            self.asleep.append(lock)
 
     def wake(self, wanted: int) -> None:
+        """Wake helpers until `wanted` of them are awake, or all are."""
         while len(self.asleep) > max(self.count - wanted, 0):
-            with suppress(IndexError):
+            with suppress(IndexError):  # another caller woke the last one
                 self.asleep.pop().release()
 
 
@@ -55,30 +65,39 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def sharing_cores() -> Iterator[None]:
-    """Restorations that run side by side divide the threads, since one on each core needs no helper at all."""
+    """Count this thread as one that is restoring an image.
+
+    Restorations that run side by side divide the threads, since one on each core needs no helper at all.
+    """
     _running.append(get_ident())
     try:
         yield
     finally:
-        with suppress(ValueError):  # a forked child has forgotten
+        with suppress(ValueError):  # a forked child has cleared the list
             _running.remove(get_ident())
 
 
 def restorations() -> int:
+    """How many threads are inside `sharing_cores`."""
     return len(set(_running))
 
 
 def threads_for(values: int) -> int:
+    """How many threads a kernel that touches so many values should use, counting the caller's."""
     return min(THREADS // (restorations() or 1), values // _VALUES_PER_THREAD) or 1
 
 
-def in_parallel(kernel: Any, arguments: tuple[Any, ...], planes: int, tasks: int, values: int, count: int) -> None:
-    """Do a kernel's `tasks` in each plane, which touch `values` numbers in all, on at most `count` threads."""
+def in_parallel(kernel: Kernel, arguments: tuple[Any, ...], planes: int, tasks: int, values: int, count: int) -> None:
+    """Do a kernel's `tasks` in each plane, which touch `values` numbers in all, on at most `count` threads.
+
+    The caller does them all if no board is free.
+    """
     helpers = _helpers(THREADS - 1) if count > 1 else None
     try:
         board = helpers.free_boards.pop() if helpers else None
     except IndexError:
         board = None
+    # The kernel's last two arguments are the seats for helpers, and the caller's seat.
     if helpers is None or board is None:
         return kernel(arguments, tasks, _limits(planes * tasks, 1, 1), boards.new_boards(1)[0], 0, 0)
     try:
@@ -91,12 +110,16 @@ def in_parallel(kernel: Any, arguments: tuple[Any, ...], planes: int, tasks: int
 
 @lru_cache(maxsize=1024)
 def _limits(tasks: int, values: int, threads: int) -> np.ndarray:
-    """A range for each thread from most of the tasks, then from most of the rest, while ranges stay worth a claim.
+    """The boundaries of the ranges into which the tasks are divided.
 
-    Cores differ in speed, so each takes the next range when it is free.
+    Cores differ in speed, so each takes the next range when it is free. There is a range for each thread from three
+    quarters of the tasks, then from three quarters of the rest, for as long as the ranges stay worth a claim.
     """
-    least, limits = threads * max(_LEAST_TASKS, _VALUES_PER_THREAD * tasks // values), [0]
-    while rest := tasks - (start := limits[-1]):
-        share = rest * 3 // 4 if rest >= 3 * least and threads > 1 else rest
+    least_round = threads * max(_LEAST_TASKS, _VALUES_PER_THREAD * tasks // values)
+    limits = [0]
+    while limits[-1] < tasks:
+        start = limits[-1]
+        remaining = tasks - start
+        share = remaining * 3 // 4 if remaining >= 3 * least_round and threads > 1 else remaining
         limits += [start + share * part // threads for part in range(1, threads + 1)]
     return np.unique(np.array(limits, np.intp))
