@@ -13,7 +13,6 @@ import numpy as np
 
 from ...arrays.types import Array, Shape
 from ..numpy_backend import NumpyBackend
-from ..terms import Scalar
 from . import pool, threads
 from .batching import Kernel
 from .pointwise import CHUNK
@@ -121,7 +120,7 @@ def chunks_of(x: HostArray) -> int:
     return -(-x.size // len(x) // CHUNK)
 
 
-def numbers_for(like: Array, *scalars: Scalar, least: int = 0) -> np.ndarray:
+def numbers_for(like: Array, *scalars: float | HostArray, least: int = 0) -> np.ndarray:
     """A float64 row of the scalars for each plane of `like`, with zeros to make up the `least` length."""
     numbers = np.zeros((len(like), max(len(scalars), least)))
     for column, scalar in enumerate(scalars):
