@@ -28,7 +28,8 @@ from .estimation.tone import Encoding
 from .execution.attempt import Image, Outcome
 from .execution.choice import default_backend, is_trusted
 from .execution.driver import Frozen, local_driver
-from .execution.source import Index, Source, bad_pixels, checked_deviations, noise_map_of
+from .execution.masks import bad_pixels, beside, checked_deviations, noise_map_of
+from .execution.source import Index, Source
 from .execution.tiles import Budget
 from .execution.worker import Worker
 from .methods import configure
@@ -159,8 +160,8 @@ class Deconvolver:
             frozen_on = self._frozen.estimates.planes
             raise UsageError(f"the plan was frozen on {frozen_on} channels, but the image has {axes.channels}")
         bad = bad_pixels(container, self._mask if mask is None else mask, axes)
-        stated = None if self._noise_map is None else _beside(values, container.aligned(self._noise_map))
-        deviations = noise_map_of(options, axes, stated, _beside(values, container.deviations))
+        stated = None if self._noise_map is None else beside(values, container.aligned(self._noise_map))
+        deviations = noise_map_of(options, axes, stated, beside(values, container.deviations))
         return _Call(Source(values, axes, bad, deviations, Encoding.of(values.dtype)), options, container.wrapped)
 
     def _result(self, call: _Call) -> Result:
@@ -346,13 +347,6 @@ def _checked_noise_map(noise_std: Any) -> Any:
         return None
     checked = checked_deviations(noise_std)
     return noise_std if is_labelled(noise_std) else checked
-
-
-def _beside(image: Any, noise_map: Any) -> Any:
-    """A map on the host, unless both it and its image are lazy."""
-    if noise_map is None or (is_lazy(image) and is_lazy(noise_map)):
-        return noise_map
-    return host_copy(noise_map)
 
 
 def _never_falling(on_progress: OnProgress) -> OnProgress:

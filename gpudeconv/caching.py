@@ -15,7 +15,8 @@ def memoised(function: F) -> F:
 
     @wraps(function)
     def recalled(owner: Any, *arguments: Any) -> Any:
-        memory, key = vars(owner).setdefault("_memory", {}), (function, *arguments)
+        memory = vars(owner).setdefault("_memory", {})
+        key = function, *arguments
         if key not in memory:
             memory[key] = function(owner, *arguments)
         return memory[key]
@@ -24,4 +25,5 @@ def memoised(function: F) -> F:
 
 
 def forget(owner: Any) -> None:
+    """Drop all that was memoised for an owner."""
     vars(owner).pop("_memory", None)

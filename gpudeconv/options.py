@@ -164,6 +164,11 @@ class Options:
         return self.search.rank if self.search else self.psfs[0].kernel.ndim
 
     @property
+    def effective_boundary(self) -> str:
+        """A field's blur is neither periodic nor mirrored, and open borders assume nothing."""
+        return "open" if any(psf.field for psf in self.psfs) else self.boundary
+
+    @property
     def key(self) -> Hashable:
         """Equal for options that restore alike under equal PSFs."""
         target = None if self.target_psf is None else digest_of(self.target_psf)

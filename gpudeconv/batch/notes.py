@@ -11,6 +11,15 @@ from ..psf.finding import Finding
 from ..restoration.report import Report
 from .file_layout import depth_of
 from .jobs import Job
+from .sink import Sink
+
+
+def of_sinks(sinks: list[Sink]) -> Iterator[str]:
+    """What the output's type could not hold."""
+    if clipped := sum(sink.written.clipped for sink in sinks):
+        yield f"{clipped} values were clipped to fit {sinks[0].dtype}"
+    if zeroed := sum(sink.zeroed for sink in sinks):
+        yield f"{zeroed} missing values were written as 0"
 
 
 def of_findings(findings: Sequence[Finding]) -> Iterator[str]:

@@ -7,6 +7,8 @@ from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import io
 from .._version import __version__
 from ..methods import METHODS
@@ -17,37 +19,44 @@ RECORD_FORMAT = 1
 _RETIRED = {("igmm", "accelerate")}  # options of a method that earlier records hold, and that no longer count
 
 
-def fingerprint_of(array: Any) -> dict[str, Any]:
+def fingerprint_of(array: np.ndarray | Field) -> dict[str, Any]:
+    """What stands for an array in a record."""
     if isinstance(array, Field):
-        return fingerprint_of(array.psfs) | {"positions": [own.tolist() for own in array.positions]}
+        return fingerprint_of(array.psfs) | {"positions": [nodes.tolist() for nodes in array.positions]}
     return {"shape": list(array.shape), "sha256": hashlib.sha256(array.tobytes()).hexdigest()[:32]}
 
 
 def parameters_of(options: Options, **others: Any) -> dict[str, Any]:
-    psfs = [fingerprint_of(psf.field or psf.kernel) for psf in options.psfs]
+    """The part of a record that all files of a run share. The `others` add to the options, or replace them."""
+    psfs = [fingerprint_of(psf.field or psf.on_host) for psf in options.psfs]
     if search := options.search:
         psfs = [{"find": search.kind, "size": search.size, "grid": search.grid, "bead_size": search.bead_size}]
-    saturation = None if options.saturation is None else str(options.saturation)  # JSON has no infinity
     general: dict[str, Any] = {
         "noise_std": options.noise_std,
-        "boundary": "open" if any(psf.field for psf in options.psfs) else options.boundary,
-        "saturation": saturation,
+        "boundary": options.effective_boundary,
+        "saturation": None if options.saturation is None else str(options.saturation),  # JSON has no infinity
         "psf": psfs,
+        "gamma": options.gamma,
+        "outliers": options.outliers,
+        "stripes": options.stripes,
     }
-    general |= {} if options.gain is None else {"gain": options.gain}
-    general |= {"gamma": options.gamma, "outliers": options.outliers, "stripes": options.stripes}
-    general |= {"refine_psf": True} if options.refine_psf else {}
-    general |= {} if options.target_psf is None else {"target_psf": fingerprint_of(options.target_psf)}
+    if options.gain is not None:
+        general["gain"] = options.gain
+    if options.refine_psf:
+        general["refine_psf"] = True
+    if options.target_psf is not None:
+        general["target_psf"] = fingerprint_of(options.target_psf)
     return {"method": options.method.name, "parameters": {**general, **asdict(options.method), **others}}
 
 
 def stamp_of(path: Path, members: Sequence[Path] = ()) -> dict[str, Any]:
+    """What tells an input from a changed one: its name, and the size and the last change of its files."""
     files = members or ([file for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path])
     statuses = [file.stat() for file in files]
     return {
         "name": path.name,
-        "bytes": sum(s.st_size for s in statuses),
-        "modified_ns": max((s.st_mtime_ns for s in statuses), default=0),
+        "bytes": sum(status.st_size for status in statuses),
+        "modified_ns": max((status.st_mtime_ns for status in statuses), default=0),
     }
 
 
@@ -56,24 +65,27 @@ def record_for(stamp: dict[str, Any], parameters: dict[str, Any]) -> str:
 
 
 def is_finished(target: Path, record: str) -> bool:
-    """Whether `target` is whole, and came from the same input and settings, by whichever version.
-
-    An option that the other version did not have is taken to have been at its default, or else unset.
-    """
-    known = (*fields(Options), *fields(METHODS[json.loads(record)["method"]]))
-    defaults = {option.name: option.default for option in known if option.default is not MISSING}
-
-    def decisive(text: str) -> tuple[Any, ...]:
-        whole = json.loads(text)
-        chosen = {
-            name: value
-            for name, value in whole["parameters"].items()
-            if value != defaults.get(name) and (whole["method"], name) not in _RETIRED
-        }
-        return whole["method"], whole["input"], chosen
-
+    """Whether `target` is whole, and came from the same input and settings, by whichever version."""
+    wanted = _decisive(record)
     try:
         with io.reading(target) as contents:
-            return decisive(contents.record or "{}") == decisive(record)
+            return _decisive(contents.record or "{}") == wanted
     except Exception:  # whatever is wrong with it, it is not finished
         return False
+
+
+def _decisive(record: str) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    """A record's method, its input, and its options but for those at their defaults.
+
+    So an option that another version did not have is taken to have been at its default, or else unset.
+    """
+    content = json.loads(record)
+    method = content["method"]
+    known = *fields(Options), *fields(METHODS[method])
+    defaults = {option.name: option.default for option in known if option.default is not MISSING}
+    chosen = {
+        name: value
+        for name, value in content["parameters"].items()
+        if value != defaults.get(name) and (method, name) not in _RETIRED
+    }
+    return method, content["input"], chosen

@@ -20,26 +20,29 @@ import numpy as np
 
 from ..arrays.types import Array, Shape
 from ..execution.cluster import Cluster
-from ..execution.driver import Driver, local_driver
+from ..execution.driver import local_driver
 from ..execution.executors import Inline
 from ..execution.source import Index, Source
 from ..io.arrays import RawArray
 from ..io.atomic import remove_partials
 from ..methods.progress import OnProgress
 from ..restoration.prepare import Block
-from .files import Batch, FileResult, Sink, Written
+from .files import Batch
 from .jobs import Job
 from .records import stamp_of
+from .results import FileResult
+from .sink import Sink, Written
 
-_MOST_IN_A_TASK, _TASKS_EACH = 48, 4  # files; and tasks for each worker, so that all finish about together
+_MOST_IN_A_TASK = 48  # files
+_TASKS_EACH = 4  # for each worker, so that all finish about together
 
 
 @dataclass(frozen=True)
-class Witness:
-    """A file that the command has just made beside its outputs, and inputs as the command sees them."""
+class DiskProbe:
+    """Tells whether a process sees the same files as the command."""
 
-    mark: Path
-    inputs: tuple[tuple[Path, dict[str, Any]], ...]
+    mark: Path  # a file that the command has just made beside its outputs
+    inputs: tuple[tuple[Path, dict[str, Any]], ...]  # one from each folder, with its stamp as the command saw it
 
     def is_seen(self) -> bool:
         with suppress(OSError):
@@ -48,41 +51,38 @@ class Witness:
 
 
 def _brief_stamp(path: Path) -> dict[str, Any]:
-    """A store may have millions of chunks."""
-    return stamp_of(
-        next((own for own in (path / "zarr.json", path / ".zgroup", path / ".zarray") if own.exists()), path)
-    )
+    """A store may have millions of chunks, so its metadata stands for it."""
+    metadata = (path / name for name in ("zarr.json", ".zgroup", ".zarray"))
+    return stamp_of(next((file for file in metadata if file.exists()), path))
 
 
 @contextmanager
-def _witness(jobs: list[Job]) -> Iterator[Witness | None]:
+def _probe_for(jobs: list[Job]) -> Iterator[DiskProbe | None]:
     mark = jobs[0].target.absolute().with_name(f".gpudeconv-part-{os.getpid()}-{uuid.uuid4().hex}")
-    witness, sources = (
-        None,
-        {job.source.parent: job.source.absolute() for job in jobs if job.source.exists() and not job.slices},
-    )
+    by_folder = {job.source.parent: job.source.absolute() for job in jobs if job.source.exists() and not job.slices}
+    probe = None
     with suppress(OSError):  # the files' own errors will say what is wrong
         mark.parent.mkdir(parents=True, exist_ok=True)
         mark.touch()
-        witness = Witness(mark, tuple((path, _brief_stamp(path)) for path in sources.values()))
+        probe = DiskProbe(mark, tuple((path, _brief_stamp(path)) for path in by_folder.values()))
     try:
-        yield witness
+        yield probe
     finally:
         with suppress(OSError):
             mark.unlink()
 
 
-def run_on_cluster(batch: Batch, jobs: list[Job], report: OnProgress) -> Iterator[FileResult]:
+def run_on_cluster(batch: Batch, jobs: list[Job], on_progress: OnProgress) -> Iterator[FileResult]:
     """`Batch.run`, with the pixels sent through this process only if they must be."""
     driver = batch.driver
-    with _witness(jobs) as witness:
-        if not (witness and isinstance(driver.executor, Cluster) and driver.executor.all_agree(witness.is_seen)):
-            yield from batch.run(jobs, report)
+    with _probe_for(jobs) as probe:
+        if not (probe and isinstance(driver.executor, Cluster) and driver.executor.all_agree(probe.is_seen)):
+            yield from batch.run(jobs, on_progress)
         elif len(jobs) >= driver.remote and len(jobs) > 1:
-            yield from _by_files(batch, jobs, witness, report)
+            yield from _by_files(batch, jobs, probe, on_progress)
             remove_partials([job.target for job in jobs])
         else:
-            results = replace(batch, shared=partial(_shared, witness)).run(_absolute(jobs), report)
+            results = replace(batch, shared=partial(_shared, probe)).run(_absolute(jobs), on_progress)
             yield from (replace(result, job=job) for result, job in zip(results, jobs, strict=True))
 
 
@@ -90,47 +90,54 @@ def _absolute(jobs: list[Job]) -> list[Job]:
     return list(map(Job.absolute, jobs))
 
 
-def _by_files(batch: Batch, jobs: list[Job], witness: Witness, report: OnProgress) -> Iterator[FileResult]:
-    """If a worker dies, Dask gives its files to another, which skips those that are finished."""
-    driver, done = batch.driver, 0
-    size = max(min(_MOST_IN_A_TASK, len(jobs) // (_TASKS_EACH * driver.remote)), 1)
-    there = partial(_restored_here, replace(batch, driver=replace(driver, executor=Inline())), witness)
+def _by_files(batch: Batch, jobs: list[Job], probe: DiskProbe, on_progress: OnProgress) -> Iterator[FileResult]:
+    """Give each worker whole files. If one dies, Dask gives its files to another, which skips those that are done."""
+    driver = batch.driver
+    most_tasks = _TASKS_EACH * driver.remote
+    size = max(min(_MOST_IN_A_TASK, len(jobs) // most_tasks), 1)
+    sendable = replace(batch, driver=replace(driver, executor=Inline()))
+    restore_there = partial(_restored_here, sendable, probe)
     bundles = (jobs[start : start + size] for start in range(0, len(jobs), size))
-    tasks = ((own, driver.executor.submit(there, _absolute(own))) for own in bundles)
+    tasks = ((bundle, driver.executor.submit(restore_there, _absolute(bundle))) for bundle in bundles)
     pending: deque[tuple[list[Job], Future[Any]]] = deque()
+    done = 0
     try:
         while done < len(jobs):
-            pending.extend(islice(tasks, _TASKS_EACH * driver.remote - len(pending)))
-            own, task = pending.popleft()
+            pending.extend(islice(tasks, most_tasks - len(pending)))
+            bundle, task = pending.popleft()
             try:
-                results = task.result() or list(batch.run(own, lambda share: None))
+                results = task.result() or list(batch.run(bundle, lambda share: None))
             except Exception as error:  # such as a file that kills each worker in turn
-                results = [FileResult(job) for job in own]
+                results = [FileResult(job) for job in bundle]
                 for result in results:
                     result.fail(error)
-            yield from (replace(result, job=job) for job, result in zip(own, results))
-            report((done := done + len(own)) / len(jobs))
+            yield from (replace(result, job=job) for job, result in zip(bundle, results))
+            done += len(bundle)
+            on_progress(done / len(jobs))
     finally:
         for _, task in pending:
             task.cancel()
 
 
-def _restored_here(batch: Batch, witness: Witness, jobs: list[Job]) -> list[FileResult] | None:
-    """None from a worker that has joined since, and sees other paths."""
-    if not witness.is_seen():
+def _restored_here(batch: Batch, probe: DiskProbe, jobs: list[Job]) -> list[FileResult] | None:
+    """Restore files on a worker. None from one that has joined since the probe, and sees other paths."""
+    if not probe.is_seen():
         return None
-    far: Driver = batch.driver
-    with local_driver(far.worker, far.budget.tile, far.budget.memory) as driver:
+    budget = batch.driver.budget
+    with local_driver(batch.driver.worker, budget.tile, budget.memory) as driver:
         return list(replace(batch, driver=driver).run(jobs, lambda share: None))
 
 
-def _shared(witness: Witness, source: Source, sink: Sink) -> Source:
-    """Other arrays hold open files or decoded pixels, and cannot be sent."""
+def _shared(probe: DiskProbe, source: Source, sink: Sink) -> Source:
+    """A source that workers read and write themselves, as far as its arrays can be sent to them.
+
+    Most cannot, since they hold open files or decoded pixels.
+    """
     if source.bad is not None or source.deviations is not None:
         return source
     readable = isinstance(source.values, RawArray) or _is_zarr(source.values)
     writes = replace(sink) if _is_zarr(sink.target) else None
-    return _SharedSource(**vars(source), witness=witness, readable=readable, sink=writes)
+    return _SharedSource(**vars(source), probe=probe, readable=readable, sink=writes)
 
 
 def _pieces_of(array: Any) -> Shape:
@@ -144,7 +151,9 @@ def _is_zarr(array: Any) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class _SharedSource(Source):
-    witness: Witness
+    """A source that workers read if it is `readable`, and whose result they write if it has a `sink`."""
+
+    probe: DiskProbe
     readable: bool
     sink: Sink | None
 
@@ -155,24 +164,24 @@ class _SharedSource(Source):
     def unread(self, items: Index, pixels: Sequence[np.ndarray] | None = None) -> Block | Callable[[], Block]:
         if not self.readable:
             return self.block(items, pixels)
-        return partial(_with_paths, self.witness, Source(self.values, self.axes).block, items, pixels)
+        return partial(_with_paths, self.probe, Source(self.values, self.axes).block, items, pixels)
 
     def store(self, index: Index) -> Callable[[Array], Written] | None:
-        """Zarr writes a chunk whole or not at all, but two writers of one chunk would lose each other's part."""
+        """Only for whole chunks, since two writers of one chunk would lose each other's part."""
         if self.sink is None:
             return None
-        ends = zip(index, _pieces_of(self.sink.target), self.sink.target.shape)
-        if any(part.start % side or (part.stop % side and part.stop < n) for part, side, n in ends):
-            return None
-        return partial(_with_paths, self.witness, _stored, Source(None, self.axes), self.sink, index)
+        for part, side, length in zip(index, _pieces_of(self.sink.target), self.sink.target.shape):
+            if part.start % side or (part.stop % side and part.stop < length):
+                return None
+        return partial(_with_paths, self.probe, _stored, Source(None, self.axes), self.sink, index)
 
-    def arranged(self, block: Array, index: Index) -> Array:
+    def arranged(self, block: Any, index: Index) -> Any:
         return block if isinstance(block, Written) else super().arranged(block, index)
 
 
-def _with_paths(witness: Witness, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Zarr would read a store that is not there as empty, and make one to write to."""
-    if not witness.mark.exists():
+def _with_paths(probe: DiskProbe, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function only where the files are. Zarr would read a missing store as empty, or make a new one."""
+    if not probe.mark.exists():
         raise OSError("a worker has joined that does not see the same paths as the others")
     return function(*arguments)
 

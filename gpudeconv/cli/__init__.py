@@ -20,7 +20,8 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}; see '{self.prog} --help'")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _parser() -> argparse.ArgumentParser:
+    """Each command is a module, whose docstring is its summary."""
     parser = _Parser(prog="gpudeconv", description="Remove blur from images.")
     parser.add_argument("--version", action="version", version=f"gpudeconv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -29,13 +30,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command = commands.add_parser(module.__name__.rpartition(".")[2], help=summary, description=summary)
         command.set_defaults(run=module.run)
         module.add_arguments(command)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # for file names that the terminal cannot encode
     with warnings.catch_warnings(), _stopping_cleanly():
         warnings.showwarning = _show_warning
         try:
-            parsed = parser.parse_args(arguments)
+            parsed = _parser().parse_args(arguments)
             return parsed.run(parsed)
         except (UsageError, BackendUnavailableError) as error:
             say(f"error: {error}")
@@ -55,10 +61,10 @@ def _stopping_cleanly() -> Iterator[None]:
     def stop(number: int, _: Any) -> None:
         raise KeyboardInterrupt(number)
 
-    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
-    numbers = [
-        own for name in names if (own := getattr(signal, name, None)) and signal.getsignal(own) == signal.SIG_DFL
-    ]
+    numbers = []
+    if threading.current_thread() is threading.main_thread():
+        known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+        numbers = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
     for number in numbers:
         signal.signal(number, stop)
     try:

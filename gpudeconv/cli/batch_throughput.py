@@ -25,10 +25,12 @@ from ..execution.worker import Worker
 from ..methods import configure
 from ..options import Options
 
-PEER, _PEER_STEPS = "cucim", 30
+PEER = "cucim"
+_PEER_STEPS = 30
 _WARM_UPS = 2  # a plan captures its graphs in its second run
 MOST_WRITTEN = 4 << 30  # bytes, by one command
-_INPUT_BYTES, _OUTPUT_BYTES = 2, 4  # for a pixel
+_INPUT_BYTES = 2  # for a pixel
+_OUTPUT_BYTES = 4
 
 
 def has_peer(backend: str) -> bool:
@@ -50,7 +52,8 @@ def affordable_files(asked: int, shape: Shape, rounds: int, cases: int) -> int:
             "name fewer methods or sizes, or fewer rounds"
         )
     folder = tempfile.gettempdir()
-    needed, free = count * pixels * (_INPUT_BYTES + _OUTPUT_BYTES), shutil.disk_usage(folder).free
+    needed = count * pixels * (_INPUT_BYTES + _OUTPUT_BYTES)
+    free = shutil.disk_usage(folder).free
     if needed > free:
         raise UsageError(
             f"{count} files of {size} need {readable_size(needed)}, but {folder} has {readable_size(free)} free; "
@@ -60,7 +63,7 @@ def affordable_files(asked: int, shape: Shape, rounds: int, cases: int) -> int:
 
 
 def frames_of(image: np.ndarray, count: int) -> np.ndarray:
-    """Each has noise of its own, so that each has its own estimates."""
+    """16-bit copies of an image. Each has noise of its own, so that each has its own estimates."""
     random = np.random.default_rng(0)
     return np.stack(
         [(100 * image + random.integers(0, 100, image.shape)).clip(0).astype(np.uint16) for _ in range(count)]
@@ -68,6 +71,7 @@ def frames_of(image: np.ndarray, count: int) -> np.ndarray:
 
 
 def array_seconds(backend: str, method: str, frames: np.ndarray, psf: np.ndarray, rounds: int) -> float:
+    """The time for a warm plan to restore frames, from the host to the host."""
     if method == PEER:
         peer = _Peer(frames[0], psf)
         return _typical(lambda: [peer.restored(frame).copy() for frame in frames], rounds)
@@ -76,7 +80,7 @@ def array_seconds(backend: str, method: str, frames: np.ndarray, psf: np.ndarray
 
 
 def file_seconds(backend: str, method: str, frames: np.ndarray, psf: np.ndarray, rounds: int) -> float:
-    """TIFF files in the temporary folder, each written and flushed as `restore` does it."""
+    """The time for TIFF files in the temporary folder, each written and flushed as `restore` does it."""
     with tempfile.TemporaryDirectory(prefix="gpudeconv-bench-") as folder:
         jobs = [Job(Path(folder, f"{number}.tif"), Path(folder, f"out/{number}.tif")) for number in range(len(frames))]
         for job, frame in zip(jobs, frames):
@@ -91,7 +95,7 @@ def file_seconds(backend: str, method: str, frames: np.ndarray, psf: np.ndarray,
             return _typical(lambda: _files_by_peer(jobs, peer), rounds, clear)
         options = Options.checked([psf], configure(method, {}))
         with local_driver(Worker(backend), None, None) as driver:
-            batch = Batch(driver, options, {}, None, None, overwrite=False)
+            batch = Batch(driver, options, parameters={})
             return _typical(lambda: _all_restored(batch, jobs), rounds, clear)
 
 
@@ -128,6 +132,7 @@ def _files_by_peer(jobs: list[Job], peer: _Peer) -> None:
 
 
 def _typical(work: Callable[[], Any], rounds: int, prepare: Callable[[], None] = lambda: None) -> float:
+    """The median time of so many rounds, once warm. `prepare` is not timed."""
     times = []
     for _ in range(_WARM_UPS + rounds):
         prepare()

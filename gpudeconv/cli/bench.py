@@ -32,13 +32,14 @@ from .terminal import say
 
 FORMAT = 1
 _BYTES_FOR_A_PIXEL = 20  # to make the test image
-_BYTES_IN_A_BATCH = 8
-_BATCH_ROW, _BATCH_HEADINGS = (
-    "{:16}{:8}{:>12}{:>14}{:>9}{:>10}",
-    ("method", "backend", "size", "of", "MP/s", "images/s"),
-)
+_BYTES_IN_A_BATCH = 8  # for a pixel of each frame, with its result
+_MARGIN = 12  # pixels that are added to each side while the test image is made
+_BATCH_ROW = "{:16}{:8}{:>12}{:>14}{:>9}{:>10}"
+_BATCH_HEADINGS = "method", "backend", "size", "of", "MP/s", "images/s"
 _ROW = "{:16}{:8}{:>12}{:>9}{:>10}{:>11}{:>12}{:>10}{:>11}{:>11}"
 _HEADINGS = "method", "backend", "size", "MP/s", "run ms", "first ms", "copies ms", "FFT ms", "FFT pairs", "peak"
+Entry = dict[str, Any]
+"""A case as the JSON holds it: what is timed, and then its figures or its error."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,37 +58,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    Spec(int, "", least=1).checked("--rounds", arguments.rounds)
-    counts = {kind: count for kind in ("batch", "files") if (count := getattr(arguments, kind)) is not None}
-    most = max((Spec(int, "", least=1).checked(f"--{kind}", count) for kind, count in counts.items()), default=0)
-    shapes = list(dict.fromkeys(_shape(text, most) for text in arguments.size or ("512", "1024", "2048")))
+    counts = {kind: getattr(arguments, kind) for kind in ("batch", "files") if getattr(arguments, kind) is not None}
+    for flag, count in {"rounds": arguments.rounds, **counts}.items():
+        Spec(int, "", least=1).checked(f"--{flag}", count)
+    most_frames = max(counts.values(), default=0)
+    shapes = list(dict.fromkeys(_shape(text, most_frames) for text in arguments.size or ("512", "1024", "2048")))
     if arguments.plot:
         figures.check_figure_path(arguments.plot, arguments.overwrite)
         figures.require_matplotlib()
-    backends, results = _backends(arguments.backend or [default_backend()]), []
+    backends = _backends(arguments.backend or [default_backend()])
     methods = list(dict.fromkeys(arguments.method or METHODS))
     batch_cases = _batch_cases(backends, methods, shapes, counts, arguments.rounds) if counts else []
     hardware = _hardware(backends)
     if not arguments.json:
         print(_described(hardware), _ROW.format(*_HEADINGS), sep="\n\n", flush=True)
-    for result in _results(backends, methods, shapes, arguments.rounds):
-        results.append(_shown(result, _row, arguments.json))
+    results = [_shown(result, _row, arguments.json) for result in _results(backends, methods, shapes, arguments.rounds)]
     if not results:
         raise UsageError("no method that was named works at these sizes; cowpath needs a size with two axes")
     if counts and not arguments.json:
         print("", _BATCH_ROW.format(*_BATCH_HEADINGS), sep="\n", flush=True)
-    found = _batch_results(batch_cases, arguments.rounds)
-    batches = [_shown(result, _batch_row, arguments.json) for result in found]
+    batches = [_shown(result, _batch_row, arguments.json) for result in _batch_results(batch_cases, arguments.rounds)]
     if arguments.json:
         report = {"format": FORMAT, "gpudeconv": __version__, "hardware": hardware, "results": results}
-        print(json.dumps(report | ({"batches": batches} if counts else {})))
+        if counts:
+            report["batches"] = batches
+        print(json.dumps(report))
     measured = [result for result in results if not result["error"]]
     if arguments.plot and measured:
         _plot(measured, hardware, arguments.plot)
     return int(any(result["error"] for result in (*results, *batches)))
 
 
-def _shown(result: dict[str, Any], row: Callable[[dict[str, Any]], str], quietly: bool) -> dict[str, Any]:
+def _shown(result: Entry, row: Callable[[Entry], str], quietly: bool) -> Entry:
+    """Print a result as soon as it is known, and pass it on."""
     if result["error"]:
         say(f"error: {result['method']} on {result['backend']} at {_size(result)}: {result['error']}")
     elif not quietly:
@@ -96,17 +99,21 @@ def _shown(result: dict[str, Any], row: Callable[[dict[str, Any]], str], quietly
 
 
 def _shape(text: str, frames: int) -> Shape:
+    """Read a size, and refuse one of which so many frames would not fit in memory."""
     if not re.fullmatch(r"[1-9][0-9]{0,8}(x[1-9][0-9]{0,8}){0,2}", text):
         raise UsageError(f"a size is a side such as 1024, or a shape such as 64x256x256, not {text!r}")
     sides = tuple(map(int, text.split("x")))
     shape = sides * 2 if len(sides) == 1 else sides
-    if (_BYTES_FOR_A_PIXEL + _BYTES_IN_A_BATCH * frames) * prod(n + 12 for n in shape) > (free := free_host_memory()):
+    needed = (_BYTES_FOR_A_PIXEL + _BYTES_IN_A_BATCH * frames) * prod(n + _MARGIN for n in shape)
+    free = free_host_memory()
+    if needed > free:
         what = "a batch" if frames else "an image"
         raise UsageError(f"{what} of size {text} does not fit in the {readable_size(free)} that are free")
     return shape
 
 
 def _backends(names: list[str]) -> list[Backend]:
+    """One that is absent is an error only if it was named."""
     backends = []
     for name in BACKENDS if "all" in names else dict.fromkeys(names):
         try:
@@ -120,7 +127,7 @@ def _backends(names: list[str]) -> list[Backend]:
     return backends
 
 
-def _results(backends: list[Backend], methods: list[str], shapes: list[Shape], rounds: int) -> Iterator[dict[str, Any]]:
+def _results(backends: list[Backend], methods: list[str], shapes: list[Shape], rounds: int) -> Iterator[Entry]:
     from .throughput import aerial_case, measure
 
     for shape in shapes:
@@ -134,11 +141,11 @@ def _results(backends: list[Backend], methods: list[str], shapes: list[Shape], r
 
 def _batch_cases(
     backends: list[Backend], methods: list[str], shapes: list[Shape], counts: dict[str, int], rounds: int
-) -> list[dict[str, Any]]:
+) -> list[Entry]:
     """What is to be timed. If the files that were asked for would write too much, there are fewer."""
     from .batch_throughput import MOST_WRITTEN, PEER, affordable_files, has_peer
 
-    cases: list[dict[str, Any]] = []
+    cases: list[Entry] = []
     for shape, (kind, count), backend in product(shapes, counts.items(), backends):
         names = [name for name in methods if len(shape) in METHODS[name].ranks]
         if has_peer(backend.name):
@@ -156,7 +163,7 @@ def _batch_cases(
     return cases
 
 
-def _batch_results(cases: list[dict[str, Any]], rounds: int) -> Iterator[dict[str, Any]]:
+def _batch_results(cases: list[Entry], rounds: int) -> Iterator[Entry]:
     from .batch_throughput import array_seconds, file_seconds, frames_of
     from .throughput import aerial_case
 
@@ -204,36 +211,33 @@ def _described(hardware: dict[str, Any]) -> str:
     return "\n".join([machine, *devices])
 
 
-def _size(result: dict[str, Any]) -> str:
+def _size(result: Entry) -> str:
     return "x".join(map(str, result["shape"]))
 
 
-def _row(result: dict[str, Any]) -> str:
-    run, pair, copies = (
-        result["seconds"],
-        result["fft_pair_seconds"],
-        result["upload_seconds"] + result["download_seconds"],
-    )
+def _row(result: Entry) -> str:
+    run = result["seconds"]
+    pair = result["fft_pair_seconds"]
+    copies = result["upload_seconds"] + result["download_seconds"]
     times = (f"{1000 * seconds:.1f}" for seconds in (run, result["first_call_seconds"], copies, pair))
     numbers = f"{result['megapixels_per_second']:.2f}", *times, f"{run / pair:.0f}", readable_size(result["peak_bytes"])
     return _ROW.format(result["method"], result["backend"], _size(result), *numbers)
 
 
-def _batch_row(result: dict[str, Any]) -> str:
+def _batch_row(result: Entry) -> str:
     what = f"{result['count']} {'frames' if result['kind'] == 'batch' else 'files'}"
     numbers = f"{result['megapixels_per_second']:.2f}", f"{result['count'] / result['seconds']:.1f}"
     return _BATCH_ROW.format(result["method"], result["backend"], _size(result), what, *numbers)
 
 
-def _plot(results: list[dict[str, Any]], hardware: dict[str, Any], path: Path) -> None:
+def _plot(results: list[Entry], hardware: dict[str, Any], path: Path) -> None:
     curves: dict[str, list[tuple[float, float]]] = {}
     floors: dict[str, dict[float, float]] = {}
     for result in results:
         megapixels = prod(result["shape"]) / 1e6
         label = f"{result['method']}, {result['backend']}"
         curves.setdefault(label, []).append((megapixels, result["megapixels_per_second"]))
-        floors.setdefault(f"one FFT pair, {result['backend']}", {})[megapixels] = (
-            megapixels / result["fft_pair_seconds"]
-        )
+        floor = floors.setdefault(f"one FFT pair, {result['backend']}", {})
+        floor[megapixels] = megapixels / result["fft_pair_seconds"]
     references = {label: list(points.items()) for label, points in floors.items()}
     figures.chart(curves, references, ("megapixels", "megapixels a second"), _described(hardware), path)

@@ -15,6 +15,7 @@ from .first_run import quickest_backend
 from .terminal import progress_bar
 
 _DEFAULT_OUTPUT = Path("gpudeconv-demo.png")
+_RADIUS = 4  # of the defocus, in pixels
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,16 +30,21 @@ def run(arguments: argparse.Namespace) -> int:
 
     output: Path = arguments.output
     figures.check_figure_path(output, arguments.overwrite)
-    scene, psf, margin = pywt.data.aero().astype(np.float32), disk(4), slice(4, -4)
+    scene = pywt.data.aero().astype(np.float32)
+    psf = disk(_RADIUS)
+    truth = scene[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
     blurred = fftconvolve(scene, psf, "valid")
     observed = np.round(blurred + np.random.default_rng(0).normal(size=blurred.shape)).astype(np.float32)
     backend = arguments.backend or quickest_backend([observed.size])
     with progress_bar("restoring") as progress:
         result = Deconvolver(psf, arguments.method, backend=backend, progress=progress).run(observed)
-    before, after = (
-        10 * np.log10(255**2 / np.mean((x - scene[margin, margin]) ** 2)) for x in (observed, result.image)
-    )
+    before = _psnr(observed, truth)
+    after = _psnr(result.image, truth)
     panels = {f"Defocused and noisy: PSNR {before:.1f} dB": observed, f"Restored: PSNR {after:.1f} dB": result.image}
     figures.draw([panels], output)
     print(f"PSNR {before:.1f} dB to {after:.1f} dB in {result.seconds:.2f} s on {result.backend}; wrote {output}")
     return 0
+
+
+def _psnr(image: np.ndarray, truth: np.ndarray) -> float:
+    return 10 * np.log10(255**2 / np.mean((image - truth) ** 2))

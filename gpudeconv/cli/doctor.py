@@ -5,8 +5,9 @@ import os
 import platform
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,20 +19,28 @@ from ..errors import BackendUnavailableError
 from ..execution.choice import default_backend
 from ..methods import METHODS
 
-_SHAPES = ((90,), (48, 100), (8, 12, 20))
-_FRAME = 48, 64
+_SHAPES = ((90,), (48, 100), (8, 12, 20))  # for the kernels
+_FRAME = 48, 64  # for the restorations
 _TOLERANCE = 1e-3  # of the result's deviation; rounding moves a hard threshold now and then
-_FEW = {"iterations": 4, "tol": 0}
+_RUNS = 3  # plain, captured as graphs, and replayed
+_BRIEFLY = {"iterations": 4, "tol": 0}
 _CASES: dict[str, dict[str, Any]] = {
     "auto": {"scene": "natural"},
     "compact light": {"scene": "stars"},
     **{
-        name: {"method": name, **(_FEW if "tol" in own.specs() else {})}
-        for name, own in METHODS.items()
+        name: {"method": name, **(_BRIEFLY if "tol" in method.specs() else {})}
+        for name, method in METHODS.items()
         if name != "auto"
     },
     "igmm": {"method": "igmm", "iterations": 1, "spins": 2},
 }
+
+
+class _Trial(NamedTuple):
+    """One case on one backend."""
+
+    results: dict[str, np.ndarray]  # by the way in which they were run
+    fault: str | None = None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,72 +49,94 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     print(f"gpudeconv {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
-    failed = False
+    all_passed = True
     for name in [arguments.backend] if arguments.backend else BACKENDS:
         try:
             passed, verdict = _examine(name)
         except BackendUnavailableError as error:
+            passed = not arguments.backend
             verdict = f"absent: {error}"
-            failed |= bool(arguments.backend)
-        else:
-            failed |= not passed
+        all_passed &= passed
         print(f"{name:6} {verdict}", flush=True)
     if not arguments.backend:
         with warnings.catch_warnings(action="ignore"):  # the lines above have said what is wrong
             print(f"default for files and NumPy arrays: {default_backend()}")
-    return int(failed)
+    return 0 if all_passed else 1
 
 
 def _examine(name: str) -> tuple[bool, str]:
+    """Whether a backend is sound, and the lines that say so."""
     from ..backends.conformance import CHECKS, TOLERANCE, largest_error
 
-    kind, version = backend_class(name), getattr(import_module(name), "__version__", "")
-    backend = kind(np.float32)
-    details = [backend.described()] * (name != "numpy")
+    backend = backend_class(name)(np.float32)
+    version = getattr(import_module(name), "__version__", "")
+    is_reference = name == "numpy"
+    details = [] if is_reference else [backend.described()]
+    faults = []
     try:
         error, check = max((largest_error(backend, check, shape), check) for check in CHECKS for shape in _SHAPES)
-        faults = [f"{check} is off by {error:.1e}"] * (error > TOLERANCE[backend.dtype])
-        for case, errors, fault in _restorations(backend) if name != "numpy" else ():
+        if error > TOLERANCE[backend.dtype]:
+            faults.append(f"{check} is off by {error:.1e}")
+        for case in () if is_reference else _CASES:
+            errors, fault = _compared(backend, case)
             details.append(f"{case:16}{errors}")
-            faults += [f"{case} {fault}"] * bool(fault)
-    except Exception as error_:  # a faulty driver or compiler is what this command is for
-        faults = [f"{type(error_).__name__}: {' '.join(str(error_).split())}"]
+            if fault:
+                faults.append(f"{case} {fault}")
+    except Exception as failure:  # a faulty driver or compiler is what this command is for
+        faults = [f"{type(failure).__name__}: {' '.join(str(failure).split())}"]
     if faults:
         verdict = f"FAILED ({version}): {'; '.join(faults)}; choose another with --backend"
+    elif is_reference:
+        verdict = f"ok ({version}): the reference"
     else:
-        verdict = f"ok ({version}): " + ("the reference" if name == "numpy" else f"within {error:.0e} of the reference")
+        verdict = f"ok ({version}): within {error:.0e} of the reference"
     return not faults, "\n       ".join([verdict, *details])
 
 
-def _restorations(backend: Backend) -> Iterator[tuple[str, str, str]]:
-    """Each case with its errors against NumPy, and what is wrong with it if anything is."""
+def _compared(backend: Backend, case: str) -> tuple[str, str | None]:
+    """A case's errors against NumPy's result, and what is wrong with it if anything is."""
     from .throughput import aerial_case
 
-    frames, psf, _ = aerial_case(_FRAME)
-    image = (100 * np.stack([frames, frames[::-1, ::-1]])).clip(0).astype(np.uint16)
-    for case, options in _CASES.items():
-        with warnings.catch_warnings(action="ignore"):
-            wanted = Deconvolver(psf, backend="numpy", **options).run(image).image
-            results, fault = _by_each_way(backend, Deconvolver(psf, backend=backend.name, **options), image)
-        errors = {way: float(np.std(own - wanted) / np.std(wanted)) for way, own in results.items()}
-        fault = fault or ("" if all(own <= _TOLERANCE for own in errors.values()) else "differs from NumPy's result")
-        yield case, ", ".join(f"{error:.0e} {way}".strip() for way, error in errors.items()), fault
+    frame, psf, _ = aerial_case(_FRAME)
+    frames = (100 * np.stack([frame, frame[::-1, ::-1]])).clip(0).astype(np.uint16)
+    with warnings.catch_warnings(action="ignore"):
+        wanted = Deconvolver(psf, backend="numpy", **_CASES[case]).run(frames).image
+        plan = Deconvolver(psf, backend=backend.name, **_CASES[case])
+        trial = _on_a_gpu(plan, frames) if backend.name == "cupy" else _Trial({"": plan.run(frames).image})
+    errors = {way: float(np.std(result - wanted) / np.std(wanted)) for way, result in trial.results.items()}
+    fault = trial.fault
+    if not fault and not all(error <= _TOLERANCE for error in errors.values()):
+        fault = "differs from NumPy's result"
+    return ", ".join(f"{error:.0e} {way}".strip() for way, error in errors.items()), fault
 
 
-def _by_each_way(backend: Backend, plan: Deconvolver, image: np.ndarray) -> tuple[dict[str, np.ndarray], str]:
-    if backend.name != "cupy":
-        return {"": plan.run(image).image}, ""
+def _on_a_gpu(plan: Deconvolver, frames: np.ndarray) -> _Trial:
+    """Without CUDA graphs, and then with them."""
     graphs = import_module("gpudeconv.backends.cuda.graphs")
-    if (switch := os.environ.get(graphs.SWITCH)) == "0":
-        return {"without graphs, which are turned off": plan.run(image).image}, ""
-    os.environ[graphs.SWITCH] = "0"
-    try:
-        results = {"without graphs": plan.run(image).image}
-    finally:
-        os.environ.pop(graphs.SWITCH) if switch is None else os.environ.update({graphs.SWITCH: switch})
-    before, interrupted = graphs.Graphs.proven, graphs.Graphs.interrupted
-    replayed = [plan.run(image).image for _ in range(3)][-1]
-    results[f"with {graphs.Graphs.proven - before} graphs"] = replayed
+    if os.environ.get(graphs.SWITCH) == "0":
+        return _Trial({"without graphs, which are turned off": plan.run(frames).image})
+    with _set_meanwhile(graphs.SWITCH, "0"):
+        results = {"without graphs": plan.run(frames).image}
+    proven_before = graphs.Graphs.proven
+    interrupted_before = graphs.Graphs.interrupted
+    for _ in range(_RUNS):
+        replayed = plan.run(frames).image
+    results[f"with {graphs.Graphs.proven - proven_before} graphs"] = replayed
     if graphs.failures:
-        return results, f"has no graphs after {graphs.failures[0]}"
-    return results, "had a capture invalidated" if graphs.Graphs.interrupted > interrupted else ""
+        return _Trial(results, f"has no graphs after {graphs.failures[0]}")
+    if graphs.Graphs.interrupted > interrupted_before:
+        return _Trial(results, "had a capture invalidated")
+    return _Trial(results)
+
+
+@contextmanager
+def _set_meanwhile(variable: str, value: str) -> Iterator[None]:
+    before = os.environ.get(variable)
+    os.environ[variable] = value
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ[variable]
+        else:
+            os.environ[variable] = before

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..errors import UsageError
 
-_CAPTION_HEIGHT, _GUTTER = 30, 8
+_CAPTION_HEIGHT = 30  # pixels
+_GUTTER = 8
 _MAKER = "gpudeconv figure"
 Curves = Mapping[str, Sequence[tuple[float, float]]]
 
 
 def check_figure_path(path: Path, overwrite: bool) -> None:
-    """An earlier figure may be replaced without asking."""
+    """Refuse to replace anything but an earlier figure, unless told to."""
     if path.suffix.lower() != ".png":
         raise UsageError(f"the figure is a PNG, so {path} must end in .png")
     if path.exists() and not overwrite:
@@ -24,16 +25,17 @@ def check_figure_path(path: Path, overwrite: bool) -> None:
 
 
 def draw(rows: list[dict[str, np.ndarray]], path: Path) -> None:
-    """Each panel runs from 0 for black to 255 for white."""
+    """Save rows of captioned panels. Each runs from 0 for black to 255 for white."""
     from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
-    height, width = np.add(
-        np.max([image.shape for row in rows for image in row.values()], 0), (_CAPTION_HEIGHT, _GUTTER)
-    )
-    figure = Image.new("L", (int(len(rows[0]) * width - _GUTTER), int(len(rows) * height)), 255)
+    panels = [image for row in rows for image in row.values()]
+    height = max(image.shape[0] for image in panels) + _CAPTION_HEIGHT
+    width = max(image.shape[1] for image in panels) + _GUTTER
+    figure = Image.new("L", (len(rows[0]) * width - _GUTTER, len(rows) * height), 255)
     for line, row in enumerate(rows):
         for place, (caption, image) in enumerate(row.items()):
-            left, top = int(place * width), int(line * height)
+            left = place * width
+            top = line * height
             figure.paste(Image.fromarray(image.clip(0, 255).round().astype(np.uint8)), (left, top + _CAPTION_HEIGHT))
             ImageDraw.Draw(figure).text((left + 4, top + 5), caption, 0, ImageFont.load_default(17))
     notes = PngImagePlugin.PngInfo()
@@ -57,10 +59,11 @@ def chart(curves: Curves, peers: Curves, labels: tuple[str, str], title: str, pa
     for group, line, markers in ((curves, "-", "o^vD"), (peers, "--", "sPX*")):
         for index, (label, points) in enumerate(group.items()):
             axes.plot(*zip(*sorted(points)), linestyle=line, marker=markers[index // 10 % 4], label=label)
-    for axis in (axes.xaxis, axes.yaxis)[: 1 + log_y]:
+    for axis in (axes.xaxis, axes.yaxis) if log_y else (axes.xaxis,):
         axis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter=FormatStrFormatter("%g"))
         axis.set_minor_formatter(NullFormatter())
-    axes.set(xlabel=labels[0], ylabel=labels[1])
+    x_label, y_label = labels
+    axes.set(xlabel=x_label, ylabel=y_label)
     axes.set_title(title, fontsize=9, parse_math=False)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper", fontsize=8, ncols=1 + (len(curves) + len(peers)) // 28)

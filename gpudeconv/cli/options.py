@@ -9,19 +9,22 @@ from ..methods.base import Spec
 
 def _specs() -> dict[str, dict[str, Spec]]:
     """For each option, the methods that have it."""
-    found: dict[str, dict[str, Spec]] = {}
+    by_option: dict[str, dict[str, Spec]] = {}
     for method, kind in METHODS.items():
         for name, spec in kind.specs().items():
-            found.setdefault(name, {})[method] = spec
-    return found
+            by_option.setdefault(name, {})[method] = spec
+    return by_option
 
 
 def add_method_flags(parser: argparse.ArgumentParser) -> None:
+    """One flag for each option, whose help lists the methods that take it."""
     group = parser.add_argument_group("options of the methods")
-    for name, owners in _specs().items():
-        spec, flag = next(iter(owners.values())), f"--{name.replace('_', '-')}"
-        choices = dict.fromkeys(choice for owner in owners.values() for choice in owner.choices)
-        summary = f"{spec.summary}{': ' * bool(choices)}{', '.join(choices)} [{', '.join(owners)}]"
+    for name, by_method in _specs().items():
+        flag = f"--{name.replace('_', '-')}"
+        spec = next(iter(by_method.values()))
+        choices = ", ".join(dict.fromkeys(choice for other in by_method.values() for choice in other.choices))
+        meaning = f"{spec.summary}: {choices}" if choices else spec.summary
+        summary = f"{meaning} [{', '.join(by_method)}]"
         if spec.kind is bool:
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=summary)
         else:
@@ -29,7 +32,9 @@ def add_method_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name in _specs() if (value := getattr(arguments, name)) is not None}
+    """Those that were given."""
+    values = {name: getattr(arguments, name) for name in _specs()}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def number_or_name(text: str) -> float | str:

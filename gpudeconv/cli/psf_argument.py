@@ -17,7 +17,7 @@ from ..io.arrays import require_plausible
 from ..io.picture import whole
 from ..io.slices import from_pages
 from ..model.field import Field, is_saved_field
-from ..options import KINDS, Search
+from ..options import KINDS, OPTICS, Search
 from ..psf.from_optics import Optics
 from .terminal import say
 
@@ -31,42 +31,62 @@ HELP = (
 )
 
 
-def load_psf(text: str) -> np.ndarray | Field | Search | Optics:
+Named = np.ndarray | Field | Search | Optics
+"""What the text of `--psf` may stand for."""
+
+
+def load_psf(text: str) -> Named:
+    """A file comes before a model of the same name, but a folder does not come before a kind."""
+    path = Path(text)
     name, _, arguments = text.partition(":")
-    if os.path.isfile(path := Path(text)) and path.suffix.lower() == FIELD_SUFFIX and is_saved_field(path):
+    if os.path.isfile(path) and path.suffix.lower() == FIELD_SUFFIX and is_saved_field(path):
         return Field.load(path)
-    if os.path.exists(path) and not (name in (*KINDS, "optics") and path.is_dir()):
+    if os.path.exists(path) and not (name in (*KINDS, OPTICS) and path.is_dir()):
         return array_from(path, "the PSF")
-    makers = MODELS | {kind: partial(Search.checked, kind) for kind in KINDS} | {"optics": Optics}
-    if (make := makers.get(name := name.replace("-", "_"))) is None:
+    name = name.replace("-", "_")
+    makers = MODELS | {kind: partial(Search.checked, kind) for kind in KINDS} | {OPTICS: Optics}
+    if name not in makers:
         raise UsageError(
             f"--psf {text} is no file, and no model: write NAME:NUMBERS with one of {', '.join(MODELS)}; "
-            f"or to take it from the image, one of {', '.join(KINDS)}, optics"
+            f"or to take it from the image, one of {', '.join(KINDS)}, {OPTICS}"
         )
-    positional, named = [], {}
+    signature = inspect.signature(makers[name])
     try:
-        for part in filter(None, arguments.split(",")):
-            key, _, value = part.rpartition("=")
-            if key:
-                named[key.strip().replace("-", "_")] = (
-                    value.strip().replace("-", "_") if key.strip() == "kind" else numbers(value)
-                )
-            else:
-                positional.append(numbers(value))
-        inspect.signature(make).bind(*positional, **named)
-        return made.checked() if isinstance(made := make(*positional, **named), Optics) else made
+        positional, keywords = _parsed(arguments)
+        signature.bind(*positional, **keywords)
+        psf = makers[name](*positional, **keywords)
+        return psf.checked() if isinstance(psf, Optics) else psf
     except (TypeError, ValueError, ArithmeticError) as error:
-        usage = ",".join(inspect.signature(make).parameters)
+        usage = ",".join(signature.parameters)
         raise UsageError(f"--psf {text}: {error}; the form is {name}:{usage}, and x parts the axes") from None
 
 
 def load_single(text: str, flag: str) -> np.ndarray:
-    if not isinstance(psf := load_psf(text), np.ndarray):
+    """`load_psf`, for a flag that takes no field and no search."""
+    psf = load_psf(text)
+    if not isinstance(psf, np.ndarray):
         raise UsageError(f"{flag} takes a single PSF from a file or a model, not {text}")
     return psf
 
 
+def _parsed(arguments: str) -> tuple[list[Any], dict[str, Any]]:
+    """Text such as ``1.4,520,z-step=250``, as a call's arguments. Only a `kind` is a word."""
+    positional = []
+    keywords = {}
+    for argument in filter(None, arguments.split(",")):
+        key, _, value = argument.rpartition("=")
+        keyword = key.strip().replace("-", "_")
+        if not key:
+            positional.append(numbers(value))
+        elif keyword == "kind":
+            keywords[keyword] = value.strip().replace("-", "_")
+        else:
+            keywords[keyword] = numbers(value)
+    return positional, keywords
+
+
 def numbers(text: str) -> Any:
+    """A number, or a tuple from text such as ``2x1x1``."""
     values = [int(part) if part.strip().isdigit() else float(part) for part in re.split("[xX]", text)]
     return values[0] if len(values) == 1 else tuple(values)
 
@@ -75,15 +95,18 @@ def array_from(path: Path, what: str) -> np.ndarray:
     """The first image of a file, less its alpha, its colours and the axes of length 1 that lead up to it."""
     try:
         with io.reading(path) as contents:
-            picture, *others = (io.for_format(own, None) for own in from_pages(contents.pictures))
+            picture, *others = (io.for_format(page, None) for page in from_pages(contents.pictures))
             require_plausible(prod(picture.values.shape) * 8, 1 << 40, 1)
             psf = whole(picture.values)
     except Exception as error:  # decoders raise errors of many kinds
         raise UsageError(f"cannot read {what} {path}: {error}") from error
-    for note in (*picture.notes, *[f"only the first of its {len(others) + 1} images was read"] * bool(others)):
+    for note in picture.notes:
         say(f"{path}: {note}")
+    if others:
+        say(f"{path}: only the first of its {len(others) + 1} images was read")
     if "S" in picture.axes:
-        psf = np.moveaxis(psf, picture.axes.index("S"), 0)[: -1 if picture.has_alpha else None].mean(0)
+        samples = np.moveaxis(psf, picture.axes.index("S"), 0)
+        psf = (samples[:-1] if picture.has_alpha else samples).mean(0)
     while psf.ndim > 2 and len(psf) == 1:
         psf = psf[0]
     return psf

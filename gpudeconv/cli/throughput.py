@@ -16,9 +16,11 @@ from ..backends.protocol import Backend
 from ..execution.cache import release_memory
 from ..psf import gaussian
 
-BLUR, NOISE = 1.6, 2.0  # deviations, in pixels and in levels of 255
+BLUR = 1.6  # its deviation, in pixels
+NOISE = 2.0  # its deviation, in levels of 255
 _PSF_SIDE = 13
 _LEAST_SECONDS = 0.2  # a quick call is repeated for this long, whatever the rounds
+_MOST_REPEATS = 20  # of the rounds, meanwhile
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,24 @@ def aerial_case(shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     from scipy.ndimage import gaussian_filter
 
-    half, photograph = _PSF_SIDE // 2, pywt.data.aero().astype(np.float32)
+    half = _PSF_SIDE // 2
+    photograph = pywt.data.aero().astype(np.float32)
+    period = 2 * len(photograph)
+
+    def mirrored(places: np.ndarray) -> np.ndarray:
+        return np.minimum(places % period, -(places + 1) % period)
+
     *planes, rows, columns = np.ix_(*(np.arange(n + 2 * half) for n in shape))
-    rows, columns = (np.minimum(places % 1024, -(places + 1) % 1024) for places in (rows, columns + sum(planes)))
-    scene, frame = photograph[rows, columns], (slice(half, -half),) * len(shape)
+    scene = photograph[mirrored(rows), mirrored(columns + sum(planes))]
+    frame = (slice(half, -half),) * len(shape)
     observed = np.random.default_rng(0).standard_normal(shape, np.float32) * np.float32(NOISE)
     observed += gaussian_filter(scene, BLUR, radius=half)[frame]
     return observed, gaussian(BLUR, _PSF_SIDE, ndim=len(shape)).astype(np.float32), scene[frame]
 
 
 def measure(backend: Backend, method: str, image: np.ndarray, psf: np.ndarray, rounds: int) -> Timing:
+    """Time a method on one image, beside the copies and the FFT that bound it."""
+
     def once(work: Callable[[], object]) -> float:
         backend.synchronise()
         started = perf_counter()
@@ -60,13 +70,15 @@ def measure(backend: Backend, method: str, image: np.ndarray, psf: np.ndarray, r
         return perf_counter() - started
 
     def typical(work: Callable[[], object]) -> float:
-        times, until = [once(work) for _ in range(rounds)], perf_counter() + _LEAST_SECONDS
-        while perf_counter() + sum(times[:rounds]) < until and len(times) < 20 * rounds:
+        times = [once(work) for _ in range(rounds)]
+        until = perf_counter() + _LEAST_SECONDS
+        while perf_counter() + sum(times[:rounds]) < until and len(times) < _MOST_REPEATS * rounds:
             times.append(once(work))
         return median(times)
 
     with backend.active():
-        on_device, plan = backend.asarray(image), Deconvolver(psf, method, backend=backend.name)
+        on_device = backend.asarray(image)
+        plan = Deconvolver(psf, method, backend=backend.name)
         iterations: list[int] = []
         first = once(lambda: iterations.append(plan.run(on_device).iterations))
         plan.run(on_device)  # which captures its graphs

@@ -6,7 +6,7 @@ from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..arrays.memory import free_host_memory
 from ..backends import backend_class
@@ -16,17 +16,28 @@ from .driver import Driver
 from .tiles import SHARE_OF_FREE, Budget
 from .worker import Worker
 
+_CONNECTING = 15  # seconds to wait for the scheduler
+_STARTING = 120  # and for its workers
+_MOST_OF_HOST = 4  # times this process's free memory that all tasks together may take, since it holds their blocks
 
-def _describe(backend: str | None) -> tuple[str, int, float, int]:
-    kind = backend_class(backend or default_backend())
-    return kind.name, kind.free_memory(None), kind.waste, kind.group_pixels(None)
+
+class _Machine(NamedTuple):
+    """What a worker says of itself."""
+
+    backend: str
+    free_memory: int  # bytes, on its GPU or its host
+    waste: float
+    group_pixels: int
 
 
 @contextmanager
 def cluster_driver(
     worker: Worker, tile: int | None, max_memory: int | None, scheduler: str | None, workers: int | None
 ) -> Iterator[Driver]:
-    """A running cluster, or one started here on loopback. Its workers need gpudeconv, but can do without the files."""
+    """A driver on a running cluster, or on one started here on loopback.
+
+    Its workers need gpudeconv, but can do without the files.
+    """
     if not find_spec("distributed"):
         raise UsageError("--scheduler and --workers need Dask: pip install 'dask[distributed]'")
     from distributed import Client
@@ -34,29 +45,49 @@ def cluster_driver(
     with ExitStack() as stack:
         try:
             address = scheduler or stack.enter_context(_local_cluster(worker.backend, workers or 1))
-            client = stack.enter_context(Client(address, timeout=15, set_as_default=False))
-            client.wait_for_workers(workers or 1, timeout=120)
+            client = stack.enter_context(Client(address, timeout=_CONNECTING, set_as_default=False))
+            client.wait_for_workers(workers or 1, timeout=_STARTING)
         except (OSError, ValueError) as error:
             raise UsageError(f"no Dask workers can be reached at {scheduler or 'loopback'}: {error}") from error
-        info = client.scheduler_info(n_workers=-1)["workers"]
-        described = client.run(_describe, worker.backend)
-        hosts = [own["host"] for own in info.values()]
-        free = min(
-            min(size // (1 if name == "cupy" else hosts.count(info[at]["host"])), info[at]["memory_limit"] or size)
-            // info[at]["nthreads"]
-            for at, (name, size, *_) in described.items()
-        )
-        size, (*_, wastes, pixels) = sum(own["nthreads"] for own in info.values()), zip(*described.values())
-        free = int(SHARE_OF_FREE * min(free, 4 * free_host_memory() // size))
-        allowed = free if max_memory is None else max_memory // (1 if scheduler else size)
-        yield Driver(worker, Cluster(client), Budget(tile, allowed, max(wastes), min(pixels)), remote=size)
+        registered = client.scheduler_info(n_workers=-1)["workers"]
+        machines: dict[str, _Machine] = client.run(_this_machine, worker.backend)
+        threads = sum(entry["nthreads"] for entry in registered.values())
+        if max_memory is None:
+            free = min(_free_for_a_thread(machines, registered), _MOST_OF_HOST * free_host_memory() // threads)
+            allowed = int(SHARE_OF_FREE * free)
+        else:  # workers that were started here share it
+            allowed = max_memory if scheduler else max_memory // threads
+        waste = max(machine.waste for machine in machines.values())
+        group_pixels = min(machine.group_pixels for machine in machines.values())
+        yield Driver(worker, Cluster(client), Budget(tile, allowed, waste, group_pixels), remote=threads)
+
+
+def _this_machine(backend: str | None) -> _Machine:
+    kind = backend_class(backend or default_backend())
+    return _Machine(kind.name, kind.free_memory(None), kind.waste, kind.group_pixels(None))
+
+
+def _free_for_a_thread(machines: dict[str, _Machine], registered: dict[str, dict[str, Any]]) -> int:
+    """The least memory that any worker's thread has. Workers on one host share its memory, but each has its own GPU."""
+    hosts = [entry["host"] for entry in registered.values()]
+    shares = []
+    for address, machine in machines.items():
+        entry = registered[address]
+        sharing = 1 if machine.backend == "cupy" else hosts.count(entry["host"])
+        limit = entry["memory_limit"] or machine.free_memory
+        shares.append(min(machine.free_memory // sharing, limit) // entry["nthreads"])
+    return min(shares)
 
 
 class Cluster(Executor):
+    """A Dask client as an executor."""
+
     def __init__(self, client: Any) -> None:
-        self._client, self._executor = client, client.get_executor(pure=False)
+        self._client = client
+        self._executor = client.get_executor(pure=False)
 
     def all_agree(self, question: Callable[[], bool]) -> bool:
+        """Whether a function is true on every worker."""
         return all(self._client.run(question).values())
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
@@ -66,6 +97,7 @@ class Cluster(Executor):
 
 @contextmanager
 def _local_cluster(backend: str | None, workers: int) -> Iterator[Any]:
+    """Worker processes on this machine, which listen on loopback only and have a GPU each if there are any."""
     import dask
     from distributed import LocalCluster
 

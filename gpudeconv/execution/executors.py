@@ -19,16 +19,18 @@ class Lanes(Executor):
     """A pool of threads that is made only if it is used, since most calls run inline."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._making, self._pools = count, threading.Lock(), list[ThreadPoolExecutor]()
+        self._count = count
+        self._making = threading.Lock()
+        self._pool: ThreadPoolExecutor | None = None
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
         with self._making:
-            self._pools = self._pools or [ThreadPoolExecutor(self._count, "gpudeconv-lane")]
-        return self._pools[0].submit(function, *arguments, **keywords)
+            self._pool = self._pool or ThreadPoolExecutor(self._count, "gpudeconv-lane")
+        return self._pool.submit(function, *arguments, **keywords)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        for pool in self._pools:
-            pool.shutdown(wait, cancel_futures=cancel_futures)
+        if self._pool:
+            self._pool.shutdown(wait, cancel_futures=cancel_futures)
 
 
 class Gate:
@@ -42,6 +44,7 @@ class Gate:
         return Gate, ()  # it guards one process
 
     def call(self, share: float, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Wait until this share is free, or nothing else runs, and then call the function."""
         with self._changed:
             self._changed.wait_for(lambda: not self._running or sum(self._running) + share < 1.0001)
             self._running.append(share)

@@ -1,7 +1,7 @@
 """Restore a Dask array into a Dask array. The driver plans as ever, and its executor only builds the graph."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
@@ -26,80 +26,101 @@ from .source import Censuses, Index, Source, as_block
 from .tiles import Budget, Tile
 from .worker import Worker
 
-_SMALLEST_TILE = {1: 4096, 2: 256, 3: 48}  # smaller chunks would be mostly halo
+_SMALLEST_TILE = {1: 4096, 2: 256, 3: 48}  # pixels a side, by rank; smaller chunks would be mostly halo
+
+
+def restore_lazily(
+    source: Source, options: Options, known: Estimates | None, worker: Worker, budget: Budget
+) -> tuple[da.Array, Outcome]:
+    """The result as a Dask array. Without a `tile`, an image that is cut into chunks gets tiles about as large."""
+    axes = source.axes
+    chunks = source.values.chunks
+    chunk_sides = [max(chunks[axis]) for axis in axes.spatial if len(chunks[axis]) > 1]
+    if chunk_sides and not budget.tile:
+        budget = replace(budget, tile=max(*chunk_sides, _SMALLEST_TILE[axes.rank]))
+    dtype = precision_of(source.values)
+    by_corner: dict[tuple[int, ...], da.Array] = {}
+
+    def write(index: Index, values: Any) -> None:
+        shape = tuple(part.stop - part.start for part in index)
+        by_corner[tuple(part.start for part in index)] = da.from_delayed(values, shape, dtype)
+
+    image = Image(_LazySource(**vars(source)), options, dtype, lambda: write, known)
+    [outcome] = Driver(worker, _GraphBuilder(), budget, remote=1, lazy=True).restore([image])
+    return _assembled(by_corner).rechunk(dict.fromkeys(axes.batch_axes, 1)), outcome
+
+
+def _assembled(by_corner: dict[tuple[int, ...], da.Array]) -> da.Array:
+    starts = [sorted(set(of_axis)) for of_axis in zip(*by_corner)]
+
+    def nested(corner: tuple[int, ...]) -> Any:
+        if len(corner) == len(starts):
+            return by_corner[corner]
+        return [nested((*corner, start)) for start in starts[len(corner)]]
+
+    return da.block(nested(()))
 
 
 class _GraphBuilder(Inline):
-    """Each call's result is a `Delayed`, whose items and attributes are delayed too."""
+    """An executor whose results are `Delayed`, so that their items and attributes are delayed too."""
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
         return super().submit(dask.delayed(function), *arguments, **keywords)
 
 
 class _LazySource(Source):
+    """A source whose blocks, and all that is made from them, are `Delayed`."""
+
     def block(self, items: Index, pixels: Sequence[np.ndarray] | None = None) -> Any:
-        def read(array: Any) -> Any:
+        def delayed_part(array: Any) -> Any:
             part = da.asarray(array)[self.axes.index(items)]
-            for axis, along in zip(self.axes.spatial, pixels or ()):
-                index = slice(int(along[0]), int(along[-1]) + 1) if np.all(np.diff(along) == 1) else along
-                part = part[(*[slice(None)] * axis, index)]
+            for axis, indices in zip(self.axes.spatial, pixels or ()):
+                is_a_run = np.all(np.diff(indices) == 1)
+                index = slice(int(indices[0]), int(indices[-1]) + 1) if is_a_run else indices
+                part = part[*[slice(None)] * axis, index]
             return part.rechunk(-1).to_delayed(optimize_graph=False).item()
 
-        return self._call(_block, self.axes, *(own if own is None else read(own) for own in self.arrays))
+        return self._call(_block, self.axes, *(None if array is None else delayed_part(array) for array in self.arrays))
 
     def limits(self, item: Index, tiles: list[Tile], plan: Plan, censuses: Censuses) -> Any:
-        """From a second reading, or every chunk would be held until the last had been seen."""
-        return Source.limits(self._again() if plan.saturation is None else self, item, tiles, plan, censuses)
+        """A pass over the whole item reads it a second time, or every chunk would be held until the last was seen."""
+        source = self._read_again() if plan.saturation is None else self
+        return Source.limits(source, item, tiles, plan, censuses)
 
     @memoised
-    def _again(self) -> Source:
-        bad = _copied(self.bad) if is_lazy(self.bad) else self.bad
-        return replace(self, values=_copied(self.values), bad=bad, deviations=None)
+    def _read_again(self) -> Source:
+        bad = _under_new_keys(self.bad) if is_lazy(self.bad) else self.bad
+        return replace(self, values=_under_new_keys(self.values), bad=bad, deviations=None)
 
     def _typical_tile(self, tiles: list[Tile], places: list[np.ndarray], lines: Block) -> int:
-        """No pixel is known yet, so the middle one."""
-        offsets = np.subtract([[span.core.start + span.core.stop for span in own] for own in tiles], self.axes.restored)
-        return int(np.abs(offsets).sum(1).argmin())
+        """No pixel is known yet, so the middle tile is taken."""
+        doubled_centres = [[span.core.start + span.core.stop for span in tile] for tile in tiles]
+        return int(np.abs(np.subtract(doubled_centres, self.axes.restored)).sum(1).argmin())
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return dask.delayed(function)(*arguments)
 
 
-def _copied(array: Any) -> Any:
-    """The same array under new keys, but for data that is held anyway. Dask's `clone` fails once tasks are fused."""
-    graph, mark = convert_legacy_graph(dict(array.__dask_graph__())), f"-{uuid.uuid4().hex}"
-    held = {key for key, task in graph.items() if isinstance(task, DataNode) or key in task.dependencies}
-    moved = graph.keys() - held
-    names = {key: (f"{key[0]}{mark}", *key[1:]) if isinstance(key, tuple) else f"{key}{mark}" for key in moved}
-    tasks = {name: graph[key].substitute(names, key=name) for key, name in names.items()}
-    if not all(key in names for key in flatten(array.__dask_keys__())):
+def _under_new_keys(array: da.Array) -> da.Array:
+    """The same array, computed apart but for data that is held anyway. Dask's `clone` fails once tasks are fused."""
+    graph = convert_legacy_graph(dict(array.__dask_graph__()))
+    suffix = f"-{uuid.uuid4().hex}"
+
+    def renamed(key: Hashable) -> Hashable:
+        return (f"{key[0]}{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}{suffix}"
+
+    held = {key: task for key, task in graph.items() if isinstance(task, DataNode) or key in task.dependencies}
+    new_keys = {key: renamed(key) for key in graph.keys() - held.keys()}
+    if not all(key in new_keys for key in flatten(array.__dask_keys__())):
         return array
-    return da.Array(tasks | {key: graph[key] for key in held}, array.name + mark, array.chunks, meta=array._meta)
+    tasks = {new_key: graph[key].substitute(new_keys, key=new_key) for key, new_key in new_keys.items()}
+    return da.Array(tasks | held, array.name + suffix, array.chunks, meta=array._meta)
 
 
 def _block(axes: Axes, values: Any, bad: Any, deviations: Any) -> Block:
-    masks = ([] if bad is None else [np.asarray(bad) != 0]) + [np.ma.getmaskarray(values)] * np.ma.isMaskedArray(values)
-    parts = values, np.any(masks, 0) if masks else None, deviations
-    return Block(*(own if own is None else as_block(host_copy(own), axes) for own in parts))
-
-
-def restore_lazily(
-    source: Source, options: Options, known: Estimates | None, worker: Worker, budget: Budget
-) -> tuple[Any, Outcome]:
-    """Without a `tile`, an image that is cut into chunks is cut into tiles about as large."""
-    axes, chunks, pieces = source.axes, source.values.chunks, {}
-    dtype = precision_of(source.values)
-    if cut := [max(chunks[axis]) for axis in axes.spatial if len(chunks[axis]) > 1]:
-        budget = replace(budget, tile=budget.tile or max(*cut, _SMALLEST_TILE[axes.rank]))
-
-    def write(index: Index, values: Any) -> None:
-        shape = tuple(part.stop - part.start for part in index)
-        pieces[tuple(part.start for part in index)] = da.from_delayed(values, shape, dtype)
-
-    def nested(place: tuple[int, ...]) -> Any:
-        return pieces[place] if len(place) == len(starts) else [nested((*place, at)) for at in starts[len(place)]]
-
-    image = Image(_LazySource(**vars(source)), options, dtype, lambda: write, known)
-    [outcome] = Driver(worker, _GraphBuilder(), budget, remote=1, lazy=True).restore([image])
-    starts = [sorted(set(along)) for along in zip(*pieces)]
-    return da.block(nested(())).rechunk(dict.fromkeys(axes.batch_axes, 1)), outcome
+    """From computed chunks. A masked chunk's own mask counts too."""
+    masks = [] if bad is None else [np.asarray(bad) != 0]
+    if np.ma.isMaskedArray(values):
+        masks.append(np.ma.getmaskarray(values))
+    arrays = values, np.any(masks, 0) if masks else None, deviations
+    return Block._make(None if array is None else as_block(host_copy(array), axes) for array in arrays)

@@ -22,17 +22,22 @@ from ..options import KINDS, Search
 from ..restoration.result import Result
 from . import layers
 
-_FOUND, _LAYER, _MODEL = "found in the image", "a layer", "a model or a file"
+_FOUND = "found in the image"
+_LAYER = "a layer"
+_MODEL = "a model or a file"
 _ANY = "choose for me"
 
 
 class _Cancelled(BaseException):
-    pass
+    """Unwinds the work from within its progress callback."""
 
 
 class Deconvolve(widgets.Container):
+    """Restores a layer, or what is visible of it, into a new layer."""
+
     def __init__(self, viewer: napari.Viewer) -> None:
-        self._viewer, self._stop = viewer, threading.Event()
+        self._viewer = viewer
+        self._stop = threading.Event()
         self.image = widgets.ComboBox(label="Image", choices=self._images)
         self.source = widgets.ComboBox(label="PSF", choices=(_FOUND, _LAYER, _MODEL))
         self.kind = widgets.ComboBox(label="Kind", choices=(_ANY, *KINDS))
@@ -41,11 +46,10 @@ class Deconvolve(widgets.Container):
         self.refine = widgets.CheckBox(text="Refine its width")
         self.method = widgets.ComboBox(label="Method", choices=tuple(METHODS))
         self.strength = widgets.FloatSpinBox(label="Strength", value=1.0, min=0.05, max=100, step=0.25)
-        self.preview, self.restore = (
-            widgets.PushButton(text="Preview what is visible"),
-            widgets.PushButton(text="Restore"),
-        )
-        self.cancel, self.progress = widgets.PushButton(text="Cancel"), widgets.ProgressBar(label="Progress", max=100)
+        self.preview = widgets.PushButton(text="Preview what is visible")
+        self.restore = widgets.PushButton(text="Restore")
+        self.cancel = widgets.PushButton(text="Cancel")
+        self.progress = widgets.ProgressBar(label="Progress", max=100)
         self.status = widgets.Label()
         chosen = self.image, self.source, self.kind, self.psf_layer, self.model, self.refine, self.method, self.strength
         super().__init__(widgets=[*chosen, self.preview, self.restore, self.cancel, self.progress, self.status])
@@ -63,7 +67,8 @@ class Deconvolve(widgets.Container):
         self._set_busy(False)
 
     def _images(self, _: Any = None) -> list[tuple[str, Any]]:
-        return [(own.name, own) for own in reversed(self._viewer.layers) if isinstance(own, napari.layers.Image)]
+        topmost_first = reversed(self._viewer.layers)
+        return [(layer.name, layer) for layer in topmost_first if isinstance(layer, napari.layers.Image)]
 
     def _show_what_applies(self) -> None:
         for widget, source in ((self.kind, _FOUND), (self.psf_layer, _LAYER), (self.model, _MODEL)):
@@ -76,15 +81,13 @@ class Deconvolve(widgets.Container):
         self.cancel.enabled = busy
 
     def _psf(self, image: Any) -> tuple[Any, int]:
-        """With its rank."""
+        """The PSF or the search that is chosen, and its rank."""
         if self.source.value == _FOUND:
             psf: Any = Search.checked(None if self.kind.value == _ANY else self.kind.value)
+        elif self.source.value == _MODEL:
+            psf = load_psf(self.model.value)
         else:
-            psf = (
-                load_psf(self.model.value)
-                if self.source.value == _MODEL
-                else layers.psf_of(self.psf_layer.value, image)
-            )
+            psf = layers.psf_of(self.psf_layer.value, image)
         if isinstance(psf, Search):
             return psf, psf.of_axes(image.ndim).rank
         if not isinstance(psf, np.ndarray | Field):
@@ -92,8 +95,10 @@ class Deconvolve(widgets.Container):
         return psf, psf.psfs.ndim - len(psf.positions) if isinstance(psf, Field) else psf.ndim
 
     def start(self, preview: bool) -> None:
+        """Begin to restore the chosen layer, on another thread."""
+        image = self.image.value
         try:
-            if (image := self.image.value) is None:
+            if image is None:
                 raise UsageError("open an image first")
             psf, rank = self._psf(image)
             if preview and isinstance(psf, Field):
@@ -106,10 +111,11 @@ class Deconvolve(widgets.Container):
             "refine_psf": self.refine.value and self.source.value != _FOUND,
             "channel_axis": -1 if image.rgb else None,
         }
-        options |= {"strength": self.strength.value} if self.strength.enabled else {}
+        if self.strength.enabled:
+            options["strength"] = self.strength.value
         self._stop.clear()
         self._set_busy(True)
-        self.progress.value, self.status.value = 0, "Working"
+        self._show(0, "Working")
         handlers = {
             "yielded": lambda share: setattr(self.progress, "value", round(100 * share)),
             "returned": lambda result: self._finished(part, preview, result),
@@ -118,12 +124,16 @@ class Deconvolve(widgets.Container):
         }
         create_worker(_restored, part.values, psf, options, self._stop, _connect=handlers)
 
+    def _show(self, percent: int, status: str) -> None:
+        self.progress.value = percent
+        self.status.value = status
+
     def _failed(self, error: Exception) -> None:
         self.status.value = f"Error: {error}"
 
     def _finished(self, part: layers.Part, preview: bool, result: Result | None) -> None:
         if result is None:
-            self.progress.value, self.status.value = 0, "Cancelled"
+            self._show(0, "Cancelled")
             return
         if preview and part.options["name"] in self._viewer.layers:
             self._viewer.layers.remove(part.options["name"])
@@ -135,18 +145,18 @@ class Deconvolve(widgets.Container):
         if isinstance(result.psf_confidence, float):
             sentences.append(f"the PSF was found as {result.psf_kind}")
         sentences += [*map(str, result.corrections), *result.warnings]
-        self.progress.value = 100
-        self.status.value = " ".join(f"{sentence[0].upper()}{sentence[1:]}." for sentence in sentences)
+        self._show(100, " ".join(f"{sentence[0].upper()}{sentence[1:]}." for sentence in sentences))
         for text in result.warnings:
             show_warning(text)
 
 
 def _restored(values: Any, psf: Any, options: dict[str, Any], stop: threading.Event) -> Generator[float, None, Any]:
-    """Yields the share that is done. A callback cannot yield, so the work has yet another thread."""
-    shares = [0.0]
+    """Restore, and meanwhile yield the share that is done. A callback cannot yield, so the work has its own thread."""
+    done = 0.0
 
     def progress(share: float) -> None:
-        shares[0] = share
+        nonlocal done
+        done = share
         if stop.is_set():
             raise _Cancelled
 
@@ -166,5 +176,5 @@ def _restored(values: Any, psf: Any, options: dict[str, Any], stop: threading.Ev
     with ThreadPoolExecutor(1) as thread:
         outcome = thread.submit(work)
         while not wait([outcome], 0.05).done:
-            yield shares[0]
+            yield done
     return outcome.result()

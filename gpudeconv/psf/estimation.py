@@ -10,7 +10,8 @@ from ..arrays.libraries import as_array
 from ..errors import warn
 from ..estimation.tone import Encoding
 from ..execution.finding import Finder
-from ..execution.source import Source, bad_pixels
+from ..execution.masks import bad_pixels
+from ..execution.source import Source
 from ..model.field import Field
 from ..options import Options, Search
 from ..restoration.plan import read_against

@@ -32,9 +32,7 @@ class Plan:
     @classmethod
     def of(cls, options: Options, shape: Shape) -> "Plan":
         """For an image whose restored axes have this shape. That of a thin stack is for its slices."""
-        # A field's blur is neither periodic nor mirrored, and open borders assume nothing.
-        boundary = "open" if any(psf.field for psf in options.psfs) else options.boundary
-        plan = cls(options, options.psfs, shape, boundary, options.target_psf)
+        plan = cls(options, options.psfs, shape, options.effective_boundary, options.target_psf)
         return plan._for_slices() if plan._is_for_a_thin_stack() else plan
 
     def for_window(self, start: Shape, shape: Shape) -> "Plan":

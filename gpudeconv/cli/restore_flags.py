@@ -1,0 +1,117 @@
+"""The flags of `gpudeconv restore`."""
+
+import argparse
+import re
+from pathlib import Path
+
+from ..backends import BACKENDS, backend_class
+from ..errors import UsageError
+from ..io import FORMATS, format_of
+from ..methods import METHODS
+from ..methods.base import Spec
+from ..model.grid import BOUNDARIES
+from . import psf_argument
+from .options import add_method_flags, number_or_name
+
+_TYPES = ("uint8", "uint16", "int16", "int32", "float32", "float64")
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help="files, folders, or quoted patterns such as 'scans/**/*.tif'")
+    add("--psf", action="append", help=f"{psf_argument.HELP}. Repeat it for each channel, or leave it out")
+    add("--refine-psf", action="store_true", help="correct the PSF's width along each axis, from the image")
+    add("--target-psf", metavar="PSF", help="restore to this narrower PSF, and not to single pixels")
+    add("-o", "--output", required=True, metavar="FILE|FOLDER")
+    add("--method", default="auto", choices=METHODS)
+    add(
+        "--noise-std",
+        type=number_or_name,
+        metavar="N|FILE",
+        help="in the image's units, or an image with a deviation for each pixel; estimated by default",
+    )
+    add(
+        "--gamma",
+        type=number_or_name,
+        metavar="N|srgb",
+        help="the tone curve to undo and put back, 1 for none; decided by default",
+    )
+    add(
+        "--outliers",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="leave out pixels that the blur cannot have made, and a collar of zeros",
+    )
+    add(
+        "--stripes",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="take off offsets of whole rows or columns that the blur cannot have made",
+    )
+    add(
+        "--gain",
+        type=number_or_name,
+        metavar="N|auto",
+        help="for photon noise: the variance that each unit of signal adds",
+    )
+    add(
+        "--saturation",
+        type=float,
+        metavar="N",
+        help="the level at which the sensor clips; found by default, inf for none",
+    )
+    add("--boundary", default="open", choices=BOUNDARIES)
+    add(
+        "--axes",
+        type=str.upper,
+        help="a letter for each axis, from TCZYX and Q for any other, where the file does not say",
+    )
+    add(
+        "--freeze",
+        action="store_true",
+        help="estimate the noise, any PSF that is to be found, and all else once, from the first input",
+    )
+    add("--stack", action="store_true", help="take the files of each folder as the slices of one stack")
+    add("--freeze-from", type=Path, metavar="IMAGE", help="the same, from this image")
+    add = parser.add_argument_group("output").add_argument
+    add("--dtype", choices=_TYPES, help="float32 by default; the input's own type for PNG and JPEG")
+    add("--format", metavar="SUFFIX", help="of the files in an output folder, such as tif; by default the input's own")
+    add("--overwrite", action="store_true", help="replace outputs that came from other inputs or settings")
+    add("--json", action="store_true", help="print a line of JSON for each file")
+    add(
+        "--report",
+        nargs="?",
+        const="",
+        metavar="HTML",
+        help="write a page of crops; report.html beside the output by default",
+    )
+    add = parser.add_argument_group("resources").add_argument
+    add("--backend", choices=BACKENDS)
+    add(
+        "--tile",
+        type=int,
+        metavar="N",
+        help="the side of a tile; by default only images too large for memory are tiled",
+    )
+    add("--max-memory", metavar="SIZE", help="such as 2GiB; a share of what is free by default")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster to do the work")
+    add(
+        "--workers", type=int, metavar="N", help="start this many Dask workers here, or wait for as many at --scheduler"
+    )
+    add_method_flags(parser)
+
+
+def check_flags(arguments: argparse.Namespace) -> None:
+    """Refuse wrong values that neither argparse nor `Options` looks at."""
+    for name in ("tile", "workers"):
+        value = getattr(arguments, name)
+        if value is not None:
+            Spec(int, "", least=1).checked(f"--{name}", value)
+    axes = arguments.axes
+    if axes and (not re.fullmatch("[TCZYXSQ]+", axes) or re.search(r"([^Q]).*\1", axes)):
+        raise UsageError(f"--axes takes each of T, C, Z, Y and X at most once, and Q for any other, not {axes!r}")
+    if arguments.format and format_of(Path(f"x.{arguments.format.lstrip('.')}")) is None:
+        known = ", ".join(suffixes[0].lstrip(".") for suffixes in FORMATS.values())
+        raise UsageError(f"unknown --format {arguments.format!r}; choose from {known}")
+    if arguments.backend and not arguments.scheduler:
+        backend_class(arguments.backend)
