@@ -186,9 +186,8 @@ def _renamed(name: Path, suffix: str | None, claims: Counter[Path] | None = None
     """
     asked = f".{suffix.lstrip('.')}" if suffix else None
     if read_only := io.read_only(name):
-        old_suffix, _, usual_suffix = read_only
-        new_suffix = asked or usual_suffix
-        short = name.with_name(name.name[: -len(old_suffix)] + new_suffix)
+        new_suffix = asked or read_only.output_suffix
+        short = name.with_name(name.name[: -len(read_only.suffix)] + new_suffix)
         return name.with_name(name.name + new_suffix) if claims and claims[short] > 1 else short
     if name.suffix.lower() in io.COMPRESSED:
         name = name.with_suffix("")

@@ -1,6 +1,7 @@
 """What `gpudeconv psf` prints and draws of a PSF."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def panel_of_nodes(field: Field) -> Panels:
 
 def _widths(psf: np.ndarray) -> Iterator[float]:
     """At half maximum, along each axis through the peak."""
-    peak = tuple(map(int, np.unravel_index(psf.argmax(), psf.shape)))
+    peak: tuple[Any, ...] = np.unravel_index(psf.argmax(), psf.shape)
     for axis, length in enumerate(psf.shape):
         profile = psf[(*peak[:axis], slice(None), *peak[axis + 1 :])]
         places = np.arange(-1, length, 1 / _STEPS_IN_A_PIXEL)

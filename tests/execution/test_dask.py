@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import gpudeconv as gd
-from gpudeconv.batch import files
+from gpudeconv.batch import files, sink
 from gpudeconv.execution import cluster as clusters
 from gpudeconv.execution.source import Source
 from gpudeconv.restoration import pipeline
@@ -64,7 +64,7 @@ def test_a_worker_killed_midway_changes_nothing(restore, inputs, monkeypatch):
     restore("in", "alone", "--tile", 64, "--backend", "numpy")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
-        victim, write, writes, lock = cluster.workers[0].process.process, files.Sink._write, [], threading.Lock()
+        victim, write, writes, lock = cluster.workers[0].process.process, sink.Sink._write, [], threading.Lock()
 
         def write_and_kill(self, *arguments):
             with lock:
@@ -73,7 +73,7 @@ def test_a_worker_killed_midway_changes_nothing(restore, inputs, monkeypatch):
                     cluster.sync(victim.kill)
             write(self, *arguments)
 
-        monkeypatch.setattr(files.Sink, "_write", write_and_kill)
+        monkeypatch.setattr(sink.Sink, "_write", write_and_kill)
         restore("in", "spread", "--tile", 64, "--backend", "numpy", "--scheduler", cluster.scheduler_address)
         assert victim.exitcode == -9
     assert len(writes) > 30
@@ -122,7 +122,7 @@ def cluster():
 
 def die_after_writing(count, mark):
     """On each worker: the first to have stored so many blocks kills itself, with its output half written."""
-    real, written = files.Sink.stored, []
+    real, written = sink.Sink.stored, []
 
     def stored(*arguments):
         written.append(result := real(*arguments))
@@ -131,13 +131,13 @@ def die_after_writing(count, mark):
             os.kill(os.getpid(), signal.SIGKILL)
         return result
 
-    files.Sink.stored = stored
+    sink.Sink.stored = stored
 
 
 def without_pixels_here(monkeypatch, cluster, tmp_path, count):
     with distributed.Client(cluster, set_as_default=False) as client:
         client.run(die_after_writing, count, tmp_path / "killed")
-    monkeypatch.setattr(files.Sink, "stored", None)
+    monkeypatch.setattr(sink.Sink, "stored", None)
     return "--tile", 128, "--backend", "numpy", "--method", "wiener", "--scheduler", cluster.scheduler_address
 
 
@@ -163,8 +163,8 @@ def test_workers_read_and_write_their_own_chunks_and_one_may_die(restore, cluste
     wanted = restore(
         "in.zarr", "alone.zarr", "--tile", 128, "--backend", "numpy", "--method", "wiener", "--dtype", "uint8"
     )
-    stored, options = files.Sink.stored, without_pixels_here(monkeypatch, cluster, tmp_path, 2)
-    monkeypatch.setattr(files.Sink, "stored", None if side == 64 else stored)
+    stored, options = sink.Sink.stored, without_pixels_here(monkeypatch, cluster, tmp_path, 2)
+    monkeypatch.setattr(sink.Sink, "stored", None if side == 64 else stored)
     reads = []
     monkeypatch.setattr(Source, "_joined", lambda *given, real=Source._joined: reads.append(given[3]) or real(*given))
     done = restore("in.zarr", "spread.zarr", *options, "--dtype", "uint8")
