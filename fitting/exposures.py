@@ -1,4 +1,7 @@
-"""Scenes with compact light as instruments record them: in noise, through PSFs that are not quite the stated ones."""
+"""Scenes with compact light as instruments record them: in noise, through PSFs that are not quite the stated ones.
+
+All odds and ranges were set by hand.
+"""
 
 from typing import NamedTuple
 
@@ -6,126 +9,206 @@ import numpy as np
 from scipy import ndimage, signal
 
 import gpudeconv as gd
+from gpudeconv.arrays.types import Shape
 
 from .observations import random_psf
-from .scenes import Random, dead_leaves, log_uniform, power_law_field
+from .scenes import Random, dead_leaves, log_uniform, power_law_field, random_crop, scattered
 from .skies import sky
 from .specimens import phantom, specimen
 
+# By rank
 FRAME = {2: (112, 112), 3: (24, 48, 48)}
-_MARGIN = {2: (14, 14), 3: (8, 12, 12)}
+_MARGIN = {2: (14, 14), 3: (8, 12, 12)}  # of scene beyond each side of the frame
+_SUBJECT_ODDS = {
+    2: {"sky": 0.47, "specimen": 0.33, "phantom": 0.02, "photograph": 0.18},
+    3: {"sky": 0.06, "specimen": 0.54, "phantom": 0.35, "photograph": 0.05},
+}
+
+_FLAWED_SHARE = {"sky": 0.4, "specimen": 0.25, "phantom": 0.1, "photograph": 0.25}  # whose PSF is not the stated one
+_STACK_PSF_SHAPES = [(15, 33, 33), (23, 47, 47), (25, 63, 63), (31, 63, 63)]
 
 
 class Case(NamedTuple):
+    """A generated image, its truth, and what its user would say of it."""
+
     observed: np.ndarray
-    psf: np.ndarray
+    psf: np.ndarray  # as it is stated
     truth: np.ndarray  # NaN where it is not to be had
-    options: dict
+    gain: float | None  # the option of that name
+    scene: str | None  # likewise
     subject: str
 
 
-def _psf(rng: Random, rank: int, subject: str) -> np.ndarray:
-    """Its sides are odd, since SciPy puts the origin of an even one elsewhere."""
-    if rank == 3:
-        fine = subject == "phantom"  # sampled so that most of its detail can come back
-        pixel, step = (
-            log_uniform(rng, 0.07 if fine else 0.05, 0.2 if fine else 0.3),
-            rng.uniform(0.7, 1.5 if fine else 2.8),
-        )
-        size = [(15, 33, 33), (23, 47, 47), (25, 63, 63), (31, 63, 63)][rng.integers(4)]
-        psf = gd.psf.widefield(rng.uniform(1.3 if fine else 1.0, 1.45), 0.5, pixel, pixel * step, size)
-        confocal = ndimage.gaussian_filter(psf, np.array([0, 1, 1]) * rng.uniform(0, 0.15) / pixel) * psf
-        return confocal if rng.random() < (0.1 if fine else 0.35) else psf
-    if rng.random() < (0.3 if subject == "photograph" else 0.7):
-        width = log_uniform(rng, 1.6, 9)
-        airy = rng.random() < (0.15 if subject == "sky" else 0.7)
-        return (
-            gd.psf.airy(width, 31) ** rng.choice([1, 1, 2]) if airy else gd.psf.moffat(width, rng.uniform(1.8, 6), 33)
-        )
-    psf = np.fft.fftshift(random_psf(rng, rank)).clip(0)
-    return psf[(slice(len(psf) // 2 - 15, len(psf) // 2 + 16),) * rank]
+class _Recording(NamedTuple):
+    """What a detector gives, and the truth in the same units."""
+
+    observed: np.ndarray
+    truth: np.ndarray
+    gain: float | None = None  # if it would be stated
 
 
-def _flawed(rng: Random, psf: np.ndarray) -> np.ndarray:
-    """Of another width, lopsided, mottled, and with other wings."""
-    size, centre = log_uniform(rng, 0.2, 1.5), np.array(psf.shape) // 2
-    stretch = np.exp(0.08 * size * (rng.normal() + 0.6 * rng.normal(size=psf.ndim)))
-    psf = ndimage.affine_transform(psf, stretch, centre * (1 - stretch)).clip(0)
-    psf = psf * np.exp(0.1 * size * power_law_field(rng, psf.shape, psf.ndim + 0.5))
-    return psf ** np.exp(rng.normal(0, 0.05 * size))
+def case(seed: int, rank: int, photographs: list[np.ndarray]) -> Case:
+    """The generated image with that seed. `photographs` are sharp and grey."""
+    rng = np.random.default_rng([seed, rank])
+    odds = _SUBJECT_ODDS[rank]
+    subject = str(rng.choice(list(odds), p=list(odds.values())))
+    scene = _scene(rng, rank, subject, photographs)
+    psf = _stack_psf(rng, subject) if rank == 3 else _plane_psf(rng, subject)
+    true_psf = _flawed(rng, psf) if rng.random() < _FLAWED_SHARE[subject] else psf
+    frame = tuple(slice(margin, -margin) for margin in _MARGIN[rank])
+    blurred = signal.fftconvolve(scene, true_psf / true_psf.sum(), "same")[frame]
+
+    if subject == "sky":
+        recording = _Recording(_through_telescope(rng, blurred), scene[frame])
+    else:
+        recording = _through_camera(rng, blurred, scene[frame], subject)
+    if rng.random() < 0.06:
+        recording = _clipped(rng, recording)
+    named_scene = None
+    if rng.random() < 0.25 and subject != "photograph":
+        named_scene = "stars" if subject == "sky" else kind_of(recording.truth)
+    observed = np.float32(recording.observed)
+    return Case(observed, psf / psf.sum(), np.float32(recording.truth), recording.gain, named_scene, subject)
 
 
-def _photograph(rng: Random, shape, photographs: list[np.ndarray]) -> np.ndarray:
-    """Some are in light, and some have lamps."""
-    picture = (
-        photographs[rng.integers(len(photographs))]
-        if rng.random() < 0.85 * (len(shape) == 2)
-        else dead_leaves(rng, shape)
-    )
-    picture = (picture - picture.min()) / np.ptp(picture)
-    picture = picture[tuple(slice(at := rng.integers(n - m + 1), at + m) for n, m in zip(picture.shape, shape))]
-    picture = picture.clip(0) ** rng.choice([1, 2.2, 2.2, 4])
-    if rng.random() < 0.4:
-        lamps = (rng.random(shape) < log_uniform(rng, 1e-4, 2e-3)) * rng.lognormal(0, 1, shape)
-        picture += log_uniform(rng, 3, 300) * picture.mean() * ndimage.gaussian_filter(lamps, rng.uniform(0.4, 2))
-    return picture + 1e-9
+def kind_of(truth: np.ndarray) -> str:
+    """The `scene` that a user would name for a specimen, by the share that would be lit if all were equally bright."""
+    light = (truth - np.nanpercentile(truth, 20)).clip(1e-9)
+    lit_share = np.nanmean(light) ** 2 / np.nanmean(light**2)
+    if lit_share < 0.03:
+        return "sparse"
+    return "mixed" if lit_share < 0.2 else "dense"
+
+
+# The scene
 
 
 def _scene(rng: Random, rank: int, subject: str, photographs: list[np.ndarray]) -> np.ndarray:
-    shape = tuple(np.add(FRAME[rank], 2 * np.array(_MARGIN[rank])).tolist())
+    """The sharp scene, over the frame and its margins."""
+    shape = tuple(side + 2 * margin for side, margin in zip(FRAME[rank], _MARGIN[rank]))
     if subject == "photograph":
         scene = _photograph(rng, shape, photographs)
     else:
         scene = {"sky": sky, "specimen": specimen, "phantom": phantom}[subject](rng, shape)
-    if rng.random() < {"phantom": 0.7, "specimen": 0.1 * rank}.get(subject, 0):  # alone in the frame
-        radius = sum(x**2 for x in np.ogrid[tuple(slice(-1, 1, n * 1j) for n in shape)])
-        alone = scene * (ndimage.gaussian_filter(1.0 * (radius < log_uniform(rng, 0.04, 0.4)), 0.7) + 1e-9)
-        scene = alone if alone.max() > 0.1 * scene.max() else scene
-    return scene
+    alone_share = {"phantom": 0.7, "specimen": 0.1 * rank}.get(subject, 0)
+    return _alone(rng, scene) if rng.random() < alone_share else scene
 
 
-def _noise(rng: Random, shape, coloured: bool) -> np.ndarray:
-    noise = ndimage.gaussian_filter(rng.normal(size=shape), rng.uniform(0.35, 0.8) * coloured)
+def _alone(rng: Random, scene: np.ndarray) -> np.ndarray:
+    """Only the middle of a scene, on nothing, unless that holds next to none of its light."""
+    axes = np.ogrid[tuple(slice(-1, 1, n * 1j) for n in scene.shape)]
+    is_middle = sum(places**2 for places in axes) < log_uniform(rng, 0.04, 0.4)
+    middle = scene * (ndimage.gaussian_filter(1.0 * is_middle, 0.7) + 1e-9)
+    return middle if middle.max() > 0.1 * scene.max() else scene
+
+
+def _photograph(rng: Random, shape: Shape, photographs: list[np.ndarray]) -> np.ndarray:
+    """A part of a photograph, or dead leaves. Most are turned into light, and some have lamps."""
+    if rng.random() < 0.85 and len(shape) == 2:
+        picture = photographs[rng.integers(len(photographs))]
+    else:
+        picture = dead_leaves(rng, shape)
+    picture = (picture - picture.min()) / np.ptp(picture)
+    picture = random_crop(rng, picture, shape)
+    gamma = rng.choice([1, 2.2, 2.2, 4])
+    picture = picture.clip(0) ** gamma
+    if rng.random() < 0.4:
+        lamps = scattered(rng, shape, 1e-4, 2e-3) * rng.lognormal(0, 1, shape)
+        picture += log_uniform(rng, 3, 300) * picture.mean() * ndimage.gaussian_filter(lamps, rng.uniform(0.4, 2))
+    return picture + 1e-9
+
+
+# The PSF. Its sides are odd, since SciPy puts the origin of an even one elsewhere.
+
+
+def _stack_psf(rng: Random, subject: str) -> np.ndarray:
+    """A widefield or a confocal microscope's. A phantom is sampled so finely that most of its detail can come back."""
+    is_fine = subject == "phantom"
+    pixel = log_uniform(rng, 0.07, 0.2) if is_fine else log_uniform(rng, 0.05, 0.3)  # µm
+    z_step = pixel * rng.uniform(0.7, 1.5 if is_fine else 2.8)
+    shape = _STACK_PSF_SHAPES[rng.integers(len(_STACK_PSF_SHAPES))]
+    aperture = rng.uniform(1.3 if is_fine else 1.0, 1.45)
+    widefield = gd.psf.widefield(aperture, 0.5, pixel, z_step, shape)
+    pinhole = rng.uniform(0, 0.15) / pixel  # its deviation in pixels
+    if rng.random() < (0.1 if is_fine else 0.35):
+        return ndimage.gaussian_filter(widefield, (0, pinhole, pinhole)) * widefield
+    return widefield
+
+
+def _plane_psf(rng: Random, subject: str) -> np.ndarray:
+    """An Airy pattern or its square, a Moffat profile, or any of the natural prior's PSFs."""
+    if rng.random() < (0.3 if subject == "photograph" else 0.7):
+        width = log_uniform(rng, 1.6, 9)
+        if rng.random() < (0.15 if subject == "sky" else 0.7):
+            return gd.psf.airy(width, 31) ** rng.choice([1, 1, 2])
+        return gd.psf.moffat(width, rng.uniform(1.8, 6), 33)
+    psf = np.fft.fftshift(random_psf(rng, 2)).clip(0)
+    middle = slice(len(psf) // 2 - 15, len(psf) // 2 + 16)
+    return psf[middle, middle]
+
+
+def _flawed(rng: Random, psf: np.ndarray) -> np.ndarray:
+    """The PSF with another width along each axis, mottled, and with other wings."""
+    severity = log_uniform(rng, 0.2, 1.5)
+    centre = np.array(psf.shape) // 2
+    stretch = np.exp(0.08 * severity * (rng.normal() + 0.6 * rng.normal(size=psf.ndim)))
+    psf = ndimage.affine_transform(psf, stretch, centre * (1 - stretch)).clip(0)
+    psf = psf * np.exp(0.1 * severity * power_law_field(rng, psf.shape, psf.ndim + 0.5))
+    return psf ** np.exp(rng.normal(0, 0.05 * severity))
+
+
+# The detector
+
+
+def _through_telescope(rng: Random, blurred: np.ndarray) -> np.ndarray:
+    """A frame in deviations of the sky's noise. In some that grows with the light, and some have warm pixels."""
+    shape = blurred.shape
+    sky_photons = log_uniform(rng, 10, 3000) if rng.random() < 0.55 else np.inf
+    deviation = np.sqrt(1 + abs(blurred) / np.sqrt(sky_photons))
+    observed = blurred + deviation * _noise(rng, shape, is_coloured=rng.random() < 0.25)
+
+    is_warm = scattered(rng, shape, 1e-4, 3e-3)
+    has_warm_pixels = rng.random() < 0.3
+    smear = rng.choice([0, rng.uniform(0.3, 0.7)])  # where the frame was aligned with another
+    warmth = np.where(is_warm & has_warm_pixels, rng.exponential(5 + 10 * smear, shape), 0)
+    return observed + ndimage.gaussian_filter(warmth, smear)
+
+
+def _through_camera(rng: Random, blurred: np.ndarray, truth: np.ndarray, subject: str) -> _Recording:
+    """Photons on a background: with even noise, or counted, or counted with an offset and read noise."""
+    shape = truth.shape
+    peak = log_uniform(rng, 20, 20000) * (2 if subject == "phantom" else 1)
+    scale = peak / blurred.max()
+    background = log_uniform(rng, 0.5, 5)
+    if rng.random() < (0.1 if subject == "phantom" else 0.3):  # a bright one, with a slope
+        background = peak * log_uniform(rng, 0.003, 0.3) * np.linspace(1, log_uniform(rng, 0.6, 1.6), shape[-1])
+    blurred = scale * blurred.clip(0) + background
+    truth = scale * truth + background
+
+    if rng.random() < (0.4 if subject == "photograph" else 0.1):
+        noise = _noise(rng, shape, is_coloured=rng.random() < 0.15)
+        return _Recording(blurred + np.sqrt(blurred.mean()) * noise, truth)
+    if rng.random() < 0.4:
+        return _Recording(rng.poisson(blurred), truth, gain=1.0)
+    offset = 100
+    photons = rng.poisson(blurred)
+    read_noise = rng.uniform(0, 4)
+    return _Recording(photons + rng.normal(offset, read_noise, shape), truth + offset)
+
+
+def _noise(rng: Random, shape: Shape, is_coloured: bool) -> np.ndarray:
+    """Gaussian noise of unit deviation."""
+    noise = rng.normal(size=shape)
+    width = rng.uniform(0.35, 0.8)
+    if is_coloured:
+        noise = ndimage.gaussian_filter(noise, width)
     return noise / noise.std()
 
 
-def case(seed: int, rank: int, photographs: list[np.ndarray]) -> Case:
-    rng = np.random.default_rng([seed, rank])
-    odds = (0.06, 0.54, 0.35, 0.05) if rank == 3 else (0.47, 0.33, 0.02, 0.18)
-    subject = str(rng.choice(["sky", "specimen", "phantom", "photograph"], p=odds))
-    scene, psf = _scene(rng, rank, subject, photographs), _psf(rng, rank, subject)
-    true = _flawed(rng, psf) if rng.random() < {"sky": 0.4, "phantom": 0.1}.get(subject, 0.25) else psf
-    frame = tuple(slice(m, -m) for m in _MARGIN[rank])
-    blurred, truth = signal.fftconvolve(scene, true / true.sum(), "same")[frame], scene[frame]
-    options: dict = {}
-    if subject == "sky":
-        counts = log_uniform(rng, 10, 3000) if rng.random() < 0.55 else np.inf
-        observed = blurred + np.sqrt(1 + abs(blurred) / np.sqrt(counts)) * _noise(rng, truth.shape, rng.random() < 0.25)
-        warm = rng.random(truth.shape) < log_uniform(rng, 1e-4, 3e-3) * (rng.random() < 0.3)
-        smear = rng.choice([0, rng.uniform(0.3, 0.7)])  # where the frame was aligned with another
-        observed += ndimage.gaussian_filter(warm * rng.exponential(5 + 10 * smear, truth.shape), smear)
-    else:
-        peak = log_uniform(rng, 20, 20000) * (2 if subject == "phantom" else 1)
-        ground, scale = log_uniform(rng, 0.5, 5), peak / blurred.max()
-        if rng.random() < (0.1 if subject == "phantom" else 0.3):
-            ground = peak * log_uniform(rng, 0.003, 0.3) * np.linspace(1, log_uniform(rng, 0.6, 1.6), truth.shape[-1])
-        blurred, truth = scale * blurred.clip(0) + ground, scale * truth + ground
-        if rng.random() < (0.4 if subject == "photograph" else 0.1):
-            observed = blurred + np.sqrt(blurred.mean()) * _noise(rng, truth.shape, rng.random() < 0.15)
-        elif rng.random() < 0.4:
-            observed, options = rng.poisson(blurred), {"gain": 1.0}
-        else:
-            observed, truth = rng.poisson(blurred) + rng.normal(100, rng.uniform(0, 4), truth.shape), truth + 100
-    if rng.random() < 0.06:  # lamps are taken out before the blend, which so has no truth there
-        clipped = observed >= (ceiling := np.quantile(observed, 1 - log_uniform(rng, 1e-3, 1e-2)))
-        observed, truth = observed.clip(None, ceiling), np.where(ndimage.maximum_filter(clipped, 7), np.nan, truth)
-    if rng.random() < 0.25 and subject != "photograph":
-        options["scene"] = "stars" if subject == "sky" else kind_of(truth)
-    return Case(np.float32(observed), psf / psf.sum(), np.float32(truth), options, subject)
-
-
-def kind_of(specimen: np.ndarray) -> str:
-    """By the share of it that would be lit, if all were equally bright."""
-    lit = (specimen - np.nanpercentile(specimen, 20)).clip(1e-9)
-    fill = np.nanmean(lit) ** 2 / np.nanmean(lit**2)
-    return "sparse" if fill < 0.03 else "mixed" if fill < 0.2 else "dense"
+def _clipped(rng: Random, recording: _Recording) -> _Recording:
+    """With its brightest pixels clipped. The package takes those out before the blend, which so has no truth there."""
+    observed = recording.observed
+    ceiling = np.quantile(observed, 1 - log_uniform(rng, 1e-3, 1e-2))
+    is_near_clipped = ndimage.maximum_filter(observed >= ceiling, 7)
+    truth = np.where(is_near_clipped, np.nan, recording.truth)
+    return recording._replace(observed=observed.clip(None, ceiling), truth=truth)

@@ -1,195 +1,178 @@
 """Fit the perceptrons of `gpudeconv.methods.auto.compact`, stage by stage: ``python -m fitting.fit_blends plane``."""
 
 import argparse
-import copy
-import warnings
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import torch
-from scipy import ndimage
+from torch import Tensor
 
-import gpudeconv as gd
-from gpudeconv.backends import backend_class
 from gpudeconv.backends.blends import blended, features
-from gpudeconv.backends.terms import BLEND_SIZES, CANDIDATES, BlendRule
-from gpudeconv.estimation.scene import SCENES, Scene
-from gpudeconv.methods.auto import compact
+from gpudeconv.backends.terms import BLEND_SIZES, BLEND_UNITS, CANDIDATES, BlendRule
+from gpudeconv.methods.auto.blend_inputs import Conditions
+from gpudeconv.methods.auto.compact import blend_names
 from gpudeconv.methods.auto.fitted import constants, path_of
-from gpudeconv.methods.progress import Progress
-from gpudeconv.options import Settings
-from gpudeconv.restoration.pipeline import Pipeline
 
 from . import exposures
-from .scenes import Random, photographs, pictures
+from .blend_examples import KEPT_PIXELS, RUNS, Example, example, squared_errors, started
+from .scenes import photographs, pictures
 
-KEPT_PIXELS, BATCH, BATCH_PIXELS = 3000, 128, 64
+# All of these were set by hand.
+BATCH = 128  # images in a step
+BATCH_PIXELS = 64  # of each
 RELATIVE_SHARE = 0.4  # of the loss, for the error over the true light nearby, as a hard stretch shows it
-FAINT = 8.0  # in the blend's units: less light than this counts as none
+_HELD_OUT = 20  # one in so many images is kept for the scores
+_WHITENING_PIXELS = 200  # of each image, from which the features' covariance is taken
+_LEARNING_RATE = 1e-2  # at its peak
+_FORGETTING = 0.1  # the share of an image's latest error in its usual one
 
 
 class Recipe(NamedTuple):
+    """How one family of blends is fitted."""
+
     rank: int
     images: int
     doubt: float  # noise on the conditions, as a share of their spread, or they would serve to recognise each image
 
 
-RECIPES = {"plane": Recipe(2, 3000, 0.25), "stack": Recipe(3, 2600, 0.6)}
-_TORCH = SimpleNamespace(exp=torch.exp, clip=lambda x, low, high: x.relu() if high is None else x.clip(low, high))
+RECIPES = {
+    "plane": Recipe(rank=2, images=3000, doubt=0.25),
+    "stack": Recipe(rank=3, images=2600, doubt=0.6),
+}
 
 
-class Example(NamedTuple):
-    """Pixels of one generated image, drawn more often where its candidates err."""
-
-    fields: np.ndarray
-    truth: np.ndarray
-    weights: (
-        np.ndarray
-    )  # in the plain error, the relative one and a moat's depth; they make up for how the pixels were drawn
-    conditions: np.ndarray
+def _clip(values: Tensor, low: float, high: float | None) -> Tensor:
+    """`blended` leaves out the upper limit only to rectify."""
+    return values.relu() if high is None else values.clip(low, high)
 
 
-class Started(NamedTuple):
-    """A generated image as the natural prior leaves it."""
-
-    case: exposures.Case
-    settings: Settings
-    arguments: tuple  # of `Pipeline.continued`
-
-    def finished(self) -> np.ndarray:
-        pipeline = Pipeline(self.settings, backend_class("numba")(np.float32), self.case.truth.shape, None)
-        return pipeline.continued(*self.arguments, Progress(lambda _: None))[0][0]
+_TORCH = SimpleNamespace(exp=torch.exp, clip=_clip)  # the array library that `blended` is given
 
 
-class _Reached(Exception):
-    pass
+class Pixels(NamedTuple):
+    """Examples as tensors, ``[images, pixels, ...]``. See `Example`."""
 
+    candidates: Tensor
+    features: Tensor
+    truth: Tensor
+    weights: Tensor
+    conditions: Tensor  # [images, conditions]
 
-def _stop(*given):
-    raise _Reached(*given)
+    @classmethod
+    def of(cls, examples: list[Example]) -> "Pixels":
+        fields, truth, weights, conditions = [torch.tensor(np.float32(part)) for part in zip(*examples)]
+        of_images = torch.stack([features(torch, of_image) for of_image in fields])
+        return cls(fields[..., :CANDIDATES].contiguous(), of_images, truth, weights, conditions)
 
+    def part(self, images: Tensor | slice, pixels: slice = slice(None)) -> "Pixels":
+        return Pixels(
+            self.candidates[images, pixels],
+            self.features[images, pixels],
+            self.truth[images, pixels],
+            self.weights[images, pixels],
+            self.conditions[images],
+        )
 
-def _reached(work) -> tuple:
-    try:
-        work()
-    except _Reached as reached:
-        return reached.args
-    raise RuntimeError("the restoration ended too soon")
-
-
-def started(case: exposures.Case) -> Started:
-    wholly = mock.patch.object(Scene, "compactness", lambda _, growth: 1 + 0 * growth)
-    with mock.patch.object(Pipeline, "continued", _stop), wholly, warnings.catch_warnings(action="ignore"):
-        pipeline, *arguments, _ = _reached(lambda: gd.deconvolve(*case[:2], backend="numba", **case.options))
-    return Started(case, pipeline.settings, copy.deepcopy(tuple(arguments)))
-
-
-def example(rng: Random, start: Started, name: str) -> Example:
-    """The loss squares the error, and not its stretch, since only then does its least value keep light on average."""
-    case, real = start.case, compact.blend
-    stopping = mock.patch.object(compact, "blend", lambda *given: (_stop if given[1] == name else real)(*given))
-    watched = mock.patch.object(compact, "_bias", wraps=compact._bias)
-    with stopping, watched as bias:
-        problem, _, fields, _, sky = _reached(start.finished)
-    conditions = bias.call_args.args[1]
-    (sky, *fields), known = (own[problem.grid.inside][0] for own in (sky, *fields)), np.isfinite(case.truth)
-    truth, fields = np.nan_to_num(case.truth / problem.unit + problem.zero - sky), np.stack(fields, -1)
-    nearby = ndimage.maximum_filter(ndimage.gaussian_filter(abs(truth), 0.7), 3)
-    hollow = ndimage.maximum_filter(ndimage.gaussian_filter(-truth.clip(None, 0), 1), 5)  # a soft one is no moat
-    scales = (FAINT * fields[..., -1] + light for light in (nearby, hollow))
-    weights = np.stack([np.ones_like(truth), *(scale**-2.0 for scale in scales)], -1)[known]
-    truth, fields = truth[known], fields[known]
-    errors = np.float64(weights * sum(_squares(np, fields[:, k], truth) for k in range(3))) + 1e-30
-    chance = (errors / errors.sum(0)) @ [1, 1, 0.3] + 0.7 / truth.size
-    kept = rng.choice(truth.size, KEPT_PIXELS, p=chance / chance.sum())
-    weights = weights[kept] / chance[kept, None]
-    weights /= weights.mean(0)[[0, 1, 1]]
-    return Example(fields[kept], np.float32(truth[kept]), np.float32(weights), np.hstack(conditions))
-
-
-def _squares(xp, estimate, truth):
-    """The error twice, and then only as far as it sinks under both the truth and the sky."""
-    error = estimate - truth
-    return xp.stack([error, error, (estimate - truth.clip(None, 0)).clip(None, 0)], -1) ** 2
+    def errors_of(self, estimate: Tensor) -> Tensor:
+        """Each image's plain squared error, and its relative one with that of its moats: ``[images, 2]``."""
+        plain, relative, moats = (self.weights * squared_errors(torch, estimate, self.truth)).mean(-2).unbind(-1)
+        return torch.stack([plain, relative + moats], -1) + 1e-9
 
 
 class Perceptron(torch.nn.Module):
-    """Its inputs are whitened for the fit, and the whitening is folded into the first layer."""
+    """A blend with free constants. Its inputs are whitened for the fit, and that is folded into the first layer."""
 
-    def __init__(self, seen: torch.Tensor, conditions: torch.Tensor) -> None:
+    def __init__(self, pixels: Pixels) -> None:
         super().__init__()
-        seen = seen[:, :200].flatten(0, 1)
-        variances, axes = torch.linalg.eigh(torch.cov(seen.T))
-        self.whiten, self.centre = axes.T / (variances[:, None] + 0.1).sqrt(), seen.mean(0)
-        self.typical, self.spread = conditions.mean(0), conditions.std(0) + 0.1
-        self.first, self.second, self.last = (torch.nn.Linear(*pair) for pair in pairwise(BLEND_SIZES))
-        self.by_condition = torch.nn.Parameter(torch.zeros(BLEND_SIZES[1], len(self.typical)))
+        sample = pixels.features[:, :_WHITENING_PIXELS].flatten(0, 1)
+        variances, axes = torch.linalg.eigh(torch.cov(sample.T))
+        self.whitening = axes.T / (variances[:, None] + 0.1).sqrt()
+        self.mean_features = sample.mean(0)
+        self.mean_conditions = pixels.conditions.mean(0)
+        self.spread_of_conditions = pixels.conditions.std(0) + 0.1
+        self.first, self.second, self.last = [torch.nn.Linear(*sizes) for sizes in pairwise(BLEND_SIZES)]
+        self.by_condition = torch.nn.Parameter(torch.zeros(BLEND_UNITS, len(Conditions._fields)))
 
-    def layers(self) -> dict[str, torch.Tensor]:
-        first, by_condition = self.first.weight @ self.whiten, self.by_condition / self.spread
-        bias = self.first.bias - by_condition @ self.typical - first @ self.centre
-        layers = {"first": first.T, "first_bias": bias, "by_condition": by_condition.T}
-        for name in ("second", "last"):
-            layers |= {name: getattr(self, name).weight.T, f"{name}_bias": getattr(self, name).bias}
-        return layers
+    def constants(self) -> dict[str, Tensor]:
+        """The layers as the package stores them, for inputs that are not whitened."""
+        first = self.first.weight @ self.whitening
+        by_condition = self.by_condition / self.spread_of_conditions
+        return {
+            "first": first.T,
+            "first_bias": self.first.bias - by_condition @ self.mean_conditions - first @ self.mean_features,
+            "by_condition": by_condition.T,
+            "second": self.second.weight.T,
+            "second_bias": self.second.bias,
+            "last": self.last.weight.T,
+            "last_bias": self.last.bias,
+        }
 
-    def forward(self, fields: torch.Tensor, seen: torch.Tensor, conditions: torch.Tensor) -> torch.Tensor:
-        layers = self.layers()
-        layers["first_bias"] = layers["first_bias"] + (conditions @ layers.pop("by_condition"))[:, None]
-        return blended(_TORCH, fields, seen, BlendRule(**layers))
-
-
-def _errors(estimate, truth, weights):
-    """Each image's plain squared error, and its relative one with that of its moats."""
-    plain, relative, moats = (weights * _squares(torch, estimate, truth)).mean(-2).unbind(-1)
-    return torch.stack([plain, relative + moats], -1) + 1e-9
+    def forward(self, pixels: Pixels) -> Tensor:
+        """The blend at each pixel."""
+        layers = self.constants()
+        by_condition = layers.pop("by_condition")
+        layers["first_bias"] = layers["first_bias"] + (pixels.conditions @ by_condition)[:, None]
+        return blended(_TORCH, pixels.candidates, pixels.features, BlendRule(**layers))
 
 
 def fit(examples: list[Example], steps: int, doubt: float) -> dict[str, np.ndarray]:
-    """A twentieth of the examples are held out, and their errors are printed beside each candidate's."""
+    """Fit one blend, and return its constants. The first examples are held out, and their scores are printed."""
     torch.manual_seed(0)
-    fields, truth, weights, conditions = (torch.tensor(np.float32(part)) for part in zip(*examples))
-    held = len(examples) // 20 + 1
-    seen, fields = torch.stack([features(torch, own) for own in fields]), fields[..., :CANDIDATES].contiguous()
-    model, shares = Perceptron(seen, conditions), torch.tensor([1 - RELATIVE_SHARE, RELATIVE_SHARE])
-    scatter = doubt * model.spread
-    scatter[1 - len(SCENES) :] = 0
-    matrices, others = ([own for own in model.parameters() if own.ndim == ndim] for ndim in (2, 1))
-    optimisers = [
-        torch.optim.Muon(matrices, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(others, weight_decay=0.0, fused=True),
+    pixels = Pixels.of(examples)
+    held_out = len(examples) // _HELD_OUT + 1
+    model = Perceptron(pixels)
+    optimisers = _optimisers_of(model)
+    rates = [
+        torch.optim.lr_scheduler.OneCycleLR(optimiser, _LEARNING_RATE, steps, pct_start=0.1, cycle_momentum=False)
+        for optimiser in optimisers
     ]
-    cycle = partial(torch.optim.lr_scheduler.OneCycleLR, total_steps=steps, pct_start=0.1, cycle_momentum=False)
-    optimisers += [cycle(own, 1e-2) for own in optimisers]
-    usual = torch.stack([_errors(fields[..., k], truth, weights) for k in range(3)]).amin(0)
+    shares = torch.tensor([1 - RELATIVE_SHARE, RELATIVE_SHARE])
+    scatter = doubt * model.spread_of_conditions
+    scatter[Conditions._fields.index("is_stars") :] = 0  # the scene that was named is not in doubt
+    usual_errors = torch.stack([pixels.errors_of(pixels.candidates[..., run]) for run in RUNS]).amin(0)
+
     for _ in range(steps):
-        which, at = torch.randint(held, len(examples), (BATCH,)), int(torch.randint(KEPT_PIXELS - BATCH_PIXELS, ()))
-        part = which, slice(at, at + BATCH_PIXELS)
-        unsure = conditions[which] + scatter * torch.randn(BATCH, conditions.shape[1])
-        errors = _errors(model(fields[part], seen[part], unsure), truth[part], weights[part])
-        # Over each image's usual error, the gradient is that of its logarithm.
-        usual[which] = torch.lerp(usual[which], errors.detach(), 0.1)
+        images = torch.randint(held_out, len(examples), (BATCH,))
+        start = int(torch.randint(KEPT_PIXELS - BATCH_PIXELS, ()))
+        batch = pixels.part(images, slice(start, start + BATCH_PIXELS))
+        batch = batch._replace(conditions=batch.conditions + scatter * torch.randn(batch.conditions.shape))
+        errors = batch.errors_of(model(batch))
+        # Over each image's usual error, the gradient is that of the error's logarithm.
+        usual_errors[images] = torch.lerp(usual_errors[images], errors.detach(), _FORGETTING)
         model.zero_grad()
-        (errors / usual[which] @ shares).mean().backward()
+        (errors / usual_errors[images] @ shares).mean().backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        for own in optimisers:
-            own.step()
-    with torch.no_grad():
-        known = truth[:held], weights[:held]
-        ours = _errors(model(fields[:held], seen[:held], conditions[:held]), *known)
-        alone = torch.stack([_errors(fields[:held, :, k], *known) for k in range(CANDIDATES)])
-    gains = 10 * torch.log10(alone / ours)
-    print(
-        "held-out gain in dB, plain and relative, over each candidate:",
-        gains.mean(1).double().numpy().round(2).tolist(),
-    )
+        for optimiser in optimisers:
+            optimiser.step()
+        for rate in rates:
+            rate.step()
+
+    _print_scores(model, pixels.part(slice(held_out)))
+    return {name: layer.detach().numpy() for name, layer in model.constants().items()}
+
+
+def _optimisers_of(model: Perceptron) -> list[torch.optim.Optimizer]:
+    """One for the matrices, and one for the biases."""
+    matrices = [parameter for parameter in model.parameters() if parameter.ndim == 2]
+    biases = [parameter for parameter in model.parameters() if parameter.ndim == 1]
+    return [
+        torch.optim.Muon(matrices, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(biases, weight_decay=0.0, fused=True),
+    ]
+
+
+@torch.no_grad()
+def _print_scores(model: Perceptron, pixels: Pixels) -> None:
+    """Print how far the blend's errors are under those of each candidate alone."""
+    of_blend = pixels.errors_of(model(pixels))
+    of_candidates = torch.stack([pixels.errors_of(candidate) for candidate in pixels.candidates.unbind(-1)])
+    gains = 10 * torch.log10(of_candidates / of_blend)
+    over_each = gains.mean(1).double().numpy().round(2).tolist()
+    print("held-out gain in dB, plain and relative, over each candidate:", over_each)
     print("and over the best one for each image:", gains.amin(0).mean(0).numpy().round(2), flush=True)
-    return {name: layer.detach().numpy() for name, layer in model.layers().items()}
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -198,12 +181,14 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--pictures", type=Path)
     parser.add_argument("--steps", type=int, default=45000)
     arguments = parser.parse_args(argv)
-    known, recipe = [np.float32(own) for own in photographs(pictures(arguments.pictures))], RECIPES[arguments.stages]
-    starts = [started(exposures.case(seed, recipe.rank, known)) for seed in range(recipe.images)]
-    for name in (f"{arguments.stages}_{number}" for number in range(1, len(compact.STAGES[arguments.stages]) + 1)):
+
+    recipe = RECIPES[arguments.stages]
+    grey = [np.float32(photograph) for photograph in photographs(pictures(arguments.pictures))]
+    starts = [started(exposures.case(seed, recipe.rank, grey)) for seed in range(recipe.images)]
+    for name in blend_names(arguments.stages):
         examples = [example(np.random.default_rng(seed), start, name) for seed, start in enumerate(starts)]
         np.savez_compressed(path_of(name), **fit(examples, arguments.steps, recipe.doubt))
-        constants.cache_clear()
+        constants.cache_clear()  # the next stage goes on from this blend
 
 
 if __name__ == "__main__":

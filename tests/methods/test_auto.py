@@ -10,7 +10,7 @@ from scipy import ndimage
 import gpudeconv as gd
 from gpudeconv.errors import PsfWarning
 from gpudeconv.methods.auto import fitted as archives
-from gpudeconv.methods.auto import natural
+from gpudeconv.methods.auto import schedule
 
 from ..scenes import LOPSIDED, isnr, observe, relative_error, scene
 
@@ -111,21 +111,21 @@ def test_the_fitting_script_fits_what_the_package_runs(rank, monkeypatch, tmp_pa
     from fitting import fit_auto, observations, scenes
 
     monkeypatch.setattr(fit_auto, "SCORED_BATCHES", 1)
-    side, psf = natural.NOISE_GRID[rank], gd.psf.gaussian(1.0, ndim=rank)
+    side, psf = schedule.NOISE_GRID[rank], gd.psf.gaussian(1.0, ndim=rank)
     leaves = scenes.dead_leaves(np.random.default_rng(0), (24, 24, 24) if rank == 3 else (64, 64))
     random = np.random.default_rng(1)
     example = partial(observations.observe, random, leaves / leaves.std(), observations.random_psf(random, rank))
     model = fit_auto.fit(rank, fit_auto.Recipe(3, 16, 1, 30), example, tmp_path / "fitted.npz")
-    assert set(np.load(tmp_path / "fitted.npz")) == set(natural.constants(f"auto_{rank}d"))
+    assert set(np.load(tmp_path / "fitted.npz")) == set(archives.constants(f"auto_{rank}d"))
     fitted = {name: value.detach().double().numpy() for name, value in model.constants().items()}
-    for module in (natural, archives):
+    for module in (schedule, archives):
         monkeypatch.setattr(module, "constants", lambda _: fitted)
 
     observed = observe((side,) * rank, psf, 1, "periodic")[0]
     observed -= observed.mean()
     transfer = np.fft.rfftn(ndimage.convolve(np.pad(np.ones((1,) * rank), (0, side - 1)), psf, mode="wrap"))
     plain = example()._replace(observed=observed, transfer=transfer, contrast=observed.std())
-    theirs = model(*fit_auto.batch([plain])[2:])
+    theirs = model(fit_auto.batch([plain]).inputs)
     assert (
         relative_error(gd.deconvolve(observed, psf, noise_std=1, boundary="periodic"), theirs[0].detach().numpy())
         < 3e-4

@@ -1,6 +1,7 @@
 """The default on stars and fluorescence: recognition, photon noise, floors and measurements."""
 
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import ndimage, signal
 
 import gpudeconv as gd
 from gpudeconv.estimation.camera import fit_camera
+from gpudeconv.methods.auto import compact
 from gpudeconv.methods.auto.fitted import constants
 
 from ..photometry import COLUMNS, PLACES, ROWS, SEEING, WIDEFIELD, measured, sky_with_stars, spots_under
@@ -128,13 +130,30 @@ def test_the_cameras_offset_and_read_noise_are_told_apart():
 @pytest.mark.parametrize(("name", "rank"), [("plane_2", 2), ("stack_1", 3)])
 def test_the_fitting_script_fits_the_blend_that_the_package_runs(name, rank):
     pytest.importorskip("torch")
-    from fitting import exposures, fit_blends
+    from fitting import blend_examples, exposures, fit_blends
 
     random, picture = np.random.default_rng(0), observe((160, 160), SEEING, 0)[1]
-    starts = [fit_blends.started(exposures.case(seed, rank, [picture])) for seed in range(3)]
-    fitted = fit_blends.fit([fit_blends.example(random, start, name) for start in starts], 20, 0.25)
+    starts = [blend_examples.started(exposures.case(seed, rank, [picture])) for seed in range(3)]
+    fitted = fit_blends.fit([blend_examples.example(random, start, name) for start in starts], 20, 0.25)
     assert {key: value.shape for key, value in fitted.items()} == {k: v.shape for k, v in constants(name).items()}
     assert all(np.isfinite(value).all() for value in fitted.values())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "rank"), [("plane_2", 2), ("stack_1", 3)])
+def test_the_fitting_script_shows_a_blend_what_the_package_shows_it(name, rank):
+    from fitting import blend_examples, exposures
+
+    case = exposures.case(1, rank, [observe((160, 160), SEEING, 0)[1]])._replace(scene="sparse")
+    with mock.patch.object(compact, "blend", wraps=compact.blend) as blend:
+        gd.deconvolve(case.observed, case.psf, gain=case.gain, scene=case.scene, backend="numba")
+    _, last_name, fields, bias, _ = blend.call_args.args
+    shown = np.stack(fields, -1).reshape(-1, len(fields))
+    example = blend_examples.example(np.random.default_rng(0), blend_examples.started(case), name)
+    assert last_name == name
+    assert {pixel.tobytes() for pixel in example.fields} <= {pixel.tobytes() for pixel in shown}
+    fitted = constants(name)
+    np.testing.assert_allclose(fitted["first_bias"] + example.conditions @ fitted["by_condition"], bias[0], atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["spots", "blobs"])

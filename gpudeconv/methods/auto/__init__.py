@@ -32,6 +32,8 @@ class _Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Auto(Natural):
+    """Both passes, and the choice of how much each plane takes from the second."""
+
     takes_gain = True
     scene: str | None = option(None, str, "the kind of scene to lean towards, if not to be recognised", choices=SCENES)
 
@@ -79,6 +81,10 @@ class Auto(Natural):
         """The method of the second pass."""
         return CompactLight(self.scene, self.strength)
 
+    def second_problem(self, solver: Solver, channels: Observation, calibration: Calibration, first: Array) -> Problem:
+        """What `compact_light` solves, given the values that the first pass left."""
+        return solver.posed(self.compact_light, channels, calibration)._replace(earlier=first)
+
     def _second_pass(
         self,
         solver: Solver,
@@ -97,7 +103,7 @@ class Auto(Natural):
             part = progress.part(len(values) / count)
             if not group.is_compact:
                 return values, np.zeros(len(values), int)
-            problem = solver.posed(self.compact_light, channels, calibration)._replace(earlier=values)
+            problem = self.second_problem(solver, channels, calibration, values)
             solution = self.compact_light.solve(problem, part)
             mixed = solver.backend.replay(_mixed, problem.sent, solution.estimate, ToDevice(calibration.compactness))
             return mixed, np.full(len(values), solution.iterations)
@@ -110,5 +116,6 @@ class Auto(Natural):
 
 
 def _mixed(problem: Problem, estimate: Array, share: Array) -> Array:
+    """In the image's units, each plane's `share` of the estimate and the rest of the earlier result."""
     assert problem.earlier is not None
     return problem.backend.combine(1 - share, problem.earlier, share, problem.in_image_units(estimate))

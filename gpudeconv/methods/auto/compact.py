@@ -1,44 +1,100 @@
 """`auto` for bright, compact light above a dimmer scene: stars, galaxies' cores, spots, filaments and lamps.
 
-The natural prior rings round such light, and Richardson-Lucy is noisy everywhere else. So each stage runs
-Richardson-Lucy above a floor, and a fitted perceptron weighs that run against the estimate so far, pixel by pixel. The
-weights are positive and sum to 1, so it can choose but cannot draw. `fitting/fit_blends.py` fits them.
+The natural prior rings round such light, and Richardson-Lucy is noisy everywhere else. So each *stage* runs
+Richardson-Lucy above a floor, and then *blends*: a fitted perceptron weighs that run against the estimate so far, pixel
+by pixel. The weights are positive and sum to 1, so it can choose but cannot draw. `fitting/fit_blends.py` fits them.
+
+A plane has two stages, and its estimate so far is the first pass's. A stack has one stage, after an *opening*.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from itertools import accumulate
-from math import ceil, log, prod
-from typing import Any
+from math import ceil, prod
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ...arrays.types import Array
 from ...backends.calls import Later, ToDevice
-from ...backends.terms import BLEND_FIELDS, BlendRule, Box, MeanOf
+from ...backends.terms import BLEND_FIELDS, BlendRule, Box
 from ...estimation.scene import SCENES
 from ..base import Method, option, strength_option
 from ..problem import Problem, Solution
 from ..progress import Progress
+from .blend_inputs import Candidates, Conditions, Fields, Misfits, conditions_of, fields_in, index_of
 from .fitted import constants, on_device
-from .levels import AROUND, CLOSE, FAINT, NEAR, Levels, Noises, width_of
-from .natural import Natural, Schedule, polished, schedule_for
-from .runs import Run, states_of
+from .flux import REFIT_STEPS, refitted
+from .levels import Levels, Noises, level_table
+from .natural import Natural, polished
+from .runs import Run, snapshots_of
+from .schedule import Schedule, schedule_for
 
-STAGES = {  # by the name of their constants
-    "plane": (Run(8, 16, 0.12), Run(12, 28, 0.024)),
-    "stack": (Run(12, 12, 0.02, 2, 60),),
+STAGES = {
+    "plane": (
+        Run(early=8, late=16, smoothing=0.12),
+        Run(early=12, late=28, smoothing=0.024),
+    ),
+    "stack": (Run(early=12, late=12, smoothing=0.02, every=2, head_start=60),),
 }
-_OPENING = Run(4, 4, 0.12, 2, 20)  # a stack's first estimate is from this run
-_POLISHING = 4  # and then from so many stages of the natural prior
-_REFIT_STEPS = 3
-_SLABS = 16  # a blend has 20 fields, so where memory counts it is made a part at a time
+"""The run of each stage, set by hand. The constants of their blends are named `plane_1`, `plane_2` and `stack_1`."""
+
+# A stack's opening is this run, and then so many of the natural prior's last stages. Both were set by hand.
+_OPENING_RUN = Run(early=4, late=4, smoothing=0.12, every=2, head_start=20)
+_POLISHING_STAGES = 4
+
+# A blend has 20 fields, so where memory counts it is made in slabs. Both were set by hand.
+_SLABS = 16
 LEAST_IN_SLABS = 500_000  # pixels of a plane
+
+
+class _Opening(NamedTuple):
+    """What the device needs for a stack's first estimate."""
+
+    run_steps: Iterator[int]
+    schedule: Schedule
+    polishing_steps: Iterator[int]
+
+
+class _Stage(NamedTuple):
+    """What the device needs for one run and its blend."""
+
+    name: str  # of the blend's constants
+    run: Run
+    steps: Iterator[int]
+    bias: Array  # of the perceptron's first layer, for each plane
+
+
+class _Work(NamedTuple):
+    """All that the host settles before the device starts."""
+
+    level_table: Array
+    strength: float
+    opening: _Opening | None
+    stages: list[_Stage]
+    refit_steps: Iterator[int]
+    slabs: list[Box]
+
+
+class _Blended(NamedTuple):
+    """A stage's result, with what it was measured against."""
+
+    estimate: Array
+    sky: Array
+    unit: Array
+
+
+class BlendInputs(NamedTuple):
+    """All that one stage's blend is shown. The images cover what is known of the grid."""
+
+    fields: Fields
+    sky: Array
+    conditions: Conditions
 
 
 @dataclass(frozen=True)
 class CompactLight(Method):
+    """The second pass of `auto`. Its problem holds the first pass's result as `earlier`."""
+
     name = "auto"
     fills_borders = False
     scene: str | None = option(None, str, "the kind of scene to lean towards", choices=SCENES)
@@ -52,147 +108,167 @@ class CompactLight(Method):
         return Natural().grid_multiple(rank)
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
-        name, noises, opens = stages_for(len(problem.shape)), Noises(problem), len(problem.shape) == 3
-        counts = [*[_OPENING.steps, _POLISHING] * opens, *(run.steps for run in STAGES[name]), _REFIT_STEPS]
-        loops = [progress.count(own, done / sum(counts)) for own, done in zip(counts, accumulate(counts))]
-        conditions = [*conditions_of(problem, noises), *(self.scene == kind for kind in SCENES[1:])]
-        biases = [ToDevice(_bias(f"{name}_{number + 1}", conditions)) for number in range(len(STAGES[name]))]
-        schedule = schedule_for(problem._replace(variance=None), self.strength, _POLISHING) if opens else None
-        slabs = list(_slabs(problem))
-        staged = Later(self._staged, problem.sent, ToDevice(noises.table), biases, schedule, loops, slabs)
-        return Solution(staged, sum(counts))
+        work = self._work(problem, progress)
+        return Solution(Later(_restored, problem.sent, work), _steps_for(len(problem.shape)))
 
-    def _staged(
-        self,
-        problem: Problem,
-        table: Array,
-        biases: list[Array],
-        schedule: Schedule | None,
-        loops: list[Any],
-        slabs: list[Box],
-    ) -> Array:
-        """The first run starts afresh, above the image's floor. The others go on, above the local sky."""
-        backend, levels, estimate = problem.backend, Levels(problem, table, self.strength), None
-        name, steps = stages_for(len(problem.shape)), iter(loops)
-        if schedule is not None:
-            estimate = backend.rescale(states_of(_OPENING, levels, None, next(steps))[1], levels.floor, 1.0)
-            estimate = polished(problem, schedule, estimate, next(steps))
-        for number, run in enumerate(STAGES[name], 1):
-            early, late = states_of(run, levels, estimate, next(steps))
-            sky = levels.sky(problem.observed if estimate is None else estimate, unit := levels.unit())
-            if estimate is None:
-                estimate, on_base = problem.earlier_estimate(), partial(backend.rescale, shift=levels.floor, factor=1.0)
-            else:
-                on_base = partial(backend.combine, 1.0, levels.base(sky, estimate, unit), 1.0)
-            early = on_base(early)
-            late = on_base(late)
-            del on_base
-            bias = biases[number - 1]
-            estimate = self._blended(levels, slabs, f"{name}_{number}", bias, sky, unit, estimate, early, late)
-            del early, late
-            if number == len(STAGES[name]):
-                estimate = _refitted(problem, estimate, sky, unit, next(steps))
-                estimate = backend.xp.maximum(estimate, levels.least(sky, unit))
-            del sky, unit  # the next run needs their room, so it makes its own and lets them go
-        return estimate
+    def blend_inputs(self, problem: Problem, name: str) -> BlendInputs:
+        """Run as `solve` does up to the blend with these constants, and return what that would be shown. For a fit."""
+        work = self._work(problem, Progress(None))
+        stage = [stage.name for stage in work.stages].index(name)
+        fields, sky = problem.backend.replay(_fields_and_sky, problem.sent, work, stage)
+        return BlendInputs(fields, sky, conditions_of(problem, Noises.of(problem), self.scene))
 
-    def _blended(
-        self, levels: Levels, slabs: list[Box], name: str, bias: Array, sky: Array, unit: Array, *runs: Array
-    ) -> Array:
-        """The runs are the estimate so far, and Richardson-Lucy's early and late ones."""
-        problem, misfits = levels.problem, [levels.problem.misfit(run) for run in runs[::2]]
-        blended, weights = problem.backend.rescale(runs[2], 0.0, 1.0), problem.weights  # past the frame, the late run
-        for box in slabs:
-            fields = _fields(levels, box, *runs, *misfits, sky, unit, weights)
-            blended[_index(box)] = blend(problem, name, fields, bias, sky[_index(box)])
-            del fields
-        return blended
+    def _work(self, problem: Problem, progress: Progress) -> _Work:
+        rank = len(problem.shape)
+        all_steps = _steps_for(rank)
+        steps_so_far = 0
+
+        def next_loop(steps: int) -> Iterator[int]:
+            nonlocal steps_so_far
+            steps_so_far += steps
+            return cast(Iterator[int], progress.count(steps, steps_so_far / all_steps))  # as the replay hands it on
+
+        opening = None
+        if rank == 3:
+            schedule = schedule_for(problem._replace(variance=None), self.strength, last=_POLISHING_STAGES)
+            opening = _Opening(next_loop(_OPENING_RUN.steps), schedule, next_loop(_POLISHING_STAGES))
+
+        noises = Noises.of(problem)
+        conditions = conditions_of(problem, noises, self.scene)
+        family = stages_for(rank)
+        stages = [
+            _Stage(name, run, next_loop(run.steps), ToDevice(_bias(name, conditions)))
+            for name, run in zip(blend_names(family), STAGES[family])
+        ]
+        table = ToDevice(level_table(problem, noises))
+        return _Work(table, self.strength, opening, stages, next_loop(REFIT_STEPS), _slabs(problem))
 
 
-def _slabs(problem: Problem) -> Iterator[Box]:
-    """They cover what is known of the grid, and are cut across its longest axis."""
-    box = [(0, axis.length if axis.known else axis.seen) for axis in problem.grid.axes]
-    longest = box.index(max(box))
-    rows = box[longest][1]
-    pixels = prod(problem.shape)
-    field_bytes = BLEND_FIELDS * problem.planes * pixels * problem.backend.dtype.itemsize
-    step = rows if pixels < LEAST_IN_SLABS or problem.backend.can_spare(field_bytes) else ceil(rows / _SLABS)
-    for start in range(0, rows, step):
-        box[longest] = start, min(start + step, rows)
-        yield tuple(box)
-
-
-def _index(box: Box) -> tuple[slice, ...]:
-    return slice(None), *(slice(*own) for own in box)
-
-
-def _refitted(problem: Problem, estimate: Array, sky: Array, unit: Array, steps: Iterable[int]) -> Array:
-    """A blend keeps light only on average. These steps give each source its own flux, above the sky or below it.
-
-    Each pixel moves in proportion to how far it stands out of the noise, so they can add no new source.
-    """
-    backend, blur, rows = problem.backend, problem.blur, problem.rows
-    for _ in steps:
-        height = abs(backend.combine(1.0, estimate, -1.0, sky))
-        height = backend.xp.clip(backend.combine(1.0, height, -1 / FAINT, unit), 0, None)
-        change = backend.combine(1.0, blur.forward(height, rows), 1 / FAINT, unit)
-        if blur.negative_part:  # or the step could be of any length
-            change = backend.combine(1.0, change, 2.0, blur.negative_part.forward(height, rows))
-        change = problem.misfit(estimate) / abs(change)
-        estimate = backend.combine(1.0, estimate, 1.0, backend.multiply(blur.adjoint(change, rows), height))
-    return estimate
-
-
-def conditions_of(problem: Problem, noises: Noises) -> list[Array]:
-    """What the perceptron is told of each plane as a whole, kept within the range that it was fitted on."""
-    calibration, energy = problem.calibration, problem.blur.energy
-    scene, spectrum, noise = calibration.scene, calibration.spectrum, calibration.noise_std
-    ratios = (
-        (calibration.contrast, 0.5, 2000),
-        (noise / noises.sensor, 0.3, 30),
-        (scene.clutter / noises.dark, 0.3, 100),
-        (noises.dark / noise, 0.03, 3),
-        (noises.growth * noise / noises.dark, 0.01, 3),
-        (scene.depth, 0.02, 3),
-    )
-    others = (scene.peakedness, -1, 8), (spectrum.slope, -6, 2), (spectrum.level, -6, 14)
-    clipped = [*(np.log(np.clip(*own)) for own in ratios), *(np.clip(*own) for own in others)]
-    return [*clipped, calibration.noise_shape.white, log(width_of(problem.blur)), log(energy)]
-
-
-def _bias(name: str, conditions: list[Array]) -> np.ndarray:
-    fitted = constants(name)
-    return fitted["first_bias"] + sum(map(np.multiply.outer, conditions, fitted["by_condition"]))
-
-
-def _fields(levels: Levels, box: Box, *arrays: Array) -> list[Array]:
-    """A blend's candidates and guides in a box."""
-    (estimate, early, late, misfit, late_misfit, sky, unit, weights), backend = arrays, levels.problem.backend
-    near, close, around = (widths * levels.width for widths in (NEAR, CLOSE, AROUND))
-    own_sky, unit, size = backend.asarray(sky[_index(box)]), backend.asarray(unit[_index(box)]), MeanOf.MAGNITUDE
-
-    def mean(x: Array, deviation: float, less: Array = None, kind: MeanOf = MeanOf.VALUE) -> Array:
-        return backend.local_mean(x, deviation, box, less, kind)
-
-    fields = [own[_index(box)] - own_sky for own in (estimate, early, late)]
-    fields += [mean(late, NEAR, sky), mean(estimate, near, sky), mean(late, close, sky), mean(estimate, around, sky)]
-    fields += [mean(late, near, sky), mean(late, around, sky), mean(late, close, estimate, size)]
-    fields += [
-        mean(late, around, estimate, size),
-        mean(late, close, early, size),
-        mean(late, close, sky, MeanOf.ROOT) ** 2,
-    ]
-    fields += [mean(misfit, near), mean(late_misfit, near), late_error := mean(late_misfit, close, None, size)]
-    fields += [mean(misfit, close, None, size) - late_error, backend.rescale(own_sky, -levels.floor, 1.0)]
-    return [*fields, backend.multiply(unit, 4 * mean(weights, close)), unit]
-
-
-def blend(problem: Problem, name: str, fields: list[Array], bias: Array, sky: Array) -> Array:
-    """The candidates among the fields are measured from the sky, which is itself one more."""
-    backend = problem.backend
-    rule = BlendRule(*(on_device(backend, name)[part] for part in BlendRule._fields))
-    return backend.combine(1.0, backend.blend(fields, rule._replace(first_bias=bias)), 1.0, sky)
+# On the host
 
 
 def stages_for(rank: int) -> str:
+    """The key in `STAGES` for images with so many axes. Signals take those of planes."""
     return "stack" if rank == 3 else "plane"
+
+
+def blend_names(family: str) -> list[str]:
+    """The name of each stage's constants, for a key in `STAGES`."""
+    return [f"{family}_{number}" for number, _ in enumerate(STAGES[family], 1)]
+
+
+def _steps_for(rank: int) -> int:
+    """How many steps the whole pass counts."""
+    opening = _OPENING_RUN.steps + _POLISHING_STAGES if rank == 3 else 0
+    return opening + sum(run.steps for run in STAGES[stages_for(rank)]) + REFIT_STEPS
+
+
+def _bias(name: str, conditions: Conditions) -> np.ndarray:
+    """Each plane's bias in a perceptron's first layer, which is linear in the conditions."""
+    fitted = constants(name)
+    terms = [np.asarray(condition)[..., None] * row for condition, row in zip(conditions, fitted["by_condition"])]
+    return fitted["first_bias"] + sum(terms)
+
+
+def _known_box(problem: Problem) -> Box:
+    """The part of the grid of which anything is known."""
+    return tuple((0, axis.length if axis.known else axis.seen) for axis in problem.grid.axes)
+
+
+def _slabs(problem: Problem) -> list[Box]:
+    """The boxes in which a blend is made: the known part of the grid, whole or cut across its longest axis."""
+    box = _known_box(problem)
+    pixels = prod(problem.shape)
+    field_bytes = BLEND_FIELDS * problem.planes * pixels * problem.backend.dtype.itemsize
+    if pixels < LEAST_IN_SLABS or problem.backend.can_spare(field_bytes):
+        return [box]
+    lengths = [stop for _, stop in box]
+    length = max(lengths)
+    axis = lengths.index(length)
+    thickness = ceil(length / _SLABS)
+    spans = [(start, min(start + thickness, length)) for start in range(0, length, thickness)]
+    return [(*box[:axis], span, *box[axis + 1 :]) for span in spans]
+
+
+# On the device. A stage's images are never named outside the function that uses them, since the next needs their room.
+
+
+def _restored(problem: Problem, work: _Work) -> Array:
+    """The whole pass: every stage, then each source's flux, then the lower bound."""
+    levels = Levels(problem, work.level_table, work.strength)
+    last = len(work.stages) - 1
+    estimate, sky, unit = _blended(levels, work.stages[last], _candidates_at(levels, work, last), work.slabs)
+    estimate = refitted(problem, estimate, sky, unit, work.refit_steps)
+    return problem.backend.xp.maximum(estimate, levels.least(sky, unit))
+
+
+def _fields_and_sky(problem: Problem, work: _Work, stage: int) -> tuple[Fields, Array]:
+    """What the blend of one stage would be shown, in one piece."""
+    levels = Levels(problem, work.level_table, work.strength)
+    candidates = _candidates_at(levels, work, stage)
+    box = _known_box(problem)
+    fields = fields_in(box, levels, candidates, Misfits.of(problem, candidates), problem.weights)
+    return fields, candidates.sky[index_of(box)]
+
+
+def _candidates_at(levels: Levels, work: _Work, stage: int) -> Candidates:
+    """Do everything that comes before the blend of one stage, counted from 0."""
+    estimate = None if work.opening is None else _opened(levels, work.opening)
+    for earlier in work.stages[:stage]:
+        estimate = _blended(levels, earlier, _candidates(levels, earlier, estimate), work.slabs).estimate
+    return _candidates(levels, work.stages[stage], estimate)
+
+
+def _opened(levels: Levels, opening: _Opening) -> Array:
+    """A stack's first estimate: a short run, polished by the natural prior."""
+    problem = levels.problem
+    estimate = snapshots_of(_OPENING_RUN, levels, None, opening.run_steps).late
+    estimate = problem.backend.rescale(estimate, levels.floor, 1.0)
+    return polished(problem, opening.schedule, estimate, opening.polishing_steps)
+
+
+def _candidates(levels: Levels, stage: _Stage, estimate: Array | None) -> Candidates:
+    """Make a stage's run, and add back what it ran above.
+
+    Without an estimate it starts afresh, above the image's floor, and is weighed against the first pass's result. With
+    one it goes on from that, above a base just under the local sky.
+    """
+    problem = levels.problem
+    backend = problem.backend
+    early, late = snapshots_of(stage.run, levels, estimate, stage.steps)
+    unit = levels.unit()
+    if estimate is None:
+        sky = levels.sky(problem.observed, unit)
+        estimate = problem.earlier_estimate()
+        early = backend.rescale(early, levels.floor, 1.0)
+        late = backend.rescale(late, levels.floor, 1.0)
+    else:
+        sky = levels.sky(estimate, unit)
+        base = levels.base(sky, estimate, unit)
+        early = backend.combine(1.0, base, 1.0, early)
+        late = backend.combine(1.0, base, 1.0, late)
+    return Candidates(estimate, early, late, sky, unit)
+
+
+def _blended(levels: Levels, stage: _Stage, candidates: Candidates, slabs: list[Box]) -> _Blended:
+    """Blend a stage's candidates, slab by slab. Where nothing is known of the grid, the late run stands."""
+    problem = levels.problem
+    misfits = Misfits.of(problem, candidates)
+    estimate = problem.backend.rescale(candidates.late, 0.0, 1.0)  # a copy
+    weights = problem.weights
+
+    def blended_in(slab: Box) -> Array:
+        fields = fields_in(slab, levels, candidates, misfits, weights)
+        return blend(problem, stage.name, fields, stage.bias, candidates.sky[index_of(slab)])
+
+    for slab in slabs:
+        estimate[index_of(slab)] = blended_in(slab)
+    return _Blended(estimate, candidates.sky, candidates.unit)
+
+
+def blend(problem: Problem, name: str, fields: Fields, bias: Array, sky: Array) -> Array:
+    """The perceptron's weighted mean of the candidates. They are measured from the sky, which is itself one more."""
+    backend = problem.backend
+    fitted = on_device(backend, name)
+    rule = BlendRule(*(fitted[part] for part in BlendRule._fields))._replace(first_bias=bias)
+    return backend.combine(1.0, backend.blend(list(fields), rule), 1.0, sky)

@@ -1,6 +1,7 @@
 """What compact light is measured against: the level of no counts, the image's floor, the local sky and its noise."""
 
 from math import pi, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,98 +13,187 @@ from ...model.snapping import snapped
 from ..lucy_stacks import mean_at_half_size
 from ..problem import Problem
 
-NEAR, CLOSE, AROUND = 0.7, 1.5, 4.0  # widths of local means, in those of the PSF
-FAINT = 0.25  # in deviations of the noise: the unit of what a blend sees, and the base's depth under the sky
-_PEDESTAL = 6.0  # noise that does not grow is treated as photon noise on this many deviations
+# The deviations of three sizes of local mean, in widths of the PSF. These and all that follow were set by hand.
+NEAR = 0.7
+CLOSE = 1.5
+AROUND = 4.0
+
+FAINT = 0.25
+"""In deviations of the noise: the unit in which a blend sees light, and the depth of a run's base under the sky."""
+
+_PEDESTAL = 6.0  # deviations; noise that does not grow is treated as photon noise on a pedestal so high
 _LEAST_NOISE = 0.03  # in the darkest parts, as a share of the mean noise
-_SKY_ROUNDS, _UNSEEN = 3, 1e-3  # the second is the weight of a pixel that was filled in
+_SKY_ROUNDS = 3  # of leaving out what stands above the sky
+_UNSEEN_WEIGHT = 1e-3  # in the sky's mean, of a pixel that was filled in
 _SHARPENING = 1000.0  # the most by which a restoration may deepen a dip
 
 
-class Noises:
-    """On the host, in the image's units, with the table that `Levels` takes."""
+class LevelTable(NamedTuple):
+    """What `Levels` needs from the host, with a value for each plane. It is sent as one array, in this order."""
 
-    def __init__(self, problem: Problem) -> None:
+    # In the image's units
+    zero: np.ndarray  # the level of no counts
+    floor: np.ndarray  # no true value is below it
+    darkest: np.ndarray  # the level of the darkest parts
+    least: np.ndarray  # the least value that a result may have
+    # In units of the mean noise
+    growth: np.ndarray  # of the variance with the level
+    least_variance: np.ndarray  # that of the darkest parts
+    photon: np.ndarray  # the root of a photon's light, by which a run's smoothing is scaled
+    clutter: np.ndarray  # the usual deviation about a local median, and at least 1
+
+
+_IN_IMAGE_UNITS = LevelTable._fields.index("growth")  # how many of the table's rows are
+
+
+class Noises(NamedTuple):
+    """How each plane's noise depends on its light. On the host, and in the image's units."""
+
+    sensor: np.ndarray  # the deviation that the camera's line gives at the mean level
+    dark: np.ndarray  # the deviation in the darkest parts
+    growth: np.ndarray  # of the variance with the level, both in units of the mean noise
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Noises":
+        """The camera's line is fitted to the finest scale, where noise that was resampled or compressed reads low.
+
+        So its gain is raised until it accounts for the plane's noise.
+        """
         calibration = problem.calibration
-        camera, noise = calibration.camera, calibration.noise_std
-        # The camera's line is fitted to the finest scale, where noise that was resampled or compressed reads low.
-        self.sensor = np.sqrt(camera.gain * (camera.mean - camera.zero))
-        gain = camera.gain * np.maximum(np.minimum(noise, calibration.scene.clutter) / self.sensor, 1) ** 2
-        self.dark = dark = np.maximum(np.sqrt(gain * (camera.dark - camera.zero)), _LEAST_NOISE * noise)
-        self.growth = gain / noise
-        zero = np.maximum(np.minimum(camera.zero, camera.lowest), camera.floor - _PEDESTAL * dark)
-        photon = snapped(dark / np.sqrt(noise * np.maximum(camera.dark - zero, dark))) * 2 ** (-len(problem.shape) / 2)
-        levels = zero, camera.floor, camera.dark, np.maximum(zero, camera.least)
-        self.table = [*levels, self.growth, (dark / noise) ** 2, photon, (calibration.scene.clutter / noise).clip(1)]
+        camera = calibration.camera
+        noise = calibration.noise_std
+        sensor = np.sqrt(camera.gain * (camera.mean - camera.zero))
+        underestimate = np.maximum(np.minimum(noise, calibration.scene.clutter) / sensor, 1)
+        gain = camera.gain * underestimate**2
+        dark = np.maximum(np.sqrt(gain * (camera.dark - camera.zero)), _LEAST_NOISE * noise)
+        return cls(sensor, dark, gain / noise)
+
+
+def level_table(problem: Problem, noises: Noises) -> LevelTable:
+    """Work out on the host what `Levels` needs."""
+    calibration = problem.calibration
+    camera = calibration.camera
+    noise = calibration.noise_std
+    zero = np.maximum(np.minimum(camera.zero, camera.lowest), camera.floor - _PEDESTAL * noises.dark)
+    dark_light = np.maximum(camera.dark - zero, noises.dark)
+    photon = snapped(noises.dark / np.sqrt(noise * dark_light))
+    return LevelTable(
+        zero=zero,
+        floor=camera.floor,
+        darkest=camera.dark,
+        least=np.maximum(zero, camera.least),
+        growth=noises.growth,
+        least_variance=(noises.dark / noise) ** 2,
+        photon=photon * 2 ** (-len(problem.shape) / 2),
+        clutter=(calibration.scene.clutter / noise).clip(1),
+    )
 
 
 class Levels:
-    """On the device, in the problem's units."""
+    """Makes the smooth images that compact light is measured against. On the device, and in the problem's units.
+
+    It keeps none of them, since a run of Richardson-Lucy needs their room. In a stack they are worked out at half the
+    size, and called *small* there. For a plane, a small image is the image itself.
+    """
 
     def __init__(self, problem: Problem, table: Array, strength: float) -> None:
-        self.problem, self.width = problem, width_of(problem.blur)
-        self.zero, self.floor, self._darkest, self._least = problem.zero + table[:4] / problem.unit
-        self._growth, self._least_variance, self.photon, self._clutter = table[4:]
+        """`table` is a `LevelTable` as one array on the device."""
+        self.problem = problem
         self.strength = strength
+        self.width = width_of(problem.blur)
+        self.zero, self.floor, self._darkest, self._least = problem.zero + table[:_IN_IMAGE_UNITS] / problem.unit
+        self._growth, self._least_variance, self.photon, self._clutter = table[_IN_IMAGE_UNITS:]
 
     def unit(self) -> Array:
-        """A share of each pixel's noise, in which the blend sees light."""
-        backend, light = self.problem.backend, self._small_mean(self._small(self.problem.observed), CLOSE)
-        excess = backend.xp.clip(backend.rescale(light, -self._darkest, self._growth), 0, None)
-        return self._large(backend.xp.sqrt(backend.rescale(excess, self._least_variance, self.strength * FAINT**2)))
+        """The unit in which a blend sees light: the share `FAINT` of each pixel's noise, raised by the strength."""
+        backend = self.problem.backend
+        light = self._small_mean(self._small(self.problem.observed), CLOSE)
+        added_variance = backend.xp.clip(backend.rescale(light, -self._darkest, self._growth), 0, None)
+        unit = backend.xp.sqrt(backend.rescale(added_variance, self._least_variance, self.strength * FAINT**2))
+        return self._large(unit)
 
     def mean(self, image: Array, widths: float) -> Array:
-        return self.problem.backend.local_mean(image, widths * self.width, tuple((0, n) for n in self.problem.shape))
+        """The local mean whose deviation is so many widths of the PSF."""
+        whole_grid = tuple((0, n) for n in self.problem.shape)
+        return self.problem.backend.local_mean(image, widths * self.width, whole_grid)
+
+    def sky(self, image: Array, unit: Array) -> Array:
+        """The local background: a mean of the seen pixels without what stands out of the noise above it.
+
+        It starts as a geometric mean, which bright sources raise little.
+        """
+        backend = self.problem.backend
+        image = self._small(image)
+        unit = self._small(unit)
+        weights = backend.rescale(self._small(self.problem.weights), _UNSEEN_WEIGHT, 1.0)
+        normaliser = 1 / self._small_mean(weights, AROUND)
+
+        def weighted_mean(values: Array) -> Array:
+            values = backend.multiply(values, weights)
+            return backend.multiply(self._small_mean(values, AROUND), normaliser)
+
+        sky = backend.xp.exp(weighted_mean(self._log_light(image)))
+        sky = backend.rescale(sky, self.zero, 1.0)
+        for _ in range(_SKY_ROUNDS):
+            sky = backend.xp.minimum(image, backend.combine(1.0, sky, 1 / FAINT, unit))
+            sky = weighted_mean(sky)
+        return self._large(sky)
+
+    def base(self, sky: Array, estimate: Array, unit: Array) -> Array:
+        """What a run stays above. It is one unit under the sky, so that no dark ring can form.
+
+        It follows the estimate's local mean down into a source that lies below the sky.
+        """
+        backend = self.problem.backend
+        lower = backend.xp.minimum(sky, self.mean(estimate, NEAR))
+        return backend.combine(1.0, lower, -1.0, unit)
+
+    def least(self, sky: Array, unit: Array) -> Array:
+        """The lower bound of the result: the sky less its clutter, and no less than no light.
+
+        Both give way where the image itself dips nearby, by `_SHARPENING` times the dip.
+        """
+        backend = self.problem.backend
+        xp = backend.xp
+        nearby = backend.combine(1.0, self.mean(self.problem.observed, NEAR), 1.0, unit)
+        # How far that lies under the sky, beyond one deviation of the noise in all.
+        dip = xp.clip(backend.combine(1.0, nearby, 1 / FAINT - 1, unit, -1.0, sky), None, 0)
+        dip = self._large(self._small_mean(self._small(dip), CLOSE))
+        by_sky = backend.combine(1.0, sky, -self._clutter / FAINT, unit, _SHARPENING, dip)
+        dip = xp.clip(backend.rescale(nearby, -self.floor, _SHARPENING), None, 0)
+        return xp.maximum(by_sky, backend.rescale(dip, self._least, 1.0))
+
+    def _log_light(self, image: Array) -> Array:
+        """The logarithm of the height above no counts, which counts as at least one deviation of the noise."""
+        backend = self.problem.backend
+        light = backend.xp.clip(backend.rescale(image, -self.zero, 1.0), 1, None)
+        return backend.xp.log(light)
 
     def _small(self, image: Array) -> Array:
-        """What is smooth is worked out at half the size, in a stack."""
-        return self.problem.backend.halved(image) if image.ndim == 4 else image
+        return self.problem.backend.halved(image) if _is_stack(image) else image
 
     def _small_mean(self, small: Array, widths: float) -> Array:
-        if small.ndim == 4:
+        if _is_stack(small):
             return mean_at_half_size(self.problem.backend, small, widths * self.width)
         return self.mean(small, widths)
 
     def _large(self, small: Array) -> Array:
-        return self.problem.backend.doubled(small) if small.ndim == 4 else small
+        return self.problem.backend.doubled(small) if _is_stack(small) else small
 
-    def sky(self, image: Array, unit: Array) -> Array:
-        """A local mean of what was seen. It starts as a geometric one, and then leaves out what stands above it."""
-        backend, xp = self.problem.backend, self.problem.backend.xp
-        image, unit = self._small(image), self._small(unit)
-        weights = backend.rescale(self._small(self.problem.weights), _UNSEEN, 1.0)
-        scale = 1 / self._small_mean(weights, AROUND)
 
-        def mean(values: Array) -> Array:
-            values = backend.multiply(values, weights)
-            return backend.multiply(self._small_mean(values, AROUND), scale)
-
-        sky = backend.rescale(
-            xp.exp(mean(xp.log(xp.clip(backend.rescale(image, -self.zero, 1.0), 1, None)))), self.zero, 1.0
-        )
-        for _ in range(_SKY_ROUNDS):
-            sky = xp.minimum(image, backend.combine(1.0, sky, 1 / FAINT, unit))
-            sky = mean(sky)
-        return self._large(sky)
-
-    def base(self, sky: Array, estimate: Array, unit: Array) -> Array:
-        """Just under the sky, so that no dark ring can form. It follows a source below the sky, which a mean keeps."""
-        backend = self.problem.backend
-        return backend.combine(1.0, backend.xp.minimum(sky, self.mean(estimate, NEAR)), -1.0, unit)
-
-    def least(self, sky: Array, unit: Array) -> Array:
-        """Nothing sinks under the sky by more than its clutter, or under no light, unless the image dips nearby."""
-        backend, xp = self.problem.backend, self.problem.backend.xp
-        seen = backend.combine(1.0, self.mean(self.problem.observed, NEAR), 1.0, unit)
-        least = xp.clip(backend.combine(1.0, seen, 1 / FAINT - 1, unit, -1.0, sky), None, 0)
-        least = self._large(self._small_mean(self._small(least), CLOSE))
-        least = backend.combine(1.0, sky, -self._clutter / FAINT, unit, _SHARPENING, least)
-        seen = xp.clip(backend.rescale(seen, -self.floor, _SHARPENING), None, 0)
-        return xp.maximum(least, backend.rescale(seen, self._least, 1.0))
+def _is_stack(batch: Array) -> bool:
+    return batch.ndim == 4
 
 
 @memoised
 def width_of(blur: UniformBlur) -> float:
-    """The deviation of the Gaussian that is as concentrated as the PSF, or as a stack's plane of focus."""
-    psf = blur.host_psf[focal_plane(blur.host_psf)] if blur.host_psf.ndim == 3 else blur.host_psf
-    return max(float(snapped((np.sum(psf**2) / psf.sum() ** 2) ** (-1 / psf.ndim) / (2 * sqrt(pi)))), 1.0)
+    """The PSF's width in pixels, and at least 1: the deviation of the Gaussian that is as concentrated as it is.
+
+    For a stack it is that of the plane of focus.
+    """
+    psf = blur.host_psf
+    if psf.ndim == 3:
+        psf = psf[focal_plane(psf)]
+    energy = np.sum(psf**2) / psf.sum() ** 2
+    deviation = energy ** (-1 / psf.ndim) / (2 * sqrt(pi))
+    return max(float(snapped(deviation)), 1.0)
