@@ -1,4 +1,8 @@
-"""The methods, each written once against the backend protocol."""
+"""The methods, each written once against the backend protocol.
+
+`base` says what a method is, and `problem` what it is given. `iteration` runs its loop, and `on_device` puts its steps
+on the device. The other files each hold a method, or a part of one.
+"""
 
 from typing import Any
 
@@ -19,14 +23,21 @@ METHODS: dict[str, type[Method]] = {
 
 
 def configure(name: str, options: dict[str, Any], general: tuple[str, ...] = ()) -> Method:
-    """The named method with its options checked. An error lists those, and the `general` ones of its caller."""
+    """Make the named method with its options checked, and warn of any that has no effect.
+
+    The error for an unknown option lists the method's options, and the `general` ones that the caller takes.
+    """
     require_choice("method", name, METHODS)
-    valid = METHODS[name].specs()
-    if unknown := [key for key in options if key not in valid]:
+    method_class = METHODS[name]
+    valid = method_class.specs()
+    unknown = [key for key in options if key not in valid]
+    if unknown:
         others = f"; every method takes {', '.join(general)}" if general else ""
         raise UnknownOptionError(f"unknown option {unknown[0]!r}: method {name!r} takes {', '.join(valid)}{others}")
-    method, usual = METHODS[name](**options), METHODS[name]()
+
+    method = method_class(**options)
+    defaults = method_class()
     for key, reason in method.ignored():
-        if key in options and getattr(method, key) != getattr(usual, key):
+        if key in options and getattr(method, key) != getattr(defaults, key):
             warn(OptionWarning(f"{key}={options[key]!r} has no effect {reason}"))
     return method

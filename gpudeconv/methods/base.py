@@ -20,6 +20,11 @@ from .planes import Planes, Solved
 from .problem import Problem, Solution
 from .progress import Progress
 
+_USUAL_LEVELS = 3
+"""A method without wavelet levels is taken to reach as far as one with so many. Set by hand."""
+_LONGEST_REACH = {1: 256, 2: 64, 3: 8}
+"""In pixels, for each rank. Set by hand."""
+
 
 @dataclass(frozen=True)
 class Spec:
@@ -33,27 +38,46 @@ class Spec:
     above: bool = False  # whether `least` itself is refused
 
     def checked(self, name: str, value: Any) -> Any:
+        """The value as the option's own type. One that is not accepted raises an error, which calls it `name`."""
         if self.choices:
             require_choice(name, value, self.choices)
-        elif self.kind in (int, float):
-            wanted = Integral if self.kind is int else Real
-            number = isinstance(value, wanted) and not isinstance(value, bool) and isfinite(value)
-            if not (number and self.least <= value <= self.most) or (self.above and value == self.least):
-                limits = (
-                    f"{'above' if self.above else 'of at least'} {self.least}"
-                    if self.least > -inf
-                    else "that is finite"
-                )
-                limits += f" and at most {self.most}" if self.most < inf else ""
-                raise UsageError(f"{name} must be a {'whole ' * (self.kind is int)}number {limits}, not {value!r}")
-        elif not isinstance(value, (bool, np.bool_) if self.kind is bool else self.kind):
-            raise UsageError(f"{name} must be {'True or False' if self.kind is bool else 'a name'}, not {value!r}")
+        elif not self._accepts(value):
+            raise UsageError(f"{name} must be {self._wanted()}, not {value!r}")
         return self.kind(value)
+
+    def _accepts(self, value: Any) -> bool:
+        if self.kind is bool:
+            return isinstance(value, bool | np.bool_)
+        if self.kind not in (int, float):
+            return isinstance(value, self.kind)
+        numbers = Integral if self.kind is int else Real
+        is_number = isinstance(value, numbers) and not isinstance(value, bool) and isfinite(value)
+        return is_number and self.least <= value <= self.most and not (self.above and value == self.least)
+
+    def _wanted(self) -> str:
+        """What is accepted, in words."""
+        if self.kind is bool:
+            return "True or False"
+        if self.kind not in (int, float):
+            return "a name"
+        words = "a whole number" if self.kind is int else "a number"
+        if self.least == -inf:
+            words += " that is finite"
+        elif self.above:
+            words += f" above {self.least}"
+        else:
+            words += f" of at least {self.least}"
+        if self.most < inf:
+            words += f" and at most {self.most}"
+        return words
 
 
 def option(default: Any, kind: type, summary: str, **limits: Any) -> Any:
-    """A method's field. A default of None leaves the choice to the method."""
+    """Declare a method's field, with the `Spec` that it accepts. A default of None leaves the choice to the method."""
     return field(default=default, metadata={"spec": Spec(kind, summary, **limits)})
+
+
+# Options that several methods have
 
 
 def iterations_option(default: int | None) -> Any:
@@ -80,38 +104,74 @@ def levels_option(default: int) -> Any:
     return option(default, int, "the number of wavelet levels", least=1, most=10)
 
 
+def exponent_option() -> Any:
+    return option(None, float, "the generalised Gaussian's exponent", above=True, most=2)
+
+
 @dataclass(frozen=True)
 class Method(ABC):
-    """A method together with its options."""
+    """A method together with its options, each of which is a field made by `option`.
+
+    A new method needs only a `name` and `solve`. All else has a default, and falls into four groups: its options, what
+    it is given, its grid, and what tiling must allow for.
+    """
 
     name: ClassVar[str]
-    ranks: ClassVar[tuple[int, ...]] = (1, 2, 3)
-    mirrors_whole: ClassVar[bool] = False
-    """Whether reflect borders mirror the whole image, where other methods make do with a margin."""
-    fills_borders: ClassVar[bool] = True
-    """Whether the unseen pixels must be filled, where other methods leave them out of the likelihood."""
-    takes_gain: ClassVar[bool] = False
-    uneven_noise: ClassVar[float] = 1.0
-    """The variance, over the plane's, up to which it allows for a pixel's own noise. Beyond that the weight falls."""
+
+    @abstractmethod
+    def solve(self, problem: Problem, progress: Progress) -> Solution:
+        """Estimate the scene, on the problem's grid and in its units."""
+
+    def restore(self, solver: "Solver", planes: Planes, progress: Progress) -> Solved:
+        """Restore calibrated planes. Only a method with several passes overrides this."""
+        return solver.solved([None if is_idle else self for is_idle in planes.idle], planes, progress)
+
+    # Its options
 
     def __post_init__(self) -> None:
+        """Check each option, and store it as its own type."""
         for entry in fields(self):
-            if (value := getattr(self, entry.name)) is not None or entry.default is not None:
+            value = getattr(self, entry.name)
+            is_left_to_the_method = value is None and entry.default is None
+            if not is_left_to_the_method:
                 object.__setattr__(self, entry.name, entry.metadata["spec"].checked(entry.name, value))
 
     @classmethod
     def specs(cls) -> dict[str, Spec]:
+        """What each option accepts, by name."""
         return {entry.name: entry.metadata["spec"] for entry in fields(cls)}
 
     def ignored(self) -> Iterator[tuple[str, str]]:
-        """Each option that the others leave without effect, and why."""
+        """The name of each option that the others leave without effect, and why."""
         if getattr(self, "tol", 0) and getattr(self, "iterations", 0) <= self.check_every:
             yield "tol", f"unless iterations is over {self.check_every}"
 
     @property
     def check_every(self) -> int:
-        """How many iterations pass between looks at convergence."""
+        """How many iterations pass between checks of convergence."""
         return CHECK_EVERY
+
+    # What it is given
+
+    ranks: ClassVar[tuple[int, ...]] = (1, 2, 3)
+    """How many axes a plane may have."""
+    takes_gain: ClassVar[bool] = False
+    """Whether a camera's gain may be stated."""
+    fills_borders: ClassVar[bool] = True
+    """Whether the unseen pixels must be filled. If not, the method leaves them out of the likelihood."""
+    uneven_noise: ClassVar[float] = 1.0
+    """The largest variance of a pixel's noise that it allows for, over the plane's. Beyond that the weight falls."""
+
+    @property
+    def joins_colours(self) -> bool:
+        """Whether a colour photograph is restored as brightness and two colour differences."""
+        return False
+
+    def request(self, stated: Request) -> Request:
+        """What must be estimated for this method, given what the caller's options ask for."""
+        return stated
+
+    # Its grid
 
     def grid_multiple(self, rank: int) -> int:
         """What each side of the grid must be a multiple of."""
@@ -122,34 +182,24 @@ class Method(ABC):
         return (None,) * rank
 
     def grid_axes(self, shape: Shape, psf_shape: Shape, boundary: str) -> tuple[Axis, ...]:
-        multiple, exact = self.grid_multiple(len(shape)), boundary == "periodic" or self.mirrors_whole
-        sides = zip(shape, psf_shape, self.margins(len(shape)))
-        return tuple(plan_axis(n, side, boundary, multiple, exact, margin, len(shape)) for n, side, margin in sides)
+        """Lay out the grid for an image, as `grid_multiple` and `margins` ask."""
+        rank = len(shape)
+        multiple = self.grid_multiple(rank)
+        return tuple(
+            plan_axis(seen, psf_side, boundary, multiple, boundary == "periodic", margin, rank)
+            for seen, psf_side, margin in zip(shape, psf_shape, self.margins(rank))
+        )
 
-    @property
-    def joins_colours(self) -> bool:
-        """Whether a colour photograph is restored as brightness and two colour differences."""
-        return False
-
-    def request(self, stated: Request) -> Request:
-        """What must be estimated for this method."""
-        return stated
+    # What tiling must allow for
 
     def reach(self, rank: int) -> int:
         """How many pixels away, beyond what the blur accounts for, the image still bears on the result."""
-        return min(2 ** (getattr(self, "levels", 3) + 1), {1: 256, 2: 64, 3: 8}[rank])
+        levels = getattr(self, "levels", _USUAL_LEVELS)
+        return min(2 ** (levels + 1), _LONGEST_REACH[rank])
 
     def copies(self, rank: int) -> float:
-        """About how many arrays of the grid's size a fused backend holds at the peak, with the problem's own."""
+        """About how many arrays of the grid's size a fused backend holds at the peak, including the problem's."""
         return 18
-
-    def restore(self, solver: "Solver", planes: Planes, progress: Progress) -> Solved:
-        """Restore calibrated planes. A method with a single pass leaves this as it is, and writes only `solve`."""
-        return solver.solved([None if is_idle else self for is_idle in planes.idle], planes, progress)
-
-    @abstractmethod
-    def solve(self, problem: Problem, progress: Progress) -> Solution:
-        """Estimate the scene, on the problem's grid and in its units."""
 
 
 class Solver(Protocol):

@@ -1,19 +1,27 @@
-"""Wan and Nowak, "A wavelet-based statistical model for image restoration": independent Gaussian mixtures."""
+"""Wan and Nowak, "A wavelet-based statistical model for image restoration": independent Gaussian mixtures.
+
+Each wavelet coefficient θ is drawn from a Gaussian of small or of large variance, as its hidden state q says (the
+paper's equation 4). The method seeks the likeliest θ and q together (5), by the two steps of the paper's first table:
+
+1. Give each coefficient its likelier state (9).
+2. Solve for the likeliest coefficients under those states (10).
+
+That is done in several shifts of the basis, and the results are averaged. `igmm_steps` has the two steps, and
+`igmm_prior` the two variances.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count, islice
-from typing import Any, NamedTuple
+from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.types import Array, Shape
-from ..backends.calls import Later, ToDevice, ToHost
-from ..backends.protocol import Backend
-from ..backends.terms import TINY, Descent, Frame, Mixture, Scalar
+from ..backends.terms import Frame, Mixture
 from ..errors import UsageError
-from ..model.snapping import snapped
-from ..wavelets.frames import frame_band_means, orthogonal_filters, wavelet_frame
+from ..wavelets.frames import orthogonal_filters, wavelet_frame
+from . import igmm_prior, igmm_steps
 from .base import (
     Method,
     iterations_option,
@@ -24,28 +32,21 @@ from .base import (
     tol_option,
     wavelet_option,
 )
+from .cycle_spinning import spread_shifts, window_shifts
+from .igmm_steps import Settings, Spin
 from .iteration import Iteration
 from .problem import Problem, Solution
 from .progress import Progress
 from .wavelet_priors import white_start
-from .wiener import filtered
-
-# The two variances of a band, as multiples of the one that the scene's spectrum gives it.
-_SMALL, _LARGE = 0.15, 8.0
-# The slowest errors are those that the blur hides, on which only the prior pulls. So in the preconditioner the
-# data's precision counts for this share of itself.
-_DATA_SHARE = 1 / 24
-_COUNT_STIFFNESS = 2.0  # the log odds against one more large coefficient, once there are twice the expected number
+from .wiener import wiener_estimate
 
 
-class _Spin(NamedTuple):
-    """The restoration in one shift of the basis. Its residual and cost follow each step, so they need no FFT."""
+class _Start(NamedTuple):
+    """A run that is ready for its first iteration."""
 
-    theta: Array
-    residual: Array  # WᵀHᵀ(y - HWθ) - precision θ
-    direction: Array | None  # of conjugate gradients, which go on across a state step; None at the start
-    precision: Array
-    cost: Array  # ‖y - HWθ‖² + Σ precision θ²
+    mixture: Mixture
+    spins: list[Spin]
+    large_variances: np.ndarray  # from which the mixture was made, as [plane, detail band]
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class IGMM(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        orthogonal_filters(self.wavelet)
+        orthogonal_filters(self.wavelet)  # refuses any other wavelet
         if (self.small_variance or 0) >= (self.large_variance or np.inf):
             raise UsageError(
                 f"large_variance must be above small_variance={self.small_variance}, not {self.large_variance}"
@@ -92,182 +93,48 @@ class IGMM(Method):
         return 2**self.levels
 
     def copies(self, rank: int) -> float:
-        return 26 + 4 * min(self.spins, self.spins if self.window else 2 ** (self.levels * rank))
+        distinct_shifts = 2 ** (self.levels * rank)
+        spins = self.spins if self.window else min(self.spins, distinct_shifts)
+        return 26 + 4 * spins
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
-        backend, frame = problem.backend, wavelet_frame(problem.shape, self.wavelet, self.levels, "orthogonal")
-        solver = Later(_Solver, problem.sent_data, frame, self.cg_iterations, self.large_share)
-        start = (
-            Later(filtered, problem.sent) if self.start_variance is None else white_start(problem, self.start_variance)
-        )
-        small, large = self._variances(problem, frame)
-        if self.reestimate and problem.tuning is None:
-            start, sums = backend.replay(_large_ones, solver, start, _mixture(problem, frame, small, large))
-            large = _reestimated(frame, small, large, *sums)
-        elif self.reestimate:
-            large = problem.tuning
-        solver = Later(_Solver, problem.sent_data, frame, -(-self.cg_iterations // 2), self.large_share)
-        mixture = _mixture(problem, frame, small, large)
-        shifts = _window(self.spins, frame.rank) if self.window else _shifts(self.spins, frame.rank, 2**self.levels)
-        mixture, spins = backend.replay(_started, solver, start, shifts, mixture)
-        del start
+        frame = wavelet_frame(problem.shape, self.wavelet, self.levels, "orthogonal")
+        shifts = self._shifts(frame.rank)
+        mixture, spins, large_variances = self._start(problem, frame, shifts)
+        settings = Settings(frame, ceil(self.cg_iterations / 2), self.large_share)
+
         run = Iteration(problem, progress, self.iterations, self.tol, every=self.check_every)
         for steps in run:
-            spins, objective, read = backend.replay(_advanced, solver, mixture, spins, steps, run.checks)
-            if read is not None:
-                run.stop(read[0] == 0)
-                run.stop_if_still(read[1])
-            run.keep(
-                backend.replay(_averaged, solver, [own.theta for own in spins], shifts) if run.ending.any() else None,
-                objective,
-            )
-        return run.solution(tuning=large)
+            (spins, objective), check = igmm_steps.iterations(problem, settings, mixture, spins, steps, run.checks)
+            if check is not None:
+                run.stop(check.state_change == 0)  # the paper's rule
+                run.stop_if_still(check.squared_move)
+            run.record(objective)
+            if run.ending.any():
+                run.keep(igmm_steps.mean_image(problem.backend, frame, [spin.theta for spin in spins], shifts))
+        return run.solution(tuning=large_variances)
 
-    def _variances(self, problem: Problem, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-        """For each plane and band. One that is not stated keeps clear of one that is."""
-        fitted = np.stack([problem.spectrum.at(f) for f in _band_frequencies(frame)], 1)
-        noise = problem.calibration.noise_std[:, None] ** 2 + 0 * fitted
-        small = _SMALL * fitted if self.small_variance is None else np.clip(self.small_variance / noise, TINY, 1 / TINY)
-        large = _LARGE * fitted if self.large_variance is None else np.clip(self.large_variance / noise, TINY, 1 / TINY)
-        small = small if self.small_variance else np.minimum(small, large / 2)
-        large = large if self.large_variance else np.maximum(large, 2 * small)
-        return small / self.strength, large / self.strength
+    def _shifts(self, rank: int) -> list[Shape]:
+        if self.window:
+            return window_shifts(self.spins, rank)
+        return spread_shifts(self.spins, rank, 2**self.levels)
 
+    def _start(self, problem: Problem, frame: Frame, shifts: list[Shape]) -> _Start:
+        """Choose the prior, and put a first estimate into each shift of the basis."""
+        estimate = self._first_estimate(problem)
+        variances = igmm_prior.first_variances(problem, frame, self.small_variance, self.large_variance, self.strength)
+        if self.reestimate and problem.tuning is None:
+            settings = Settings(frame, self.cg_iterations, self.large_share)
+            mixture = igmm_prior.mixture_of(problem, frame, variances)
+            estimate, large_ones = igmm_steps.trial_restoration(problem, settings, mixture, estimate)
+            variances = igmm_prior.reestimated(frame, variances, large_ones)
+        elif self.reestimate:
+            variances = variances._replace(large=problem.tuning)
+        mixture = igmm_prior.mixture_of(problem, frame, variances)
+        mixture, spins = igmm_steps.started(problem, frame, estimate, shifts, mixture)
+        return _Start(mixture, spins, variances.large)
 
-class _Solver:
-    def __init__(self, problem: Problem, frame: Frame, steps: int, large_share: float | None) -> None:
-        self.problem, self.backend, self.frame, self._steps = problem, problem.backend, frame, steps
-        self._count_odds = None
-        if large_share is not None:
-            expected = large_share * frame.band_slices[-1].start
-            excess = (np.arange(frame.size) + 0.5 - expected) / expected
-            self._count_odds = self.backend.asarray(-_COUNT_STIFFNESS * excess)
-
-    def step(self, spin: _Spin, mixture: Mixture) -> tuple[_Spin, Array, Array]:
-        """A state step, then conjugate gradients on (WᵀHᵀHW + K⁻¹) θ = WᵀHᵀy, preconditioned by its diagonal.
-
-        Also returns minus the log posterior after them, and a number that is 0 only if no state changed.
-        """
-        backend, (least, log_prior) = self.backend, least_evidence(self.backend, spin.theta, mixture, self._count_odds)
-        state, precision, preconditioner, change, log_ratios = backend.restate(
-            Descent(*spin[:3], None), spin.precision, mixture, least
-        )
-        power, history = self.problem.blur.power, []
-        for _ in range(self._steps):
-            energy, state = state.energy, backend.conjugate_step_in(self.frame, power, state, precision, preconditioner)
-            history.append((energy, state.curvature))
-        energies, curvatures = (backend.xp.stack(own, 1) for own in zip(*history))
-        cost = spin.cost + change - (energies * (energies / (curvatures + TINY))).sum(1)
-        spin = _Spin(state.x, state.residual, state.direction, precision, cost)
-        return spin, (cost + log_ratios) / 2 - log_prior, abs(change)
-
-
-def least_evidence(backend: Backend, theta: Array, mixture: Mixture, count_odds: Array | None) -> tuple[Scalar, Scalar]:
-    """Above which a state is large, and the log prior of that choice.
-
-    `count_odds[i]` is the prior's log odds for an (i + 1)th large coefficient. They fall, so by the paper's second
-    theorem the best choice takes the coefficients in order of their evidence for as long as that pays.
-    """
-    if count_odds is None:
-        return 0.0, 0.0
-    xp = backend.xp
-    ranked = -backend.sort(-xp.where(mixture.log_ratio > 0, mixture.evidence(theta), -1e30))
-    taken = ranked + count_odds > 0
-    # Half way to the next, since a kernel may round the evidence otherwise.
-    limits = backend.lowest(xp.where(taken, ranked, 1e30)), backend.highest(xp.where(taken, -1e30, ranked))
-    return (limits[0] + limits[1]) / 2, backend.total(count_odds * taken)
-
-
-def _started(solver: _Solver, image: Array, shifts: list[Shape], mixture: Mixture) -> tuple[Mixture, list[_Spin]]:
-    """Each spin starts without a prior, which its first state step adds."""
-    backend, axes, spins = solver.backend, tuple(range(1, image.ndim)), []
-    push, misfit = backend.data_step(image, solver.problem.data, 1.0, keep=0.0, measure=True)
-    for shift in shifts:
-        theta, gradient = (backend.analyse(backend.xp.roll(own, shift, axes), solver.frame) for own in (image, push))
-        spins.append(_Spin(theta, gradient, None, backend.zeros(tuple(theta.shape)), misfit))
-    return mixture, spins
-
-
-def _advanced(solver: _Solver, mixture: Mixture, spins: list[_Spin], steps: Iterator[int], checks: bool) -> Any:
-    """With the objective, and what a check reads: whether any state changed, and the spins' mean squared step."""
-    backend, history = solver.backend, []
-    for _ in steps:
-        figures = []
-        for index, spin in enumerate(spins):
-            before = backend.rescale(spin.theta, 0.0, 1.0) if checks else None
-            spins[index], objective, change = solver.step(spin, mixture)
-            move = backend.combine(1.0, spins[index].theta, -1.0, before) if checks else None
-            figures.append((objective, change, backend.dot(move, move)) if checks else (objective,))
-        objective, *read = (backend.xp.stack(own, 1).mean(1) for own in zip(*figures))
-        history.append(objective)
-    return spins, backend.xp.stack(history, 1), list(map(ToHost, read)) or None
-
-
-def _averaged(solver: _Solver, thetas: list[Array], shifts: list[Shape]) -> Array:
-    backend, frame = solver.backend, solver.frame
-    total, axes = backend.zeros((len(thetas[0]), *frame.shape)), tuple(range(1, frame.rank + 1))
-    for theta, shift in zip(thetas, shifts):
-        image = backend.xp.roll(backend.synthesise(theta, frame), tuple(-n for n in shift), axes)
-        total = backend.combine(1.0, total, 1 / len(shifts), image)
-    return total
-
-
-def _band_frequencies(frame: Frame) -> list[float]:
-    rank, bands = frame.rank, range(1, frame.details_per_level + 1)
-    centres = [np.sqrt(band.bit_count() * 0.3**2 + (rank - band.bit_count()) * 0.08**2) for band in bands]
-    return [centre / 2**level for level in range(len(frame.banks)) for centre in centres]
-
-
-def _by_band(backend: Backend, frame: Frame, details: Array, smooth: float) -> Array:
-    """Each plane's value for each band, at each of its coefficients."""
-    values = backend.empty((len(details), frame.size))
-    for band, part in enumerate(frame.band_slices):
-        values[:, part] = details[:, band, None] if band < details.shape[1] else smooth
-    return values
-
-
-def _mixture(problem: Problem, frame: Frame, small: np.ndarray, large: np.ndarray) -> Later:
-    table = ToDevice([1 / small, 1 / large, np.log(large / small)])
-    return Later(_by_coefficient, problem.sent_data, frame, table)
-
-
-def _by_coefficient(problem: Problem, frame: Frame, table: Array) -> Mixture:
-    backend = problem.backend
-    passed = _DATA_SHARE * snapped(frame_band_means(backend, problem.blur.power, frame), xp=backend.xp)
-    by_band = *(_by_band(backend, frame, own, 0.0) for own in table), _by_band(backend, frame, passed, _DATA_SHARE)
-    return Mixture._make(by_band)
-
-
-def _large_ones(solver: _Solver, start: Array, mixture: Mixture) -> tuple[Array, list[ToHost]]:
-    """The start again, and the energy and the count of each band's large coefficients in a first restoration."""
-    backend, frame = solver.backend, solver.frame
-    theta = solver.step(_started(solver, start, [(0,) * frame.rank], mixture)[1][0], mixture)[0].theta
-    weights, parts = backend.asarray(mixture.evidence(theta) > 0), frame.band_slices[:-1]
-
-    def by_band(values: Array) -> ToHost:
-        return ToHost(backend.xp.stack([backend.total(values[:, part]) for part in parts], 1))
-
-    return start, [by_band(theta * theta * weights), by_band(weights)]
-
-
-def _reestimated(frame: Frame, small: np.ndarray, large: np.ndarray, energy: Array, number: Array) -> np.ndarray:
-    """Scale each level's large variances to the mean square of its large coefficients."""
-    energy, number = (own.reshape(len(own), len(frame.banks), -1).sum(2) for own in (energy / large, number))
-    ratio = (energy + 4) / (number + 4)  # 4 keeps an empty level as it is
-    return np.maximum(large * np.repeat(snapped(ratio, 4), frame.details_per_level, 1), 2 * small)
-
-
-def _window(spins: int, rank: int) -> list[Shape]:
-    return list(islice(np.ndindex((next(side for side in count(1) if side**rank >= spins),) * rank), spins))
-
-
-def _shifts(spins: int, rank: int, period: int) -> list[Shape]:
-    """Distinct shifts, the first of which already cover every parity."""
-    shifts = []
-    for index in range(min(spins, period**rank)):
-        digits = [index >> (rank * place) & (2**rank - 1) for place in range(period.bit_length() - 1)]
-        mixed = np.bitwise_xor.accumulate(digits).tolist()
-        shifts.append(
-            tuple(sum((digit >> axis & 1) << place for place, digit in enumerate(mixed)) for axis in range(rank))
-        )
-    return shifts
+    def _first_estimate(self, problem: Problem) -> Array:
+        if self.start_variance is None:
+            return wiener_estimate(problem, 1.0)
+        return white_start(problem, self.start_variance)

@@ -1,6 +1,7 @@
 """Set up a run of Richardson-Lucy for a `Problem`. The iteration itself is in `model.lucy`."""
 
 from ..arrays.types import Array
+from ..backends.protocol import Backend
 from ..backends.terms import Counts
 from ..model.lucy import LucyIteration, step_scale
 from .problem import Problem
@@ -13,6 +14,10 @@ class Lucy(LucyIteration):
     """The iteration on a problem's image. Its estimate is the light above a floor, or above a smooth base."""
 
     __slots__ = ()
+
+    @property
+    def backend(self) -> Backend:
+        return self.blur.backend
 
     @classmethod
     def of(

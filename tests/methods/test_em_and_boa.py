@@ -7,7 +7,7 @@ import pytest
 import pywt
 
 import gpudeconv as gd
-from gpudeconv.methods import boa, em
+from gpudeconv.methods import wavelet_priors
 
 from ..scenes import LOPSIDED, blur_matrix, isnr, matrix_of, observe, relative_error
 
@@ -37,8 +37,7 @@ def dense_frame(shape, transform):
 @pytest.mark.parametrize("transform", ["orthogonal", "undecimated"])
 @pytest.mark.parametrize("method", ["em", "boa"])
 def test_the_iteration_is_the_papers(monkeypatch, method, transform):
-    for module in (em, boa):
-        monkeypatch.setattr(module, "wiener_start", lambda problem: problem.observed)
+    monkeypatch.setattr(wavelet_priors, "wiener_start", lambda problem: problem.observed)
     shape, std = (8, 12), 3.0
     y = observe(shape, LOPSIDED, std, "periodic")[0].astype(float)
     blur, (analysis, deviation) = blur_matrix(LOPSIDED, shape), dense_frame(shape, transform)

@@ -8,7 +8,8 @@ import pytest
 import gpudeconv as gd
 from gpudeconv.backends.numpy_backend import NumpyBackend
 from gpudeconv.backends.terms import Descent, Mixture
-from gpudeconv.methods import igmm
+from gpudeconv.methods.cycle_spinning import spread_shifts
+from gpudeconv.methods.igmm_steps import least_evidence
 from gpudeconv.wavelets.frames import wavelet_frame
 
 from ..scenes import LOPSIDED, blur_matrix, isnr, matrix_of, observe, relative_error
@@ -38,7 +39,7 @@ def test_the_state_step_is_the_best_of_all_choices(seed, uniform):
         return np.sum(-(theta**2) / variances / 2 - np.log(variances) / 2) + odds[: sum(states)].sum()
 
     mixture = Mixture(2 * ones, ones / 9, np.log(18) * ones[None], ones)
-    least, _ = igmm.least_evidence(PLAIN, theta[None], mixture, None if uniform else odds)
+    least, _ = least_evidence(PLAIN, theta[None], mixture, None if uniform else odds)
     chosen = PLAIN.restate(Descent(theta[None], 0 * ones, None, None), 0 * ones, mixture, least).precision < 1
     assert tuple(chosen[0]) == max(product((False, True), repeat=9), key=log_posterior)
 
@@ -90,7 +91,7 @@ def test_the_variances_must_be_in_order():
 
 @pytest.mark.parametrize("rank", [1, 2, 3])
 def test_spins_are_distinct_and_cover_every_parity_first(rank):
-    shifts = igmm._shifts(1000, rank, 8)
+    shifts = spread_shifts(1000, rank, 8)
     assert len(set(shifts)) == len(shifts) == 8**rank
     assert {tuple(np.mod(shift, 2)) for shift in shifts[: 2**rank]} == set(np.ndindex((2,) * rank))
 
