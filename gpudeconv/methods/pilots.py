@@ -56,7 +56,7 @@ class _Binning(NamedTuple):
 def likeliest_smoothness(problem: Problem) -> np.ndarray:
     """The μ under which each plane is most likely, when each frequency has the variance 1 + |H|² / (μ Λ)."""
     binning = _binning(problem.blur)
-    power = binning.bins.means(_binned_power(problem).readings) / prod(problem.shape)
+    power = binning.bins.means(np.asarray(_binned_power(problem).readings)) / prod(problem.shape)
     highest = _SEARCH.highest_with_margin if problem.grid.known_share < 1 else _SEARCH.highest
 
     # Bisect on the likelihood's slope. The answer lies between `low` and `low + width`, in log μ.
@@ -73,7 +73,7 @@ def likeliest_smoothness(problem: Problem) -> np.ndarray:
 
 
 @replayed()
-def _binned_power(problem: Problem) -> Outcome[None, np.ndarray]:
+def _binned_power(problem: Problem) -> Outcome[None, Array]:
     """Read the image's power, as `Bins.means` takes it."""
     backend = problem.backend
     binning = _binning(problem.blur)

@@ -77,7 +77,7 @@ def pose(
         slopes = slopes_for(grid, summary.jumps / calibration.noise_std[:, None], detail)
         plans = list(fill_plans(grid, spectrum.level, has_holes))
 
-    noise_grows = most_variance != 1 and not is_stated and bool(np.all(calibration.noise_shape.growth))
+    noise_grows = most_variance != 1 and not is_stated and all(calibration.noise_shape.growth)
     recorded = _Recorded(
         values=observation.values,
         weights=observation.weights if summary.missing.any() else None,
@@ -124,6 +124,8 @@ def _on_grid(
 
     variance = None
     if recorded.light is not None:
+        assert measured.light_offset is not None
+        assert measured.growth is not None
         variance = grid.extend(backend.rescale(recorded.light, measured.light_offset, measured.growth))
     if recorded.deviations is not None:
         # Beyond the most that the method allows for, a stated variance lowers the pixel's weight instead.

@@ -1,7 +1,7 @@
 """What a method is given, and what it gives back."""
 
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -157,7 +157,8 @@ class Problem(NamedTuple):
 
     def noise_to_signal(self, power: float = 1.0, factor: Scalar = 1.0) -> Array:
         """factor / S(f)^power on the half spectrum. By default, that is the regulariser of the Wiener filter."""
-        return SceneSpectrum.inverse(self.blur, self.spectrum, power, factor)
+        curve = cast(Array, self.spectrum)  # once it is sent, the record is an array of its fields
+        return SceneSpectrum.inverse(self.blur, curve, power, factor)
 
     def inverse(self, regulariser: Array, measure: bool = False) -> tuple[Array, Array]:
         """The image under the filter H* / (|H|² + regulariser), and on request that filter's squared magnitude."""
