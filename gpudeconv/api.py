@@ -169,7 +169,7 @@ class Deconvolver:
         learned = [psf.kernel for psf in call.options.psfs if psf.is_learned]
         like = learned[0] if learned and library_of(values) == "numpy" else values  # the result is of its kind
         restored, outcome = self._restored(call, like)
-        if np.ma.isMaskedArray(values) and like is values:
+        if isinstance(values, np.ma.MaskedArray) and like is values:
             restored = np.ma.MaskedArray(restored, np.ma.getmask(values).copy())
         assert outcome.reports is not None
         findings = self._findings_in(outcome)

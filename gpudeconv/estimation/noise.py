@@ -80,7 +80,7 @@ class SceneSpectrum(NamedTuple):
     def at(self, frequency: float) -> np.ndarray:
         """S at a frequency in cycles a pixel."""
         curve: tuple[Any, ...] = self
-        return np.exp(log_spectrum(np, np.array(log(frequency / PIVOT)), _LOWEST_FITTED, *curve))
+        return np.exp(np.asarray(log_spectrum(np, np.array(log(frequency / PIVOT)), _LOWEST_FITTED, *curve)))
 
     @staticmethod
     def inverse(blur: UniformBlur, curve: Array, power: float, factor: Scalar) -> Array:

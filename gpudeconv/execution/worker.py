@@ -169,12 +169,11 @@ def _group_of(backend: Backend, task: Task, pieces: list[Piece], blocks: list[Bl
 
 def _joined(blocks: list[Block]) -> Block:
     values = stacked([block.values for block in blocks])
-    bad = deviations = None
+    bad = None
     if any(block.bad is not None for block in blocks):
         bad = stacked([np.zeros(block.values.shape, bool) if block.bad is None else block.bad for block in blocks])
-    if blocks[0].deviations is not None:
-        deviations = stacked([block.deviations for block in blocks])
-    return Block(values, bad, deviations)
+    noise_maps = [block.deviations for block in blocks if block.deviations is not None]  # of all, or of none
+    return Block(values, bad, stacked(noise_maps) if noise_maps else None)
 
 
 def _results_of(backend: Backend, group: Restored, pieces: list[Piece], blocks: list[Block]) -> Iterator[Restored]:

@@ -15,7 +15,7 @@ class _Unit(NamedTuple):
 
 # Some spellings look like the symbol, but are other Unicode characters. ImageJ writes such characters as escapes.
 _UNITS = {
-    "Å": _Unit(1e-4, "angstrom", ("Å", "\\u00c5")),
+    "Å": _Unit(1e-4, "angstrom", ("\N{ANGSTROM SIGN}", "\\u00c5")),
     "nm": _Unit(1e-3, "nanometer"),
     "µm": _Unit(1.0, "micrometer", ("micron", "um", "μm", "\\u00b5m")),
     "mm": _Unit(1e3, "millimeter"),

@@ -14,6 +14,7 @@ from ..model.psfs import normalised, offsets
 Size = int | Sequence[int]
 
 _MOST_VALUES = 1 << 26  # in a model's array
+_LEAST_NUMBER = 1e-30  # far below any length in any unit; the square of a much smaller one underflows
 
 # How far a model's array reaches where no size is given. Set by hand.
 _GAUSSIAN_REACH = 4  # deviations
@@ -141,6 +142,8 @@ def per_axis(name: str, value: float | Sequence[float], ndim: int) -> list[float
         raise UsageError(f"{name} must be {wanted}, not {value!r}") from None
     if not np.all(np.isfinite(values) & (values > 0)):
         raise UsageError(f"{name} must be positive and finite, not {value!r}")
+    if values.min() < _LEAST_NUMBER:
+        raise UsageError(f"{name} is too small to compute with: {value!r}")
     return values.tolist()
 
 

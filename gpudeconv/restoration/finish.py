@@ -93,7 +93,7 @@ def _encoded(backend: Backend, finishing: _Finishing, light: Array) -> Array:
         light = finishing.target.blur.forward(finishing.target.extend(light))[finishing.target.inside]
     if finishing.nonnegative:
         light = xp.clip(light, 0, None)
-    if finishing.tone is None:
+    if finishing.tone is None or finishing.darkest is None:
         return light
     encoded = finishing.tone.encoded(xp, xp.maximum(light, spread(finishing.darkest, light)))
     return finishing.tone.where_curved(xp, encoded, light)

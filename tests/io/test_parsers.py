@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import HealthCheck, assume, example, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from gpudeconv import io
@@ -64,7 +64,6 @@ def test_text_gives_numbers_or_a_plain_message_that_names_its_flaw(command, data
 KEYS = ["", "", "", "size=", "ndim=", "depth=", "kind=", "beta=", "="]
 NUMBERS = ["0", "1", "3", "-1", "0.3", "1.4", "520", "1e-300", "1e300", "nan", "inf", "2x3", "1x1x1x1", "", "a", "²"]
 psf_parameters = st.tuples(st.sampled_from(KEYS), st.sampled_from(NUMBERS)).map("".join)
-MODELS_THAT_UNDERFLOW = ["airy", "moffat"]
 
 
 def assert_normalised_or_refused(argument):
@@ -83,13 +82,10 @@ def assert_normalised_or_refused(argument):
     parameters=st.lists(psf_parameters, max_size=5),
 )
 def test_the_psf_argument(name, parameters):
-    width = next((parameter for parameter in parameters if "=" not in parameter), None)
-    assume(not (name in MODELS_THAT_UNDERFLOW and width == "1e-300"))  # the next test holds those
     assert_normalised_or_refused(f"{name}:{','.join(parameters)}")
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the model underflows, and gives a PSF of NaN")
-@pytest.mark.parametrize("name", MODELS_THAT_UNDERFLOW)
+@pytest.mark.parametrize("name", ["gaussian", "airy", "moffat"])
 def test_a_model_of_a_vanishing_width(name):
     assert_normalised_or_refused(f"{name}:1e-300")
 
