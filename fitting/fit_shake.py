@@ -20,9 +20,9 @@ import gpudeconv as gd
 from gpudeconv.backends import backend_class
 from gpudeconv.estimation.tone import Encoding
 from gpudeconv.model.psfs import trimmed
+from gpudeconv.psf.blind.reading import read_view
 from gpudeconv.psf.blind.shake import LONGEST_PATH, find_shake
 from gpudeconv.psf.blind.shake_constants import CONSTANTS, Constants, Schedule
-from gpudeconv.psf.blind.view import read_view
 from gpudeconv.restoration.prepare import Block
 
 from .observations import shake

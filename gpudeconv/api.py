@@ -165,12 +165,12 @@ class Deconvolver:
         return _Call(Source(values, axes, bad, deviations, Encoding.of(values.dtype)), options, container.wrapped)
 
     def _result(self, call: _Call) -> Result:
-        values = call.source.values
+        values: Any = call.source.values
         learned = [psf.kernel for psf in call.options.psfs if psf.is_learned]
         like = learned[0] if learned and library_of(values) == "numpy" else values  # the result is of its kind
         restored, outcome = self._restored(call, like)
-        if isinstance(values, np.ma.MaskedArray) and like is values:
-            restored = np.ma.MaskedArray(restored, np.ma.getmask(values).copy())
+        if like is values and np.ma.isMaskedArray(values):
+            restored = np.ma.MaskedArray(restored, np.ma.getmask(call.source.values).copy())
         assert outcome.reports is not None
         findings = self._findings_in(outcome)
         report = Report.of([(outcome.reports, findings)])
@@ -189,7 +189,7 @@ class Deconvolver:
         from .execution.lazy import restore_lazily
 
         name = self._worker.backend or default_backend()
-        worker = Worker(self._worker.backend, backend_class(name).placed(None))
+        worker = Worker(self._worker.backend, backend_class(name).resolve_device(None))
         budget = Budget.here(name, worker.device, self._tile, self._max_memory)
         known = self._frozen and self._frozen.estimates
         restored, outcome = restore_lazily(call.source, call.options, known, worker, budget)

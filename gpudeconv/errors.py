@@ -46,7 +46,8 @@ def warn(warning: Warning, *, every_time: bool = False) -> None:
     Python shows a warning only once for each line. One about an image is to be shown `every_time`, since the next
     round of a loop has another image. The program's own filters apply either way.
     """
-    if (collected := _collected.get()) is not None:
+    collected = _collected.get()
+    if collected is not None and isinstance(warning, PsfWarning | ModelWarning | OptionWarning):
         collected.append(warning)
     frame = sys._getframe(1)
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
@@ -58,7 +59,7 @@ def warn(warning: Warning, *, every_time: bool = False) -> None:
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[Warning]]:
-    """Also list what this thread warns of meanwhile, whatever Python's filters do with it."""
+    """Also list this thread's warnings about images, PSFs and options, whatever Python's filters do with them."""
     collected: list[Warning] = []
     token = _collected.set(collected)
     try:

@@ -31,7 +31,7 @@ class Band(NamedTuple):
 class FusedBackend(Backend):
     """Runs undecimated levels as fused kernels over the last two axes, and everything else one axis at a time."""
 
-    waste = 1.0
+    memory_factor = 1.0
 
     # The kernels that a subclass supplies
 

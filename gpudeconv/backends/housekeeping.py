@@ -26,7 +26,7 @@ class Housekeeping(Primitives):
     streams: ClassVar[int] = 1
     """How many large groups it pays to run at once on one device."""
 
-    waste: ClassVar[float] = 3.0
+    memory_factor: ClassVar[float] = 3.0
     """The memory that this backend takes, as a multiple of what the fused kernels take."""
 
     queues: ClassVar[bool] = False
@@ -54,7 +54,7 @@ class Housekeeping(Primitives):
         return None
 
     @classmethod
-    def placed(cls, device: Device) -> Device:
+    def resolve_device(cls, device: Device) -> Device:
         """The device that is meant, in a form that means the same on any thread."""
         return device
 

@@ -14,12 +14,9 @@ These conventions hold for every operation:
 
 from .housekeeping import Housekeeping
 from .operations.fits import SmallFits
-from .operations.fourier import half_spectrum_weights, log_spectrum
 from .operations.gradients_and_peaks import GradientsAndPeaks
 from .operations.photons import PhotonSteps
 from .operations.smoothing import Smoothing
-
-__all__ = ["Backend", "half_spectrum_weights", "log_spectrum"]
 
 
 class Backend(PhotonSteps, Smoothing, GradientsAndPeaks, SmallFits, Housekeeping):

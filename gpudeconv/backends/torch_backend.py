@@ -17,7 +17,7 @@ from .calls import ToDevice
 from .housekeeping import GPU_GROUP_PIXELS
 from .operations.primitives import Device
 from .protocol import Backend
-from .terms import Bank, DataTerm, Scalar, spread
+from .terms import Bank, DataTerm, MaybeNone, Scalar, spread
 
 # Limits on the host arrays that stay on the device between replays:
 _MOST_CONSTANTS = 512
@@ -163,7 +163,7 @@ class TorchBackend(Backend):
         prior: Array | None = None,
         ridge: Scalar = 0.0,
         measure: bool = False,
-    ) -> tuple[Array, Array | None]:
+    ) -> tuple[Array, Array | MaybeNone]:
         """Under `torch.compile` this works on real and imaginary parts, since Inductor has no complex numbers."""
         if not torch.compiler.is_compiling():
             return super().data_step(x, data, step, keep=keep, prior=prior, ridge=ridge, measure=measure)

@@ -138,7 +138,7 @@ def _as_sets(jobs: list[Job]) -> list[Job]:
             continue
         members = [job.source]
         with suppress(Exception):  # its own turn will say what is wrong with it
-            members = list(dict.fromkeys([job.source, *io.members_of(job.source)]))
+            members = list(dict.fromkeys([job.source, *io.files_of_set(job.source)]))
         covered |= {member.resolve() for member in members}
         sets.append(job._replace(members=tuple(members)) if len(members) > 1 else job)
     return sets

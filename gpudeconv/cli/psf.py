@@ -15,7 +15,7 @@ from ..execution.finding import Finder
 from ..io.atomic import replacing
 from ..io.picture import Contents, FileError, whole
 from ..io.slices import from_pages
-from ..model.field import Field, each_psf
+from ..model.field import Field, flat_psfs
 from ..model.psfs import check_psf
 from ..options import Options, Search
 from ..psf import prepare
@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
     chosen = _prepared(_chosen(arguments), arguments)
     field = chosen if isinstance(chosen, Field) else None
-    psf = each_psf(chosen).mean(0) if isinstance(chosen, Field) else chosen
+    psf = flat_psfs(chosen).mean(0) if isinstance(chosen, Field) else chosen
     check_psf(psf)
     psf = psf / psf.sum(dtype=np.float64)
     output = arguments.output

@@ -13,7 +13,7 @@ from ..model.colour import OPPONENTS, by_item, leaders
 from ..model.snapping import ramp, rounded, snapped
 from ..model.tone import Tone
 from .camera import Camera, fit_camera
-from .noise import Fit, SceneSpectrum, fit_noise
+from .noise import NoiseFit, SceneSpectrum, fit_noise
 from .noise_blocks import Blocks, step_powers
 from .noise_shape import LEAST_VARIANCE, NoiseContext, NoiseShape, shaped_noise
 from .periodogram import Analyser, Periodogram
@@ -177,7 +177,7 @@ def calibrate(
         noise_std=noise.deviation * varies,
         relative_noise=noise.relative,
         contrast=contrast,
-        spectrum=spectrum.holding(contrast, sample.shape),
+        spectrum=spectrum.with_floor(contrast, sample.shape),
         noise_shape=shape,
         tone=tone,
         fitted_variance=snapped(np.maximum(fit.variance, THRESHOLDS.least_estimated_noise**2) / assumed),
@@ -288,7 +288,12 @@ def _shape_in_light(shape: NoiseShape, sample: Sample, deviation: np.ndarray, ma
 
 
 def _spectrum(
-    backend: Backend, periodogram: Periodogram, fit: Fit, stale: np.ndarray, variance: np.ndarray, steps: np.ndarray
+    backend: Backend,
+    periodogram: Periodogram,
+    fit: NoiseFit,
+    stale: np.ndarray,
+    variance: np.ndarray,
+    steps: np.ndarray,
 ) -> SceneSpectrum:
     """The scene's spectrum under the assumed `variance`. Planes whose fit had another are `stale`, and fitted again.
 
@@ -301,7 +306,7 @@ def _spectrum(
     in_lines, in_patches = np.maximum(steps.T - 2 * variance, THRESHOLDS.least_step_energy * variance)
     busier = np.clip(np.log(in_lines / in_patches), -THRESHOLDS.most_busier, THRESHOLDS.most_busier)
     level, slope, curvature = curve.T
-    no_floor: Any = None  # `SceneSpectrum.holding` gives it one
+    no_floor: Any = None  # `SceneSpectrum.with_floor` gives it one
     return SceneSpectrum(level + rounded(busier, 32), slope, curvature, no_floor, no_floor)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..arrays.types import Array, Shape
 from ..backends.noise_fits import Whittle
-from ..backends.protocol import Backend, log_spectrum
+from ..backends.operations.fourier import log_spectrum
+from ..backends.protocol import Backend
 from ..backends.terms import Scalar
 from ..model.blur import UniformBlur
 from ..model.snapping import rounded
@@ -87,7 +88,7 @@ class SceneSpectrum(NamedTuple):
         """factor / S^power on the half spectrum. The curve has this record's rows, and is on the device."""
         return blur.backend.inverse_spectrum(blur.log_frequency(PIVOT), curve, _LOWEST_FITTED, power, factor)
 
-    def holding(self, contrast: np.ndarray, shape: Shape) -> "SceneSpectrum":
+    def with_floor(self, contrast: np.ndarray, shape: Shape) -> "SceneSpectrum":
         """This spectrum with a floor that has room for the image's variance.
 
         In a smooth scene that variance lies below the fitted range. `contrast` is the image's deviation over the
@@ -98,7 +99,7 @@ class SceneSpectrum(NamedTuple):
         return self._replace(floor=floor, floor_slope=slope)
 
 
-class Fit(NamedTuple):
+class NoiseFit(NamedTuple):
     """What `fit_noise` finds for each plane."""
 
     variance: np.ndarray  # to restore with: σ² + ε² S(PIVOT), unless it was given
@@ -114,7 +115,7 @@ def fit_noise(
     variance: np.ndarray | None = None,
     beside: np.ndarray | None = None,
     start: np.ndarray | None = None,
-) -> Fit:
+) -> NoiseFit:
     """Fit the model to the `wanted` planes. The results for the others mean nothing.
 
     With a `variance`, the noise is known and only S is fitted. `beside` is further noise in each bin, and `start` has
@@ -124,7 +125,7 @@ def fit_noise(
     centre = _CENTRE[None].repeat(planes, 0)
     cost = np.zeros(planes)
     if data.transfer.size == 0 or not wanted.any():
-        return Fit(np.ones(planes) if variance is None else variance, centre[:, _CURVE], cost, None)
+        return NoiseFit(np.ones(planes) if variance is None else variance, centre[:, _CURVE], cost, None)
 
     noise_is_known = variance is not None
     power = np.maximum(data.power, _LEAST_POWER)
@@ -157,7 +158,7 @@ def fit_noise(
         variance = np.exp(rounded(np.logaddexp(parameters[:, _NOISE], parameters[:, _PSF_ERROR] + level)))
     curve = parameters[:, _CURVE].copy()
     curve[:, 0] = level - np.log(variance)
-    return Fit(variance, rounded(curve, 32), cost, parameters)
+    return NoiseFit(variance, rounded(curve, 32), cost, parameters)
 
 
 def _rough_log_noise(power: np.ndarray, data: Periodogram) -> np.ndarray:

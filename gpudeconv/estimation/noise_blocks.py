@@ -14,7 +14,7 @@ from ..backends.block_dct import dct_matrix
 from ..backends.protocol import Backend
 from ..model.blur import roughness_at, wrapped_pieces
 from .compression import JPEG_BLOCK, blurred_step_sharpness
-from .sample import FLAT_BLOCK, blocks_of
+from .sample import BLOCK_SIDE, blocks_of
 
 
 class BlockThresholds(NamedTuple):
@@ -97,7 +97,7 @@ class BlockModel:
 
     def __init__(self, psf: np.ndarray) -> None:
         rank = psf.ndim
-        side = FLAT_BLOCK[rank]
+        side = BLOCK_SIDE[rank]
         dct = dct_matrix(side)
         indices = np.indices((side,) * rank).reshape(rank, -1)
         kept = (indices > 0).sum(0) > 1 if rank > 1 else indices[0] > 1
@@ -139,7 +139,7 @@ class BlockModel:
         xp = backend.xp
         planes = len(patches)
         rank = patches.ndim - 2
-        side = FLAT_BLOCK[rank]
+        side = BLOCK_SIDE[rank]
         if min(patches.shape[2:]) < side:
             return backend.zeros((planes, 1, len(self.is_odd))), backend.zeros((planes, 2 + len(self._bands), 1))
 

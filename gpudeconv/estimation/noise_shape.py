@@ -14,7 +14,7 @@ from ..backends.protocol import Backend
 from ..model.colour import leaders
 from ..model.snapping import ramp, rounded, snapped
 from .compression import compression_variance
-from .noise import Fit, fit_noise
+from .noise import NoiseFit, fit_noise
 from .noise_blocks import COLOUR_WIDTHS, BlockModel, Blocks
 from .noise_growth import noise_growth
 from .periodogram import Periodogram
@@ -97,7 +97,7 @@ def shaped_noise(
     data: Periodogram,
     blocks: Blocks | None,
     joins: np.ndarray,
-    fit: Fit,
+    fit: NoiseFit,
     facts: NoiseContext,
 ) -> ShapedNoise:
     """Combine the periodogram's `fit` with the `blocks`, and with the `joins` that `step_powers` measured.
@@ -149,7 +149,7 @@ def _white_and_even(planes: int) -> NoiseShape:
 
 
 def _confirmed_colour(
-    backend: Backend, model: BlockModel, data: Periodogram, fit: Fit, quiet: QuietNoise
+    backend: Backend, model: BlockModel, data: Periodogram, fit: NoiseFit, quiet: QuietNoise
 ) -> np.ndarray:
     """As much of the blocks' coloured noise as the periodogram allows: its variance in the band that the blur passes.
 

@@ -17,7 +17,7 @@ from ..backends.terms import PeakRule, flat, spread
 from ..model.conjugate_gradients import quietened
 from ..model.grid import Grid
 from ..model.snapping import snapped
-from .sample import FLAT_BLOCK, lines_of
+from .sample import BLOCK_SIDE, lines_of
 from .stop_band import StopBand, response
 from .stripes import Profiles, stripe_finders
 from .tracks import FirstCut, without_tracks
@@ -90,7 +90,7 @@ class Inspector:
         self._band = StopBand.of(grid.blur.host_psf)
         self._leak = max(THRESHOLDS.leak_margin * self._band.leak, THRESHOLDS.least_leak)
         self._shape = tuple(axis.seen for axis in grid.axes)
-        self._cell_side = min(FLAT_BLOCK[len(self._shape)], *self._shape)
+        self._cell_side = min(BLOCK_SIDE[len(self._shape)], *self._shape)
         self._stripe_finders = stripe_finders(self._backend, grid.blur.host_psf, self._shape)
 
     def look(
@@ -107,9 +107,9 @@ class Inspector:
         factor on each plane's noise, and so on the threshold.
         """
         sent_caution = None if caution is None else ToDevice(caution)
-        return self._backend.replay(self.looked, values, least, weights, known, sent_caution)
+        return self._backend.replay(self.queue_inspection, values, least, weights, known, sent_caution)
 
-    def looked(
+    def queue_inspection(
         self,
         values: Array,
         least: Array,

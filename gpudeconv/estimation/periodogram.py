@@ -12,7 +12,7 @@ from ..backends.protocol import Backend
 from ..backends.terms import fast_length, flat
 from ..model.blur import frequencies, roughness_at, wrapped_pieces
 from .noise_blocks import block_model
-from .sample import FLAT_BLOCK, Bins
+from .sample import BLOCK_SIDE, Bins
 
 PIVOT = 0.2
 """The frequency, in cycles a pixel, about which log S is expanded and at which PSF error counts as noise."""
@@ -105,7 +105,7 @@ class Analyser:
         self._window_energy = float(np.sum(window**2))
         self._window = backend.asarray(window[None])
 
-        side = FLAT_BLOCK[len(shape)]
+        side = BLOCK_SIDE[len(shape)]
         block_energies = [np.add.reduceat(taper**2, np.arange(0, taper.size, side)) for taper in tapers]
         self._block_energies = backend.asarray(_outer_product(block_energies)[None])
 
@@ -138,7 +138,7 @@ class Analyser:
         """The share of the window's energy that falls on noise. Unseen and perfectly flat parts hold none."""
         energy = self._mean_dot(varied, self._block_energies)
         if weights is not None:
-            side = FLAT_BLOCK[len(self._shape)]
+            side = BLOCK_SIDE[len(self._shape)]
             for axis, length in enumerate(self._shape, 2):  # from blocks to pixels
                 varied = self._backend.take(varied, np.arange(length) // side, axis)
             energy = energy - self._mean_dot(varied * (1 - weights), self._window**2)
@@ -217,7 +217,7 @@ def _binning(psf: bytes, psf_shape: Shape, shape: Shape) -> _Binning:
 @lru_cache(maxsize=8)
 def _places_by_block(shape: Shape) -> np.ndarray:
     """The places in a flattened patch of every other pixel of each small block: ``[pixels, *blocks]``."""
-    side = FLAT_BLOCK[len(shape)]
+    side = BLOCK_SIDE[len(shape)]
     corners = np.ix_(*(np.arange(0, length, side) for length in shape))
     places = []
     for offsets in product(range(0, side, 2), repeat=len(shape)):

@@ -17,7 +17,7 @@ from ..backends.terms import along, flat
 from ..model.observation import Observation
 
 # The sizes below were set by hand. The tables go by the number of axes of a plane.
-FLAT_BLOCK = {1: 32, 2: 8, 3: 4}
+BLOCK_SIDE = {1: 32, 2: 8, 3: 4}
 """In pixels, the side of the small blocks in which flatness and noise are judged."""
 _PATCH_SIDE = {1: 1024, 2: 192, 3: 48}  # in pixels
 _PATCHES_ALONG = {1: 64, 2: 4, 3: 2}  # each axis, at most

@@ -44,7 +44,7 @@ def is_trusted(device: Any) -> bool:
 
     A pass is noted on disk, for this model of card and these versions of the driver, CuPy and gpudeconv.
     """
-    number = backend_class("cupy").placed(device)
+    number = backend_class("cupy").resolve_device(device)
     if number not in _verdicts:
         with _one_trial_at_a_time:
             if number not in _verdicts:

@@ -26,7 +26,7 @@ class _Machine(NamedTuple):
 
     backend: str
     free_memory: int  # bytes, on its GPU or its host
-    waste: float
+    memory_factor: float
     group_pixels: int
 
 
@@ -57,14 +57,14 @@ def cluster_driver(
             allowed = int(SHARE_OF_FREE * free)
         else:  # workers that were started here share it
             allowed = max_memory if scheduler else max_memory // threads
-        waste = max(machine.waste for machine in machines.values())
+        memory_factor = max(machine.memory_factor for machine in machines.values())
         group_pixels = min(machine.group_pixels for machine in machines.values())
-        yield Driver(worker, Cluster(client), Budget(tile, allowed, waste, group_pixels), remote=threads)
+        yield Driver(worker, Cluster(client), Budget(tile, allowed, memory_factor, group_pixels), remote=threads)
 
 
 def _this_machine(backend: str | None) -> _Machine:
     kind = backend_class(backend or default_backend())
-    return _Machine(kind.name, kind.free_memory(None), kind.waste, kind.group_pixels(None))
+    return _Machine(kind.name, kind.free_memory(None), kind.memory_factor, kind.group_pixels(None))
 
 
 def _free_for_a_thread(machines: dict[str, _Machine], registered: dict[str, dict[str, Any]]) -> int:

@@ -104,7 +104,7 @@ class Driver(Resources):
 def local_driver(worker: Worker, tile: int | None, max_memory: int | None, gradients: bool = False) -> Iterator[Driver]:
     """A driver that works on threads of this process."""
     name = worker.backend or default_backend()
-    worker = replace(worker, backend=name, device=backend_class(name).placed(worker.device))
+    worker = replace(worker, backend=name, device=backend_class(name).resolve_device(worker.device))
     budget = Budget.here(name, worker.device, tile, max_memory)
     threads = Lanes(budget.lanes)
     try:

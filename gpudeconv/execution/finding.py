@@ -9,7 +9,8 @@ import numpy as np
 from ..backends import backend_class
 from ..backends.protocol import Backend
 from ..options import Options, Search
-from ..psf.blind.view import View, read_view
+from ..psf.blind.reading import read_view
+from ..psf.blind.view import View
 from ..psf.finding import Finding, UndeterminedError
 from ..restoration.prepare import Block
 from .choice import default_backend
@@ -81,10 +82,10 @@ class Finder:
         """Single precision is enough. No gradient passes through an estimate, so PyTorch is never needed."""
         if self.backend is None or self.backend == "torch":
             kind = backend_class(default_backend())
-            device = kind.placed(None)
+            device = kind.resolve_device(None)
         else:
             kind = backend_class(self.backend)
-            device = kind.placed(self.device)
+            device = kind.resolve_device(self.device)
         backend = kind(np.float32, device)
         try:
             with backend.active():

@@ -59,7 +59,7 @@ class Budget:
 
     tile: int | None  # its side, if the user chose one
     memory: int  # bytes
-    waste: float  # how many more temporaries the backend makes than a fused one
+    memory_factor: float  # how many more temporaries the backend makes than a fused one
     group_pixels: int  # the most that it pays to put through a kernel together
     streams: int = 1  # how many large groups it pays to run at once, if they fit
     lanes: int = 1  # and how many small ones
@@ -73,7 +73,7 @@ class Budget:
         feeders = kind.streams + 1
         if kind.queues:  # a GPU restores an image in less time than a core takes to decode it
             feeders = max(feeders, min(usable_cores(), _MOST_FEEDERS))
-        return cls(tile, allowed, kind.waste, kind.group_pixels(device), kind.streams, kind.lanes(), feeders)
+        return cls(tile, allowed, kind.memory_factor, kind.group_pixels(device), kind.streams, kind.lanes(), feeders)
 
 
 class Tiling(NamedTuple):
@@ -105,7 +105,7 @@ def tiling_for(plan: Plan, channels: int, itemsize: int, budget: Budget, chunks:
     """
     rank = len(plan.shape)
     psf = plan.psfs[0].on_host.astype(np.float64, copy=False)
-    copies = budget.waste * plan.method.copies(rank) + _PSF_COPIES * (len(plan.psfs) - 1)
+    copies = budget.memory_factor * plan.method.copies(rank) + _PSF_COPIES * (len(plan.psfs) - 1)
     copies += _FIELD_COPIES * 2**rank * sum(each.field is not None for each in plan.psfs)
 
     def of_one(window: Shape, boundary: str = "open") -> Tiling:

@@ -123,7 +123,7 @@ class Worker:
         """The task's operators, on an active backend. They are kept for the next like task, unless this one fails."""
         name = self.backend or default_backend(self.device)
         kind = backend_class(name)
-        device = kind.placed(self.device)
+        device = kind.resolve_device(self.device)
         key = _key_of(task, name, device)
         # On a device, plans and graphs cost more than a small image does. So single calls share them.
         cache = cache_called("single calls") if self.transient and kind.queues else self.cache

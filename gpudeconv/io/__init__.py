@@ -22,9 +22,9 @@ from .picture import Contents, FileError, Picture, Request, Writable, unknown_ax
 __all__ = [
     "COMPRESSED",
     "FORMATS",
+    "files_of_set",
     "for_format",
     "format_of",
-    "members_of",
     "not_kept",
     "read_only",
     "reader_of",
@@ -55,7 +55,7 @@ _METADATA = (
 _MARKS_OF_A_SET = (".ome.", "mmstack", ".companion.ome")  # in the name of a TIFF that may be one of several
 
 
-def members_of(path: Path) -> list[Path]:
+def files_of_set(path: Path) -> list[Path]:
     """List the files that make one image together with this one, as those of an OME-TIFF set do."""
     may_be_of_a_set = any(mark in path.name.lower() for mark in _MARKS_OF_A_SET)
     if may_be_of_a_set and reader_of(path) == "tiff":

@@ -223,7 +223,7 @@ def _count_large(
     coefficients, deviations = _coefficients_and_noise(backend, inverses, frame)
     if with_scaling_band:
         all_low_pass = (0,) * len(frame.banks)
-        variance = packets.means_in(backend, frame, (all_low_pass,)).of(backend, inverses[-1].noise_power)
+        variance = packets.band_means_of(backend, frame, (all_low_pass,)).of(backend, inverses[-1].noise_power)
         deviations = backend.xp.concatenate([deviations, _deviations(backend, variance)], 1)
 
     planes, bands = deviations.shape

@@ -172,13 +172,13 @@ def sliced(field: Field, plane: int) -> Field:
     return unchecked(psfs / psfs.sum((2, 3), keepdims=True), field.positions[1:])
 
 
-def each_psf(field: Field) -> np.ndarray:
+def flat_psfs(field: Field) -> np.ndarray:
     """The PSFs of all the nodes, along a single first axis."""
     return field.psfs.reshape(-1, *field.psfs.shape[len(field.positions) :])
 
 
 def with_psfs(field: Field, psfs: Sequence[np.ndarray]) -> Field:
-    """The same nodes with other PSFs, which come in the order of `each_psf` and are normalised."""
+    """The same nodes with other PSFs, which come in the order of `flat_psfs` and are normalised."""
     nodes = field.psfs.shape[: len(field.positions)]
     return unchecked(np.reshape([normalised(psf) for psf in psfs], (*nodes, *psfs[0].shape)), field.positions)
 
@@ -203,7 +203,7 @@ def of_mean_power(field: Field) -> np.ndarray:
 
 def _even_psf(field: Field, over_nodes: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The PSF of zero phase whose power spectrum `over_nodes` makes from those of all the nodes."""
-    psfs = each_psf(field)
+    psfs = flat_psfs(field)
     shape = [2 * n - 1 for n in psfs.shape[1:]]
     axes = tuple(range(1 - psfs.ndim, 0))
     power = over_nodes(abs(np.fft.rfftn(psfs, shape, axes)) ** 2)

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays.libraries import host_copy
 from ..arrays.types import Array
 from ..caching import memoised
-from .field import Field, as_applied, each_psf, envelope
+from .field import Field, as_applied, envelope, flat_psfs
 from .psfs import normalised
 
 
@@ -51,7 +51,7 @@ class Psf:
     @property
     def widest(self) -> np.ndarray:
         """An array that is nonzero wherever any of its PSFs is."""
-        return abs(each_psf(self.field)).max(0) if self.field else normalised(self.on_host)
+        return abs(flat_psfs(self.field)).max(0) if self.field else normalised(self.on_host)
 
     @property
     @memoised

@@ -12,7 +12,7 @@ from ..arrays.types import Array, Shape
 from ..backends.terms import along, fast_length
 from ..caching import memoised
 from .blur import NEGLIGIBLE_LOBE, UniformBlur, wrapped_run
-from .field import Field, each_psf, hat_weights, unchecked
+from .field import Field, flat_psfs, hat_weights, unchecked
 from .grid import Axis
 
 
@@ -38,7 +38,7 @@ class VaryingBlur(UniformBlur):
     @classmethod
     def of(cls, like: UniformBlur, field: Field, axes: tuple[Axis, ...]) -> "VaryingBlur":
         """The blur by a field, on the backend and the grid of another blur."""
-        mean = each_psf(field).mean(0)
+        mean = flat_psfs(field).mean(0)
         return cls(like.backend, like.backend.asarray(mean), mean, like.shape, field, axes)
 
     def forward(self, scene: Array, rows: int | None = None) -> Array:

@@ -46,7 +46,7 @@ def first_look(
     look = FirstLook(recorded, None, None, sums)
     if inspector:
         lowest_and_deviation = -Ends.of(sums.read.ends.array).negated_lowest, sums.deviation
-        inspection = inspector.looked(recorded, least_height(backend, recorded), None, lowest_and_deviation)
+        inspection = inspector.queue_inspection(recorded, least_height(backend, recorded), None, lowest_and_deviation)
         look = look._replace(inspection=inspection)
     if compares_channels:
         look = look._replace(likeness=likeness_of(backend, recorded, None, sums.mean, sums.deviation, None))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
-from ..model.field import Field, each_psf, hat_weights, mixed
+from ..model.field import Field, flat_psfs, hat_weights, mixed
 from ..model.observation import Observation, summarised
 from ..model.psfs import core_widths, trimmed
 
@@ -42,7 +42,7 @@ class _Span(NamedTuple):
 
 def nodes_of(field: Field, shape: Shape) -> Iterator[Node]:
     """The windows that cover a plane. Their weights add up to 1 at every pixel."""
-    halos = np.max([core_widths(psf) for psf in each_psf(field)], 0).tolist()
+    halos = np.max([core_widths(psf) for psf in flat_psfs(field)], 0).tolist()
     by_axis = [list(_spans(field, axis, n, halo)) for axis, (n, halo) in enumerate(zip(shape, halos))]
     for spans in product(*by_axis):
         psf = trimmed(mixed(field, [span.shares for span in spans]))

@@ -13,7 +13,7 @@ from ..estimation.outliers import Inspector
 from ..estimation.periodogram import Analyser
 from ..methods.base import Method
 from ..model.blur import UniformBlur
-from ..model.field import Field, as_applied, each_psf, of_mean_power, within
+from ..model.field import Field, as_applied, flat_psfs, of_mean_power, within
 from ..model.grid import Axis, Grid, plan_axis, workable_boundary
 from ..model.psfs import focal_plane, missed_haze, trimmed
 from ..model.varying_blur import VaryingBlur
@@ -71,7 +71,7 @@ class Operators:
     def is_cut_off(self, psf: int) -> bool:
         """Whether a 3-D PSF ends in depth before it has spread as far as the stack needs."""
         field = self.field(psf)
-        mean_psf = each_psf(field).mean(0) if field else self.host_psf(psf)
+        mean_psf = flat_psfs(field).mean(0) if field else self.host_psf(psf)
         return missed_haze(mean_psf, self.plan.shape[0]) > _MOST_MISSED_HAZE
 
     # Blurs and grids

@@ -57,8 +57,8 @@ class Result:
     corrections : tuple of Correction
         What was done to the image's values before they were restored. Empty for a Dask array.
     warnings : tuple of str
-        The text of every warning about this call, whatever Python's filters let through. For a Dask array, only
-        those about its PSF; the others are issued as it is computed.
+        The text of every warning about the image, the PSF or the options, whatever Python's filters let through. A
+        Dask array's own are missing, since they are issued as it is computed.
     """
 
     image: Any

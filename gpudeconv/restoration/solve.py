@@ -8,11 +8,11 @@ import numpy as np
 
 from ..arrays.types import Array
 from ..backends.batches import by_class, join, objects, select
-from ..backends.calls import ToDevice
 from ..backends.protocol import Backend
 from ..backends.terms import Scalar
 from ..estimation.calibration import Calibration
 from ..methods.base import Method
+from ..methods.on_device import replayed
 from ..methods.planes import Planes, Settled, Solved
 from ..methods.problem import Problem
 from ..methods.progress import Progress
@@ -95,8 +95,8 @@ class PlaneSolver:
         problem = _problem(method, grid, inputs)
         solution = method.solve(problem, progress)
         too_sharp = inputs.calibration.too_sharp
-        kept_share = ToDevice(too_sharp) if method.fills_borders and too_sharp.any() else None
-        values = backend.replay(_in_image_units, problem.sent, solution.estimate, solution.origin, kept_share)
+        kept_share = too_sharp if method.fills_borders and too_sharp.any() else None
+        values = _in_image_units(problem, solution.estimate, solution.origin, kept_share)
 
         iterations = np.full(count, solution.iterations)
         objective = objects([None] * count)
@@ -138,6 +138,7 @@ def _problem(method: Method, grid: Grid, inputs: _Inputs) -> Problem:
     return problem._replace(settled=settled)
 
 
+@replayed(from_host=["kept_share"], whole_problem=True)
 def _in_image_units(problem: Problem, estimate: Array, origin: Scalar, kept_share: Array | None) -> Array:
     """With each plane's `kept_share` of its residual, which is detail that the PSF cannot have passed."""
     if kept_share is not None:

@@ -10,7 +10,8 @@ from functools import cache
 import numpy as np
 
 from ..arrays.types import Array, Shape
-from ..backends.protocol import Backend, half_spectrum_weights
+from ..backends.operations.fourier import half_spectrum_weights
+from ..backends.protocol import Backend
 from ..backends.terms import Bank, Frame
 from ..caching import memoised
 
@@ -138,11 +139,11 @@ def _distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, list[int]]:
 @memoised
 def real_band_means(backend: Backend, frame: Frame, tree: Tree) -> BandMeans:
     """The `BandMeans` of all the detail bands of a tree, on a frame's filters."""
-    return means_in(backend, frame, tuple(details_of(tree, frame.rank)))
+    return band_means_of(backend, frame, tuple(details_of(tree, frame.rank)))
 
 
 @memoised
-def means_in(backend: Backend, frame: Frame, nodes: tuple[Node, ...]) -> BandMeans:
+def band_means_of(backend: Backend, frame: Frame, nodes: tuple[Node, ...]) -> BandMeans:
     """The `BandMeans` of some nodes, on a frame's filters."""
 
     @cache

@@ -72,7 +72,7 @@ def test_the_blur_spreads_each_point_by_its_own_psf_and_has_its_adjoint(axes, ra
 
 def test_the_blur_is_its_definition_on_every_backend(backend):
     field, kind = lens((30, 40)), backend_class(backend)
-    on = kind(np.float32, kind.placed(None))
+    on = kind(np.float32, kind.resolve_device(None))
     seen, truth = through(field, np.pad(scene((18, 28)), 12), 0)
     with on.active():
         blur = varying_blur(on, field, truth.shape)

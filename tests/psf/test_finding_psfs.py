@@ -17,7 +17,7 @@ from gpudeconv.errors import PsfWarning
 from gpudeconv.estimation.tone import Encoding
 from gpudeconv.model.psfs import resized
 from gpudeconv.psf.blind import free_kernel
-from gpudeconv.psf.blind.view import read_view
+from gpudeconv.psf.blind.reading import read_view
 from gpudeconv.restoration.prepare import Block
 
 from ..scenes import isnr, observe, relative_error, scene, seeing, sky

@@ -60,20 +60,13 @@ def test_a_collar_clipping_and_a_tone_curve_are_reported():
 @pytest.mark.parametrize("tile", [None, 96])
 def test_stripes_are_reported_and_can_be_left(tile):
     striped = with_stripes(CLEAN)
-    offsets = (striped - CLEAN)[0]
-
-    def left_in(result):
-        """The share of the stripes that the result holds, once it is blurred again."""
-        by_column = (ndimage.convolve(result.image, PSF) - CLEAN).mean(0)
-        blurred = ndimage.gaussian_filter1d(offsets, 1.5)
-        return by_column @ blurred / (blurred @ blurred)
-
+    wanted = gd.deconvolve(CLEAN, PSF, noise_std=1)
     taken = gd.Deconvolver(PSF, noise_std=1, tile=tile).run(striped)
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # they are more than the stated noise
         left = gd.Deconvolver(PSF, noise_std=1, tile=tile, stripes=False).run(striped)
     assert "stripes" in kinds_in(taken)
     assert "stripes" not in kinds_in(left)
-    assert left_in(taken) < left_in(left) - 0.2
+    assert np.std(taken.image - wanted) < np.std(left.image - wanted) / 2
 
 
 def test_a_warning_points_at_the_callers_line_every_time():

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...arrays.types import Array, Shape
 from ..fused import is_plane_haar
-from ..protocol import half_spectrum_weights
-from ..terms import Counts, DataTerm, Frame, Scalar, Terms
+from ..operations.fourier import half_spectrum_weights
+from ..terms import Counts, DataTerm, Frame, MaybeNone, Scalar, Terms
 from . import fourier, pointwise, pool, row_work
 from .butterflies import SLOT, Plan, plan_for
 from .cache import is_compiled
@@ -208,7 +208,7 @@ class Spectral(Runner):
         prior: Array | None = None,
         ridge: Scalar = 0.0,
         measure: bool = False,
-    ) -> tuple[Array, Array | None]:
+    ) -> tuple[Array, Array | MaybeNone]:
         shape = x.shape[1:]
         if not self._has_fft(shape):
             return super().data_step(x, data, step, keep=keep, prior=prior, ridge=ridge, measure=measure)

@@ -68,7 +68,7 @@ class CupyDevice(FusedBackend):
 
     def __init__(self, dtype: DTypeLike, device: Device = None) -> None:
         super().__init__(dtype)
-        self._device = cupy.cuda.Device(self.placed(device))
+        self._device = cupy.cuda.Device(self.resolve_device(device))
         devices_used.add(self._device.id)
         self._stream: cupy.cuda.Stream | None = None  # with None, work goes to the caller's current stream
         self._host_backend = backend_class("numba" if is_usable("numba") else "numpy")(np.float64)
@@ -87,7 +87,7 @@ class CupyDevice(FusedBackend):
             raise RuntimeError("CUDA cannot be used after a fork; start worker processes with the method 'spawn'")
 
     @classmethod
-    def placed(cls, device: Device) -> int:
+    def resolve_device(cls, device: Device) -> int:
         """The device's number. None means the current device, which differs between threads."""
         if device is None:
             return cupy.cuda.Device().id
@@ -108,7 +108,7 @@ class CupyDevice(FusedBackend):
 
     @classmethod
     def free_memory(cls, device: Device) -> int:
-        with cupy.cuda.Device(cls.placed(device)) as chosen:
+        with cupy.cuda.Device(cls.resolve_device(device)) as chosen:
             free, _ = chosen.mem_info
             return free + cupy.get_default_memory_pool().free_bytes()
 

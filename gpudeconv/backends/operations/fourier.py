@@ -59,7 +59,7 @@ class FourierSteps(Descents, Wavelets):
         prior: Array | None = None,
         ridge: Scalar = 0.0,
         measure: bool = False,
-    ) -> tuple[Array, Array | None]:
+    ) -> tuple[Array, Array | MaybeNone]:
         """Step towards the data: keep x + weight Hᵀ(y - Hx), and on request the misfit ‖y - Hx‖² before the step.
 
         The weight is `step`, or with a real half spectrum `prior` it is 1 / (|H|² + step prior + ridge). The transfer

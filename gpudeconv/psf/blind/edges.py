@@ -12,7 +12,7 @@ from scipy import ndimage, optimize, special
 
 from ...model.psfs import normalised, offsets, support
 from ..finding import UndeterminedError
-from .windows import View
+from .view import View
 
 
 class _Thresholds(NamedTuple):

@@ -15,7 +15,7 @@ from ...model.psfs import core_widths, normalised, offsets, support
 from ...model.snapping import ramp
 from .likelihood import Family, Fit, fit_psf, fit_scene, likeliest
 from .spectrum import Spectrum
-from .windows import View
+from .view import View
 
 
 class _Thresholds(NamedTuple):

@@ -15,7 +15,7 @@ from ...backends.protocol import Backend
 from ...backends.terms import fast_length
 from ...model.psfs import support
 from .spectrum import Normal, Spectrum
-from .windows import View
+from .view import View
 
 
 class _Thresholds(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..finding import UndeterminedError
-from .windows import View
+from .view import View
 
 _FWHM = 2.355  # a Gaussian's full width at half maximum, in deviations
 

@@ -20,7 +20,7 @@ from ...model.field import hat_weights
 from ...model.psfs import offsets
 from ..finding import UndeterminedError
 from .peaks import SKY_SIDE, Peaks, deviation_about_zero, light_above_sky, sky_of, survey_points
-from .windows import View
+from .view import View
 
 _LANCZOS_REACH = 4  # pixels
 _WINDOWS_APART = 1e6  # pixels: further than any two places in one window

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays.types import Shape
 from ...backends.protocol import Backend
 from ...errors import UsageError
-from ...model.field import Field, each_psf, unchecked, with_psfs
+from ...model.field import Field, flat_psfs, unchecked, with_psfs
 from ...model.psfs import normalised, resized, support
 from ...options import Search
 from ..finding import Finding, UndeterminedError
@@ -19,7 +19,7 @@ from .likelihood import Fit, evidence_for
 from .peaks import deviation_about_zero, light_above_sky
 from .points import Points, fit_points
 from .shake import LONGEST_PATH, Shake, evened, find_shake
-from .windows import View
+from .view import View
 
 # The fewest pixels that an image needs along each axis, for each kind. Set by hand.
 _SMALLEST_SIDE = {"shake": 48, "lens": 32, "edge": 24, "stars": 9, "beads": 5}
@@ -87,10 +87,10 @@ def find_psf(backend: Backend, view: View, search: Search, shape: Shape) -> Find
 
 def refined(backend: Backend, view: View, psf: np.ndarray | Field) -> tuple[np.ndarray | Field, np.ndarray]:
     """A given PSF with its widths corrected, and the factor along each axis. All of a field's PSFs get the same."""
-    view = view.decided(backend, each_psf(psf).mean(0) if isinstance(psf, Field) else psf)
+    view = view.decided(backend, flat_psfs(psf).mean(0) if isinstance(psf, Field) else psf)
     log_factors = widths.fit_stretch(backend, view, psf)
     if isinstance(psf, Field):
-        psf = with_psfs(psf, [widths.stretched(member, log_factors) for member in each_psf(psf)])
+        psf = with_psfs(psf, [widths.stretched(member, log_factors) for member in flat_psfs(psf)])
     else:
         psf = widths.stretched(psf, log_factors)
     return psf, np.exp(log_factors)
@@ -99,7 +99,7 @@ def refined(backend: Backend, view: View, psf: np.ndarray | Field) -> tuple[np.n
 def _with_size(psf: np.ndarray | Field, size: Shape) -> np.ndarray | Field:
     """A PSF, or each of a field's, cropped or padded to the size that was asked for."""
     if isinstance(psf, Field):
-        return with_psfs(psf, [resized(member, size) for member in each_psf(psf)])
+        return with_psfs(psf, [resized(member, size) for member in flat_psfs(psf)])
     return normalised(resized(psf, size))
 
 

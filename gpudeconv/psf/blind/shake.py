@@ -29,7 +29,7 @@ from .free_kernel import Penalty
 from .likelihood import evidence_for
 from .shake_constants import CONSTANTS, Constants
 from .shake_steps import Scale, open_grid, shrunk, with_even_gradients
-from .windows import View, noise_of
+from .view import View, noise_of
 
 LONGEST_PATH = 127  # pixels, where no size is asked for
 

@@ -14,7 +14,7 @@ from ...arrays.types import Shape
 from ...backends.protocol import Backend
 from ...estimation.periodogram import lag_window, windowed_power
 from ...model.blur import frequencies, roughness_at
-from .windows import View, noise_of, overlapping_starts
+from .view import View, noise_of, overlapping_starts
 
 _MOST_PATCHES = {1: 64, 2: 12, 3: 4}  # along each axis, by the image's rank; set by hand
 

@@ -1,151 +1,153 @@
-"""Read the bounded part of an image that its PSF is found from, and bring it to linear light."""
+"""The windows of an image that its PSF is found from, on the host."""
 
-from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays.types import Shape
-from ...backends.numpy_backend import NumpyBackend
-from ...estimation.limits import Limits, limits_of
-from ...estimation.sample import blocks_of
-from ...estimation.tone import Encoding
-from ...model.observation import Observation, observe
-from ...model.tone import Tone, white_of
-from ...restoration.corrections import light_of, without_collar
-from ...restoration.prepare import Block
-from ..finding import UndeterminedError
-from .windows import ToneDoubt, View, noise_of
+from ...backends.calls import ToDevice
+from ...backends.protocol import Backend
+from ...estimation import tone as tones
+from ...estimation.tone import Prior
+from ...model.blur import UniformBlur
+
+_OVERSIZE = 1.25  # a lone window of up to so many times the side that was asked for is kept whole; set by hand
+_EDGE_STEP = 4  # pixels over which a window's edges are measured; set by hand
+_DIAGONAL = 0.7  # about 1 / √2, since a diagonal step is longer
+_SECOND_DIFFERENCES_GAIN = 6  # the norm of [1, -2, 1] along both axes
+_LOWER_MEAN = 0.475  # the mean of the smallest 70% of a standard normal variable's magnitudes
 
 
-class _Span(NamedTuple):
-    """The windows along one axis."""
+class ToneDoubt(NamedTuple):
+    """What is needed to decide whether a picture is sRGB, where its caller has not said."""
 
-    side: int  # pixels
-    number: int
-
-    def starts(self, length: int) -> np.ndarray:
-        """Where they start. Several reach from end to end, and a lone one is in the middle."""
-        if self.number == 1:
-            return np.array([(length - self.side) // 2])
-        return np.linspace(0, length - self.side, self.number).astype(int)
+    prior: Prior
+    is_coloured: bool
+    white: float  # in the units of `View.encoded`
+    level: float  # the mean that was taken off `View.encoded`, in its units
 
 
-# The most that is read along each axis, by the image's rank. Set by hand.
-_SPANS = {
-    1: [_Span(1 << 14, 4)],
-    2: [_Span(704, 3), _Span(704, 3)],
-    3: [_Span(160, 1), _Span(256, 2), _Span(256, 2)],
-}
+class View(NamedTuple):
+    """Windows of one shape, along the first axis, with a mean of about 0 and a deviation of about 1.
 
-
-class _Clipping(NamedTuple):
-    """Which pixels count as clipped. Both were set by hand."""
-
-    near_ceiling: float = 0.98  # of the range: a sensor bends before it clips
-    noiseless: float = 1e-4  # of the image's deviation: so clean an image was drawn, and its plateau is the scene's
-
-
-_CLIPPING = _Clipping()
-
-
-class _Standardised(NamedTuple):
-    """An image as ``level + scale * values``, where the values have a mean of 0 and a deviation of 1."""
-
-    values: np.ndarray
-    scale: float
-    level: float
-
-
-def read_view(
-    read: Callable[[list[np.ndarray]], Block],
-    shape: Shape,
-    encoding: Encoding,
-    gamma: float | str | None,
-    saturation: float | None,
-) -> View:
-    """Read windows from one item of the given shape, and take the mean of its channels.
-
-    `read` takes the indices that are wanted along each axis, so the windows come side by side as one mosaic.
+    Bad pixels hold a guess.
     """
-    spans = [
-        _Span(length, 1) if length <= most.side * most.number else most
-        for length, most in zip(shape, _SPANS[len(shape)])
-    ]
-    starts = [span.starts(length) for span, length in zip(spans, shape)]
-    block = read([np.add.outer(firsts, np.arange(span.side)).ravel() for firsts, span in zip(starts, spans)])
 
-    backend = NumpyBackend(np.float32)
-    observation, limits = _observed(backend, block, saturation)
-    is_varying = observation.summary.deviation > 0
-    if not is_varying.any():
-        raise UndeterminedError("the image is flat")
-    channels = observation.values[is_varying]
-    encoded = _standardised_mean(channels)
+    light: np.ndarray  # in linear light; while there is a `doubt`, as if the picture were sRGB
+    seen: np.ndarray  # false where a pixel is bad or clipped
+    encoded: np.ndarray  # the same windows before any tone curve was undone
+    origins: np.ndarray  # (windows, axes): where each starts in the image
+    step: float  # between the values that the image can hold; 0 for floats
+    doubt: ToneDoubt | None = None
 
-    bad = np.zeros(channels.shape[1:], bool)
-    if observation.weights is not None:
-        bad |= (observation.weights[is_varying] == 0).any(0)
-    clipped = _near_ceiling(channels, limits.ceiling[is_varying]) & ~bad
-    if saturation is None and _is_drawn_plateau(encoded.values, clipped):
-        clipped[:] = False
+    @property
+    def shape(self) -> Shape:
+        """That of one window."""
+        return self.light.shape[1:]
 
-    light = encoded.values
-    doubt = None
-    curve = gamma or ("srgb" if encoding.prior else 1)
-    if curve != 1:
-        white = white_of(curve, np.full(len(channels), limits.peak.max()), encoding.white)
-        tone = Tone.of(curve, white > 0, white)
-        light = _standardised_mean(np.asarray(light_of(backend, channels, tone))).values
-        if not gamma:
-            doubt = ToneDoubt(
-                prior=encoding.prior,
-                is_coloured=block.values.shape[1] > 1,
-                white=float(white[0]) / encoded.scale,
-                level=encoded.level / encoded.scale,
-            )
+    def decided(self, backend: Backend, psf: np.ndarray | None = None) -> "View":
+        """Settle any doubt about the tone curve.
 
-    def as_windows(mosaic: np.ndarray) -> np.ndarray:
-        return np.asarray(blocks_of(backend, mosaic[None, None], [span.side for span in spans])[0])
+        With a rough PSF, the curve is undone only if the pixels show one. Without, it is undone if a camera made them.
+        """
+        doubt = self.doubt
+        if doubt is None:
+            return self
+        if psf is not None and tones.can_judge(self.shape):
+            is_encoded = self._shows_tone_curve(backend, psf, doubt)
+        else:
+            is_encoded = doubt.prior == Prior.CAMERA
+        return self._replace(light=self.light if is_encoded else self.encoded, doubt=None)
 
-    holds_whole_numbers = block.values.dtype.kind in "biu"
-    return View(
-        light=as_windows(light),
-        seen=as_windows(~(bad | clipped)),
-        encoded=as_windows(encoded.values),
-        origins=np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, len(shape)),
-        step=1 / encoded.scale if holds_whole_numbers else 0.0,
-        doubt=doubt,
-    )
+    def _shows_tone_curve(self, backend: Backend, psf: np.ndarray, doubt: ToneDoubt) -> bool:
+        """Whether the windows together look sRGB under that PSF."""
+        sides = tuple(places.shape[1] for places in tones.window_places(self.shape))
+        blur = UniformBlur(backend, backend.asarray(psf), psf, sides)
+        white = np.full(len(self.seen), doubt.white)
+        values = backend.asarray(self.encoded + doubt.level)
+        seen = backend.asarray(self.seen)
+        sums = backend.replay(tones.evidence_in, (blur,), values, seen, None, ToDevice(white))
+        return tones.is_encoded(sums.reshape(1, -1, 5), doubt.prior, doubt.is_coloured)[0]
 
+    def cropped(self, region: tuple[slice, ...]) -> "View":
+        """The same region of every window. The origins stay those of the whole windows."""
+        index = (slice(None), *region)
+        return self._replace(light=self.light[index], seen=self.seen[index], encoded=self.encoded[index])
 
-def _observed(backend: NumpyBackend, block: Block, saturation: float | None) -> tuple[Observation, Limits]:
-    """The first item's channels without their bad pixels or any collar, and the limits of their values."""
-    with np.errstate(over="ignore"):
-        recorded = backend.asarray(block.values[0])
-    bad = None if block.bad is None else block.bad[0]
-    observation, _ = observe(backend, recorded, bad)
-    limits = limits_of(backend, observation, (3,) * (recorded.ndim - 1), saturation, True)
-    return without_collar(backend, observation, recorded, bad, limits).observation, limits
+    def best(self, side: int, count: int) -> "View":
+        """The `count` parts of planar windows that have the most edges in every direction, and few bad pixels.
 
-
-def _near_ceiling(channels: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
-    """The pixels at which any channel is at its ceiling, or nearly."""
-    ceilings = np.expand_dims(ceilings, tuple(range(1, channels.ndim)))
-    thresholds = channels.min() * (1 - _CLIPPING.near_ceiling) + ceilings * _CLIPPING.near_ceiling
-    return np.asarray((channels >= thresholds).any(0))
-
-
-def _is_drawn_plateau(image: np.ndarray, clipped: np.ndarray) -> bool:
-    """Whether a plane seems clipped, but has too little noise to have come from a sensor."""
-    if image.ndim != 2 or not clipped.any():
-        return False
-    return noise_of(image[None], ~clipped[None]) < _CLIPPING.noiseless
+        They have at most `side` pixels a side, and do not overlap.
+        """
+        if max(self.shape) <= _OVERSIZE * side and len(self.light) == 1:
+            return self
+        height, width = (min(length, side) for length in self.shape)
+        tops = overlapping_starts(self.shape[0], height)
+        lefts = overlapping_starts(self.shape[1], width)
+        candidates = [
+            _Part(window, top, left, height, width)
+            for window, top, left in product(range(len(self.light)), tops, lefts)
+        ]
+        worths = np.array([_worth(part.of(self.light), part.of(self.seen)) for part in candidates])
+        chosen: list[_Part] = []
+        for number in np.argsort(-worths):
+            if not any(candidates[number].overlaps(part) for part in chosen):
+                chosen.append(candidates[number])
+        chosen = chosen[:count]
+        return self._replace(
+            light=np.array([part.of(self.light) for part in chosen]),
+            seen=np.array([part.of(self.seen) for part in chosen]),
+            encoded=np.array([part.of(self.encoded) for part in chosen]),
+            origins=np.array([self.origins[part.window] + (part.top, part.left) for part in chosen]),
+        )
 
 
-def _standardised_mean(channels: np.ndarray) -> _Standardised:
-    """The channels' mean, in single precision."""
-    mean = channels.mean(0, np.float64)
-    level = float(mean.mean())
-    scale = float(mean.std()) + 1e-300
-    return _Standardised(((mean - level) / scale).astype(np.float32), scale, level)
+class _Part(NamedTuple):
+    """A rectangle in one of the windows."""
+
+    window: int
+    top: int
+    left: int
+    height: int
+    width: int
+
+    def of(self, windows: np.ndarray) -> np.ndarray:
+        return windows[self.window, self.top : self.top + self.height, self.left : self.left + self.width]
+
+    def overlaps(self, other: "_Part") -> bool:
+        """Whether it shares a pixel with another of its size."""
+        if self.window != other.window:
+            return False
+        return abs(self.top - other.top) < self.height and abs(self.left - other.left) < self.width
+
+
+def overlapping_starts(length: int, side: int, most: int | None = None) -> np.ndarray:
+    """Where patches start that span an axis and overlap by at least a half, or by less if there may be only `most`."""
+    count = -(-2 * length // side) - 1
+    return np.linspace(0, length - side, count if most is None else min(count, most)).astype(int)
+
+
+def _worth(light: np.ndarray, seen: np.ndarray) -> float:
+    """How much a window can tell of its blur: the size of its steps in their weakest direction, if it is mostly seen.
+
+    The steps' roots are averaged, so that one lamp does not decide.
+    """
+    light = light[::_EDGE_STEP, ::_EDGE_STEP]
+    seen = seen[::_EDGE_STEP, ::_EDGE_STEP]
+    corner = light[:-1, :-1]
+    right = light[:-1, 1:]
+    below = light[1:, :-1]
+    opposite = light[1:, 1:]
+    by_direction = (right - corner, below - corner, _DIAGONAL * (opposite - corner), _DIAGONAL * (right - below))
+    return min(np.mean(np.sqrt(abs(steps))) for steps in by_direction) * seen.mean() ** 4
+
+
+def noise_of(planes: np.ndarray, seen: np.ndarray) -> float:
+    """The noise's deviation, from the smallest 70% of the finest details."""
+    details = abs(np.diff(np.diff(planes, 2, 1), 2, 2))[seen[:, 1:-1, 1:-1]]
+    if not details.size:
+        return 0.0
+    last = details.size * 7 // 10
+    smallest = np.partition(details, last)[: last + 1]
+    return float(smallest.mean()) / _SECOND_DIFFERENCES_GAIN / _LOWER_MEAN

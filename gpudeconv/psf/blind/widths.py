@@ -7,11 +7,11 @@ import numpy as np
 
 from ...backends.protocol import Backend
 from ...backends.terms import fast_length
-from ...model.field import Field, as_applied, each_psf
+from ...model.field import Field, as_applied, flat_psfs
 from ...model.psfs import core_widths, focal_plane, normalised, resampled, resized, support
 from .likelihood import Family, fit_psf, fit_scene, likeliest
 from .spectrum import Spectrum
-from .windows import View
+from .view import View
 
 
 class _Mode(NamedTuple):
@@ -110,7 +110,7 @@ def fit_stretch(backend: Backend, view: View, psf: np.ndarray | Field) -> np.nda
 
 def _some_psfs(field: Field) -> np.ndarray:
     """A few of a field's PSFs, taken evenly from its nodes."""
-    psfs = each_psf(as_applied(field))
+    psfs = flat_psfs(as_applied(field))
     count = min(len(psfs), _THRESHOLDS.most_psfs)
     return psfs[np.linspace(0, len(psfs) - 1, count).round().astype(int)]
 

@@ -45,7 +45,7 @@ class CudaFourierSteps(Launches):
         prior: Array | None = None,
         ridge: Scalar = 0.0,
         measure: bool = False,
-    ) -> tuple[Array, Array | None]:
+    ) -> tuple[Array, Array | MaybeNone]:
         spectrum = self.rfft(x)
         arrays = spectrum, self._as_complex(data.transfer), self._as_complex(data.observed), self._optional(prior)
         sizes = plane_size(spectrum), x.shape[-1]

@@ -1,0 +1,151 @@
+"""Read the bounded part of an image that its PSF is found from, and bring it to linear light."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays.types import Shape
+from ...backends.numpy_backend import NumpyBackend
+from ...estimation.limits import Limits, limits_of
+from ...estimation.sample import blocks_of
+from ...estimation.tone import Encoding
+from ...model.observation import Observation, observe
+from ...model.tone import Tone, white_of
+from ...restoration.corrections import light_of, without_collar
+from ...restoration.prepare import Block
+from ..finding import UndeterminedError
+from .view import ToneDoubt, View, noise_of
+
+
+class _Span(NamedTuple):
+    """The windows along one axis."""
+
+    side: int  # pixels
+    number: int
+
+    def starts(self, length: int) -> np.ndarray:
+        """Where they start. Several reach from end to end, and a lone one is in the middle."""
+        if self.number == 1:
+            return np.array([(length - self.side) // 2])
+        return np.linspace(0, length - self.side, self.number).astype(int)
+
+
+# The most that is read along each axis, by the image's rank. Set by hand.
+_SPANS = {
+    1: [_Span(1 << 14, 4)],
+    2: [_Span(704, 3), _Span(704, 3)],
+    3: [_Span(160, 1), _Span(256, 2), _Span(256, 2)],
+}
+
+
+class _Clipping(NamedTuple):
+    """Which pixels count as clipped. Both were set by hand."""
+
+    near_ceiling: float = 0.98  # of the range: a sensor bends before it clips
+    noiseless: float = 1e-4  # of the image's deviation: so clean an image was drawn, and its plateau is the scene's
+
+
+_CLIPPING = _Clipping()
+
+
+class _Standardised(NamedTuple):
+    """An image as ``level + scale * values``, where the values have a mean of 0 and a deviation of 1."""
+
+    values: np.ndarray
+    scale: float
+    level: float
+
+
+def read_view(
+    read: Callable[[list[np.ndarray]], Block],
+    shape: Shape,
+    encoding: Encoding,
+    gamma: float | str | None,
+    saturation: float | None,
+) -> View:
+    """Read windows from one item of the given shape, and take the mean of its channels.
+
+    `read` takes the indices that are wanted along each axis, so the windows come side by side as one mosaic.
+    """
+    spans = [
+        _Span(length, 1) if length <= most.side * most.number else most
+        for length, most in zip(shape, _SPANS[len(shape)])
+    ]
+    starts = [span.starts(length) for span, length in zip(spans, shape)]
+    block = read([np.add.outer(firsts, np.arange(span.side)).ravel() for firsts, span in zip(starts, spans)])
+
+    backend = NumpyBackend(np.float32)
+    observation, limits = _observed(backend, block, saturation)
+    is_varying = observation.summary.deviation > 0
+    if not is_varying.any():
+        raise UndeterminedError("the image is flat")
+    channels = observation.values[is_varying]
+    encoded = _standardised_mean(channels)
+
+    bad = np.zeros(channels.shape[1:], bool)
+    if observation.weights is not None:
+        bad |= (observation.weights[is_varying] == 0).any(0)
+    clipped = _near_ceiling(channels, limits.ceiling[is_varying]) & ~bad
+    if saturation is None and _is_drawn_plateau(encoded.values, clipped):
+        clipped[:] = False
+
+    light = encoded.values
+    doubt = None
+    curve = gamma or ("srgb" if encoding.prior else 1)
+    if curve != 1:
+        white = white_of(curve, np.full(len(channels), limits.peak.max()), encoding.white)
+        tone = Tone.of(curve, white > 0, white)
+        light = _standardised_mean(np.asarray(light_of(backend, channels, tone))).values
+        if not gamma:
+            doubt = ToneDoubt(
+                prior=encoding.prior,
+                is_coloured=block.values.shape[1] > 1,
+                white=float(white[0]) / encoded.scale,
+                level=encoded.level / encoded.scale,
+            )
+
+    def as_windows(mosaic: np.ndarray) -> np.ndarray:
+        return np.asarray(blocks_of(backend, mosaic[None, None], [span.side for span in spans])[0])
+
+    holds_whole_numbers = block.values.dtype.kind in "biu"
+    return View(
+        light=as_windows(light),
+        seen=as_windows(~(bad | clipped)),
+        encoded=as_windows(encoded.values),
+        origins=np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, len(shape)),
+        step=1 / encoded.scale if holds_whole_numbers else 0.0,
+        doubt=doubt,
+    )
+
+
+def _observed(backend: NumpyBackend, block: Block, saturation: float | None) -> tuple[Observation, Limits]:
+    """The first item's channels without their bad pixels or any collar, and the limits of their values."""
+    with np.errstate(over="ignore"):
+        recorded = backend.asarray(block.values[0])
+    bad = None if block.bad is None else block.bad[0]
+    observation, _ = observe(backend, recorded, bad)
+    limits = limits_of(backend, observation, (3,) * (recorded.ndim - 1), saturation, True)
+    return without_collar(backend, observation, recorded, bad, limits).observation, limits
+
+
+def _near_ceiling(channels: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
+    """The pixels at which any channel is at its ceiling, or nearly."""
+    ceilings = np.expand_dims(ceilings, tuple(range(1, channels.ndim)))
+    thresholds = channels.min() * (1 - _CLIPPING.near_ceiling) + ceilings * _CLIPPING.near_ceiling
+    return np.asarray((channels >= thresholds).any(0))
+
+
+def _is_drawn_plateau(image: np.ndarray, clipped: np.ndarray) -> bool:
+    """Whether a plane seems clipped, but has too little noise to have come from a sensor."""
+    if image.ndim != 2 or not clipped.any():
+        return False
+    return noise_of(image[None], ~clipped[None]) < _CLIPPING.noiseless
+
+
+def _standardised_mean(channels: np.ndarray) -> _Standardised:
+    """The channels' mean, in single precision."""
+    mean = channels.mean(0, np.float64)
+    level = float(mean.mean())
+    scale = float(mean.std()) + 1e-300
+    return _Standardised(((mean - level) / scale).astype(np.float32), scale, level)
