@@ -197,7 +197,9 @@ class Attempt:
             units += place.units
             if units + place.units > self._group_size:  # another like the last would not fit
                 yield _Submitted(places, self._submit(pieces, units, place.tile))
-                places, pieces, units = [], [], 0
+                places = []
+                pieces = []
+                units = 0
         if places:
             yield _Submitted(places, self._submit(pieces, units))
 
