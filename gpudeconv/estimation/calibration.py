@@ -1,4 +1,9 @@
-"""Measure all that a method needs to know of an image, however that is then cut up."""
+"""Measure all that a method needs to know of an image: its noise, its scene's spectrum and kind, and its camera.
+
+It is measured once, on a `Sample`, so that it holds however the image is then cut into tiles. A *deviation* is a
+standard deviation. Planes are *joined* if they come in threes: a photograph's brightness, then its two colour
+differences. *Compact light* is that of small, bright sources, such as stars and lamps.
+"""
 
 from math import hypot, prod
 from typing import Any, NamedTuple
@@ -24,12 +29,12 @@ NOISE_ESTIMATORS = ("fit", "mad")
 
 
 class Thresholds(NamedTuple):
-    """All were set by hand. A share is of the image's deviation."""
+    """The limits that calibration applies. All were set by hand. A *share* is a fraction of the image's deviation."""
 
     least_estimated_noise: float = 5e-4  # a share; below it, borders and rounding outweigh any noise that was measured
     least_stated_noise: float = 1e-5  # a share; it keeps values in units of the noise within float32's reach
-    few_pixels: float = 50  # from so few an estimate is a guess, and is raised, since too low a one does the harm
-    least_exposure: float = 0.02  # of a sample's window that holds noise, for a part to stand for a whole image
+    few_pixels: float = 50  # an estimate from about so few pixels is raised, since too low a one does the harm
+    least_exposure: float = 0.02  # the fraction of a partial sample that must hold noise, or its plane stays unknown
     negligible: float = 1e-4  # of the brightness's noise: a fainter colour difference is only rounding
     same_variance: float = 0.01  # a fitted variance within this ratio of the assumed one needs no second fit
     least_step_energy: float = 0.2  # in variances of the noise: the floor of what is left for the scene's steps
@@ -43,21 +48,22 @@ THRESHOLDS = Thresholds()
 
 
 class Request(NamedTuple):
-    """What was stated, and which of the costlier estimates are of use."""
+    """What the caller stated of the noise and the scene, and which of the costlier estimates the method needs."""
 
     noise_std: Any  # the name of an estimator, "map", or a number for all planes or for each
-    gain: float | str | None = None
-    fitted_variance: bool = False
+    gain: float | str | None = None  # the camera's, as the options have it
+    fitted_variance: bool = False  # whether to fit the noise's variance even if the noise was stated
     recognise: bool = False  # whether to look for compact light
-    scene: str | None = None
+    scene: str | None = None  # its kind, if the caller named it
 
     @property
     def estimator(self) -> str | None:
+        """The name of the noise's estimator, or None if the noise was stated as numbers or as a map."""
         return self.noise_std if isinstance(self.noise_std, str) and self.noise_std != "map" else None
 
     @property
     def fits_noise(self) -> bool:
-        """Beside a gain, only the read noise is stated."""
+        """Whether the noise is fitted to the image. With a gain it always is: only the read noise is then stated."""
         return self.estimator == "fit" or self.gain is not None
 
 
@@ -90,7 +96,11 @@ class Calibration(NamedTuple):
         return self.unexplained * (1 - self.compactness)
 
     def of_channels(self, backend: Backend) -> "Calibration":
-        """For the channels of planes that are joined. Each has their mean variance, and their brightness's scene."""
+        """Turn the calibration of joined planes into one for their colour channels.
+
+        Each channel gets the mean noise variance of its three planes, keeps its camera, and takes all else from the
+        brightness.
+        """
         noise_std = np.sqrt((self.noise_std.reshape(-1, 3) ** 2).mean(1)).repeat(3)
         of_brightness = select(backend, self, self.leaders.tolist())
         return of_brightness._replace(noise_std=noise_std, relative_noise=0 * noise_std, camera=self.camera)
@@ -99,19 +109,21 @@ class Calibration(NamedTuple):
 class _Statistics(NamedTuple):
     """What the device reduces a sample to, in units of its plane's deviation. What was not needed is None."""
 
-    patches: int
-    power: Any
-    exposure: Any
-    step_energies: Any
-    median: Any = None
-    block_powers: Any = None
+    patches: int  # how many each plane has
+    power: Any  # their periodogram
+    exposure: Any  # the share of their window that holds noise, being neither bad nor flat
+    step_energies: Any  # the mean squared step between neighbours, in the lines and in the patches
+    median: Any = None  # Donoho's estimate of the noise, for the "mad" estimator
+    block_powers: Any = None  # with `block_sums`, what `Blocks` is made of, for the noise's shape
     block_sums: Any = None
-    step_powers: Any = None  # by their place in JPEG's blocks
-    peaks: Any = None
+    step_powers: Any = None  # the mean squared steps, by their place in JPEG's blocks
+    peaks: Any = None  # the `peak_table`, by which compact light is recognised
     stated: Any = None  # the mean of a map of the noise
 
 
 class _Needs(NamedTuple):
+    """Which of the optional `_Statistics` the device is to compute, and whether the planes are joined."""
+
     median: bool
     noise_shape: bool
     peaks: bool
@@ -128,13 +140,17 @@ class _Noise(NamedTuple):
 def calibrate(
     backend: Backend, analyser: Analyser, sample: Sample, request: Request, tone: Tone, joined: bool
 ) -> Calibration:
-    """Reduce a sample on the device, read it once, and fit all its planes. It is in light, and `tone` led there.
+    """Measure the noise, the scene and the camera of each plane of a sample.
 
-    Of a partial sample, a plane that is nearly all flat or bad is left unknown, for a tile to settle.
+    The device reduces the sample to a few statistics, which are read back in one wait and fitted on the host. Only a
+    camera's fit reads the patches themselves. The sample is in light, and `tone` is the curve that was undone to get
+    it.
+
+    If the sample is partial, a plane that is nearly all flat or bad in it is left unknown, for a tile to settle.
     """
     deviation = np.where(sample.deviation > 0, sample.deviation, 1.0)
     slope = slope_at(tone, sample.level, joined)
-    first = leaders(len(deviation), joined)
+    brightness = leaders(len(deviation), joined)  # for each plane, the number of its brightness, or else its own
     if sample.deviations is not None:
         request = request._replace(noise_std="map")
     statistics = _statistics(backend, analyser, sample, deviation, request, tone, joined)
@@ -142,13 +158,14 @@ def calibrate(
         request = request._replace(
             noise_std=request.noise_std * slope if sample.deviations is None else statistics.stated
         )
-    varies = sample.deviation > 0
+    varies = sample.deviation > 0  # the planes that can be measured; the others are left unknown
     if sample.partial:
         varies &= statistics.exposure >= THRESHOLDS.least_exposure
     scene = Scene(*np.zeros((len(Scene._fields), len(varies))))
     if request.recognise:
-        scene = Scene.of(statistics.peaks, (deviation * slope)[first])
+        scene = Scene.of(statistics.peaks, (deviation * slope)[brightness])
 
+    # The noise: its level, and how it varies with light and frequency.
     periodogram = analyser.periodogram(statistics.power, statistics.exposure, statistics.patches)
     fit = fit_noise(backend, periodogram, varies & (request.fits_noise or request.fitted_variance))
     context = NoiseContext(deviation, request.fits_noise, joined, decoded=tone.is_curved, starry=scene.starriness)
@@ -164,13 +181,14 @@ def calibrate(
         noise = _stated_noise(request.noise_std, deviation)
     varies &= ~negligible(sample.deviation, noise.deviation * varies, joined)
 
+    # The scene, given that noise. The variance that is assumed is in units of the plane's own.
     assumed = (noise.deviation / deviation) ** 2
     contrast = snapped(deviation / noise.deviation)
     is_as_fitted = request.fits_noise & (abs(fit.variance - assumed) <= THRESHOLDS.same_variance * assumed)
     spectrum = _spectrum(backend, periodogram, fit, varies & ~is_as_fitted, assumed, statistics.step_energies)
     shape = _shape_in_light(shape, sample, deviation, request.fits_noise | tone.is_curved)
     compactness, kind, camera = _compact_light(
-        backend, sample, request, scene, shape, tone, noise.deviation[first], varies[first], joined
+        backend, sample, request, scene, shape, tone, noise.deviation[brightness], varies[brightness], joined
     )
     excess = fitted_share / np.maximum(quiet, 1e-9)
     return Calibration(
@@ -181,7 +199,7 @@ def calibrate(
         noise_shape=shape,
         tone=tone,
         fitted_variance=snapped(np.maximum(fit.variance, THRESHOLDS.least_estimated_noise**2) / assumed),
-        unexplained=_unexplained(fitted_share, excess)[first],
+        unexplained=_unexplained(fitted_share, excess)[brightness],
         excess=excess,
         scene=scene,
         compactness=compactness,
@@ -217,6 +235,7 @@ def _statistics(
     tone: Tone,
     joined: bool,
 ) -> _Statistics:
+    """Decide which statistics the request needs, have the device compute them, and read them back."""
     # A tone curve makes even a stated noise grow with the light.
     noise_shape = request.fits_noise or (sample.deviations is None and bool(tone.is_curved.any()))
     needs = _Needs(request.estimator == "mad", noise_shape, request.recognise, joined)
@@ -226,6 +245,7 @@ def _statistics(
 
 
 def _reduced(backend: Backend, analyser: Analyser, sample: Sample, tone: Tone | None, needs: _Needs) -> _Statistics:
+    """Reduce a sample to its statistics, on the device, after scaling each plane to mean 0 and deviation 1."""
     weights = sample.weights
     shift = -sample.mean
     scale = 1 / sample.deviation
@@ -261,26 +281,35 @@ def _reduced(backend: Backend, analyser: Analyser, sample: Sample, tone: Tone | 
 
 
 def _least_noise(noise_std: np.ndarray, joined: bool) -> np.ndarray:
-    """Colour differences are at least as noisy as their brightness."""
+    """The least noise that each plane is taken to have: its brightness's for a colour difference, and else 0."""
     return (noise_std[::3, None] * (0, 1, 1)).ravel() if joined else 0 * noise_std
 
 
 def _estimated_noise(share: np.ndarray, deviation: np.ndarray, varies: np.ndarray, pixels: int, joined: bool) -> _Noise:
-    """From the measured `share` of each plane's deviation."""
+    """The noise of each plane, from the `share` of its deviation that was measured as noise.
+
+    The share is raised if the plane has few `pixels`, and never falls below the least that can be trusted.
+    """
     share = np.maximum(share * hypot(1, THRESHOLDS.few_pixels / pixels), THRESHOLDS.least_estimated_noise)
     relative = np.maximum(share, snapped(_least_noise(share * deviation * varies, joined) / deviation))
     return _Noise(relative * deviation, relative)
 
 
 def _stated_noise(stated: np.ndarray, deviation: np.ndarray) -> _Noise:
-    """A noise of 0, or next to it, is raised to a share of the deviation."""
+    """The noise of each plane as it was stated, except that 0, or next to it, is raised to a share of the deviation.
+
+    Methods work in units of the noise, so it must be well above 0.
+    """
     least = np.where(stated > 0, THRESHOLDS.least_stated_noise, THRESHOLDS.least_estimated_noise)
     relative = np.where(stated < THRESHOLDS.least_stated_noise * deviation, least, 0.0)
     return _Noise(np.where(relative > 0, relative * deviation, stated), relative)
 
 
 def _shape_in_light(shape: NoiseShape, sample: Sample, deviation: np.ndarray, may_grow: np.ndarray) -> NoiseShape:
-    """With its growth in the image's units. A map of the noise says all there is to say of that."""
+    """Convert the noise's growth with the light from units of the deviation to the image's units.
+
+    The growth is 0 unless the plane's noise `may_grow`. It is 0 under a map of the noise too, which already holds it.
+    """
     if sample.deviations is not None:
         count = len(deviation)
         return shape._replace(growth=np.zeros(count), least=np.full(count, LEAST_VARIANCE), level=sample.level)
@@ -295,9 +324,11 @@ def _spectrum(
     variance: np.ndarray,
     steps: np.ndarray,
 ) -> SceneSpectrum:
-    """The scene's spectrum under the assumed `variance`. Planes whose fit had another are `stale`, and fitted again.
+    """The scene's spectrum, given the noise `variance` that is assumed.
 
-    The windowed patches favour the image's middle. So it is raised by how much busier the whole image's lines are.
+    Planes whose fit had another variance are `stale`, and are fitted again. The windowed patches favour the image's
+    middle, so the level is then corrected by how much busier the whole image's lines are. `steps` has the mean squared
+    step between neighbours, in the lines and in the patches.
     """
     curve = fit.curve
     if stale.any():
@@ -311,7 +342,11 @@ def _spectrum(
 
 
 def _unexplained(share: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """A sensor's noise is in the quietest tenth of the image too, and what a slightly wrong PSF adds to it is faint."""
+    """From 0 to 1, how surely the fitted noise is really detail that is too fine for the PSF to have passed.
+
+    It must be strong, as a `share` of the deviation, since what a slightly wrong PSF adds to the noise is faint. And it
+    must be far in `excess` of the noise in the quietest tenth of the image, since a sensor's noise is there too.
+    """
     return rounded(ramp(np.minimum(share / THRESHOLDS.faint_misfit, excess / THRESHOLDS.uneven_misfit) - 1), 8)
 
 
@@ -336,6 +371,7 @@ def _compact_light(
     is_stack = len(sample.shape) == 3
     has_gain = request.gain is not None
     growing_share = (1 - shape.least) * (shape.growth > 0) * ~tone.is_curved
+    # `clip` takes the boolean as a lower bound of 0 or 1.
     compactness = scene.compactness(growing_share).clip(has_gain or request.scene is not None)
     # The camera's fit is surer of how noise grows, but costs too much for every photograph.
     needs_camera = varies & (has_gain | (request.recognise & (is_stack | (compactness > 0))))
@@ -350,7 +386,10 @@ def _compact_light(
 def _cameras(
     backend: Backend, sample: Sample, request: Request, noise_std: np.ndarray, wanted: np.ndarray, joined: bool
 ) -> Camera:
-    """The camera of each channel that is `wanted`, and else a gain of 1. It takes the patches to the host."""
+    """Fit the camera of each channel that is `wanted`. The others get a gain of 1, and 0 for all else.
+
+    This is costly, since it takes the patches to the host. Joined planes are turned back into channels first.
+    """
     cameras = Camera(*np.zeros((len(Camera._fields), len(wanted))))._replace(gain=np.ones(len(wanted)))
     planes = np.flatnonzero(wanted).tolist()
     if not planes:
@@ -366,5 +405,5 @@ def _cameras(
 
 
 def _good_pixels(backend: Backend, patches: Array, weights: Array | None) -> ToHost:
-    """With NaN for the others."""
+    """The patches for the host, with NaN in place of each bad pixel."""
     return ToHost(patches if weights is None else backend.xp.where(weights > 0.5, patches, np.nan))

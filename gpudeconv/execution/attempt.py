@@ -1,4 +1,9 @@
-"""One attempt at images that are alike: cut them into pieces, submit those in groups, and write what comes back."""
+"""One attempt at images that are alike: cut them into pieces, submit those in groups, and write what comes back.
+
+A *unit* is a whole item, or one tile of an item. A `Piece` is one tile, or some neighbouring items of one image. A
+*group* is the pieces that go to the worker in one call, and a *lane* is a thread that works on one group at a time. If
+memory runs out, the driver makes a new attempt with a smaller budget.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -27,7 +32,7 @@ from .worker import Piece, Room, Task, Unread, Window, Worker
 
 Writer = Callable[[Index, Any], None]
 """Stores the result for a part of an image."""
-_RECORDINGS = 2  # times a group's own memory: about what its graphs hold
+_GRAPH_MEMORY_FACTOR = 2  # about how much memory a group's recorded graphs hold, as a multiple of the group's own
 
 
 @dataclass(frozen=True)
@@ -38,14 +43,14 @@ class Resources:
     executor: Executor
     budget: Budget
     remote: int = 0  # how many tasks the executor runs at once, if it runs them elsewhere
-    gradients: bool = False
+    gradients: bool = False  # whether autograd must be able to follow the work
     lazy: bool = False  # whether the executor only builds a graph of the work
-    gate: Gate = field(default_factory=Gate)
+    gate: Gate = field(default_factory=Gate)  # holds a group back until there is memory and a lane for it
 
 
 @dataclass(frozen=True)
 class Image:
-    """Something to restore."""
+    """An image to restore, with its options and the means to write its result."""
 
     source: Source
     options: Options
@@ -55,11 +60,12 @@ class Image:
     only: Index = ()  # the one item that is to be restored, if not all
 
     def runs(self, most: int) -> Iterator[Index]:
-        """Its items in order, in boxes of at most so many."""
+        """Cover the image's items, in order, by indices that each take at most `most` of them."""
         return ((*self.only, *box) for box in _boxes(self._free_axes, most))
 
     @property
     def items(self) -> int:
+        """How many items are to be restored."""
         return prod(self._free_axes)
 
     @property
@@ -77,15 +83,16 @@ class Outcome(NamedTuple):
 
 
 class _Place(NamedTuple):
-    """Where a piece belongs."""
+    """Where a piece's result belongs: in which image, which items and which tile."""
 
-    image: int
+    image: int  # its number in the attempt
     items: Index
-    tile: Tile = ()
-    is_first: bool = True  # of the pieces of its items
+    tile: Tile = ()  # empty for whole items
+    is_first: bool = True  # False for an item's later tiles, whose reports are merged into the first one's
 
     @property
     def units(self) -> int:
+        """How many units of work the piece is: its number of items, which is 1 for a tile."""
         return prod(part.stop - part.start for part in self.items)
 
 
@@ -99,9 +106,9 @@ class _Submitted(NamedTuple):
 class _Leader(NamedTuple):
     """The tile of an item that is restored first. What its method settles holds for the others."""
 
-    number: int
+    number: int  # among the item's tiles
     results: Future[list[Restored]]
-    limits: Limits
+    limits: Limits  # of the whole item
 
 
 class Attempt:
@@ -145,7 +152,10 @@ class Attempt:
         self._ahead = 0 if self._inline else resources.remote + tiling.lanes  # calls beyond the one that is awaited
 
     def run(self) -> list[Outcome]:
-        """Write every image's result."""
+        """Restore and write every image, and return what is to be reported of each.
+
+        Groups are read and submitted only a few ahead of the one that is awaited, which bounds the memory they hold.
+        """
         writers = [image.start_writing() for image in self._images]
         reports: list[list[PlaneReports]] = [[] for _ in self._images]
         pending: deque[_Submitted] = deque()
@@ -161,7 +171,7 @@ class Attempt:
         return [Outcome(PlaneReports.joined(parts) if parts else None, tiles) for parts in reports]
 
     def estimates(self) -> Estimates:
-        """Those of the first item. If it is tiled, only one tile is restored."""
+        """Restore the first item without writing it, and return its estimates. If it is tiled, one tile is enough."""
         source = self._images[0].source
         if self._tiling.tiles:
             results = self._lead(source, source.first_item).results
@@ -171,6 +181,7 @@ class Attempt:
         return results.result()[0].estimates
 
     def _receive(self, group: _Submitted, writers: list[Writer], reports: list[list[PlaneReports]]) -> None:
+        """Wait for a group, write each piece's result, and add its reports to those of its image."""
         for number, place in enumerate(group.places):
             restored = group.results.result()[number]
             source = self._images[place.image].source
@@ -184,7 +195,7 @@ class Attempt:
                 self._on_progress(self._units_done / self._units)
 
     def _groups(self) -> Iterator[_Submitted]:
-        """Read each group and submit it."""
+        """Gather the pieces into groups, and submit each when it is asked for. A leading tile is a group by itself."""
         places: list[_Place] = []
         pieces: list[Piece] = []
         units = 0
@@ -204,7 +215,11 @@ class Attempt:
             yield _Submitted(places, self._submit(pieces, units))
 
     def _pieces(self) -> Iterator[tuple[_Place, Piece | Future[list[Restored]]]]:
-        """Each place with its piece, or with its results if it had to be submitted ahead of the others."""
+        """Read the pieces in turn, and yield each with its place.
+
+        An item's leading tile is already submitted, since the other tiles need its estimates. So its future results are
+        yielded in place of a piece.
+        """
         tiles = self._tiling.tiles
         for number, image in enumerate(self._images):
             source = image.source
@@ -220,7 +235,10 @@ class Attempt:
                     yield _Place(number, item, tile, is_first=False), source.piece(item, tile, leader.limits, known)
 
     def _lead(self, source: Source, item: Index) -> _Leader:
-        """Look over a whole item that is to be tiled, and submit its typical tile."""
+        """Find the limits and the calibration of a whole item that is to be tiled, and submit its leading tile.
+
+        That is its most typical tile, or simply the first if the estimates are frozen.
+        """
         tiles = self._tiling.tiles
         plan = self._task.plan
         limits = source.limits(item, tiles, plan, self._censuses)
@@ -229,7 +247,10 @@ class Attempt:
         return _Leader(number, self._submit([piece], 1, tiles[number]), limits)
 
     def _censuses(self, blocks: Iterable[Unread]) -> list[Census]:
-        """Count each block. As many are under way at once as tiles will be."""
+        """Count the extreme values in each block, from which an item's clipping levels and collar are judged.
+
+        As many blocks are under way at once as tiles will be.
+        """
         pending: deque[Future[Census]] = deque()
         counted = []
         for block in blocks:
@@ -239,6 +260,7 @@ class Attempt:
         return counted + [census.result() for census in pending]
 
     def _submit_census(self, block: Unread) -> Future[Census]:
+        """Have one block's extreme values counted: by the executor, or here if that is quicker."""
         resources = self._resources
         worker = resources.worker
         task = self._task_for(self._tiling.tiles[0])
@@ -250,6 +272,10 @@ class Attempt:
         return executor.submit(resources.gate.call, self._share_of(1), worker.census, task, block)
 
     def _submit(self, pieces: list[Piece], units: int = 1, tile: Tile = ()) -> Future[list[Restored]]:
+        """Hand a group to whatever runs it: a Dask graph, a cluster, a pool of threads, or this thread.
+
+        `tile` matters only where each tile has a blur of its own, and is then the group's one tile.
+        """
         resources = self._resources
         worker = resources.worker
         task = self._task_for(tile)
@@ -264,17 +290,21 @@ class Attempt:
         return executor.submit(resources.gate.call, self._share_of(units), worker.restore, task, pieces, on_progress)
 
     def _task_for(self, tile: Tile) -> Task:
+        """The task for a tile. All share one, unless the PSF varies: then it says where the tile's window starts."""
         if not self._tiles_differ:
             return self._task
         start = tuple(int(span.pixels[0]) for span in tile)
         return self._task._replace(window=Window(self._tiling.window, start))
 
     def _share_of(self, units: int) -> float:
-        """How much of the machine a group takes: of its memory, but at least a lane."""
+        """A group's share of the machine, for the `Gate`: its share of the memory, but at least one lane."""
         return max(self._tiling.memory(units) / self._resources.budget.memory, 1 / self._tiling.lanes)
 
     def _progress_within(self, units: int) -> OnProgress | None:
-        """Only a group of whole items that runs in the caller's thread reports each iteration."""
+        """A callback that turns the progress within a group into that of the whole attempt, or None.
+
+        Only a group of whole items that runs in the caller's thread reports each iteration.
+        """
         on_progress = self._on_progress
         if on_progress is None or self._tiling.tiles or not self._inline:
             return None
@@ -282,15 +312,18 @@ class Attempt:
 
 
 def _room_beside(group: int, allowed: int, lanes: int) -> Room:
-    """What is left of the `allowed` bytes while each lane works on a `group` of so many."""
+    """Share out what is left of the `allowed` bytes while each lane works on a group that needs `group` bytes.
+
+    It goes first to the group's graphs, and then to idle operators. If the graphs would not fit, neither gets any.
+    """
     spare = allowed // lanes - group
-    if spare < _RECORDINGS * group:
+    if spare < _GRAPH_MEMORY_FACTOR * group:
         return Room(kept=group)
-    return Room(spare, kept=(1 + _RECORDINGS) * group, others=lanes * (spare - _RECORDINGS * group))
+    return Room(spare, kept=(1 + _GRAPH_MEMORY_FACTOR) * group, others=lanes * (spare - _GRAPH_MEMORY_FACTOR * group))
 
 
 def _even_group_size(units: int, tiling: Tiling) -> int:
-    """The size that gives each lane as many groups, all about as large."""
+    """How many units to put in a group, so that the groups are about equal and each lane gets as many."""
     groups = ceil(units / tiling.items)
     if groups >= tiling.lanes:
         groups = ceil(groups / tiling.lanes) * tiling.lanes

@@ -33,15 +33,15 @@ Unread = Block | Callable[[], Block]
 
 
 class Room(NamedTuple):
-    """Bytes that a group may leave on a device, so that later groups go faster."""
+    """How many bytes a group may leave on a device, so that later groups go faster."""
 
-    recordings: int = 0  # the most that its backend may spend on those
+    recordings: int = 0  # the most that its backend may spend on recorded graphs
     kept: int = 0  # about what its operators hold while they are idle
     others: int = 0  # the most that idle operators for other shapes or PSFs may hold meanwhile
 
 
 class Window(NamedTuple):
-    """What is read round a tile."""
+    """The part of an image that is read for a tile: the tile and its halo."""
 
     shape: Shape
     start: Shape = ()  # in the image; only given where the PSF varies
@@ -55,16 +55,16 @@ class Task(NamedTuple):
     dtype: np.dtype
     encoding: Encoding
     at_once: int  # how many planes may go through a kernel together
-    on_device: bool  # whether the results stay there, in the caller's own queue
+    on_device: bool  # whether the results stay on the device, and the work in the caller's own queue
     lazy: bool = False  # whether the results are kept for an unknown time, and no caller will see their reports
     room: Room = Room()
 
 
 class Piece(NamedTuple):
-    """Whole items, or the window round a tile of which only `kept` is returned."""
+    """A part of a group's work: some whole items, or the window round one tile."""
 
     block: Unread
-    kept: tuple[slice, ...] = ()
+    kept: tuple[slice, ...] = ()  # the tile within its window, which is all that is returned
     limits: Limits | None = None  # for each channel, if they were found for the whole image
     known: Estimates | None = None  # likewise
     store: Callable[[Array], Any] | None = None  # takes the result, and gives what is returned in its place
@@ -72,7 +72,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Worker:
-    """A place to restore in, with what it keeps between groups."""
+    """Restores groups on one backend and device, and caches their operators for later groups."""
 
     backend: str | None  # None for the best one of the process that does the work
     device: object = None
@@ -86,18 +86,18 @@ class Worker:
             backend = operators.backend
             group = _group_of(backend, task, pieces, blocks)
             restored = pipeline.restore(operators, group, Progress(on_progress), to_host=not task.on_device)
-        if task.lazy:
+        if task.lazy:  # no caller will see the reports, so their warnings are given here
             for warning in fit_warnings(restored.reports, names_planes=False):
                 warn(warning, every_time=True)
             if backend.queues:
-                restored = restored._replace(values=np.array(restored.values))  # out of pinned memory
+                restored = restored._replace(values=np.array(restored.values))  # a copy frees the scarce pinned memory
         return list(_results_of(backend, restored, pieces, blocks))
 
     def restore_unattended(self, share: float, task: Task, pieces: list[Piece]) -> list[Restored]:
-        """`restore`, for a scheduler that knows nothing of memory.
+        """Restore a group as `restore` does, but guard the memory here, for a scheduler that knows nothing of it.
 
-        The group takes a `share` of this process's. If that runs out all the same, it is tried again alone, and a
-        plane at a time.
+        The group waits until its `share` of this process's memory is free. If memory runs out all the same, it is tried
+        again alone, and a plane at a time.
         """
         try:
             return self.cache.gate.call(share, self.restore, task, pieces)
@@ -120,7 +120,10 @@ class Worker:
 
     @contextmanager
     def _borrowed(self, task: Task) -> Iterator[Operators]:
-        """The task's operators, on an active backend. They are kept for the next like task, unless this one fails."""
+        """Lend the task's operators, from the cache or newly made, with their backend active.
+
+        Afterwards they go into the cache for the next like task, unless this one failed or its PSF is being learned.
+        """
         name = self.backend or default_backend(self.device)
         kind = backend_class(name)
         device = kind.resolve_device(self.device)
@@ -141,13 +144,17 @@ class Worker:
 
 
 def _key_of(task: Task, backend: str, device: object) -> Hashable:
-    """Equal for tasks that the same operators can serve."""
+    """The key of a task in the cache. It is equal for tasks that the same operators can serve."""
     # Tensors that were made in inference mode cannot serve a later run that records gradients.
     is_inferring = backend == "torch" and "torch" in sys.modules and sys.modules["torch"].is_inference_mode_enabled()
     return task.plan.key, task.window, task.dtype, task.encoding, task.on_device, backend, str(device), is_inferring
 
 
 def _operators_for(task: Task, backend: Backend) -> Operators:
+    """Make the operators for a task's planes, which are a tile's window or the whole image.
+
+    The backend gets a queue of its own, unless the work must stay in the caller's.
+    """
     if not task.on_device:
         backend.run_apart()
     plan = task.plan if task.window is None else task.plan.for_window(task.window.start, task.window.shape)
@@ -159,7 +166,10 @@ def _read(block: Unread) -> Block:
 
 
 def _group_of(backend: Backend, task: Task, pieces: list[Piece], blocks: list[Block]) -> Group:
-    """The pieces' items in turn. What a piece knows of its channels holds for each of its items."""
+    """Join the pieces into one group, with their items in turn.
+
+    A piece's limits and estimates are for its channels, so they are repeated for each of its items.
+    """
     by_item = [piece for piece, block in zip(pieces, blocks) for _ in range(len(block.values))]
     limits = pieces[0].limits and join(backend, [piece.limits for piece in by_item])
     known = pieces[0].known and join(backend, [piece.known for piece in by_item])
@@ -168,6 +178,7 @@ def _group_of(backend: Backend, task: Task, pieces: list[Piece], blocks: list[Bl
 
 
 def _joined(blocks: list[Block]) -> Block:
+    """Join blocks along their items. If only some have a mask of bad pixels, the others get an empty one."""
     values = stacked([block.values for block in blocks])
     bad = None
     if any(block.bad is not None for block in blocks):
@@ -177,7 +188,7 @@ def _joined(blocks: list[Block]) -> Block:
 
 
 def _results_of(backend: Backend, group: Restored, pieces: list[Piece], blocks: list[Block]) -> Iterator[Restored]:
-    """Each piece's part of its group's result."""
+    """Split a group's result by piece, cut off the tiles' halos, and store each part if its piece says how."""
     channels = blocks[0].values.shape[1]
     start = 0
     for piece, block in zip(pieces, blocks):

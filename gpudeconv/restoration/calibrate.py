@@ -18,14 +18,18 @@ from .plan import Plan
 
 
 class Estimates(NamedTuple):
-    """All that one image lends to another. Tiles, frozen plans and Dask's workers share it by passing it on."""
+    """All that was measured or chosen for some planes, in a form that other planes can reuse.
+
+    Tiles, frozen plans and Dask's workers pass it on, so that they restore alike. A plane whose `noise_std` is 0 counts
+    as unknown, and is measured by the next tile or image that has something in it.
+    """
 
     calibration: Calibration  # what was measured
     settled: Settled  # what the method chose for itself
 
     @classmethod
     def measured(cls, calibration: Calibration) -> "Estimates":
-        """Before any method has run."""
+        """The estimates of planes that have been calibrated, but on which no method has run yet."""
         return cls(calibration, Settled.nothing(len(calibration.noise_std)))
 
     @property
@@ -33,7 +37,12 @@ class Estimates(NamedTuple):
         return len(self.calibration.noise_std)
 
     def lent_to(self, joined: np.ndarray) -> "Estimates":
-        """For planes of another image. What is known of opponent colours says nothing of channels, nor the reverse."""
+        """Adapt these estimates to the planes of another tile or image, which are `joined` as given.
+
+        A plane that is joined in only one of the two becomes unknown, since what is known of opponent colours says
+        nothing of channels, nor the reverse. The noise is no longer tied to the deviation of the image that it came
+        from.
+        """
         calibration = self.calibration
         noise_std = calibration.noise_std * (calibration.joined == joined)
         lent = calibration._replace(noise_std=noise_std, relative_noise=np.zeros(len(joined)))
@@ -48,7 +57,11 @@ def joined_planes(
     known: Estimates | None = None,
     likeness: Any = None,
 ) -> np.ndarray:
-    """Which planes are to be restored as a photograph's brightness and colour differences."""
+    """Which planes are *joined*: restored as a photograph's brightness and two colour differences.
+
+    The `known` estimates decide if there are any, and else the pixels do. An item is never joined if one of its
+    channels has no good pixel.
+    """
     if not operators.plan.may_join(channels):
         return np.zeros(len(observation.values), bool)
     if known is None:
@@ -64,7 +77,7 @@ def request_of(plan: Plan) -> Request:
 
 
 def measured(operators: Operators, psf: int, sample: Sample, tone: Tone, joined: bool, request: Request) -> Calibration:
-    """The calibration of a sample's planes, which share one of the plan's PSFs."""
+    """Calibrate the planes of a sample, which share the plan's PSF number `psf`."""
     analyser = operators.analyser(psf, tuple(patch_sides(sample.shape)))
     return calibrate(operators.backend, analyser, sample, request, tone, joined)
 
@@ -72,7 +85,10 @@ def measured(operators: Operators, psf: int, sample: Sample, tone: Tone, joined:
 def calibrated(
     operators: Operators, psf: int, channels: Observation, tone: Tone, joined: bool, known: Estimates | None
 ) -> Planes:
-    """Planes that share a PSF, ready for a method. Either all of them are `joined`, or none is."""
+    """Make planes that share a PSF ready for a method, measuring whatever is not `known` of them.
+
+    Either all of them are `joined`, and are turned into opponent colours here, or none is.
+    """
     backend = operators.backend
     observation = colour.opponents(backend, channels) if joined else channels
     deviation = observation.summary.deviation
@@ -92,7 +108,7 @@ def _lacks_some(known: Estimates, deviation: np.ndarray, joined: bool) -> bool:
 
 
 def _completed(backend: Backend, known: Estimates, fresh: Estimates) -> Estimates:
-    """What is known of each plane, or else its fresh estimates."""
+    """Take each plane's estimates from `known`, or from `fresh` where nothing is known of it."""
     is_unknown = known.calibration.noise_std == 0
-    chosen = np.arange(known.planes) + known.planes * is_unknown
+    chosen = np.arange(known.planes) + known.planes * is_unknown  # the fresh planes follow the known ones
     return select(backend, join(backend, [known, fresh]), chosen.tolist())

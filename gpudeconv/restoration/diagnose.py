@@ -1,4 +1,7 @@
-"""The last stage: look for signs that a plane does not fit the model."""
+"""The last stage: look for signs that a plane does not fit the model.
+
+Each function `of_...` gives a `Trouble` for each plane, from the evidence of one stage. The highest is reported.
+"""
 
 from math import prod
 from typing import NamedTuple
@@ -18,22 +21,22 @@ from .troubles import Trouble
 
 
 class Thresholds(NamedTuple):
-    """From where on each sign draws a warning. All were set by hand."""
+    """The level above which each sign draws a warning, unless its comment says otherwise. All were set by hand."""
 
     outlier_share: float = 0.03  # of a plane's pixels
     too_sharp: float = 0.5  # of `Calibration.too_sharp`, which runs from 0 to 1
     seam: float = 8.0  # the squared step across the frame's edge, over the sum of those on either side of it
-    residual: float = 2.0  # its deviation, over a stated or frozen noise's
+    residual: float = 2.0  # the residual's standard deviation, over that of a stated or frozen noise
     least_residual: float = 1e-3  # of the image's deviation: no method is sure to leave a smaller one
     rising_slope: float = 1.5  # of log power against log frequency; no scene's spectrum rises so
-    points_slope: float = -2.5  # likewise; a flatter scene may be of points, whose gradients come back reversed anyway
+    points_slope: float = -2.5  # ringing counts only below this slope: a flatter scene may be of points, which mimic it
     excess: float = 2.2  # the fitted noise over that of the quiet areas
     ringing: float = 0.33  # see `_ringing`. A measured PSF's small errors raise the noise too, but leave no ringing
-    compactness: float = 0.5  # from this share of the pass for compact light on, the residual says nothing
+    compactness: float = 0.5  # of `Calibration.compactness`; from here on the residual says nothing, and is not judged
 
 
 THRESHOLDS = Thresholds()
-_EXAMINED_SIDE = {1: 2048, 2: 160, 3: 16}  # pixels beside the PSF's own, by rank: the middle that is looked at closely
+_EXAMINED_SIDE = {1: 2048, 2: 160, 3: 16}  # by rank, the pixels by which the examined middle is wider than the PSF
 _LEAST_SIDE = 8  # pixels, for a seam or ringing to be measured
 
 
@@ -60,15 +63,17 @@ def of_result(diverged: np.ndarray, seam: np.ndarray) -> np.ndarray:
 
 
 def worst_in_each_item(troubles: np.ndarray, channels: int) -> np.ndarray:
-    """The planes' troubles, but for those that another channel of their item outdoes."""
+    """Keep only the gravest trouble among each item's channels, and clear the lesser ones."""
     by_item = troubles.reshape(-1, channels)
     return np.where(by_item == by_item.max(1, keepdims=True), by_item, Trouble.NONE).ravel()
 
 
 def seams(backend: Backend, image: Array, deviation: Array, widths: Shape) -> Array:
-    """For a periodic blur: the squared step across the frame's edge over those beside it, along the worst axis.
+    """Measure how badly each plane's opposite borders fail to join, which a periodic blur requires them to do.
 
-    An axis counts only if the PSF would have smoothed the step, and the edge has enough pixels.
+    The measure is the mean squared step from the last pixels round to the first, over the sum of those just inside the
+    two borders. It is taken along the worst axis. An axis counts only if the PSF's core, of `widths` pixels, would have
+    smoothed the step, and the border has enough pixels.
     """
     worst = backend.zeros((len(image),))
     scale = 1 / backend.xp.clip(deviation, 1e-30, None)
@@ -89,26 +94,29 @@ def seams(backend: Backend, image: Array, deviation: Array, widths: Shape) -> Ar
 def of_residual(
     operators: Operators, prepared: Prepared, light: Array, estimates: Estimates, diverged: np.ndarray, is_lent: bool
 ) -> np.ndarray:
-    """Each plane's trouble, from a closer look at the middles of those that are suspect.
+    """Each plane's trouble, if its noise was stated too low or its PSF does not fit.
 
-    `light` is the restoration, and `is_lent` whether the estimates came from another tile or image. Only a prior for
-    photographs, under a uniform PSF, leaves a residual like the noise.
+    Numbers that are already on the host pick out the suspects. Only their middles are read back, to measure the
+    residual or the ringing. Planes with compact light or a varying PSF are passed over: only a prior for photographs,
+    under a uniform PSF, leaves a residual like the noise.
+
+    `light` is the restoration, and `is_lent` whether the estimates came from another tile or image.
     """
     plan = operators.plan
     calibration = estimates.calibration
     leaders = calibration.leaders
-    is_plain = estimates.settled.is_settled & ~diverged & (calibration.compactness < THRESHOLDS.compactness)
-    is_plain &= not plan.has_fields
+    can_be_judged = estimates.settled.is_settled & ~diverged & (calibration.compactness < THRESHOLDS.compactness)
+    can_be_judged &= not plan.has_fields
     slope = calibration.spectrum.slope[leaders]
     excess = calibration.excess[leaders]  # 0 if the noise was stated
-    troubles = np.where(is_plain & (slope > THRESHOLDS.rising_slope) & (excess > 0), Trouble.MISFIT, Trouble.NONE)
+    troubles = np.where(can_be_judged & (slope > THRESHOLDS.rising_slope) & (excess > 0), Trouble.MISFIT, Trouble.NONE)
 
-    # Noise that was estimated from this very image is not too low.
-    is_fixed = plan.options.noise_std != "map" and (is_lent or isinstance(plan.options.noise_std, float))
+    # Only a stated or lent noise can be too low, and not one that was estimated from this very image.
+    is_noise_given = plan.options.noise_std != "map" and (is_lent or isinstance(plan.options.noise_std, float))
     least_residual = THRESHOLDS.least_residual * prepared.observation.summary.deviation
     most_residual = THRESHOLDS.residual * np.maximum(calibration.noise_std[leaders], least_residual)
-    may_be_noisier = is_plain & is_fixed & (most_residual > 0) & (prepared.rough_noise > most_residual)
-    may_ring = is_plain & (excess > THRESHOLDS.excess) & (slope < THRESHOLDS.points_slope)
+    may_be_noisier = can_be_judged & is_noise_given & (most_residual > 0) & (prepared.rough_noise > most_residual)
+    may_ring = can_be_judged & (excess > THRESHOLDS.excess) & (slope < THRESHOLDS.points_slope)
     suspects = np.flatnonzero(may_be_noisier | may_ring).tolist()
     if not suspects:
         return troubles
@@ -125,13 +133,16 @@ def of_residual(
 
 
 def _middle(shape: Shape, psfs: list[np.ndarray]) -> tuple[slice, ...]:
-    """Its index in a batch of planes."""
+    """The index that cuts the central part, which is examined closely, out of a batch of planes."""
     sides = np.max([psf.shape for psf in psfs], 0) + _EXAMINED_SIDE[len(shape)]
     return slice(None), *(slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in zip(shape, sides.tolist()))
 
 
 def _residual(observed: np.ndarray, restored: np.ndarray, psf: np.ndarray) -> float:
-    """The deviation of the image less its restoration's blur, by the median, where the PSF lies wholly inside."""
+    """The standard deviation of the image less the blurred restoration, estimated from the median.
+
+    Only pixels for which the PSF lies wholly inside count. The result is 0 if there are too few of them.
+    """
     if any(n < side + 4 for n, side in zip(observed.shape, psf.shape)):
         return 0.0
     axes = tuple(range(psf.ndim))

@@ -16,7 +16,7 @@ from .prepare import Prepared
 
 
 class Finished(NamedTuple):
-    """A result, with the two checks that share its wait."""
+    """A result, with two checks that were read back in the same wait for the device."""
 
     values: Array
     diverged: np.ndarray  # whether a plane's estimate was not finite. It then holds the recorded values
@@ -30,19 +30,25 @@ class _Finishing(NamedTuple):
     target: Grid | None  # the blur that the result is to have
     nonnegative: bool
     tone: Tone | None
-    darkest: Array | None  # the least light that is encoded
+    darkest: Array | None  # each plane's floor under a tone curve: 0, or its lowest recorded light if that is less
     recorded: Array | None
     untouched: Mask | None  # where the recorded value is handed back
 
 
 class _Checks(NamedTuple):
+    """What is read back of each plane. Its extremes show whether all of its values are finite."""
+
     highest: np.ndarray
     lowest: np.ndarray
     seam: np.ndarray | None = None
 
 
 def finish(operators: Operators, prepared: Prepared, light: Array, to_host: bool) -> Finished:
-    """Add the lamps, blur by any target, encode again, and hand back what was not to be restored."""
+    """Turn restored light into the result, and check it.
+
+    This adds the lamps, blurs by any target PSF, applies the tone curve again, and hands back the pixels that were not
+    to be restored. If a plane proves to have diverged, the work is repeated with the recorded values in its place.
+    """
     backend = operators.backend
     plan = operators.plan
     observation = prepared.observation
@@ -61,7 +67,10 @@ def finish(operators: Operators, prepared: Prepared, light: Array, to_host: bool
 
 
 def _finishing(operators: Operators, prepared: Prepared) -> _Finishing:
-    """It holds no array that will not be used, since a replay would copy it."""
+    """Gather what the device needs to finish the planes. Arrays that it will not use are left out.
+
+    A replay copies every array that it is given.
+    """
     tone = prepared.tone.sent
     return _Finishing(
         lamps=prepared.lamps,
@@ -77,7 +86,10 @@ def _finishing(operators: Operators, prepared: Prepared) -> _Finishing:
 def _handed_back(
     backend: Backend, finishing: _Finishing, light: Array, as_recorded: Array | None, seam: Array | None, to_host: bool
 ) -> tuple[Array, ToHost]:
-    """The result, and the rows of its `_Checks`. Planes where `as_recorded` is positive are handed back whole."""
+    """Compute the result on the device, and a table with a row for each field of `_Checks`.
+
+    Planes where `as_recorded` is positive get their recorded values throughout.
+    """
     encoded = _encoded(backend, finishing, light)
     checks = [backend.highest(encoded), backend.lowest(encoded)]
     table = backend.xp.stack(checks if seam is None else [*checks, seam])
@@ -86,6 +98,7 @@ def _handed_back(
 
 
 def _encoded(backend: Backend, finishing: _Finishing, light: Array) -> Array:
+    """Add the lamps, blur by the target PSF, cut off negative light, and apply the tone curve, each if it is needed."""
     xp = backend.xp
     if finishing.lamps is not None:
         light = backend.combine(1.0, light, 1.0, finishing.lamps)
@@ -100,7 +113,10 @@ def _encoded(backend: Backend, finishing: _Finishing, light: Array) -> Array:
 
 
 def _with_recorded(backend: Backend, finishing: _Finishing, encoded: Array, as_recorded: Array | None) -> Array:
-    """A recorded value that is not finite comes back as NaN."""
+    """Put the recorded values back in the untouched pixels, and in the planes that are wanted `as_recorded`.
+
+    A recorded value that is not finite comes back as NaN.
+    """
     xp = backend.xp
     kept = finishing.untouched
     if as_recorded is not None:

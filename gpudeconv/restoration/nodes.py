@@ -1,4 +1,7 @@
-"""Windows round the nodes of a field, for a method that needs a uniform PSF. Their results are blended.
+"""Cover a plane with overlapping windows, so that a method that needs a uniform PSF can work under a varying one.
+
+A `Field` is a PSF that varies across the image. A `Node` here is one window, with the PSF that stands for the field in
+it. These nodes are placed by how fast the PSF changes, and need not be the field's own. Their results are blended.
 
 Between two nodes one PSF is too wide and the other too narrow, so the blend also cancels most of their errors.
 """
@@ -16,13 +19,15 @@ from ..model.field import Field, flat_psfs, hat_weights, mixed
 from ..model.observation import Observation, summarised
 from ..model.psfs import core_widths, trimmed
 
-_ALONE = 0.25  # of the way to the next node, a result is one node's alone. That shrinks the windows
-_STEP = 0.22  # by which the PSF may change from one window to the next, as a share of its norm
+_ALONE = 0.25  # up to this share of the way to the next node, a node has all the weight. That shrinks the windows
+_STEP = 0.22  # how much the PSF may change from one window to the next, as a share of its norm
 _NEGLIGIBLE_STEPS = 0.25  # along an axis where it changes by less than so many steps, one window serves
-_MOST_MISSING = 0.99  # of a window; one with no good pixel at all is restored like the rest
+_MOST_MISSING = 0.99  # caps a window's share of missing pixels, so that an empty one is restored like the rest
 
 
 class Node(NamedTuple):
+    """A window that is restored under one uniform PSF, with its weight in the blend."""
+
     psf: np.ndarray  # the field's mean under the node's weights
     window: tuple[slice, ...]  # its index in a batch of planes
     profiles: tuple[np.ndarray, ...]  # its weight along each of the window's axes
@@ -35,9 +40,9 @@ class Node(NamedTuple):
 class _Span(NamedTuple):
     """A node along one axis."""
 
-    shares: np.ndarray  # of each of the field's own nodes in its PSF
+    shares: np.ndarray  # the weight of each of the field's own PSFs in this node's PSF
     window: slice
-    profile: np.ndarray
+    profile: np.ndarray  # the node's weight in the blend, at each pixel of the window
 
 
 def nodes_of(field: Field, shape: Shape) -> Iterator[Node]:
@@ -51,6 +56,7 @@ def nodes_of(field: Field, shape: Shape) -> Iterator[Node]:
 
 
 def _spans(field: Field, axis: int, n: int, halo: int) -> Iterator[_Span]:
+    """The nodes along one axis of `n` pixels. Each window reaches a `halo` beyond the pixels that it has weight in."""
     pixels = np.arange(n)
     field_weights = hat_weights(field.positions[axis], pixels)
     for hat in hat_weights(_places(field, axis, n, halo), pixels):
@@ -62,7 +68,10 @@ def _spans(field: Field, axis: int, n: int, halo: int) -> Iterator[_Span]:
 
 
 def _places(field: Field, axis: int, n: int, least_gap: int) -> np.ndarray:
-    """Where the windows' middles lie: as many as the PSF's change calls for, whatever the field's own count."""
+    """The positions of the nodes along one axis, in pixels, spaced so that the PSF changes equally between them.
+
+    There are as many as that change calls for, whatever the field's own count.
+    """
     positions = field.positions[axis]
     psf_size = prod(field.psfs.shape[len(field.positions) :])
     psfs = np.moveaxis(field.psfs, axis, 0).reshape(len(positions), -1, psf_size)
@@ -77,7 +86,10 @@ def _places(field: Field, axis: int, n: int, least_gap: int) -> np.ndarray:
 
 
 def cut_out(backend: Backend, whole: Observation, node: Node) -> Observation:
-    """A node's window of an observation. It keeps the whole's deviation, in units of which the noise was measured."""
+    """Cut a node's window out of an observation.
+
+    It keeps the whole plane's standard deviation, since the noise was measured in units of that.
+    """
 
     def window_of(planes: Array | None) -> Array | None:
         return None if planes is None else backend.asarray(planes[node.window])

@@ -36,9 +36,10 @@ class Operators:
         self._blurs: list[UniformBlur] = []
 
     def make_room(self) -> None:
-        """Let go of large spectra, before work that needs much memory and beside which remaking them costs little.
+        """Free the cached spectra of large blurs. They are made again when they are next needed.
 
-        A backend that queues keeps them, since its graphs may hold their addresses.
+        Call it before work that needs much memory, and beside which remaking them costs little. A backend that queues
+        keeps them, since its graphs may hold their addresses.
         """
         for blur in self._blurs:
             if prod(blur.shape) > _LARGE_GRID and not self.backend.queues:
@@ -48,22 +49,27 @@ class Operators:
 
     @memoised
     def widths(self) -> Shape:
+        """The width of the widest PSF's core along each axis, in pixels."""
         return self.plan.psf_widths
 
     @memoised
     def host_psf(self, psf: int) -> np.ndarray:
-        """Summing to 1. One that is being learned is not trimmed, which would zero some of its gradient."""
+        """The PSF on the host, trimmed and summing to 1. For a field it is the envelope.
+
+        One that is being learned is not trimmed, since that would zero some of its gradient.
+        """
         values = self.plan.psfs[psf].on_host.astype(np.float64)
         return values / values.sum() if self.plan.psfs[psf].is_learned else trimmed(values)
 
     @memoised
     def _device_psf(self, psf: int) -> Array:
+        """The PSF on the device. One that is being learned is normalised as a tensor, so that gradients reach it."""
         kernel = self.plan.psfs[psf].kernel
         return bring_in(self.backend, kernel / kernel.sum() if self.plan.psfs[psf].is_learned else self.host_psf(psf))
 
     @memoised
     def field(self, psf: int) -> Field | None:
-        """The nodes of the PSF's field that bear on the planes, if it has one."""
+        """The part of the PSF's field that bears on the planes, or None if the PSF is uniform."""
         field = self.plan.psfs[psf].field
         return field and within(as_applied(field), (0,) * len(self.plan.shape), self.plan.shape)
 
@@ -79,11 +85,11 @@ class Operators:
     @memoised
     def blur_on(self, psf: int, shape: Shape) -> UniformBlur:
         """The uniform blur on a periodic grid of any shape. For a field it is the envelope's."""
-        return self._noted(UniformBlur(self.backend, self._device_psf(psf), self.host_psf(psf), shape))
+        return self._tracked(UniformBlur(self.backend, self._device_psf(psf), self.host_psf(psf), shape))
 
     @memoised
     def uniform_grid(self, psf: int, method: Method) -> Grid:
-        """The grid that a method needs for the planes, under `blur_on`."""
+        """The grid that a method needs for the planes, with the uniform blur that `blur_on` gives."""
         field = self.field(psf)
         psf_shape = self.host_psf(psf).shape if field is None else field.psfs.shape[len(self.plan.shape) :]
         boundary = workable_boundary(self.plan.boundary, self.host_psf(psf))
@@ -91,10 +97,10 @@ class Operators:
 
     @memoised
     def exact_grid(self, psf: int, method: Method) -> Grid:
-        """The same grid, under a field's varying blur if there is a field."""
+        """The same grid as `uniform_grid`, but with the varying blur if the PSF is a field."""
         grid = self.uniform_grid(psf, method)
         field = self.field(psf)
-        return grid if field is None else Grid(grid.axes, self._noted(VaryingBlur.of(grid.blur, field, grid.axes)))
+        return grid if field is None else Grid(grid.axes, self._tracked(VaryingBlur.of(grid.blur, field, grid.axes)))
 
     @memoised
     def nodes(self, psf: int) -> list[Node]:
@@ -104,14 +110,18 @@ class Operators:
 
     @memoised
     def node_grid(self, psf: int, number: int, method: Method) -> Grid:
+        """The grid that a method needs for the window of one of the `nodes`, with that node's uniform blur."""
         node = self.nodes(psf)[number]
         grid = self._grid_under(node.psf, method.grid_axes(node.shape, node.psf.shape, "open"))
-        self._noted(grid.blur)
+        self._tracked(grid.blur)
         return grid
 
     @memoised
     def target_grid(self) -> Grid | None:
-        """For blurring a result by the target PSF. Mirrored borders keep its light."""
+        """The grid on which a result is blurred by the target PSF, or None if there is no target.
+
+        Unless the boundary is periodic its borders are mirrored, so that no light is lost over them.
+        """
         target = self.plan.target_psf
         if target is None:
             return None
@@ -124,13 +134,16 @@ class Operators:
 
     @memoised
     def analyser(self, psf: int, patch_shape: Shape) -> Analyser:
-        """For the periodogram of patches."""
+        """The analyser that takes the periodogram of patches of this shape, from which the noise is fitted.
+
+        For a field it uses the one PSF that gives a scene the same power spectrum.
+        """
         field = self.field(psf)
         return Analyser(self.backend, trimmed(of_mean_power(field)) if field else self.host_psf(psf), patch_shape)
 
     @memoised
     def inspector(self, psf: int) -> Inspector:
-        """For outliers and stripes in what a camera records at once: a plane, or each slice of a stack.
+        """The detector of outliers and stripes. It works on what a camera records at once: a plane, or a stack's slice.
 
         A slice is taken under the PSF's sharpest plane. Borders are open, or a wrong boundary would pass for outliers.
         """
@@ -145,14 +158,18 @@ class Operators:
 
     @memoised
     def _grid_with(self, psf: int, axes: tuple[Axis, ...]) -> Grid:
-        """Methods that need the same axes get the same object, and so share its graphs."""
+        """The grid with these axes under one of the plan's PSFs.
+
+        It is memoised by the axes, so methods that need the same ones get the same object, and share its graphs.
+        """
         return Grid(axes, self.blur_on(psf, _lengths(axes)))
 
     def _grid_under(self, kernel: np.ndarray, axes: tuple[Axis, ...]) -> Grid:
+        """A new grid with these axes, under a kernel that need not be one of the plan's PSFs."""
         return Grid(axes, UniformBlur(self.backend, self.backend.asarray(kernel), kernel, _lengths(axes)))
 
-    def _noted(self, blur: UniformBlur) -> UniformBlur:
-        """For `make_room`."""
+    def _tracked(self, blur: UniformBlur) -> UniformBlur:
+        """Remember a blur, so that `make_room` can free its spectra, and return it."""
         self._blurs.append(blur)
         return blur
 

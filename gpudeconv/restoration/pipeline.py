@@ -1,6 +1,10 @@
 """Take one group of planes down the stages: prepare, calibrate, solve, finish and diagnose.
 
-Planes that need different steps part ways in `by_class`, and meet again in their own order.
+An *item* is one image of a batch, or one tile of it. A *plane* is one channel of an item, and has one to three axes.
+Planes are numbered by item and then by channel, so plane `p` is under PSF `p % len(plan.psfs)`. Values are *in light*
+once any tone curve has been undone, so that they are linear in the scene's brightness.
+
+Planes that need different steps are split up by `by_class`, which puts their results back in the planes' order.
 """
 
 from collections.abc import Iterable, Sequence
@@ -32,35 +36,37 @@ class Group(NamedTuple):
     """Items that go through together, with what is already known of their planes."""
 
     block: Block
-    encoding: Encoding
+    encoding: Encoding  # what the file or the array's type says of the tone curve
     at_once: int = 1  # how many planes may go through a kernel together
-    limits: Limits | None = None
-    known: Estimates | None = None
+    limits: Limits | None = None  # the clipping levels and collars, if they were found for the whole image
+    known: Estimates | None = None  # from another tile or image, to be used in place of new estimates
     kept: Sequence[tuple[slice, ...]] = ()  # if the items are the windows of tiles: the part of each that is its tile
 
 
 class Restored(NamedTuple):
+    """A group's result, with what is reported of each plane and what other tiles or images may reuse."""
+
     values: Any  # by item and channel, as the block was; on the host if that was asked for
     reports: PlaneReports
     estimates: Estimates
 
 
-class _Class(NamedTuple):
+class _PlaneClass(NamedTuple):
     """What the planes that are calibrated and solved together have in common."""
 
-    joined: bool
-    psf: int
-    turn: int
+    joined: bool  # whether they are restored as a photograph's brightness and colour differences
+    psf: int  # its number in the plan
+    turn: int  # splits up planes that are alike, since only so many go through a kernel at once
 
 
 class _Outcome(NamedTuple):
-    """Of calibrating and solving."""
+    """What calibrating and solving give for each plane."""
 
     solved: Solved  # in the light of each channel
     estimates: Estimates
     idle: np.ndarray  # whether the channel had nothing to restore
     noise_std: np.ndarray  # in the image's units
-    trouble: np.ndarray
+    trouble: np.ndarray  # a `Trouble` for each plane
 
 
 def restore(operators: Operators, group: Group, progress: Progress, to_host: bool = True) -> Restored:
@@ -83,37 +89,45 @@ def restore(operators: Operators, group: Group, progress: Progress, to_host: boo
 
 
 def _calibrated_and_solved(operators: Operators, prepared: Prepared, group: Group, progress: Progress) -> _Outcome:
-    """A photograph's three channels always go together, and planes under different PSFs never do."""
+    """Sort the prepared planes into classes, and calibrate and solve each class together.
+
+    A photograph's three channels always go together, and planes under different PSFs never do.
+    """
     channels = group.block.values.shape[1]
     psfs = len(operators.plan.psfs)
     joined = joined_planes(operators, prepared.observation, prepared.tone, channels, group.known, prepared.likeness)
     known = group.known and group.known.lent_to(joined)
-    in_a_turn = {True: 3 * max(group.at_once // 3, 1), False: psfs * group.at_once}
+    planes_per_turn = {True: 3 * max(group.at_once // 3, 1), False: psfs * group.at_once}
     classes = [
-        _Class(is_joined, plane % psfs, plane // in_a_turn[is_joined])
+        _PlaneClass(is_joined, plane % psfs, plane // planes_per_turn[is_joined])
         for plane, is_joined in enumerate(joined.tolist())
     ]
 
-    def of_class(kind: _Class, observation: Observation, tone: Tone, known: Estimates | None) -> _Outcome:
+    def of_class(kind: _PlaneClass, observation: Observation, tone: Tone, known: Estimates | None) -> _Outcome:
         solver = PlaneSolver(operators, kind.psf, group.at_once)
         part = progress.part(len(observation.values) / len(classes))
-        return _outcome(solver, kind.joined, observation, tone, known, part)
+        return _outcome_of_class(solver, kind.joined, observation, tone, known, part)
 
     return by_class(operators.backend, classes, of_class, prepared.observation, prepared.tone, known)
 
 
-def _outcome(
+def _outcome_of_class(
     solver: PlaneSolver, joined: bool, channels: Observation, tone: Tone, known: Estimates | None, progress: Progress
 ) -> _Outcome:
+    """Calibrate and solve the planes of one class, and express their noise in the recorded units.
+
+    A photograph's channels all report the noise and the idleness of its brightness.
+    """
     operators = solver.operators
     options = operators.plan.options
-    # Only the method may hold the planes, so that it can let go of their opponent colours before a second pass.
+    # The planes are popped from a list so that the method holds the only reference to them. It can then free a
+    # photograph's opponent colours before its second pass.
     holder = [calibrated(operators, solver.psf, channels, tone, joined, known)]
     calibration = holder[0].calibration
     idle = holder[0].idle
     solved = options.method.restore(solver, holder.pop(), progress)
 
-    if options.gain is not None:  # counts cannot sink under no light
+    if options.gain is not None:  # a result in photon counts cannot be darker than no light at all
         least = operators.backend.asarray(np.where(idle, -np.inf, calibration.camera.least))
         solved = solved._replace(values=operators.backend.xp.maximum(solved.values, spread(least, solved.values)))
     noise_std = calibration.noise_std * solved.noise_factor / slope_at(tone, calibration.noise_shape.level, joined)
@@ -126,6 +140,7 @@ def _outcome(
 def _reports(
     operators: Operators, group: Group, prepared: Prepared, outcome: _Outcome, trouble: np.ndarray, diverged: np.ndarray
 ) -> PlaneReports:
+    """Gather what the stages found into a report of each plane."""
     calibration = outcome.estimates.calibration
     count = len(trouble)
     cameras = [None] * count if operators.plan.options.gain is None else calibration.camera.described()
@@ -136,25 +151,29 @@ def _reports(
         noise_std=outcome.noise_std,
         iterations=outcome.solved.iterations,
         objective=outcome.solved.objective,
-        scene=_unless(outcome.idle, calibration.kind),
-        camera=_unless(outcome.idle, cameras),
+        scene=_none_where_idle(outcome.idle, calibration.kind),
+        camera=_none_where_idle(outcome.idle, cameras),
         gamma=objects(prepared.tone.described()),
         trouble=trouble,
         changed=changed,
         pixels=pixels,
-        tally=Tally(tone=pixels * (prepared.tone.is_curved & changed), **_counts(operators, group, prepared)),
+        tally=Tally(tone=pixels * (prepared.tone.is_curved & changed), **_corrected_pixels(operators, group, prepared)),
     )
 
 
 def _kept_pixels(group: Group) -> np.ndarray:
+    """How many pixels of each plane reach the result: all of them, or a tile's without its halo."""
     items, channels, *shape = group.block.values.shape
     if not group.kept:
         return np.full(items * channels, prod(shape))
     return np.repeat([prod(part.stop - part.start for part in tile) for tile in group.kept], channels)
 
 
-def _counts(operators: Operators, group: Group, prepared: Prepared) -> dict[str, np.ndarray]:
-    """How many kept pixels of each plane bear each kind of mark, for a single wait."""
+def _corrected_pixels(operators: Operators, group: Group, prepared: Prepared) -> dict[str, np.ndarray]:
+    """Count the kept pixels of each plane that each kind of correction changed.
+
+    All the counts are read back together, so that the device is waited for only once.
+    """
     backend = operators.backend
     channels = group.block.values.shape[1]
 
@@ -171,5 +190,6 @@ def _counts(operators: Operators, group: Group, prepared: Prepared) -> dict[str,
     return counts
 
 
-def _unless(idle: np.ndarray, values: Iterable[Any]) -> np.ndarray:
+def _none_where_idle(idle: np.ndarray, values: Iterable[Any]) -> np.ndarray:
+    """The values as an array of objects, with None for each idle plane."""
     return objects(None if is_idle else value for is_idle, value in zip(idle, values))

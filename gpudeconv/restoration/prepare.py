@@ -1,7 +1,7 @@
-"""The first stage: from what a camera recorded to an observation of light that fits the blur.
+"""The first stage: correct what a camera recorded, so that it is linear in light and fits the model of the blur.
 
-In turn it leaves out a collar of zeros, undoes the tone curve, leaves out outliers, continues what was clipped, and
-takes off stripes. Each costs more than a look only where there is something to do.
+In turn it leaves out a collar (zeros that only fill the frame), undoes the tone curve, leaves out outliers, continues
+what was clipped, and takes off stripes. A cheap test comes before each, so a clean image pays for little else.
 """
 
 from functools import partial
@@ -28,17 +28,17 @@ from .corrections import as_frames, beyond_clipping, in_light, without_collar, w
 from .first_look import FirstLook, first_look
 from .operators import Operators
 
-_USUAL_NOISE = 0.03  # of an image's deviation; the guess for one that is too small to inspect
+_USUAL_NOISE = 0.03  # as a share of an image's standard deviation; the guess for one that is too small to inspect
 _LEAST_NOISE = 1e-4  # likewise; it keeps the unit of a noiseless image above 0
-_STEPS_IN_AN_OCTAVE = 8  # to which the noise is rounded where it is a unit, so that every backend takes the same
+_LOG_NOISE_STEPS = 8  # the noise's natural logarithm is rounded to 1/8, so that every backend takes the same unit
 
 
 class Block(NamedTuple):
     """Items with their channels, ``[items, channels, *shape]``, in any array library."""
 
     values: Any
-    bad: np.ndarray | None = None
-    deviations: np.ndarray | None = None  # of each pixel's noise
+    bad: np.ndarray | None = None  # true on the pixels that the caller masked
+    deviations: np.ndarray | None = None  # the standard deviation of each pixel's noise, if it was stated
 
 
 class Marks(NamedTuple):
@@ -56,35 +56,35 @@ class Prepared(NamedTuple):
     observation: Observation
     tone: Tone
     marks: Marks
-    lamps: Array | None  # light that is already sharp, and is to be added to the result
-    recorded: Array
+    lamps: Array | None  # sources far above the clipping level; already sharp, and to be added to the result
+    recorded: Array  # the planes as they came, on the device
     untouched: Mask | None  # where the recorded value is to be handed back
     lowest: np.ndarray  # each plane's lowest recorded value
-    rough_noise: np.ndarray  # the deviation in the stop band, or 0
+    rough_noise: np.ndarray  # the standard deviation at frequencies that the PSF stops; 0 if it was not measured
     too_large: np.ndarray  # whether a plane has finite values that are too large to compute with
-    likeness: Any  # of the channels, if that is known already
+    likeness: Any  # of the channels, for `are_photographs`; None unless it was measured ahead and still holds
 
 
-class _Group(NamedTuple):
+class _PlaneClass(NamedTuple):
     """What the planes that are cleaned together have in common."""
 
-    psf: int
-    varies: bool
-    clips: bool
-    turn: int  # only so many planes go through a kernel at once
+    psf: int  # its number in the plan
+    varies: bool  # whether they are not constant
+    clips: bool  # whether they have clipped pixels
+    turn: int  # splits up planes that are alike, since only so many go through a kernel at once
 
 
 class _Cleaned(NamedTuple):
     """What the corrections that need the PSF found. Each array on the device is None if no plane needed it."""
 
-    rough_noise: np.ndarray
-    is_changed: np.ndarray
+    rough_noise: np.ndarray  # as in `Prepared`
+    is_changed: np.ndarray  # whether a plane's `values` replace those of the observation
     values: Array | None = None  # of the planes that are changed
     marks: Marks = Marks()
-    misfit: Array | None = None  # in patches that do not fit the blur
-    lamps: Array | None = None
-    doubt: Array | None = None  # the share of its weight that a pixel loses to their glare
-    noiseless: Array | None = None  # 1 inside clipped areas
+    misfit: Array | None = None  # the residual in areas that do not fit the blur, which would pass for noise
+    lamps: Array | None = None  # as in `Prepared`
+    doubt: Array | None = None  # the share of its weight that a pixel loses to the lamps' glare
+    noiseless: Array | None = None  # 1 inside clipped areas, which say nothing of the noise
 
 
 def prepare(
@@ -119,7 +119,7 @@ def prepare(
     least = None if inspection else _least_outlier(backend, observation, tone)
     observation = in_light(backend, observation._replace(deviations=look.deviations), tone)
 
-    groups = _groups(len(plan.psfs), summary.deviation > 0, clips, at_once)
+    groups = _classes_of(len(plan.psfs), summary.deviation > 0, clips, at_once)
     cleaned = by_class(backend, groups, partial(_cleaned, operators), observation, signs, least, inspection)
     observation = _with_cleaning(backend, observation, cleaned, plan.outliers)
     return Prepared(
@@ -137,7 +137,11 @@ def prepare(
 
 
 def _looked_at(operators: Operators, block: Block, tone: Tone | None, at_once: int) -> FirstLook:
-    """Where waits cost most, the first one also brings all that will be asked of a block that needs no correction."""
+    """Send the block to the device as planes, and take its first measurements.
+
+    On a backend that queues, each wait for the device is costly. There the same wait also brings the search for
+    outliers and the comparison of the channels, on the chance that the values need no correction first.
+    """
     backend = operators.backend
     plan = operators.plan
     items, channels = block.values.shape[:2]
@@ -150,7 +154,11 @@ def _looked_at(operators: Operators, block: Block, tone: Tone | None, at_once: i
 
 
 def _untouched(backend: Backend, look: FirstLook, usable: Mask | None, collar: Mask | None) -> Mask | None:
-    """A collar comes back as it was, and so do unusable values. A number under a mask gets an estimate."""
+    """Mark the pixels that are handed back as they were recorded; None if there are none.
+
+    They are the collar, and values that are not finite or too large. A finite value that the caller marked bad is not
+    among them: it is replaced by the restoration's estimate.
+    """
     if usable is None:
         return collar
     untouched = ~usable
@@ -160,6 +168,7 @@ def _untouched(backend: Backend, look: FirstLook, usable: Mask | None, collar: M
 
 
 def _has_too_large(backend: Backend, look: FirstLook, usable: Mask | None) -> np.ndarray:
+    """Which planes have a finite value that is too large to compute with, and that the caller did not mark bad."""
     if usable is None:
         return np.zeros(len(look.recorded), bool)
     too_large = backend.xp.isfinite(look.recorded) & ~usable
@@ -184,7 +193,11 @@ def _tone_of(
     channels: int,
     sharing: int,
 ) -> Tone:
-    """The stated tone curve, or the one that the pixels show. Each `sharing` consecutive planes get the same."""
+    """The stated tone curve, or else linear or sRGB, as the encoding and the pixels suggest.
+
+    Each run of `sharing` planes gets one curve: an item's channels, or all the planes of a pooled block. `signs` marks
+    the clipped pixels, as in `_cleaned`.
+    """
     plan = operators.plan
     planes = len(limits.peak)
     if plan.gamma is None and (encoding.prior == Prior.LINEAR or plan.options.gain is not None):
@@ -204,36 +217,47 @@ def _tone_of(
 
 
 def _least_outlier(backend: Backend, encoded: Observation, tone: Tone) -> Array:
-    """Each plane's least height of an outlier, in light. It goes by the steps between the encoded values."""
+    """The least height, in light, at which a pixel of each plane may count as an outlier.
+
+    It is a few quantisation steps. Those are even only in the encoded values, so they are measured there, and scaled by
+    the tone curve's slope at white.
+    """
     return backend.replay(_least_in_light, backend, encoded.values, ToDevice(tone.slope(np, tone.white)))
 
 
 def _least_in_light(backend: Backend, values: Array, slope: Array) -> Array:
+    """The part of `_least_outlier` that runs on the device."""
     return least_height(backend, values) * slope
 
 
-def _groups(psfs: int, varies: np.ndarray, clips: np.ndarray, at_once: int) -> list[_Group]:
+def _classes_of(psfs: int, varies: np.ndarray, clips: np.ndarray, at_once: int) -> list[_PlaneClass]:
+    """The class of each plane, for `by_class`."""
     return [
-        _Group(plane % psfs, bool(varies[plane]), bool(clips[plane]), plane // (psfs * at_once))
+        _PlaneClass(plane % psfs, bool(varies[plane]), bool(clips[plane]), plane // (psfs * at_once))
         for plane in range(len(varies))
     ]
 
 
 def _cleaned(
     operators: Operators,
-    group: _Group,
+    group: _PlaneClass,
     observation: Observation,
     signs: Array | None,
     least: Array | None,
     inspection: Inspection | None,
 ) -> _Cleaned:
-    """Outliers, clipping and stripes, in that order, since each would spoil the detection of the next."""
+    """Correct outliers, clipping and stripes in the planes of one class.
+
+    They come in that order, since each would spoil the detection of the next. `signs` is 1 at the ceiling, -1 at the
+    floor and elsewhere 0. The search for outliers needs either their `least` height, or an `inspection` that was made
+    ahead.
+    """
     backend = operators.backend
     planes = len(observation.values)
     deviation = observation.summary.deviation
     cleaned = _Cleaned(rough_noise=np.zeros(planes), is_changed=np.zeros(planes, bool))
     signs = signs if group.clips else None
-    if not group.varies or min(operators.plan.shape[-2:]) < SMALLEST_SIDE:  # too small to inspect
+    if not group.varies or min(operators.plan.shape[-2:]) < SMALLEST_SIDE:  # nothing to inspect, or too little
         if signs is None:
             return cleaned
         cleaned, _ = _with_unclipping(operators, group.psf, observation, signs, _USUAL_NOISE * deviation, cleaned)
@@ -268,8 +292,11 @@ def _cleaned(
 def _with_unclipping(
     operators: Operators, psf: int, observation: Observation, signs: Array, noise: np.ndarray, cleaned: _Cleaned
 ) -> tuple[_Cleaned, Array]:
-    """Also returns the signs of the pixels that did prove to be clipped."""
-    result = beyond_clipping(operators, psf, observation, signs, snapped(noise, _STEPS_IN_AN_OCTAVE))
+    """Continue the clipped areas past their level, and add what that gives to `cleaned`.
+
+    Also returns the signs of the pixels that did prove to be clipped.
+    """
+    result = beyond_clipping(operators, psf, observation, signs, snapped(noise, _LOG_NOISE_STEPS))
     cleaned = cleaned._replace(
         values=result.image,
         is_changed=np.ones(len(noise), bool),
@@ -281,7 +308,11 @@ def _with_unclipping(
 
 
 def _with_cleaning(backend: Backend, observation: Observation, cleaned: _Cleaned, cuts_outliers: bool) -> Observation:
-    """The observation with what was found. No estimate sees an outlier, even if the restoration is to."""
+    """Put the corrected values into the observation, and lower the weights of the pixels that are in doubt.
+
+    Unless it `cuts_outliers`, the outliers go back into the values, to be restored like any other pixel. The estimates
+    of the noise and the spectrum leave them out either way.
+    """
     if cleaned.values is None:
         return observation._replace(misfit=mosaic_of(backend, cleaned.misfit))
     values = cleaned.values
@@ -300,12 +331,12 @@ def _with_cleaning(backend: Backend, observation: Observation, cleaned: _Cleaned
         excess = (observation.values - values) * outliers
         values = values + excess
         misfit = excess if misfit is None else misfit + excess
-    summary = summarised(backend, values, weights, holes)
-    return summary._replace(deviations=observation.deviations, noisy=noisy, misfit=mosaic_of(backend, misfit))
+    corrected = summarised(backend, values, weights, holes)
+    return corrected._replace(deviations=observation.deviations, noisy=noisy, misfit=mosaic_of(backend, misfit))
 
 
 def _lessened(weights: Array | None, lost_share: Array | None) -> Array | None:
-    """None stands for weights of 1, and for no loss."""
+    """The weights, less the share that each pixel loses. None stands for weights of 1, and for no loss."""
     if lost_share is None:
         return weights
     return 1 - lost_share if weights is None else (1 - lost_share) * weights

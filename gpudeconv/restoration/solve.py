@@ -28,18 +28,18 @@ class _Inputs(NamedTuple):
     observation: Observation
     calibration: Calibration
     settled: Settled
-    light: Array  # with which each pixel's noise grows
+    light: Array  # the brightness with which each pixel's noise grows; usually the observation's own values
 
 
-class _Group(NamedTuple):
-    """Planes go through a method together only if all of this is alike, since each changes its steps."""
+class _PlaneClass(NamedTuple):
+    """What the planes that go through a method together have in common. Each of these changes its steps."""
 
-    prior: Method | None
-    is_settled: bool
-    has_unseen: bool
-    has_holes: bool
-    noise_grows: bool
-    turn: int  # only so many planes go through a kernel at once
+    prior: Method | None  # the method to run, or None to leave them as they are
+    is_settled: bool  # whether its choices are already fixed, by another tile or image
+    has_unseen: bool  # whether some pixels have a weight below 1
+    has_holes: bool  # whether some of those hold no more than a first guess
+    noise_grows: bool  # with the light
+    turn: int  # splits up planes that are alike, since only so many go through a kernel at once
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,7 @@ class PlaneSolver:
         return self.operators.backend
 
     def solved(self, priors: Sequence[Method | None], planes: Planes, progress: Progress) -> Solved:
+        """Restore each plane by the method that `priors` names for it. A plane with None is left as it is."""
         calibration = planes.calibration
         summary = planes.observation.summary
         noise_grows = calibration.noise_shape.growth > 0
@@ -63,12 +64,13 @@ class PlaneSolver:
             light = self.backend.take(light, calibration.leaders, 0)
         traits = planes.settled.is_settled, summary.missing > 0, summary.holes, noise_grows
         turns = np.arange(len(priors)) // self.at_once
-        groups = list(map(_Group, priors, *(values.tolist() for values in (*traits, turns))))
+        groups = list(map(_PlaneClass, priors, *(values.tolist() for values in (*traits, turns))))
 
-        def solved_together(group: _Group, inputs: _Inputs) -> Solved:
+        def solved_together(group: _PlaneClass, inputs: _Inputs) -> Solved:
             if group.prior is None:
                 return self._left_alone(inputs)
             part = progress.part(len(inputs.light) / len(priors))
+            # Only a method that leaves unseen pixels out of its likelihood works under a varying blur directly.
             if group.prior.fills_borders and self.operators.field(self.psf):
                 return self._by_nodes(group.prior, inputs, part)
             return self._on_grid(group.prior, self.operators.exact_grid(self.psf, group.prior), inputs, part)
@@ -77,12 +79,13 @@ class PlaneSolver:
         return by_class(self.backend, groups, solved_together, inputs, pad=True)
 
     def posed(self, method: Method, observation: Observation, calibration: Calibration) -> Problem:
+        """Pose the problem of a further pass, for a method that will solve it itself."""
         self.operators.make_room()
         inputs = _Inputs(observation, calibration, Settled.nothing(len(observation.values)), observation.values)
         return _problem(method, self.operators.exact_grid(self.psf, method), inputs)
 
     def _left_alone(self, inputs: _Inputs) -> Solved:
-        """A plane without one good pixel becomes NaN."""
+        """Hand planes back without restoring them. One that has no good pixel becomes NaN."""
         shift = self.backend.asarray(np.where(inputs.observation.is_blank, np.nan, 0))
         values = self.backend.rescale(inputs.observation.values, shift, 1.0)
         count = len(values)
@@ -90,6 +93,7 @@ class PlaneSolver:
         return Solved(values, np.zeros(count, int), no_objective, np.ones(count), np.zeros(count, bool), inputs.settled)
 
     def _on_grid(self, method: Method, grid: Grid, inputs: _Inputs, progress: Progress) -> Solved:
+        """Pose the planes' problem on a grid, run the method, and split what it reports by plane."""
         backend = self.backend
         count = len(inputs.light)
         problem = _problem(method, grid, inputs)
@@ -108,9 +112,10 @@ class PlaneSolver:
         return Solved(values, iterations, objective, noise_factor, np.full(count, solution.swamped), settled)
 
     def _by_nodes(self, method: Method, inputs: _Inputs, progress: Progress) -> Solved:
-        """Each window of a field on its own. What a method tunes depends on the PSF, so none is lent to them.
+        """Restore planes under a PSF that varies: solve each node's window under a uniform PSF, and blend them.
 
-        Each plane reports the figures of its slowest node.
+        What a method tunes depends on the PSF, so the windows get no tuning from other tiles. Each plane reports the
+        figures of the node at which it took the most iterations.
         """
         backend = self.backend
         count = len(inputs.light)
@@ -127,12 +132,14 @@ class PlaneSolver:
             solved = self._on_grid(method, grid, _Inputs(window, inputs.calibration, untuned, light), part)
             add_to(backend, total, solved.values, node)
             figures.append(solved._replace(values=np.zeros(count)))
+        # Once the figures are joined, those of node n for plane p are in row n * count + p.
         slowest = np.argmax([solved.iterations for solved in figures], 0) * count + np.arange(count)
         reported = select(backend, join(backend, figures), slowest.tolist())
         return reported._replace(values=total, objective=objects([None] * count))
 
 
 def _problem(method: Method, grid: Grid, inputs: _Inputs) -> Problem:
+    """Pose the planes' problem on a grid as the method needs it, with what that settled on another tile or image."""
     observation, calibration, settled, light = inputs
     problem = Problem.of(observation, calibration, grid, light, method.uneven_noise, method.fills_borders)
     return problem._replace(settled=settled)
@@ -140,7 +147,11 @@ def _problem(method: Method, grid: Grid, inputs: _Inputs) -> Problem:
 
 @replayed(from_host=["kept_share"], whole_problem=True)
 def _in_image_units(problem: Problem, estimate: Array, origin: Scalar, kept_share: Array | None) -> Array:
-    """With each plane's `kept_share` of its residual, which is detail that the PSF cannot have passed."""
+    """Bring an estimate from the problem's grid and units back to the image's size and units.
+
+    First each plane gets back the `kept_share` of its residual. In an image that is sharper than the PSF allows, the
+    residual is real detail, which the method took for noise.
+    """
     if kept_share is not None:
         blurred = problem.blur.forward(estimate)
         estimate = problem.backend.combine(1.0, estimate, kept_share, problem.observed, -kept_share, blurred)
