@@ -166,7 +166,7 @@ class Deconvolver:
 
     def _result(self, call: _Call) -> Result:
         values: Any = call.source.values
-        learned = [psf.kernel for psf in call.options.psfs if psf.is_learned]
+        learned = [psf.kernel for psf in call.options.psfs if needs_gradient(psf.kernel)]
         like = learned[0] if learned and library_of(values) == "numpy" else values  # the result is of its kind
         restored, outcome = self._restored(call, like)
         if like is values and np.ma.isMaskedArray(values):
@@ -231,8 +231,9 @@ class Deconvolver:
             write_into(restored, index, values)
 
         image = Image(source, call.options, dtype, lambda: write, self._frozen and self._frozen.estimates)
+        on_progress = None if self._progress is None else _never_falling(self._progress)
         with device_of(like), local_driver(worker, self._tile, self._max_memory, gradients) as driver:
-            [outcome] = driver.restore([image], self._progress and _never_falling(self._progress))
+            [outcome] = driver.restore([image], on_progress)
         if source.on_device:
             backend_class(str(worker.backend))(dtype, worker.device).synchronise()
         return restored, outcome

@@ -13,10 +13,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 def memoised(function: F) -> F:
     """Compute a pure function once for each owner, its first argument, and each value of its other arguments."""
 
+    name = f"{function.__module__}.{function.__qualname__}"  # unlike the function, it can be pickled with its owner
+
     @wraps(function)
     def recalled(owner: Any, *arguments: Any) -> Any:
         memory = vars(owner).setdefault("_memory", {})
-        key = function, *arguments
+        key = name, *arguments
         if key not in memory:
             memory[key] = function(owner, *arguments)
         return memory[key]

@@ -11,6 +11,7 @@ import pytest
 import gpudeconv as gd
 from gpudeconv.methods import METHODS
 
+from .marks import BORDERS_NEED_NOT_JOIN
 from .scenes import LOPSIDED, observe
 
 IMAGE = observe((40, 48), LOPSIDED, 2)[0]
@@ -85,6 +86,7 @@ def test_each_plane_of_a_batch_is_restored_as_if_alone():
 
 
 @pytest.mark.parametrize("channel_axis", [0, 1, 2, -1])
+@BORDERS_NEED_NOT_JOIN
 def test_channels_may_lie_on_any_axis(backend, channel_axis):
     stack = np.stack([IMAGE[:12, :16], IMAGE[20:32, :16]])
     options = {"method": "em", "iterations": 1, "boundary": "periodic", "backend": backend}
@@ -92,6 +94,7 @@ def test_channels_may_lie_on_any_axis(backend, channel_axis):
     np.testing.assert_array_equal(np.moveaxis(restored, channel_axis, 0), gd.deconvolve(stack, LOPSIDED, **options))
 
 
+@BORDERS_NEED_NOT_JOIN
 def test_a_result_outlives_later_runs_and_changes_to_the_psf():
     psf, image = LOPSIDED.copy(), observe((256, 256), LOPSIDED, 2)[0]
     plan = gd.Deconvolver(psf, "em", iterations=2, boundary="periodic")

@@ -48,7 +48,7 @@ def objects(values: Iterable[Any]) -> np.ndarray:
     return np.fromiter(values, object)
 
 
-def files_of_set(classes: Iterable[Hashable]) -> dict[Any, list[int]]:
+def members_by_class(classes: Iterable[Hashable]) -> dict[Any, list[int]]:
     """The planes of each kind, given the kind of each plane."""
     members: dict[Hashable, list[int]] = {}
     for plane, kind in enumerate(classes):
@@ -67,7 +67,7 @@ def by_class(
     A backend that queues has plans and graphs for each number of planes. With `pad`, a kind is filled up there with
     repeats, so that only a few numbers occur.
     """
-    members = files_of_set(classes)
+    members = members_by_class(classes)
     if len(members) == 1:
         (kind,) = members
         return work(kind, *values)

@@ -69,7 +69,7 @@ _STIFFNESS = np.array(
 class SceneSpectrum(NamedTuple):
     """Each plane's scene's power spectrum, in units of the noise variance.
 
-    log S = level + slope u + curvature u², with u = log(|f| / PIVOT). The floor is None until `holding` has set it.
+    log S = level + slope u + curvature u², with u = log(|f| / PIVOT). The floor is None until `with_floor` has set it.
     """
 
     level: np.ndarray

@@ -32,6 +32,8 @@ from .worker import Piece, Room, Task, Unread, Window, Worker
 
 Writer = Callable[[Index, Any], None]
 """Stores the result for a part of an image."""
+_ByItems = dict[Shape, PlaneReports]
+"""An image's reports so far, in order, by the place of each piece's first item."""
 _GRAPH_MEMORY_FACTOR = 2  # about how much memory a group's recorded graphs hold, as a multiple of the group's own
 
 
@@ -88,7 +90,6 @@ class _Place(NamedTuple):
     image: int  # its number in the attempt
     items: Index
     tile: Tile = ()  # empty for whole items
-    is_first: bool = True  # False for an item's later tiles, whose reports are merged into the first one's
 
     @property
     def units(self) -> int:
@@ -157,7 +158,7 @@ class Attempt:
         Groups are read and submitted only a few ahead of the one that is awaited, which bounds the memory they hold.
         """
         writers = [image.start_writing() for image in self._images]
-        reports: list[list[PlaneReports]] = [[] for _ in self._images]
+        reports: list[_ByItems] = [{} for _ in self._images]
         pending: deque[_Submitted] = deque()
         groups = self._groups()
         try:
@@ -168,7 +169,7 @@ class Attempt:
             for group in pending:
                 group.results.cancel()
         tiles = len(self._tiling.tiles) or 1
-        return [Outcome(PlaneReports.joined(parts) if parts else None, tiles) for parts in reports]
+        return [Outcome(PlaneReports.joined(list(parts.values())) if parts else None, tiles) for parts in reports]
 
     def estimates(self) -> Estimates:
         """Restore the first item without writing it, and return its estimates. If it is tiled, one tile is enough."""
@@ -180,7 +181,7 @@ class Attempt:
             results = self._submit([Piece(block)])
         return results.result()[0].estimates
 
-    def _receive(self, group: _Submitted, writers: list[Writer], reports: list[list[PlaneReports]]) -> None:
+    def _receive(self, group: _Submitted, writers: list[Writer], reports: list[_ByItems]) -> None:
         """Wait for a group, write each piece's result, and add its reports to those of its image."""
         for number, place in enumerate(group.places):
             restored = group.results.result()[number]
@@ -189,30 +190,34 @@ class Attempt:
             writers[place.image](index, source.arranged(restored.values, index))
             if not self._resources.lazy:
                 of_image = reports[place.image]
-                of_image.append(restored.reports if place.is_first else of_image.pop().with_tile(restored.reports))
+                first_item = tuple(part.start for part in place.items)
+                other_tiles = of_image.get(first_item)
+                of_image[first_item] = other_tiles.with_tile(restored.reports) if other_tiles else restored.reports
             self._units_done += place.units
             if self._on_progress:
                 self._on_progress(self._units_done / self._units)
 
     def _groups(self) -> Iterator[_Submitted]:
         """Gather the pieces into groups, and submit each when it is asked for. A leading tile is a group by itself."""
-        places: list[_Place] = []
-        pieces: list[Piece] = []
-        units = 0
+        waiting: list[tuple[_Place, Piece]] = []
+
+        def submitted() -> _Submitted:
+            places = [place for place, _ in waiting]
+            results = self._submit([piece for _, piece in waiting], _units_in(waiting), places[0].tile)
+            waiting.clear()
+            return _Submitted(places, results)
+
         for place, piece in self._pieces():
             if isinstance(piece, Future):
                 yield _Submitted([place], piece)
                 continue
-            places.append(place)
-            pieces.append(piece)
-            units += place.units
-            if units + place.units > self._group_size:  # another like the last would not fit
-                yield _Submitted(places, self._submit(pieces, units, place.tile))
-                places = []
-                pieces = []
-                units = 0
-        if places:
-            yield _Submitted(places, self._submit(pieces, units))
+            if _units_in(waiting) + place.units > self._group_size:
+                yield submitted()
+            waiting.append((place, piece))
+            if _units_in(waiting) + place.units > self._group_size:  # another like the last would not fit
+                yield submitted()
+        if waiting:
+            yield submitted()
 
     def _pieces(self) -> Iterator[tuple[_Place, Piece | Future[list[Restored]]]]:
         """Read the pieces in turn, and yield each with its place.
@@ -232,7 +237,7 @@ class Attempt:
                 known = self._known or leader.results.result()[0].estimates
                 yield _Place(number, item, tiles[leader.number]), leader.results
                 for tile in tiles[: leader.number] + tiles[leader.number + 1 :]:
-                    yield _Place(number, item, tile, is_first=False), source.piece(item, tile, leader.limits, known)
+                    yield _Place(number, item, tile), source.piece(item, tile, leader.limits, known)
 
     def _lead(self, source: Source, item: Index) -> _Leader:
         """Find the limits and the calibration of a whole item that is to be tiled, and submit its leading tile.
@@ -264,7 +269,9 @@ class Attempt:
         resources = self._resources
         worker = resources.worker
         task = self._task_for(self._tiling.tiles[0])
-        if resources.lazy or (resources.remote and callable(block)):
+        if resources.lazy:
+            return resources.executor.submit(worker.census_unattended, self._lazy_share_of(1), task, block)
+        if resources.remote and callable(block):
             return resources.executor.submit(worker.census, task, block)
         if resources.remote:  # sending it would take longer than counting it
             return Inline().submit(Worker("numpy", cache=worker.cache).census, task, block)
@@ -280,9 +287,7 @@ class Attempt:
         worker = resources.worker
         task = self._task_for(tile)
         if resources.lazy:
-            has_lanes = resources.budget.streams > 1  # on a CPU, Dask's own threads are the lanes
-            share = self._share_of(units) if has_lanes else self._tiling.memory(units) / resources.budget.memory
-            return resources.executor.submit(worker.restore_unattended, share, task, pieces)
+            return resources.executor.submit(worker.restore_unattended, self._lazy_share_of(units), task, pieces)
         if resources.remote:
             return resources.executor.submit(worker.restore, task, pieces)
         executor = Inline() if self._inline else resources.executor
@@ -300,6 +305,11 @@ class Attempt:
         """A group's share of the machine, for the `Gate`: its share of the memory, but at least one lane."""
         return max(self._tiling.memory(units) / self._resources.budget.memory, 1 / self._tiling.lanes)
 
+    def _lazy_share_of(self, units: int) -> float:
+        """Likewise in a Dask graph. On a CPU, Dask's own threads are the lanes, so only the memory counts."""
+        budget = self._resources.budget
+        return self._share_of(units) if budget.streams > 1 else self._tiling.memory(units) / budget.memory
+
     def _progress_within(self, units: int) -> OnProgress | None:
         """A callback that turns the progress within a group into that of the whole attempt, or None.
 
@@ -309,6 +319,10 @@ class Attempt:
         if on_progress is None or self._tiling.tiles or not self._inline:
             return None
         return lambda share: on_progress((self._units_done + units * share) / self._units)
+
+
+def _units_in(pieces: list[tuple[_Place, Piece]]) -> int:
+    return sum(place.units for place, _ in pieces)
 
 
 def _room_beside(group: int, allowed: int, lanes: int) -> Room:

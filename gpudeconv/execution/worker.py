@@ -118,6 +118,10 @@ class Worker:
         with self._borrowed(task) as operators:
             return census_of_part(operators.backend, block.values[0], bad, task.plan.psf_widths)
 
+    def census_unattended(self, share: float, task: Task, unread: Unread) -> Census:
+        """`census`, for a scheduler that knows nothing of memory. It takes a `share` of this process's."""
+        return self.cache.gate.call(share, self.census, task, unread)
+
     @contextmanager
     def _borrowed(self, task: Task) -> Iterator[Operators]:
         """Lend the task's operators, from the cache or newly made, with their backend active.

@@ -79,7 +79,8 @@ class Correction:
     share : float
         That count, over the pixels of the planes that it concerns.
     planes : tuple of int
-        Those planes, numbered from 0 over the batch axes and then the channels.
+        Those planes, numbered from 0 over the batch axes and then the channels. Each slice of a stack that is too thin
+        to restore in depth counts as a plane.
     """
 
     kind: str

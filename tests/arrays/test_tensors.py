@@ -13,6 +13,7 @@ from gpudeconv.methods import METHODS
 from gpudeconv.methods.auto import natural
 from gpudeconv.restoration import pipeline
 
+from ..marks import BORDERS_NEED_NOT_JOIN
 from ..scenes import ALL_METHODS, LOPSIDED, observe, relative_error
 
 torch = pytest.importorskip("torch")
@@ -38,6 +39,7 @@ def passes_gradcheck(inputs, method, **options):
 
 @pytest.mark.parametrize("method", ALL_METHODS)
 @pytest.mark.parametrize(("boundary", "noise_std"), [("open", 3.0), ("periodic", None), ("reflect", 3.0)])
+@BORDERS_NEED_NOT_JOIN
 def test_gradients_reach_the_image_and_the_psf(method, boundary, noise_std):
     inputs = leaves(psf=gd.psf.gaussian(0.8, 3)) if boundary == "reflect" else leaves()
     assert passes_gradcheck(inputs, method, boundary=boundary, noise_std=noise_std)
@@ -54,6 +56,7 @@ def _priors():
 
 
 @pytest.mark.parametrize("options", list(_priors()), ids=str)
+@BORDERS_NEED_NOT_JOIN
 def test_gradients_through_every_prior(options):
     levels = {} if options.get("shrinkage") == "none" else {"levels": 1}
     assert passes_gradcheck(leaves(), boundary="periodic", noise_std=3.0, **levels, **options)
@@ -88,8 +91,16 @@ def test_a_tensor_that_needs_no_gradient_is_served_by_the_fused_kernels_in_place
 def test_a_tensor_on_a_gpu_is_served_by_cupy_on_its_own_device(emulated_cupy):
     gpu = torch.device("cuda", 1)
     with mock.patch.multiple(torch.Tensor, device=gpu, is_cuda=True):
-        assert gd.Deconvolver(LOPSIDED)._placed(torch.zeros(4, 4)) == ("cupy", 1)
-        assert gd.Deconvolver(LOPSIDED)._placed(torch.zeros(4, 4, requires_grad=True)) == ("torch", gpu)
+        fused = gd.Deconvolver(LOPSIDED)._worker_for(torch.zeros(4, 4))
+        learning = gd.Deconvolver(LOPSIDED)._worker_for(torch.zeros(4, 4, requires_grad=True))
+    assert (fused.backend, fused.device) == ("cupy", 1)
+    assert (learning.backend, learning.device) == ("torch", gpu)
+
+
+def test_an_array_stays_an_array_under_a_learned_psf_while_no_gradient_is_recorded():
+    with torch.no_grad():
+        restored = gd.deconvolve(np.ma.masked_greater(IMAGE, IMAGE.max() - 1), leaves()[1], "wiener")
+    assert isinstance(restored, np.ma.MaskedArray)
 
 
 def test_a_forward_derivative_is_not_dropped():

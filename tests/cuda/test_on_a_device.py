@@ -25,6 +25,7 @@ from gpudeconv.cli.throughput import aerial_case
 from gpudeconv.execution import choice
 
 from ..conftest import GPU
+from ..marks import BORDERS_NEED_NOT_JOIN
 from ..scenes import LOPSIDED, isnr, observe, relative_error, sky
 from . import runtime, stand_in
 
@@ -77,6 +78,7 @@ def assert_agrees(backend, image, psf, tolerance=1e-3, **options):
     ],
     ids=lambda options: options.get("method") or options["scene"],
 )
+@BORDERS_NEED_NOT_JOIN
 def test_replays_on_other_images_give_the_bits_of_a_plain_run(backend, monkeypatch, options):
     frame = (1000 + 60 * observe((300, 300), LOPSIDED, 2)[0][60:, 100:]).astype(np.uint16)
     frame = size(frame, frame[:16, :24])

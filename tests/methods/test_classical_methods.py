@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import gpudeconv as gd
 
+from ..marks import BORDERS_NEED_NOT_JOIN
 from ..scenes import isnr, observe, relative_error
 
 restoration = pytest.importorskip("skimage.restoration")
@@ -24,6 +25,7 @@ def stars(sky):
     return ndimage.convolve(truth, psf) + random.normal(0, 2, truth.shape), truth, psf
 
 
+@BORDERS_NEED_NOT_JOIN
 def test_richardson_lucy_is_never_negative_and_keeps_the_light():
     observed, _, psf = stars(0)
     restored = gd.deconvolve(observed, psf, "richardson_lucy", boundary="periodic")

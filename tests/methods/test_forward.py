@@ -11,6 +11,7 @@ from gpudeconv.errors import ModelWarning
 from gpudeconv.wavelets import packets
 from gpudeconv.wavelets.frames import TRANSFORMS, frame_band_means, wavelet_frame
 
+from ..marks import BORDERS_NEED_NOT_JOIN
 from ..scenes import LOPSIDED, blur_on, isnr, matrix_of, observe, relative_error
 
 PLAIN = NumpyBackend(np.float64)
@@ -78,6 +79,7 @@ def test_the_mirror_basis_helps_where_the_blur_fades_at_nyquist():
     assert score(alpha=0, basis="mirror", wavelet="db3") > score(alpha=0, wavelet="db3")
 
 
+@BORDERS_NEED_NOT_JOIN
 def test_fourier_only_is_the_wiener_filter_and_at_zero_the_inverse():
     psf = np.array([[0.1, 0.7, 0.2]])
     observed, truth = observe((40, 48), psf, 0, "periodic")

@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 
 import gpudeconv as gd
 
+from ..marks import PSF_MAY_BE_CUT_OFF
 from ..photometry import FRAMES, real_stars
 from ..scenes import isnr, observe_scenario, standard_scenarios
 
@@ -97,6 +98,7 @@ def photon_scores(specimen, psf, peaks, frame=np.s_[...]):
         yield isnr(specimen[frame] * scale + 2, observed, gd.deconvolve(observed, psf, gain=1.0))
 
 
+@PSF_MAY_BE_CUT_OFF
 def test_the_default_on_sparse_and_dense_specimens(data):
     bars, psf = (tifffile.imread(data / f"microscopy/bars3d/{name}.tif").astype(float) for name in ("actual", "kernel"))
     random, shape = np.random.default_rng(3), (48, 96, 96)

@@ -13,6 +13,7 @@ from gpudeconv.estimation.camera import fit_camera
 from gpudeconv.methods.auto import compact
 from gpudeconv.methods.auto.fitted import constants
 
+from ..marks import PSF_MAY_BE_CUT_OFF
 from ..photometry import COLUMNS, PLACES, ROWS, SEEING, WIDEFIELD, measured, sky_with_stars, spots_under
 from ..scenes import isnr, observe, relative_error
 
@@ -82,6 +83,7 @@ def stack_of(kind, peak=1000, gain=1.0, offset=0.0, read_noise=0.0):
 @pytest.mark.parametrize(
     ("camera", "gain"), [({}, 1.0), ({"gain": 3.0, "offset": 100.0, "read_noise": 2.0}, "auto"), ({}, None)]
 )
+@PSF_MAY_BE_CUT_OFF
 def test_fluorescence_is_recognised_stays_positive_and_beats_the_natural_prior(kind, camera, gain):
     observed, truth = stack_of(kind, **camera)
     result = gd.Deconvolver(WIDEFIELD, gain=gain).run(observed)
@@ -92,6 +94,7 @@ def test_fluorescence_is_recognised_stays_positive_and_beats_the_natural_prior(k
     )
 
 
+@PSF_MAY_BE_CUT_OFF
 def test_a_mixed_specimen_beats_every_stopping_point_of_richardson_lucy():
     observed, truth = stack_of("both")
     plain = (gd.deconvolve(observed, WIDEFIELD, "richardson_lucy", iterations=n, tol=0) for n in (10, 20, 40, 80))
@@ -101,6 +104,7 @@ def test_a_mixed_specimen_beats_every_stopping_point_of_richardson_lucy():
 
 @pytest.mark.parametrize("psf", [WIDEFIELD, gd.psf.airy(3, 25)], ids=["stack", "plane"])
 @pytest.mark.parametrize("photons", [1e5, 3e6])
+@PSF_MAY_BE_CUT_OFF
 def test_a_spots_flux_and_position_survive(psf, photons):
     got, wanted = spots_under(psf, photons)
     np.testing.assert_allclose(got[:, 0], wanted[:, 0], rtol=0.02)

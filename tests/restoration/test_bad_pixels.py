@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import gpudeconv as gd
 
+from ..marks import BORDERS_NEED_NOT_JOIN
 from ..scenes import ALL_METHODS, isnr, observe, relative_error
 
 PSF = gd.psf.gaussian(1.4)
@@ -26,6 +27,7 @@ def test_damage_stays_local(method):
     assert np.std((restored - TRUTH)[near]) < 1.1 * np.std((OBSERVED - TRUTH)[near])
 
 
+@BORDERS_NEED_NOT_JOIN
 def test_every_way_of_marking_pixels_agrees_and_ignores_their_values(backend):
     image, bad, options = OBSERVED[48:80, 20:52], BAD[48:80, 20:52], {"boundary": "periodic", "backend": backend}
     by_mask = gd.deconvolve(np.where(bad, 1e9, image).astype(np.float32), PSF, mask=bad, **options)

@@ -18,6 +18,7 @@ from gpudeconv.execution import attempt
 from gpudeconv.execution.worker import Worker
 
 from ..cuda import stand_in
+from ..marks import BORDERS_NEED_NOT_JOIN
 from ..release.cases import VARIANTS
 from ..scenes import ALL_METHODS, LOPSIDED, methods_for, observe, relative_error
 
@@ -47,6 +48,7 @@ def assert_as_if_alone(stack, psf=PSF, exactly=True, **options):
 
 @pytest.mark.parametrize("method", ALL_METHODS)
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
+@BORDERS_NEED_NOT_JOIN
 def test_a_planes_result_does_not_depend_on_its_neighbours(method, boundary):
     _, alone = assert_as_if_alone(assorted((48, 64)), method=method, boundary=boundary, backend="numba")
     if method in ("em", "boa", "richardson_lucy"):
@@ -78,6 +80,7 @@ def test_strips_of_several_planes():
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)
+@BORDERS_NEED_NOT_JOIN
 def test_every_backend_keeps_planes_apart(other_backend, method):
     options = {"spins": 1, "cg_iterations": 2, "iterations": 2} if method == "igmm" else {}
     stack = assorted((16, 24))[[1, 3, 5, 9]]
@@ -141,6 +144,7 @@ def test_progress_rises_to_one_in_the_callers_thread():
     assert (list(shares), shares[-1], set(threads)) == (sorted(shares), 1, {threading.current_thread()})
 
 
+@BORDERS_NEED_NOT_JOIN
 def test_a_group_that_exhausts_the_device_is_tried_in_smaller_ones(emulated_cupy, monkeypatch):
     stack, options = assorted((16, 20))[:4], {"method": "wiener", "boundary": "periodic"}
     wanted = gd.deconvolve(stack, LOPSIDED, **options)
@@ -164,6 +168,20 @@ def test_small_files_of_one_shape_go_through_together(restore, frames, monkeypat
     assert sorted(groups) == [1, 5]
     for number, frame in enumerate(frames):
         np.testing.assert_array_equal(np.load(f"out/{number}.npy"), gd.deconvolve(frame, gd.psf.gaussian(1.0)))
+
+
+def test_no_group_is_larger_than_was_planned(monkeypatch):
+    """A row's last items are fewer than a group, and the next row's first ones are a whole group."""
+    sizes, real = [], Worker.restore
+
+    def restore(self, task, pieces, *others):
+        sizes.append(sum(len(piece.block.values) for piece in pieces))
+        return real(self, task, pieces, *others)
+
+    monkeypatch.setattr(Worker, "restore", restore)
+    monkeypatch.setattr(attempt, "_even_group_size", lambda units, tiling: 4)
+    gd.deconvolve(np.random.default_rng(0).random((2, 5, 16, 16)), PSF, "wiener")
+    assert sorted(sizes) == [1, 1, 4, 4]
 
 
 def test_a_file_that_fails_in_its_group_spoils_no_other(command, frames, monkeypatch):

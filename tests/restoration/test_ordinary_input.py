@@ -10,6 +10,7 @@ from scipy import ndimage
 import gpudeconv as gd
 from gpudeconv.errors import PsfWarning
 
+from ..marks import BORDERS_NEED_NOT_JOIN
 from ..scenes import ALL_METHODS, LOPSIDED, isnr, methods_for, observe, relative_error
 
 PSF = gd.psf.gaussian(1.3)
@@ -143,6 +144,7 @@ FORMS = {
 }
 
 
+@BORDERS_NEED_NOT_JOIN
 def test_any_storage_is_as_clean_float32(backend):
     clean, options = OBSERVED[:16, :20].round().clip(0, 255), {"method": "em", "iterations": 1, "boundary": "periodic"}
     wanted = gd.deconvolve(clean, LOPSIDED, backend=backend, **options)

@@ -48,6 +48,15 @@ def test_each_pixel_is_counted_once_and_in_its_own_plane(tile):
     assert str(result.corrections[0]) == "3 values were left out as not fitting the blur"
 
 
+@pytest.mark.parametrize("tile", [48, 64, 80])
+def test_tiles_that_share_a_group_with_the_next_items_keep_their_own_planes(tile):
+    """The hot pixel lies in each item's last tile."""
+    batch = np.stack([CLEAN] * 5)
+    batch[::2, -12, -12] += 2000
+    [outliers] = gd.Deconvolver(PSF, "wiener", tile=tile).run(batch).corrections
+    assert (outliers.planes, outliers.share) == ((0, 2, 4), 1 / CLEAN.size)
+
+
 def test_a_collar_clipping_and_a_tone_curve_are_reported():
     framed = CLEAN + 100
     framed[:, :24] = 0
