@@ -125,12 +125,12 @@ class IGMM(Method):
         variances = igmm_prior.first_variances(problem, frame, self.small_variance, self.large_variance, self.strength)
         if self.reestimate and problem.tuning is None:
             settings = Settings(frame, self.cg_iterations, self.large_share)
-            mixture = igmm_prior.mixture_of(problem, frame, variances)
+            mixture = igmm_prior.mixture_of(problem, frame, variances, igmm_prior.TRIAL_DATA_SHARE)
             estimate, large_ones = igmm_steps.trial_restoration(problem, settings, mixture, estimate)
             variances = igmm_prior.reestimated(frame, variances, large_ones)
         elif self.reestimate:
             variances = variances._replace(large=problem.tuning)
-        mixture = igmm_prior.mixture_of(problem, frame, variances)
+        mixture = igmm_prior.mixture_of(problem, frame, variances, igmm_prior.DATA_SHARE)
         mixture, spins = igmm_steps.started(problem, frame, estimate, shifts, mixture)
         return _Start(mixture, spins, variances.large)
 

@@ -27,9 +27,11 @@ class _Constants(NamedTuple):
 
 _PRIOR = _Constants()
 
-_DATA_SHARE = 1 / 24
+DATA_SHARE = 1 / 20
 """The share of the data's precision that counts in the preconditioner. The slowest errors are those that the blur
-hides, on which only the prior pulls. Set by hand."""
+hides, on which only the prior pulls. Chosen on twelve of the fitting photographs, under nine blurs."""
+TRIAL_DATA_SHARE = 1 / 4
+"""The same for the first restoration, which starts further from the data. Chosen likewise."""
 
 
 class Variances(NamedTuple):
@@ -91,22 +93,22 @@ def reestimated(frame: Frame, variances: Variances, large_ones: LargeOnes) -> Va
     return Variances(variances.small, large)
 
 
-def mixture_of(problem: Problem, frame: Frame, variances: Variances) -> Mixture:
+def mixture_of(problem: Problem, frame: Frame, variances: Variances, data_share: float) -> Mixture:
     """The mixture at each coefficient, `deferred`. The scaling band has no prior."""
     small, large = variances
-    return _mixture(problem, frame, np.array([1 / small, 1 / large, np.log(large / small)]))
+    return _mixture(problem, frame, data_share, np.array([1 / small, 1 / large, np.log(large / small)]))
 
 
 @deferred(from_host=["table"])
-def _mixture(problem: Problem, frame: Frame, table: Array) -> Mixture:
+def _mixture(problem: Problem, frame: Frame, data_share: float, table: Array) -> Mixture:
     backend = problem.backend
     small_precision, large_precision, log_ratio = table
-    data_precision = _DATA_SHARE * snapped(frame_band_means(backend, problem.blur.power, frame), xp=backend.xp)
+    data_precision = data_share * snapped(frame_band_means(backend, problem.blur.power, frame), xp=backend.xp)
     return Mixture(
         _at_each_coefficient(backend, frame, small_precision, 0.0),
         _at_each_coefficient(backend, frame, large_precision, 0.0),
         _at_each_coefficient(backend, frame, log_ratio, 0.0),
-        _at_each_coefficient(backend, frame, data_precision, _DATA_SHARE),
+        _at_each_coefficient(backend, frame, data_precision, data_share),
     )
 
 
