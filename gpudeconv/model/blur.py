@@ -31,7 +31,12 @@ def frequencies(shape: Shape) -> tuple[np.ndarray, ...]:
 
 def roughness_at(*cycles: np.ndarray | float) -> Any:
     """The squared response of the gradient, Σ 4 sin²(πf), at a frequency in cycles a pixel along each axis."""
-    return sum(4 * np.sin(np.pi * f) ** 2 for f in cycles)
+    return roughness_at_angles(*(np.pi * f for f in cycles))
+
+
+def roughness_at_angles(*angles: np.ndarray | float) -> Any:
+    """The same, from the phase πf that a wave advances by in half a pixel."""
+    return sum(4 * np.sin(angle) ** 2 for angle in angles)
 
 
 def gaussian_response(backend: Backend, shape: Shape, deviation: float) -> Array:

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from ...arrays.types import Array, Shape
 from ...backends.protocol import Backend
-from ...model.blur import UniformBlur, gaussian_response, roughness_at
+from ...model.blur import UniformBlur, gaussian_response, roughness_at_angles
 from ...model.grid import Grid, plan_axis
 from . import free_kernel
 from .free_kernel import Penalty
@@ -159,8 +159,8 @@ def with_even_gradients(
 
     # The image with the nearest gradients solves Poisson's equation, which is diagonal in the cosine transform.
     spectrum = fft.dctn(divergence_along(1) + divergence_along(2), axes=(1, 2))
-    cycles = [np.arange(length, dtype=np.float32) / (2 * length) for length in planes.shape[1:]]
-    roughness = roughness_at(*np.ix_(*cycles))
+    angles = [np.pi / 2 * np.arange(length, dtype=np.float32) / length for length in planes.shape[1:]]
+    roughness = roughness_at_angles(*np.ix_(*angles))
     return fft.idctn(spectrum / -np.where(roughness > 0, roughness, np.inf), axes=(1, 2))
 
 
