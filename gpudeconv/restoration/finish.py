@@ -55,7 +55,7 @@ def finish(operators: Operators, prepared: Prepared, light: Array, to_host: bool
     finishing = _finishing(operators, prepared)
     seam = None
     if plan.boundary == "periodic":
-        seam = Later(seams, backend, observation.values, observation.deviation, operators.widths())
+        seam = Later(seams, backend, observation.values, observation.deviation, operators.plan.psf_widths)
     values, table = backend.replay(_handed_back, backend, finishing, light, None, seam, to_host)
     checks = _Checks(*table)
     diverged = ~(np.isfinite(checks.highest) & np.isfinite(checks.lowest)) & ~observation.is_blank

@@ -48,11 +48,6 @@ class Operators:
     # The PSFs
 
     @memoised
-    def widths(self) -> Shape:
-        """The width of the widest PSF's core along each axis, in pixels."""
-        return self.plan.psf_widths
-
-    @memoised
     def host_psf(self, psf: int) -> np.ndarray:
         """The PSF on the host, trimmed and summing to 1. For a field it is the envelope.
 

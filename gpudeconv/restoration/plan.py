@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays.types import Shape
 from ..backends.terms import along
+from ..caching import memoised
 from ..methods.base import Method
 from ..model.axes import Axes
 from ..model.field import as_applied, sliced, within
@@ -67,6 +68,7 @@ class Plan:
         return any(psf.field for psf in self.psfs)
 
     @property
+    @memoised
     def psf_widths(self) -> Shape:
         """The width of the widest PSF's core along each axis, in pixels."""
         widths = [core_widths(psf.widest) for psf in self.psfs]

@@ -105,7 +105,7 @@ def prepare(
     plan = operators.plan
     look = _looked_at(operators, block, tone, at_once)
     observation, usable = observe(backend, look.recorded, look.bad, look.sums)
-    limits = limits or limits_of(backend, observation, operators.widths(), plan.saturation, plan.outliers)
+    limits = limits or limits_of(backend, observation, plan.psf_widths, plan.saturation, plan.outliers)
     observation, collar = without_collar(backend, observation, look.recorded, look.bad, limits)
 
     summary = observation.summary
