@@ -157,7 +157,7 @@ def _reports(
         trouble=trouble,
         changed=changed,
         pixels=pixels,
-        tally=Tally(tone=pixels * (prepared.tone.is_curved & changed), **_corrected_pixels(operators, group, prepared)),
+        tally=_tally(operators, group, prepared)._replace(tone=pixels * (prepared.tone.is_curved & changed)),
     )
 
 
@@ -169,8 +169,8 @@ def _kept_pixels(group: Group) -> np.ndarray:
     return np.repeat([prod(part.stop - part.start for part in tile) for tile in group.kept], channels)
 
 
-def _corrected_pixels(operators: Operators, group: Group, prepared: Prepared) -> dict[str, np.ndarray]:
-    """Count the kept pixels of each plane that each kind of correction changed.
+def _tally(operators: Operators, group: Group, prepared: Prepared) -> Tally:
+    """Count the kept pixels of each plane that each kind of correction changed. A kind without marks counts as 0.
 
     All the counts are read back together, so that the device is waited for only once.
     """
@@ -183,11 +183,11 @@ def _corrected_pixels(operators: Operators, group: Group, prepared: Prepared) ->
         tiles = (marks[item * channels : (item + 1) * channels, *tile] for item, tile in enumerate(group.kept))
         return backend.xp.concatenate([backend.count(tile != 0) for tile in tiles])
 
-    counts = dict.fromkeys(prepared.marks._fields, np.zeros(len(prepared.lowest), int))
+    counts = dict.fromkeys(Tally._fields, np.zeros(len(prepared.lowest), int))
     made = {kind: counted(marks) for kind, marks in prepared.marks._asdict().items() if marks is not None}
     if made:
         counts |= {kind: count.astype(int) for kind, count in zip(made, backend.read(*made.values()))}
-    return counts
+    return Tally(**counts)
 
 
 def _none_where_idle(idle: np.ndarray, values: Iterable[Any]) -> np.ndarray:

@@ -16,9 +16,11 @@ _MOST_NAMED = 10  # planes, in a sentence
 _SENTENCES = {
     "collar": "{values} of a collar of zeros {were} left out",
     "tone": "the tone curve was undone, and put back afterwards",
+    "overlay": "{values} {were} sharper than the blur allows, as a data bar is, and {were} left unchanged",
     "outliers": "{values} {were} left out as not fitting the blur",
     "clipping": "{values} {were} taken as clipped, and continued past that level",
     "stripes": "stripes along its rows or columns were taken off",
+    "flicker": "the brightness of its slices was levelled",
 }
 
 
@@ -27,9 +29,11 @@ class Tally(NamedTuple):
 
     collar: np.ndarray
     tone: np.ndarray
+    overlay: np.ndarray
     outliers: np.ndarray
     clipping: np.ndarray
     stripes: np.ndarray
+    flicker: np.ndarray
 
 
 class PlaneReports(NamedTuple):
@@ -71,9 +75,10 @@ class Correction:
 
     Attributes
     ----------
-    kind : {"collar", "tone", "outliers", "clipping", "stripes"}
-        A collar of zeros was left out; a tone curve was undone and put back; outliers were left out; clipped areas
-        were continued past their level; or stripes were taken off.
+    kind : {"collar", "tone", "overlay", "outliers", "clipping", "stripes", "flicker"}
+        A collar of zeros was left out; a tone curve was undone and put back; parts that are sharper than the blur
+        allows, such as a data bar, were handed back as they came; outliers were left out; clipped areas were continued
+        past their level; stripes were taken off; or the brightness of a stack's slices was levelled.
     count : int
         How many values it applied to.
     share : float
