@@ -19,6 +19,7 @@ from ..backends.terms import spread
 from ..model.observation import LARGEST, Observation, ends_of, extreme_of
 from .collars import THRESHOLDS as COLLAR_THRESHOLDS
 from .collars import in_runs, is_collar, votes_along
+from .sample import patch_places, patch_sides
 
 _CENSUS_DEPTH = 3  # how many values a census lists at either end of the range
 
@@ -119,6 +120,7 @@ class Limits(NamedTuple):
     ceiling: np.ndarray
     collar: np.ndarray  # whether areas of zeros are unseen
     peak: np.ndarray  # the highest good value
+    flicker: np.ndarray | None = None  # of a stack that is tiled: what levels each slice, ``[planes, slices, 2]``
 
     @classmethod
     def of(cls, census: Census, size: int, saturation: float | None, collars: bool) -> "Limits":
@@ -132,6 +134,18 @@ class Limits(NamedTuple):
         ceiling = _ceiling(top, below_top, size) if saturation is None else np.full(len(collar), saturation)
         floor = np.full(len(collar), -inf) if saturation == inf else _floor(census, size, collar)
         return cls(floor, ceiling, collar, peak=top.value)
+
+    def within(self, slices: np.ndarray) -> "Limits":
+        """The limits of a window that has these indices along the first axis."""
+        return self if self.flicker is None else self._replace(flicker=self.flicker[:, slices])
+
+    def for_patches(self, shape: Shape) -> "Limits":
+        """The limits of each patch in the sample of planes of this shape, by patch and then plane."""
+        sides = patch_sides(shape)
+        places = patch_places(shape)
+        across = prod(len(along) // side for along, side in zip(places[1:], sides[1:]))
+        patches = [self.within(slices) for slices in places[0].reshape(-1, sides[0]).repeat(across, 0)]
+        return Limits._make(None if column[0] is None else np.concatenate(column) for column in zip(*patches))
 
 
 def _ceiling(top: _Tally, below_top: _Tally, size: int) -> np.ndarray:
