@@ -17,6 +17,8 @@ from ..model.snapping import snapped
 from .operators import Operators
 from .plan import Plan
 
+_LOG_NOISE_STEPS = 8  # the noise's natural logarithm is rounded to 1/8, so that every backend takes the same unit
+
 
 def with_cores_at_ceiling(
     backend: Backend, observation: Observation, recorded: Array, bad: Array | None, limits: Limits
@@ -30,7 +32,7 @@ def flicker_places(plan: Plan) -> list[np.ndarray] | None:
     return None
 
 
-def with_flicker(plan: Plan, limits: Limits, values: np.ndarray, bad: np.ndarray | None) -> Limits:
+def with_flicker(plan: Plan, limits: Limits, sample: np.ndarray) -> Limits:
     """The limits of an item that is to be tiled, with its flicker, from what was read at its `flicker_places`."""
     return limits
 
@@ -58,7 +60,7 @@ def beyond_clipping(
     backend = operators.backend
     method = operators.plan.method
     blur = operators.uniform_grid(psf, method).blur
-    unit = backend.asarray(noise)
+    unit = backend.asarray(snapped(noise, _LOG_NOISE_STEPS))
     result = unclipped(
         operators.exact_grid(psf, method),
         backend.rescale(observation.values, -observation.mean, 1 / unit),
