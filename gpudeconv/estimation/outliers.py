@@ -16,7 +16,6 @@ from ..backends.protocol import Backend
 from ..backends.terms import PeakRule, flat, spread
 from ..model.conjugate_gradients import quietened
 from ..model.grid import Grid
-from ..model.snapping import snapped
 from .sample import BLOCK_SIDE, lines_of
 from .stop_band import StopBand, response
 from .stripes import Profiles, stripe_finders
@@ -69,6 +68,7 @@ class Inspection(NamedTuple):
     cuts: np.ndarray  # how many pixels were cut
     noise: np.ndarray  # the typical deviation of the noise, if it were white
     relative_noise: np.ndarray  # the same over the scale
+    roughest: np.ndarray  # the residual's deviation in the roughest cell, over its typical one
     cells: np.ndarray  # the residual's mean magnitude, less what a bright source may leak
     profiles: tuple[Profiles, ...]  # of the columns and of the rows, over the scale; none if stripes cannot be judged
 
@@ -91,7 +91,7 @@ class Inspector:
         self._leak = max(THRESHOLDS.leak_margin * self._band.leak, THRESHOLDS.least_leak)
         self._shape = tuple(axis.seen for axis in grid.axes)
         self._cell_side = min(BLOCK_SIDE[len(self._shape)], *self._shape)
-        self._stripe_finders = stripe_finders(self._backend, grid.blur.host_psf, self._shape)
+        self.stripe_finders = stripe_finders(self._backend, grid.blur.host_psf, self._shape)
 
     def look(
         self,
@@ -149,6 +149,7 @@ class Inspector:
         if weights is not None:
             cut = xp.where(weights > 0, cut, values)
 
+        roughest = backend.highest(cells) / (_MEAN_MAGNITUDE * typical_noise)
         cells = xp.maximum(cells - self._leak * bright, spread(_MEAN_MAGNITUDE * typical_noise, cells))
         white_noise = typical_noise / self._band.share**0.5
         return Inspection(
@@ -159,6 +160,7 @@ class Inspector:
             cuts=ToHost(backend.count(cut != values)),
             noise=ToHost(white_noise * scale),
             relative_noise=ToHost(white_noise),
+            roughest=ToHost(roughest),
             cells=ToHost(cells),
             profiles=profiles,
         )
@@ -167,7 +169,7 @@ class Inspector:
         """Measure all that needs a scaled copy of the planes. It is freed early, since fresh memory is slow."""
         backend = self._backend
         scaled = backend.rescale(values, -lowest, 1 / scale)
-        profiles = tuple(finder.profiles(scaled) for finder in self._stripe_finders)
+        profiles = tuple(finder.profiles(scaled) for finder in self.stripe_finders)
         light = backend.pool_magnitudes(scaled, self._shape, self._cell_side)
         scaled = self._grid.extend(scaled)
         residual = backend.filter(scaled, response(self._grid.blur, self._band.penalty))
@@ -203,25 +205,6 @@ class Inspector:
         image = grid.extend(backend.rescale(values, -zero, 1 / scale))
         image = backend.rescale(quietened(backend, image, free, stop_band), zero / scale, scale)
         return backend.xp.where(outliers > 0, image[grid.inside], values)
-
-    def stripes(self, inspection: Inspection) -> Array | None:
-        """The offsets of whole columns and rows, as an image in the values' units; None if no plane has any."""
-        backend = self._backend
-        noise = snapped(inspection.relative_noise, 16)
-        by_axis = [
-            finder.offsets(profiles, noise) for finder, profiles in zip(self._stripe_finders, inspection.profiles)
-        ]
-        if all(offsets is None for offsets in by_axis):
-            return None
-
-        def on_device(offsets: np.ndarray | None, length: int) -> Array:
-            if offsets is None:
-                offsets = np.zeros((len(noise), length))
-            return backend.rescale(backend.asarray(offsets), 0.0, inspection.scale)
-
-        height, width = self._shape
-        of_columns, of_rows = by_axis
-        return on_device(of_columns, width)[:, None] + on_device(of_rows, height)[:, :, None]
 
     def misfit(self, inspection: Inspection) -> Array | None:
         """The residual of the few cells that have far more than the rest, as an image; None if there are none.

@@ -14,11 +14,9 @@ from ..backends.calls import ToDevice
 from ..backends.protocol import Backend
 from ..estimation.limits import Limits, collar_of
 from ..estimation.outliers import Inspection, Inspector
-from ..estimation.stop_band import StopBand, response
-from ..model.clipping import Unclipped, unclipped
 from ..model.observation import Observation, Sums, observe, sums_of
 from ..model.tone import Tone
-from .operators import Operators
+from .levelling import with_cores_at_ceiling
 
 
 class Corrected(NamedTuple):
@@ -30,6 +28,7 @@ def without_collar(
     backend: Backend, observation: Observation, recorded: Array, bad: Array | None, limits: Limits
 ) -> Corrected:
     """Leave out the zeros that only fill the frame, with their rim. `observation` is that of `recorded` and `bad`."""
+    observation, recorded = with_cores_at_ceiling(backend, observation, recorded, bad, limits)
     if not limits.collar.any():
         return Corrected(observation)
     collar, with_rim = collar_of(backend, recorded, limits.collar)
@@ -121,36 +120,3 @@ def _without_defects(
     if mended is mean:
         return values, differs
     return values + (mended - mean)[:, None], (values != observation.values) | (mended != mean)[:, None]
-
-
-def beyond_clipping(
-    operators: Operators, psf: int, observation: Observation, signs: Array, noise: np.ndarray
-) -> Unclipped:
-    """Continue clipped areas past their level, and take out lamps that lie far above it.
-
-    `signs` is 1 at the ceiling and -1 at the floor. `noise` is about each plane's deviation. The result is in the
-    image's units, and its signs are 0 wherever a level proved to be data.
-    """
-    backend = operators.backend
-    method = operators.plan.method
-    blur = operators.uniform_grid(psf, method).blur
-    unit = backend.asarray(noise)
-    result = unclipped(
-        operators.exact_grid(psf, method),
-        backend.rescale(observation.values, -observation.mean, 1 / unit),
-        signs,
-        observation.weights,
-        observation.deviation / unit,
-        response(blur, StopBand.of(blur.host_psf).penalty),
-    )
-    result = result._replace(image=backend.rescale(result.image, observation.mean / unit, unit))
-    return result if result.lamps is None else result._replace(lamps=backend.rescale(result.lamps, 0.0, unit))
-
-
-def without_stripes(inspector: Inspector, values: Array, inspection: Inspection) -> tuple[Array, Mask | None]:
-    """Take off the offsets of whole rows and columns, which an `inspection` of these values shows. With the marks."""
-    offsets = inspector.stripes(inspection)
-    if offsets is None:
-        return values, None
-    offsets = offsets.reshape(values.shape)
-    return values - offsets, offsets != 0

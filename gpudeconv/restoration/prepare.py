@@ -22,15 +22,14 @@ from ..estimation.outliers import SMALLEST_SIDE, Inspection, least_height
 from ..estimation.sample import mosaic_of
 from ..estimation.tone import Encoding, Prior
 from ..model.observation import Observation, observe, summarised
-from ..model.snapping import snapped
 from ..model.tone import Tone, white_of
-from .corrections import as_frames, beyond_clipping, in_light, without_collar, without_outliers, without_stripes
+from .corrections import as_frames, in_light, without_collar, without_outliers
 from .first_look import FirstLook, first_look
+from .levelling import beyond_clipping, without_flicker, without_stripes
 from .operators import Operators
 
 _USUAL_NOISE = 0.03  # as a share of an image's standard deviation; the guess for one that is too small to inspect
 _LEAST_NOISE = 1e-4  # likewise; it keeps the unit of a noiseless image above 0
-_LOG_NOISE_STEPS = 8  # the noise's natural logarithm is rounded to 1/8, so that every backend takes the same unit
 
 
 class Block(NamedTuple):
@@ -48,6 +47,7 @@ class Marks(NamedTuple):
     outliers: Array | None = None
     clipping: Array | None = None
     stripes: Array | None = None
+    flicker: Array | None = None
 
 
 class Prepared(NamedTuple):
@@ -117,6 +117,7 @@ def prepare(
     is_as_recorded = observation.values is look.recorded and not tone.is_curved.any()
     inspection = look.inspection if is_as_recorded else None
     least = None if inspection else _least_outlier(backend, observation, tone)
+    observation, flicker = without_flicker(operators, observation, limits)
     observation = in_light(backend, observation._replace(deviations=look.deviations), tone)
 
     groups = _classes_of(len(plan.psfs), summary.deviation > 0, clips, at_once)
@@ -125,7 +126,9 @@ def prepare(
     return Prepared(
         observation=observation,
         tone=tone,
-        marks=cleaned.marks._replace(collar=collar, outliers=cleaned.marks.outliers if plan.outliers else None),
+        marks=cleaned.marks._replace(
+            collar=collar, flicker=flicker, outliers=cleaned.marks.outliers if plan.outliers else None
+        ),
         lamps=cleaned.lamps,
         recorded=look.recorded,
         untouched=_untouched(backend, look, usable, collar),
@@ -258,29 +261,26 @@ def _cleaned(
     cleaned = _Cleaned(rough_noise=np.zeros(planes), is_changed=np.zeros(planes, bool))
     signs = signs if group.clips else None
     if not group.varies or min(operators.plan.shape[-2:]) < SMALLEST_SIDE:  # nothing to inspect, or too little
-        if signs is None:
-            return cleaned
-        cleaned, _ = _with_unclipping(operators, group.psf, observation, signs, _USUAL_NOISE * deviation, cleaned)
-        return cleaned
+        return _with_unclipping(operators, group.psf, observation, signs, _USUAL_NOISE * deviation, None, cleaned)
 
     inspector = operators.inspector(group.psf)
     values, outliers, inspection = without_outliers(backend, inspector, observation, least, inspection)
     noise_by_frame = inspection.noise.reshape(planes, -1)
     noise = np.median(noise_by_frame, 1) if noise_by_frame.shape[1] > 1 else inspection.noise
     cleaned = cleaned._replace(rough_noise=noise + _LEAST_NOISE * deviation, marks=Marks(outliers=outliers))
-    if signs is not None:
-        signs = signs if outliers is None else signs * (1 - outliers)
-        cleaned, signs = _with_unclipping(
-            operators, group.psf, observation._replace(values=values), signs, cleaned.rough_noise, cleaned
-        )
-        assert cleaned.values is not None
+    if signs is not None and outliers is not None:
+        signs = signs * (1 - outliers)
+    mended = observation._replace(values=values)
+    cleaned = _with_unclipping(operators, group.psf, mended, signs, cleaned.rough_noise, inspection, cleaned)
+    if cleaned.values is not None:
         values = cleaned.values
-        cleaned = cleaned._replace(noiseless=nearby(backend.xp, backend.xp.minimum, abs(signs)))
     if values is not observation.values:
         inspection = inspector.look(as_frames(values), inspection.rule.least, None)
     if operators.plan.stripes:
-        values, stripes = without_stripes(inspector, values, inspection)
+        values, stripes = without_stripes(backend, inspector.stripe_finders, values, observation.weights, inspection)
         cleaned = cleaned._replace(marks=cleaned.marks._replace(stripes=stripes))
+        if stripes is not None:  # or the stripes of a bright object would be taken off a second time, as its misfit
+            inspection = inspector.look(as_frames(values), inspection.rule.least, None)
     misfit = inspector.misfit(inspection)
     if misfit is not None:
         cleaned = cleaned._replace(misfit=misfit.reshape(values.shape))
@@ -290,21 +290,30 @@ def _cleaned(
 
 
 def _with_unclipping(
-    operators: Operators, psf: int, observation: Observation, signs: Array, noise: np.ndarray, cleaned: _Cleaned
-) -> tuple[_Cleaned, Array]:
-    """Continue the clipped areas past their level, and add what that gives to `cleaned`.
+    operators: Operators,
+    psf: int,
+    observation: Observation,
+    signs: Array | None,
+    noise: np.ndarray,
+    inspection: Inspection | None,
+    cleaned: _Cleaned,
+) -> _Cleaned:
+    """Continue any clipped areas past their level, and add what that gives to `cleaned`.
 
-    Also returns the signs of the pixels that did prove to be clipped.
+    Beside those that `signs` marks, an `inspection` may show saturation that a flat field has spread.
     """
-    result = beyond_clipping(operators, psf, observation, signs, snapped(noise, _LOG_NOISE_STEPS))
-    cleaned = cleaned._replace(
+    result = beyond_clipping(operators, psf, observation, signs, noise, inspection)
+    if result is None:
+        return cleaned
+    xp = operators.backend.xp
+    return cleaned._replace(
         values=result.image,
         is_changed=np.ones(len(noise), bool),
         marks=cleaned.marks._replace(clipping=result.signs != 0),
         lamps=result.lamps,
         doubt=None if result.trust is None else 1 - result.trust,
+        noiseless=None if inspection is None else nearby(xp, xp.minimum, abs(result.signs)),
     )
-    return cleaned, result.signs
 
 
 def _with_cleaning(backend: Backend, observation: Observation, cleaned: _Cleaned, cuts_outliers: bool) -> Observation:

@@ -28,8 +28,7 @@ def survey(plan: Plan, dtype: np.dtype, encoding: Encoding, mosaic: Block, lines
     sides = patch_sides(plan.shape)
     operators = Operators(replace(plan, shape=tuple(sides), boundary="open"), backend)
     patch_block = Block._make(None if array is None else _as_items(backend, array, sides) for array in mosaic)
-    for_each_patch = Limits(*(np.tile(column, len(patch_block.values)) for column in limits))
-    prepared = prepare(operators, patch_block, encoding, for_each_patch, pooled=True)
+    prepared = prepare(operators, patch_block, encoding, limits.for_patches(plan.shape), pooled=True)
     tone = select(backend, prepared.tone, range(channels))
     patches = prepared.observation
     across = _observed_lines(backend, lines, limits, tone, patches)
