@@ -16,6 +16,7 @@ from ..estimation.sample import line_places, patch_places
 from ..estimation.tone import Encoding
 from ..model.axes import Axes
 from ..restoration.calibrate import Estimates
+from ..restoration.levelling import flicker_places, with_flicker
 from ..restoration.plan import Plan
 from ..restoration.prepare import Block
 from ..restoration.survey import survey
@@ -60,6 +61,8 @@ class Source:
         block = self.unread(items, [span.pixels for span in tile] or None)
         kept = tuple(span.kept for span in tile)
         index = self.axes.index(items, tuple(span.core for span in tile))
+        if limits is not None and self.axes.rank == 3:
+            limits = self._call(partial(Limits.within, slices=tile[0].pixels), limits)
         return Piece(block, kept, limits, known, self.store(index))
 
     def arranged(self, block: Any, index: Index) -> Any:
@@ -77,7 +80,11 @@ class Source:
             parts = [patch_places(self.axes.restored)]
         counts = censuses(self.unread(item, part) for part in parts)
         pixels = sum(prod(map(len, part)) for part in parts)
-        return self._call(partial(_limits, pixels, plan.saturation, plan.outliers), counts)
+        limits = self._call(partial(_limits, pixels, plan.saturation, plan.outliers), counts)
+        places = flicker_places(plan)
+        if places is None:
+            return limits
+        return self._call(partial(_with_flicker, plan), limits, self._call(on_host, self.block(item, places)))
 
     def survey(
         self, item: Index, tiles: list[Tile], plan: Plan, dtype: np.dtype, limits: Limits
@@ -174,6 +181,10 @@ def _with_nan(block: Block) -> np.ndarray:
     if block.bad is not None:
         values[np.asarray(block.bad[0], bool)] = np.nan
     return values
+
+
+def _with_flicker(plan: Plan, limits: Limits, sample: Block) -> Limits:
+    return with_flicker(plan, limits, _with_nan(sample))
 
 
 def _limits(pixels: int, saturation: float | None, collars: bool, parts: list[Census]) -> Limits:
