@@ -89,6 +89,11 @@ def needs_gradient(array: NativeArray) -> bool:
     return library_of(array) == "torch" and array.requires_grad and import_module("torch").is_grad_enabled()
 
 
+def without_gradients(array: NativeArray) -> AbstractContextManager[Any]:
+    """The context in which autograd records nothing that is done to an array."""
+    return import_module("torch").no_grad() if library_of(array) == "torch" else nullcontext()
+
+
 def device_of(array: NativeArray) -> AbstractContextManager[Any]:
     """The context in which to work on an array. CuPy works on the thread's current device, wherever the array is."""
     if library_of(array) == "cupy":

@@ -1,0 +1,198 @@
+"""Measure the noise that would differ in another exposure: its variance at each level of light.
+
+A `Calibration` holds the noise that is best to restore with. That includes any error of the PSF, which every exposure
+shares, and it grows with the light only on strong evidence. Here the variance is read after the restoration, from the
+finest detail of the image, where the *expected* image (the result, blurred again) has least of its own.
+
+Values and variances are in units of each plane's deviation, and levels are measured from its mean.
+"""
+
+from math import ceil, prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays.types import Array
+from ..backends.calls import ToHost
+from ..backends.protocol import Backend
+from ..backends.terms import along, spread
+from ..model.colour import by_item
+from .sample import over_blocks
+
+
+class DetectorThresholds(NamedTuple):
+    """How the variance is measured. All were set by hand, on generated scenes."""
+
+    least_side: int = 8  # pixels, for detail to be taken along an axis
+    block_pixels: int = 16  # the fewest in a block
+    most_blocks: int = 1 << 15  # in a plane; a larger one gets larger blocks
+    cuts: tuple[float, ...] = (0.1, 0.25, 0.45, 0.65, 0.8, 0.9, 0.96, 0.985, 0.996)  # shares of the blocks, by level
+    fewest_samples: float = 20  # independent values of the detail, for a plane to be measured at all
+    leak: float = 1e-3  # the share of the expected image's squared curvature that may show in the detail
+    rounds: int = 3  # in which each group's blocks are weighed by their leak against its variance
+    line_error: float = 0.15  # the share by which a variance may truly depart from a straight line
+    least_variance: float = 0.05  # of the plane's mean variance: no group weighs more in the line than one this quiet
+    significance: float = 2.0  # in standard errors; a smaller slope is not taken from the image
+
+
+THRESHOLDS = DetectorThresholds()
+_DETAIL = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # the fourth difference, which keeps the variance of white noise
+_CURVATURE = np.array([0, 1, -2, 1, 0])
+_MIDDLE = np.array([0, 0, 1, 0, 0])
+_PIXELS_A_SAMPLE = float(np.sum(np.correlate(_DETAIL, _DETAIL, "full") ** 2))  # along an axis; neighbours are alike
+_KNOTS = len(THRESHOLDS.cuts) + 1
+_TINY = 1e-20  # keeps quotients finite
+
+
+class VarianceCurve(NamedTuple):
+    """Each plane's variance against level: straight between some knots, and of one slope beyond them."""
+
+    levels: Array  # [planes, knots], never falling
+    variances: Array  # likewise
+    slope: Array  # for photon noise, the height of one photon
+
+    @classmethod
+    def line(cls, level: np.ndarray, variance: np.ndarray, slope: np.ndarray) -> "VarianceCurve":
+        """The straight line through a point, for each plane."""
+        return cls(level[:, None].repeat(_KNOTS, 1), variance[:, None].repeat(_KNOTS, 1), slope)
+
+    def at(self, xp: Any, levels: Array) -> Array:
+        """The variance at some levels of each plane. `xp` is the library of these and of the curve's arrays."""
+        knots = [spread(self.levels[:, knot], levels) for knot in range(_KNOTS)]
+        heights = [spread(self.variances[:, knot], levels) for knot in range(_KNOTS)]
+        beyond = xp.clip(levels - knots[0], None, 0) + xp.clip(levels - knots[-1], 0, None)
+        variance = heights[0] + spread(self.slope, levels) * beyond
+        for knot in range(_KNOTS - 1):
+            width = xp.clip(knots[knot + 1] - knots[knot], _TINY, None)
+            variance = variance + (heights[knot + 1] - heights[knot]) * xp.clip((levels - knots[knot]) / width, 0, 1)
+        return xp.clip(variance, 0, None)
+
+
+class DetailSums(NamedTuple):
+    """Sums over the good pixels of each block, ``[planes, blocks]``: `ToHost` markers in a replay, and then arrays."""
+
+    samples: Any  # how many independent values of the detail they hold
+    level: Any  # this and the rest are times `samples`
+    recorded: Any  # the power of the image's detail, which is at least that of the noise
+    residual: Any  # that of the detail that the expected image lacks, which is at most that of the noise
+    curvature: Any  # the power of the expected image's second differences
+
+
+class Detail(NamedTuple):
+    """What the device reduces the planes to."""
+
+    sums: DetailSums
+    correlation: Any  # of the residual detail between the three channels of each item, if that was asked for
+
+
+def can_measure(shape: tuple[int, ...]) -> bool:
+    """Whether planes of this shape are large enough for `detail_of`."""
+    return max(shape[-2:]) >= THRESHOLDS.least_side
+
+
+def detail_of(backend: Backend, image: Array, expected: Array, weights: Array | None, has_colours: bool) -> Detail:
+    """Measure the finest detail in blocks of what a camera records at once. It must run within a replay."""
+    axes = [axis for axis in range(1, image.ndim)[-2:] if image.shape[axis] >= THRESHOLDS.least_side]
+    recorded = _filtered(image, dict.fromkeys(axes, _DETAIL))
+    residual = recorded - _filtered(expected, dict.fromkeys(axes, _DETAIL))
+    good = 1 + 0 * recorded
+    if weights is not None:
+        good = backend.asarray(_filtered(1 - weights, dict.fromkeys(axes, abs(_DETAIL))) == 0)
+    pixels = max(THRESHOLDS.block_pixels, prod(image.shape[1:]) / THRESHOLDS.most_blocks)
+    side = ceil(pixels ** (1 / len(axes)))
+
+    def summed(values: Array) -> ToHost:
+        frames = (values * good).reshape(len(values), -1, *values.shape[1:][-2:])
+        return ToHost(
+            over_blocks(backend.xp.sum, frames, side).reshape(len(values), -1) / _PIXELS_A_SAMPLE ** len(axes)
+        )
+
+    curvatures = (_filtered(expected, dict.fromkeys(axes, _MIDDLE) | {axis: _CURVATURE}) ** 2 for axis in axes)
+    sums = DetailSums(
+        samples=summed(good),
+        level=summed(_filtered(image, dict.fromkeys(axes, _DETAIL**2))),
+        recorded=summed(recorded * recorded),
+        residual=summed(residual * residual),
+        curvature=summed(sum(curvatures)),
+    )
+    return Detail(sums, ToHost(_correlation(backend, residual * good)) if has_colours else None)
+
+
+def _filtered(planes: Array, taps_by_axis: dict[int, np.ndarray]) -> Array:
+    """Apply five taps along some axes, wherever all five lie inside."""
+    for axis, taps in taps_by_axis.items():
+        length = planes.shape[axis] - len(taps) + 1
+        terms = (tap * planes[along(axis, slice(at, at + length))] for at, tap in enumerate(taps.tolist()) if tap)
+        planes = sum(terms, next(terms))
+    return planes
+
+
+def _correlation(backend: Backend, planes: Array) -> Array:
+    """The mean correlation between the three planes of each item, whose means are 0."""
+    channels = [backend.asarray(by_item(planes)[:, channel]) for channel in range(3)]
+    norms = [backend.xp.sqrt(backend.dot(channel, channel)) for channel in channels]
+    pairs = ((0, 1), (0, 2), (1, 2))
+    return sum(backend.dot(channels[a], channels[b]) / (norms[a] * norms[b] + _TINY) for a, b in pairs) / len(pairs)
+
+
+class _Groups(NamedTuple):
+    """The blocks of one plane in groups, from dark to bright."""
+
+    samples: np.ndarray  # as far as they are trusted
+    levels: np.ndarray
+    variances: np.ndarray
+
+
+def fitted_curve(sums: DetailSums, assumed: VarianceCurve) -> VarianceCurve:
+    """Fit each plane's variance to the sums of its blocks.
+
+    The `assumed` line decides what the blocks leave open: all of it in a plane that has too few of them, and the split
+    between noise and scene under a blur so mild that the result holds the finest detail too.
+    """
+    curve = VarianceCurve(*map(np.array, assumed))
+    for plane in range(len(curve.slope)):
+        blocks = DetailSums(*(by_plane[plane] for by_plane in sums))
+        if blocks.samples.sum() < THRESHOLDS.fewest_samples:
+            continue
+        groups = _groups_of(blocks, VarianceCurve(*(by_plane[plane : plane + 1] for by_plane in assumed)))
+        slope, on_line = _line_through(groups, assumed.slope[plane])
+        trust = THRESHOLDS.line_error**2 / (THRESHOLDS.line_error**2 + 2 / groups.samples)
+        padding = 0, _KNOTS - len(trust)
+        curve.levels[plane] = np.pad(groups.levels, padding, "edge")
+        curve.variances[plane] = np.pad(on_line + trust * (groups.variances - on_line), padding, "edge")
+        curve.slope[plane] = slope
+    return curve
+
+
+def _groups_of(sums: DetailSums, assumed: VarianceCurve) -> _Groups:
+    """Average one plane's blocks by level. A block counts less, the more of the scene may have leaked into it."""
+    counted = np.flatnonzero(sums.samples > 0)
+    order = counted[np.argsort(sums.level[counted] / sums.samples[counted], kind="stable")]
+    rows = []
+    for members in np.split(order, (np.array(THRESHOLDS.cuts) * order.size).astype(np.intp)):
+        if not members.size:
+            continue
+        blocks = DetailSums(*(by_block[members] for by_block in sums))
+        leak = THRESHOLDS.leak * blocks.curvature / blocks.samples
+        weights = np.ones(members.size)
+        for _ in range(THRESHOLDS.rounds):
+            variance = np.sum(weights * blocks.recorded) / np.sum(weights * blocks.samples) + _TINY
+            weights = (variance / (variance + leak)) ** 2
+        rows.append([np.sum(weights * by_block) for by_block in blocks])
+    groups = DetailSums(*np.transpose(rows))
+    levels = np.maximum.accumulate(groups.level / groups.samples)
+    at_least = np.maximum(groups.residual / groups.samples, assumed.at(np, levels[None])[0])
+    return _Groups(groups.samples, levels, np.minimum(at_least, groups.recorded / groups.samples))
+
+
+def _line_through(groups: _Groups, assumed_slope: float) -> tuple[float, np.ndarray]:
+    """The slope of variance against level, which is never negative, and the line's variance at each group."""
+    quietest = THRESHOLDS.least_variance * np.average(groups.variances, weights=groups.samples) + _TINY
+    weights = 1 / (np.maximum(groups.variances, quietest) ** 2 * (2 / groups.samples + THRESHOLDS.line_error**2))
+    levels = groups.levels - np.average(groups.levels, weights=weights)
+    precision = np.sum(weights * levels**2) + _TINY
+    slope = np.sum(weights * levels * groups.variances) / precision
+    chance = THRESHOLDS.significance / np.sqrt(precision)
+    if slope < chance:
+        slope = np.clip(assumed_slope, 0, max(slope + chance, 0))
+    return float(slope), np.maximum(np.average(groups.variances, weights=weights) + slope * levels, 0)

@@ -1,0 +1,314 @@
+"""Estimate how far each pixel of a result would scatter between exposures, by a parametric bootstrap.
+
+The result, blurred again, is the image that is *expected* of the scene. Each *draw* adds new noise to that, and is
+restored with the estimates and the corrections of the real exposure. The method is a black box.
+
+Draws depend only on their number and on a plane's channel, so a plane's deviation does not depend on its neighbours.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import mul
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.libraries import without_gradients
+from ..arrays.types import Array
+from ..backends.batches import by_class, select
+from ..backends.calls import ToDevice, ToHost
+from ..backends.protocol import Backend
+from ..backends.terms import spread
+from ..estimation import detector
+from ..estimation.calibration import Calibration
+from ..estimation.detector import Detail, VarianceCurve
+from ..estimation.noise_shape import THRESHOLDS as SHAPE_THRESHOLDS
+from ..methods.progress import Progress
+from ..model.blur import frequencies, roughness_at
+from ..model.chance import Seeds, normal, photon_noise, uniform
+from ..model.grid import Grid
+from ..model.observation import Sums, sums_of
+from ..model.tone import Tone
+from .finish import finish
+from .operators import Operators
+from .prepare import Prepared
+
+Solver = Callable[[Prepared, Progress], Array]
+"""Restores prepared planes under the real exposure's estimates, and returns their light."""
+
+_MANY_PHOTONS = 1e12  # stands for noise that does not grow with the light
+_TINY = 1e-30  # keeps quotients finite
+
+
+class _Exposure(NamedTuple):
+    """What the draws are made from, on the device. The first two are in light."""
+
+    expected: Array
+    noise_std: Array  # of each pixel's white noise
+    photons: Array | None  # the mean count whose skew that noise has; None if it is normal
+
+
+class _Colour(NamedTuple):
+    """The noise that is not white, for each plane: see `NoiseShape`."""
+
+    noise_std: Array  # in light, at frequency 0
+    width: Array
+
+
+class _Noise(NamedTuple):
+    """The noise of each plane, beyond what its `_Exposure` holds."""
+
+    shared: np.ndarray  # the share of its variance that it has in common with its item's other channels
+    colour: _Colour | None
+
+
+class _Moments(NamedTuple):
+    """The draws' results so far, in units of each plane's deviation."""
+
+    mean: Array
+    squares: Array  # the sum of the squared departures from the mean
+
+
+def deviation_of(
+    operators: Operators,
+    prepared: Prepared,
+    light: Array,
+    calibration: Calibration,
+    solved: Solver,
+    *,
+    channels: int,
+    draws: int,
+    progress: Progress,
+    to_host: bool,
+) -> Array:
+    """The standard deviation of each pixel of the finished `light` over so many draws, in the result's units."""
+    backend = operators.backend
+    summary = prepared.observation.summary
+    unit = np.where(summary.deviation > 0, summary.deviation, 1.0)
+    with without_gradients(light):
+        exposure, noise = _exposure_of(operators, prepared, light, calibration, unit)
+        moments = None
+        for number in range(draws):
+            drawn = _drawn(operators, prepared, exposure, noise, number, channels)
+            result = finish(operators, drawn, solved(drawn, progress.part(1 / draws)), to_host=False).values
+            moments = backend.replay(_with_result, moments, result, ToDevice(unit), ToDevice([1 / (number + 1)]))
+            del drawn, result  # the next draw needs their room
+        return backend.replay(_deviation, backend, moments, ToDevice(unit / np.sqrt(draws - 1)), to_host)
+
+
+def _with_result(moments: _Moments | None, result: Array, unit: Array, share: Array) -> _Moments:
+    """Take in one more result, which is this `share` of all so far, by Welford's update."""
+    scaled = result / spread(unit, result)
+    if moments is None:
+        return _Moments(scaled, 0 * scaled)
+    departure = scaled - moments.mean
+    return _Moments(moments.mean + share * departure, moments.squares + (1 - share) * departure * departure)
+
+
+def _deviation(backend: Backend, moments: _Moments, factor: Array, to_host: bool) -> Array:
+    deviation = backend.xp.sqrt(moments.squares) * spread(factor, moments.squares)
+    return ToHost(deviation, whole=True) if to_host else deviation
+
+
+# What is expected, and its noise
+
+
+def _exposure_of(
+    operators: Operators, prepared: Prepared, light: Array, calibration: Calibration, unit: np.ndarray
+) -> tuple[_Exposure, _Noise]:
+    """Blur the light again, and find each pixel's noise: as it was stated, or else as the image shows it."""
+    backend = operators.backend
+    options = operators.plan.options
+    observation = prepared.observation
+    expected = _expected(operators, light, observation.values)
+    independent = _Noise(np.zeros(len(light)), None)
+    if observation.deviations is not None:
+        return _Exposure(expected, observation.deviations, None), independent
+    if isinstance(options.noise_std, float) and options.gain is None:
+        noise_std = backend.replay(_stated_in_light, backend, expected, prepared.tone.sent, options.noise_std)
+        return _Exposure(expected, noise_std, None), independent
+
+    mean = observation.summary.mean
+    if isinstance(options.gain, float):
+        camera = calibration.camera
+        curve = VarianceCurve.line((camera.zero - mean) / unit, 0 * unit, camera.gain / unit)
+        noise = independent
+    else:
+        curve, noise = _measured(operators, prepared, expected, calibration, unit)
+    sent = VarianceCurve(*map(ToDevice, curve))
+    counts_photons = bool((curve.slope > 0).any())
+    return backend.replay(_under_curve, backend, expected, sent, ToDevice(mean), ToDevice(unit), counts_photons), noise
+
+
+def _expected(operators: Operators, light: Array, observed: Array) -> Array:
+    """The light under each plane's own PSF."""
+    backend = operators.backend
+    plan = operators.plan
+
+    def under(psf: int, light: Array, observed: Array) -> Array:
+        return backend.replay(_blurred, operators.exact_grid(psf, plan.method), light, observed)
+
+    return by_class(backend, [plane % len(plan.psfs) for plane in range(len(light))], under, light, observed)
+
+
+def _blurred(grid: Grid, light: Array, observed: Array) -> Array:
+    """Blur the light. Where that is not finite, as in a plane that is blank or has diverged, take what was observed."""
+    xp = grid.blur.backend.xp
+    blurred = grid.blur.forward(grid.extend(light))[grid.inside]
+    return xp.where(xp.isfinite(blurred), blurred, observed)
+
+
+def _stated_in_light(backend: Backend, expected: Array, tone: Tone | None, noise_std: float) -> Array:
+    """A noise that was stated in the recorded units, for each pixel."""
+    if tone is None:
+        return noise_std + 0 * expected
+    return noise_std * tone.slope(backend.xp, tone.encoded(backend.xp, expected))
+
+
+def _measured(
+    operators: Operators, prepared: Prepared, expected: Array, calibration: Calibration, unit: np.ndarray
+) -> tuple[VarianceCurve, _Noise]:
+    """Measure the white noise. What the finest detail cannot show comes from the calibration.
+
+    That is noise that was smoothed, by resampling or demosaicing, and the error of compression.
+    """
+    backend = operators.backend
+    observation = prepared.observation
+    mean = observation.summary.mean
+    of_brightness = select(backend, calibration, calibration.leaders.tolist())
+    shape = of_brightness.noise_shape
+    channels_in_brightness = np.where(calibration.joined, np.sqrt(3), 1.0)
+    variance = (of_brightness.noise_std / unit) ** 2
+    white = variance * shape.white / np.maximum(of_brightness.excess, 1) ** 2
+    slope = white * shape.growth * channels_in_brightness * unit
+    curve = VarianceCurve.line((shape.level / channels_in_brightness - mean) / unit, white, slope)
+
+    shared = np.zeros(len(unit))
+    if detector.can_measure(operators.plan.shape):
+        weights = observation.weights if observation.noisy is None else observation.noisy
+        scaling = ToDevice(mean), ToDevice(unit)
+        has_colours = bool(calibration.joined.any())
+        detail = backend.replay(_detail, backend, observation.values, expected, weights, *scaling, has_colours)
+        curve = detector.fitted_curve(detail.sums, curve)
+        if has_colours:
+            shared = detail.correlation.clip(0, 1).repeat(3) * calibration.joined
+
+    # The calibration measures a photograph's brightness, where noise that the channels share adds up.
+    in_brightness = 1 + 2 * shared
+    compressed = variance * shape.blocky / SHAPE_THRESHOLDS.compression_weight / in_brightness
+    curve = curve._replace(variances=np.maximum(curve.variances, compressed[:, None]))
+    colour = _Colour(of_brightness.noise_std * np.sqrt(shape.coloured / in_brightness), shape.width)
+    return curve, _Noise(shared, colour if shape.coloured.any() else None)
+
+
+def _detail(
+    backend: Backend, image: Array, expected: Array, weights: Array | None, mean: Array, unit: Array, has_colours: bool
+) -> Detail:
+    scaled = (backend.rescale(planes, -mean, 1 / unit) for planes in (image, expected))
+    return detector.detail_of(backend, *scaled, weights, has_colours)
+
+
+def _under_curve(
+    backend: Backend, expected: Array, curve: VarianceCurve, mean: Array, unit: Array, counts_photons: bool
+) -> _Exposure:
+    xp = backend.xp
+    variance = curve.at(xp, backend.rescale(expected, -mean, 1 / unit))
+    photons = None
+    if counts_photons:
+        photons = variance / spread(xp.clip(curve.slope * curve.slope, _TINY, None), variance)
+        photons = xp.where(spread(curve.slope, photons) > 0, xp.clip(photons, _TINY, _MANY_PHOTONS), np.inf)
+    return _Exposure(expected, xp.sqrt(variance) * spread(unit, variance), photons)
+
+
+# The draws
+
+
+class _Mixture(NamedTuple):
+    """The seeds of one field of noise."""
+
+    of_channels: Seeds
+    of_items: Seeds | None  # None if no channels share any noise
+    shared: Array
+
+
+class _Draw(NamedTuple):
+    """One draw, on the device."""
+
+    light: Array
+    sums: Sums
+    recorded: Array | None
+
+
+def _drawn(
+    operators: Operators, prepared: Prepared, exposure: _Exposure, noise: _Noise, number: int, channels: int
+) -> Prepared:
+    """The prepared planes of another exposure."""
+    backend = operators.backend
+    observation = prepared.observation
+    channel_of_plane = np.arange(len(noise.shared)) % channels
+
+    def mixture(field: int) -> _Mixture:
+        def seeds(of_items: bool) -> Seeds:
+            generator = np.random.default_rng([number, field, of_items])
+            return Seeds.of(generator, 0 * channel_of_plane if of_items else channel_of_plane, operators.plan.shape)
+
+        return _Mixture(seeds(False), seeds(True) if noise.shared.any() else None, ToDevice(noise.shared))
+
+    coloured = noise.colour and (mixture(1), _Colour(*map(ToDevice, noise.colour)))
+    is_handed_back = prepared.untouched is not None or operators.plan.leaves_as_is
+    recorded = prepared.recorded if is_handed_back else None
+    draw = backend.replay(
+        _draw, backend, exposure, mixture(0), coloured, observation.weights, recorded, prepared.tone.sent
+    )
+    summed = draw.sums.observation(draw.light, observation.weights, observation.summary.holes)
+    observation = observation._replace(
+        values=summed.values, mean=summed.mean, deviation=summed.deviation, summary=summed.summary
+    )
+    return prepared._replace(observation=observation, recorded=draw.recorded if is_handed_back else prepared.recorded)
+
+
+def _draw(
+    backend: Backend,
+    exposure: _Exposure,
+    white: _Mixture,
+    coloured: tuple[_Mixture, _Colour] | None,
+    weights: Array | None,
+    recorded: Array | None,
+    tone: Tone | None,
+) -> _Draw:
+    """Add noise to the expected light, and to any `recorded` values that are handed back. Unseen pixels get none."""
+    xp = backend.xp
+    expected = exposure.expected
+    shape = tuple(expected.shape[1:])
+    noise = exposure.noise_std * _unit_noise(backend, white, shape, exposure.photons)
+    if coloured is not None:
+        mixture, colour = coloured
+        noise = noise + _smoothed(backend, _unit_noise(backend, mixture, shape, None), colour)
+    if weights is not None:
+        noise = xp.where(weights > 0, noise, 0)
+    light = expected + noise
+    if recorded is not None:
+        recorded = recorded + (noise if tone is None else noise / tone.slope(xp, tone.encoded(xp, expected)))
+    return _Draw(light, sums_of(backend, light, weights), recorded)
+
+
+def _unit_noise(backend: Backend, mixture: _Mixture, shape: tuple[int, ...], photons: Array | None) -> Array:
+    """White noise of variance 1."""
+
+    def from_seeds(seeds: Seeds) -> Array:
+        chance = uniform(backend, seeds, shape)
+        return normal(chance) if photons is None else photon_noise(backend, chance, photons)
+
+    noise = from_seeds(mixture.of_channels)
+    if mixture.of_items is None:
+        return noise
+    shared = spread(mixture.shared, noise)
+    return backend.xp.sqrt(1 - shared) * noise + backend.xp.sqrt(shared) * from_seeds(mixture.of_items)
+
+
+def _smoothed(backend: Backend, white: Array, colour: _Colour) -> Array:
+    """Give white noise of variance 1 the spectrum of a colour."""
+    half_width = spread(colour.width / 2, white)
+    by_axis = (backend.asarray(roughness_at(cycles)[None]) for cycles in frequencies(tuple(white.shape[1:])))
+    response = reduce(mul, (backend.xp.exp(-half_width * roughness) for roughness in by_axis))
+    return backend.filter(white, response) * spread(colour.noise_std, white)
