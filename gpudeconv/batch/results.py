@@ -1,7 +1,7 @@
 """What became of each file of a batch."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from ..restoration.report import Report
 from . import notes
@@ -22,12 +22,14 @@ class FileResult:
     report: Report | None = None  # of all its images, if it was restored
     tiles: int | None = None
     clipped: int = 0  # values, to fit the output's type
+    copied: list[dict[str, Any]] = field(default_factory=list)  # each transmitted-light channel's image, number, name
     seconds: float = 0.0  # its share, if it went through with others
 
     def fail(self, error: Exception) -> None:
         self.status = "failed"
         self.error = notes.cause_of(error, self.job)
         self.notes = []
+        self.copied = []
         self.report = None
 
 

@@ -30,6 +30,7 @@ from .operators import Operators
 from .prepare import Block, Prepared, prepare
 from .report import PlaneReports, Tally
 from .solve import PlaneSolver
+from .wide_target import wide_targets
 
 
 class Group(NamedTuple):
@@ -155,6 +156,7 @@ def _reports(
         camera=_none_where_idle(outcome.idle, cameras),
         gamma=objects(prepared.tone.described()),
         trouble=trouble,
+        has_wide_target=np.resize(wide_targets(operators.plan), count),
         changed=changed,
         pixels=pixels,
         tally=_tally(operators, group, prepared)._replace(tone=pixels * (prepared.tone.is_curved & changed)),

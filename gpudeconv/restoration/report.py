@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..psf.finding import Finding
-from .troubles import Trouble
+from .troubles import WIDE_TARGET, Trouble
 
 _MOST_NAMED = 10  # planes, in a sentence
 _SENTENCES = {
@@ -47,6 +47,7 @@ class PlaneReports(NamedTuple):
     camera: np.ndarray  # a dict of the noise model, or None
     gamma: np.ndarray
     trouble: np.ndarray
+    has_wide_target: np.ndarray  # whether its target PSF is wider than its PSF
     changed: np.ndarray  # False for a plane that was handed back as it came
     pixels: np.ndarray
     tally: Tally
@@ -141,12 +142,13 @@ class Report:
 
 
 def fit_warnings(planes: PlaneReports, names_planes: bool = True) -> tuple[Warning, ...]:
-    """One for each kind of trouble, the gravest first."""
+    """One for each kind of trouble, the gravest first, and then one for a target PSF that is too wide."""
     kinds = sorted(set(planes.trouble.tolist()) - {Trouble.NONE}, reverse=True)
     total = len(planes.trouble) if names_planes else 1
-    return tuple(
-        _concerning(Trouble(kind).warning, np.flatnonzero(planes.trouble == kind).tolist(), total) for kind in kinds
-    )
+    concerned = {Trouble(kind).warning: planes.trouble == kind for kind in kinds}
+    if planes.has_wide_target.any():
+        concerned[WIDE_TARGET] = planes.has_wide_target
+    return tuple(_concerning(warning, np.flatnonzero(where).tolist(), total) for warning, where in concerned.items())
 
 
 def _corrections(planes: PlaneReports) -> Iterator[Correction]:

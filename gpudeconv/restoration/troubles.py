@@ -25,6 +25,12 @@ class Trouble(IntEnum):
         return (PsfWarning if self == Trouble.PSF_TOO_WIDE else ModelWarning)(_MESSAGES[self])
 
 
+WIDE_TARGET = PsfWarning(
+    "the target PSF is wider than the PSF, so the result is more blurred than the image; to sharpen it, give a "
+    "narrower target"
+)
+"""It is reported beside any `Trouble`, since it neither causes one nor follows from one."""
+
 _MESSAGES = {
     Trouble.MISFIT: "the image does not fit this PSF, and the result may ring: the PSF is probably too wide, turned or "
     "of another shape. Check it, or raise strength",
