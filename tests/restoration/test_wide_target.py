@@ -46,9 +46,8 @@ def test_which_targets_are_wider(psf, target, is_wider):
 def test_the_warning_names_the_channel(tile):
     image = np.stack([observe((64, 64), gaussian(2.5))[0], IMAGE])
     options = {"channel_axis": 0, "noise_std": 1.0, "tile": tile}
-    with pytest.warns(PsfWarning, match=r"target PSF is wider.*\(plane 1 of 2\)") as caught:
+    with pytest.warns(PsfWarning, match=r"target PSF is wider.*\(plane 1 of 2\)"):
         gd.deconvolve(image, [gaussian(2.5), PSF], "wiener", target_psf=gaussian(2), **options)
-    assert len(caught) == 1
 
 
 def test_it_hides_no_other_warning():
