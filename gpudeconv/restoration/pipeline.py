@@ -29,6 +29,7 @@ from .finish import finish
 from .operators import Operators
 from .prepare import Block, Prepared, prepare
 from .report import PlaneReports, Tally
+from .scatter import deviation_of
 from .solve import PlaneSolver
 from .wide_target import wide_targets
 
@@ -42,6 +43,7 @@ class Group(NamedTuple):
     limits: Limits | None = None  # the clipping levels and collars, if they were found for the whole image
     known: Estimates | None = None  # from another tile or image, to be used in place of new estimates
     kept: Sequence[tuple[slice, ...]] = ()  # if the items are the windows of tiles: the part of each that is its tile
+    draws: int = 0  # if any, the result's deviation over so many draws of the noise is wanted in its place
 
 
 class Restored(NamedTuple):
@@ -74,7 +76,7 @@ def restore(operators: Operators, group: Group, progress: Progress, to_host: boo
     """Take a group from recorded values to their result, with a report of each plane."""
     known_tone = group.known and group.known.calibration.tone
     prepared = prepare(operators, group.block, group.encoding, group.limits, known_tone, group.at_once)
-    outcome = _calibrated_and_solved(operators, prepared, group, progress)
+    outcome = _calibrated_and_solved(operators, prepared, group, progress.part(1 / (1 + group.draws)))
     light = outcome.solved.values
     finished = finish(operators, prepared, light, to_host)
     is_lent = group.known is not None
@@ -86,7 +88,33 @@ def restore(operators: Operators, group: Group, progress: Progress, to_host: boo
     )
     trouble = diagnose.worst_in_each_item(np.maximum.reduce(troubles), group.block.values.shape[1])
     reports = _reports(operators, group, prepared, outcome, trouble, finished.diverged)
-    return Restored(finished.values.reshape(tuple(group.block.values.shape)), reports, outcome.estimates)
+    values = finished.values
+    if group.draws:
+        of_draws = progress.part(group.draws / (1 + group.draws))
+        values = _deviation(operators, prepared, group._replace(known=outcome.estimates), light, of_draws, to_host)
+    return Restored(values.reshape(tuple(group.block.values.shape)), reports, outcome.estimates)
+
+
+def _deviation(
+    operators: Operators, prepared: Prepared, group: Group, light: Array, progress: Progress, to_host: bool
+) -> Array:
+    """How far the result would scatter between exposures that are restored with the group's `known` estimates."""
+
+    def solved(drawn: Prepared, progress: Progress) -> Array:
+        return _calibrated_and_solved(operators, drawn, group, progress).solved.values
+
+    assert group.known is not None
+    return deviation_of(
+        operators,
+        prepared,
+        light,
+        group.known.calibration,
+        solved,
+        channels=group.block.values.shape[1],
+        draws=group.draws,
+        progress=progress,
+        to_host=to_host,
+    )
 
 
 def _calibrated_and_solved(operators: Operators, prepared: Prepared, group: Group, progress: Progress) -> _Outcome:
