@@ -16,17 +16,49 @@ from ..io.slices import from_pages
 from ..io.views import Windowed
 from ..model.axes import Axes, looks_like_colour
 from ..options import Options
+from ..psf.finding import Finding
+from ..psf.from_optics import Modeller, Optics
+from .transmitted import restored_part, with_copied
+
+_WITHOUT_Z_STEP = "each plane was restored on its own; if they are slices in depth, add z_step=NM after --psf optics:"
 
 
-def pictures_in(contents: Contents, stated_axes: str | None, rank: int, kind: str | None = None) -> list[Picture]:
+def pictures_in(
+    contents: Contents, stated_axes: str | None, rank: int, kind: str | None = None, optics: Modeller | None = None
+) -> list[Picture]:
     """A file's pictures, ready to be restored for an output of a `kind` of format.
 
-    Pages that were written one by one are a stack, if the stated axes or a 3-D PSF call for one.
+    Pages that were written one by one are a stack, if the stated axes, a 3-D PSF or the optics' z step call for one.
     """
     pictures = contents.pictures
-    if len(stated_axes or "") > len(pictures[0].axes) or (rank == 3 and not stated_axes):
+    has_z_step = isinstance(optics, Optics) and optics.has_z_step(pictures[0])
+    if len(stated_axes or "") > len(pictures[0].axes) or ((rank == 3 or has_z_step) and not stated_axes):
         pictures = from_pages(pictures)
-    return [with_axes(for_format(picture, kind) if kind else picture, stated_axes, rank) for picture in pictures]
+    elif isinstance(optics, Optics) and not has_z_step and "Q" in (stated_axes or from_pages(pictures)[0].axes):
+        pictures = [replace(picture, notes=[*picture.notes, _WITHOUT_Z_STEP]) for picture in pictures]
+    settled = []
+    for picture in pictures:
+        is_unlabelled_stack = has_z_step and "Q" in (stated_axes or picture.axes)
+        converted = for_format(picture, kind) if kind else picture
+        settled.append(with_axes(converted, stated_axes, 3 if is_unlabelled_stack else rank))
+    return with_copied(settled, even_if_alone=isinstance(optics, Optics) and optics.kind is None)
+
+
+def modelled_for(picture: Picture, optics: Modeller | None) -> Finding | None:
+    """The PSFs that are modelled for a picture, if any are."""
+    return optics.psfs_for(picture) if optics and picture.restored_channels else None
+
+
+def options_of(picture: Picture, options: Options, modelled: Finding | None) -> Options:
+    """The options for one picture: with the PSFs that were modelled for it, and with none for a copied channel."""
+    if not picture.restored_channels:
+        return options.with_found(())
+    if modelled:
+        options = options.with_psfs(modelled.psfs)
+        options.require_rank()
+    elif picture.copied and len(options.psfs) == picture.channel_count:
+        options = replace(options, psfs=tuple(options.psfs[number] for number in picture.restored_channels))
+    return options
 
 
 def depth_of(picture: Picture) -> int:
@@ -53,7 +85,15 @@ def with_axes(picture: Picture, stated_axes: str | None, rank: int) -> Picture:
 
 
 def source_of(picture: Picture, options: Options, noise_map: np.ndarray | None = None) -> Source:
-    """What is to be restored of a picture: all but its alpha, with NaN for its nodata."""
+    """What is to be restored of a picture: all but its alpha and its copied channels, with NaN for its nodata."""
+    if noise_map is not None and noise_map.shape == picture.values.shape:
+        noise_map = restored_part(picture, noise_map)
+    picture = replace(
+        picture,
+        values=restored_part(picture, picture.values),
+        bad=restored_part(picture, picture.bad),
+        deviations=restored_part(picture, picture.deviations),
+    )
     axes = _axes_of(picture, options)
     if noise_map is not None and noise_map.shape == axes.restored:
         noise_map = noise_map.reshape([n if axis in axes.spatial else 1 for axis, n in enumerate(axes.shape)])

@@ -54,6 +54,9 @@ def of_pictures(pictures: list[Picture], target: Path, by_slice: bool) -> Iterat
         yield "each slice was restored on its own; to restore in depth, give a 3-D --psf"
     for picture in pictures:
         yield from picture.notes
+        for number in picture.copied:
+            of_image = f" of {picture.name}" if picture.name and len(pictures) > 1 else ""
+            yield f"{picture.channel_label(number)}{of_image} is transmitted light, so it was copied and not restored"
     kind = io.format_of(target)
     lost = list(dict.fromkeys(name for picture in pictures for name in io.not_kept(picture, kind)))
     if lost:

@@ -99,7 +99,10 @@ def _found(image: Path, axes: str | None, psf: psf_argument.Named) -> np.ndarray
     try:
         with io.reading(image) as contents:
             if isinstance(psf, Optics):
-                finding = psf.psfs_for(pictures_in(contents, axes, 2)[0])
+                picture = pictures_in(contents, axes, 2, optics=psf)[0]
+                if not picture.restored_channels:
+                    raise FileError("it records only transmitted light, which has no PSF")
+                finding = psf.psfs_for(picture)
                 if len(finding.psfs) > 1:
                     finding = finding._replace(psfs=finding.psfs[:1], detail=f"{finding}. What follows is of the first")
             else:

@@ -3,30 +3,36 @@
 import inspect
 import os
 import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import io
 from .. import psf as models
+from ..arrays.types import Shape
 from ..errors import UsageError
 from ..io.arrays import require_plausible
 from ..io.picture import whole
 from ..io.slices import from_pages
 from ..model.field import Field, is_saved_field
 from ..options import KINDS, OPTICS, Search
-from ..psf.from_optics import Optics
+from ..psf.from_optics import Modeller, Optics
+from ..psf.microscopes import MODELS as MICROSCOPES
+from ..psf.modelling import Given, Model
 from .terminal import say
 
 FIELD_SUFFIX = ".npz"
 MODELS = {name: getattr(models, name) for name in models.__all__ if name not in ("Field", "estimate", "prepare")}
+_MAKERS = MODELS | {kind: partial(Search.checked, kind) for kind in KINDS} | {OPTICS: Optics}
 HELP = (
     "a file, or a model with sizes in pixels: gaussian:1.6, gaussian:2x1x1, box:9, disk:4, motion:15,30, moffat:3,2.5, "
-    "airy:2, or widefield:NA,WAVELENGTH,PIXEL_SIZE,Z_STEP,refractive_index=N and likewise confocal, spinning_disk and "
-    "light_sheet; optics, for the model that a microscope's file describes; "
+    "airy:2, or widefield:NA,WAVELENGTH,PIXEL_SIZE,Z_STEP,refractive_index=N and likewise confocal, spinning_disk, "
+    "light_sheet, sted and two_photon; optics, for the model that a microscope's file describes; "
     "or a kind to find in the image: shake, lens, stars, beads or edge, as in stars:grid=3x3"
 )
 
@@ -35,7 +41,40 @@ Named = np.ndarray | Field | Search | Optics
 """What the text of `--psf` may stand for."""
 
 
-def load_psf(text: str) -> Named:
+class ForFiles(NamedTuple):
+    """What the texts of `--psf` ask for a batch of files."""
+
+    psfs: list[np.ndarray | Field | Search]  # for the options, with stand-ins for those that depend on the file
+    optics: Modeller | None  # gives each picture its own PSFs, if any do
+
+
+def load_psf(text: str, stack: Shape | None = None) -> Named:
+    """What one text stands for. A microscope's model without a size suits a stack of that shape, or else any."""
+    psf = _loaded(text)
+    if not isinstance(psf, Model):
+        return psf
+    with _explaining(text):
+        return psf.microscope.psf(psf.size, stack)
+
+
+def load_for_files(texts: Sequence[str]) -> ForFiles:
+    """What the texts stand for, with each microscope's model left to be sized for each picture."""
+    loaded = list(map(_loaded, texts))
+    psfs: list[np.ndarray | Field | Search] = []
+    for text, psf in zip(texts, loaded):
+        if isinstance(psf, Model):
+            with _explaining(text):
+                psfs.append(psf.stand_in())
+        else:
+            psfs.append(Search(OPTICS) if isinstance(psf, Optics) else psf)
+    if loaded and isinstance(loaded[0], Optics):
+        return ForFiles(psfs, loaded[0])
+    given = tuple(psf for psf in loaded if not isinstance(psf, Search | Optics))
+    has_models = any(isinstance(psf, Model) for psf in given)
+    return ForFiles(psfs or [Search()], Given(given) if has_models else None)
+
+
+def _loaded(text: str) -> Named | Model:
     """A file comes before a model of the same name, but a folder does not come before a kind."""
     path = Path(text)
     name, _, arguments = text.partition(":")
@@ -44,20 +83,28 @@ def load_psf(text: str) -> Named:
     if os.path.exists(path) and not (name in (*KINDS, OPTICS) and path.is_dir()):
         return array_from(path, "the PSF")
     name = name.replace("-", "_")
-    makers = MODELS | {kind: partial(Search.checked, kind) for kind in KINDS} | {OPTICS: Optics}
-    if name not in makers:
+    if name not in _MAKERS:
         raise UsageError(
             f"--psf {text} is no file, and no model: write NAME:NUMBERS with one of {', '.join(MODELS)}; "
             f"or to take it from the image, one of {', '.join(KINDS)}, {OPTICS}"
         )
-    signature = inspect.signature(makers[name])
-    try:
+    with _explaining(text):
         positional, keywords = _parsed(arguments)
-        signature.bind(*positional, **keywords)
-        psf = makers[name](*positional, **keywords)
+        call = inspect.signature(_MAKERS[name]).bind(*positional, **keywords)
+        if name in MICROSCOPES:
+            return Model.of(name, call.arguments)
+        psf = _MAKERS[name](*positional, **keywords)
         return psf.checked() if isinstance(psf, Optics) else psf
+
+
+@contextmanager
+def _explaining(text: str) -> Iterator[None]:
+    """Turn an error in the arguments of a model or a search into one that shows its form."""
+    try:
+        yield
     except (TypeError, ValueError, ArithmeticError) as error:
-        usage = ",".join(signature.parameters)
+        name = text.partition(":")[0].replace("-", "_")
+        usage = ",".join(inspect.signature(_MAKERS[name]).parameters)
         raise UsageError(f"--psf {text}: {error}; the form is {name}:{usage}, and x parts the axes") from None
 
 

@@ -8,8 +8,31 @@ MODES = {
     "confocal": "LaserScanningConfocalMicroscopy",
     "spinning_disk": "SpinningDiskConfocal",
     "light_sheet": "SPIM",
+    "sted": "STED",
+    "two_photon": "MultiPhotonMicroscopy",
 }
 """The kinds of microscope that have a model, with OME's names."""
+TRANSMITTED = "transmitted"
+"""The kind of a channel that records light through the specimen. That image is no convolution of the specimen."""
+
+# OME's and Zeiss's words for the modes and the methods of contrast that use transmitted light.
+_TRANSMITTED_METHODS = {
+    "brightfield",
+    "darkfield",
+    "dic",
+    "hoffmanmodulation",
+    "obliqueillumination",
+    "phase",
+    "polarizedlight",
+}
+# A name for transmitted light has one of the first words, and none but those and the second. Digits do not count. So
+# "T PMT-T2" and "Phase contrast" are such names, and "TD Tomato", "S phase" and "trans-Golgi" are not.
+_TRANSMITTED_WORDS = re.compile(
+    r"\b(bf|bright( ?field)?|dark ?field|dia|dic( ?[ni]+)?|dodt|esid|chd|oblique|phase( ?contrast)?|ph[cl]?|pol"
+    r"|t ?pmt|td|tld?|trans|transmi(tted|ssion)( ?light)?)\b"
+)
+_LOOK_ALIKE_DYES = re.compile(r"\b(pH|PH3|DiA|Pol ?[123])\b")  # acidity, phospho-histone, a lipid dye, a polymerase
+_NEUTRAL_WORDS = re.compile(r"t|x|ch|channel|pmt|detector|camera|led|lamp|light|contrast|image")
 
 _AIR_INDEX = 1.0
 # Refractive indices, by the word for the immersion in a file or in an objective's name.
@@ -31,7 +54,7 @@ class Channel(NamedTuple):
     """The name and the optics of one channel. What the file does not state is None."""
 
     name: str | None = None
-    kind: str | None = None  # one of `MODES`, or the file's own word for another
+    kind: str | None = None  # one of `MODES`, `TRANSMITTED`, or the file's own word for another
     wavelength: float | None = None  # emitted, in nanometres
     excitation: float | None = None  # in nanometres
     na: float | None = None
@@ -44,6 +67,11 @@ class Channel(NamedTuple):
         if micrometres and self.airy_unit:
             return self._replace(pinhole=micrometres / self.airy_unit)
         return self
+
+    @property
+    def is_transmitted(self) -> bool:
+        """Whether it records transmitted light. Scanners call every detector confocal, so its name counts too."""
+        return self.kind == TRANSMITTED or _names_transmitted_light(self.name or "")
 
     @property
     def airy_unit(self) -> float | None:
@@ -62,9 +90,23 @@ def positive(value: Any) -> float | None:
     return number if 0 < number < float("inf") else None
 
 
-def kind_of(mode: str | None) -> str | None:
-    """Translate OME's name of a kind of microscope into its key in `MODES`. Any other name stays as it is."""
+def kind_of(mode: str | None, illumination: str | None = None, contrast: str | None = None) -> str | None:
+    """A channel's kind, from OME's words for its mode, illumination and contrast. Another mode stays as it is."""
+    methods = {(word or "").lower() for word in (mode, contrast)}
+    is_lit_from_above = illumination == "Epifluorescence"  # its contrast may be of a prism that was left in
+    if illumination == "Transmitted" or (methods & _TRANSMITTED_METHODS and not is_lit_from_above):
+        return TRANSMITTED
+    if contrast == "MultiPhotonFluorescence":
+        return "two_photon"
     return next((kind for kind, name in MODES.items() if name == mode), mode or None)
+
+
+def _names_transmitted_light(name: str) -> bool:
+    if _LOOK_ALIKE_DYES.search(name):
+        return False
+    words = " ".join(re.findall(r"[^\W\d_]+", name.lower()))
+    others, found = _TRANSMITTED_WORDS.subn("", words)
+    return found > 0 and all(map(_NEUTRAL_WORDS.fullmatch, others.split()))
 
 
 def index_of(immersion: str | None) -> float | None:

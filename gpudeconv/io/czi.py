@@ -104,7 +104,7 @@ def _channel(channel: Element, root: Element) -> Channel:
     laser = channel.findtext("LightSourcesSettings/LightSourceSettings/Wavelength")
     return Channel(
         name=channel.get("Name"),
-        kind=kind_of(channel.findtext("AcquisitionMode")),
+        kind=kind_of(*map(channel.findtext, ("AcquisitionMode", "IlluminationType", "ContrastMethod"))),
         wavelength=positive(channel.findtext("EmissionWavelength")) or _middle_of_detected_band(channel),
         excitation=positive(laser) or positive(channel.findtext("ExcitationWavelength")),
         na=positive(lens.findtext("LensNA")),

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 import liffile
 import numpy as np
 
-from .channels import Channel, positive
+from .channels import TRANSMITTED, Channel, positive
 from .picture import Contents, Picture, Spacing, letters_of
 from .units import MICROMETRES_PER_METRE
 
@@ -44,7 +44,9 @@ def _picture(image: liffile.LifImageABC) -> Picture:
     )
     if "Y" not in picture.axes and "Z" in picture.axes:
         picture.axes = picture.axes.replace("Z", "Y")
-        picture.channels = [channel._replace(kind="XZ") for channel in picture.channels]
+        picture.channels = [
+            channel if channel.is_transmitted else channel._replace(kind="XZ") for channel in picture.channels
+        ]
         picture.spacing = {"Y" if axis == "Z" else axis: step for axis, step in picture.spacing.items()}
         picture.notes.append(f"its image {image.path} is an XZ scan, whose depth became Y")
     return picture
@@ -68,15 +70,49 @@ def _channels(image: liffile.LifImageABC) -> list[Channel]:
     if settings is None:
         return []
     lens = Channel(
-        kind="widefield" if scanner is None else "confocal",
+        kind="widefield" if scanner is None else _scanners_kind(scanner),
         na=positive(settings.get("NumericalAperture")),
         refractive_index=positive(settings.get("RefractionIndex")),
         magnification=positive(settings.get("Magnification")),
     )
-    return [
-        lens._replace(wavelength=wavelength, pinhole=_pinhole(settings, wavelength))
-        for wavelength in _wavelengths(image, settings)
-    ]
+    if any(sweep in image.sizes for sweep in _SWEEPS):
+        return [lens._replace(wavelength=swept, pinhole=_pinhole(settings, swept)) for swept in _swept(image)]
+    if scanner is None:
+        channels = [_of_camera(lens, element) for element in settings.iterfind(".//WideFieldChannelInfo")]
+    else:
+        steps = image.xml_element.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition") or [scanner]
+        channels = [channel for step in steps for channel in _of_scanner(lens, step, scanner)]
+    count = image.sizes.get("C", 1)
+    return channels if len(channels) == count else [lens._replace(pinhole=_pinhole(settings, None))] * count
+
+
+def _scanners_kind(settings: Element) -> str:
+    return "sted" if settings.get("IsSTEDActive") == "1" else "confocal"
+
+
+def _of_camera(lens: Channel, element: Element) -> Channel:
+    """Read one of a camera's channels. The names of the contrasts in transmitted light start with TL."""
+    if element.get("ContrastingMethodName", "").startswith("TL"):
+        return lens._replace(name=element.get("ContrastingMethodName"), kind=TRANSMITTED)
+    return lens._replace(wavelength=positive(element.get("EmissionWavelength")))
+
+
+def _of_scanner(lens: Channel, step: Element, scanner: Element) -> Iterator[Channel]:
+    """Read a channel for each detector that is switched on in one step of a scan.
+
+    What a step of a sequential scan leaves out is in the settings of the whole `scanner`.
+    """
+    bands = {band.get("Channel"): band for part in (scanner, step) for band in part.iterfind("Spectro/MultiBand")}
+    if "IsSTEDActive" in step.attrib:
+        lens = lens._replace(kind=_scanners_kind(step))
+    for detector in step.iterfind("DetectorList/Detector[@IsActive='1']"):
+        name = detector.get("Name")
+        if detector.get("ScanType") == "TLD" or Channel(name).is_transmitted:
+            yield lens._replace(name=name, kind=TRANSMITTED)
+            continue
+        band = bands.get(detector.get("Channel"))
+        wavelength = None if band is None else _middle_of(band)
+        yield lens._replace(wavelength=wavelength, pinhole=_pinhole(step, wavelength) or _pinhole(scanner, wavelength))
 
 
 def _pinhole(settings: Element, wavelength: float | None) -> float | None:
@@ -88,27 +124,14 @@ def _pinhole(settings: Element, wavelength: float | None) -> float | None:
     return pinhole
 
 
-def _wavelengths(image: liffile.LifImageABC, settings: Element) -> Sequence[float | None]:
-    """Return each channel's emitted wavelength in nanometres, or None for each if the file does not tell them all."""
+def _swept(image: liffile.LifImageABC) -> Sequence[float | None]:
+    """Return each channel's emitted wavelength in a sweep, in nanometres, or None for each if it is not stated."""
     sizes = image.sizes
     count = sizes.get("C", 1)
-    if any(sweep in sizes for sweep in _SWEEPS):
-        swept = [] if "C" in sizes else image.coords.get(_EMISSION_SWEEP, [])
-        wavelengths = [metres * _NANOMETRES_PER_METRE for metres in swept]
-        if count == 1:
-            count = sizes.get(_EMISSION_SWEEP, sizes.get(_EXCITATION_SWEEP))
-    else:
-        wavelengths = [_middle_of(band) for band in _active_bands(settings)]
-    if len(wavelengths) != count:  # as in a sequential scan, which has other settings for each channel
-        return [None] * count
-    return wavelengths
-
-
-def _active_bands(settings: Element) -> list[Element]:
-    """Find the spectral bands of the detectors that were switched on."""
-    detectors = settings.iterfind("DetectorList/Detector")
-    active = [detector.get("Channel") for detector in detectors if detector.get("IsActive") == "1"]
-    return [band for band in settings.iterfind("Spectro/MultiBand") if band.get("Channel") in active]
+    if count == 1:
+        count = sizes.get(_EMISSION_SWEEP, sizes.get(_EXCITATION_SWEEP))
+    swept = [] if "C" in sizes else image.coords.get(_EMISSION_SWEEP, [])
+    return [metres * _NANOMETRES_PER_METRE for metres in swept] if len(swept) == count else [None] * count
 
 
 def _middle_of(band: Element) -> float | None:

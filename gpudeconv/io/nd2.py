@@ -10,7 +10,7 @@ import nd2
 import numpy as np
 
 from ..arrays.types import Shape
-from .channels import Channel, positive
+from .channels import TRANSMITTED, Channel, positive
 from .picture import Contents, Picture, Spacing, letters_of
 from .views import by_frames
 
@@ -18,10 +18,11 @@ from .views import by_frames
 _KINDS = {
     "laserScanConfocal": "confocal",
     "spinningDiskConfocal": "spinning_disk",
-    "multiphoton": "multiphoton",
+    "multiphoton": "two_photon",
     "TIRF": "TIRF",
     "SIM": "SIM",
     "iSIM": "iSIM",
+    "transmitDetector": TRANSMITTED,
 }
 _FRAME_AXES = "CYXS"  # the axes before these are the experiment's loops
 _MILLISECONDS_PER_SECOND = 1e3
@@ -78,6 +79,8 @@ def _channel(metadata: nd2.structures.Channel) -> Channel:
 
 def _kind(flags: Collection[str]) -> str | None:
     """Tell the kind of microscope from a channel's flags. A camera with nothing more special is widefield."""
+    if "brightfield" in flags and "fluorescence" not in flags:  # phase contrast and DIC have this flag too
+        return TRANSMITTED
     kinds = [kind for flag, kind in _KINDS.items() if flag in flags]
     if kinds:
         return kinds[-1]

@@ -48,7 +48,7 @@ def channels_of(root: Element, number: int) -> list[Channel]:
     return [
         lens._replace(
             name=channel.get("Name"),
-            kind=kind_of(channel.get("AcquisitionMode")),
+            kind=kind_of(*map(channel.get, ("AcquisitionMode", "IlluminationType", "ContrastMethod"))),
             wavelength=_nanometres(channel, "EmissionWavelength"),
             excitation=_nanometres(channel, "ExcitationWavelength"),
         ).with_pinhole(_micrometres(channel, "PinholeSize", default_unit="µm"))
@@ -138,6 +138,7 @@ def _add_channels(pixels: Element, image: StoredImage, image_number: int) -> Non
             ID=f"Channel:{image_number}:{number}",
             Name=channel.name,
             SamplesPerPixel=image.sizes.get("S", 1),
+            IlluminationType="Transmitted" if channel.is_transmitted else None,
             AcquisitionMode=MODES.get(channel.kind or ""),
             PinholeSize=channel.pinhole * channel.airy_unit if channel.pinhole and channel.airy_unit else None,
             EmissionWavelength=channel.wavelength,

@@ -67,6 +67,7 @@ class Picture:
     name: str | None = None
     spacing: Spacing = field(default_factory=dict)
     channels: list[Channel] = field(default_factory=list)
+    copied: tuple[int, ...] = ()  # the channels that reach the output as they are, since they record transmitted light
     map_tags: list[Tag] = field(default_factory=list)  # georeferencing, as a GeoTIFF holds it
     dpi: tuple[float, float] | None = None  # along X and Y
     icc_profile: bytes | None = None
@@ -79,6 +80,23 @@ class Picture:
     extras: list[str] = field(default_factory=list)  # the names of what only its own format can keep
     format: str = ""
     native: Any = None  # the rest of the metadata, in a form that only the writer of the same format knows
+
+    @property
+    def channel_count(self) -> int:
+        return self.values.shape[self.axes.index("C")] if "C" in self.axes else 1
+
+    @property
+    def restored_channels(self) -> list[int]:
+        """The numbers of those that are not copied."""
+        return [number for number in range(self.channel_count) if number not in self.copied]
+
+    def channel(self, number: int) -> Channel:
+        """What is known of a channel. That is nothing, if the file describes another count of them."""
+        return self.channels[number] if len(self.channels) == self.channel_count else Channel()
+
+    def channel_label(self, number: int) -> str:
+        """How a sentence names a channel."""
+        return self.channel(number).name or f"channel {number}"
 
 
 class Contents(NamedTuple):

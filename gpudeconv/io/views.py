@@ -49,6 +49,40 @@ class Stacked:
 
 
 @dataclass
+class Selected:
+    """Some of an array's places along one axis, such as some of its channels."""
+
+    whole: Any  # `Values` if it is read, and `Writable` if it is written
+    axis: int
+    places: Sequence[int]
+
+    @property
+    def shape(self) -> Shape:
+        return *self.whole.shape[: self.axis], len(self.places), *self.whole.shape[self.axis + 1 :]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.whole.dtype
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        window, selected_shape = as_window(index, self.shape)
+        layers = [np.asarray(self.whole[part]) for part in self._in_whole(window)]
+        return np.concatenate(layers, self.axis).reshape(selected_shape)
+
+    def __setitem__(self, index: Index, values: np.ndarray) -> None:
+        window, _ = as_window(index, self.shape)
+        parts = self._in_whole(window)
+        for part, layer in zip(parts, np.split(values.reshape(shape_of(window)), len(parts), self.axis)):
+            self.whole[part] = layer
+
+    def _in_whole(self, window: Window) -> list[Window]:
+        """The window of the whole array for each place that a window of this one takes."""
+        before = window[: self.axis]
+        after = window[self.axis + 1 :]
+        return [(*before, slice(place, place + 1), *after) for place in self.places[window[self.axis]]]
+
+
+@dataclass
 class Permuted:
     """An output that is filled in the picture's order of axes, and stored in another."""
 

@@ -2,7 +2,7 @@
 
 from ..model.field import Field
 from .estimation import estimate
-from .microscopes import confocal, light_sheet, spinning_disk, widefield
+from .microscopes import confocal, light_sheet, spinning_disk, sted, two_photon, widefield
 from .models import box, disk, gaussian, moffat, motion
 from .optics import airy
 from .preparation import prepare
@@ -20,5 +20,7 @@ __all__ = [
     "motion",
     "prepare",
     "spinning_disk",
+    "sted",
+    "two_photon",
     "widefield",
 ]

@@ -1,6 +1,6 @@
 """The outcome of finding, refining or modelling an image's PSFs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class Finding(NamedTuple):
     kind: str
     confidence: float | None  # from 0 to 1; None for a PSF that was refined or modelled, whose detail is a sentence
     detail: str
+    models: tuple[dict[str, Any], ...] = ()  # for the JSON: each microscope that was modelled, with its arguments
 
     def __str__(self) -> str:
         if not self.psfs:

@@ -1,43 +1,39 @@
 """Each channel's PSF, from what a microscope's file states and what its user adds."""
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ..arrays.types import Shape
 from ..errors import UsageError, require_choice
-from ..io.channels import MODES, Channel
+from ..io.channels import MODES
 from ..io.picture import FileError, Picture
 from ..io.units import in_micrometres
-from . import microscopes
 from .finding import Finding
-from .models import positive
-
-# The most for a PSF that does not fade with depth. Set by hand.
-_MOST_PLANES = 127
-_MOST_SIDE = 191  # pixels
+from .microscopes import arguments_of
+from .modelling import Fitted, Given, Model, finding_of, stack_of
+from .models import positive, shape_of
 
 _SQUARE_WITHIN = 0.02  # the share by which a pixel's sides may differ; set by hand
 
-# The arguments that every model takes, and those that each kind of microscope adds.
-_COMMON_ARGUMENTS = ("na", "wavelength", "pixel_size", "z_step", "refractive_index", "sample_index", "depth")
-_FURTHER_ARGUMENTS = {
-    "widefield": (),
-    "confocal": ("pinhole", "excitation"),
-    "spinning_disk": ("pinhole", "excitation"),
-    "light_sheet": ("thickness",),
-}
-_WITH_PINHOLE = ("confocal", "spinning_disk")
-_WITHOUT_FADING = ("widefield", "spinning_disk")  # their haze fills any stack, so the image sets their size
-_MAY_DIFFER_BY_CHANNEL = ("wavelength", "excitation", "pinhole", "na", "refractive_index")
+_LEAST_TWO_PHOTON_RATIO = 1.1  # of the laser's wavelength to the emission's; one photon always gives under 1
+
+_WITH_PINHOLE = ("confocal", "spinning_disk", "sted")
+_MAY_DIFFER_BY_CHANNEL = (
+    "wavelength",
+    "excitation",
+    "pinhole",
+    "na",
+    "refractive_index",
+    "saturation",
+    "depletion",
+    "axial_share",
+)
+_MAY_BE_ZERO = ("depth", "saturation", "axial_share")
+_RECORDED_ONLY_IF_STATED = ("saturation", "depletion", "axial_share", "size")  # records of earlier releases lack them
 
 # What a model cannot do without, and how the user can give each.
 _HINTS = {
     "kind": f"kind={'|'.join(MODES)}",
     "wavelength": "wavelength=NM, the emitted light's",
     "na": "na=N",
-    "refractive_index": "refractive_index=N, the immersion's",
     "pinhole": "pinhole=AIRY_UNITS",
     "pixel_size": "pixel_size=NM",
     "z_step": "z_step=NM",
@@ -50,7 +46,8 @@ class Optics(NamedTuple):
     """What the user states of a microscope, which overrides the file. Lengths are in nanometres.
 
     A field holds whatever was typed. Once `checked`, `kind` is one of `MODES` and each other is a number, or None where
-    it was not stated. The first five may also be a tuple, with a number for each channel.
+    it was not stated. Those that `_MAY_DIFFER_BY_CHANNEL` may also be a tuple, with a number for each channel, and
+    `size` may have one for each axis.
     """
 
     wavelength: Any = None
@@ -64,43 +61,53 @@ class Optics(NamedTuple):
     sample_index: Any = None
     depth: Any = None
     thickness: Any = None
+    saturation: Any = None
+    depletion: Any = None
+    axial_share: Any = None
+    size: Any = None
 
     def checked(self) -> "Optics":
-        """Itself, if the kind is known and every number is positive. A depth may be 0."""
+        """Itself, if the kind is known and every number is positive, or is 0 where that has a meaning."""
         for name, value in self._stated().items():
             if name == "kind":
                 require_choice("kind of microscope", value, MODES)
-            elif name in _MAY_DIFFER_BY_CHANNEL and isinstance(value, tuple):
-                for number in value:
-                    positive(name, number)
-            elif name != "depth" or value != 0:
-                positive(name, value)
+            elif name == "size":
+                shape_of(value, [0.0] * 3)
+            else:
+                is_by_channel = name in _MAY_DIFFER_BY_CHANNEL and isinstance(value, tuple)
+                for number in value if is_by_channel else [value]:
+                    if number != 0 or name not in _MAY_BE_ZERO:
+                        positive(name, number)
         return self
 
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """For the record of a run."""
+        fields = self._asdict().items()
+        return {name: value for name, value in fields if value is not None or name not in _RECORDED_ONLY_IF_STATED}
+
+    def has_z_step(self, picture: Picture) -> bool:
+        """Whether the user or the file states one, so that the picture's planes are slices in depth."""
+        return bool(self.z_step or _step_in_nanometres(picture, "Z"))
+
     def psfs_for(self, picture: Picture) -> Finding:
-        """Model each of a picture's channels. `FileError` says what is missing or impossible."""
-        sizes = dict(zip(picture.axes, picture.values.shape))
-        planes = sizes.get("Z", 1)
-        count = sizes.get("C", 1)
-        sampling = self._sampling(picture, planes)
-        channels = picture.channels if len(picture.channels) == count else [Channel()] * count
-        descriptions = [
-            sampling | channel._asdict() | self._for_channel(number, count) for number, channel in enumerate(channels)
-        ]
-        missing = [name for name in _HINTS if any(_lacks(description, name) for description in descriptions)]
+        """Model each of a picture's channels that is restored. `FileError` says what is missing or impossible."""
+        stack = stack_of(picture)
+        sampling = self._sampling(picture, stack[0])
+        descriptions = {number: sampling | self._channel(picture, number) for number in picture.restored_channels}
+        missing = [name for name in _HINTS if any(_lacks(description, name) for description in descriptions.values())]
         if missing:
             hints = "; ".join(_HINTS[name] for name in missing)
             raise FileError(f"its optics are not all stated, or have no model. After --psf optics: add {hints}")
 
-        # With twice its sides, a PSF reaches from any pixel of the image to any other.
-        shape = (min(2 * planes - 1, _MOST_PLANES), *(min(2 * sizes[axis] - 1, _MOST_SIDE) for axis in "YX"))
-        psfs = []
-        summaries = []
-        for number, description in enumerate(descriptions):
-            psfs.append(_model(description["kind"], shape, tuple(_arguments(description).items())))
-            name = description["name"] or f"channel {number}"
-            summaries.append(f"{name}: {_summary(description, planes)}")
-        return Finding(tuple(psfs), "optics", None, f"the PSF is the model of {'; '.join(summaries)}")
+        by_channel: dict[int | None, Fitted] = {}
+        try:
+            for number, description in descriptions.items():
+                model = Model.of(description["kind"], _arguments(description))
+                by_channel[number] = model.in_depth(stack) if stack[0] > 1 else model.in_focus(stack[1:])
+        except UsageError as error:
+            raise FileError(f"its optics give no PSF: {error}") from None
+        return finding_of([fitted.psf for fitted in by_channel.values()], by_channel, picture)
 
     def _stated(self) -> _Description:
         return {name: value for name, value in self._asdict().items() if value is not None}
@@ -113,15 +120,41 @@ class Optics(NamedTuple):
             raise FileError(f"its pixels are not square, at {height:.3g} by {width:.3g} nm, so no model fits them")
         return {"pixel_size": width or height, "z_step": _step_in_nanometres(picture, "Z") if planes > 1 else 1.0}
 
-    def _for_channel(self, number: int, count: int) -> _Description:
-        """What is stated for one of `count` channels."""
+    def _channel(self, picture: Picture, number: int) -> _Description:
+        """What the user states of a channel, and otherwise what the file does."""
         stated = self._stated()
         for name, value in stated.items():
-            if isinstance(value, tuple):
-                if len(value) != count:
-                    raise FileError(f"it has {count} channels, but {name} has {len(value)} values")
-                stated[name] = value[number]
-        return stated
+            if name in _MAY_DIFFER_BY_CHANNEL and isinstance(value, tuple):
+                stated[name] = _value_for(picture, number, name, value)
+        channel = picture.channel(number)
+        if stated.setdefault("kind", _kind_of(channel._asdict() | stated)) != "two_photon":
+            return channel._asdict() | stated
+        # Files also state the pinhole that such a detector bypasses, and the dye's excitation by one photon.
+        if channel.excitation and channel.excitation < (stated.get("wavelength") or channel.wavelength or 0):
+            channel = channel._replace(excitation=None)
+        description = channel._replace(pinhole=None)._asdict() | stated
+        return description | {"wavelength": description["wavelength"] or description["excitation"]}
+
+
+Modeller = Optics | Given
+"""What gives each picture PSFs of its own."""
+
+
+def _value_for(picture: Picture, number: int, name: str, values: tuple[float, ...]) -> float:
+    """A channel's value, from one for each channel or one for each that is restored."""
+    if len(values) == picture.channel_count:
+        return values[number]
+    if len(values) == len(picture.restored_channels):
+        return values[picture.restored_channels.index(number)]
+    raise FileError(f"it has {picture.channel_count} channels, but {name} has {len(values)} values")
+
+
+def _kind_of(description: _Description) -> str | None:
+    """Many files call any scanner confocal. A laser that is redder than the emitted light shows two photons."""
+    excitation = description["excitation"]
+    wavelength = description["wavelength"]
+    takes_two = excitation and wavelength and excitation > _LEAST_TWO_PHOTON_RATIO * wavelength
+    return "two_photon" if takes_two and description["kind"] == "confocal" else description["kind"]
 
 
 def _step_in_nanometres(picture: Picture, axis: str) -> float | None:
@@ -139,27 +172,7 @@ def _lacks(description: _Description, name: str) -> bool:
     return description[name] is None
 
 
-def _arguments(description: _Description) -> dict[str, float]:
+def _arguments(description: _Description) -> dict[str, Any]:
     """What is known of the arguments that a channel's model takes."""
-    names = _COMMON_ARGUMENTS + _FURTHER_ARGUMENTS[description["kind"]]
+    names = [*arguments_of(description["kind"]), "size"]
     return {name: description[name] for name in names if description.get(name) is not None}
-
-
-@lru_cache(maxsize=8)
-def _model(kind: str, shape: Shape, arguments: tuple[tuple[str, float], ...]) -> np.ndarray:
-    """The PSF of a kind of microscope, in the given shape unless it fades. A single plane gets its plane of focus."""
-    is_plane = shape[0] == 1
-    size = shape if kind in _WITHOUT_FADING or is_plane else None
-    try:
-        psf = getattr(microscopes, kind)(size=size, **dict(arguments))
-    except UsageError as error:
-        raise FileError(f"its optics give no PSF: {error}") from None
-    return psf[0] if is_plane else psf
-
-
-def _summary(description: _Description, planes: int) -> str:
-    """A channel's model and its arguments, in words."""
-    arguments = _arguments(description)
-    if planes == 1:
-        del arguments["z_step"]
-    return ", ".join([description["kind"], *(f"{name}={value:.4g}" for name, value in arguments.items())])

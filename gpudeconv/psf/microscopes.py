@@ -1,27 +1,15 @@
 """Microscopes' 3-D point spread functions, from scalar diffraction."""
 
-from math import pi, sqrt
+import inspect
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
-from ..errors import UsageError
+from .instruments import Confocal, LightSheet, Microscope, SpinningDisk, Sted, TwoPhoton, Widefield
 from .models import Size
-from .objective import DEPTHS_OF_FOCUS, Objective
-
-_STOKES_RATIO = 0.93  # a usual dye's excitation wavelength over its emission's
-_PRODUCT_DETAIL = 0.5  # a product of two patterns has detail twice as fine
-_SHEET_THICKNESS = 3.7  # in its wavelengths: 0.37 over a numerical aperture of 0.1
-
-# How far an array reaches where no size is given. Set by hand.
-_CONFOCAL_DEPTHS = 2  # of focus, and one more for each Airy unit of the pinhole
-_CONFOCAL_CONE = 3  # radii of the pinhole
-_SHEET_REACH = 1.5  # thicknesses
-
-# What is taken for a mistake in the units. Set by hand.
-_THINNEST_SHEET = 0.3  # emitted wavelengths
-_LARGEST_RATIO = 20  # for a pinhole's size or spacing
-
-_PINHOLE_STRIDE = 4  # the light through a pinhole is worked out at one radius in so many, and interpolated
+from .objective import Objective
 
 
 def widefield(
@@ -31,7 +19,7 @@ def widefield(
     z_step: float,
     size: Size | None = None,
     *,
-    refractive_index: float = 1.515,
+    refractive_index: float | None = None,
     sample_index: float | None = None,
     depth: float = 0.0,
 ) -> np.ndarray:
@@ -49,10 +37,11 @@ def widefield(
     pixel_size, z_step : float
         The sampling in the specimen, across and along the axis.
     size : int or sequence of int, optional
-        The sides of the array. By default it reaches six depths of focus, and is wide enough to hold their cone.
-    refractive_index, sample_index : float
-        Of the immersion medium, and of the specimen if it differs. The default is oil's: give 1.0 for air, 1.33 for
-        water. With oil's index, an air lens's PSF would be up to twice too deep.
+        The sides of the array. By default it holds the haze out to 25 wavelengths or more, which is past a whole
+        nucleus. Twice a stack's sides less one hold all of that stack's haze, and are quicker for a small one.
+    refractive_index, sample_index : float, optional
+        Of the immersion medium, and of the specimen if it differs. By default the immersion is air up to an aperture
+        of 0.95, water up to 1.2, and oil above. State it for a dipping lens, or for silicone or glycerol.
     depth : float
         How far inside the specimen the point lies.
 
@@ -61,10 +50,8 @@ def widefield(
     >>> widefield(1.4, 520, 100, 250, size=(9, 31, 31)).shape
     (9, 31, 31)
     """
-    objective = Objective(na, wavelength, pixel_size, z_step, refractive_index, sample_index, depth)
-    shape = objective.shape(size)
-    radii = objective.radii(shape)
-    return objective.sampled(objective.profiles(wavelength, shape[0], radii), radii, shape)
+    objective = Objective.checked(na, wavelength, pixel_size, z_step, refractive_index, sample_index, depth)
+    return Widefield.checked(objective).psf(size)
 
 
 def confocal(
@@ -76,7 +63,7 @@ def confocal(
     *,
     pinhole: float = 1.0,
     excitation: float | None = None,
-    refractive_index: float = 1.515,
+    refractive_index: float | None = None,
     sample_index: float | None = None,
     depth: float = 0.0,
 ) -> np.ndarray:
@@ -96,26 +83,8 @@ def confocal(
     >>> confocal(1.4, 520, 60, 150, size=(15, 21, 21), excitation=488).shape
     (15, 21, 21)
     """
-    if excitation is None:
-        excitation = _STOKES_RATIO * wavelength
-    objective = Objective(
-        na,
-        wavelength,
-        pixel_size,
-        z_step,
-        refractive_index,
-        sample_index,
-        depth,
-        pinhole=pinhole,
-        excitation=excitation,
-    )
-    _require_ratio("pinhole", pinhole)
-    pinhole_radius = pinhole * objective.dark_ring
-    shape = objective.shape(size, min(_CONFOCAL_DEPTHS + pinhole, DEPTHS_OF_FOCUS), _CONFOCAL_CONE * pinhole_radius)
-    radii = objective.radii(shape, beyond=pinhole_radius)
-    emitted = objective.profiles(wavelength, shape[0], radii)
-    excited = objective.profiles(excitation, shape[0], radii)
-    return objective.sampled(excited * _through_hole(emitted, radii, pinhole_radius), radii, shape, _PRODUCT_DETAIL)
+    objective = Objective.checked(na, wavelength, pixel_size, z_step, refractive_index, sample_index, depth)
+    return Confocal.checked(objective, pinhole, excitation).psf(size)
 
 
 def spinning_disk(
@@ -128,7 +97,7 @@ def spinning_disk(
     pinhole: float = 1.0,
     spacing: float = 5.0,
     excitation: float | None = None,
-    refractive_index: float = 1.515,
+    refractive_index: float | None = None,
     sample_index: float | None = None,
     depth: float = 0.0,
 ) -> np.ndarray:
@@ -147,34 +116,8 @@ def spinning_disk(
     >>> spinning_disk(1.4, 520, 100, 250, size=(15, 31, 31)).shape
     (15, 31, 31)
     """
-    if excitation is None:
-        excitation = _STOKES_RATIO * wavelength
-    objective = Objective(
-        na,
-        wavelength,
-        pixel_size,
-        z_step,
-        refractive_index,
-        sample_index,
-        depth,
-        pinhole=pinhole,
-        spacing=spacing,
-        excitation=excitation,
-    )
-    _require_ratio("spacing", spacing)
-    if spacing < 1:
-        raise UsageError(f"spacing is in diameters of a pinhole, so it must be at least 1, not {spacing:g}")
-    _require_ratio("pinhole", pinhole)
-    pinhole_radius = pinhole * objective.dark_ring
-    cell_radius = 2 * pinhole_radius * spacing * sqrt(sqrt(3) / 2 / pi)  # of a disk with a hexagonal cell's area
-    shape = objective.shape(size)
-    radii = objective.radii(shape, beyond=cell_radius)
-    emitted = objective.profiles(wavelength, shape[0], radii)
-    excited = objective.profiles(excitation, shape[0], radii)
-    open_share = (pinhole_radius / cell_radius) ** 2
-    by_nearest = _through_hole(excited, radii, pinhole_radius)
-    by_others = open_share * (1 - _through_hole(excited, radii, cell_radius)).clip(0)
-    return objective.sampled(emitted * (by_nearest + by_others), radii, shape, _PRODUCT_DETAIL)
+    objective = Objective.checked(na, wavelength, pixel_size, z_step, refractive_index, sample_index, depth)
+    return SpinningDisk.checked(objective, pinhole, excitation, spacing).psf(size)
 
 
 def light_sheet(
@@ -185,7 +128,7 @@ def light_sheet(
     size: Size | None = None,
     *,
     thickness: float | None = None,
-    refractive_index: float = 1.515,
+    refractive_index: float | None = None,
     sample_index: float | None = None,
     depth: float = 0.0,
 ) -> np.ndarray:
@@ -204,32 +147,109 @@ def light_sheet(
     >>> light_sheet(0.8, 520, 160, 400, size=(15, 21, 21), thickness=2000, refractive_index=1.33).shape
     (15, 21, 21)
     """
-    if thickness is None:
-        thickness = _SHEET_THICKNESS * _STOKES_RATIO * wavelength
-    objective = Objective(
-        na, wavelength, pixel_size, z_step, refractive_index, sample_index, depth, thickness=thickness
-    )
-    if thickness < _THINNEST_SHEET * wavelength:
-        raise UsageError("thickness and wavelength must be in one unit")
-    shape = objective.shape(size, min(_SHEET_REACH * thickness / objective.depth_of_focus, DEPTHS_OF_FOCUS))
-    radii = objective.radii(shape)
-    sheet = 0.5 ** ((2 * objective.heights(shape[0]) / thickness) ** 2)
-    return objective.sampled(objective.profiles(wavelength, shape[0], radii) * sheet[:, None], radii, shape)
+    objective = Objective.checked(na, wavelength, pixel_size, z_step, refractive_index, sample_index, depth)
+    return LightSheet.checked(objective, thickness).psf(size)
 
 
-def _require_ratio(name: str, value: float) -> None:
-    """Refuse a ratio that is so large that it must have been given as a length."""
-    if value > _LARGEST_RATIO:
-        raise UsageError(f"{name} is a ratio of at most {_LARGEST_RATIO}, not a length; it was {value:g}")
+def sted(
+    na: float,
+    wavelength: float,
+    pixel_size: float,
+    z_step: float,
+    size: Size | None = None,
+    *,
+    saturation: float = 20.0,
+    depletion: float | None = None,
+    axial_share: float = 0.0,
+    pinhole: float = 1.0,
+    excitation: float | None = None,
+    refractive_index: float | None = None,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+) -> np.ndarray:
+    """A STED microscope with pulsed depletion: the confocal pattern, times the share of the dye that stays excited.
+
+    That share halves with each saturation intensity of the depleting light. The width at half maximum is then near
+    0.45 `depletion` / (`na` √(1 + `saturation`)). The arguments that are not listed are those of `confocal`.
+
+    Parameters
+    ----------
+    saturation : float
+        The intensity at the doughnut's crest, over the dye's saturation intensity; 0 gives the confocal pattern. Choose
+        it so that the model is as wide as the smallest spots, or let `refine_psf` correct the width.
+    depletion : float, optional
+        The depleting laser's wavelength; by default 1.15 of the emission's.
+    axial_share : float
+        For 3-D STED, the share of that laser's power that goes through a top-hat phase plate, and not the vortex.
+
+    References
+    ----------
+    Harke, Keller, Ullal, Westphal, Schönle and Hell, "Resolution scaling in STED microscopy", Optics Express, 2008.
+
+    Examples
+    --------
+    >>> sted(1.4, 670, 20, 200, size=(9, 31, 31), saturation=30, depletion=775, excitation=640).shape
+    (9, 31, 31)
+    """
+    objective = Objective.checked(na, wavelength, pixel_size, z_step, refractive_index, sample_index, depth)
+    return Sted.checked(objective, pinhole, excitation, saturation, depletion, axial_share).psf(size)
 
 
-def _through_hole(profiles: np.ndarray, radii: np.ndarray, hole_radius: float) -> np.ndarray:
-    """Each plane's light that passes a round hole, with the hole's centre at each of the radii."""
-    step = radii[1]
-    if hole_radius < _PINHOLE_STRIDE * step:
-        return profiles * pi * hole_radius**2
-    centres = np.append(radii[:-1:_PINHOLE_STRIDE], radii[-1])
-    # The law of cosines gives half of the angle over which each ring lies inside the hole.
-    cosines = (radii**2 + centres[:, None] ** 2 - hole_radius**2) / np.maximum(2 * radii * centres[:, None], 1e-12)
-    areas = 2 * np.arccos(cosines.clip(-1, 1)) * radii * step
-    return np.array([np.interp(radii, centres, passed) for passed in profiles @ areas.T])
+def two_photon(
+    na: float,
+    wavelength: float,
+    pixel_size: float,
+    z_step: float,
+    size: Size | None = None,
+    *,
+    excitation: float | None = None,
+    pinhole: float | None = None,
+    refractive_index: float | None = None,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+) -> np.ndarray:
+    """A two-photon microscope: the square of the focus of a laser that fills the pupil.
+
+    The arguments that are not listed are those of `widefield`.
+
+    Parameters
+    ----------
+    excitation : float, optional
+        The laser's wavelength, which alone sets the width unless there is a pinhole. By default it is 1.77 of the
+        emission's, as 920 nm is to 520. A `wavelength` from 700 to 1400 nm is taken to be the laser's itself.
+    pinhole : float, optional
+        Its diameter in Airy units, as for `confocal`. By default the detector takes all the light.
+
+    References
+    ----------
+    Zipfel, Williams and Webb, "Nonlinear magic: multiphoton microscopy in the biosciences", Nature Biotechnology, 2003.
+
+    Examples
+    --------
+    >>> two_photon(1.0, 520, 120, 500, size=(15, 21, 21), excitation=920).shape
+    (15, 21, 21)
+    """
+    objective = Objective.checked(na, wavelength, pixel_size, z_step, refractive_index, sample_index, depth)
+    return TwoPhoton.checked(objective, pinhole, excitation).psf(size)
+
+
+MODELS: dict[str, Callable[..., np.ndarray]] = {
+    model.__name__: model for model in (widefield, confocal, spinning_disk, light_sheet, sted, two_photon)
+}
+_INSTRUMENTS: dict[str, Any] = {
+    instrument.kind: instrument for instrument in (Widefield, Confocal, SpinningDisk, LightSheet, Sted, TwoPhoton)
+}
+
+
+def arguments_of(kind: str) -> list[str]:
+    """The names of the arguments that describe a kind of microscope: all of its model's but the size."""
+    return [name for name in inspect.signature(MODELS[kind]).parameters if name != "size"]
+
+
+def microscope_of(kind: str, arguments: dict[str, Any]) -> Microscope:
+    """The microscope that the model of that kind describes with these arguments, and with its defaults."""
+    call = inspect.signature(MODELS[kind]).bind(**arguments)
+    call.apply_defaults()
+    others = {name: call.arguments[name] for name in arguments_of(kind)}
+    objective = Objective.checked(**{field.name: others.pop(field.name) for field in fields(Objective)})
+    return _INSTRUMENTS[kind].checked(objective, **others)

@@ -2,6 +2,8 @@
 
 import sys
 from pathlib import Path
+from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import tifffile
 
 import gpudeconv as gd
 from gpudeconv import io
-from gpudeconv.io.channels import Channel, objective_named
+from gpudeconv.io.channels import TRANSMITTED, Channel, objective_named
 from gpudeconv.io.picture import Picture, Request, whole
 
 from ..scenes import observe
@@ -82,9 +84,12 @@ def test_the_command_models_a_real_confocal_and_names_what_is_missing(command, d
     assert tifffile.imread("out/cluster.ome.tif").shape == (3, 10, 2, 31, 38)
     assert "No preview" not in Path("out/report.html").read_text()
 
-    done = command("restore", folder / "toxo.dv", "--psf", "optics", "-o", "out/")
+    done = command("restore", folder / "toxo.dv", "--psf", "optics:size=9", "--method", "wiener", "-o", "out/")
+    assert "refractive_index=1.515, size=9x9x9 (chosen: refractive_index as oil's" in done.err
+
+    done = command("restore", folder / "032113-18.lsm", "--psf", "optics", "-o", "out/")
     assert done.code == 1
-    assert "add refractive_index=" in done.err
+    assert "add pinhole=" in done.err
 
 
 @pytest.mark.parametrize("planes", [1, 8])
@@ -96,7 +101,7 @@ def test_each_channel_gets_the_model_of_its_own_wavelength(command, planes):
     tifffile.imwrite("a.ome.tif", stack, metadata=metadata)
 
     call = "restore", "a.ome.tif", "--method", "wiener", "-o", "b.ome.tif", "--psf"
-    assert "add na=N; refractive_index=N" in command(*call, "optics").err
+    assert "add na=N" in command(*call, "optics").err
     assert "2 channels, but na has 3" in command(*call, "optics:na=1x1x1").err
     assert command(*call, "optics:kind=magic").code == 2
     assert command(*call, "optics:na=0.8,refractive_index=1", "--freeze").code == 0
@@ -134,6 +139,82 @@ def test_positions_become_images_and_never_depth(tmp_path):
 )
 def test_an_objectives_name_gives_its_immersion(name, index):
     assert objective_named(name).refractive_index == index
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["T PMT-T2", "ESID-T1", "ChD-T3", "TD", "BF", "Bright-field", "DIC N2", "Phase contrast", "Ph2", "Trans"],
+)
+def test_names_of_transmitted_light(name):
+    assert Channel(name, "confocal").is_transmitted
+
+
+@pytest.mark.parametrize(
+    "name",
+    [None, "Ch1-T1", "PMT 2", "TD Tomato", "S phase", "trans-Golgi", "pH 7", "Pol II", "DiA", "PH3"],
+)
+def test_names_of_dyes(name):
+    assert not Channel(name, "confocal").is_transmitted
+
+
+def test_transmitted_light_in_czi_and_deltavision(data, tmp_path):
+    folder = data / "microscopy/vendor"
+    with io.reading(folder / "s_1_t_1_c_1_z_1.czi") as contents:
+        assert contents.pictures[0].channels[0].kind == TRANSMITTED
+    stored = bytearray((folder / "toxo.dv").read_bytes())
+    stored[200:202] = np.array(-50, "<i2").tobytes()  # the second channel's wavelength
+    (tmp_path / "a.dv").write_bytes(stored)
+    with io.reading(tmp_path / "a.dv") as contents:
+        assert [channel.kind for channel in contents.pictures[0].channels] == ["widefield", TRANSMITTED]
+
+
+@pytest.mark.parametrize(
+    ("flags", "kind"),
+    [
+        (["brightfield", "diContrast", "camera"], TRANSMITTED),
+        (["fluorescence", "laserScanConfocal", "transmitDetector"], TRANSMITTED),
+        (["fluorescence", "laserScanConfocal", "multiphoton"], "two_photon"),
+        (["fluorescence", "camera"], "widefield"),
+    ],
+)
+def test_nikons_flags(flags, kind):
+    assert pytest.importorskip("gpudeconv.io.nd2")._kind(flags) == kind
+
+
+LEICA_SCANNER = """
+<ATLConfocalSettingDefinition IsSTEDActive="0" NumericalAperture="1.4">
+  <Spectro><MultiBand Channel="1" LeftWorld="500" RightWorld="540"/></Spectro>
+</ATLConfocalSettingDefinition>
+<LDM_Block_Sequential_List>
+  <ATLConfocalSettingDefinition><DetectorList>
+    <Detector Name="HyD 1" Channel="1" IsActive="1"/>
+    <Detector Name="PMT 2" Channel="2" IsActive="0"/>
+    <Detector Name="PMT Trans" Channel="100" IsActive="1"/>
+  </DetectorList></ATLConfocalSettingDefinition>
+  <ATLConfocalSettingDefinition IsSTEDActive="1">
+    <DetectorList><Detector Name="HyD 1" Channel="1" IsActive="1"/></DetectorList>
+    <Spectro><MultiBand Channel="1" LeftWorld="650" RightWorld="690"/></Spectro>
+  </ATLConfocalSettingDefinition>
+</LDM_Block_Sequential_List>"""
+LEICA_CAMERA = """
+<ATLCameraSettingDefinition><WideFieldChannelConfigurator>
+  <WideFieldChannelInfo ContrastingMethodName="FLUO" EmissionWavelength="527"/>
+  <WideFieldChannelInfo ContrastingMethodName="TL-PH" EmissionWavelength="0"/>
+</WideFieldChannelConfigurator></ATLCameraSettingDefinition>"""
+
+
+@pytest.mark.parametrize(
+    ("settings", "wanted"),
+    [
+        (LEICA_SCANNER, [("confocal", 520), (TRANSMITTED, None), ("sted", 670)]),
+        (LEICA_CAMERA, [("widefield", 527), (TRANSMITTED, None)]),
+    ],
+    ids=["sequential scan", "camera"],
+)
+def test_leicas_settings(settings, wanted):
+    image = SimpleNamespace(xml_element=ElementTree.fromstring(f"<Image>{settings}</Image>"), sizes={"C": len(wanted)})
+    channels = pytest.importorskip("gpudeconv.io.lif")._channels(image)
+    assert [(channel.kind, channel.wavelength) for channel in channels] == wanted
 
 
 @pytest.mark.parametrize(("suffix", "package"), PACKAGES.items())
