@@ -55,6 +55,7 @@ class NoiseShape(NamedTuple):
     coloured: np.ndarray
     width: np.ndarray
     blocky: np.ndarray  # from 0 to 1, how much of it compression accounts for
+    growing: np.ndarray  # the share of the camera's own variance that grows with the light, whatever the PSF's error
 
     def at(self, levels: np.ndarray) -> np.ndarray:
         """The relative variance at some levels of each plane, ``[planes, levels]``."""
@@ -110,6 +111,7 @@ def shaped_noise(
     if blocks is not None:
         growth, least = noise_growth(blocks, facts.decoded[brightness])
         shape = shape._replace(growth=growth[brightness], least=np.maximum(least, LEAST_VARIANCE)[brightness])
+        shape = shape._replace(growing=(1 - shape.least) * (shape.growth > 0))
     if blocks is None or not facts.fitted:
         return ShapedNoise(fit.variance, shape, quiet=np.full(planes, inf))
 
@@ -130,7 +132,8 @@ def shaped_noise(
     # dark or bright.
     of_camera = np.maximum(quiet.white + coloured, noise.total) + compressed
     camera_share = np.minimum(of_camera / (THRESHOLDS.sure_share * variance), 1)
-    growing = rounded(camera_share * _belief_in_growth(fit.variance, quiet.white, facts.decoded), 8)[brightness]
+    belief = _belief_in_growth(fit.variance, quiet.white, facts.decoded)
+    growing = rounded(camera_share * belief, 8)[brightness]
     shape = shape._replace(
         growth=growing * shape.growth,
         least=1 - growing * (1 - shape.least),
@@ -138,6 +141,7 @@ def shaped_noise(
         coloured=(1 - white / variance) / model.in_band[noise.colour],
         width=COLOUR_WIDTHS[noise.colour],
         blocky=rounded(np.minimum(compressed / variance, 1), 8)[brightness],
+        growing=shape.growing * belief[brightness],
     )
     return ShapedNoise(variance, shape, quiet=np.maximum(quiet_deviation(blocks, relative), np.sqrt(of_camera)))
 
@@ -145,7 +149,9 @@ def shaped_noise(
 def _white_and_even(planes: int) -> NoiseShape:
     zeros = np.zeros(planes)
     ones = np.ones(planes)
-    return NoiseShape(growth=zeros, level=zeros, least=ones, white=ones, coloured=zeros, width=zeros, blocky=zeros)
+    return NoiseShape(
+        growth=zeros, level=zeros, least=ones, white=ones, coloured=zeros, width=zeros, blocky=zeros, growing=zeros
+    )
 
 
 def _confirmed_colour(
