@@ -55,7 +55,7 @@ class NoiseShape(NamedTuple):
     coloured: np.ndarray
     width: np.ndarray
     blocky: np.ndarray  # from 0 to 1, how much of it compression accounts for
-    growing: np.ndarray  # the share of the camera's own variance that grows with the light, whatever the PSF's error
+    growing: Array = 0.0  # the share of the camera's own variance that grows with the light, whatever the PSF's error
 
     def at(self, levels: np.ndarray) -> np.ndarray:
         """The relative variance at some levels of each plane, ``[planes, levels]``."""
