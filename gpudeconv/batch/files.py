@@ -23,9 +23,10 @@ from ..io.picture import FileError, Picture, Request
 from ..methods.progress import OnProgress
 from ..options import Options
 from ..psf.finding import Finding
+from ..psf.from_optics import Modeller
 from ..restoration.report import Report
-from . import notes, records
-from .file_layout import depth_of, pictures_in, source_of
+from . import notes, records, transmitted
+from .file_layout import depth_of, modelled_for, options_of, pictures_in, source_of
 from .jobs import Job
 from .results import FileResult
 from .sink import Sink, output_type
@@ -74,20 +75,21 @@ class Batch:
     dtype: str | None = None  # of the outputs
     overwrite: bool = False
     noise_map: np.ndarray | None = None  # for every image
-    optics: Callable[[Picture], Finding] | None = None  # gives each picture's PSFs
+    optics: Modeller | None = None  # gives each picture's PSFs
     frozen: Frozen | None = None
     shared: Callable[[Source, Sink], Source] | None = None  # gives workers their own way to a picture and its output
 
     def frozen_from(self, job: Job) -> "Batch":
         """With all that is estimated from a file's first image. Optics still give each file PSFs of its own."""
         with io.reading(job.source, job.slices) as contents:
-            picture = pictures_in(contents, self.axes, self.options.rank, io.format_of(job.target))[0]
-            options = self._options_under(self.optics and self.optics(picture))
+            pictures = pictures_in(contents, self.axes, self.options.rank, io.format_of(job.target), self.optics)
+            picture = next((picture for picture in pictures if picture.restored_channels), pictures[0])
+            options = options_of(picture, self.options, modelled_for(picture, self.optics))
             source = source_of(picture, options, self.noise_map)
             frozen = self.driver.frozen_on(source, options, precision_of(picture.values))
-        if self.optics:
+        if self.optics and (self.options.search or not self.options.refine_psf):
             return replace(self, frozen=frozen._replace(finding=None))
-        return replace(self, options=frozen.options, frozen=frozen)
+        return replace(self, options=frozen.options, frozen=frozen, optics=None)
 
     def run(self, jobs: list[Job], on_progress: OnProgress) -> Iterator[FileResult]:
         """Restore the files, and yield their results in order.
@@ -166,15 +168,16 @@ class Batch:
         writers_notes: list[str] = []
         with ExitStack() as stack:
             contents = stack.enter_context(io.reading(job.source, job.slices))
-            pictures = pictures_in(contents, self.axes, self.options.rank, kind)
-            modelled = [self.optics and self.optics(picture) for picture in pictures]
-            options = list(map(self._options_under, modelled))
+            pictures = pictures_in(contents, self.axes, self.options.rank, kind, self.optics)
+            modelled = [modelled_for(picture, self.optics) for picture in pictures]
+            options = [options_of(picture, self.options, psfs) for picture, psfs in zip(pictures, modelled)]
             sources = [source_of(picture, chosen, self.noise_map) for picture, chosen in zip(pictures, options)]
             dtypes = [output_type(picture, kind, self.dtype) for picture in pictures]
             targets = stack.enter_context(io.writing(job.target, Request(pictures, dtypes, record, writers_notes)))
             parts = []
             for number, picture in enumerate(pictures):
-                sink = Sink.of(targets[number], dtypes[number], picture, kind)
+                result.clipped += transmitted.copy_channels(picture, targets[number], dtypes[number])
+                sink = Sink.of(transmitted.restored_part(picture, targets[number]), dtypes[number], picture, kind)
                 image = self._image_of(picture, sources[number], options[number], sink)
                 parts.append(_Part(picture, modelled[number], image, sink))
             return _Opened(result, unfinished.enter_context(stack.pop_all()), parts, stamp, writers_notes)
@@ -186,14 +189,6 @@ class Batch:
             raise FileError(
                 f"its output {target} exists, and is not from this input with these settings; pass --overwrite"
             )
-
-    def _options_under(self, modelled: Finding | None) -> Options:
-        """The batch's options, with the PSFs that were modelled from a picture's optics if there are any."""
-        if modelled is None:
-            return self.options
-        options = self.options.with_psfs(modelled.psfs)
-        options.require_rank()
-        return options
 
     def _image_of(self, picture: Picture, source: Source, options: Options, sink: Sink) -> Image:
         precision = np.dtype(float) if self.dtype == "float64" else precision_of(picture.values)
@@ -228,7 +223,8 @@ class Batch:
             raise FileError("it has no valid pixel")
         result.report = report
         result.tiles = max(outcome.tiles for outcome in outcomes)
-        result.clipped = sum(part.sink.written.clipped for part in file.parts)
+        result.copied = transmitted.described([part.picture for part in file.parts])
+        result.clipped += sum(part.sink.written.clipped for part in file.parts)
         result.notes += dict.fromkeys(self._notes_on(file, report))
 
     def _report_of(self, file: _Opened, outcomes: list[Outcome]) -> Report:

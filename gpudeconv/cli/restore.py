@@ -24,8 +24,8 @@ from ..execution.worker import Worker
 from ..io import format_of
 from ..io.atomic import remove_abandoned
 from ..methods import configure
-from ..options import OPTICS, Options, Search
-from ..psf.from_optics import Optics
+from ..options import Options
+from ..psf.from_optics import Modeller, Optics
 from . import psf_argument
 from .first_run import quickest_backend, values_in
 from .options import method_options
@@ -37,7 +37,7 @@ class _Asked(NamedTuple):
     """What the flags say of how to restore."""
 
     options: Options
-    optics: Optics | None
+    optics: Modeller | None
     noise_map: np.ndarray | None
     files: list[Path]  # that were read for those, or may have been
 
@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.dtype,
             arguments.overwrite,
             asked.noise_map,
-            asked.optics.psfs_for if asked.optics else None,
+            asked.optics,
         )
         if to_freeze:
             batch = _frozen(batch, to_freeze)
@@ -92,7 +92,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _asked(arguments: argparse.Namespace) -> _Asked:
     method = configure(arguments.method, method_options(arguments))
-    psfs = list(map(psf_argument.load_psf, arguments.psf or ())) or [Search()]
+    psfs, optics = psf_argument.load_for_files(arguments.psf or ())
     target = None if arguments.target_psf is None else psf_argument.load_single(arguments.target_psf, "--target-psf")
     files = [Path(name) for name in (*(arguments.psf or ()), arguments.target_psf) if name]
     noise_map = None
@@ -101,7 +101,7 @@ def _asked(arguments: argparse.Namespace) -> _Asked:
         files.append(path)
         noise_map = checked_deviations(psf_argument.array_from(path, "the map of the noise"))
     options = Options.checked(
-        [Search(OPTICS) if isinstance(psf, Optics) else psf for psf in psfs],
+        psfs,
         method,
         noise_std=arguments.noise_std if noise_map is None else noise_map,
         gain=arguments.gain,
@@ -113,7 +113,7 @@ def _asked(arguments: argparse.Namespace) -> _Asked:
         refine_psf=arguments.refine_psf,
         target_psf=target,
     )
-    return _Asked(options, psfs[0] if isinstance(psfs[0], Optics) else None, noise_map, files)
+    return _Asked(options, optics, noise_map, files)
 
 
 def _names_a_file(noise_std: float | str | None) -> bool:
@@ -153,8 +153,8 @@ def _parameters(arguments: argparse.Namespace, asked: _Asked, to_freeze: Job | N
     }
     if asked.noise_map is not None:
         others["noise_std"] = records.fingerprint_of(asked.noise_map)
-    if asked.optics:
-        others["optics"] = asked.optics._asdict()
+    if isinstance(asked.optics, Optics):
+        others["optics"] = asked.optics.recorded
     return records.parameters_of(asked.options, **others)
 
 
@@ -211,6 +211,8 @@ def _as_json(result: FileResult, parameters: dict[str, Any]) -> dict[str, Any]:
         "warnings": list(map(str, report.warnings)) if report else [],
         "psf_kind": [finding.kind for finding in findings],
         "psf_confidence": [finding.confidence for finding in findings],
+        "psf_models": [model for finding in findings for model in finding.models],
+        "copied_channels": result.copied,
         "tiles": result.tiles,
         "clipped": result.clipped,
         "notes": result.notes,

@@ -85,7 +85,8 @@ class Deconvolve(widgets.Container):
         if self.source.value == _FOUND:
             psf: Any = Search.checked(None if self.kind.value == _ANY else self.kind.value)
         elif self.source.value == _MODEL:
-            psf = load_psf(self.model.value)
+            stack = tuple(image.level_shapes[0][: image.ndim][-3:].tolist()) if image.ndim > 2 else None
+            psf = load_psf(self.model.value, stack)
         else:
             psf = layers.psf_of(self.psf_layer.value, image)
         if isinstance(psf, Search):
