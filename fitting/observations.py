@@ -10,7 +10,7 @@ from gpudeconv.methods.auto.schedule import NOISE_GRID as CROP
 
 from .scenes import Random, log_uniform, random_crop, random_rotation
 
-_PLAIN_NOISE = NoiseShape(growth=0, level=0, least=1, white=1, coloured=0, width=0, blocky=0)
+_PLAIN_NOISE = NoiseShape(growth=0, level=0, least=1, white=1, coloured=0, width=0, blocky=0, growing=0)
 _REACH = {1: 1.3, 2: 1.0, 3: 0.6}  # by rank, a factor on the size of the widest PSFs
 
 

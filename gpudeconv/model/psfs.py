@@ -12,6 +12,7 @@ _LEAST_NET_LIGHT = 1e-6  # of its absolute sum: a PSF whose sum is no more than 
 _ASYMMETRY = 1e-3  # of its absolute sum, by which a symmetric PSF may differ from its mirror image
 _TIED_PEAK = 0.999  # of the highest: a slice whose peak reaches this is as well in focus
 _SPREADING = 0.7  # a slice is out of focus if its peak over its sum is under this share of the focal slice's
+_FASTEST_FADING = 2  # the power of the distance from the focus, by which the light through a pinhole falls
 _LEAST_SIDE_WITH_RIM = 5  # pixels
 
 
@@ -99,7 +100,8 @@ def focal_plane(psf: np.ndarray) -> int:
 def missed_haze(psf: np.ndarray, slices: int) -> float:
     """The share of an evenly lit stack's light that comes from further away in depth than a 3-D PSF reaches.
 
-    A PSF that is still spreading at its end, as a microscope's is, would hold about as much in each further slice.
+    A PSF that is still spreading at its end, as a microscope's is, would hold light in each further slice. That goes on
+    falling as it does in the PSF's outer half: not at all in widefield, and with the distance squared behind a pinhole.
     """
     if psf.ndim < 3:
         return 0.0
@@ -107,10 +109,15 @@ def missed_haze(psf: np.ndarray, slices: int) -> float:
     sums = psf.sum((1, 2))
     focus = focal_plane(psf)
     is_spreading = peaks * sums[focus] < _SPREADING * peaks[focus] * sums
+    missed = 0.0
+    for end in (0, len(psf) - 1):
+        reach = abs(end - focus)
+        if is_spreading[end] and sums[end] > 0:
+            fading = np.log2(np.clip(sums[(end + focus) // 2] / sums[end], 1, 2**_FASTEST_FADING))
+            distances = np.arange(reach + 1, slices)
+            missed += sums[end] * (reach / distances) ** fading @ (slices - distances)
     # For each of the PSF's slices, how many pairs of the stack's slices lie as far apart as it lies from the focus.
     pairs = np.maximum(slices - abs(np.arange(len(psf)) - focus), 0)
-    light_further_out = np.where(is_spreading, sums * pairs * (pairs - 1) / 2, 0.0)
-    missed = light_further_out[0] + light_further_out[-1]
     return float(missed / (missed + sums @ pairs))
 
 
