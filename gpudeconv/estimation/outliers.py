@@ -11,12 +11,14 @@ import numpy as np
 
 from ..arrays.types import Array
 from ..backends.calls import ToDevice, ToHost
-from ..backends.peaks import by_pixel, nearby, shifted
+from ..backends.peaks import SIGNIFICANCE, by_pixel, nearby, shifted
 from ..backends.protocol import Backend
 from ..backends.terms import PeakRule, flat, spread
 from ..model.conjugate_gradients import quietened
 from ..model.grid import Grid
+from .photon_size import photon_sizes
 from .sample import BLOCK_SIDE, lines_of
+from .stars import least_halo, with_narrow_stars, with_wrapped_cores
 from .stop_band import StopBand, response
 from .stripes import Profiles, stripe_finders
 from .tracks import FirstCut, without_tracks
@@ -34,6 +36,8 @@ class OutlierThresholds(NamedTuple):
     """
 
     least_steps: float = 6.5  # quantisation steps in an outlier's height; fewer may be a few photons
+    photon_tail: float = 2.0  # photon sizes that are added to the noise. The tail of counts calls for 6 σ / 4 = 1.5
+    negligible_photon: float = 0.05  # of the noise's deviation: a smaller photon size counts as 0
     leak_margin: float = 1.5  # a factor on what a blurred point leaks, for a PSF that is a little too wide
     least_leak: float = 0.1  # of a point's height, for points between pixel centres
     chance_roughness: float = 1.2  # in typical deviations: how rough noise alone makes a cell
@@ -73,6 +77,13 @@ class Inspection(NamedTuple):
     profiles: tuple[Profiles, ...]  # of the columns and of the rows, over the scale; none if stripes cannot be judged
 
 
+class _Noise(NamedTuple):
+    """What a later look knows of each plane's noise, that the first did not."""
+
+    photon_size: Array  # in the values' units
+    caution: Array  # a factor on the noise that is measured, and so on the threshold
+
+
 class _Filtered(NamedTuple):
     """What is measured on planes once their lowest value is 0 and their deviation 1."""
 
@@ -89,25 +100,19 @@ class Inspector:
         self._backend = grid.blur.backend
         self._band = StopBand.of(grid.blur.host_psf)
         self._leak = max(THRESHOLDS.leak_margin * self._band.leak, THRESHOLDS.least_leak)
+        self._least_halo = least_halo(grid.blur.host_psf)
         self._shape = tuple(axis.seen for axis in grid.axes)
         self._cell_side = min(BLOCK_SIDE[len(self._shape)], *self._shape)
         self.stripe_finders = stripe_finders(self._backend, grid.blur.host_psf, self._shape)
 
     def look(
-        self,
-        values: Array,
-        least: Array,
-        weights: Array | None,
-        known: tuple[Array, Array] | None = None,
-        caution: np.ndarray | None = None,
+        self, values: Array, least: Array, weights: Array | None, known: tuple[Array, Array] | None = None
     ) -> Inspection:
         """Inspect some planes, for one wait.
 
-        No outlier is lower than `least`. Each plane's lowest value and its deviation may be `known`. `caution` is a
-        factor on each plane's noise, and so on the threshold.
+        No outlier is lower than `least`. Each plane's lowest value and its deviation may be `known`.
         """
-        sent_caution = None if caution is None else ToDevice(caution)
-        return self._backend.replay(self.queue_inspection, values, least, weights, known, sent_caution)
+        return self._backend.replay(self.queue_inspection, values, least, weights, known)
 
     def queue_inspection(
         self,
@@ -115,7 +120,7 @@ class Inspector:
         least: Array,
         weights: Array | None,
         known: tuple[Array, Array] | None,
-        caution: Array | None = None,
+        noise: _Noise | None = None,
     ) -> Inspection:
         """Queue the work of `look`, for a function that is itself replayed."""
         backend = self._backend
@@ -132,8 +137,6 @@ class Inspector:
         local_noise = _median_nearby(backend, cells) / _MEAN_MAGNITUDE
         typical_noise = _typical(backend, local_noise)
         local_noise = xp.maximum(local_noise, spread(typical_noise, local_noise))
-        if caution is not None:
-            local_noise = backend.rescale(local_noise, 0.0, caution)
 
         # Cells are too coarse to follow the noise of a spot. So what is rough in bright ones is taken for photon noise.
         ground = _typical(backend, light)
@@ -143,9 +146,19 @@ class Inspector:
         shot = shot * xp.sqrt(scale) * (THRESHOLDS.shot_margin / self._band.share)
 
         to_departure = scale / self._band.share
+        if noise is not None:
+            photon = spread(noise.photon_size / to_departure, cells)
+            photon_noise = xp.sqrt(photon * nearby(xp, xp.maximum, bright) * self._band.share + 1e-30)
+            local_noise = xp.maximum(backend.rescale(local_noise, 0.0, noise.caution), photon_noise)
+            local_noise = local_noise + THRESHOLDS.photon_tail * photon
+            shot = xp.maximum(shot, THRESHOLDS.shot_margin * xp.sqrt(noise.photon_size))
+            least = xp.clip(least - SIGNIFICANCE * THRESHOLDS.photon_tail * noise.photon_size, 0, None)
         ground_level = lowest + ground * scale
         rule = PeakRule(local_noise, self._cell_side, to_departure, self._leak, least, ground_level, shot)
         cut = backend.cut_peaks(values, residual, rule)
+        if noise is not None and self._least_halo is not None:
+            pixel_noise = spread(typical_noise * scale / self._band.share**0.5, values)
+            cut = with_narrow_stars(backend, values, cut, pixel_noise, self._least_halo)
         if weights is not None:
             cut = xp.where(weights > 0, cut, values)
 
@@ -175,20 +188,35 @@ class Inspector:
         residual = backend.filter(scaled, response(self._grid.blur, self._band.penalty))
         return _Filtered(residual, light, profiles)
 
-    def mended(self, values: Array, weights: Array | None, inspection: Inspection) -> tuple[Array, Inspection]:
-        """Cut the outliers of a first inspection, and return the values with the last inspection.
+    def mended(
+        self, values: Array, weights: Array | None, inspection: Inspection, slices: int = 1
+    ) -> tuple[Array, Inspection]:
+        """Cut the outliers that a first inspection suspects, and return the values with the last inspection.
 
-        Each outlier hides the lesser ones round it, so the planes are inspected again until no more show. If there are
-        none, the very same array comes back.
+        The first takes the noise for Gaussian. Only if it cuts something is the size of a photon measured, over each
+        run of `slices` planes. Each outlier hides the lesser ones round it, so the planes are inspected again until no
+        more show. If there are none, the very same array comes back.
         """
         if not inspection.cuts.any():
             return values, inspection
+        backend = self._backend
+        least = inspection.rule.least
+        photon_size = photon_sizes(backend, values, weights, self._cell_side, slices)
+        photon_size = photon_size * (photon_size > THRESHOLDS.negligible_photon * inspection.noise)
+
+        def inspected(values: Array, caution: np.ndarray) -> Inspection:
+            noise = _Noise(ToDevice(photon_size), ToDevice(caution))
+            return backend.replay(self.queue_inspection, values, least, weights, None, noise)
+
+        if photon_size.any() or self._least_halo is not None:
+            inspection = inspected(values, np.ones(len(values)))
         caution = _caution(inspection.cuts, prod(self._shape))
         for _ in range(THRESHOLDS.rounds):
             if not inspection.cuts.any():
                 break
-            values = without_tracks(self._backend, values, weights, _first_cut(inspection), inspection.cuts)
-            inspection = self.look(values, inspection.rule.least, weights, caution=caution)
+            inspection = inspection._replace(cut=with_wrapped_cores(backend, values, inspection.cut))
+            values = without_tracks(backend, values, weights, _first_cut(inspection), inspection.cuts)
+            inspection = inspected(values, caution)
         return values, inspection
 
     def predicted(self, values: Array, outliers: Array, inspection: Inspection) -> Array:

@@ -81,7 +81,7 @@ def without_outliers(
     frames = as_frames(given)
     weights = None if observation.weights is None else as_frames(observation.weights)
     inspection = first or _inspected(backend, inspector, observation, least)
-    mended, inspection = inspector.mended(frames, weights, inspection)
+    mended, inspection = inspector.mended(frames, weights, inspection, len(frames) // len(given))
     values = given if mended is frames else mended.reshape(given.shape)
     differs = None if mended is frames else values != given
     if len(frames) > len(given):

@@ -82,9 +82,28 @@ def test_a_defect_in_every_slice_is_found_even_if_no_slice_shows_it(height):
     assert gd.Deconvolver(psf, "wiener").run(observed).outliers == 24
 
 
-@pytest.mark.parametrize(("true", "stated"), [(0.4, 0.4), (0.5, 0.5), (0.7, 0.7), (0.6, 0.8), (1.0, 1.4)])
+@pytest.mark.parametrize(("true", "stated"), [(0.4, 0.4), (0.5, 0.5), (0.7, 0.7), (0.6, 0.9), (1.0, 1.5)])
 def test_undersampled_stars_stay_even_under_a_psf_that_is_too_wide(true, stated):
     assert gd.Deconvolver(gd.psf.gaussian(stated), scene="stars").run(star_field(true)).outliers == 0
+
+
+@pytest.mark.filterwarnings("ignore::gpudeconv.errors.PsfWarning")
+def test_stars_of_about_one_pixel_stay_beside_a_hot_pixel():
+    """They are as sharp as it is, under a PSF that is half again as wide, but have light on every side."""
+    random = np.random.default_rng(0)
+    points = np.zeros((96, 96))
+    points[12::24, 12::24] = 10 ** random.uniform(2.5, 5, (4, 4))
+    sky = ndimage.convolve(points, np.outer([0.11, 0.78, 0.11], [0.11, 0.78, 0.11])) + random.normal(0, 5, (96, 96))
+    sky[48, 48] += 500
+    assert gd.Deconvolver(gd.psf.gaussian(0.78), "wiener").run(sky).outliers == 1
+
+
+def test_a_star_whose_core_wrapped_round_keeps_its_light():
+    rows, columns = np.indices((64, 64))
+    star = 2e5 * np.exp(-((rows - 30.3) ** 2 + (columns - 33.6) ** 2) / (2 * 1.5**2))
+    recorded = np.random.default_rng(0).poisson(star + 500) % 65536
+    restored = gd.deconvolve(np.float32(recorded), PSF, "wiener")
+    assert (restored - 500)[15:45, 18:48].sum() > 0.95 * (recorded - 500)[15:45, 18:48].sum()
 
 
 def test_single_photons_are_no_outliers():
