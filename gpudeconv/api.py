@@ -3,12 +3,13 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays.containers import is_labelled, unit_apart, unpacked
+from .arrays.containers import Unpacked, holds_uncertainty, is_labelled, unit_apart, unpacked
 from .arrays.libraries import (
     as_array,
     device_of,
@@ -25,7 +26,7 @@ from .backends import backend_class
 from .backends.exchange import fused_backend_for
 from .errors import UsageError, collecting_warnings, warn
 from .estimation.tone import Encoding
-from .execution.attempt import Image, Outcome
+from .execution.attempt import Deviation, Image, Outcome
 from .execution.choice import default_backend, is_trusted
 from .execution.driver import Frozen, local_driver
 from .execution.masks import bad_pixels, beside, checked_deviations, noise_map_of
@@ -48,7 +49,20 @@ class _Call(NamedTuple):
 
     source: Source
     options: Options
-    wrapped: Callable[[Any], Any]  # puts a result into the image's own kind of container
+    container: Unpacked
+
+
+class _Output:
+    """An array to write into, of the library and on the device of another."""
+
+    def __init__(self, like: Any, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self._make = partial(empty_beside, like, shape, dtype)
+        self.values: Any = None
+
+    def write(self, index: Index, values: Any) -> None:
+        if self.values is None:  # made late, so that a single image's work is over by then
+            self.values = self._make()
+        write_into(self.values, index, values)
 
 
 class Deconvolver:
@@ -84,6 +98,7 @@ class Deconvolver:
         stripes: bool = True,
         refine_psf: bool = False,
         target_psf: Any = None,
+        uncertainty: bool | int = False,
         progress: Callable[[float], None] | None = None,
         **method_options: Any,
     ) -> None:
@@ -101,6 +116,7 @@ class Deconvolver:
                 stripes=stripes,
                 refine_psf=refine_psf,
                 target_psf=target_psf,
+                uncertainty=uncertainty,
                 has_channels=channel_axis is not None,
             )
         self._option_warnings = tuple(map(str, warnings))
@@ -162,15 +178,17 @@ class Deconvolver:
         bad = bad_pixels(container, self._mask if mask is None else mask, axes)
         stated = None if self._noise_map is None else beside(values, container.aligned(self._noise_map))
         deviations = noise_map_of(options, axes, stated, beside(values, container.deviations))
-        return _Call(Source(values, axes, bad, deviations, Encoding.of(values.dtype)), options, container.wrapped)
+        return _Call(Source(values, axes, bad, deviations, Encoding.of(values.dtype)), options, container)
 
     def _result(self, call: _Call) -> Result:
         values: Any = call.source.values
         learned = [psf.kernel for psf in call.options.psfs if needs_gradient(psf.kernel)]
         like = learned[0] if learned and library_of(values) == "numpy" else values  # the result is of its kind
-        restored, outcome = self._restored(call, like)
+        restored, deviation, outcome = self._restored(call, like)
         if like is values and np.ma.isMaskedArray(values):
-            restored = np.ma.MaskedArray(restored, np.ma.getmask(call.source.values).copy())
+            mask = np.ma.getmask(call.source.values)
+            restored = np.ma.MaskedArray(restored, mask.copy())
+            deviation = None if deviation is None else np.ma.MaskedArray(deviation, mask.copy())
         assert outcome.reports is not None
         findings = self._findings_in(outcome)
         report = Report.of([(outcome.reports, findings)])
@@ -178,7 +196,8 @@ class Deconvolver:
             warn(warning, every_time=True)
         is_unasked_torch = library_of(like) == "torch" and self._worker.backend is None
         return Result(
-            image=call.wrapped(restored),
+            image=call.container.wrapped(restored, deviation),
+            deviation=None if deviation is None else call.container.wrapped_deviation(deviation),
             backend="torch" if is_unasked_torch else str(report.planes.backend[0]),
             seconds=0.0,
             **of_planes(report, call.options, call.source.axes, is_tiled=outcome.tiles > 1),
@@ -192,13 +211,14 @@ class Deconvolver:
         worker = Worker(self._worker.backend, backend_class(name).resolve_device(None))
         budget = Budget.here(name, worker.device, self._tile, self._max_memory)
         known = self._frozen and self._frozen.estimates
-        restored, outcome = restore_lazily(call.source, call.options, known, worker, budget)
+        restored, deviation, outcome = restore_lazily(call.source, call.options, known, worker, budget)
         findings = self._findings_in(outcome)
         for warning in {str(finding): finding.warning for finding in findings}.values():
             if warning:
                 warn(warning, every_time=True)
         return Result(
-            image=call.wrapped(restored),
+            image=call.container.wrapped(restored, deviation),
+            deviation=None if deviation is None else call.container.wrapped_deviation(deviation),
             backend=name,
             seconds=0.0,
             **of_lazy_planes(call.options),
@@ -208,8 +228,8 @@ class Deconvolver:
     def _findings_in(self, outcome: Outcome) -> Sequence[Finding]:
         return [self._frozen.finding] if self._frozen and self._frozen.finding else outcome.findings
 
-    def _restored(self, call: _Call, like: Any) -> tuple[Any, Outcome]:
-        """The result as an array of the same library and device as `like`."""
+    def _restored(self, call: _Call, like: Any) -> tuple[Any, Any, Outcome]:
+        """The result and any deviation, as arrays of the same library and device as `like`."""
         source = call.source
         dtype = precision_of(source.values)
         worker = self._worker_for(like)
@@ -222,21 +242,22 @@ class Deconvolver:
             source = replace(source, values=host_copy(source.values))  # a view
         else:
             source = replace(source, on_device=library_of(like) != "numpy")
-        restored = None
-
-        def write(index: Index, values: Any) -> None:
-            nonlocal restored
-            if restored is None:  # made late, so that a single image's work is over by then
-                restored = empty_beside(like, source.axes.shape, dtype)
-            write_into(restored, index, values)
-
-        image = Image(source, call.options, dtype, lambda: write, self._frozen and self._frozen.estimates)
+        restored = _Output(like, source.axes.shape, dtype)
+        deviation = _Output(like, source.axes.shape, dtype)
+        image = Image(
+            source,
+            call.options,
+            dtype,
+            lambda: restored.write,
+            self._frozen and self._frozen.estimates,
+            deviation=Deviation(lambda: deviation.write) if call.options.draws else None,
+        )
         on_progress = None if self._progress is None else _never_falling(self._progress)
         with device_of(like), local_driver(worker, self._tile, self._max_memory, gradients) as driver:
             [outcome] = driver.restore([image], on_progress)
         if source.on_device:
             backend_class(str(worker.backend))(dtype, worker.device).synchronise()
-        return restored, outcome
+        return restored.values, deviation.values, outcome
 
     def _worker_for(self, array: Any) -> Worker:
         """The plan's worker, on the backend and the device that suit an array."""
@@ -297,6 +318,9 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
         Whether to correct the given PSF's width along each axis, from the image.
     target_psf : array, optional
         Restore to this narrower PSF, and not to single pixels. Under a field, that makes the PSF uniform.
+    uncertainty : bool or int
+        Whether to estimate how far each pixel would scatter between exposures, by restoring new draws of the noise:
+        8 of them, or as many as is given. Each takes about as long as the image itself.
     channel_axis : int, optional
         The axis of colours or bands.
     backend : {"numpy", "numba", "torch", "cupy"}, optional
@@ -314,10 +338,13 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
 
     Returns
     -------
-    array
+    restored : array
         Of the image's shape, position, units, array type and device; float64 for float64 input, else float32. It is
         never rescaled, nor clipped from above. From below it is held by `gain`, by `nonnegative`, and by the floors of
         Richardson-Lucy and of the priors for stars and specimens.
+    deviation : array
+        Only with `uncertainty`, which makes the return value a pair: each pixel's standard deviation, as
+        `Result.deviation`. A `CCDData` or `NDData` comes back alone, with that as its ``uncertainty``.
 
     Examples
     --------
@@ -331,7 +358,10 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
     """
     plan = Deconvolver(psf, method, **options)
     plan._worker = replace(plan._worker, transient=True)
-    return plan.run(image).image
+    result = plan.run(image)
+    if result.deviation is None or holds_uncertainty(image):
+        return result.image
+    return result.image, result.deviation
 
 
 def _each_psf(psf: Any, channel_axis: int | None) -> list[Any]:

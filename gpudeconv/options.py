@@ -21,6 +21,9 @@ from .model.psfs import check_psf, trimmed
 KINDS = ("shake", "lens", "stars", "beads", "edge")
 OPTICS = "optics"
 """The kind of search that takes each file's PSF from what the file says of its microscope."""
+USUAL_DRAWS = 8
+"""How many draws of the noise are restored for a deviation, unless the caller says."""
+_MOST_DRAWS = 10_000
 _MOST_NODES = 400
 _LARGEST_SIDE = 513  # pixels, of a PSF that is found
 _MOST_STACKED = 4  # channels; a 3-D PSF that is so thin may hold a plane for each
@@ -79,6 +82,7 @@ class Options:
     stripes: bool = True
     refine_psf: bool = False
     target_psf: np.ndarray | None = None
+    draws: int = 0  # of the noise, for the result's deviation; 0 if that is not wanted
 
     @classmethod
     def checked(
@@ -95,6 +99,7 @@ class Options:
         stripes: Any = True,
         refine_psf: Any = False,
         target_psf: Any = None,
+        uncertainty: Any = False,
         has_channels: bool = False,
     ) -> "Options":
         """From a caller's values. Each of `psfs` is an array, a field, a search, the name of a kind, or None."""
@@ -111,6 +116,7 @@ class Options:
             noise_std=_checked_noise(noise_std),
             target_psf=_checked_target(target_psf),
             refine_psf=Spec(bool, "").checked("refine_psf", refine_psf),
+            draws=_checked_draws(uncertainty),
         )
         search = _search_among(psfs)
         return options._with_checked_psfs(psfs, has_channels) if search is None else options._with_search(search)
@@ -223,6 +229,13 @@ def _checked_gain(gain: Any, method: Method, noise_std: Any) -> float | str | No
     if isinstance(gain, str) and gain == "auto":
         return gain
     return Spec(float, "", above=True).checked("gain, unless it is 'auto',", gain)
+
+
+def _checked_draws(uncertainty: Any) -> int:
+    if isinstance(uncertainty, bool | np.bool_):
+        return USUAL_DRAWS if uncertainty else 0
+    draws = Spec(int, "", least=2, most=_MOST_DRAWS)
+    return draws.checked("uncertainty, unless it is True or False, is the number of draws, and", uncertainty)
 
 
 def _checked_saturation(saturation: Any) -> float | None:

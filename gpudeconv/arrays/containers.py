@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..errors import UsageError
+from .error_planes import OF_THE_INPUT, as_deviation, as_result, marks_errors
 from .libraries import NativeArray, is_instance_of
 
 Container: TypeAlias = Any
@@ -32,12 +33,18 @@ def _unchanged(values: Any) -> Any:
     return values
 
 
+def _bare(values: Any, deviation: Any) -> Any:
+    return values
+
+
 class Unpacked(NamedTuple):
     """An image's bare values, what its container says of them, and the way back into a container like it."""
 
     values: NativeArray
     channel_axis: Any  # a number or None; from a container that names no axes, whatever the caller gave, unchecked
-    wrapped: Callable[[NativeArray], Container] = _unchanged  # puts restored values in such a container
+    # Puts restored values in such a container, with their deviation if there is one and it has a place for that.
+    wrapped: Callable[[NativeArray, NativeArray | None], Container] = _bare
+    wrapped_deviation: Callable[[NativeArray], Container] = _unchanged  # puts their deviation in one of its own
     bad: NativeArray | None = None  # true where the container says that a pixel has no value
     deviations: np.ndarray | None = None  # of each pixel's noise
     unit: Any = None  # astropy's
@@ -50,12 +57,12 @@ def unpacked(image: Container, rank: int, channel_axis: Any, psfs: int = 1) -> U
         return Unpacked(image, channel_axis)
     if is_labelled(image):
         return _of_data_array(image, rank, channel_axis, psfs)
-    if is_instance_of(image, "astropy.nddata", "NDData"):
+    if holds_uncertainty(image):
         return _of_nddata(image, channel_axis)
     if is_instance_of(image, "astropy.utils.masked", "Masked"):
         return _of_masked(image, rank, channel_axis)
     if _is_quantity(image):
-        return Unpacked(image.value, channel_axis, wrapped=lambda values: values << image.unit, unit=image.unit)
+        return _of_quantity(image, channel_axis)
     if is_instance_of(image, "PIL.Image", "Image"):
         return _of_picture(image, channel_axis)
     return Unpacked(image, channel_axis)
@@ -69,6 +76,11 @@ def unit_apart(value: Any) -> tuple[Any, Any]:
 def is_labelled(value: object) -> bool:
     """Whether a value is an xarray DataArray, whose axes have names."""
     return is_instance_of(value, "xarray", "DataArray")
+
+
+def holds_uncertainty(image: object) -> bool:
+    """Whether an image is astropy's NDData, which has a place for its own uncertainty."""
+    return is_instance_of(image, "astropy.nddata", "NDData")
 
 
 def _is_quantity(value: object) -> bool:
@@ -90,11 +102,22 @@ def _of_data_array(image: Container, rank: int, channel_axis: Any, psfs: int) ->
     has_fill = fill is not None and fill == fill  # a NaN is known to be missing anyway
     missing = inner.values == fill if has_fill else None
 
-    def wrapped(values: NativeArray) -> Container:
+    def wrapped(values: NativeArray, deviation: NativeArray | None = None) -> Container:
         if missing is not None:
             values = np.where(missing, np.asarray(fill, values.dtype), values)
-        result = transposed.copy(data=inner.wrapped(values)).transpose(*dims)
+        result = transposed.copy(data=inner.wrapped(values, None)).transpose(*dims)
         result.encoding.pop("dtype", None)  # or saving it would round it
+        result.attrs = as_result(result.attrs)
+        for name, coordinate in result.coords.items():
+            if marks_errors(str(name), coordinate.attrs) and set(order[-rank:]) <= set(coordinate.dims):
+                coordinate.attrs.update(OF_THE_INPUT)
+        return result
+
+    def wrapped_deviation(deviation: NativeArray) -> Container:
+        result = wrapped(deviation)
+        result.name = None if image.name is None else f"{image.name}_deviation"
+        result.attrs = as_deviation(image.attrs)
+        result.encoding = {}
         return result
 
     def aligned(values: Any) -> Any:
@@ -106,7 +129,8 @@ def _of_data_array(image: Container, rank: int, channel_axis: Any, psfs: int) ->
             return np.transpose(values, [dims.index(dim) for dim in order])
         return values
 
-    return inner._replace(wrapped=wrapped, bad=inner.bad if missing is None else missing, aligned=aligned)
+    bad = inner.bad if missing is None else missing
+    return inner._replace(wrapped=wrapped, wrapped_deviation=wrapped_deviation, bad=bad, aligned=aligned)
 
 
 def _channel_dim(image: Container, rank: int, channel_axis: Any, psfs: int) -> Hashable | None:
@@ -151,27 +175,43 @@ def _dim_named(dims: Sequence[Hashable], names: Sequence[str]) -> Hashable | Non
 # astropy
 
 
+def _of_quantity(image: Container, channel_axis: Any) -> Unpacked:
+    def wrapped(values: NativeArray, deviation: NativeArray | None = None) -> Container:
+        return values << image.unit
+
+    return Unpacked(image.value, channel_axis, wrapped, wrapped, unit=image.unit)
+
+
 def _of_masked(image: Container, rank: int, channel_axis: Any) -> Unpacked:
     """Unpack a masked array or quantity."""
     inner = unpacked(image.unmasked, rank, channel_axis)
     masked_class = sys.modules["astropy.utils.masked"].Masked
 
-    def wrapped(values: NativeArray) -> Container:
-        return masked_class(inner.wrapped(values), image.mask.copy())
+    def wrapped(values: NativeArray, deviation: NativeArray | None = None) -> Container:
+        return masked_class(inner.wrapped(values, None), image.mask.copy())
 
-    return inner._replace(wrapped=wrapped, bad=image.mask)
+    return inner._replace(wrapped=wrapped, wrapped_deviation=wrapped, bad=image.mask)
 
 
 def _of_nddata(image: Container, channel_axis: Any) -> Unpacked:
-    """Unpack an NDData, whose uncertainty is the noise. That is handed back unchanged, and describes the input."""
-    uncertainty = image.uncertainty
+    """Unpack an NDData, whose uncertainty is the noise. The result has its own uncertainty, or none."""
 
-    def wrapped(values: NativeArray) -> Container:
+    def wrapped(values: NativeArray, deviation: NativeArray | None = None) -> Container:
         attributes = {name: copy.deepcopy(getattr(image, name)) for name in ("mask", "wcs", "meta")}
-        copied = type(uncertainty)(uncertainty.array, unit=uncertainty.unit) if uncertainty else uncertainty
-        return type(image)(values, uncertainty=copied, unit=image.unit, **attributes)
+        uncertainty = None if deviation is None else _as_uncertainty(deviation, image.uncertainty)
+        return type(image)(values, uncertainty=uncertainty, unit=image.unit, **attributes)
 
-    return Unpacked(image.data, channel_axis, wrapped, bad=image.mask, deviations=_deviations(image), unit=image.unit)
+    deviations = _deviations(image)
+    return Unpacked(image.data, channel_axis, wrapped, wrapped, bad=image.mask, deviations=deviations, unit=image.unit)
+
+
+def _as_uncertainty(deviation: NativeArray, like: Any) -> Any:
+    """Standard deviations as an uncertainty of the same kind as another, or else as a `StdDevUncertainty`."""
+    power = _POWER_TO_DEVIATION.get(getattr(like, "uncertainty_type", ""))
+    if power is None:
+        return sys.modules["astropy.nddata"].StdDevUncertainty(deviation)
+    with np.errstate(divide="ignore"):
+        return type(like)(deviation ** (1 / power))
 
 
 def _deviations(image: Container) -> np.ndarray | None:
@@ -204,7 +244,10 @@ def _of_picture(image: Container, channel_axis: Any) -> Unpacked:
         return Unpacked(values, channel_axis=-1)
     alpha = values[..., -1:]
 
-    def with_alpha(colours: np.ndarray) -> np.ndarray:
+    def with_alpha(colours: np.ndarray, deviation: np.ndarray | None) -> np.ndarray:
         return np.concatenate([colours, alpha.astype(colours.dtype)], -1)
 
-    return Unpacked(values[..., :-1], channel_axis=-1, wrapped=with_alpha, bad=alpha == 0)
+    def with_steady_alpha(deviation: np.ndarray) -> np.ndarray:
+        return np.concatenate([deviation, np.zeros(alpha.shape, deviation.dtype)], -1)
+
+    return Unpacked(values[..., :-1], -1, with_alpha, with_steady_alpha, bad=alpha == 0)

@@ -147,20 +147,26 @@ def fitted_curve(sums: DetailSums, assumed: VarianceCurve) -> VarianceCurve:
     """Fit each plane's variance to the sums of its blocks.
 
     The `assumed` line decides what the blocks leave open: all of it in a plane that has too few of them, and the split
-    between noise and scene under a blur so mild that the result holds the finest detail too.
+    between noise and scene under a blur so mild that the result holds the finest detail too. And where it has more
+    noise at the median level, that was smoothed out of the finest detail, and the share that is lacking is added.
     """
     curve = VarianceCurve(*map(np.array, assumed))
     for plane in range(len(curve.slope)):
         blocks = DetailSums(*(by_plane[plane] for by_plane in sums))
         if blocks.samples.sum() < THRESHOLDS.fewest_samples:
             continue
-        groups = _groups_of(blocks, VarianceCurve(*(by_plane[plane : plane + 1] for by_plane in assumed)))
+        line = VarianceCurve(*(by_plane[plane : plane + 1] for by_plane in assumed))
+        groups = _groups_of(blocks, line)
         slope, on_line = _line_through(groups, assumed.slope[plane])
         trust = THRESHOLDS.line_error**2 / (THRESHOLDS.line_error**2 + 2 / groups.samples)
+        variances = on_line + trust * (groups.variances - on_line)
+        as_assumed = line.at(np, groups.levels[None])[0]
+        median = np.searchsorted(np.cumsum(groups.samples), groups.samples.sum() / 2)
+        lacking = max(1 - variances[median] / (as_assumed[median] + _TINY), 0)
         padding = 0, _KNOTS - len(trust)
         curve.levels[plane] = np.pad(groups.levels, padding, "edge")
-        curve.variances[plane] = np.pad(on_line + trust * (groups.variances - on_line), padding, "edge")
-        curve.slope[plane] = slope
+        curve.variances[plane] = np.pad(variances + lacking * as_assumed, padding, "edge")
+        curve.slope[plane] = slope + lacking * assumed.slope[plane]
     return curve
 
 

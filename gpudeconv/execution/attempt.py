@@ -8,7 +8,7 @@ memory runs out, the driver makes a new attempt with a smaller budget.
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice, product
 from math import ceil, prod
 from typing import Any, NamedTuple
@@ -50,6 +50,13 @@ class Resources:
     gate: Gate = field(default_factory=Gate)  # holds a group back until there is memory and a lane for it
 
 
+class Deviation(NamedTuple):
+    """Where an image's deviation goes."""
+
+    start_writing: Callable[[], Writer]
+    source: Source | None = None  # if it is not the image's, since a source may write results itself
+
+
 @dataclass(frozen=True)
 class Image:
     """An image to restore, with its options and the means to write its result."""
@@ -60,6 +67,24 @@ class Image:
     start_writing: Callable[[], Writer]  # called again if the image must be started again
     known: Estimates | None = None  # frozen from another image
     only: Index = ()  # the one item that is to be restored, if not all
+    deviation: Deviation | None = None  # if the options have draws
+    draws: int = 0  # if any, the deviation over so many is written, and not the result
+
+    def for_deviation(self) -> "Image":
+        """The further pass over this image that writes its deviation."""
+        assert self.deviation is not None
+        return replace(
+            self,
+            source=self.deviation.source or self.source,
+            start_writing=self.deviation.start_writing,
+            deviation=None,
+            draws=self.options.draws,
+        )
+
+    @property
+    def restorations(self) -> int:
+        """How often each item is restored, in this pass and in any further one."""
+        return 1 + self.draws + (self.for_deviation().restorations if self.deviation else 0)
 
     def runs(self, most: int) -> Iterator[Index]:
         """Cover the image's items, in order, by indices that each take at most `most` of them."""
@@ -126,7 +151,7 @@ class Attempt:
         channels = source.axes.channels
         self._known = first.known if first.known and first.known.planes == channels else None
 
-        tiling = tiling_for(plan, channels, first.dtype.itemsize, resources.budget, source.chunks)
+        tiling = tiling_for(plan, channels, first.dtype.itemsize, resources.budget, source.chunks, first.draws > 0)
         if tiling.tiles and resources.gradients:
             raise UsageError("gradients do not pass through tiles; drop tile, raise max_memory or detach the tensors")
         self._tiling = tiling
@@ -144,6 +169,7 @@ class Attempt:
             source.on_device,
             resources.lazy,
             _room_beside(self.group_memory, resources.budget.memory, tiling.lanes),
+            first.draws,
         )
 
         # Threads pay only where there is other work to overlap: more groups, or reading and writing.

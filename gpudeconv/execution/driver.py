@@ -3,7 +3,7 @@
 Arrays, files and Dask arrays differ only in their source, their writer and their executor.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from ..psf.finding import Finding
 from ..restoration.calibrate import Estimates
 from ..restoration.plan import Plan
 from ..restoration.report import PlaneReports
-from .attempt import Attempt, Image, Outcome, Resources
+from .attempt import Attempt, Image, Outcome, Resources, Writer
 from .cache import release_memory
 from .choice import default_backend
 from .executors import Lanes
@@ -40,22 +40,33 @@ class Driver(Resources):
     """Restores images with the resources that it is made of."""
 
     def restore(self, images: list[Image], on_progress: OnProgress | None = None) -> list[Outcome]:
-        """Write each image's result, and return what is to be reported of it."""
+        """Write each image's result and any deviation, and return what is to be reported of it.
+
+        A deviation needs more memory, and so perhaps smaller tiles. It has a pass of its own, so that the result is the
+        same with it and without.
+        """
         progress = Progress(on_progress)
+        restorations = sum(image.restorations for image in images)
+        for_deviations = []
         outcomes: dict[int, Outcome] = {}
         alike: dict[Hashable, dict[int, Image]] = {}
         plans: dict[Hashable, Plan] = {}
         for number, image in enumerate(images):
             if image.options.finds_psfs:
-                outcomes[number] = self._item_by_item(image, progress.part(1 / len(images)))
+                outcomes[number] = self._item_by_item(image, progress.part(image.restorations / restorations))
                 continue
+            if image.deviation:
+                for_deviations.append(image.for_deviation())
             image, plan = _planned(image)
             key = _likeness(image, plan)
             plans[key] = plan
             alike.setdefault(key, {})[number] = image
         for key, members in alike.items():
-            part = progress.part(len(members) / len(images))
+            part = progress.part(sum(1 + image.draws for image in members.values()) / restorations)
             outcomes.update(zip(members, self._together(list(members.values()), plans[key], part.report)))
+        if for_deviations:
+            part = progress.part(sum(image.restorations for image in for_deviations) / restorations)
+            replace(self, gradients=False).restore(for_deviations, part.report)
         return [outcomes[number] for number in range(len(images))]
 
     def frozen_on(self, source: Source, options: Options, dtype: np.dtype) -> Frozen:
@@ -69,14 +80,17 @@ class Driver(Resources):
 
     def _item_by_item(self, image: Image, progress: Progress) -> Outcome:
         """Restore each item under the PSFs that it shows."""
-        write = image.start_writing()
+        deviation = image.deviation
+        image = replace(
+            image,
+            start_writing=_started(image.start_writing),
+            deviation=deviation and deviation._replace(start_writing=_started(deviation.start_writing)),
+        )
         outcomes: list[Outcome] = []
         findings = []
         for item in image.runs(1):
             finding = self._finding(image.source, item, image.options)
-            alone = replace(
-                image, options=image.options.with_found(finding.psfs), start_writing=lambda: write, only=item
-            )
+            alone = replace(image, options=image.options.with_found(finding.psfs), only=item)
             outcomes += self.restore([alone], progress.part(1 / image.items).report)
             findings.append(finding)
         reports = [outcome.reports for outcome in outcomes if outcome.reports]
@@ -113,6 +127,12 @@ def local_driver(worker: Worker, tile: int | None, max_memory: int | None, gradi
         threads.shutdown(cancel_futures=True)
 
 
+def _started(start_writing: Callable[[], Writer]) -> Callable[[], Writer]:
+    """Start writing now, and never again, so that several attempts can add to one output."""
+    write = start_writing()
+    return lambda: write
+
+
 def _planned(image: Image) -> tuple[Image, Plan]:
     """An image's plan. If that is for the slices of a thin stack, they become the image's items."""
     axes = image.source.axes
@@ -126,4 +146,5 @@ def _planned(image: Image) -> tuple[Image, Plan]:
 def _likeness(image: Image, plan: Plan) -> Hashable:
     """Equal for images whose items may share a group."""
     source = image.source
-    return plan.key, source.axes.channels, source.encoding, source.deviations is None, image.dtype, id(image.known)
+    of_source = source.axes.channels, source.encoding, source.deviations is None
+    return plan.key, of_source, image.dtype, id(image.known), image.draws

@@ -19,7 +19,7 @@ from ..options import Options
 from ..restoration.calibrate import Estimates
 from ..restoration.plan import Plan
 from ..restoration.prepare import Block
-from .attempt import Image, Outcome
+from .attempt import Deviation, Image, Outcome
 from .driver import Driver
 from .executors import Inline
 from .source import Censuses, Index, Source, as_block
@@ -31,34 +31,45 @@ _SMALLEST_TILE = {1: 4096, 2: 256, 3: 48}  # pixels a side, by rank; smaller chu
 
 def restore_lazily(
     source: Source, options: Options, known: Estimates | None, worker: Worker, budget: Budget
-) -> tuple[da.Array, Outcome]:
-    """The result as a Dask array. Without a `tile`, an image that is cut into chunks gets tiles about as large."""
+) -> tuple[da.Array, da.Array | None, Outcome]:
+    """The result and any deviation as Dask arrays, either of which can be computed without the other.
+
+    Without a `tile`, an image that is cut into chunks gets tiles about as large.
+    """
     axes = source.axes
     chunks = source.values.chunks
     chunk_sides = [max(chunks[axis]) for axis in axes.spatial if len(chunks[axis]) > 1]
     if chunk_sides and not budget.tile:
         budget = replace(budget, tile=max(*chunk_sides, _SMALLEST_TILE[axes.rank]))
     dtype = precision_of(source.values)
-    by_corner: dict[tuple[int, ...], da.Array] = {}
-
-    def write(index: Index, values: Any) -> None:
-        shape = tuple(part.stop - part.start for part in index)
-        by_corner[tuple(part.start for part in index)] = da.from_delayed(values, shape, dtype)
-
-    image = Image(_LazySource(**vars(source)), options, dtype, lambda: write, known)
+    result = _Parts(dtype)
+    deviation = _Parts(dtype)
+    for_deviation = Deviation(lambda: deviation.write) if options.draws else None
+    image = Image(_LazySource(**vars(source)), options, dtype, lambda: result.write, known, deviation=for_deviation)
     [outcome] = Driver(worker, _GraphBuilder(), budget, remote=1, lazy=True).restore([image])
-    return _assembled(by_corner).rechunk(dict.fromkeys(axes.batch_axes, 1)), outcome
+    return result.assembled(axes), deviation.assembled(axes) if options.draws else None, outcome
 
 
-def _assembled(by_corner: dict[tuple[int, ...], da.Array]) -> da.Array:
-    starts = [sorted(set(of_axis)) for of_axis in zip(*by_corner)]
+class _Parts:
+    """Gathers delayed parts of an image."""
 
-    def nested(corner: tuple[int, ...]) -> Any:
-        if len(corner) == len(starts):
-            return by_corner[corner]
-        return [nested((*corner, start)) for start in starts[len(corner)]]
+    def __init__(self, dtype: np.dtype) -> None:
+        self._dtype = dtype
+        self._by_corner: dict[tuple[int, ...], da.Array] = {}
 
-    return da.block(nested(()))
+    def write(self, index: Index, values: Any) -> None:
+        shape = tuple(part.stop - part.start for part in index)
+        self._by_corner[tuple(part.start for part in index)] = da.from_delayed(values, shape, self._dtype)
+
+    def assembled(self, axes: Axes) -> da.Array:
+        starts = [sorted(set(of_axis)) for of_axis in zip(*self._by_corner)]
+
+        def nested(corner: tuple[int, ...]) -> Any:
+            if len(corner) == len(starts):
+                return self._by_corner[corner]
+            return [nested((*corner, start)) for start in starts[len(corner)]]
+
+        return da.block(nested(())).rechunk(dict.fromkeys(axes.batch_axes, 1))
 
 
 class _GraphBuilder(Inline):

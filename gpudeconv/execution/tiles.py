@@ -24,6 +24,7 @@ _PSFS_IN_HALO = {1: (12.0, 3.0), 2: (6.0, 2.0), 3: (0.75,)}
 _PSF_TAILS = 0.01  # the share of a PSF that is not counted in its width
 _LARGEST_USEFUL = 1 << 24  # pixels in a window; past this the halo costs nothing and the caches suffer
 _BUFFERED_COPIES = 10  # of each channel of a window: being read, prepared and written
+_DRAWN_COPIES = 16  # likewise, for a deviation: the expected image, its noise, a draw and the sums
 _PSF_COPIES = 3  # of the grid, for the spectra of each further PSF
 _FIELD_COPIES = 4  # of each node's window, which overlaps its neighbours by half: its spectra
 _MOST_FEEDERS = 16
@@ -98,7 +99,9 @@ class Tiling(NamedTuple):
         return self.working * min(self.at_once, items * self.channels) + self.buffered * items
 
 
-def tiling_for(plan: Plan, channels: int, itemsize: int, budget: Budget, chunks: Shape | None = None) -> Tiling:
+def tiling_for(
+    plan: Plan, channels: int, itemsize: int, budget: Budget, chunks: Shape | None = None, has_draws: bool = False
+) -> Tiling:
     """Whether an item is tiled depends on it alone, and not on the others in its batch.
 
     Tiles are made of whole `chunks` where they can be.
@@ -107,10 +110,11 @@ def tiling_for(plan: Plan, channels: int, itemsize: int, budget: Budget, chunks:
     psf = plan.psfs[0].on_host.astype(np.float64, copy=False)
     copies = budget.memory_factor * plan.method.copies(rank) + _PSF_COPIES * (len(plan.psfs) - 1)
     copies += _FIELD_COPIES * 2**rank * sum(each.field is not None for each in plan.psfs)
+    buffered_copies = _BUFFERED_COPIES + (_DRAWN_COPIES if has_draws else 0)
 
     def of_one(window: Shape, boundary: str = "open") -> Tiling:
         grid_pixels = _grid_pixels(plan.method, window, psf.tobytes(), psf.shape, boundary)
-        buffered = itemsize * _BUFFERED_COPIES * channels * prod(window)
+        buffered = itemsize * buffered_copies * channels * prod(window)
         return Tiling([], window, channels, grid_pixels, int(itemsize * copies * grid_pixels), buffered)
 
     if budget.tile is not None and max(plan.shape) <= budget.tile:

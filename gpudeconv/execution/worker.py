@@ -58,6 +58,7 @@ class Task(NamedTuple):
     on_device: bool  # whether the results stay on the device, and the work in the caller's own queue
     lazy: bool = False  # whether the results are kept for an unknown time, and no caller will see their reports
     room: Room = Room()
+    draws: int = 0  # as in `Group`
 
 
 class Piece(NamedTuple):
@@ -86,11 +87,11 @@ class Worker:
             backend = operators.backend
             group = _group_of(backend, task, pieces, blocks)
             restored = pipeline.restore(operators, group, Progress(on_progress), to_host=not task.on_device)
-        if task.lazy:  # no caller will see the reports, so their warnings are given here
+        if task.lazy and not task.draws:  # no caller will see the reports, so their warnings are given here
             for warning in fit_warnings(restored.reports, names_planes=False):
                 warn(warning, every_time=True)
-            if backend.queues:
-                restored = restored._replace(values=np.array(restored.values))  # a copy frees the scarce pinned memory
+        if task.lazy and backend.queues:
+            restored = restored._replace(values=np.array(restored.values))  # a copy frees the scarce pinned memory
         return list(_results_of(backend, restored, pieces, blocks))
 
     def restore_unattended(self, share: float, task: Task, pieces: list[Piece]) -> list[Restored]:
@@ -178,7 +179,7 @@ def _group_of(backend: Backend, task: Task, pieces: list[Piece], blocks: list[Bl
     limits = pieces[0].limits and join(backend, [piece.limits for piece in by_item])
     known = pieces[0].known and join(backend, [piece.known for piece in by_item])
     kept = [piece.kept for piece in by_item if piece.kept]
-    return Group(_joined(blocks), task.encoding, task.at_once, limits, known, kept)
+    return Group(_joined(blocks), task.encoding, task.at_once, limits, known, kept, draws=task.draws)
 
 
 def _joined(blocks: list[Block]) -> Block:

@@ -59,6 +59,9 @@ class Result:
     warnings : tuple of str
         The text of every warning about the image, the PSF or the options, whatever Python's filters let through. A
         Dask array's own are missing, since they are issued as it is computed.
+    deviation : array or None
+        With `uncertainty`: the standard deviation of each pixel of `image` between exposures of the same scene, in its
+        shape, units, array type and device. It holds the noise, and neither the blur that is left nor a PSF's error.
     """
 
     image: Any
@@ -76,6 +79,7 @@ class Result:
     psf_confidence: float | list[float | None] | None = None
     corrections: tuple[Correction, ...] = ()
     warnings: tuple[str, ...] = ()
+    deviation: Any = None
 
 
 class OfPlanes(TypedDict, total=False):

@@ -1,7 +1,8 @@
 """Estimate how far each pixel of a result would scatter between exposures, by a parametric bootstrap.
 
 The result, blurred again, is the image that is *expected* of the scene. Each *draw* adds new noise to that, and is
-restored with the estimates and the corrections of the real exposure. The method is a black box.
+restored with the estimates and the corrections of the real exposure. The method is a black box. Only in an item with
+clipped pixels are the corrections made anew, since what lies beyond the clipping level follows the noise round it.
 
 Draws depend only on their number and on a plane's channel, so a plane's deviation does not depend on its neighbours.
 """
@@ -35,6 +36,8 @@ from .prepare import Prepared
 
 Solver = Callable[[Prepared, Progress], Array]
 """Restores prepared planes under the real exposure's estimates, and returns their light."""
+Preparer = Callable[[Array], Prepared]
+"""Prepares other recorded values of the same planes, under the real exposure's tone curves."""
 
 _MANY_PHOTONS = 1e12  # stands for noise that does not grow with the light
 _TINY = 1e-30  # keeps quotients finite
@@ -80,6 +83,7 @@ def deviation_of(
     draws: int,
     progress: Progress,
     to_host: bool,
+    prepared_anew: Preparer | None = None,
 ) -> Array:
     """The standard deviation of each pixel of the finished `light` over so many draws, in the result's units."""
     backend = operators.backend
@@ -87,17 +91,41 @@ def deviation_of(
     unit = np.where(summary.deviation > 0, summary.deviation, 1.0)
     with without_gradients(light):
         exposure, noise = _exposure_of(operators, prepared, light, calibration, unit)
+        clips = _in_clipped_items(backend, prepared, channels) & (prepared_anew is not None)
+        kinds = np.unique(clips).tolist()
+
+        def result_of(number: int, anew: bool) -> Array:
+            drawn = _drawn(operators, prepared, exposure, noise, number, channels, anew)
+            if anew:
+                drawn = prepared_anew(drawn.recorded)
+            part = progress.part(1 / (draws * len(kinds)))
+            return finish(operators, drawn, solved(drawn, part), to_host=False).values
+
         moments = None
         for number in range(draws):
-            drawn = _drawn(operators, prepared, exposure, noise, number, channels)
-            result = finish(operators, drawn, solved(drawn, progress.part(1 / draws)), to_host=False).values
-            moments = backend.replay(_with_result, moments, result, ToDevice(unit), ToDevice([1 / (number + 1)]))
-            del drawn, result  # the next draw needs their room
+            results = [result_of(number, anew) for anew in kinds]
+            share = ToDevice([1 / (number + 1)])
+            moments = backend.replay(_with_result, backend, moments, results, ToDevice(clips), ToDevice(unit), share)
+            del results  # the next draw needs their room
         return backend.replay(_deviation, backend, moments, ToDevice(unit / np.sqrt(draws - 1)), to_host)
 
 
-def _with_result(moments: _Moments | None, result: Array, unit: Array, share: Array) -> _Moments:
-    """Take in one more result, which is this `share` of all so far, by Welford's update."""
+def _in_clipped_items(backend: Backend, prepared: Prepared, channels: int) -> np.ndarray:
+    """Which planes belong to an item that has clipped pixels."""
+    if prepared.marks.clipping is None:
+        return np.zeros(len(prepared.recorded), bool)
+    (counts,) = backend.read(backend.count(prepared.marks.clipping != 0))
+    return counts.reshape(-1, channels).any(1).repeat(channels)
+
+
+def _with_result(
+    backend: Backend, moments: _Moments | None, results: list[Array], clips: Array, unit: Array, share: Array
+) -> _Moments:
+    """Take in one more draw, which is this `share` of all so far, by Welford's update.
+
+    If there are two `results`, the second is for the planes where `clips` is positive.
+    """
+    result = backend.xp.where(spread(clips, results[0]) > 0, results[-1], results[0])
     scaled = result / spread(unit, result)
     if moments is None:
         return _Moments(scaled, 0 * scaled)
@@ -121,11 +149,14 @@ def _exposure_of(
     options = operators.plan.options
     observation = prepared.observation
     expected = _expected(operators, light, observation.values)
+    lit = expected  # with any lamps, whose glare brings noise too
+    if prepared.lamps is not None:
+        lit = _expected(operators, light + prepared.lamps, observation.values)
     independent = _Noise(np.zeros(len(light)), None)
     if observation.deviations is not None:
         return _Exposure(expected, observation.deviations, None), independent
     if isinstance(options.noise_std, float) and options.gain is None:
-        noise_std = backend.replay(_stated_in_light, backend, expected, prepared.tone.sent, options.noise_std)
+        noise_std = backend.replay(_stated_in_light, backend, lit, prepared.tone.sent, options.noise_std)
         return _Exposure(expected, noise_std, None), independent
 
     mean = observation.summary.mean
@@ -137,7 +168,10 @@ def _exposure_of(
         curve, noise = _measured(operators, prepared, expected, calibration, unit)
     sent = VarianceCurve(*map(ToDevice, curve))
     counts_photons = bool((curve.slope > 0).any())
-    return backend.replay(_under_curve, backend, expected, sent, ToDevice(mean), ToDevice(unit), counts_photons), noise
+    noise_std, photons = backend.replay(
+        _under_curve, backend, lit, sent, ToDevice(mean), ToDevice(unit), counts_photons
+    )
+    return _Exposure(expected, noise_std, photons), noise
 
 
 def _expected(operators: Operators, light: Array, observed: Array) -> Array:
@@ -210,14 +244,15 @@ def _detail(
 
 def _under_curve(
     backend: Backend, expected: Array, curve: VarianceCurve, mean: Array, unit: Array, counts_photons: bool
-) -> _Exposure:
+) -> tuple[Array, Array | None]:
+    """Each pixel's `noise_std` and `photons`, as an `_Exposure` has them."""
     xp = backend.xp
     variance = curve.at(xp, backend.rescale(expected, -mean, 1 / unit))
     photons = None
     if counts_photons:
         photons = variance / spread(xp.clip(curve.slope * curve.slope, _TINY, None), variance)
         photons = xp.where(spread(curve.slope, photons) > 0, xp.clip(photons, _TINY, _MANY_PHOTONS), np.inf)
-    return _Exposure(expected, xp.sqrt(variance) * spread(unit, variance), photons)
+    return xp.sqrt(variance) * spread(unit, variance), photons
 
 
 # The draws
@@ -239,10 +274,25 @@ class _Draw(NamedTuple):
     recorded: Array | None
 
 
+class _Recording(NamedTuple):
+    """What turns a draw into recorded values."""
+
+    recorded: Array  # of the real exposure
+    observed: Array  # the light that was made of those
+    clipped: Array | None  # nonzero on the pixels that stay at their clipping level
+    tone: Tone | None
+
+
 def _drawn(
-    operators: Operators, prepared: Prepared, exposure: _Exposure, noise: _Noise, number: int, channels: int
+    operators: Operators,
+    prepared: Prepared,
+    exposure: _Exposure,
+    noise: _Noise,
+    number: int,
+    channels: int,
+    records: bool,
 ) -> Prepared:
-    """The prepared planes of another exposure."""
+    """The prepared planes of another exposure. Their recorded values are new if it `records`, or hands any back."""
     backend = operators.backend
     observation = prepared.observation
     channel_of_plane = np.arange(len(noise.shared)) % channels
@@ -255,16 +305,15 @@ def _drawn(
         return _Mixture(seeds(False), seeds(True) if noise.shared.any() else None, ToDevice(noise.shared))
 
     coloured = noise.colour and (mixture(1), _Colour(*map(ToDevice, noise.colour)))
-    is_handed_back = prepared.untouched is not None or operators.plan.leaves_as_is
-    recorded = prepared.recorded if is_handed_back else None
-    draw = backend.replay(
-        _draw, backend, exposure, mixture(0), coloured, observation.weights, recorded, prepared.tone.sent
-    )
+    recording = None
+    if records or prepared.untouched is not None or operators.plan.leaves_as_is:
+        recording = _Recording(prepared.recorded, observation.values, prepared.marks.clipping, prepared.tone.sent)
+    draw = backend.replay(_draw, backend, exposure, mixture(0), coloured, observation.weights, recording)
     summed = draw.sums.observation(draw.light, observation.weights, observation.summary.holes)
     observation = observation._replace(
         values=summed.values, mean=summed.mean, deviation=summed.deviation, summary=summed.summary
     )
-    return prepared._replace(observation=observation, recorded=draw.recorded if is_handed_back else prepared.recorded)
+    return prepared._replace(observation=observation, recorded=draw.recorded if recording else prepared.recorded)
 
 
 def _draw(
@@ -273,10 +322,9 @@ def _draw(
     white: _Mixture,
     coloured: tuple[_Mixture, _Colour] | None,
     weights: Array | None,
-    recorded: Array | None,
-    tone: Tone | None,
+    recording: _Recording | None,
 ) -> _Draw:
-    """Add noise to the expected light, and to any `recorded` values that are handed back. Unseen pixels get none."""
+    """Add noise to the expected light. Unseen pixels get none."""
     xp = backend.xp
     expected = exposure.expected
     shape = tuple(expected.shape[1:])
@@ -287,9 +335,22 @@ def _draw(
     if weights is not None:
         noise = xp.where(weights > 0, noise, 0)
     light = expected + noise
-    if recorded is not None:
-        recorded = recorded + (noise if tone is None else noise / tone.slope(xp, tone.encoded(xp, expected)))
-    return _Draw(light, sums_of(backend, light, weights), recorded)
+    return _Draw(light, sums_of(backend, light, weights), recording and _recorded(backend, recording, light, weights))
+
+
+def _recorded(backend: Backend, recording: _Recording, light: Array, weights: Array | None) -> Array:
+    """The real exposure's values, moved as the light has moved. So they keep their outliers, stripes and lamps."""
+    xp = backend.xp
+    recorded = recording.recorded
+    tone = recording.tone
+    change = light - recording.observed
+    moved = recorded + change
+    if tone is not None:
+        moved = tone.where_curved(xp, tone.encoded(xp, tone.light(xp, recorded) + change), moved)
+    if recording.clipped is not None:
+        is_clipped = recording.clipped != 0
+        moved = xp.where(is_clipped, recorded, moved)
+    return moved if weights is None else xp.where(weights > 0, moved, recorded)
 
 
 def _unit_noise(backend: Backend, mixture: _Mixture, shape: tuple[int, ...], photons: Array | None) -> Array:
