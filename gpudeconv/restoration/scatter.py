@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.libraries import without_gradients
-from ..arrays.types import Array
+from ..arrays.types import Array, Mask
 from ..backends.batches import by_class, select
 from ..backends.calls import ToDevice, ToHost
 from ..backends.protocol import Backend
@@ -168,9 +168,8 @@ def _exposure_of(
         curve, noise = _measured(operators, prepared, expected, calibration, unit)
     sent = VarianceCurve(*map(ToDevice, curve))
     counts_photons = bool((curve.slope > 0).any())
-    noise_std, photons = backend.replay(
-        _under_curve, backend, lit, sent, ToDevice(mean), ToDevice(unit), counts_photons
-    )
+    scaling = ToDevice(mean), ToDevice(unit)
+    noise_std, photons = backend.replay(_under_curve, backend, lit, sent, *scaling, counts_photons)
     return _Exposure(expected, noise_std, photons), noise
 
 
@@ -348,9 +347,18 @@ def _recorded(backend: Backend, recording: _Recording, light: Array, weights: Ar
     if tone is not None:
         moved = tone.where_curved(xp, tone.encoded(xp, tone.light(xp, recorded) + change), moved)
     if recording.clipped is not None:
-        is_clipped = recording.clipped != 0
-        moved = xp.where(is_clipped, recorded, moved)
+        moved = _clipped_alike(backend, moved, recorded, recording.clipped != 0)
     return moved if weights is None else xp.where(weights > 0, moved, recorded)
+
+
+def _clipped_alike(backend: Backend, moved: Array, recorded: Array, is_clipped: Mask) -> Array:
+    """Keep the clipped pixels as they were recorded, and let no other pixel move past their levels."""
+    xp = backend.xp
+    ceiling = spread(backend.highest(xp.where(is_clipped, recorded, -np.inf)), recorded)
+    floor = spread(backend.lowest(xp.where(is_clipped, recorded, np.inf)), recorded)
+    moved = xp.where(recorded < ceiling, xp.minimum(moved, ceiling), moved)
+    moved = xp.where(recorded > floor, xp.maximum(moved, floor), moved)
+    return xp.where(is_clipped, recorded, moved)
 
 
 def _unit_noise(backend: Backend, mixture: _Mixture, shape: tuple[int, ...], photons: Array | None) -> Array:
