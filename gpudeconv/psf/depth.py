@@ -1,26 +1,53 @@
 """A PSF that follows the depth, for a specimen whose refractive index differs from the immersion's."""
 
-from math import ceil
+from math import asin, sqrt, tan
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.types import Shape
-from ..model.field import Field, unchecked
+from ..model.field import Field, hat_weights, unchecked
 from .instruments import Microscope
+from .models import shape_of
 
 
-class _Nodes(NamedTuple):
-    """How a field's nodes are placed."""
+class _Limits(NamedTuple):
+    """How many PSFs a field has, and how large they are. Each costs a convolution at every step. All set by hand."""
 
-    tolerance: float = 0.08  # of the PSF's norm: how far it may lie from the interpolation between nodes
-    candidates: int = 17  # slices at which the PSF is compared; set by hand
-    depths_of_focus: float = 2  # that the compared part reaches along the axis, beside the aberration; set by hand
-    rings: float = 3  # radii of the dark ring that it reaches across; set by hand
+    tolerance: float = 0.15  # of the PSF's norm: how far it may lie from the interpolation between nodes, at any slice
+    most_nodes: int = 13
+    probes: int = 25  # depths at which the PSF is compared with that interpolation
+    core_depths: float = 2  # of focus: how far the compared core reaches along the axis, beside the aberration
+    core_rings: float = 3  # radii of the dark ring that it reaches across
     least_depth: float = 1e-6  # wavelengths. Only at a depth of exactly 0 do rays beyond the critical angle count
 
+    width: float = 0.75  # of the stack's side: the most for a PSF's
+    faded_light: float = 0.25  # the PSF ends in depth where no more than this share of a plane's light is within it
 
-_NODES = _Nodes()
+
+_LIMITS = _Limits()
+
+
+def follows_depth(microscope: Microscope, slices: int) -> bool:
+    """Whether the PSF differs among so many slices."""
+    objective = microscope.objective
+    return slices > 1 and objective.sample_index != objective.refractive_index
+
+
+def shape_in_depth(microscope: Microscope, stack: Shape) -> Shape:
+    """The shape of the PSFs for a stack. A field's leave out the widest haze, which then stays as a smooth ground."""
+    slices, *sides = stack
+    if not follows_depth(microscope, slices):
+        return microscope.shape_for(stack)
+    deepest = at_slice(microscope, slices - 1)
+    objective = deepest.objective
+    whole = [side // 2 for side in deepest.shape_for(stack)]
+    core = _core_reaches(deepest)
+    across = [min(reach, max(_LIMITS.width * side / 2, core[1])) for reach, side in zip(whole[1:], sides)]
+    # The pupil is evenly lit, so the share of the light within an angle goes as the square of its sine.
+    angle = asin(sqrt(_LIMITS.faded_light) * objective.na / objective.refractive_index)
+    faded = max(across) * objective.pixel_size / tan(angle) / objective.z_step
+    return shape_of(None, [min(whole[0], max(faded, core[0])), *across])
 
 
 def psf_in_depth(microscope: Microscope, slices: int, shape: Shape) -> np.ndarray | Field:
@@ -28,8 +55,7 @@ def psf_in_depth(microscope: Microscope, slices: int, shape: Shape) -> np.ndarra
 
     They are a field with as few nodes as their change needs, or the middle slice's PSF if that serves throughout.
     """
-    objective = microscope.objective
-    if objective.sample_index == objective.refractive_index or slices == 1:
+    if not follows_depth(microscope, slices):
         return microscope.psf(shape)
     nodes = _nodes(microscope, slices, shape)
     psfs = np.empty((len(nodes), *shape))
@@ -41,41 +67,30 @@ def psf_in_depth(microscope: Microscope, slices: int, shape: Shape) -> np.ndarra
 def at_slice(microscope: Microscope, position: float) -> Microscope:
     """The microscope as it is focused so many slices below the first."""
     objective = microscope.objective
-    if objective.sample_index == objective.refractive_index:
-        return microscope
     depth = objective.depth + position * objective.z_step
-    return microscope.at_depth(max(depth, _NODES.least_depth * objective.wavelength))
+    return microscope.at_depth(max(depth, _LIMITS.least_depth * objective.wavelength))
+
+
+def _core_reaches(microscope: Microscope) -> list[float]:
+    """How many pixels the PSF's bright part reaches along each axis."""
+    objective = microscope.objective
+    height = _LIMITS.core_depths * objective.depth_of_focus + objective.focal_spread
+    across = _LIMITS.core_rings * objective.dark_ring
+    return [height / objective.z_step, across, across]
 
 
 def _nodes(microscope: Microscope, slices: int, shape: Shape) -> np.ndarray:
-    """The positions of the fewest nodes between which the PSF's core is interpolated within the tolerance."""
-    candidates = _candidates(microscope, slices)
-    deepest = at_slice(microscope, slices - 1).objective
-    height = (_NODES.depths_of_focus * deepest.depth_of_focus + deepest.focal_spread) / deepest.z_step
-    across = _NODES.rings * deepest.dark_ring
-    core_shape = [min(2 * ceil(reach) + 1, side) for reach, side in zip((height, across, across), shape)]
-    cores = np.array([at_slice(microscope, position).psf(core_shape).ravel() for position in candidates])
-
-    def fits(stand_ins: np.ndarray, span: slice) -> bool:
-        errors = np.square(stand_ins - cores[span]).sum(1) / np.square(cores[span]).sum(1)
-        return bool(errors.max() <= _NODES.tolerance**2)
-
-    def spans(first: int, last: int) -> bool:
-        span = slice(first, last + 1)
-        shares = np.interp(candidates[span], candidates[[first, last]], (0, 1))[:, None]
-        return fits((1 - shares) * cores[first] + shares * cores[last], span)
-
-    middle = int(abs(candidates - (slices - 1) / 2).argmin())
-    if fits(cores[middle], slice(None)):
-        return candidates[[middle]]
-    chosen = [0]
-    while (first := chosen[-1]) < len(candidates) - 1:
-        chosen.append(max(last for last in range(first + 1, len(candidates)) if spans(first, last)))
-    return candidates[chosen]
-
-
-def _candidates(microscope: Microscope, slices: int) -> np.ndarray:
-    """Slices from the first to the last. They lie closer near the coverslip, where the PSF changes fastest."""
-    first = microscope.objective.depth / microscope.objective.z_step  # in slices
-    roots = np.linspace(np.sqrt(first), np.sqrt(first + slices - 1), _NODES.candidates)
-    return np.unique(np.round(roots**2 - roots[0] ** 2))
+    """The positions of the fewest evenly spaced nodes between which the PSF's core is interpolated well enough."""
+    last = slices - 1
+    core_shape = tuple(map(min, shape_of(None, _core_reaches(at_slice(microscope, last))), shape))
+    probes = np.linspace(0, last, min(_LIMITS.probes, slices))
+    cores = np.array([at_slice(microscope, position).psf(core_shape).ravel() for position in probes])
+    allowed = _LIMITS.tolerance**2 * np.square(cores).sum(1)
+    nodes = np.array([last / 2])
+    while len(nodes) < min(_LIMITS.most_nodes, slices):
+        at_nodes = np.einsum("pn,pv->nv", hat_weights(probes, nodes), cores)
+        interpolated = np.einsum("np,nv->pv", hat_weights(nodes, probes), at_nodes)
+        if (np.square(interpolated - cores).sum(1) <= allowed).all():
+            break
+        nodes = np.linspace(0, last, len(nodes) + 1)
+    return nodes

@@ -10,7 +10,7 @@ from ..errors import UsageError
 from ..io.picture import FileError, Picture
 from ..model.field import Field
 from ..options import OPTICS
-from .depth import at_slice, psf_in_depth
+from .depth import psf_in_depth, shape_in_depth
 from .finding import Finding
 from .instruments import Microscope
 from .microscopes import microscope_of
@@ -51,9 +51,8 @@ class Model(NamedTuple):
 
     def in_depth(self, stack: Shape) -> Fitted:
         """The PSFs of a stack whose first slice is at the model's depth."""
-        slices = stack[0]
-        shape = self.size or at_slice(self.microscope, slices - 1).shape_for(stack)
-        return self._fitted(_psf(self.microscope, slices, shape), shape)
+        shape = self.size or shape_in_depth(self.microscope, stack)
+        return self._fitted(_psf(self.microscope, stack[0], shape), shape)
 
     def in_focus(self, plane: Shape) -> Fitted:
         """The PSF's plane of focus, for a single plane of this shape."""
