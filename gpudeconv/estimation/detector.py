@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.types import Array
+from ..arrays.types import Array, Shape
 from ..backends.calls import ToHost
 from ..backends.protocol import Backend
 from ..backends.terms import along, spread
@@ -32,6 +32,9 @@ class DetectorThresholds(NamedTuple):
     rounds: int = 3  # in which each group's blocks are weighed by their leak against its variance
     line_error: float = 0.15  # the share by which a variance may truly depart from a straight line
     least_variance: float = 0.05  # of the plane's mean variance: no group weighs more in the line than one this quiet
+    common_share: float = 0.05  # of a plane's samples, in a group whose level is common
+    rounding: float = 1e-5  # of the plane's deviation: a block with less detail is flat
+    flat_share: float = 0.1  # of a group's samples: with so many in flat blocks, it cannot show smoothing
     significance: float = 2.0  # in standard errors; a smaller slope is not taken from the image
 
 
@@ -40,6 +43,7 @@ _DETAIL = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # the fourth difference, wh
 _CURVATURE = np.array([0, 1, -2, 1, 0])
 _MIDDLE = np.array([0, 0, 1, 0, 0])
 _PIXELS_A_SAMPLE = float(np.sum(np.correlate(_DETAIL, _DETAIL, "full") ** 2))  # along an axis; neighbours are alike
+_DETAIL_ROUGHNESS = float(np.sum(np.diff(np.pad(_DETAIL, 1)) ** 2))  # the mean of R in the detail, along an axis
 _KNOTS = len(THRESHOLDS.cuts) + 1
 _TINY = 1e-20  # keeps quotients finite
 
@@ -85,14 +89,14 @@ class Detail(NamedTuple):
     correlation: Any  # of the residual detail between the three channels of each item, if that was asked for
 
 
-def can_measure(shape: tuple[int, ...]) -> bool:
-    """Whether planes of this shape are large enough for `detail_of`."""
-    return max(shape[-2:]) >= THRESHOLDS.least_side
+def detail_axes(shape: Shape) -> list[int]:
+    """The axes of a batch of such planes along which detail is taken: those of a frame that are long enough."""
+    return [axis for axis, length in list(enumerate(shape, 1))[-2:] if length >= THRESHOLDS.least_side]
 
 
 def detail_of(backend: Backend, image: Array, expected: Array, weights: Array | None, has_colours: bool) -> Detail:
     """Measure the finest detail in blocks of what a camera records at once. It must run within a replay."""
-    axes = [axis for axis in range(1, image.ndim)[-2:] if image.shape[axis] >= THRESHOLDS.least_side]
+    axes = detail_axes(tuple(image.shape[1:]))
     recorded = _filtered(image, dict.fromkeys(axes, _DETAIL))
     residual = recorded - _filtered(expected, dict.fromkeys(axes, _DETAIL))
     good = 1 + 0 * recorded
@@ -141,33 +145,54 @@ class _Groups(NamedTuple):
     samples: np.ndarray  # as far as they are trusted
     levels: np.ndarray
     variances: np.ndarray
+    flat: np.ndarray  # the share of the samples that lie in blocks without any detail
 
 
-def fitted_curve(sums: DetailSums, assumed: VarianceCurve) -> VarianceCurve:
-    """Fit each plane's variance to the sums of its blocks.
+class DetectorNoise(NamedTuple):
+    """Each plane's noise: white noise of some variance, which was then smoothed within each frame."""
 
-    The `assumed` line decides what the blocks leave open: all of it in a plane that has too few of them, and the split
-    between noise and scene under a blur so mild that the result holds the finest detail too. And where it has more
-    noise at the median level, that was smoothed out of the finest detail, and the share that is lacking is added.
+    curve: VarianceCurve
+    width: np.ndarray  # the smoothing leaves exp(-width R) of the power, R being the gradient's squared response
+
+
+def fitted_noise(sums: DetailSums, assumed: VarianceCurve, least: np.ndarray, axes: int) -> DetectorNoise:
+    """Fit each plane's noise to the sums of its blocks, whose detail was taken along so many `axes`.
+
+    The `assumed` line is that of the noise in the band that the blur passes. It decides what the blocks leave open: all
+    of it in a plane that has too few of them, and the split between noise and scene under a blur so mild that the
+    result holds the finest detail too. No variance is below the plane's `least`.
     """
-    curve = VarianceCurve(*map(np.array, assumed))
-    for plane in range(len(curve.slope)):
+    noise = DetectorNoise(VarianceCurve(*map(np.array, assumed)), np.zeros(len(least)))
+    for plane in range(len(least)):
         blocks = DetailSums(*(by_plane[plane] for by_plane in sums))
         if blocks.samples.sum() < THRESHOLDS.fewest_samples:
             continue
         line = VarianceCurve(*(by_plane[plane : plane + 1] for by_plane in assumed))
         groups = _groups_of(blocks, line)
+        groups = groups._replace(variances=np.maximum(groups.variances, least[plane]))
+        hidden = _hidden_by_smoothing(groups, line)
+        groups = groups._replace(variances=hidden * groups.variances)
         slope, on_line = _line_through(groups, assumed.slope[plane])
         trust = THRESHOLDS.line_error**2 / (THRESHOLDS.line_error**2 + 2 / groups.samples)
-        variances = on_line + trust * (groups.variances - on_line)
-        as_assumed = line.at(np, groups.levels[None])[0]
-        median = np.searchsorted(np.cumsum(groups.samples), groups.samples.sum() / 2)
-        lacking = max(1 - variances[median] / (as_assumed[median] + _TINY), 0)
         padding = 0, _KNOTS - len(trust)
-        curve.levels[plane] = np.pad(groups.levels, padding, "edge")
-        curve.variances[plane] = np.pad(variances + lacking * as_assumed, padding, "edge")
-        curve.slope[plane] = slope + lacking * assumed.slope[plane]
-    return curve
+        noise.curve.levels[plane] = np.pad(groups.levels, padding, "edge")
+        noise.curve.variances[plane] = np.pad(on_line + trust * (groups.variances - on_line), padding, "edge")
+        noise.curve.slope[plane] = slope
+        noise.width[plane] = np.log(hidden) / (axes * _DETAIL_ROUGHNESS)
+    return noise
+
+
+def _hidden_by_smoothing(groups: _Groups, assumed: VarianceCurve) -> float:
+    """The factor by which resampling, demosaicing or compression has weakened the noise in the finest detail.
+
+    It must show at every common level. Areas that are flat show nothing.
+    """
+    is_common = groups.samples >= THRESHOLDS.common_share * groups.samples.sum()
+    shows = is_common & (groups.flat < THRESHOLDS.flat_share)
+    if not shows.any():
+        return 1.0
+    factor = np.min((assumed.at(np, groups.levels[None])[0] / (groups.variances + _TINY))[shows])
+    return float(factor) if factor > 1 + THRESHOLDS.line_error else 1.0
 
 
 def _groups_of(sums: DetailSums, assumed: VarianceCurve) -> _Groups:
@@ -175,6 +200,7 @@ def _groups_of(sums: DetailSums, assumed: VarianceCurve) -> _Groups:
     counted = np.flatnonzero(sums.samples > 0)
     order = counted[np.argsort(sums.level[counted] / sums.samples[counted], kind="stable")]
     rows = []
+    flat = []
     for members in np.split(order, (np.array(THRESHOLDS.cuts) * order.size).astype(np.intp)):
         if not members.size:
             continue
@@ -185,10 +211,11 @@ def _groups_of(sums: DetailSums, assumed: VarianceCurve) -> _Groups:
             variance = np.sum(weights * blocks.recorded) / np.sum(weights * blocks.samples) + _TINY
             weights = (variance / (variance + leak)) ** 2
         rows.append([np.sum(weights * by_block) for by_block in blocks])
+        flat.append(np.average(blocks.recorded <= THRESHOLDS.rounding**2 * blocks.samples, weights=blocks.samples))
     groups = DetailSums(*np.transpose(rows))
     levels = np.maximum.accumulate(groups.level / groups.samples)
     at_least = np.maximum(groups.residual / groups.samples, assumed.at(np, levels[None])[0])
-    return _Groups(groups.samples, levels, np.minimum(at_least, groups.recorded / groups.samples))
+    return _Groups(groups.samples, levels, np.minimum(at_least, groups.recorded / groups.samples), np.array(flat))
 
 
 def _line_through(groups: _Groups, assumed_slope: float) -> tuple[float, np.ndarray]:

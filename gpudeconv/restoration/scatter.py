@@ -47,22 +47,19 @@ class _Exposure(NamedTuple):
     """What the draws are made from, on the device. The first two are in light."""
 
     expected: Array
-    noise_std: Array  # of each pixel's white noise
+    noise_std: Array  # of each pixel, before any smoothing
     photons: Array | None  # the mean count whose skew that noise has; None if it is normal
 
 
-class _Colour(NamedTuple):
-    """The noise that is not white, for each plane: see `NoiseShape`."""
-
-    noise_std: Array  # in light, at frequency 0
-    width: Array
-
-
 class _Noise(NamedTuple):
-    """The noise of each plane, beyond what its `_Exposure` holds."""
+    """How the noise of each plane is correlated."""
 
     shared: np.ndarray  # the share of its variance that it has in common with its item's other channels
-    colour: _Colour | None
+    width: np.ndarray  # as in `DetectorNoise`
+
+    @classmethod
+    def independent(cls, planes: int) -> "_Noise":
+        return cls(np.zeros(planes), np.zeros(planes))
 
 
 class _Moments(NamedTuple):
@@ -152,7 +149,7 @@ def _exposure_of(
     lit = expected  # with any lamps, whose glare brings noise too
     if prepared.lamps is not None:
         lit = _expected(operators, light + prepared.lamps, observation.values)
-    independent = _Noise(np.zeros(len(light)), None)
+    independent = _Noise.independent(len(light))
     if observation.deviations is not None:
         return _Exposure(expected, observation.deviations, None), independent
     if isinstance(options.noise_std, float) and options.gain is None:
@@ -201,37 +198,32 @@ def _stated_in_light(backend: Backend, expected: Array, tone: Tone | None, noise
 def _measured(
     operators: Operators, prepared: Prepared, expected: Array, calibration: Calibration, unit: np.ndarray
 ) -> tuple[VarianceCurve, _Noise]:
-    """Measure the white noise. What the finest detail cannot show comes from the calibration.
-
-    That is noise that was smoothed, by resampling or demosaicing, and the error of compression.
-    """
+    """Measure the noise in the image's finest detail, beside what the calibration is sure to be noise."""
     backend = operators.backend
     observation = prepared.observation
     mean = observation.summary.mean
-    of_brightness = select(backend, calibration, calibration.leaders.tolist())
-    shape = of_brightness.noise_shape
-    channels_in_brightness = np.where(calibration.joined, np.sqrt(3), 1.0)
-    variance = (of_brightness.noise_std / unit) ** 2
-    white = variance * shape.white / np.maximum(of_brightness.excess, 1) ** 2
-    slope = white * shape.growth * channels_in_brightness * unit
-    curve = VarianceCurve.line((shape.level / channels_in_brightness - mean) / unit, white, slope)
-
-    shared = np.zeros(len(unit))
-    if detector.can_measure(operators.plan.shape):
+    axes = detector.detail_axes(operators.plan.shape)
+    noise = _Noise.independent(len(unit))
+    if axes:
         weights = observation.weights if observation.noisy is None else observation.noisy
         scaling = ToDevice(mean), ToDevice(unit)
         has_colours = bool(calibration.joined.any())
         detail = backend.replay(_detail, backend, observation.values, expected, weights, *scaling, has_colours)
-        curve = detector.fitted_curve(detail.sums, curve)
         if has_colours:
-            shared = detail.correlation.clip(0, 1).repeat(3) * calibration.joined
+            noise = noise._replace(shared=detail.correlation.clip(0, 1).repeat(3) * calibration.joined)
 
-    # The calibration measures a photograph's brightness, where noise that the channels share adds up.
-    in_brightness = 1 + 2 * shared
-    compressed = variance * shape.blocky / SHAPE_THRESHOLDS.compression_weight / in_brightness
-    curve = curve._replace(variances=np.maximum(curve.variances, compressed[:, None]))
-    colour = _Colour(of_brightness.noise_std * np.sqrt(shape.coloured / in_brightness), shape.width)
-    return curve, _Noise(shared, colour if shape.coloured.any() else None)
+    # A photograph is calibrated in its brightness, where the light and the noise that its channels share add up.
+    of_brightness = select(backend, calibration, calibration.leaders.tolist())
+    shape = of_brightness.noise_shape
+    brighter = np.where(calibration.joined, np.sqrt(3), 1.0)
+    variance = (of_brightness.noise_std / unit) ** 2 / (1 + 2 * noise.shared)
+    sure = variance / np.maximum(of_brightness.excess, 1) ** 2
+    assumed = VarianceCurve.line((shape.level / brighter - mean) / unit, sure, sure * shape.growth * brighter * unit)
+    if not axes:
+        return assumed, noise
+    compressed = variance * shape.blocky / SHAPE_THRESHOLDS.compression_weight
+    fitted = detector.fitted_noise(detail.sums, assumed, compressed, len(axes))
+    return fitted.curve, noise._replace(width=fitted.width)
 
 
 def _detail(
@@ -258,11 +250,12 @@ def _under_curve(
 
 
 class _Mixture(NamedTuple):
-    """The seeds of one field of noise."""
+    """What one draw's noise is made of."""
 
     of_channels: Seeds
     of_items: Seeds | None  # None if no channels share any noise
-    shared: Array
+    shared: Array  # this and the next as in `_Noise`
+    width: Array | None  # None if no plane's noise is smoothed
 
 
 class _Draw(NamedTuple):
@@ -296,18 +289,20 @@ def _drawn(
     observation = prepared.observation
     channel_of_plane = np.arange(len(noise.shared)) % channels
 
-    def mixture(field: int) -> _Mixture:
-        def seeds(of_items: bool) -> Seeds:
-            generator = np.random.default_rng([number, field, of_items])
-            return Seeds.of(generator, 0 * channel_of_plane if of_items else channel_of_plane, operators.plan.shape)
+    def seeds(of_items: bool) -> Seeds:
+        generator = np.random.default_rng([number, of_items])
+        return Seeds.of(generator, 0 * channel_of_plane if of_items else channel_of_plane, operators.plan.shape)
 
-        return _Mixture(seeds(False), seeds(True) if noise.shared.any() else None, ToDevice(noise.shared))
-
-    coloured = noise.colour and (mixture(1), _Colour(*map(ToDevice, noise.colour)))
+    mixture = _Mixture(
+        of_channels=seeds(False),
+        of_items=seeds(True) if noise.shared.any() else None,
+        shared=ToDevice(noise.shared),
+        width=ToDevice(noise.width) if noise.width.any() else None,
+    )
     recording = None
     if records or prepared.untouched is not None or operators.plan.leaves_as_is:
         recording = _Recording(prepared.recorded, observation.values, prepared.marks.clipping, prepared.tone.sent)
-    draw = backend.replay(_draw, backend, exposure, mixture(0), coloured, observation.weights, recording)
+    draw = backend.replay(_draw, backend, exposure, mixture, observation.weights, recording)
     summed = draw.sums.observation(draw.light, observation.weights, observation.summary.holes)
     observation = observation._replace(
         values=summed.values, mean=summed.mean, deviation=summed.deviation, summary=summed.summary
@@ -318,8 +313,7 @@ def _drawn(
 def _draw(
     backend: Backend,
     exposure: _Exposure,
-    white: _Mixture,
-    coloured: tuple[_Mixture, _Colour] | None,
+    mixture: _Mixture,
     weights: Array | None,
     recording: _Recording | None,
 ) -> _Draw:
@@ -327,10 +321,9 @@ def _draw(
     xp = backend.xp
     expected = exposure.expected
     shape = tuple(expected.shape[1:])
-    noise = exposure.noise_std * _unit_noise(backend, white, shape, exposure.photons)
-    if coloured is not None:
-        mixture, colour = coloured
-        noise = noise + _smoothed(backend, _unit_noise(backend, mixture, shape, None), colour)
+    noise = exposure.noise_std * _unit_noise(backend, mixture, shape, exposure.photons)
+    if mixture.width is not None:
+        noise = _smoothed(backend, noise, mixture.width)
     if weights is not None:
         noise = xp.where(weights > 0, noise, 0)
     light = expected + noise
@@ -375,9 +368,11 @@ def _unit_noise(backend: Backend, mixture: _Mixture, shape: tuple[int, ...], pho
     return backend.xp.sqrt(1 - shared) * noise + backend.xp.sqrt(shared) * from_seeds(mixture.of_items)
 
 
-def _smoothed(backend: Backend, white: Array, colour: _Colour) -> Array:
-    """Give white noise of variance 1 the spectrum of a colour."""
-    half_width = spread(colour.width / 2, white)
-    by_axis = (backend.asarray(roughness_at(cycles)[None]) for cycles in frequencies(tuple(white.shape[1:])))
-    response = reduce(mul, (backend.xp.exp(-half_width * roughness) for roughness in by_axis))
-    return backend.filter(white, response) * spread(colour.noise_std, white)
+def _smoothed(backend: Backend, noise: Array, width: Array) -> Array:
+    """Smooth each plane's noise along the axes of a frame, as `DetectorNoise` describes."""
+    shape = tuple(noise.shape[1:])
+    width = spread(width, noise)
+    in_frame = detector.detail_axes(shape)
+    by_axis = (roughness_at(cycles) * (axis in in_frame) for axis, cycles in enumerate(frequencies(shape), 1))
+    response = reduce(mul, (backend.xp.exp(-0.5 * width * backend.asarray(roughness[None])) for roughness in by_axis))
+    return backend.xp.where(width > 0, backend.filter(noise, response), noise)
