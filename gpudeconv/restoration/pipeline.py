@@ -100,6 +100,10 @@ def _deviation(
 ) -> Array:
     """How far the result would scatter between exposures that are restored with the group's `known` estimates."""
 
+    def prepared_anew(recorded: Array) -> Prepared:
+        block = group.block._replace(values=recorded.reshape(tuple(group.block.values.shape)))
+        return prepare(operators, block, group.encoding, group.limits, prepared.tone, group.at_once)
+
     def solved(drawn: Prepared, progress: Progress) -> Array:
         return _calibrated_and_solved(operators, drawn, group, progress).solved.values
 
@@ -110,6 +114,7 @@ def _deviation(
         light,
         group.known.calibration,
         solved,
+        prepared_anew=prepared_anew,
         channels=group.block.values.shape[1],
         draws=group.draws,
         progress=progress,
