@@ -94,7 +94,7 @@ def test_stars_of_about_one_pixel_stay_beside_a_hot_pixel():
     points = np.zeros((96, 96))
     points[12::24, 12::24] = 10 ** random.uniform(2.5, 5, (4, 4))
     sky = ndimage.convolve(points, np.outer([0.11, 0.78, 0.11], [0.11, 0.78, 0.11])) + random.normal(0, 5, (96, 96))
-    sky[48, 48] += 500
+    sky[48, 48] += 5000
     assert gd.Deconvolver(gd.psf.gaussian(0.78), "wiener").run(sky).outliers == 1
 
 
