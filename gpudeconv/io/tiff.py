@@ -81,6 +81,9 @@ def read(path: Path) -> Iterator[Contents]:
         if file.is_ome and file.is_mmstack:
             # Micro-Manager's index is of the acquisition as it was planned, and has no pixel size.
             file = stack.enter_context(tifffile.TiffFile(path, is_mmstack=False))
+        elif file.is_shaped and _has_mask_page(file):
+            # tifffile takes a page without its own description, as GDAL's masks are, for a sign of damage.
+            file = stack.enter_context(tifffile.TiffFile(path, is_shaped=False))
         images = _image_series(file)
         if complaints.lost_pages:
             raise FileError("it is truncated or damaged: some of its pages, or of its set's files, cannot be found")
@@ -96,6 +99,14 @@ def read(path: Path) -> Iterator[Contents]:
             _add_mask(pictures[0], file)
             _add_what_gdal_knows(pictures[0], path, file.pages.first, stack)
         yield Contents(pictures, file.pages.first.tags.valueof(codes.RECORD))
+
+
+def _has_mask_page(file: tifffile.TiffFile) -> bool:
+    """Whether the second page is the mask of the first."""
+    try:
+        return bool(file.pages.get(1).is_mask)
+    except IndexError:
+        return False
 
 
 def _image_series(file: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:

@@ -91,6 +91,7 @@ def test_every_kind_of_mask_stays_masked_and_out_of_the_scene(restore, way):
     with rasterio.open("b.tif") as result:
         np.testing.assert_array_equal(result.read_masks(1), mask)
         np.testing.assert_allclose(result.read(1)[seen], wanted[seen], atol=0.01)
+    assert "1 skipped" in restore("a.tif", "b.tif", "--no-outliers", "--gamma", "1", "--method", "wiener").err
 
 
 def test_sidecars_reach_a_geotiff_or_are_named(restore, monkeypatch):
