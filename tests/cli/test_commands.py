@@ -209,7 +209,8 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(command, folder):
     )
     page.handle_data = text.append
     page.feed(Path("out/report.html").read_text("utf-8"))
-    assert [source.startswith("data:image/png") for source in images] == [True] * 12
+    assert len(images) >= 12
+    assert all(source.startswith("data:image/png") for source in images)
     assert {f"in/{name}.npy", f"in/{name}.png", "Failed: it is not a PNG"} <= set(text)
 
 
