@@ -23,7 +23,8 @@ OPTICS = "optics"
 """The kind of search that takes each file's PSF from what the file says of its microscope."""
 USUAL_DRAWS = 8
 """How many draws of the noise are restored for a deviation, unless the caller says."""
-_MOST_DRAWS = 10_000
+DRAWS = Spec(int, "", least=2, most=10_000)
+"""How many a caller may ask for."""
 _MOST_NODES = 400
 _LARGEST_SIDE = 513  # pixels, of a PSF that is found
 _MOST_STACKED = 4  # channels; a 3-D PSF that is so thin may hold a plane for each
@@ -234,8 +235,7 @@ def _checked_gain(gain: Any, method: Method, noise_std: Any) -> float | str | No
 def _checked_draws(uncertainty: Any) -> int:
     if isinstance(uncertainty, bool | np.bool_):
         return USUAL_DRAWS if uncertainty else 0
-    draws = Spec(int, "", least=2, most=_MOST_DRAWS)
-    return draws.checked("uncertainty, unless it is True or False, is the number of draws, and", uncertainty)
+    return DRAWS.checked("uncertainty, unless it is True or False,", uncertainty)
 
 
 def _checked_saturation(saturation: Any) -> float | None:

@@ -15,7 +15,7 @@ ERROR_NAMES = {
 }
 """Each kind of error plane, and the words in a name that give it."""
 
-OF_THE_INPUT = {"errors_of": "the input of gpudeconv, and not its result"}
+OF_THE_INPUT = {"describes": "the input of gpudeconv, and not its result"}
 """The attribute that marks an input's errors beside a result."""
 
 _ERROR_MODIFIER = "standard_error"  # follows the standard name of what an array is the error of
@@ -33,6 +33,21 @@ def marks_errors(name: str, attributes: Mapping[Any, Any]) -> bool:
     """Whether an array's name or its standard name says that it holds errors."""
     is_standard_error = str(attributes.get("standard_name", "")).endswith(f" {_ERROR_MODIFIER}")
     return is_standard_error or any(has_word(name, words) for words in ERROR_NAMES.values())
+
+
+def companions_among(arrays: Mapping[str, Any]) -> list[str]:
+    """The names of the arrays in a group that hold another's errors or flags, and so are no images.
+
+    Each has a `shape` and `attrs`. A name alone decides only beside an image of the same shape.
+    """
+    linked = {name for array in arrays.values() for name in _linked_by(array.attrs)}
+    named = {name for name, array in arrays.items() if marks_errors(name, array.attrs)}
+    shapes = {array.shape for name, array in arrays.items() if name not in linked | named}
+    return [name for name, array in arrays.items() if name in linked | named and array.shape in shapes]
+
+
+def _linked_by(attributes: Mapping[Any, Any]) -> list[str]:
+    return [name for key in (_LINK, f"input_{_LINK}") for name in str(attributes.get(key, "")).split()]
 
 
 def as_result(attributes: Mapping[Any, Any]) -> dict[Any, Any]:

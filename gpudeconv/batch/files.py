@@ -8,7 +8,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from math import prod
-from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ import numpy as np
 
 from .. import io
 from ..arrays.libraries import precision_of
-from ..execution.attempt import Image, Outcome
+from ..execution.attempt import Deviation, Image, Outcome
 from ..execution.driver import Driver, Frozen
 from ..execution.source import Source
 from ..io.picture import FileError, Picture, Request
@@ -25,7 +24,7 @@ from ..options import Options
 from ..psf.finding import Finding
 from ..psf.from_optics import Modeller
 from ..restoration.report import Report
-from . import notes, records, transmitted
+from . import deviations, notes, records, transmitted
 from .file_layout import depth_of, modelled_for, options_of, pictures_in, source_of
 from .jobs import Job
 from .results import FileResult
@@ -160,10 +159,11 @@ class Batch:
         job = result.job
         stamp = records.stamp_of(job.source, job.members)
         record = records.record_for(stamp, self.parameters)
-        if job.target.exists() and records.is_finished(job.target, record):
+        standing = deviations.standing_of(job, record)
+        if standing.is_finished:
             result.status = "skipped"
             return None
-        self._require_free(job.target)
+        deviations.require_replaceable(standing.in_the_way, self.overwrite)
         kind = io.format_of(job.target)
         writers_notes: list[str] = []
         with ExitStack() as stack:
@@ -173,28 +173,26 @@ class Batch:
             options = [options_of(picture, self.options, psfs) for picture, psfs in zip(pictures, modelled)]
             sources = [source_of(picture, chosen, self.noise_map) for picture, chosen in zip(pictures, options)]
             dtypes = [output_type(picture, kind, self.dtype) for picture in pictures]
-            targets = stack.enter_context(io.writing(job.target, Request(pictures, dtypes, record, writers_notes)))
+            request = Request(pictures, dtypes, record, writers_notes)
+            targets, of_deviations = stack.enter_context(
+                deviations.writing(job.target, request, standing.earlier_deviation)
+            )
             parts = []
             for number, picture in enumerate(pictures):
                 result.clipped += transmitted.copy_channels(picture, targets[number], dtypes[number])
                 sink = Sink.of(transmitted.restored_part(picture, targets[number]), dtypes[number], picture, kind)
-                image = self._image_of(picture, sources[number], options[number], sink)
+                image = self._image_of(picture, sources[number], options[number], sink, of_deviations[number])
                 parts.append(_Part(picture, modelled[number], image, sink))
             return _Opened(result, unfinished.enter_context(stack.pop_all()), parts, stamp, writers_notes)
 
-    def _require_free(self, target: Path) -> None:
-        if target.is_dir() and not any((target / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
-            raise FileError(f"its output {target} is a folder that holds something else")
-        if (target.exists() or target.is_symlink()) and not self.overwrite:
-            raise FileError(
-                f"its output {target} exists, and is not from this input with these settings; pass --overwrite"
-            )
-
-    def _image_of(self, picture: Picture, source: Source, options: Options, sink: Sink) -> Image:
+    def _image_of(
+        self, picture: Picture, source: Source, options: Options, sink: Sink, of_deviation: Sink | None
+    ) -> Image:
         precision = np.dtype(float) if self.dtype == "float64" else precision_of(picture.values)
-        if self.shared:
-            source = self.shared(source, sink)
-        return Image(source, options, precision, sink.restarted, self.frozen and self.frozen.estimates)
+        shared = self.shared or (lambda source, sink: source)
+        known = self.frozen and self.frozen.estimates
+        deviation = of_deviation and Deviation(of_deviation.restarted, shared(source, of_deviation))
+        return Image(shared(source, sink), options, precision, sink.restarted, known, deviation=deviation)
 
     def _restore(self, files: list[_Opened], on_progress: OnProgress) -> None:
         """Restore open files together, and close each."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from .. import io
 from ..errors import UsageError
 from ..io import FORMATS, format_of
+from ..io.deviations import path_beside
 
 # What belongs to an image or to an earlier run, and so is not missed.
 _COMPANION = re.compile(
@@ -32,6 +33,12 @@ class Job(NamedTuple):
         """The members, if they are a folder's."""
         return () if self.source in self.members else self.members
 
+    @property
+    def outputs(self) -> tuple[Path, ...]:
+        """The output, and any file beside it that a deviation would go to."""
+        beside = path_beside(self.target)
+        return (self.target, beside) if beside else (self.target,)
+
     def absolute(self) -> "Job":
         return Job(self.source.absolute(), self.target.absolute(), tuple(path.absolute() for path in self.members))
 
@@ -49,7 +56,12 @@ class _Match(NamedTuple):
 
 
 def find_jobs(
-    inputs: Sequence[str], output: str, suffix: str | None, also_read: Sequence[Path], stack: bool = False
+    inputs: Sequence[str],
+    output: str,
+    suffix: str | None,
+    also_read: Sequence[Path],
+    stack: bool = False,
+    with_deviations: bool = False,
 ) -> Found:
     """The jobs for some files, folders and patterns.
 
@@ -64,7 +76,8 @@ def find_jobs(
         reason = f"; {passed_over(others)}" if others else ""
         raise UsageError(f"no image was found in {', '.join(inputs)}{reason}")
     jobs = _with_targets(_as_stacks(images) if stack else _as_sets(images), output, suffix)
-    _require_safe(jobs, reserved)
+    written = [job._replace(target=path) for job in jobs for path in job.outputs] if with_deviations else jobs
+    _require_safe(written, reserved)
     return Found(jobs, others)
 
 

@@ -44,6 +44,8 @@ def parameters_of(options: Options, **others: Any) -> dict[str, Any]:
         general["gain"] = options.gain
     if options.refine_psf:
         general["refine_psf"] = True
+    if options.draws:
+        general["uncertainty"] = options.draws
     if options.target_psf is not None:
         general["target_psf"] = fingerprint_of(options.target_psf)
     return {"method": options.method.name, "parameters": {**general, **asdict(options.method), **others}}
@@ -64,18 +66,37 @@ def record_for(stamp: dict[str, Any], parameters: dict[str, Any]) -> str:
     return json.dumps({"format": RECORD_FORMAT, "gpudeconv": __version__, **parameters, "input": stamp})
 
 
-def is_finished(target: Path, record: str) -> bool:
-    """Whether `target` is whole, and came from the same input and settings, by whichever version."""
-    wanted = _decisive(record)
+def for_deviation(record: str) -> str:
+    """An output's record, for the file beside it that holds its deviation."""
+    return json.dumps({**json.loads(record), "holds": "deviation"})
+
+
+def record_in(path: Path) -> str | None:
+    """The record of a file, if that is whole and has one that can be read."""
     try:
-        with io.reading(target) as contents:
-            return _decisive(contents.record or "{}") == wanted
+        with io.reading(path) as contents:
+            _decisive(contents.record or "")
+            return contents.record
     except Exception:  # whatever is wrong with it, it is not finished
-        return False
+        return None
+
+
+def is_same_result(found: str | None, wanted: str) -> bool:
+    """Whether a record that was `found` is from the same input and settings, by whichever version."""
+    return found is not None and _decisive(found) == _decisive(wanted)
+
+
+def is_of_deviation(record: str | None) -> bool:
+    return record is not None and json.loads(record).get("holds") == "deviation"
+
+
+def draws_in(record: str | None) -> int:
+    """How many draws a run took for the deviation; 0 if it made none."""
+    return json.loads(record)["parameters"].get("uncertainty", 0) if record else 0
 
 
 def _decisive(record: str) -> tuple[str, dict[str, Any], dict[str, Any]]:
-    """A record's method, its input, and its options but for those at their defaults.
+    """A record's method, its input, and the options that bear on the result, but for those at their defaults.
 
     So an option that another version did not have is taken to have been at its default, or else unset.
     """
@@ -86,6 +107,6 @@ def _decisive(record: str) -> tuple[str, dict[str, Any], dict[str, Any]]:
     chosen = {
         name: value
         for name, value in content["parameters"].items()
-        if value != defaults.get(name) and (method, name) not in _RETIRED
+        if value != defaults.get(name) and (method, name) not in _RETIRED and name != "uncertainty"
     }
     return method, content["input"], chosen

@@ -80,7 +80,7 @@ def run_on_cluster(batch: Batch, jobs: list[Job], on_progress: OnProgress) -> It
             yield from batch.run(jobs, on_progress)
         elif len(jobs) >= driver.remote and len(jobs) > 1:
             yield from _by_files(batch, jobs, probe, on_progress)
-            remove_partials([job.target for job in jobs])
+            remove_partials([path for job in jobs for path in job.outputs])
         else:
             results = replace(batch, shared=partial(_shared, probe)).run(_absolute(jobs), on_progress)
             yield from (replace(result, job=job) for result, job in zip(results, jobs, strict=True))

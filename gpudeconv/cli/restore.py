@@ -50,7 +50,9 @@ def run(arguments: argparse.Namespace) -> int:
     check_flags(arguments)
     asked = _asked(arguments)
     max_memory = None if arguments.max_memory is None else parse_size(arguments.max_memory)
-    jobs, others = find_jobs(arguments.inputs, arguments.output, arguments.format, asked.files, arguments.stack)
+    jobs, others = find_jobs(
+        arguments.inputs, arguments.output, arguments.format, asked.files, arguments.stack, arguments.uncertainty
+    )
     options = asked.options if asked.optics else options_for(jobs[0], asked.options, arguments.axes)
     page = None if arguments.report is None else _report_path(arguments, jobs[0].target)
     to_freeze = _job_to_freeze(arguments, jobs)
@@ -112,6 +114,7 @@ def _asked(arguments: argparse.Namespace) -> _Asked:
         stripes=arguments.stripes,
         refine_psf=arguments.refine_psf,
         target_psf=target,
+        uncertainty=arguments.draws or arguments.uncertainty,
     )
     return _Asked(options, optics, noise_map, files)
 
@@ -139,7 +142,7 @@ def _job_to_freeze(arguments: argparse.Namespace, jobs: list[Job]) -> Job | None
     chosen = Job(arguments.freeze_from, jobs[0].target) if arguments.freeze_from else jobs[0]
     if not chosen.source.exists():
         raise UsageError(f"the image to freeze from, {chosen.source}, does not exist")
-    if any(job.target.exists() and job.target.samefile(chosen.source) for job in jobs):
+    if any(path.exists() and path.samefile(chosen.source) for job in jobs for path in job.outputs):
         raise UsageError(f"the output {chosen.source} is also an input; choose another -o")
     return chosen
 
@@ -196,6 +199,7 @@ def _as_json(result: FileResult, parameters: dict[str, Any]) -> dict[str, Any]:
         "format": records.RECORD_FORMAT,
         "input": str(result.job.source),
         "output": str(result.job.target),
+        "deviation": str(result.job.outputs[-1]) if parameters["parameters"].get("uncertainty") else None,
         "status": result.status,
         "error": result.error,
         **parameters,

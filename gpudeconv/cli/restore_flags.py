@@ -10,6 +10,7 @@ from ..io import FORMATS, format_of
 from ..methods import METHODS
 from ..methods.base import Spec
 from ..model.grid import BOUNDARIES
+from ..options import DRAWS, USUAL_DRAWS
 from . import psf_argument
 from .options import add_method_flags, number_or_name
 
@@ -76,6 +77,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--dtype", choices=_TYPES, help="float32 by default; the input's own type for PNG and JPEG")
     add("--format", metavar="SUFFIX", help="of the files in an output folder, such as tif; by default the input's own")
+    add(
+        "--uncertainty",
+        action="store_true",
+        help="also write how far each pixel would scatter between exposures: in FITS as an extension, "
+        "and else beside the output, as NAME.deviation.tif or the like",
+    )
+    add("--draws", type=int, metavar="N", help=f"of the noise, for --uncertainty; {USUAL_DRAWS} by default")
     add("--overwrite", action="store_true", help="replace outputs that came from other inputs or settings")
     add("--json", action="store_true", help="print a line of JSON for each file")
     add(
@@ -107,6 +115,10 @@ def check_flags(arguments: argparse.Namespace) -> None:
         value = getattr(arguments, name)
         if value is not None:
             Spec(int, "", least=1).checked(f"--{name}", value)
+    if arguments.draws is not None:
+        DRAWS.checked("--draws", arguments.draws)
+        if not arguments.uncertainty:
+            raise UsageError("--draws is for --uncertainty; add that, or drop it")
     axes = arguments.axes
     if axes and (not re.fullmatch("[TCZYXSQ]+", axes) or re.search(r"([^Q]).*\1", axes)):
         raise UsageError(f"--axes takes each of T, C, Z, Y and X at most once, and Q for any other, not {axes!r}")

@@ -21,18 +21,18 @@ def replacing(path: Path) -> Iterator[Path]:
     """Give a hidden name to write to, which keeps the suffix and becomes `path` if the block ends without an error."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{_PARTIAL_PREFIX}{os.getpid()}-{_label(path)}")
-    _remove(partial)
+    remove(partial)
     try:
         yield partial
         _flush_to_disk(partial)
         if partial.is_dir() and path.is_dir():  # no system swaps two folders in one step
             displaced = path.rename(path.with_name(f"{_label(path)}.replaced-{os.getpid()}"))
             partial.rename(path)
-            _remove(displaced)
+            remove(displaced)
         else:
             partial.replace(path)
     finally:
-        _remove(partial)
+        remove(partial)
 
 
 def remove_abandoned(folder: Path) -> None:
@@ -40,7 +40,7 @@ def remove_abandoned(folder: Path) -> None:
     for partial in folder.glob(f"{_PARTIAL_PREFIX}*"):
         match = _PARTIAL_START.match(partial.name)
         if match and not _is_running(int(match["process"])):
-            _remove(partial)
+            remove(partial)
 
 
 def remove_partials(targets: list[Path]) -> None:
@@ -50,7 +50,7 @@ def remove_partials(targets: list[Path]) -> None:
         for partial in folder.glob(f"{_PARTIAL_PREFIX}*"):
             label = _PARTIAL_START.sub("", partial.name, count=1)
             if (folder, label) in labels:
-                _remove(partial)
+                remove(partial)
 
 
 def _label(path: Path) -> str:
@@ -81,7 +81,8 @@ def _is_running(process: int) -> bool:
     return True
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """Delete a file or a folder, if it is there."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain, count
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -12,16 +13,19 @@ from astropy.io import fits
 from .._version import __version__
 from ..arrays.types import Shape
 from .arrays import RawArray, divide_up
-from .fits_parts import Hdu
+from .fits_parts import ERRORS_OF_KEYWORD, DeviationOf, Hdu, holds_errors
 from .picture import Index, Request, Writable
 from .views import order_of, permuted
 
 BLOCK_BYTES = 2880  # every header and every part's data is padded to whole blocks
 RECORD_KEYWORD = "GPUDECON"
+DEVIATION_NAME = "DEVIATION"
 
 # Keywords that describe the input's values, and no longer hold for the output's.
 _STALE_KEYWORDS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", RECORD_KEYWORD)
 _SIGN_BIT = 0x8000  # of 16 bits; to flip it is to subtract 32768
+_CARD_BYTES = 80
+_KEYWORD_BYTES = 8  # at the start of a card
 _COPIED_BYTES = 1 << 24  # at a time
 
 
@@ -47,32 +51,77 @@ class _Unsigned(NamedTuple):
 
 @contextmanager
 def write(path: Path, request: Request) -> Iterator[list[Writable]]:
-    """Write all the headers and copied parts, and give the space of each restored image to fill."""
-    from_fits = request.pictures[0].format == "fits"
-    if from_fits:
-        sources = request.pictures[0].native.hdus
-        restored = {picture.native.number: (picture, dtype) for picture, dtype in request.pictures_with_dtypes()}
-    else:
-        restored = dict(enumerate(request.pictures_with_dtypes()))
-        sources = [None] * len(restored)
+    """Write all the headers and copied parts, and give the space of each picture to fill.
 
+    Deviations come last, so that every other part keeps its number.
+    """
+    deviations = [number for number, picture in enumerate(request.pictures) if isinstance(picture.native, DeviationOf)]
+    results = [number for number in range(len(request.pictures)) if number not in deviations]
+    from_fits = request.pictures[0].format == "fits"
+    sources = list(request.pictures[0].native.hdus) if from_fits else [None] * len(results)
+    parts = [request.pictures[number].native.number if from_fits else number for number in results]
+    extensions = len(sources) + len(deviations) - 1
     targets = []
+
+    def add(number: int, source: Hdu | None, record: str, cards: list[fits.Card]) -> RawArray:
+        picture = request.pictures[number]
+        dtype = request.dtypes[number]
+        order = order_of(picture.axes, "" if from_fits else "SYX")  # FITS viewers take colours as planes
+        shape = tuple(picture.values.shape[axis] for axis in order)
+        header = _header(source, shape, dtype, record, is_primary=file.tell() == 0)
+        if not from_fits and "S" in picture.axes and shape[-3] == 3:
+            header["CTYPE3"] = "RGB"
+        header.update(cards)
+        file.write(header.tostring().encode("ascii", "replace"))
+        stored = _leave_space(path, file, shape, dtype)
+        targets.append(permuted(_Unsigned(stored) if dtype == np.uint16 else stored, order))
+        return stored
+
     with path.open("wb") as file:
-        for number, source in enumerate(sources):
-            if number not in restored:
-                _copy(source, file)
-                continue
-            picture, dtype = restored[number]
-            order = order_of(picture.axes, "" if from_fits else "SYX")  # FITS viewers take colours as planes
-            shape = tuple(picture.values.shape[axis] for axis in order)
-            header = _header(source, shape, dtype, request.record, is_primary=number == 0)
-            if not from_fits and "S" in picture.axes and shape[-3] == 3:
-                header["CTYPE3"] = "RGB"
-            file.write(header.tostring().encode("ascii", "replace"))
-            stored = _leave_space(path, file, shape, dtype)
-            targets.append(permuted(_Unsigned(stored) if dtype == np.uint16 else stored, order))
+        for part, source in enumerate(sources):
+            counts_parts = bool(deviations) and source is not None and "NEXTEND" in source.header
+            cards = [fits.Card("NEXTEND", extensions)] if counts_parts else []
+            if part in parts:
+                stored = add(parts.index(part), source, request.record, cards)
+            else:
+                _copy(source, file, cards + _marks_for(source))
+        for number in deviations:
+            result = request.pictures[number].native.picture
+            stored = add(number, sources[parts[result]], "", _deviation_cards(sources, parts, result))
     stored.reserved()  # the last image, and so all that comes before it
+    if from_fits:
+        names = dict.fromkeys(hdu.name for part, hdu in enumerate(sources) if part not in parts and holds_errors(hdu))
+        if names:
+            request.notes.append(f"copied and marked as the input's errors, not the result's: {', '.join(names)}")
     yield targets
+
+
+def _marks_for(hdu: Hdu) -> list[fits.Card]:
+    """The cards that tell an error plane of the input from one of the result. Any other part gets none."""
+    if not holds_errors(hdu) or hdu.header.get(ERRORS_OF_KEYWORD) == "INPUT":
+        return []
+    return [
+        fits.Card(ERRORS_OF_KEYWORD, "INPUT", "describes the input, not the deconvolved image"),
+        fits.Card("HISTORY", "Copied unchanged by gpudeconv: these are the errors of its input"),
+    ]
+
+
+def _deviation_cards(sources: list[Hdu | None], parts: list[int], result: int) -> list[fits.Card]:
+    """Name the deviation of one of the results, which lie in these `parts`.
+
+    It has its result's version if those all differ, and else its ordinal. A name that the input has gets a number.
+    """
+    versions = [getattr(sources[part], "ver", 1) for part in parts]
+    version = versions[result] if len(set(versions)) == len(versions) else result + 1
+    taken = {hdu.name for hdu in sources if hdu is not None}
+    names = chain([DEVIATION_NAME], (f"{DEVIATION_NAME}_{number}" for number in count(2)))
+    return [
+        fits.Card("EXTNAME", next(name for name in names if name not in taken), "scatter between exposures"),
+        fits.Card("EXTVER", version),
+        fits.Card("UTYPE", "StdDevUncertainty", "a standard deviation for each pixel"),
+        fits.Card(ERRORS_OF_KEYWORD, "RESULT", "describes the deconvolved image"),
+        fits.Card("SCIHDU", parts[result], "that image's HDU; the primary is 0"),
+    ]
 
 
 def _leave_space(path: Path, file: BinaryIO, shape: Shape, dtype: np.dtype) -> RawArray:
@@ -85,15 +134,28 @@ def _leave_space(path: Path, file: BinaryIO, shape: Shape, dtype: np.dtype) -> R
     return stored
 
 
-def _copy(hdu: Hdu, file: BinaryIO) -> None:
-    """Append a part's header and data byte for byte, with any padding that the input lacks."""
+def _copy(hdu: Hdu, file: BinaryIO, cards: list[fits.Card]) -> None:
+    """Append a part byte for byte, with any padding that the input lacks, and with some cards set in its header."""
     location = hdu.fileinfo()
     source = location["file"]
     end = location["datLoc"] + location["datSpan"]
     source.seek(location["hdrLoc"])
-    for start in range(location["hdrLoc"], end, _COPIED_BYTES):
-        count = min(_COPIED_BYTES, end - start)
-        file.write(source.read(count).ljust(count, b"\0"))
+    header_bytes = location["datLoc"] - location["hdrLoc"]
+    header = source.read(header_bytes).ljust(header_bytes, b"\0")
+    file.write(_with_cards(header, cards) if cards else header)
+    for start in range(location["datLoc"], end, _COPIED_BYTES):
+        size = min(_COPIED_BYTES, end - start)
+        file.write(source.read(size).ljust(size, b"\0"))
+
+
+def _with_cards(header: bytes, cards: list[fits.Card]) -> bytes:
+    """Set cards in a header as it is stored, which for a compressed image is a table's. Its checksum is dropped."""
+    replaced = {card.keyword for card in cards} - {"HISTORY"} | {"CHECKSUM", "ZHECKSUM"}
+    lines = [header[start : start + _CARD_BYTES] for start in range(0, len(header), _CARD_BYTES)]
+    keywords = [line[:_KEYWORD_BYTES].strip(b" \0").decode("ascii", "replace") for line in lines]
+    kept = [line for line, keyword in zip(lines, keywords[: keywords.index("END")]) if keyword not in replaced]
+    text = b"".join([*kept, *(card.image.encode() for card in cards), b"END"])
+    return text.ljust(divide_up(len(text), BLOCK_BYTES) * BLOCK_BYTES)
 
 
 def _header(source: Hdu | None, shape: Shape, dtype: np.dtype, record: str, is_primary: bool) -> fits.Header:

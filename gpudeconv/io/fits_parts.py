@@ -1,11 +1,11 @@
 """Tell which of a FITS file's images are science, and which give another's flags and noise."""
 
-import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.error_planes import ERROR_NAMES, has_word
 from .arrays import Window
 from .picture import Picture, Values
 from .views import Windowed
@@ -13,18 +13,24 @@ from .views import Windowed
 Hdu = Any
 """One part of a FITS file. astropy's classes of them have no public base."""
 
+ERRORS_OF_KEYWORD = "ERRORSOF"
+"""In an output's error planes: 'INPUT' or 'RESULT'."""
+
 # The role of an image that is not science, and the words in an extension's name that give it. The first match counts.
 _ROLES = {
     "flags": r"DQ|PIXELDQ|MA?SK|FLAG|BPM|QUAL(ITY)?",
-    "deviation": r"ERR(OR)?|UNCERT(AINTY)?|SIGMA|RMS|STD(DEV|EV)?|NOISE",
-    "variance": r"VAR(IANCE)?|STAT",
-    "precision": r"IVAR|INVVAR(IANCE)?",
-    "weight": r"WHT|WGT|WEIGHT",
+    **ERROR_NAMES,
     "other": r"CTX|CON|SAMP|TIME|AREA|PSF|WCSDVARR|D2IMARR|COVERAGE|SEG(MAP)?|EXP(MAP)?|WMAP|WAVE(LENGTH)?|BKG|SKY",
 }
 _ROLES_BY_UTYPE = {"VarianceUncertainty": "variance", "InverseVariance": "precision"}  # as astropy's CCDData marks them
 _MASK_ROLES = ("flags", "weight")  # weights have no stated scale, so they cannot give the noise
 _POWER_TO_DEVIATION = {"deviation": 1.0, "variance": 0.5, "precision": -0.5}
+
+
+class DeviationOf(NamedTuple):
+    """As a picture's `native`, asks the writer for an extension that holds the deviation of another picture."""
+
+    picture: int  # its number in the request
 
 
 class _Screening(NamedTuple):
@@ -52,6 +58,11 @@ def science_in(images: dict[int, Hdu]) -> list[int]:
     return planes or without_role or list(images)
 
 
+def holds_errors(hdu: Hdu) -> bool:
+    """Tell whether a part is an image of errors, variances or weights."""
+    return bool(hdu.is_image and hdu.shape) and _role(hdu) in ERROR_NAMES
+
+
 def companions_of(number: int, images: dict[int, Hdu], science: list[int]) -> dict[str, Hdu]:
     """Find the first image of each role that belongs to a science image.
 
@@ -73,11 +84,14 @@ def companions_of(number: int, images: dict[int, Hdu], science: list[int]) -> di
 
 
 def attach(picture: Picture, companions: dict[str, Hdu], values_of: Callable[[Hdu], Values]) -> None:
-    """Give a picture its mask from flags and weights, and its noise from the first usable image of that."""
+    """Give a picture its mask from flags and weights, and its noise from the first usable image of that.
+
+    The errors in an output of this package are no detector's noise, whether they are of its input or of its result.
+    """
     masks: dict[str, Values] = {}
     for role, hdu in companions.items():
         is_mask = role in _MASK_ROLES
-        if role == "other" or (not is_mask and picture.deviations is not None):
+        if role == "other" or (not is_mask and (picture.deviations is not None or ERRORS_OF_KEYWORD in hdu.header)):
             continue
         values = values_of(hdu)
         if np.mean(_is_bad(_sample(values), role)) > _SCREENING.most_bad:
@@ -100,11 +114,7 @@ def _role(hdu: Hdu) -> str | None:
     """Tell an image's role from its UTYPE, or else from the words of its name. A science image has none."""
     if role := _ROLES_BY_UTYPE.get(hdu.header.get("UTYPE")):
         return role
-    words = re.split(r"[_.\s-]", hdu.name.upper())
-    for role, names in _ROLES.items():
-        if any(re.fullmatch(f"({names})S?", word) for word in words):
-            return role
-    return None
+    return next((role for role, words in _ROLES.items() if has_word(hdu.name, words)), None)
 
 
 def _is_bad(values: np.ndarray, role: str) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import zarr
 
+from ..arrays.error_planes import OF_THE_INPUT, as_deviation, as_result, companions_among
 from .picture import Picture, Request, Writable
 from .units import long_name
 from .views import order_of, permuted
@@ -34,6 +35,7 @@ class Native(NamedTuple):
     store: Path
     levels: list[zarr.Array]  # the array, and then its smaller copies
     factors: list[np.ndarray | None]  # for each copy, its step over that of the level before; None if it is not stated
+    is_deviation: bool = False  # whether the deviation of its result is to be written in its place
 
 
 @contextmanager
@@ -43,8 +45,12 @@ def write(path: Path, request: Request) -> Iterator[list[Writable]]:
         yield _new_store(path, request)
         return
     _copy_all_but_images(path, request.pictures)
+    if companions := _mark_companions(path, request.pictures):
+        request.notes.append(
+            f"copied and marked as the input's errors or flags, not the result's: {', '.join(companions)}"
+        )
     pyramids = [
-        [_empty_like(path, level, dtype, picture.nodata) for level in picture.native.levels]
+        [_empty_like(path, level, dtype, picture) for level in picture.native.levels]
         for picture, dtype in request.pictures_with_dtypes()
     ]
     yield [levels[0] for levels in pyramids]
@@ -73,10 +79,25 @@ def _copy_all_but_images(path: Path, pictures: list[Picture]) -> None:
         folder.chmod(folder.stat().st_mode | stat.S_IRWXU)  # the input may be read-only
 
 
-def _empty_like(path: Path, source: zarr.Array, dtype: np.dtype, nodata: float | None) -> zarr.Array:
-    """Create an array in the store `path` with the name, layout and attributes of `source`, but of another type."""
+def _mark_companions(path: Path, pictures: list[Picture]) -> list[str]:
+    """Mark the copies in `path` of the arrays that hold the pictures' errors or flags, and return their paths."""
+    store = pictures[0].native.store
+    restored = {level.path for picture in pictures for level in picture.native.levels}
+    marked = []
+    for parent in sorted({name.rpartition("/")[0] for name in restored if name}):
+        with warnings.catch_warnings(action="ignore"):  # of files beside them
+            arrays = dict(zarr.open_group(str(store), path=parent, mode="r", use_consolidated=False).arrays())
+        marked += sorted({arrays[name].path for name in companions_among(arrays)} - restored)
+    for name in marked:
+        zarr.open_array(str(path / name), mode="r+").attrs.update(OF_THE_INPUT)
+    return marked
+
+
+def _empty_like(path: Path, source: zarr.Array, dtype: np.dtype, picture: Picture) -> zarr.Array:
+    """Create an array in the store `path` like `source`, which is one of a picture's levels, but of another type."""
+    nodata = picture.nodata
     version = source.metadata.zarr_format
-    attributes = dict(source.attrs)
+    attributes = (as_deviation if picture.native.is_deviation else as_result)(source.attrs)
     layout: dict[str, Any] = {"shape": source.shape, "chunks": source.chunks, "zarr_format": version}
     if version == 3:
         layout["dimension_names"] = source.metadata.dimension_names
