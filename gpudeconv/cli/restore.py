@@ -13,6 +13,7 @@ from ..arrays.memory import parse_size
 from ..batch import records
 from ..batch.files import Batch, options_for
 from ..batch.jobs import Job, find_jobs, passed_over
+from ..batch.light import shares_kept
 from ..batch.results import FileResult, tally
 from ..batch.shared_files import run_on_cluster
 from ..errors import UsageError
@@ -81,7 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
             results.append(result)
             _tell(result)
             if arguments.json:
-                print(json.dumps(_as_json(result, parameters)), flush=True)
+                kept = shares_kept(batch, result) if page else []
+                print(json.dumps(_as_json(result, parameters) | {"light_kept": kept}), flush=True)
     if page:
         from ..batch.page import write_report
 

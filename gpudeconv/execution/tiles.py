@@ -19,8 +19,8 @@ from ..model.psfs import support
 from ..restoration.plan import Plan
 
 # A halo's width in PSFs, by rank. A blur with zeros is undone from far away in a clean image. The second width is for
-# when memory is short, and in 3-D a wider halo would cost more than the tile itself.
-_PSFS_IN_HALO = {1: (12.0, 3.0), 2: (6.0, 2.0), 3: (0.75,)}
+# when memory is short. In 3-D a wider halo would cost more than the tile itself.
+_PSFS_IN_HALO = {1: (12.0, 3.0), 2: (6.0, 2.0), 3: (0.75, 0.4)}
 _PSF_TAILS = 0.01  # the share of a PSF that is not counted in its width
 _LARGEST_USEFUL = 1 << 24  # pixels in a window; past this the halo costs nothing and the caches suffer
 _BUFFERED_COPIES = 10  # of each channel of a window: being read, prepared and written
@@ -109,7 +109,8 @@ def tiling_for(
     rank = len(plan.shape)
     psf = plan.psfs[0].on_host.astype(np.float64, copy=False)
     copies = budget.memory_factor * plan.method.copies(rank) + _PSF_COPIES * (len(plan.psfs) - 1)
-    copies += _FIELD_COPIES * 2**rank * sum(each.field is not None for each in plan.psfs)
+    for field in filter(None, (each.field for each in plan.psfs)):
+        copies += _FIELD_COPIES * 2 ** sum(len(nodes) > 1 for nodes in field.positions)
     buffered_copies = _BUFFERED_COPIES + (_DRAWN_COPIES if has_draws else 0)
 
     def of_one(window: Shape, boundary: str = "open") -> Tiling:

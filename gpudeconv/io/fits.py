@@ -115,7 +115,7 @@ def _stored_values(path: Path, hdu: Hdu) -> Values:
     tile_shape = getattr(hdu, "tile_shape", shape[-1:])
     tile_bytes = int(np.prod(tile_shape, dtype=float)) * dtype.itemsize
     require_plausible(tile_bytes, path.stat().st_size, BEST_RATIO_OF_ANY_CODEC)
-    return _Section(hdu.section, shape, dtype)
+    return _Section(hdu.section, shape, dtype, by_whole_rows=not isinstance(hdu, fits.CompImageHDU))
 
 
 @dataclass
@@ -125,8 +125,11 @@ class _Section:
     section: Any
     shape: Shape
     dtype: np.dtype
+    by_whole_rows: bool  # in a file that is compressed whole, astropy would start again for each part of a row
 
     def __getitem__(self, index: Index) -> np.ndarray:
+        if self.by_whole_rows and len(index) == len(self.shape) > 1:
+            return self.section[(*index[:-1], slice(None))][..., index[-1]]
         return self.section[index]
 
 
