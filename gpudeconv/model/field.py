@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import reduce
+from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -18,6 +20,7 @@ FIELD_FORMAT = 1
 """The version of the archive that `Field.save` writes."""
 
 _NEGLIGIBLE_TAILS = 1e-3  # the share of an even PSF's absolute sum that is cut along each axis; set by hand
+_MOST_EVEN_VALUES = 1 << 21  # in an even PSF that is wider than its field's; set by hand
 
 
 def hat_weights(positions: np.ndarray, places: np.ndarray | float) -> np.ndarray:
@@ -193,19 +196,24 @@ def mixed(field: Field, shares: Sequence[np.ndarray]) -> np.ndarray:
 
 def envelope(field: Field) -> np.ndarray:
     """The even PSF that passes as much of each frequency as any of the field's does. What it stops, they all stop."""
-    return _even_psf(field, lambda powers: powers.max(0))
+    return _even_psf(field, np.maximum)
 
 
 def of_mean_power(field: Field) -> np.ndarray:
     """The even PSF under which a scene has the same power spectrum as under the field."""
-    return _even_psf(field, lambda powers: powers.mean(0))
+    return _even_psf(field, np.add)
 
 
-def _even_psf(field: Field, over_nodes: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The PSF of zero phase whose power spectrum `over_nodes` makes from those of all the nodes."""
+def _even_psf(field: Field, combine: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    """The PSF of zero phase whose power spectrum is those of all the nodes, joined two at a time by `combine`.
+
+    It may be twice as wide as they are. Large PSFs are mostly faint haze, so for them it wraps round in their own size.
+    """
     psfs = flat_psfs(field)
     shape = [2 * n - 1 for n in psfs.shape[1:]]
-    axes = tuple(range(1 - psfs.ndim, 0))
-    power = over_nodes(abs(np.fft.rfftn(psfs, shape, axes)) ** 2)
+    if prod(shape) > _MOST_EVEN_VALUES:
+        shape = [n + 1 - n % 2 for n in psfs.shape[1:]]
+    axes = tuple(range(len(shape)))
+    power = reduce(combine, (abs(np.fft.rfftn(psf, shape, axes)) ** 2 for psf in psfs))
     psf = np.fft.fftshift(np.fft.irfftn(np.sqrt(power), shape, axes))
     return normalised(psf[support(psf, _NEGLIGIBLE_TAILS)])

@@ -16,11 +16,19 @@ from .field import Field, flat_psfs, hat_weights, unchecked
 from .grid import Axis
 
 
+class _Weighted(NamedTuple):
+    """A run of pixels along one axis in which a node has weight."""
+
+    in_window: slice
+    on_grid: slice
+    weights: Array  # shaped to broadcast
+
+
 class _Window(NamedTuple):
     """The pixels along one axis that a node bears on, with room for its PSF on both sides."""
 
     pieces: list[tuple[slice, slice]]  # each piece's place in the window, and on the periodic grid
-    weights: Array | None  # the node's, shaped to broadcast; None if it is the only one, and has the whole axis
+    weighted: list[_Weighted]  # likewise for its middle, where the node has weight; none if it has the whole axis
     length: int
 
 
@@ -79,15 +87,19 @@ class VaryingBlur(UniformBlur):
             return self._applied(planes, (*node, 0), adjoint)
         total = self.backend.zeros(tuple(planes.shape))
         for number, window in enumerate(windows):
-            pieces = [planes[along(axis + 1, on_grid)] for _, on_grid in window.pieces]
-            part = pieces[0] if len(pieces) == 1 else self.backend.xp.concatenate(pieces, axis + 1)
-            if not adjoint:
-                part = part * window.weights
-            part = self._applied(part, (*node, number), adjoint)
             if adjoint:
-                part = part * window.weights
-            for in_window, on_grid in window.pieces:
-                total[along(axis + 1, on_grid)] += part[along(axis + 1, in_window)]
+                pieces = [planes[along(axis + 1, on_grid)] for _, on_grid in window.pieces]
+                part = pieces[0] if len(pieces) == 1 else self.backend.xp.concatenate(pieces, axis + 1)
+                part = self._applied(part, (*node, number), adjoint)
+                for run in window.weighted:
+                    total[along(axis + 1, run.on_grid)] += part[along(axis + 1, run.in_window)] * run.weights
+            else:
+                part = self.backend.zeros((*planes.shape[: axis + 1], window.length, *planes.shape[axis + 2 :]))
+                for run in window.weighted:
+                    part[along(axis + 1, run.in_window)] = planes[along(axis + 1, run.on_grid)] * run.weights
+                part = self._applied(part, (*node, number), adjoint)
+                for in_window, on_grid in window.pieces:
+                    total[along(axis + 1, on_grid)] += part[along(axis + 1, in_window)]
         return total
 
     @memoised
@@ -103,7 +115,7 @@ class VaryingBlur(UniformBlur):
         period = self.shape[axis]
         positions = self.field.positions[axis]
         if len(positions) == 1:
-            return [_Window([], None, period)]
+            return [_Window([], [], period)]
         # Half of what the grid adds to the image counts as lying before it.
         places = np.arange(period) - (period - self.axes[axis].seen) // 2
         return [self._window(axis, places, weights) for weights in hat_weights(positions, places)]
@@ -112,9 +124,12 @@ class VaryingBlur(UniformBlur):
         """The window of a node that has these weights at these places."""
         reach = self.host_psf.shape[axis] // 2
         used = np.flatnonzero(weights) if weights.any() else np.zeros(1, int)
-        weights = weights[used[0] : used[-1] + 1]
-        length = fast_length(len(weights) + 2 * reach, 2)
-        weights = np.pad(weights, (reach, length - len(weights) - reach))
         later_axes = len(self.shape) - 1 - axis
-        pieces = list(wrapped_run(int(places[used[0]]) - reach, length, self.shape[axis]))
-        return _Window(pieces, self.backend.asarray(weights.reshape(-1, *[1] * later_axes)), length)
+        weights = weights[used[0] : used[-1] + 1].reshape(-1, *[1] * later_axes)
+        length = fast_length(len(weights) + 2 * reach, 2)
+        first = int(places[used[0]])
+        weighted = [
+            _Weighted(slice(run.start + reach, run.stop + reach), on_grid, self.backend.asarray(weights[run]))
+            for run, on_grid in wrapped_run(first, len(weights), self.shape[axis])
+        ]
+        return _Window(list(wrapped_run(first - reach, length, self.shape[axis])), weighted, length)

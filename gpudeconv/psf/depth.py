@@ -1,6 +1,5 @@
 """A PSF that follows the depth, for a specimen whose refractive index differs from the immersion's."""
 
-from math import asin, sqrt, tan
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +43,7 @@ def shape_in_depth(microscope: Microscope, stack: Shape) -> Shape:
     whole = [side // 2 for side in deepest.shape_for(stack)]
     core = _core_reaches(deepest)
     across = [min(reach, max(_LIMITS.width * side / 2, core[1])) for reach, side in zip(whole[1:], sides)]
-    # The pupil is evenly lit, so the share of the light within an angle goes as the square of its sine.
-    angle = asin(sqrt(_LIMITS.faded_light) * objective.na / objective.refractive_index)
-    faded = max(across) * objective.pixel_size / tan(angle) / objective.z_step
+    faded = objective.height_where(_LIMITS.faded_light, max(across)) / objective.z_step
     return shape_of(None, [min(whole[0], max(faded, core[0])), *across])
 
 

@@ -40,8 +40,12 @@ class _Reaches(NamedTuple):
     two_photon_cone: float = 3  # radii of the dark ring, likewise
     sheet: float = 1.5  # thicknesses
     any_stack: float = 25  # wavelengths, or about 12 µm: more than a nucleus. It serves where the stack is not known
-    most_slices: int = 127  # for haze
-    most_pixels: int = 95  # likewise
+
+    # Haze is cut short by these, since the memory of a tile grows with the PSF's size.
+    haze_across: float = 10  # wavelengths. On a real nucleus, results under that and under 25 correlate by 0.997
+    haze_pixels: tuple[int, int] = (63, 95)  # the least and the most for that
+    faded_light: float = 0.1  # it ends in depth where no more than this share of a plane's light is that near the axis
+    most_slices: int = 127
 
 
 class _Limits(NamedTuple):
@@ -123,13 +127,16 @@ class Microscope(ABC):
             needed = _REACHES.any_stack * objective.wavelength / min(objective.rim_tangent, 1) / objective.z_step
         else:  # from the first slice to the last
             needed = stack[0] - 1
-        slices = min(haze_height / objective.z_step, needed, _REACHES.most_slices)
+        least, most = _REACHES.haze_pixels
+        widest = min(max(_REACHES.haze_across * objective.wavelength / objective.pixel_size, least), most)
+        faded_height = objective.height_where(_REACHES.faded_light, widest)
+        slices = min(min(haze_height, max(faded_height, core_height)) / objective.z_step, needed, _REACHES.most_slices)
         across = objective.radius_for(max(slices * objective.z_step, core_height), self._widest_cone)
         fades = self._haze_depths < inf
         if fades or stack is None:
             slices = max(slices, core_height / objective.z_step)
         least_across = objective.radius_for(core_height if fades else 0, self._widest_cone)
-        across = min(across, max(_REACHES.most_pixels, least_across))
+        across = min(across, max(widest, least_across))
         if fades or stack is None:
             return [slices, across, across]
         return [slices, *(min(across, side - 1) for side in stack[1:])]

@@ -37,8 +37,8 @@ def widefield(
     pixel_size, z_step : float
         The sampling in the specimen, across and along the axis.
     size : int or sequence of int, optional
-        The sides of the array. By default it holds the haze out to 25 wavelengths or more, which is past a whole
-        nucleus. Twice a stack's sides less one hold all of that stack's haze, and are quicker for a small one.
+        The sides of the array. By default it holds the haze out to about 25 wavelengths in depth, which is past a
+        whole nucleus. Twice a stack's slices less one hold all of that stack's haze, and are quicker for a thin one.
     refractive_index, sample_index : float, optional
         Of the immersion medium, and of the specimen if it differs. By default the immersion is air up to an aperture
         of 0.95, water up to 1.2, and oil above. State it for a dipping lens, or for silicone or glycerol.

@@ -6,7 +6,7 @@ image is round in every plane, so it is worked out as profiles, (planes, radii),
 
 from dataclasses import dataclass
 from functools import partial
-from math import ceil, hypot, pi, sqrt
+from math import asin, ceil, hypot, pi, sqrt, tan
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -152,6 +152,12 @@ class Objective:
         """The radius in pixels that holds the light at a height above the focus, if its cone ends at `widest_cone`."""
         cone = height * min(self.rim_tangent, _LIMITS.steepest_cone) / self.pixel_size
         return min(cone, widest_cone) + _LIMITS.rings * self.dark_ring
+
+    def height_where(self, share: float, radius: float) -> float:
+        """The height above the focus at which only this share of a plane's light is within a radius, in pixels."""
+        # The pupil is evenly lit, so the share of the light within an angle goes as the square of its sine.
+        angle = asin(sqrt(share) * self._aperture / self.refractive_index)
+        return radius * self.pixel_size / tan(angle)
 
     def heights(self, planes: int) -> np.ndarray:
         """Each plane's distance from the middle one, in the wavelength's unit."""

@@ -115,7 +115,7 @@ def test_a_model_holds_the_haze_of_its_stack(text):
 def test_a_widefield_model_for_no_stack_reaches_past_a_nucleus():
     psf = gd.psf.widefield(1.4, 0.5, 0.2, 0.3)
     assert missed_haze(psf, 40) == 0  # 12 µm
-    assert psf.shape[1] * 0.2 > 24
+    assert psf.shape[1] * 0.2 > 12
 
 
 @pytest.mark.parametrize("kind", ["widefield", "confocal"])
