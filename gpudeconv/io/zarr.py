@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 import zarr
 
+from ..arrays.error_planes import companions_among
+from .channels import Channel
 from .picture import Contents, Picture, Spacing, unknown_axes
 from .units import symbol_of
 from .zarr_output import RECORD_ATTRIBUTE, XARRAY_DIMENSIONS, Native, write
@@ -77,9 +79,9 @@ def _groups(group: zarr.Group) -> Iterator[zarr.Group]:
 
 
 def _data_in(group: zarr.Group) -> list[zarr.Array]:
-    """List a group's images: its numbers of two or more axes that xarray does not mark as coordinates or bounds."""
+    """List a group's images: its numbers of two or more axes, but for coordinates, bounds, errors and flags."""
     arrays = dict(sorted(group.arrays()))
-    not_data = set()
+    not_data = set(companions_among(arrays))
     for node in (group, *arrays.values()):
         for key in ("coordinates", "bounds"):
             not_data.update(str(node.attrs.get(key, "")).split())
@@ -140,7 +142,10 @@ def _ome_picture(store: Path, group: zarr.Group, multiscale: dict[str, Any]) -> 
             if unit := symbol_of(axis.get("unit")):
                 spacing[letter] = float(step), unit
     factors = [None if fine is None or coarse is None else coarse / fine for fine, coarse in pairwise(scales)]
-    return Picture(levels[0], letters, spacing=spacing, format="zarr", native=Native(store, levels, factors))
+    shown = _ome_attributes(group).get("omero", {}).get("channels", [])
+    channels = [Channel(str(channel["label"]) if channel.get("label") else None) for channel in shown]
+    native = Native(store, levels, factors)
+    return Picture(levels[0], letters, spacing=spacing, channels=channels, format="zarr", native=native)
 
 
 def _scale_in(entry: dict[str, Any]) -> np.ndarray | None:

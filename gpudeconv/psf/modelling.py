@@ -78,7 +78,7 @@ class Model(NamedTuple):
             words.append(f"following the depth at {len(nodes)} nodes")
         immersion = immersion_for(objective.na).name
         reasons = {"size": "to fit the image", "refractive_index": f"as {immersion}'s for this aperture"}
-        choices = [f"{name} {reasons.get(name, 'as is usual')}" for name in assumed]
+        choices = [f"{name} {reasons.get(name, 'by default')}" for name in assumed]
         summary = ", ".join(words) + (f" (chosen: {', '.join(choices)})" if choices else "")
         return Fitted(psf, described, summary)
 

@@ -7,7 +7,7 @@ image is round in every plane, so it is worked out as profiles, (planes, radii),
 from dataclasses import dataclass
 from functools import partial
 from math import asin, ceil, hypot, pi, sqrt, tan
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Immersion(NamedTuple):
     """A medium between the lens and the specimen."""
 
     name: str
-    index: float
+    refractive_index: float
     highest_na: float  # of the usual objectives for it
 
 
@@ -87,7 +87,7 @@ class Objective:
         """From a caller's values. An index that is None follows from the aperture, or from the immersion's."""
         na = positive("na", na)
         if refractive_index is None:
-            refractive_index = immersion_for(na).index
+            refractive_index = immersion_for(na).refractive_index
         objective = cls(
             na,
             positive("wavelength", wavelength),
@@ -205,7 +205,7 @@ class Objective:
 
         Their finest `detail` is given in radii of the dark ring. A product of two patterns has finer than either.
         """
-        patterns = [partial(np.interp, xp=radii, fp=profile) for profile in profiles]
+        patterns: list[Any] = [partial(np.interp, xp=radii, fp=profile) for profile in profiles]
         return normalised(over_pixels(patterns, shape[1:], detail * self.dark_ring))
 
 

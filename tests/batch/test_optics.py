@@ -172,6 +172,19 @@ def test_a_bright_field_image_beside_a_fluorescent_one_is_copied(restore):
 
 def test_a_real_confocals_transmitted_detector_is_copied(restore, data):
     path = data / "microscopy/vendor/032113-18.lsm"
-    done = restore(path, "out/", *QUICK, psf="optics:pinhole=1")
+    done = restore(path, "out/", *QUICK, "--report", psf="optics:pinhole=1")
     np.testing.assert_array_equal(tifffile.imread("out/032113-18.ome.tif")[2], tifffile.imread(path)[2])
     assert "T PMT-T2 is transmitted light" in done.err
+    assert "No preview" not in Path("out/report.html").read_text()
+
+
+def test_an_ome_zarrs_labels_name_its_transmitted_light(restore):
+    zarr = pytest.importorskip("zarr")
+    values = np.stack([blobs((24, 24), seed) for seed in (0, 1)])
+    pyramid = {"version": "0.4", "axes": [{"name": name} for name in "cyx"], "datasets": [{"path": "0"}]}
+    attributes = {"multiscales": [pyramid], "omero": {"channels": [{"label": "Brightfield"}, {"label": "GFP"}]}}
+    zarr.create_group("a.zarr", zarr_format=2, attributes=attributes).create_array("0", data=values)
+    restore("a.zarr", "b.zarr", *QUICK)
+    restored = zarr.open_array("b.zarr/0")[:]
+    np.testing.assert_array_equal(restored[0], values[0])
+    np.testing.assert_allclose(restored[1], gd.deconvolve(values[1], gd.psf.gaussian(1.0), "wiener"), atol=0.02)
