@@ -75,7 +75,7 @@ class Blocks(NamedTuple):
 
 
 class BlurredScenes(NamedTuple):
-    """The power that each of three model scenes leaves in a block's coefficients, once it is blurred."""
+    """The power of three model scenes once they are blurred: in a block's coefficients, or on a grid of frequencies."""
 
     smooth: np.ndarray  # its spectrum falls as the fourth power of the frequency
     natural: np.ndarray  # as the square
@@ -88,27 +88,34 @@ class BlockModel:
     The coefficients that a ramp or a stripe fills are left out.
     """
 
+    rank: int
+    side: int  # of a block, in pixels
+    indices: np.ndarray  # of each kept coefficient: [rank, coefficients]
     is_odd: np.ndarray  # for each kept coefficient, whether its indices add up to an odd number
-    scenes: BlurredScenes
+    frequencies: np.ndarray  # along each axis of the grid on which powers are worked out, in cycles a pixel
+    scene_spectra: BlurredScenes  # on that grid
+    scenes: BlurredScenes  # in the kept coefficients
     colours: np.ndarray  # the power that noise of each of `COLOUR_WIDTHS` leaves in each kept coefficient
     in_band: np.ndarray  # each colour's mean power in the band that the blur passes
     colours_passed: np.ndarray  # the share of each colour's power that the blur would pass
     step_sharpness: float  # see `blurred_step_sharpness`
 
     def __init__(self, psf: np.ndarray) -> None:
-        rank = psf.ndim
-        side = BLOCK_SIDE[rank]
+        self.rank = rank = psf.ndim
+        self.side = side = BLOCK_SIDE[rank]
         dct = dct_matrix(side)
         indices = np.indices((side,) * rank).reshape(rank, -1)
-        kept = (indices > 0).sum(0) > 1 if rank > 1 else indices[0] > 1
-        self.is_odd = indices.sum(0)[kept] % 2 == 1
+        self._kept = kept = (indices > 0).sum(0) > 1 if rank > 1 else indices[0] > 1
+        self.indices = indices[:, kept]
+        self.is_odd = self.indices.sum(0) % 2 == 1
         basis = reduce(np.kron, [dct] * rank)
         block_mean = basis[0] * side ** (-rank / 2)
         self._basis = np.vstack([block_mean, basis[kept]])
 
         grid_side = THRESHOLDS.grid_blocks * side
         grid = (grid_side,) * rank
-        responses = abs(np.fft.fft(dct, grid_side)) ** 2 / grid_side
+        self.frequencies = np.fft.fftfreq(grid_side)
+        self._responses = responses = abs(np.fft.fft(dct, grid_side)) ** 2 / grid_side
 
         def expected(spectrum: np.ndarray) -> np.ndarray:
             """The mean power of each kept coefficient, for a power spectrum on the grid."""
@@ -118,17 +125,30 @@ class BlockModel:
 
         transfer = _transfer_power(psf, grid)
         roughness = roughness_at(*np.ix_(*map(np.fft.fftfreq, grid)))
-        self.scenes = BlurredScenes(
-            smooth=expected(transfer / (roughness + THRESHOLDS.scene_knee) ** 2),
-            natural=expected(transfer / (roughness + THRESHOLDS.scene_knee)),
-            grainy=expected(transfer),
+        self.scene_spectra = BlurredScenes(
+            smooth=transfer / (roughness + THRESHOLDS.scene_knee) ** 2,
+            natural=transfer / (roughness + THRESHOLDS.scene_knee),
+            grainy=transfer,
         )
+        self.scenes = BlurredScenes._make(map(expected, self.scene_spectra))
         spectra = [np.exp(-width * roughness) for width in COLOUR_WIDTHS]
         self.colours = np.array([expected(spectrum) for spectrum in spectra])
         self.in_band = np.array([np.average(spectrum, weights=transfer) for spectrum in spectra])
         self.colours_passed = np.array([np.average(transfer, weights=spectrum) for spectrum in spectra])
         self._bands = _band_weights(self.scenes, self.is_odd, rank)
         self.step_sharpness = blurred_step_sharpness(psf.reshape(-1, psf.shape[-1]).sum(0))
+
+    def expected_under(self, filters: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+        """The mean power of each kept coefficient for a spectrum on the grid, under each choice of a filter by axis.
+
+        `filters` has a row of power responses at the `frequencies` for each. The result is ``[choices, coefficients]``.
+        """
+        responses = filters[:, None] * self._responses
+        for _ in range(self.rank):
+            spectrum = np.einsum("g...,fcg->...fc", spectrum, responses)
+        # The even axes now count filters, and the odd ones coefficients.
+        by_choice = spectrum.transpose(*range(0, 2 * self.rank, 2), *range(1, 2 * self.rank, 2))
+        return by_choice.reshape(len(filters) ** self.rank, -1)[:, self._kept]
 
     def reduce(self, backend: Backend, patches: Array, weights: Array | None) -> tuple[Array, Array]:
         """Measure the patches' blocks on the device, for `Blocks.of`.

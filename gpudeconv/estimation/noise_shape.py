@@ -18,7 +18,8 @@ from .noise import NoiseFit, fit_noise
 from .noise_blocks import COLOUR_WIDTHS, BlockModel, Blocks
 from .noise_growth import noise_growth
 from .periodogram import Periodogram
-from .quiet_noise import QuietNoise, quiet_deviation, quiet_noise, sky_variance
+from .quiet_noise import QuietNoise, quiet_deviation, quiet_noise, quiet_spectrum, sky_variance
+from .resampled_noise import ResampledNoise, misfit_of, resampled_noise
 
 LEAST_VARIANCE = 0.01
 """The least variance of a pixel's noise, over its plane's."""
@@ -29,6 +30,7 @@ class ShapeThresholds(NamedTuple):
 
     sure_share: float = 0.9  # of the quiet blocks' variance, so that they overrule the periodogram only with cause
     compression_weight: float = 2.0  # on compression's variance: its error lies at edges, and there exceeds its mean
+    mostly_compressed: float = 0.25  # of the variance: from so much compression, interpolation is not looked for
     faint_colour: float = 0.1  # of the white variance: less coloured noise is not worth checking
     checked_share: float = 0.5  # of the coloured noise, which the periodogram must be able to hold
     refuted: float = 3.0  # the loss in log likelihood at which none of the coloured noise is left
@@ -116,7 +118,9 @@ def shaped_noise(
         return ShapedNoise(fit.variance, shape, quiet=np.full(planes, inf))
 
     relative = shape.at(blocks.levels[brightness])
-    quiet = quiet_noise(backend, model, blocks, relative, grainy=np.arange(planes) == brightness)
+    spectrum = quiet_spectrum(model, blocks, relative)
+    is_brightness = np.arange(planes) == brightness
+    quiet = quiet_noise(backend, model, blocks, spectrum, grainy=is_brightness)
     coloured = _confirmed_colour(backend, model, data, fit, quiet)
     dimming = np.where(facts.decoded, 1, np.minimum(quiet.relative, 1))
     noise = _BlockNoise(quiet.white * dimming, coloured, quiet.colour)
@@ -127,10 +131,15 @@ def shaped_noise(
 
     compressed = THRESHOLDS.compression_weight * compression_variance(joins, model.step_sharpness)
     white, variance = _variances(fit.variance, noise, compressed)
+    is_compressed = compressed >= THRESHOLDS.mostly_compressed * variance  # that too empties the high frequencies
+    may_be_resampled = is_brightness & blocks.are_enough & ~is_compressed
+    resampled = resampled_noise(backend, model, spectrum, misfit_of(data, fit.cost), may_be_resampled)
+    white, variance = _with_resampling(white, variance, resampled)
 
     # Only the camera's part of the variance grows. The rest is the PSF's error, which lies at edges whether they are
     # dark or bright.
     of_camera = np.maximum(quiet.white + coloured, noise.total) + compressed
+    of_camera = np.maximum(of_camera, resampled.belief * resampled.variance)
     camera_share = np.minimum(of_camera / (THRESHOLDS.sure_share * variance), 1)
     belief = _belief_in_growth(fit.variance, quiet.white, facts.decoded)
     growing = rounded(camera_share * belief, 8)[brightness]
@@ -216,3 +225,14 @@ def _variances(fitted_white: np.ndarray, noise: _BlockNoise, compressed: np.ndar
     white = np.where(sure_white > fitted_white, snapped(sure_white, 32), fitted_white)
     sure_total = snapped(THRESHOLDS.sure_share * noise.total, 32)
     return white, np.where(sure_total > THRESHOLDS.colour_excess * white, sure_total, white)
+
+
+def _with_resampling(
+    white: np.ndarray, variance: np.ndarray, resampled: ResampledNoise
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `_variances` of planes whose noise may have been interpolated.
+
+    The periodogram's model has no place for such noise, and reads it either as none or as a large error in the PSF.
+    """
+    change = resampled.belief * (np.clip(variance, resampled.variance, resampled.most) - variance)
+    return np.minimum(white + np.maximum(change, 0), variance + change), variance + change

@@ -44,6 +44,15 @@ class QuietThresholds(NamedTuple):
 THRESHOLDS = QuietThresholds()
 
 
+class QuietSpectrum(NamedTuple):
+    """What each plane's quiet blocks hold."""
+
+    powers: np.ndarray  # their mean, in each coefficient
+    misfit_variance: np.ndarray  # of each such power, over its square
+    log_spread: np.ndarray  # the log of the loudest one's power over the quietest one's: [planes, 1]
+    relative: np.ndarray  # their mean relative variance
+
+
 class QuietNoise(NamedTuple):
     """The noise in each plane's quiet blocks, in units of the image's variance."""
 
@@ -68,19 +77,16 @@ def sky_variance(blocks: Blocks) -> np.ndarray:
 
 
 def quiet_noise(
-    backend: Backend, model: BlockModel, blocks: Blocks, relative: np.ndarray, grainy: np.ndarray
+    backend: Backend, model: BlockModel, blocks: Blocks, quiet: QuietSpectrum, grainy: np.ndarray
 ) -> QuietNoise:
     """Split the quiet blocks' spectrum into blurred scenes, white noise and coloured noise.
 
     Each sum of a few such components is fitted, and the sums are averaged by how well they do. The scene of a `grainy`
     plane may have a white texture, which under a mild blur is much like coloured noise.
     """
-    quiet = _quiet_spectrum(model, blocks, relative)
     misfits, amounts = backend.fit_subsets(_components(model) / quiet.powers[:, None], _SUMS)
 
-    quiet_blocks = (THRESHOLDS.last_rank - THRESHOLDS.first_rank) * blocks.alive[:, None]
-    misfit_variance = 2 / (quiet_blocks + 1) + THRESHOLDS.model_error**2
-    costs = misfits / misfit_variance + _prior_costs(model)[grainy.astype(np.intp)]
+    costs = misfits / quiet.misfit_variance[:, None] + _prior_costs(model)[grainy.astype(np.intp)]
     excess_spread = np.maximum(quiet.log_spread - log(THRESHOLDS.chance_spread), 0)
     costs += _HAS_COLOUR * (THRESHOLDS.spread_cost * excess_spread)
     odds = np.exp((costs.min(1, keepdims=True) - costs) / THRESHOLDS.temperature)
@@ -96,38 +102,34 @@ def quiet_noise(
     )
 
 
-class _QuietSpectrum(NamedTuple):
-    """What each plane's quiet blocks hold."""
-
-    powers: np.ndarray  # their mean, in each coefficient
-    log_spread: np.ndarray  # the log of the loudest one's power over the quietest one's: [planes, 1]
-    relative: np.ndarray  # their mean relative variance
-
-
-def _quiet_spectrum(model: BlockModel, blocks: Blocks, relative: np.ndarray) -> _QuietSpectrum:
+def quiet_spectrum(model: BlockModel, blocks: Blocks, relative: np.ndarray) -> QuietSpectrum:
     """Average the quiet blocks' powers.
 
     The odd coefficients are measured in the blocks whose even ones are low, and the other way round. Chosen for being
     low themselves, they would read low.
     """
     ranks = _quiet_ranks(relative.shape[1])
+    quiet_blocks = (THRESHOLDS.last_rank - THRESHOLDS.first_rank) * blocks.alive
+    misfit_variance = 2 / (quiet_blocks + 1) + THRESHOLDS.model_error**2
     even_loudness, odd_loudness = blocks.halves / relative + _TINY
 
-    def quietest_by(loudness: np.ndarray) -> _QuietSpectrum:
+    def quietest_by(loudness: np.ndarray) -> QuietSpectrum:
         chosen = blocks.at_ranks(loudness, ranks)
         chosen_loudness = loudness[chosen]
         chosen_relative = relative[chosen]
         shares = (1 / len(ranks) / chosen_relative).astype(blocks.powers.dtype)
-        return _QuietSpectrum(
+        return QuietSpectrum(
             powers=(shares[:, None] @ blocks.powers[chosen])[:, 0],
+            misfit_variance=misfit_variance,
             log_spread=np.log(chosen_loudness[:, -1:] / chosen_loudness[:, :1]),
             relative=chosen_relative.mean(1),
         )
 
     by_even = quietest_by(even_loudness)
     by_odd = quietest_by(odd_loudness)
-    return _QuietSpectrum(
+    return QuietSpectrum(
         powers=_TINY + model.is_odd * by_even.powers + ~model.is_odd * by_odd.powers,
+        misfit_variance=misfit_variance,
         log_spread=by_even.log_spread / 2 + by_odd.log_spread / 2,
         relative=by_odd.relative,
     )
