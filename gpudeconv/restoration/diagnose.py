@@ -14,9 +14,9 @@ from ..backends.protocol import Backend
 from ..backends.terms import along
 from ..estimation.calibration import Calibration
 from ..estimation.sample import NORMAL_MEDIAN
-from .calibrate import Estimates
 from .operators import Operators
 from .prepare import Prepared
+from .residual import counts_of
 from .troubles import Trouble
 
 
@@ -32,12 +32,22 @@ class Thresholds(NamedTuple):
     points_slope: float = -2.5  # ringing counts only below this slope: a flatter scene may be of points, which mimic it
     excess: float = 2.2  # the fitted noise over that of the quiet areas
     ringing: float = 0.33  # see `_ringing`. A measured PSF's small errors raise the noise too, but leave no ringing
-    compactness: float = 0.5  # of `Calibration.compactness`; from here on the residual says nothing, and is not judged
+    compactness: float = 0.5  # of `Calibration.compactness`; from here on a plane is judged by its sources
+    misfit_share: float = 0.2  # of those sources, that are largely unexplained
+    misfits_in_a_tile: int = 3  # their least number in a tile, whose only source may be an odd one
 
 
 THRESHOLDS = Thresholds()
 _EXAMINED_SIDE = {1: 2048, 2: 160, 3: 16}  # by rank, the pixels by which the examined middle is wider than the PSF
 _LEAST_SIDE = 8  # pixels, for a seam or ringing to be measured
+
+
+class Context(NamedTuple):
+    """What the checks of the residual need to know of a group."""
+
+    is_lent: bool  # whether its estimates came from another tile or image
+    is_tile: bool
+    at_once: int  # how many planes may go through a kernel together
 
 
 def of_model(operators: Operators, psf: int, calibration: Calibration, swamped: np.ndarray) -> np.ndarray:
@@ -92,64 +102,65 @@ def seams(backend: Backend, image: Array, deviation: Array, widths: Shape) -> Ar
 
 
 def of_residual(
-    operators: Operators, prepared: Prepared, light: Array, estimates: Estimates, diverged: np.ndarray, is_lent: bool
+    operators: Operators,
+    prepared: Prepared,
+    light: Array,
+    calibration: Calibration,
+    is_restored: np.ndarray,
+    context: Context,
 ) -> np.ndarray:
-    """Each plane's trouble, if its noise was stated too low or its PSF does not fit.
+    """Each plane's trouble, if its noise was stated too low or its PSF does not fit. `light` is its restoration.
 
-    Numbers that are already on the host pick out the suspects. Only their middles are read back, to measure the
-    residual or the ringing. Planes with compact light or a varying PSF are passed over: only a prior for photographs,
-    under a uniform PSF, leaves a residual like the noise.
-
-    `light` is the restoration, and `is_lent` whether the estimates came from another tile or image.
+    A wrong PSF makes a photograph ring. Compact light is held above its background and cannot, so there the error stays
+    in the residual. Numbers that are already on the host pick out the planes to measure, so a clean photograph is not.
     """
-    plan = operators.plan
-    calibration = estimates.calibration
-    leaders = calibration.leaders
-    can_be_judged = estimates.settled.is_settled & ~diverged & (calibration.compactness < THRESHOLDS.compactness)
-    can_be_judged &= not plan.has_fields
-    slope = calibration.spectrum.slope[leaders]
-    excess = calibration.excess[leaders]  # 0 if the noise was stated
-    troubles = np.where(can_be_judged & (slope > THRESHOLDS.rising_slope) & (excess > 0), Trouble.MISFIT, Trouble.NONE)
+    is_compact = calibration.compactness >= THRESHOLDS.compactness
+    most_residual = _most_residual(prepared, calibration)
 
     # Only a stated or lent noise can be too low, and not one that was estimated from this very image.
-    is_noise_given = plan.options.noise_std != "map" and (is_lent or isinstance(plan.options.noise_std, float))
-    least_residual = THRESHOLDS.least_residual * prepared.observation.summary.deviation
-    most_residual = THRESHOLDS.residual * np.maximum(calibration.noise_std[leaders], least_residual)
-    may_be_noisier = can_be_judged & is_noise_given & (most_residual > 0) & (prepared.rough_noise > most_residual)
-    may_ring = can_be_judged & (excess > THRESHOLDS.excess) & (slope < THRESHOLDS.points_slope)
-    suspects = np.flatnonzero(may_be_noisier | may_ring).tolist()
-    if not suspects:
-        return troubles
+    noise_std = operators.plan.options.noise_std
+    is_noise_given = noise_std != "map" and (context.is_lent or isinstance(noise_std, float))
+    may_be_noisier = is_restored & is_noise_given & (most_residual > 0) & (prepared.rough_noise > most_residual)
+    wanted = may_be_noisier | (is_restored & is_compact)
+    counts = counts_of(operators, prepared.observation, light, NORMAL_MEDIAN * most_residual, wanted, context.at_once)
+    is_noisier = may_be_noisier & (2 * counts.beyond > counts.pixels)  # so the median is beyond that bound
 
-    psfs = [operators.host_psf(psf) for psf in range(len(plan.psfs))]
-    middle = _middle(plan.shape, psfs)
-    middles = select(operators.backend, (prepared.observation.values[middle], light[middle]), suspects)
-    for plane, observed, restored in zip(suspects, *operators.backend.read(*middles)):
-        if may_be_noisier[plane] and _residual(observed, restored, psfs[plane % len(psfs)]) > most_residual[plane]:
-            troubles[plane] = Trouble.NOISE_TOO_LOW
-        elif may_ring[plane] and _ringing(restored) > THRESHOLDS.ringing:
-            troubles[plane] = Trouble.MISFIT
-    return troubles
+    least_misfits = THRESHOLDS.misfits_in_a_tile if context.is_tile else 1
+    has_misfits = (counts.misfits >= least_misfits) & (counts.misfits > THRESHOLDS.misfit_share * counts.sources)
+    rings = _rings(operators, light, calibration, is_restored & ~is_compact & ~is_noisier)
+    troubles = [Trouble.NOISE_TOO_LOW, Trouble.SOURCES_MISFIT, Trouble.MISFIT]
+    return np.select([is_noisier, is_compact & has_misfits, rings], troubles)
 
 
-def _middle(shape: Shape, psfs: list[np.ndarray]) -> tuple[slice, ...]:
-    """The index that cuts the central part, which is examined closely, out of a batch of planes."""
-    sides = np.max([psf.shape for psf in psfs], 0) + _EXAMINED_SIDE[len(shape)]
-    return slice(None), *(slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in zip(shape, sides.tolist()))
+def _most_residual(prepared: Prepared, calibration: Calibration) -> np.ndarray:
+    """The greatest σ that each plane's residual may have. Photon noise grows if it is brighter than a frozen one."""
+    summary = prepared.observation.summary
+    growth = calibration.noise_shape.at(summary.mean[:, None])[:, 0]
+    noise_std = calibration.noise_std[calibration.leaders] * np.sqrt(np.where(calibration.joined, 1, growth.clip(1)))
+    return THRESHOLDS.residual * np.maximum(noise_std, THRESHOLDS.least_residual * summary.deviation)
 
 
-def _residual(observed: np.ndarray, restored: np.ndarray, psf: np.ndarray) -> float:
-    """The standard deviation of the image less the blurred restoration, estimated from the median.
+def _rings(operators: Operators, light: Array, calibration: Calibration, wanted: np.ndarray) -> np.ndarray:
+    """Which of the `wanted` planes have a scene whose spectrum rises, or a noise that reads high and a ringing result.
 
-    Only pixels for which the PSF lies wholly inside count. The result is 0 if there are too few of them.
+    Only the middles of the suspects are read back.
     """
-    if any(n < side + 4 for n, side in zip(observed.shape, psf.shape)):
-        return 0.0
-    axes = tuple(range(psf.ndim))
-    blurred = np.fft.irfftn(np.fft.rfftn(restored) * np.fft.rfftn(psf, restored.shape, axes), restored.shape, axes)
-    unwrapped = blurred[tuple(slice(side - 1, None) for side in psf.shape)]
-    inner = observed[tuple(slice((side - 1) // 2, n - side // 2) for n, side in zip(observed.shape, psf.shape))]
-    return float(np.median(abs(inner - unwrapped))) / NORMAL_MEDIAN
+    slope = calibration.spectrum.slope[calibration.leaders]
+    excess = calibration.excess[calibration.leaders]  # 0 if the noise was stated
+    rings = wanted & (slope > THRESHOLDS.rising_slope) & (excess > 0)
+    suspects = np.flatnonzero(wanted & (excess > THRESHOLDS.excess) & (slope < THRESHOLDS.points_slope)).tolist()
+    if suspects:
+        [middles] = operators.backend.read(select(operators.backend, light[_middle(operators)], suspects))
+        rings[suspects] = [_ringing(middle) > THRESHOLDS.ringing for middle in middles]
+    return rings
+
+
+def _middle(operators: Operators) -> tuple[slice, ...]:
+    """The index that cuts the central part, which is examined closely, out of a batch of planes."""
+    shape = operators.plan.shape
+    psf_shapes = [operators.host_psf(psf).shape for psf in range(len(operators.plan.psfs))]
+    sides = np.max(psf_shapes, 0) + _EXAMINED_SIDE[len(shape)]
+    return slice(None), *(slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in zip(shape, sides.tolist()))
 
 
 def _ringing(restored: np.ndarray) -> float:

@@ -79,12 +79,13 @@ def restore(operators: Operators, group: Group, progress: Progress, to_host: boo
     outcome = _calibrated_and_solved(operators, prepared, group, progress.part(1 / (1 + group.draws)))
     light = outcome.solved.values
     finished = finish(operators, prepared, light, to_host)
-    is_lent = group.known is not None
+    context = diagnose.Context(is_lent=group.known is not None, is_tile=bool(group.kept), at_once=group.at_once)
+    is_restored = ~outcome.idle & ~finished.diverged
     troubles = (
         diagnose.of_input(operators.backend, prepared),
         outcome.trouble,
         diagnose.of_result(finished.diverged, finished.seam),
-        diagnose.of_residual(operators, prepared, light, outcome.estimates, finished.diverged, is_lent),
+        diagnose.of_residual(operators, prepared, light, outcome.estimates.calibration, is_restored, context),
     )
     trouble = diagnose.worst_in_each_item(np.maximum.reduce(troubles), group.block.values.shape[1])
     reports = _reports(operators, group, prepared, outcome, trouble, finished.diverged)

@@ -10,15 +10,16 @@ class Trouble(IntEnum):
 
     NONE = 0
     MISFIT = 1
-    CUT_PSF = 2
-    THIN_STACK = 3
-    MANY_OUTLIERS = 4
-    NOISE_TOO_LOW = 5
-    NOT_PERIODIC = 6
-    PSF_TOO_WIDE = 7
-    SWAMPED = 8
-    TOO_LARGE = 9
-    NOT_FINITE = 10
+    SOURCES_MISFIT = 2
+    CUT_PSF = 3
+    THIN_STACK = 4
+    MANY_OUTLIERS = 5
+    NOISE_TOO_LOW = 6
+    NOT_PERIODIC = 7
+    PSF_TOO_WIDE = 8
+    SWAMPED = 9
+    TOO_LARGE = 10
+    NOT_FINITE = 11
 
     @property
     def warning(self) -> Warning:
@@ -34,6 +35,8 @@ WIDE_TARGET = PsfWarning(
 _MESSAGES = {
     Trouble.MISFIT: "the image does not fit this PSF, and the result may ring: the PSF is probably too wide, turned or "
     "of another shape. Check it, or raise strength",
+    Trouble.SOURCES_MISFIT: "the image does not fit this PSF: its stars or spots are sharper, or of another shape, so "
+    "their widths and fluxes in the result may be off. Check the PSF, or have it refined",
     Trouble.CUT_PSF: "the PSF is cut off in depth, so the haze from further away stays; use one with up to twice "
     "as many slices as the stack, and wide enough for their light",
     Trouble.THIN_STACK: "the stack has too few slices to restore in depth, so only the blur of the PSF's focal plane "

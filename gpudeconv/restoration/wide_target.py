@@ -23,16 +23,16 @@ def wide_targets(plan: Plan) -> list[bool]:
 
 def _is_wider(target: np.ndarray, psf: np.ndarray) -> bool:
     """Whether the target's core is larger than the PSF's, or is long and longer along one axis."""
-    if _core_size(target) > _TOLERANCE**psf.ndim * _core_size(psf):
+    if core_size(target) > _TOLERANCE**psf.ndim * core_size(psf):
         return True
     for axis in range(psf.ndim):
         others = tuple(other for other in range(psf.ndim) if other != axis)
-        if _core_size(target.sum(others)) > max(_TOLERANCE * _core_size(psf.sum(others)), _SLIGHT_LENGTH):
+        if core_size(target.sum(others)) > max(_TOLERANCE * core_size(psf.sum(others)), _SLIGHT_LENGTH):
             return True
     return False
 
 
-def _core_size(psf: np.ndarray) -> float:
+def core_size(psf: np.ndarray) -> float:
     """How many pixels the bright core covers: a box's own number, and √(2π) σ along each axis of a Gaussian.
 
     Unlike the variance it takes little notice of wings and haze, and unlike the width at half maximum it suits streaks.
