@@ -135,7 +135,8 @@ def _sources(backend: Backend, scale: float, image: Array, residual: Array, seen
 
 def _finest(backend: Backend, planes: Array) -> Array:
     """The second difference along each axis of a frame in turn, scaled so that it keeps the σ of white noise."""
-    for axis in range(1, planes.ndim)[-2:]:
+    long_axes = [axis for axis in range(1, planes.ndim) if planes.shape[axis] > 2]
+    for axis in long_axes[-2:]:
         neighbours = shifted(backend.xp, planes, axis, 1) + shifted(backend.xp, planes, axis, -1)
         planes = backend.combine(1 / sqrt(6), neighbours, -2 / sqrt(6), planes)
     return planes
