@@ -191,7 +191,7 @@ class Batch:
         precision = np.dtype(float) if self.dtype == "float64" else precision_of(picture.values)
         shared = self.shared or (lambda source, sink: source)
         known = self.frozen and self.frozen.estimates
-        deviation = of_deviation and Deviation(of_deviation.restarted, shared(source, of_deviation))
+        deviation = Deviation(of_deviation.restarted, shared(source, of_deviation)) if of_deviation else None
         return Image(shared(source, sink), options, precision, sink.restarted, known, deviation=deviation)
 
     def _restore(self, files: list[_Opened], on_progress: OnProgress) -> None:

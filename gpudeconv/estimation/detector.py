@@ -7,7 +7,9 @@ finest detail of the image, where the *expected* image (the result, blurred agai
 Values and variances are in units of each plane's deviation, and levels are measured from its mean.
 """
 
+from functools import reduce
 from math import ceil, prod
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,7 +119,7 @@ def detail_of(backend: Backend, image: Array, expected: Array, weights: Array | 
         level=summed(_filtered(image, dict.fromkeys(axes, _DETAIL**2))),
         recorded=summed(recorded * recorded),
         residual=summed(residual * residual),
-        curvature=summed(sum(curvatures)),
+        curvature=summed(reduce(add, curvatures)),
     )
     return Detail(sums, ToHost(_correlation(backend, residual * good)) if has_colours else None)
 
@@ -127,7 +129,7 @@ def _filtered(planes: Array, taps_by_axis: dict[int, np.ndarray]) -> Array:
     for axis, taps in taps_by_axis.items():
         length = planes.shape[axis] - len(taps) + 1
         terms = (tap * planes[along(axis, slice(at, at + length))] for at, tap in enumerate(taps.tolist()) if tap)
-        planes = sum(terms, next(terms))
+        planes = reduce(add, terms)
     return planes
 
 
@@ -136,7 +138,8 @@ def _correlation(backend: Backend, planes: Array) -> Array:
     channels = [backend.asarray(by_item(planes)[:, channel]) for channel in range(3)]
     norms = [backend.xp.sqrt(backend.dot(channel, channel)) for channel in channels]
     pairs = ((0, 1), (0, 2), (1, 2))
-    return sum(backend.dot(channels[a], channels[b]) / (norms[a] * norms[b] + _TINY) for a, b in pairs) / len(pairs)
+    by_pair = (backend.dot(channels[a], channels[b]) / (norms[a] * norms[b] + _TINY) for a, b in pairs)
+    return reduce(add, by_pair) / len(pairs)
 
 
 class _Groups(NamedTuple):

@@ -24,7 +24,7 @@ _PSFS_IN_HALO = {1: (12.0, 3.0), 2: (6.0, 2.0), 3: (0.75, 0.4)}
 _PSF_TAILS = 0.01  # the share of a PSF that is not counted in its width
 _LARGEST_USEFUL = 1 << 24  # pixels in a window; past this the halo costs nothing and the caches suffer
 _BUFFERED_COPIES = 10  # of each channel of a window: being read, prepared and written
-_DRAWN_COPIES = 16  # likewise, for a deviation: the expected image, its noise, a draw and the sums
+_DRAWN_COPIES = 18  # likewise, for a deviation: the expected image, its noise, a draw and the sums
 _PSF_COPIES = 3  # of the grid, for the spectra of each further PSF
 _FIELD_COPIES = 4  # of each node's window, which overlaps its neighbours by half: its spectra
 _MOST_FEEDERS = 16
@@ -126,6 +126,8 @@ def tiling_for(
         tiling = of_one(tuple(span.pixels.size for span in tiles[0]))._replace(tiles=tiles)
     lanes = budget.lanes if tiling.grid_pixels <= budget.group_pixels else budget.streams
     fitting = budget.memory // lanes // (tiling.working + tiling.buffered // channels)
+    if fitting < channels:  # all of an item's channels are buffered, however few go through at once
+        fitting = (budget.memory // lanes - tiling.buffered) // tiling.working
     paying = budget.group_pixels // tiling.grid_pixels
     return tiling._replace(at_once=max(min(paying, fitting), 1), lanes=lanes)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, count
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -58,10 +58,10 @@ def write(path: Path, request: Request) -> Iterator[list[Writable]]:
     deviations = [number for number, picture in enumerate(request.pictures) if isinstance(picture.native, DeviationOf)]
     results = [number for number in range(len(request.pictures)) if number not in deviations]
     from_fits = request.pictures[0].format == "fits"
-    sources = list(request.pictures[0].native.hdus) if from_fits else [None] * len(results)
+    sources: list[Any] = list(request.pictures[0].native.hdus) if from_fits else [None] * len(results)
     parts = [request.pictures[number].native.number if from_fits else number for number in results]
     extensions = len(sources) + len(deviations) - 1
-    targets = []
+    targets: list[Writable] = []
 
     def add(number: int, source: Hdu | None, record: str, cards: list[fits.Card]) -> RawArray:
         picture = request.pictures[number]

@@ -52,6 +52,23 @@ def visible(layer: Any, dims: Any, rank: int) -> Part:
     return Part(values[tuple(index)], options | {"name": f"{layer.name} preview", "translate": translate})
 
 
+def deviation_name(part: Part) -> str:
+    return f"{part.options['name']} deviation"
+
+
+def of_deviation(part: Part, deviation: np.ndarray) -> Part:
+    """The layer of a result's deviation: in its place, hidden, and with a contrast of its own.
+
+    Colours become their root mean square, since napari would show a few units of them as black or as white.
+    """
+    if part.options["rgb"]:
+        deviation = np.sqrt(np.mean(deviation[..., :3] ** 2, -1))
+    highest = float(np.max(deviation, initial=0, where=np.isfinite(deviation)))
+    looks = {"colormap": "viridis", "contrast_limits": (0, highest or 1), "rgb": False, "visible": False}
+    place = {name: part.options[name] for name in (*_PLACE, "translate")}
+    return Part(deviation, place | looks | {"name": deviation_name(part)})
+
+
 def psf_of(layer: Any, image: Any) -> np.ndarray:
     """A layer as the PSF of an image's layer. Their scales must agree, unless it has none."""
     if layer is None or layer is image:

@@ -46,13 +46,17 @@ class Deconvolve(widgets.Container):
         self.refine = widgets.CheckBox(text="Refine its width")
         self.method = widgets.ComboBox(label="Method", choices=tuple(METHODS))
         self.strength = widgets.FloatSpinBox(label="Strength", value=1.0, min=0.05, max=100, step=0.25)
+        self.uncertainty = widgets.CheckBox(
+            text="Uncertainty", tooltip="add a layer of each pixel's standard deviation"
+        )
         self.preview = widgets.PushButton(text="Preview what is visible")
         self.restore = widgets.PushButton(text="Restore")
         self.cancel = widgets.PushButton(text="Cancel")
         self.progress = widgets.ProgressBar(label="Progress", max=100)
         self.status = widgets.Label()
         chosen = self.image, self.source, self.kind, self.psf_layer, self.model, self.refine, self.method, self.strength
-        super().__init__(widgets=[*chosen, self.preview, self.restore, self.cancel, self.progress, self.status])
+        buttons = self.preview, self.restore, self.cancel
+        super().__init__(widgets=[*chosen, self.uncertainty, *buttons, self.progress, self.status])
         self.status.native.setWordWrap(True)
         self.status.native.setTextFormat(type(self.status.native.textFormat()).PlainText)  # it may hold a layer's name
         for changed in (viewer.layers.events.inserted, viewer.layers.events.removed):
@@ -110,6 +114,7 @@ class Deconvolve(widgets.Container):
         options = {
             "method": self.method.value,
             "refine_psf": self.refine.value and self.source.value != _FOUND,
+            "uncertainty": self.uncertainty.value,
             "channel_axis": -1 if image.rgb else None,
         }
         if self.strength.enabled:
@@ -136,9 +141,13 @@ class Deconvolve(widgets.Container):
         if result is None:
             self._show(0, "Cancelled")
             return
-        if preview and part.options["name"] in self._viewer.layers:
-            self._viewer.layers.remove(part.options["name"])
+        for name in (part.options["name"], layers.deviation_name(part)):
+            if preview and name in self._viewer.layers:
+                self._viewer.layers.remove(name)
         chosen = self.image.value
+        if result.deviation is not None:  # first, so that it lies under the result
+            deviation = layers.of_deviation(part, result.deviation)
+            self._viewer.add_image(deviation.values, **deviation.options)
         added = self._viewer.add_image(result.image, **part.options)
         added.metadata["gpudeconv_psf"] = result.psf
         self.image.value = chosen if chosen in self.image.choices else added

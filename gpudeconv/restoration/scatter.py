@@ -76,11 +76,11 @@ def deviation_of(
     calibration: Calibration,
     solved: Solver,
     *,
+    prepared_anew: Preparer,
     channels: int,
     draws: int,
     progress: Progress,
     to_host: bool,
-    prepared_anew: Preparer | None = None,
 ) -> Array:
     """The standard deviation of each pixel of the finished `light` over so many draws, in the result's units."""
     backend = operators.backend
@@ -88,7 +88,7 @@ def deviation_of(
     unit = np.where(summary.deviation > 0, summary.deviation, 1.0)
     with without_gradients(light):
         exposure, noise = _exposure_of(operators, prepared, light, calibration, unit)
-        clips = _in_clipped_items(backend, prepared, channels) & (prepared_anew is not None)
+        clips = _in_clipped_items(backend, prepared, channels)
         kinds = np.unique(clips).tolist()
 
         def result_of(number: int, anew: bool) -> Array:
@@ -229,8 +229,9 @@ def _measured(
 def _detail(
     backend: Backend, image: Array, expected: Array, weights: Array | None, mean: Array, unit: Array, has_colours: bool
 ) -> Detail:
-    scaled = (backend.rescale(planes, -mean, 1 / unit) for planes in (image, expected))
-    return detector.detail_of(backend, *scaled, weights, has_colours)
+    image = backend.rescale(image, -mean, 1 / unit)
+    expected = backend.rescale(expected, -mean, 1 / unit)
+    return detector.detail_of(backend, image, expected, weights, has_colours)
 
 
 def _under_curve(

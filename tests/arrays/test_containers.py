@@ -67,6 +67,46 @@ def test_astropys_units_masks_and_uncertainties():
         result = gd.deconvolve(nddata.CCDData(SPOILT, uncertainty, BAD, unit="adu", meta={"A": 1}), PSF)
         assert (type(result), result.unit, result.meta, result.mask.sum()) == (nddata.CCDData, units.adu, {"A": 1}, 60)
         np.testing.assert_allclose(result.data, gd.deconvolve(SPOILT, PSF, mask=BAD, noise_std=NOISE), atol=1e-3)
+        assert result.uncertainty is None
+
+
+@pytest.mark.parametrize(("kind", "power"), [("StdDevUncertainty", 1), ("VarianceUncertainty", 2), (None, 1)])
+def test_a_ccd_datas_uncertainty_becomes_the_results(kind, power):
+    nddata = pytest.importorskip("astropy.nddata")
+    image = nddata.CCDData(SPOILT, kind and getattr(nddata, kind)(NOISE**power), BAD, unit="adu")
+    _, wanted = gd.deconvolve(SPOILT, PSF, "wiener", mask=BAD, noise_std=NOISE if kind else None, uncertainty=True)
+    restored = gd.deconvolve(image, PSF, "wiener", uncertainty=True)
+    assert type(restored.uncertainty).__name__ == (kind or "StdDevUncertainty")
+    assert restored.uncertainty.unit == image.unit**power
+    np.testing.assert_allclose(restored.uncertainty.array, wanted**power, rtol=1e-3)
+    deviation = gd.Deconvolver(PSF, "wiener", uncertainty=True).run(image).deviation
+    assert (type(deviation), deviation.unit, deviation.uncertainty) == (nddata.CCDData, image.unit, None)
+    np.testing.assert_allclose(deviation.data, wanted, rtol=1e-3)
+
+
+def test_a_deviation_keeps_its_images_unit_mask_and_alpha():
+    units = pytest.importorskip("astropy.units")
+    masked = pytest.importorskip("astropy.utils.masked")
+    _, wanted = gd.deconvolve(np.ma.array(SPOILT, mask=BAD), PSF, "wiener", uncertainty=True)
+    _, deviation = gd.deconvolve(masked.Masked(SPOILT * units.Jy, BAD), PSF, "wiener", uncertainty=True)
+    assert (deviation.unit, np.array_equal(deviation.mask, BAD), np.array_equal(wanted.mask, BAD)) == (units.Jy, 1, 1)
+    np.testing.assert_array_equal(deviation.unmasked.value, wanted.data)
+    picture = Image.fromarray(np.uint8(np.dstack([OBSERVED.clip(0, 255), 255 * ~BAD])))
+    restored, deviation = gd.deconvolve(picture, PSF, "wiener", uncertainty=True)
+    assert (deviation.shape, deviation[..., 0].min() > 0, deviation[..., 1].max()) == (restored.shape, True, 0)
+
+
+def test_a_data_array_does_not_claim_its_inputs_errors():
+    xarray = pytest.importorskip("xarray")
+    attributes = {"standard_name": "radiance", "units": "K", "ancillary_variables": "err", "valid_min": 20}
+    image = xarray.DataArray(OBSERVED.T, {"err": (("x", "y"), NOISE.T)}, ("x", "y"), "light", attributes)
+    restored, deviation = gd.deconvolve(image, PSF, "wiener", uncertainty=True)
+    assert ("ancillary_variables" in restored.attrs, restored.attrs["input_ancillary_variables"]) == (False, "err")
+    assert "the input" in restored.err.attrs["describes"]
+    assert (image.attrs, image.err.attrs) == (attributes, {})
+    assert (deviation.name, deviation.dims) == ("light_deviation", image.dims)
+    assert deviation.attrs == {"standard_name": "radiance standard_error", "units": "K"}
+    np.testing.assert_array_equal(deviation.T, gd.deconvolve(OBSERVED, PSF, "wiener", uncertainty=True)[1])
 
 
 def test_pillow_images_give_their_colours():

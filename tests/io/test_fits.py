@@ -90,6 +90,56 @@ def test_fits_flags_and_noise_are_used_and_copied(restore, name, power):
         assert np.array_equal(fits.getdata("b.fits", key), values)
 
 
+@pytest.mark.parametrize("flags", [(), ("--uncertainty",)])
+def test_error_planes_keep_their_values_and_are_marked_as_the_inputs(restore, flags):
+    noise = np.float32(1 + np.indices(GREY.shape)[0] / 30)
+    names = "ERR", "VAR", "VARIANCE", "IVAR", "WHT", "UNCERT", "SIGMA", "VAR_POISSON"
+    crowded = fits.Header({f"KEY{number}": number for number in range(24)})  # the marks need another block
+    parts = [fits.ImageHDU(noise, crowded, name) for name in names]
+    parts += [fits.CompImageHDU(np.int16(30 * noise), name="RMS"), fits.ImageHDU(np.zeros(GREY.shape, "u2"), name="DQ")]
+    fits.HDUList([fits.PrimaryHDU(GREY), *parts]).writeto("a.fits", checksum=True)
+    assert "marked as the input's errors" in restore("a.fits", "b.fits", "--method", "wiener", *flags).err
+    with fits.open("a.fits") as before, fits.open("b.fits", checksum=True) as after:
+        after.verify("exception")
+        assert [hdu.name for hdu in after] == [hdu.name for hdu in before] + ["DEVIATION"] * len(flags)
+        for name in (*names, "RMS", "DQ"):
+            np.testing.assert_array_equal(after[name].data, before[name].data)
+            assert after[name].header.get("ERRORSOF") == (None if name == "DQ" else "INPUT")
+
+
+def test_each_science_image_gets_an_extension_for_its_deviation(restore):
+    nddata = pytest.importorskip("astropy.nddata")
+    sky = fits.Header({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 83.6, "BUNIT": "Jy"})
+    parts = [fits.PrimaryHDU(header=fits.Header({"NEXTEND": 4}))]
+    for version in (1, 2):
+        parts.append(fits.ImageHDU(GREY * version, sky, "SCI", ver=version))
+        parts.append(fits.ImageHDU(np.full(GREY.shape, 3.0 * version), name="ERR", ver=version))
+    fits.HDUList(parts).writeto("a.fits")
+    call = "a.fits", "b.fits", "--method", "wiener", "--dtype", "uint16"
+    restore(*call)
+    assert json.loads(restore(*call, "--uncertainty", "--json").out)["deviation"] == "b.fits"
+    assert "1 skipped" in restore(*call, "--uncertainty").err
+    assert "1 skipped" in restore(*call).err
+
+    assert fits.getval("b.fits", "NEXTEND") == 6
+    for version in (1, 2):
+        noise = np.full(GREY.shape, 3.0 * version)
+        _, wanted = gd.deconvolve(GREY * version, PSF, "wiener", noise_std=noise, uncertainty=True)
+        deviation, header = fits.getdata("b.fits", ("DEVIATION", version), header=True)
+        np.testing.assert_allclose(deviation, wanted, rtol=1e-3)
+        assert [header[key] for key in ("ERRORSOF", "SCIHDU", "BUNIT", "CRVAL1")] == [
+            "RESULT",
+            2 * version - 1,
+            "Jy",
+            83.6,
+        ]
+    frame = nddata.CCDData.read("b.fits", hdu=("SCI", 2), hdu_uncertainty=("DEVIATION", 2))
+    np.testing.assert_array_equal(frame.uncertainty.array, deviation)
+
+    assert "used as the noise" not in restore("b.fits", "c.fits", "--method", "wiener", "--uncertainty").err
+    assert [fits.getval("c.fits", "ERRORSOF", name) for name in ("DEVIATION", "DEVIATION_2")] == ["INPUT", "RESULT"]
+
+
 def test_a_mask_of_the_other_sense_is_not_used(restore):
     fits.HDUList([fits.PrimaryHDU(GREY), fits.ImageHDU(np.ones(GREY.shape), name="MASK")]).writeto("a.fits")
     assert "MASK was not used" in restore("a.fits", "b.fits").err

@@ -80,6 +80,15 @@ def main(screenshot):
     finish(widget)
     preview = viewer.layers["frames preview"]
     assert (preview.data.shape, preview.data.dtype, preview.translate[0]) == ((1, 96, 96, 3), np.uint8, 1)
+
+    widget.uncertainty.value = True
+    for _ in range(2):
+        widget.preview.clicked()
+        finish(widget)
+    deviation = viewer.layers["frames preview deviation"]
+    assert (len(viewer.layers), deviation.data.shape, deviation.translate[0]) == (3, (1, 96, 96), 1)
+    _, wanted = gd.deconvolve(own[1], gd.psf.disk(4), "wiener", channel_axis=-1, uncertainty=True)
+    np.testing.assert_allclose(deviation.data[0], np.sqrt((wanted**2).mean(-1)), rtol=1e-3)
     viewer.close()
 
 
