@@ -89,10 +89,10 @@ def test_every_method_has_its_own(method):
 
 
 def test_an_image_that_is_left_as_it_is_scatters_by_its_noise():
-    noise = np.random.default_rng(0).normal(100, 3, SHAPE)
+    sharp = read_noise(scene((128, 128)), np.random.default_rng(0), 3)
     with pytest.warns(PsfWarning):
-        restored, deviation = gd.deconvolve(noise, uncertainty=True)
-    np.testing.assert_array_equal(restored, noise)
+        restored, deviation = gd.deconvolve(sharp, uncertainty=True)
+    np.testing.assert_array_equal(restored, sharp)
     assert np.sqrt(np.mean(deviation**2)) == pytest.approx(3, rel=0.1)
 
 
@@ -120,6 +120,21 @@ def test_a_plane_does_not_depend_on_its_neighbours():
         np.testing.assert_allclose(deviation, gd.deconvolve(plane, PSF, uncertainty=3, backend="numba")[1], rtol=1e-4)
     np.testing.assert_array_equal(np.isnan(together), np.isnan(planes))
     assert together[-1].max() == 0
+
+
+def test_each_channel_is_drawn_under_its_own_psf_and_each_part_under_a_field():
+    narrow = gd.psf.gaussian(0.8, PSF.shape[0])
+    pair = np.stack([SMALL, observe(SMALL.shape, narrow, std=2)[0]])
+    _, together = gd.deconvolve(pair, [PSF, narrow], "wiener", channel_axis=0, uncertainty=True)
+    for plane, psf, deviation in zip(pair, (PSF, narrow), together):
+        assert deviation.mean() == pytest.approx(
+            gd.deconvolve(plane, psf, "wiener", uncertainty=True)[1].mean(), rel=0.1
+        )
+    field = gd.psf.Field(np.array([[PSF, narrow]]), ([20], [0, 47]))
+    share = np.linspace(0, 1, 48)
+    blurred = ndimage.convolve(scene((40, 48)) * (1 - share), PSF) + ndimage.convolve(scene((40, 48)) * share, narrow)
+    stated_over_seen = ratios(partial(read_noise, blurred), field, exposures=8, method="wiener")
+    assert (stated_over_seen > 0.75).all() and (stated_over_seen < 1.33).all(), stated_over_seen
 
 
 def test_every_backend_gives_the_same(other_backend):
