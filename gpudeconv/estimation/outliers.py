@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.types import Array
-from ..backends.calls import ToDevice, ToHost
+from ..backends.calls import Later, ToDevice, ToHost
 from ..backends.peaks import SIGNIFICANCE, by_pixel, nearby, shifted
 from ..backends.protocol import Backend
 from ..backends.terms import PeakRule, flat, spread
 from ..model.conjugate_gradients import quietened
 from ..model.grid import Grid
+from . import spots
 from .photon_size import photon_sizes
+from .rough_cells import RoughCells
 from .sample import BLOCK_SIDE, lines_of
 from .stars import least_halo, with_narrow_stars, with_wrapped_cores
 from .stop_band import StopBand, response
@@ -43,6 +45,7 @@ class OutlierThresholds(NamedTuple):
     chance_roughness: float = 1.2  # in typical deviations: how rough noise alone makes a cell
     shot_margin: float = 2.0  # a factor on the photon noise, for light that fills only part of a cell
     rounds: int = 5  # the most times that outliers are cut and looked for again
+    spot_rounds: int = 2  # the same for spots: the echoes of the highest pass for noise, and hide the rest
     # Where outliers are common, a fainter peak is more likely to be one, so the threshold is lowered.
     common: int = 8  # outliers in a plane, from which they are common
     common_share: float = 5e-5  # of a plane's pixels, if that is more
@@ -72,7 +75,8 @@ class Inspection(NamedTuple):
     cuts: np.ndarray  # how many pixels were cut
     noise: np.ndarray  # the typical deviation of the noise, if it were white
     relative_noise: np.ndarray  # the same over the scale
-    roughest: np.ndarray  # the residual's deviation in the roughest cell, over its typical one
+    roughness: np.ndarray  # the residual's deviation in each cell, over its typical one
+    roughest: np.ndarray  # the highest of those
     cells: np.ndarray  # the residual's mean magnitude, less what a bright source may leak
     profiles: tuple[Profiles, ...]  # of the columns and of the rows, over the scale; none if stripes cannot be judged
 
@@ -97,13 +101,15 @@ class Inspector:
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        self._backend = grid.blur.backend
+        self.backend = grid.blur.backend
+        self.psf = grid.blur.host_psf
         self._band = StopBand.of(grid.blur.host_psf)
         self._leak = max(THRESHOLDS.leak_margin * self._band.leak, THRESHOLDS.least_leak)
         self._least_halo = least_halo(grid.blur.host_psf)
-        self._shape = tuple(axis.seen for axis in grid.axes)
-        self._cell_side = min(BLOCK_SIDE[len(self._shape)], *self._shape)
-        self.stripe_finders = stripe_finders(self._backend, grid.blur.host_psf, self._shape)
+        self._spills = spots.spills_of(self.psf)
+        self.shape = tuple(axis.seen for axis in grid.axes)
+        self.cell_side = min(BLOCK_SIDE[len(self.shape)], *self.shape)
+        self.stripe_finders = stripe_finders(self.backend, grid.blur.host_psf, self.shape)
 
     def look(
         self, values: Array, least: Array, weights: Array | None, known: tuple[Array, Array] | None = None
@@ -112,7 +118,7 @@ class Inspector:
 
         No outlier is lower than `least`. Each plane's lowest value and its deviation may be `known`.
         """
-        return self._backend.replay(self.queue_inspection, values, least, weights, known)
+        return self.backend.replay(self.queue_inspection, values, least, weights, known)
 
     def queue_inspection(
         self,
@@ -123,7 +129,7 @@ class Inspector:
         noise: _Noise | None = None,
     ) -> Inspection:
         """Queue the work of `look`, for a function that is itself replayed."""
-        backend = self._backend
+        backend = self.backend
         xp = backend.xp
         if known is None:
             lowest = backend.lowest(values)
@@ -133,7 +139,7 @@ class Inspector:
         scale = xp.clip(scale, 1e-30, None)
         residual, light, profiles = self._filtered(values, lowest, scale)
 
-        cells = backend.pool_magnitudes(residual, self._shape, self._cell_side)
+        cells = backend.pool_magnitudes(residual, self.shape, self.cell_side)
         local_noise = _median_nearby(backend, cells) / _MEAN_MAGNITUDE
         typical_noise = _typical(backend, local_noise)
         local_noise = xp.maximum(local_noise, spread(typical_noise, local_noise))
@@ -154,7 +160,7 @@ class Inspector:
             shot = xp.maximum(shot, THRESHOLDS.shot_margin * xp.sqrt(noise.photon_size))
             least = xp.clip(least - SIGNIFICANCE * THRESHOLDS.photon_tail * noise.photon_size, 0, None)
         ground_level = lowest + ground * scale
-        rule = PeakRule(local_noise, self._cell_side, to_departure, self._leak, least, ground_level, shot)
+        rule = PeakRule(local_noise, self.cell_side, to_departure, self._leak, least, ground_level, shot)
         cut = backend.cut_peaks(values, residual, rule)
         if noise is not None and self._least_halo is not None:
             pixel_noise = spread(typical_noise * scale / self._band.share**0.5, values)
@@ -162,7 +168,7 @@ class Inspector:
         if weights is not None:
             cut = xp.where(weights > 0, cut, values)
 
-        roughest = backend.highest(cells) / (_MEAN_MAGNITUDE * typical_noise)
+        roughness = backend.rescale(cells, 0.0, 1 / (_MEAN_MAGNITUDE * typical_noise))
         cells = xp.maximum(cells - self._leak * bright, spread(_MEAN_MAGNITUDE * typical_noise, cells))
         white_noise = typical_noise / self._band.share**0.5
         return Inspection(
@@ -173,17 +179,18 @@ class Inspector:
             cuts=ToHost(backend.count(cut != values)),
             noise=ToHost(white_noise * scale),
             relative_noise=ToHost(white_noise),
-            roughest=ToHost(roughest),
+            roughness=ToHost(roughness),
+            roughest=ToHost(backend.highest(roughness)),
             cells=ToHost(cells),
             profiles=profiles,
         )
 
     def _filtered(self, values: Array, lowest: Array, scale: Array) -> _Filtered:
         """Measure all that needs a scaled copy of the planes. It is freed early, since fresh memory is slow."""
-        backend = self._backend
+        backend = self.backend
         scaled = backend.rescale(values, -lowest, 1 / scale)
         profiles = tuple(finder.profiles(scaled) for finder in self.stripe_finders)
-        light = backend.pool_magnitudes(scaled, self._shape, self._cell_side)
+        light = backend.pool_magnitudes(scaled, self.shape, self.cell_side)
         scaled = self._grid.extend(scaled)
         residual = backend.filter(scaled, response(self._grid.blur, self._band.penalty))
         return _Filtered(residual, light, profiles)
@@ -197,35 +204,53 @@ class Inspector:
         run of `slices` planes. Each outlier hides the lesser ones round it, so the planes are inspected again until no
         more show. If there are none, the very same array comes back.
         """
-        if not inspection.cuts.any():
-            return values, inspection
-        backend = self._backend
+        backend = self.backend
         least = inspection.rule.least
-        photon_size = photon_sizes(backend, values, weights, self._cell_side, slices)
+        spotless = self._without_spots(values, weights, inspection, np.zeros(len(values)))
+        if not inspection.cuts.any() and spotless is values:
+            return values, inspection
+        photon_size = photon_sizes(backend, values, weights, self.cell_side, slices)
         photon_size = photon_size * (photon_size > THRESHOLDS.negligible_photon * inspection.noise)
 
         def inspected(values: Array, caution: np.ndarray) -> Inspection:
             noise = _Noise(ToDevice(photon_size), ToDevice(caution))
             return backend.replay(self.queue_inspection, values, least, weights, None, noise)
 
-        if photon_size.any() or self._least_halo is not None:
-            inspection = inspected(values, np.ones(len(values)))
-        caution = _caution(inspection.cuts, prod(self._shape))
+        usual_caution = np.ones(len(values))
+        if spotless is not values:
+            for _ in range(THRESHOLDS.spot_rounds):
+                values = self._without_spots(values, weights, inspection, photon_size)
+                inspection = inspected(values, usual_caution)
+        elif photon_size.any() or self._least_halo is not None:
+            inspection = inspected(values, usual_caution)
+        caution = _caution(inspection.cuts, prod(self.shape))
         for _ in range(THRESHOLDS.rounds):
             if not inspection.cuts.any():
                 break
-            inspection = inspection._replace(cut=with_wrapped_cores(backend, values, inspection.cut))
+            inspection = inspection._replace(cut=Later(with_wrapped_cores, backend, values, inspection.cut))
             values = without_tracks(backend, values, weights, _first_cut(inspection), inspection.cuts)
             inspection = inspected(values, caution)
         return values, inspection
 
+    def _without_spots(
+        self, values: Array, weights: Array | None, inspection: Inspection, photon_size: np.ndarray
+    ) -> Array:
+        """The values without their hot and dead spots; the very same array if they have none."""
+        if not self._spills or not (inspection.roughest > spots.THRESHOLDS.rough).any():
+            return values
+        is_rough = inspection.roughness > spots.THRESHOLDS.rough
+        cells = RoughCells.of(self.backend, is_rough, self.shape, self.cell_side, spots.MARGIN)
+        least = spots.THRESHOLDS.least_height * (inspection.noise + photon_size)
+        mended = spots.without_spots(self.backend, values, cells, least, self._spills)
+        return mended if weights is None or mended is values else self.backend.xp.where(weights > 0, mended, values)
+
     def predicted(self, values: Array, outliers: Array, inspection: Inspection) -> Array:
         """The values with each outlier at what the other pixels predict for it. `outliers` is 1 at each, and else 0."""
-        return self._backend.replay(self._predicted, values, outliers, inspection.rule.zero, inspection.scale)
+        return self.backend.replay(self._predicted, values, outliers, inspection.rule.zero, inspection.scale)
 
     def _predicted(self, values: Array, outliers: Array, zero: Array, scale: Array) -> Array:
         """Choose the outliers' values so that the least is left in the stop band."""
-        backend = self._backend
+        backend = self.backend
         grid = self._grid
         free = backend.zeros((len(values), *grid.shape))
         free[grid.inside] = outliers
@@ -250,12 +275,12 @@ class Inspector:
         allowed_power = (limit / np.maximum(cells, limit + 1e-30)) ** 2
         steps = MISFIT_THRESHOLDS.steps
         share = nearby(np, np.maximum, np.round(steps - steps * allowed_power) / steps)
-        return self._backend.replay(self._share_of, inspection.residual, inspection.scale, ToDevice(share))
+        return self.backend.replay(self._share_of, inspection.residual, inspection.scale, ToDevice(share))
 
     def _share_of(self, residual: Array, scale: Array, share: Array) -> Array:
         """Each cell's `share` of the residual, in the values' units."""
-        share = by_pixel(self._backend.take, share * spread(scale, share), self._shape, self._cell_side)
-        return self._backend.multiply(residual[self._grid.inside], share)
+        share = by_pixel(self.backend.take, share * spread(scale, share), self.shape, self.cell_side)
+        return self.backend.multiply(residual[self._grid.inside], share)
 
 
 def least_height(backend: Backend, values: Array) -> Array:

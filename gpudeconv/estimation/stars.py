@@ -6,6 +6,7 @@ peaks between them.
 """
 
 from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class StarThresholds(NamedTuple):
     too_wide: float = 1.5  # the factor by which a PSF may be wider than the stars
     undersampled: float = 0.45  # of a star's peak: if its neighbours have more, the test for outliers spares it anyway
     halo_share: float = 0.33  # of the light that the narrowest star has beside it: a peak with so much is a star
+    point: float = 0.7  # of its height: a star has less two pixels away, where a track goes on
     side_noise: float = 2.0  # deviations of the noise by which a star's darkest side may read low
     body_share: float = 0.1  # of a peak's height: how far a saturated star's body stands above its surroundings
 
@@ -44,11 +46,12 @@ def with_narrow_stars(backend: Backend, values: Array, cut: Array, noise: Array,
     """
     xp = backend.xp
     sides = _at_distance(backend, values, 1)
-    ground = _mean(_at_distance(backend, values, 2) + _at_distance(backend, values, 3))
+    ground = mean_of(_at_distance(backend, values, 2) + _at_distance(backend, values, 3))
     darkest = reduce(xp.minimum, sides) - ground + THRESHOLDS.side_noise * noise
-    light = xp.minimum(_mean(sides) - ground, LOPSIDED * darkest)
+    light = xp.minimum(mean_of(sides) - ground, LOPSIDED * darkest)
     is_peak = (values >= nearby(xp, xp.maximum, values)) & (values > ground)
-    stars = backend.asarray(is_peak & (light > halo * (values - ground)))
+    is_point = _highest_two_away(backend, values) - ground < THRESHOLDS.point * (values - ground)
+    stars = backend.asarray(is_peak & is_point & (light > halo * (values - ground)))
     star_level = nearby(xp, xp.maximum, xp.where(stars > 0, values, -np.inf))
     return xp.where((cut < values) & (values <= star_level), values, cut)
 
@@ -57,8 +60,20 @@ def with_wrapped_cores(backend: Backend, values: Array, cut: Array) -> Array:
     """Undo each cut of a peak that is near a false pit, and that stands on the body of a bright star."""
     xp = backend.xp
     near_pit = nearby(xp, xp.maximum, nearby(xp, xp.maximum, backend.asarray(cut > values))) > 0
-    body = _mean(_at_distance(backend, values, 2)) - _mean(_at_distance(backend, values, 4))
+    body = mean_of(_at_distance(backend, values, 2)) - mean_of(_at_distance(backend, values, 4))
     return xp.where((cut < values) & near_pit & (body > THRESHOLDS.body_share * (values - cut)), values, cut)
+
+
+def _highest_two_away(backend: Backend, values: Array) -> Array:
+    """The highest value on the edge of the 5 × 5 square round each pixel."""
+    xp = backend.xp
+    axes = range(1, values.ndim)
+    edges = []
+    for axis in axes:
+        ends = xp.maximum(shifted(xp, values, axis, -2), shifted(xp, values, axis, 2))
+        across = [other for other in axes if other != axis]
+        edges.append(nearby(xp, xp.maximum, nearby(xp, xp.maximum, ends, across), across))
+    return reduce(xp.maximum, edges)
 
 
 def _at_distance(backend: Backend, values: Array, distance: int) -> list[Array]:
@@ -66,5 +81,6 @@ def _at_distance(backend: Backend, values: Array, distance: int) -> list[Array]:
     return [shifted(backend.xp, values, axis, step) for axis in range(1, values.ndim) for step in (-distance, distance)]
 
 
-def _mean(arrays: list[Array]) -> Array:
-    return reduce(lambda total, array: total + array / len(arrays), arrays[1:], arrays[0] / len(arrays))
+def mean_of(arrays: list[Array]) -> Array:
+    """The mean of a few arrays, pixel by pixel."""
+    return reduce(add, arrays) / len(arrays)

@@ -5,18 +5,24 @@ given, the same object, where there is nothing to correct, and otherwise also ma
 """
 
 from math import prod
-from typing import NamedTuple
+from operator import or_
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays.types import Array, Mask
 from ..backends.calls import ToDevice
+from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..estimation.limits import Limits, collar_of
 from ..estimation.outliers import Inspection, Inspector
+from ..estimation.overlays import overlays_in
 from ..model.observation import Observation, Sums, observe, sums_of
 from ..model.tone import Tone
 from .levelling import with_cores_at_ceiling
+
+_LETTER_REACH = 5  # pixels: no part of a letter or a scale bar is further from its edge; set by hand
+_EDGE_REACH = 3  # pixels on each side of a picture's edge that interpolation may have touched; set by hand
 
 
 class Corrected(NamedTuple):
@@ -71,17 +77,16 @@ class Mended(NamedTuple):
 
 
 def without_outliers(
-    backend: Backend, inspector: Inspector, observation: Observation, least: Array | None, first: Inspection | None
+    backend: Backend, inspector: Inspector, observation: Observation, least: Array | None, first: Inspection
 ) -> Mended:
-    """Replace the pixels and tracks that are too sharp for the blur.
+    """Replace the pixels and tracks that are too sharp for the blur, given a `first` inspection of these very values.
 
-    It needs either each plane's `least` height of an outlier, or a `first` inspection of these very values.
+    Stacks also need each one's `least` height of an outlier.
     """
     given = observation.values
     frames = as_frames(given)
     weights = None if observation.weights is None else as_frames(observation.weights)
-    inspection = first or _inspected(backend, inspector, observation, least)
-    mended, inspection = inspector.mended(frames, weights, inspection, len(frames) // len(given))
+    mended, inspection = inspector.mended(frames, weights, first, len(frames) // len(given))
     values = given if mended is frames else mended.reshape(given.shape)
     differs = None if mended is frames else values != given
     if len(frames) > len(given):
@@ -93,7 +98,27 @@ def without_outliers(
     return Mended(predicted.reshape(given.shape), marks, inspection)
 
 
-def _inspected(backend: Backend, inspector: Inspector, observation: Observation, least: Array | None) -> Inspection:
+def overlay_of(inspector: Inspector, values: Array, inspection: Inspection, collar: Mask | None = None) -> Mask | None:
+    """Mark what was drawn on the inspected planes after they were blurred. A picture's edge to a `collar` was not."""
+    ignored = None if collar is None else _picture_edge(inspector.backend, as_frames(collar))
+    overlay = overlays_in(inspector, as_frames(values), inspection, ignored)
+    return None if overlay is None else overlay.reshape(values.shape)
+
+
+def _picture_edge(backend: Backend, collar: Mask) -> Mask:
+    """Where a collar meets a wide area that is none, and not mere letters that are written on it."""
+
+    def grown(mask: Any, reach: int) -> Any:
+        for _ in range(reach):
+            mask = nearby(backend.xp, or_, mask)
+        return mask
+
+    picture = ~grown(collar, _LETTER_REACH)
+    return grown(collar, _EDGE_REACH) & grown(picture, _LETTER_REACH + _EDGE_REACH)
+
+
+def inspected(backend: Backend, inspector: Inspector, observation: Observation, least: Array | None) -> Inspection:
+    """Take a first look at the planes' frames, given each plane's `least` height of an outlier."""
     assert least is not None
     frames = as_frames(observation.values)
     weights = None if observation.weights is None else as_frames(observation.weights)

@@ -1,10 +1,13 @@
 """The first stage: correct what a camera recorded, so that it is linear in light and fits the model of the blur.
 
 In turn it leaves out a collar (zeros that only fill the frame), undoes the tone curve, leaves out outliers, continues
-what was clipped, and takes off stripes. A cheap test comes before each, so a clean image pays for little else.
+what was clipped, and takes off stripes. A cheap test comes before each, so a clean image pays for little else. An
+*overlay*, which was drawn on the picture after the blur, would mislead them all. If one shows, they begin again
+without it.
 """
 
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +26,7 @@ from ..estimation.sample import mosaic_of
 from ..estimation.tone import Encoding, Prior
 from ..model.observation import Observation, observe, summarised
 from ..model.tone import Tone, white_of
-from .corrections import as_frames, in_light, without_collar, without_outliers
+from .corrections import as_frames, in_light, inspected, overlay_of, without_collar, without_outliers
 from .first_look import FirstLook, first_look
 from .levelling import beyond_clipping, without_flicker, without_stripes
 from .operators import Operators
@@ -44,6 +47,7 @@ class Marks(NamedTuple):
     """For each kind of correction, planes that are nonzero where it was made; or None if it was made nowhere."""
 
     collar: Array | None = None
+    overlay: Array | None = None
     outliers: Array | None = None
     clipping: Array | None = None
     stripes: Array | None = None
@@ -63,6 +67,13 @@ class Prepared(NamedTuple):
     rough_noise: np.ndarray  # the standard deviation at frequencies that the PSF stops; 0 if it was not measured
     too_large: np.ndarray  # whether a plane has finite values that are too large to compute with
     likeness: Any  # of the channels, for `are_photographs`; None unless it was measured ahead and still holds
+
+
+class _Overlay(NamedTuple):
+    """What was found to be drawn on some planes."""
+
+    marks: Mask
+    recorded: Array  # as in `Prepared`
 
 
 class _PlaneClass(NamedTuple):
@@ -102,11 +113,43 @@ def prepare(
     tone curve.
     """
     backend = operators.backend
+    corrected = partial(_corrected, operators, encoding, limits, tone, at_once, pooled)
+    first = corrected(block, seeks_overlay=operators.plan.outliers)
+    if isinstance(first, Prepared):
+        return first
+
+    overlay = first.marks != 0
+    if block.values.shape[1] == 3:  # coloured ink need not stand out in each of a picture's channels
+        red, green, blue = (overlay[channel::3] for channel in range(3))
+        overlay = backend.take(red | green | blue, np.arange(len(overlay)) // 3, 0)
+    missing = backend.xp.where(overlay, np.nan, first.recorded).reshape(tuple(block.values.shape))
+    prepared = corrected(block._replace(values=missing), seeks_overlay=False)
+    assert isinstance(prepared, Prepared)
+    return prepared._replace(recorded=first.recorded, marks=prepared.marks._replace(overlay=overlay))
+
+
+def _corrected(
+    operators: Operators,
+    encoding: Encoding,
+    limits: Limits | None,
+    tone: Tone | None,
+    at_once: int,
+    pooled: bool,
+    block: Block,
+    seeks_overlay: bool,
+) -> Prepared | _Overlay:
+    """Make each correction in turn, as `prepare` describes; or stop at an overlay, if it `seeks_overlay`."""
+    backend = operators.backend
     plan = operators.plan
     look = _looked_at(operators, block, tone, at_once)
-    observation, usable = observe(backend, look.recorded, look.bad, look.sums)
-    limits = limits or limits_of(backend, observation, plan.psf_widths, plan.saturation, plan.outliers)
-    observation, collar = without_collar(backend, observation, look.recorded, look.bad, limits)
+    with_collar, usable = observe(backend, look.recorded, look.bad, look.sums)
+    limits = limits or limits_of(backend, with_collar, plan.psf_widths, plan.saturation, plan.outliers)
+    observation, collar = without_collar(backend, with_collar, look.recorded, look.bad, limits)
+    on_collar = None
+    if seeks_overlay and collar is not None:
+        groups = _classes_of(len(plan.psfs), limits.collar != 0, limits.collar != 0, at_once)
+        on_collar = by_class(backend, groups, partial(_overlay_on_collar, operators), with_collar, collar)
+    del with_collar
 
     summary = observation.summary
     clips = _reaches_limits(backend, observation, limits)
@@ -121,7 +164,10 @@ def prepare(
     observation = in_light(backend, observation._replace(deviations=look.deviations), tone)
 
     groups = _classes_of(len(plan.psfs), summary.deviation > 0, clips, at_once)
-    cleaned = by_class(backend, groups, partial(_cleaned, operators), observation, signs, least, inspection)
+    clean = partial(_cleaned, operators, seeks_overlay)
+    cleaned = by_class(backend, groups, clean, observation, signs, least, inspection)
+    if overlays := [marks != 0 for marks in (on_collar, cleaned.marks.overlay) if marks is not None]:
+        return _Overlay(reduce(or_, overlays), look.recorded)
     observation = _with_cleaning(backend, observation, cleaned, plan.outliers)
     return Prepared(
         observation=observation,
@@ -241,8 +287,20 @@ def _classes_of(psfs: int, varies: np.ndarray, clips: np.ndarray, at_once: int) 
     ]
 
 
+def _overlay_on_collar(operators: Operators, group: _PlaneClass, observation: Observation, collar: Mask) -> Mask | None:
+    """Look for an overlay in planes that still have their collar, since a black data bar passes for one."""
+    shape = operators.plan.shape
+    if not group.varies or len(shape) < 2 or min(shape[-2:]) < SMALLEST_SIDE:
+        return None
+    backend = operators.backend
+    inspector = operators.inspector(group.psf)
+    inspection = inspected(backend, inspector, observation, backend.zeros((len(collar),)))
+    return overlay_of(inspector, observation.values, inspection, collar)
+
+
 def _cleaned(
     operators: Operators,
+    seeks_overlay: bool,
     group: _PlaneClass,
     observation: Observation,
     signs: Array | None,
@@ -253,7 +311,7 @@ def _cleaned(
 
     They come in that order, since each would spoil the detection of the next. `signs` is 1 at the ceiling, -1 at the
     floor and elsewhere 0. The search for outliers needs either their `least` height, or an `inspection` that was made
-    ahead.
+    ahead. If it `seeks_overlay` and finds one, it marks that and does no more.
     """
     backend = operators.backend
     planes = len(observation.values)
@@ -264,6 +322,10 @@ def _cleaned(
         return _with_unclipping(operators, group.psf, observation, signs, _USUAL_NOISE * deviation, None, cleaned)
 
     inspector = operators.inspector(group.psf)
+    inspection = inspection or inspected(backend, inspector, observation, least)
+    overlay = overlay_of(inspector, observation.values, inspection) if seeks_overlay else None
+    if overlay is not None:
+        return cleaned._replace(marks=Marks(overlay=overlay))
     values, outliers, inspection = without_outliers(backend, inspector, observation, least, inspection)
     noise_by_frame = inspection.noise.reshape(planes, -1)
     noise = np.median(noise_by_frame, 1) if noise_by_frame.shape[1] > 1 else inspection.noise

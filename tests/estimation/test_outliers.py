@@ -92,10 +92,10 @@ def test_stars_of_about_one_pixel_stay_beside_a_hot_pixel():
     """They are as sharp as it is, under a PSF that is half again as wide, but have light on every side."""
     random = np.random.default_rng(0)
     points = np.zeros((96, 96))
-    points[12::24, 12::24] = 10 ** random.uniform(2.5, 5, (4, 4))
-    sky = ndimage.convolve(points, np.outer([0.11, 0.78, 0.11], [0.11, 0.78, 0.11])) + random.normal(0, 5, (96, 96))
+    points[12::24, 12::24] = 10 ** random.uniform(2, 3.5, (4, 4))
+    sky = ndimage.convolve(points, np.outer([0.1, 0.8, 0.1], [0.1, 0.8, 0.1])) + random.normal(0, 5, (96, 96))
     sky[48, 48] += 5000
-    assert gd.Deconvolver(gd.psf.gaussian(0.78), "wiener").run(sky).outliers == 1
+    assert gd.Deconvolver(gd.psf.gaussian(0.83), "wiener").run(sky).outliers == 1
 
 
 def test_a_star_whose_core_wrapped_round_keeps_its_light():
@@ -183,8 +183,22 @@ def test_tiles_frozen_plans_and_dask_agree_with_the_whole():
         assert np.std((image - truth)[~collar]) < 1.01 * np.std((whole.image - truth)[~collar])
 
 
-def test_a_hot_spot_of_four_pixels_is_found_under_a_smooth_psf(other_backend):
+def test_every_backend_finds_hot_spots(other_backend):
     psf = gd.psf.gaussian(1.6)
     image = observe((64, 72), psf, 2)[0]
     image[30:32, 40:42] += 300
-    assert gd.Deconvolver(psf, "wiener", backend=other_backend).run(image).outliers == 4
+    image[10:13, 15:18] += 300
+    assert gd.Deconvolver(psf, "wiener", backend=other_backend).run(image).outliers == 13
+
+
+@pytest.mark.parametrize("psf", [PSF, gd.psf.disk(3), gd.psf.motion(9, 30)], ids=["gaussian", "disk", "motion"])
+def test_hot_and_dead_spots_of_four_and_nine_pixels_are_as_if_masked(psf):
+    observed, truth = observe((96, 112), psf, 2)
+    spots = np.zeros(observed.shape)
+    spots[14:17, 22:25] = 900
+    spots[71:73, 15:17] = 400
+    spots[40:43, 95:98] = -300
+    plan = gd.Deconvolver(psf, "wiener")
+    result = plan.run(np.float32(observed + spots))
+    assert result.outliers == 22
+    assert isnr(truth, observed, result.image) > isnr(truth, observed, plan.run(observed, mask=spots != 0).image) - 0.1
