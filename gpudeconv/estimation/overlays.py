@@ -122,8 +122,9 @@ def _steps_along(xp: Namespace, values: Array, departure: Array, noise: Array, a
     step = shifted(xp, values, axis, 1) / 2 - values / 2  # halves cannot overflow
     profile = [values, *(shifted(xp, values, axis, offset) for offset in _ACROSS)]
     contrast = reduce(xp.maximum, profile) / 2 - reduce(xp.minimum, profile) / 2
-    departure = abs(departure)
-    sharpness = xp.maximum(departure, shifted(xp, departure, axis, 1)) / 2 / xp.clip(contrast, 1e-30, None)
+    departure = abs(departure) / 2
+    departure = xp.minimum(xp.maximum(departure, shifted(xp, departure, axis, 1)), contrast)
+    sharpness = departure / xp.clip(contrast, 1e-30, None)
     is_steep = abs(step) > xp.maximum(steepness * contrast, spread(THRESHOLDS.least_step / 2 * noise, values))
     is_sheer = (abs(step) > THRESHOLDS.sheer * contrast) & (sharpness > THRESHOLDS.least_departure / 2)
     is_sharp = is_steep & (is_sheer | (sharpness > THRESHOLDS.least_departure))

@@ -87,7 +87,7 @@ def test_undersampled_stars_stay_even_under_a_psf_that_is_too_wide(true, stated)
     assert gd.Deconvolver(gd.psf.gaussian(stated), scene="stars").run(star_field(true)).outliers == 0
 
 
-@pytest.mark.filterwarnings("ignore::gpudeconv.errors.PsfWarning")
+@pytest.mark.filterwarnings("ignore::gpudeconv.errors.PsfWarning", "ignore::gpudeconv.errors.ModelWarning")
 def test_stars_of_about_one_pixel_stay_beside_a_hot_pixel():
     """They are as sharp as it is, under a PSF that is half again as wide, but have light on every side."""
     random = np.random.default_rng(0)

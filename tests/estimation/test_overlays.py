@@ -99,14 +99,22 @@ def test_each_slice_of_a_stack_has_its_own():
     assert (result[:, 30:] != drawn[:, 30:]).mean() > 0.99
 
 
-def test_tiles_batches_and_backends_agree(other_backend):
-    plain, drawn, is_ink = drawn_on(observe(SHAPE, PSFS["gaussian"], 1.5)[0][:, :96], data_bar)
-    alone = gd.Deconvolver(PSFS["gaussian"], "wiener", backend="numpy").run(drawn)
-    batch = gd.Deconvolver(PSFS["gaussian"], "wiener", backend=other_backend).run(np.stack([plain, drawn]))
-    assert [(c.count, c.planes) for c in batch.corrections if c.kind == "overlay"] == [(count_of(alone), (1,))]
-    np.testing.assert_allclose(batch.image, [gd.deconvolve(plain, PSFS["gaussian"], "wiener"), alone.image], atol=0.1)
-    tiled = gd.deconvolve(drawn, PSFS["gaussian"], "wiener", tile=64)
+def test_every_backend_agrees_and_a_neighbour_in_a_batch_is_left_alone(other_backend):
+    psf = gd.psf.gaussian(1.5, 9)
+    plain, drawn, _ = (image[96:, :40] for image in drawn_on(observe(SHAPE, psf, 1.5)[0], data_bar))
+    alone = [gd.Deconvolver(psf, "wiener", backend="numpy", gamma=1.0).run(image) for image in (plain, drawn)]
+    batch = gd.Deconvolver(psf, "wiener", backend=other_backend, gamma=1.0).run(np.stack([plain, drawn]))
+    assert [(c.count, c.planes) for c in batch.corrections if c.kind == "overlay"] == [(count_of(alone[1]), (1,))]
+    np.testing.assert_allclose(batch.image, [result.image for result in alone], atol=0.1)
+
+
+@pytest.mark.parametrize("drawing", ["data bar", "black bar", "time stamp"])
+def test_tiles_agree_with_the_whole(drawing):
+    observed, truth = observe(SHAPE, PSFS["gaussian"], 1.5)
+    _, drawn, is_ink = drawn_on(observed, DRAWINGS[drawing])
+    whole, tiled = (gd.deconvolve(drawn, PSFS["gaussian"], tile=tile) for tile in (None, 64))
     np.testing.assert_array_equal(tiled[is_ink], drawn[is_ink])
+    assert isnr(truth[:90], drawn[:90], tiled[:90]) > isnr(truth[:90], drawn[:90], whole[:90]) - 0.1
 
 
 @pytest.mark.filterwarnings("ignore::gpudeconv.errors.PsfWarning", "ignore::gpudeconv.errors.ModelWarning")
