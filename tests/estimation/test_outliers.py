@@ -82,6 +82,7 @@ def test_a_defect_in_every_slice_is_found_even_if_no_slice_shows_it(height):
     assert gd.Deconvolver(psf, "wiener").run(observed).outliers == 24
 
 
+@pytest.mark.filterwarnings("ignore:the image does not fit this PSF")
 @pytest.mark.parametrize(("true", "stated"), [(0.4, 0.4), (0.5, 0.5), (0.7, 0.7), (0.6, 0.9), (1.0, 1.5)])
 def test_undersampled_stars_stay_even_under_a_psf_that_is_too_wide(true, stated):
     assert gd.Deconvolver(gd.psf.gaussian(stated), scene="stars").run(star_field(true)).outliers == 0
