@@ -85,6 +85,7 @@ class _Noise(NamedTuple):
     """What a later look knows of each plane's noise, that the first did not."""
 
     photon_size: Array  # in the values' units
+    relief: Array  # what is taken off an outlier's least height, since the photons' tail now covers it
     caution: Array  # a factor on the noise that is measured, and so on the threshold
 
 
@@ -158,7 +159,7 @@ class Inspector:
             local_noise = xp.maximum(backend.rescale(local_noise, 0.0, noise.caution), photon_noise)
             local_noise = local_noise + THRESHOLDS.photon_tail * photon
             shot = xp.maximum(shot, THRESHOLDS.shot_margin * xp.sqrt(noise.photon_size))
-            least = xp.clip(least - SIGNIFICANCE * THRESHOLDS.photon_tail * noise.photon_size, 0, None)
+            least = xp.clip(least - noise.relief, 0, None)
         ground_level = lowest + ground * scale
         rule = PeakRule(local_noise, self.cell_side, to_departure, self._leak, least, ground_level, shot)
         cut = backend.cut_peaks(values, residual, rule)
@@ -211,9 +212,11 @@ class Inspector:
             return values, inspection
         photon_size = photon_sizes(backend, values, weights, self.cell_side, slices)
         photon_size = photon_size * (photon_size > THRESHOLDS.negligible_photon * inspection.noise)
+        # A plane in which nothing was suspected must not lose a pixel because it shares a batch.
+        relief = SIGNIFICANCE * THRESHOLDS.photon_tail * photon_size * (inspection.cuts > 0)
 
         def inspected(values: Array, caution: np.ndarray) -> Inspection:
-            noise = _Noise(ToDevice(photon_size), ToDevice(caution))
+            noise = _Noise(ToDevice(photon_size), ToDevice(relief), ToDevice(caution))
             return backend.replay(self.queue_inspection, values, least, weights, None, noise)
 
         usual_caution = np.ones(len(values))
