@@ -23,30 +23,46 @@ class CollarThresholds(NamedTuple):
     past_width: int = 2  # pixels beyond the PSF's width, at which a scene has surely risen
     level_tolerance: float = 0.5  # of the second pixel past the zeros: how far the risen level may be from it
     least_first: float = 0.125  # of the second pixel past the zeros: what the first has at an abrupt end
+    stray_share: float = 0.5  # of the other zeros' ends: a thin rim along the frame must have more abrupt ones
+    strays_per_vote: int = 20  # ends of other zeros, for each further vote that is needed against chance
+    most_needed: int = 16  # such further votes
     majority: float = 0.5  # the share of the runs' ends that must be abrupt
 
 
 THRESHOLDS = CollarThresholds()
 
+KINDS_OF_VOTE = 5
+"""How many counts `votes_along` gives for each plane."""
+
 
 def is_collar(votes: np.ndarray) -> np.ndarray:
     """Whether each plane's zeros are a collar, from the sum of its `votes_along` every axis."""
-    ends, abrupt_ends = votes.T
-    return abrupt_ends > THRESHOLDS.majority * ends
+    long_ends, long_abrupt, rim_ends, rim_abrupt, all_ends = votes.T
+    # Dim counts have zeros everywhere. Some lie at the frame by chance, and a few even in a row.
+    strays = all_ends - long_ends - rim_ends
+    has_rim = rim_abrupt > THRESHOLDS.stray_share * strays
+    ends = long_ends + rim_ends * has_rim
+    abrupt = long_abrupt + rim_abrupt * has_rim
+    needed = np.minimum(strays / THRESHOLDS.strays_per_vote, THRESHOLDS.most_needed)
+    return (abrupt > THRESHOLDS.majority * ends) & (abrupt > needed)
 
 
 def votes_along(backend: Backend, values: Array, axis: int, width: int) -> Array:
-    """How many runs of zeros end along an axis, and how many of those end as no blurred scene does: ``[planes, 2]``.
+    """Count where zeros end along an axis: ``[planes, KINDS_OF_VOTE]``.
+
+    The columns are the ends of long runs, those of them that are abrupt as no blurred scene is, the same two for short
+    runs that reach the frame, and the ends of all zeros.
 
     `width` is the PSF's along that axis, in pixels.
     """
     xp = backend.xp
-    votes = backend.zeros((len(values), 2))
+    votes = backend.zeros((len(values), KINDS_OF_VOTE))
     reach = max(width, THRESHOLDS.least_width) + THRESHOLDS.past_width
     length = values.shape[axis] - reach
     if length < 1:
         return votes
-    in_run = in_runs(backend, values == 0, axis)
+    is_zero = values == 0
+    in_run = in_runs(backend, is_zero, axis)
 
     def ahead(planes: Array, steps: int, forwards: bool) -> Array:
         start = steps if forwards else reach - steps
@@ -57,9 +73,14 @@ def votes_along(backend: Backend, values: Array, axis: int, width: int) -> Array
         second = ahead(values, 2, forwards)
         third = ahead(values, 3, forwards)
         risen = ahead(values, reach, forwards)
-        ends = (first != 0) & ahead(in_run, 0, forwards) & xp.isfinite(risen)
+        all_ends = (first != 0) & ahead(is_zero, 0, forwards) & xp.isfinite(risen)
+        ends = all_ends & ahead(in_run, 0, forwards)
         abrupt = _is_level(first, second, risen) | _changes_sign(backend, first, second, third)
-        votes = votes + xp.stack([backend.count(ends), backend.count(ends & abrupt)], 1)
+        near_frame = along(axis, slice(THRESHOLDS.run - 1) if forwards else slice(1 - THRESHOLDS.run, None))
+        of_runs = [ends, ends & abrupt]
+        in_rim = [backend.count(mask[near_frame]) for mask in of_runs]
+        in_long = [backend.count(mask) - short for mask, short in zip(of_runs, in_rim)]
+        votes = votes + xp.stack([*in_long, *in_rim, backend.count(all_ends)], 1)
     return votes
 
 

@@ -17,9 +17,10 @@ from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..backends.terms import spread
 from ..model.observation import LARGEST, Observation, ends_of, extreme_of
+from .collars import KINDS_OF_VOTE, in_runs, is_collar, votes_along
 from .collars import THRESHOLDS as COLLAR_THRESHOLDS
-from .collars import in_runs, is_collar, votes_along
 from .sample import patch_places, patch_sides
+from .saturation import CORES, core_votes, has_cores
 
 _CENSUS_DEPTH = 3  # how many values a census lists at either end of the range
 
@@ -36,6 +37,7 @@ class ClippingThresholds(NamedTuple):
     thinning: float = 1.3  # the second lowest value's pixels over the third's; more is a black ground
     thinning_chance: float = 3  # in Poisson deviations of that count, allowed beyond `thinning`
     ground_share: float = 0.7  # so much of a plane at its lowest value is a ground
+    photon_gap: float = 8  # the step up from the lowest value over the next step; more may be a flat-fielded photon
 
     def smallest_pile(self, size: int) -> float:
         """In pixels, for a plane that has `size` of them."""
@@ -80,15 +82,19 @@ class Census(NamedTuple):
 
     highest: np.ndarray  # the two highest values, and an empty row
     lowest: np.ndarray  # the three lowest, negated
-    votes: np.ndarray  # how many runs of zeros end, and how many of those end as no blurred scene does
+    votes: np.ndarray  # the sum of `votes_along` every axis
+    core_votes: np.ndarray  # on whether zeros stand for saturation
 
     @classmethod
     def of_parts(cls, parts: "list[Census]") -> "Census":
         """The census of a whole image, from those of its parts."""
+        tops = np.array([_tallies(part.highest)[0].value for part in parts])
+        is_bright = tops > CORES.bright * tops.max(0)  # each part took the votes of its own brightest pixels
         return cls(
             highest=_merged([part.highest for part in parts]),
             lowest=_merged([part.lowest for part in parts]),
             votes=np.sum([part.votes for part in parts], 0),
+            core_votes=(np.array([part.core_votes for part in parts]) * is_bright[..., None]).sum(0),
         )
 
 
@@ -120,6 +126,7 @@ class Limits(NamedTuple):
     ceiling: np.ndarray
     collar: np.ndarray  # whether areas of zeros are unseen
     peak: np.ndarray  # the highest good value
+    cores: np.ndarray  # whether zeros in the brightest sources stand for the ceiling
     flicker: np.ndarray | None = None  # of a stack that is tiled: what levels each slice, ``[planes, slices, 2]``
 
     @classmethod
@@ -131,9 +138,11 @@ class Limits(NamedTuple):
         """
         top, below_top, _ = _tallies(census.highest)
         collar = collars & is_collar(census.votes)
-        ceiling = _ceiling(top, below_top, size) if saturation is None else np.full(len(collar), saturation)
+        cores = has_cores(census.core_votes) & (saturation != inf)
+        found = np.where(cores, top.value, _ceiling(top, below_top, size))
+        ceiling = found if saturation is None else np.full(len(collar), saturation)
         floor = np.full(len(collar), -inf) if saturation == inf else _floor(census, size, collar)
-        return cls(floor, ceiling, collar, peak=top.value)
+        return cls(floor, ceiling, collar, peak=top.value, cores=cores)
 
     def within(self, slices: np.ndarray) -> "Limits":
         """The limits of a window that has these indices along the first axis."""
@@ -169,7 +178,12 @@ def _floor(census: Census, size: int, collar: np.ndarray) -> np.ndarray:
     # Over a black ground each value is rarer than the one before, and the zeros are data.
     chance = THRESHOLDS.thinning_chance * np.sqrt(second.pixels)
     thins_out = second.pixels > THRESHOLDS.thinning * third.pixels + chance
-    is_ground = thins_out | (bottom.pixels >= THRESHOLDS.ground_share * size)
+    # Counts that were divided by a flat field have hardly two values alike, but none between 0 and one photon.
+    with np.errstate(invalid="ignore"):  # a value that was not counted is infinite
+        gap = bottom.value - second.value
+        span = _tallies(census.highest)[0].value + bottom.value
+        is_counted = (gap > THRESHOLDS.photon_gap * (second.value - third.value)) & (gap * bottom.pixels > span)
+    is_ground = thins_out | is_counted | (bottom.pixels >= THRESHOLDS.ground_share * size)
     in_collar = collar & (bottom.value == 0)
     return np.where(is_piled & ~is_ground & ~in_collar, -bottom.value, -inf)
 
@@ -191,6 +205,7 @@ def limits_of(
             ceiling=np.full(planes, inf if saturation is None else saturation),
             collar=np.zeros(planes, bool),
             peak=ends.highest,
+            cores=np.zeros(planes, bool),
         )
     census = _census_of(backend, observation.values, observation.weights, ends, widths, size)
     return Limits.of(census, size, saturation, collars)
@@ -250,6 +265,7 @@ class _Counts(NamedTuple):
     below_highest: list[np.ndarray]
     above_lowest: list[np.ndarray]  # negated
     votes: np.ndarray
+    core_votes: np.ndarray
 
 
 def _census_of(
@@ -271,6 +287,7 @@ def _census_of(
         highest=_table(ends.highest, ends.at_highest, counts.below_highest),
         lowest=_table(ends.negated_lowest, ends.at_lowest, counts.above_lowest),
         votes=counts.votes,
+        core_votes=counts.core_votes,
     )
 
 
@@ -299,11 +316,12 @@ def _counted(backend: Backend, values: Array, weights: Array | None, extremes: A
 
     if weights is not None and wanted.widths:
         values = backend.xp.where(weights > 0, values, np.nan)
-    votes = backend.zeros((len(values), 2))
+    votes = backend.zeros((len(values), KINDS_OF_VOTE))
     for axis, width in enumerate(wanted.widths, 1):
         if width > 1:
             votes = votes + votes_along(backend, values, axis, width)
-    return _Counts(below_highest, above_lowest, ToHost(votes))
+    on_cores = core_votes(backend, values, highest) if wanted.widths else backend.zeros((len(values), 2))
+    return _Counts(below_highest, above_lowest, ToHost(votes), ToHost(on_cores))
 
 
 def collar_of(backend: Backend, values: Array, wanted: np.ndarray) -> tuple[Mask, Mask]:

@@ -1,4 +1,4 @@
-"""Find stripes: offsets that whole columns or rows share.
+"""Find stripes: offsets that whole columns or rows share. `line_gains` takes over where they grow with the light.
 
 A *profile* is the mean of each column, or of each row. That of stripes is white, and that of a blurred scene is not.
 Stripes are also alike in both halves of the image and everywhere along them, where a scene's sharp lines are few and
@@ -15,6 +15,7 @@ from ..backends.protocol import Backend
 from ..backends.terms import along
 from ..model.blur import roughness_at
 from ..model.snapping import snapped
+from .line_gains import ProfileModel, line_errors
 from .sample import NORMAL_MEDIAN
 
 
@@ -28,6 +29,8 @@ class StripeThresholds(NamedTuple):
     stop_percent: int = 25  # of the frequencies: those where a blurred scene is weakest show the stripes
     scene_percent: int = 80  # of the frequencies: those above this rank show the scene's level
     taper_parts: int = 8  # a profile is tapered over one such part of its length at each end
+    segments: int = 16  # into which each line is cut, or half as many if each would have under 8 pixels
+    rough: float = 2.2  # times the typical residual: a cell that has more may show the stripes of a bright object
     lowest_frequency: float = 0.1  # in cycles a profile: it stands for 0, where a scene's spectrum has no bound
 
 
@@ -39,6 +42,14 @@ class Profiles(NamedTuple):
 
     mean: np.ndarray  # of the whole plane, without the ramp between its ends: [planes, length]
     stopped: np.ndarray  # the stop band's magnitude in that, and in half the halves' difference: [planes, 2, pixels]
+    segments: np.ndarray  # the means of each line's segments, less the plane's first pixel: [planes, segments, length]
+
+
+class Stripes(NamedTuple):
+    """What is to be taken off each line: its offset, and its gain times the excess over the plane's first pixel."""
+
+    offsets: np.ndarray  # [planes, length]
+    gains: np.ndarray
 
 
 class StripeFinder:
@@ -57,6 +68,8 @@ class StripeFinder:
         self._is_strong = scene >= ordered[length * THRESHOLDS.scene_percent // 100]
         self._white_share = np.mean(stop_band**2)  # of a white profile's variance that the stop band passes
         self._leak = np.mean(scene * stop_band**2) / self._white_share  # what a scene of level 1 passes for
+        self._model = ProfileModel(scene, self._is_strong, stop_band, self._white_share, self._leak)
+        self._segments = THRESHOLDS.segments // (1 if self._averaged >= THRESHOLDS.segments**2 // 2 else 2)
 
         places = np.arange(length)
         taper = np.minimum(np.minimum(places, places[::-1]) * (THRESHOLDS.taper_parts / length), 1)
@@ -69,42 +82,70 @@ class StripeFinder:
     def profiles(self, planes: Array) -> Profiles:
         """Queue the measurement of the planes' profiles, for a function that is replayed."""
         backend = self._backend
-        middle = planes.shape[self._axis] // 2
-        first_half = planes[along(self._axis, slice(middle))].mean(self._axis)
-        second_half = planes[along(self._axis, slice(middle, None))].mean(self._axis)
+        segments = self._segment_means(planes)
+        middle = self._segments // 2
+        first_half = segments[:, :middle].mean(1)
+        second_half = segments[:, middle:].mean(1)
         both = backend.xp.stack([first_half + second_half, first_half - second_half], 1) / 2
         both = both - both[..., :1] - (both[..., -1:] - both[..., :1]) * self._ramp
 
         padded = backend.zeros((2 * len(planes), 2 * self._length))
         padded[:, : self._length] = (both * self._taper).reshape(-1, self._length)
         stopped = abs(backend.filter(padded, self._stop_band)[:, self._untapered])
-        return Profiles(mean=ToHost(both[:, 0]), stopped=ToHost(stopped.reshape(len(planes), 2, -1)))
+        return Profiles(
+            mean=ToHost(both[:, 0]),
+            stopped=ToHost(stopped.reshape(len(planes), 2, -1)),
+            segments=ToHost(segments - planes[:, :1, :1], whole=True),
+        )
 
-    def offsets(self, profiles: Profiles, noise: np.ndarray) -> np.ndarray | None:
-        """The Wiener estimate of the stripes, ``[planes, length]``, or None if no plane has any.
+    def _segment_means(self, planes: Array) -> Array:
+        """The mean of each segment of each line. The few pixels that are left over at its end are dropped."""
+        count, height, width = planes.shape
+        kept = planes[along(self._axis, slice(self._averaged // self._segments * self._segments))]
+        if self._axis == 1:
+            return kept.reshape(count, self._segments, -1, width).mean(2)
+        return self._backend.xp.moveaxis(kept.reshape(count, height, self._segments, -1).mean(3), 1, 2)
 
-        `noise` is each plane's deviation of a pixel's noise, in the profiles' units.
+    def stripes(self, profiles: Profiles, noise: np.ndarray, roughest: np.ndarray) -> Stripes | None:
+        """The planes' stripes, or None if no plane has any.
+
+        `noise` is each plane's deviation of a pixel's noise, in the profiles' units. `roughest` is the residual of its
+        roughest cell over the typical one.
         """
-        variance = self._common_variance(profiles.stopped, noise)
-        if (variance <= 0).all():
+        common, differing = self._stopped_variances(profiles.stopped)
+        of_noise = noise**2 / self._averaged
+        margin = THRESHOLDS.margin * (1 + THRESHOLDS.few / self._length)
+        visible = common - (THRESHOLDS.faintest * noise) ** 2
+        suspects = np.flatnonzero((visible > margin * of_noise) | (roughest > THRESHOLDS.rough))
+        if not len(suspects):
             return None
-        spectrum = np.fft.rfft(np.concatenate([profiles.mean, -profiles.mean[:, ::-1]], 1))
+        offsets = self._offsets(profiles.mean, visible - margin * np.maximum(differing, of_noise))
+        gains = np.zeros_like(offsets)
+        for plane in suspects:
+            segments = profiles.segments[plane].astype(float)
+            errors = line_errors(self._model, segments, noise[plane], self._averaged // self._segments)
+            if errors is not None:
+                offsets[plane] = errors.offsets - errors.gains * errors.ground
+                gains[plane] = errors.gains
+        return Stripes(offsets, gains) if offsets.any() or gains.any() else None
+
+    def _offsets(self, profiles: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The Wiener estimate of the offsets in mean profiles, given the white `variance` that is surely in them."""
+        if (variance <= 0).all():
+            return np.zeros_like(profiles)
+        spectrum = np.fft.rfft(np.concatenate([profiles, -profiles[:, ::-1]], 1))
         strong_power = abs(spectrum[:, self._is_strong]) ** 2
         scene_level = (strong_power / self._scene[self._is_strong]).mean(1) / (2 * self._length)
         variance = variance - THRESHOLDS.margin * scene_level * self._leak
-        if (variance <= 0).all():
-            return None
         stripe_power = (snapped(variance, 16) * (variance > 0))[:, None]
         scene_power = snapped(scene_level, 16)[:, None] * self._scene
         return np.fft.irfft(spectrum * stripe_power / (stripe_power + scene_power + 1e-30))[:, : self._length]
 
-    def _common_variance(self, stopped: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """The white variance that both halves' profiles share, less the margins: positive if there may be stripes."""
+    def _stopped_variances(self, stopped: np.ndarray) -> np.ndarray:
+        """The white variance that both halves' profiles share, and that by which they differ: ``[2, planes]``."""
         middle = stopped.shape[2] // 2
         medians = np.partition(stopped, middle)[..., middle]
-        common, differing = medians.T**2 / (NORMAL_MEDIAN**2 * self._white_share)
-        chance = np.maximum(differing, noise**2 / self._averaged) * (1 + THRESHOLDS.few / self._length)
-        return common - THRESHOLDS.margin * chance - (THRESHOLDS.faintest * noise) ** 2
+        return medians.T**2 / (NORMAL_MEDIAN**2 * self._white_share)
 
 
 def stripe_finders(backend: Backend, psf: np.ndarray, shape: Shape) -> list[StripeFinder]:

@@ -19,10 +19,12 @@ from ..backends.calls import ToDevice, ToHost
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..backends.terms import Counts, momentum_at, spread
-from .blur import UniformBlur
+from .blur import UniformBlur, gaussian_response
 from .conjugate_gradients import quietened
 from .grid import Grid
 from .lucy import LucyIteration, step_scale
+
+_LEAST_WEIGHT = 1e-3  # keeps a local mean finite where nothing counts, and well above a transform's rounding
 
 
 class _Thresholds(NamedTuple):
@@ -41,6 +43,7 @@ class _Thresholds(NamedTuple):
     ground_doubt: float = 0.2  # a floor needs this correlation more than its share of the image, as it may be a ground
     paper_doubt: float = 2.0  # lamps need this times the ceiling's share, as the run also makes them beside letters
     drift: float = 15.0  # noise deviations by which the run rises over white paper, times the share that is white
+    plateau_rise: float = 0.15  # of its height: the mean rise over a plateau that is not one value, but only level
 
     # What a lamp is
     lamp: float = 2.0  # ceilings: what is brighter starts to count as a lamp, and at one more it wholly is one
@@ -53,6 +56,10 @@ class _Thresholds(NamedTuple):
     # Taking lamps out
     left_in_image: float = 0.05  # of the ceiling: what stays where a lamp is taken out
     glare_error: float = 0.15  # share of a lamp's blurred light
+    ground_reach: float = 8.0  # in pixels: the deviation of the Gaussian mean that gives the ground round a lamp
+    ground_rounds: int = 2  # in each, that mean is taken again without what lies above it
+    ground_noise: float = 2.0  # noise deviations by which it must lie above
+    filled_doubt: float = 0.25  # of a pixel's trust: where the glare takes so much, it is raised to the ground in full
 
 
 _THRESHOLDS = _Thresholds()
@@ -85,6 +92,7 @@ class _Evidence(NamedTuple):
     """What a run is judged by, for each plane. Shares and means are over the whole grid."""
 
     lamp_share: np.ndarray  # the highest
+    ceiling: np.ndarray
     mean_rise: np.ndarray  # of the continuation above the counts
     at_ceiling: np.ndarray  # the share of pixels
     at_floor: np.ndarray
@@ -93,15 +101,16 @@ class _Evidence(NamedTuple):
 
 
 def unclipped(
-    grid: Grid, image: Array, signs: Array, weights: Array | None, deviation: Array, stop_band: Array
+    grid: Grid, image: Array, signs: Array, weights: Array | None, deviation: Array, stop_band: Array, is_spread: bool
 ) -> Unclipped:
     """Continue each plane beyond whichever of its limits prove to be clipping, and take out its lamps.
 
     `deviation` is that of each plane's values. `stop_band` is a half spectrum that passes only what the blur stops.
+    If the ceiling `is_spread`, it is marked on plateaus whose values differ.
     """
     backend = grid.blur.backend
     run, evidence = backend.replay(_run, grid, image, signs, weights, deviation, stop_band)
-    keeps_above, keeps_below, has_lamps = _verdicts(evidence, grid.known_share)
+    keeps_above, keeps_below, has_lamps = _verdicts(evidence, grid.known_share, is_spread)
     if not (keeps_above.any() or keeps_below.any()):
         return Unclipped(image, None, None, backend.zeros(tuple(image.shape)))
     verdicts = ToDevice([keeps_above, keeps_below, has_lamps])
@@ -176,6 +185,7 @@ def _evidence_of(backend: Backend, run: _Run, stop_band: Array) -> _Evidence:
     stopped = backend.multiply(backend.filter(run.counts, stop_band), run.seen)
     return _Evidence(
         lamp_share=ToHost(backend.highest(run.lamp_share)),
+        ceiling=ToHost(run.ceiling.reshape(-1)),
         mean_rise=mean_positive_part(change),
         at_ceiling=mean_positive_part(run.signs),
         at_floor=mean_positive_part(-run.signs),
@@ -195,13 +205,18 @@ def _stop_band_sums(backend: Backend, change: Array, stopped: Array, seen: Array
     return xp.stack([backend.dot(change, stopped), backend.dot(change, change), backend.dot(near, near)], 1)
 
 
-def _verdicts(evidence: _Evidence, known_share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _verdicts(evidence: _Evidence, known_share: float, is_spread: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each plane: whether to keep what lies above the ceiling, what lies below the floor, and lamps."""
     lamp_correlation = _THRESHOLDS.paper_doubt * evidence.at_ceiling / known_share
     has_lamps = (evidence.lamp_share > 0) & _is_borne_out(evidence.above, lamp_correlation, least_cancelled=0.0)
 
     outruns_drift = evidence.mean_rise > _THRESHOLDS.drift * evidence.at_ceiling**2
     keeps_above = (_is_borne_out(evidence.above, _THRESHOLDS.ceiling_correlation) & outruns_drift) | has_lamps
+    if is_spread:  # merely to smooth a plateau's noise would quieten the stop band too
+        with np.errstate(invalid="ignore"):
+            rises = evidence.mean_rise > _THRESHOLDS.plateau_rise * evidence.ceiling * evidence.at_ceiling
+        keeps_above = keeps_above & rises
+        has_lamps = has_lamps & rises
 
     ground_correlation = evidence.at_floor / known_share + _THRESHOLDS.ground_doubt
     keeps_below = _is_borne_out(evidence.below, np.maximum(_THRESHOLDS.floor_correlation, ground_correlation))
@@ -234,9 +249,34 @@ def _kept_of(grid: Grid, run: _Run, verdicts: Array, any_lamps: bool, stop_band:
     lamps = widened_share * xp.clip(run.estimate - _THRESHOLDS.left_in_image * run.ceiling, 0, None)
     glare = grid.blur.positive_part.forward(lamps)
     trust = 1 / (1 + (_THRESHOLDS.glare_error * glare) ** 2)
-    image = backend.rescale(run.model + trust * (counts - run.model) - glare, run.zero, 1.0)
+    image = run.model + trust * (counts - run.model) - glare
+    image, lamps = _without_moats(backend, image, lamps, trust, run.seen)
+    image = backend.rescale(image, run.zero, 1.0)
     lamps = _with_rings_filled(xp, lamps, run.ceiling, signs)
     return Unclipped(image[inside], lamps[inside], trust[inside], signs[inside])
+
+
+def _without_moats(backend: Backend, image: Array, lamps: Array, trust: Array, seen: Array) -> tuple[Array, Array]:
+    """The image, raised to the ground where it is not trusted; and the lamps, less the light that this takes.
+
+    The run digs a ring round each lamp, down to the plane's lowest value, and gives that light to the lamp.
+    """
+    xp = backend.xp
+    response = gaussian_response(backend, tuple(image.shape[1:]), _THRESHOLDS.ground_reach)
+
+    def around(planes: Array) -> Array:
+        return xp.clip(backend.filter(planes, response), 0, None)
+
+    def mean_around(weights: Array) -> Array:
+        return around(image * weights) / (around(weights) + _LEAST_WEIGHT)
+
+    trusted = trust * seen
+    ground = mean_around(trusted)
+    for _ in range(_THRESHOLDS.ground_rounds):
+        ground = xp.minimum(ground, mean_around(trusted * (image < ground + _THRESHOLDS.ground_noise)))
+    filling = xp.clip((1 - trust) / _THRESHOLDS.filled_doubt, 0, 1) * xp.clip(ground - image, 0, None)
+    owed = around(filling * seen) / (around(lamps) + _LEAST_WEIGHT)
+    return image + filling, lamps * xp.clip(1 - owed, 0, None)
 
 
 def _quiet_continuation(backend: Backend, run: _Run, signs: Array, has_lamps: Array, stop_band: Array) -> Array:

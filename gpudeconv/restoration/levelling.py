@@ -6,13 +6,20 @@ Like those in `corrections`, each returns what it was given, the same object, wh
 import numpy as np
 
 from ..arrays.types import Array, Mask
+from ..backends.batches import by_class
+from ..backends.calls import ToDevice, ToHost
+from ..backends.numpy_backend import NumpyBackend
 from ..backends.protocol import Backend
+from ..backends.terms import along, spread
+from ..estimation import flicker
 from ..estimation.limits import Limits
 from ..estimation.outliers import Inspection
+from ..estimation.sample import gathered
+from ..estimation.saturation import PLATEAUS, Plateaus, plateaus_of, with_filled_cores
 from ..estimation.stop_band import StopBand, response
-from ..estimation.stripes import StripeFinder
+from ..estimation.stripes import StripeFinder, Stripes
 from ..model.clipping import Unclipped, unclipped
-from ..model.observation import Observation
+from ..model.observation import Observation, Sums, observe, sums_of
 from ..model.snapping import snapped
 from .operators import Operators
 from .plan import Plan
@@ -24,22 +31,72 @@ def with_cores_at_ceiling(
     backend: Backend, observation: Observation, recorded: Array, bad: Array | None, limits: Limits
 ) -> tuple[Observation, Array]:
     """Put the ceiling in place of the zeros that stand for saturation, in `recorded` and in its `observation`."""
-    return observation, recorded
+    if not limits.cores.any():
+        return observation, recorded
+    level = np.where(limits.cores, np.maximum(limits.ceiling, limits.peak), 0)
+    filled = backend.replay(with_filled_cores, backend, recorded, ToDevice(level))
+    return observe(backend, filled, bad)[0], filled
 
 
 def flicker_places(plan: Plan) -> list[np.ndarray] | None:
     """For each axis, the indices of the sample that a stack's flicker is measured on; None if none is looked for."""
-    return None
+    return flicker.sample_places(plan.shape) if plan.stripes else None
 
 
 def with_flicker(plan: Plan, limits: Limits, sample: np.ndarray) -> Limits:
-    """The limits of an item that is to be tiled, with its flicker, from what was read at its `flicker_places`."""
-    return limits
+    """The limits of an item that is to be tiled, with its flicker.
+
+    The `sample` is what its channels hold at the `flicker_places`, with NaN on bad pixels.
+    """
+    is_good = np.isfinite(sample) & ~(spread(limits.collar, sample) & (sample == 0))
+    backend = NumpyBackend(np.float64)
+    cells = backend.replay(flicker.cells_of, backend, np.where(is_good, sample, 0), backend.asarray(is_good))
+    return limits._replace(flicker=_levellings(plan, cells))
 
 
-def without_flicker(operators: Operators, observation: Observation, limits: Limits) -> tuple[Observation, Mask | None]:
-    """Level the slices of stacks whose lamp flickered. With the marks."""
-    return observation, None
+def without_flicker(operators: Operators, observation: Observation, limits: Limits) -> tuple[Observation, Array | None]:
+    """Level the slices of stacks whose lamp flickered. With the marks. It is measured unless the limits have it."""
+    backend = operators.backend
+    plan = operators.plan
+    levellings = limits.flicker
+    if levellings is None:
+        if flicker_places(plan) is None:
+            return observation, None
+        levellings = _levellings(
+            plan, backend.replay(_cells_of_whole, backend, observation.values, observation.weights)
+        )
+    if (levellings[..., 0] == 1).all():
+        return observation, None
+    values, marks, sums = backend.replay(
+        _levelled, backend, observation.values, observation.weights, ToDevice(levellings)
+    )
+    return sums.observation(values, observation.weights), marks
+
+
+def _cells_of_whole(backend: Backend, stacks: Array, weights: Array | None) -> flicker.Cells:
+    places = flicker.sample_places(tuple(stacks.shape[1:]))
+    assert places is not None
+    sample_weights = None if weights is None else gathered(backend, weights, places)
+    return flicker.cells_of(backend, gathered(backend, stacks, places), sample_weights)
+
+
+def _levellings(plan: Plan, cells: flicker.Cells) -> np.ndarray:
+    """The factor and the offset for each slice of each plane: ``[planes, slices, 2]``."""
+    axial_spreads = [psf.on_host.sum((1, 2), dtype=float) for psf in plan.psfs]
+    return np.array(
+        [
+            flicker.levelling(sums, good_share, axial_spreads[plane % len(axial_spreads)])
+            for plane, (sums, good_share) in enumerate(zip(cells.sums, cells.good_share))
+        ]
+    )
+
+
+def _levelled(backend: Backend, stacks: Array, weights: Array | None, levellings: Array) -> tuple[Array, Array, Sums]:
+    """The levelled stacks, the marks of the slices that were changed, and the stacks' sums."""
+    factors = levellings[..., 0, None, None]
+    levelled = stacks * factors + levellings[..., 1, None, None]
+    marks = backend.zeros(tuple(stacks.shape)) + backend.asarray(factors != 1)
+    return levelled, marks, sums_of(backend, levelled, weights)
 
 
 def beyond_clipping(
@@ -52,11 +109,65 @@ def beyond_clipping(
 ) -> Unclipped | None:
     """Continue clipped areas past their level, and take out lamps that lie far above it. None if nothing is clipped.
 
-    `signs` is 1 at the ceiling and -1 at the floor. `noise` is about each plane's deviation. The result is in the
-    image's units, and its signs are 0 wherever a level proved to be data.
+    `signs` is 1 at the ceiling and -1 at the floor. An `inspection` of the frames may show a ceiling that a flat
+    field has spread. `noise` is about each plane's deviation. The result is in the image's units, and its signs are 0
+    wherever a level proved to be data.
     """
+    backend = operators.backend
+    is_spread = np.zeros(len(noise), bool)
+    has_signs = signs is not None
+    if inspection is not None and operators.plan.saturation is None:
+        signs, is_spread = _with_plateaus(backend, observation, signs, inspection)
     if signs is None:
         return None
+
+    def continued(is_spread: bool, observation: Observation, signs: Array, noise: np.ndarray) -> Unclipped:
+        if not (has_signs or is_spread):
+            return Unclipped(observation.values, None, None, signs)
+        result = _continued(operators, psf, observation, signs, noise, is_spread)
+        return result if result.trust is None else result._replace(trust=1 - result.trust)
+
+    # `by_class` takes None for zeros, so the trust passes through it as its complement.
+    result = by_class(backend, is_spread.tolist(), continued, observation, signs, noise)
+    return result if result.trust is None else result._replace(trust=1 - result.trust)
+
+
+def _with_plateaus(
+    backend: Backend, observation: Observation, signs: Array | None, inspection: Inspection
+) -> tuple[Array | None, np.ndarray]:
+    """The signs with the plateaus that may be saturated, and which planes have such.
+
+    They are looked for only in planes with small highlights, something rough, and no ceiling of one value.
+    """
+    summary = observation.summary
+    roughest = inspection.roughest.reshape(len(summary.mean), -1).max(1)
+    has_highlights = summary.highest - summary.mean > PLATEAUS.highlight * summary.deviation
+    is_suspect = has_highlights & (roughest > PLATEAUS.roughest)
+    if not is_suspect.any():
+        return signs, is_suspect
+    arrays = observation.values, observation.mean, signs, inspection.residual, inspection.scale
+    plateaus, highest_sign = backend.replay(_plateaus, backend, *arrays)
+    is_spread = is_suspect & (plateaus.kink > PLATEAUS.kink) & (highest_sign <= 0)
+    if not is_spread.any():
+        return signs, is_spread
+    found = plateaus.signs * spread(backend.asarray(is_spread), plateaus.signs)
+    return found if signs is None else signs + found, is_spread
+
+
+def _plateaus(
+    backend: Backend, values: Array, mean: Array, signs: Array | None, residual: Array, scale: Array
+) -> tuple[Plateaus, np.ndarray]:
+    """The planes' plateaus and their highest signs. The residual and its scale are an inspection's, by frame."""
+    frame = tuple(slice(length) for length in values.shape[1 - residual.ndim :])
+    residual = backend.rescale(residual, 0.0, scale)[:, *frame].reshape(values.shape)
+    highest_sign = backend.zeros((len(values),)) if signs is None else backend.highest(signs)
+    return plateaus_of(backend, values, mean, residual), ToHost(highest_sign)
+
+
+def _continued(
+    operators: Operators, psf: int, observation: Observation, signs: Array, noise: np.ndarray, is_spread: bool
+) -> Unclipped:
+    """Take planes into units of their noise, through `unclipped`, and back."""
     backend = operators.backend
     method = operators.plan.method
     blur = operators.uniform_grid(psf, method).blur
@@ -68,6 +179,7 @@ def beyond_clipping(
         observation.weights,
         observation.deviation / unit,
         response(blur, StopBand.of(blur.host_psf).penalty),
+        is_spread,
     )
     result = result._replace(image=backend.rescale(result.image, observation.mean / unit, unit))
     return result if result.lamps is None else result._replace(lamps=backend.rescale(result.lamps, 0.0, unit))
@@ -78,16 +190,25 @@ def without_stripes(
 ) -> tuple[Array, Mask | None]:
     """Take off the stripes of whole rows and columns, which an `inspection` of these values shows. With the marks."""
     noise = snapped(inspection.relative_noise, 16)
-    by_axis = [finder.offsets(profiles, noise) for finder, profiles in zip(finders, inspection.profiles)]
-    if all(offsets is None for offsets in by_axis):
+    by_axis = [
+        finder.stripes(profiles, noise, inspection.roughest) for finder, profiles in zip(finders, inspection.profiles)
+    ]
+    if all(stripes is None for stripes in by_axis):
         return values, None
+    of_columns, of_rows = (None if stripes is None else Stripes._make(map(ToDevice, stripes)) for stripes in by_axis)
+    return backend.replay(_destriped, backend, values, inspection.scale, of_columns, of_rows)
 
-    def on_device(offsets: np.ndarray | None, length: int) -> Array:
-        if offsets is None:
-            offsets = np.zeros((len(noise), length))
-        return backend.rescale(backend.asarray(offsets), 0.0, inspection.scale)
 
-    height, width = values.shape[-2:]
-    of_columns, of_rows = by_axis
-    offsets = (on_device(of_columns, width)[:, None] + on_device(of_rows, height)[:, :, None]).reshape(values.shape)
-    return values - offsets, offsets != 0
+def _destriped(
+    backend: Backend, values: Array, scale: Array, of_columns: Stripes | None, of_rows: Stripes | None
+) -> tuple[Array, Mask]:
+    """The values without their stripes, and where that changed them. Offsets are in units of each frame's `scale`."""
+    frames = values.reshape(-1, *values.shape[-2:])
+    excess = frames - frames[:, :1, :1]
+    errors = backend.zeros(tuple(frames.shape))
+    for axis, stripes in enumerate((of_columns, of_rows), 1):
+        if stripes is not None:
+            across = along(axis, None)
+            errors = errors + backend.rescale(stripes.offsets, 0.0, scale)[across] + stripes.gains[across] * excess
+    errors = errors.reshape(values.shape)
+    return values - errors, errors != 0
