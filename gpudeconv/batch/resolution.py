@@ -37,6 +37,7 @@ class _Thresholds(NamedTuple):
     widest: float = 9  # a feature's width, in scales; a wider one is left to the next scale
     over_noise: float = 10  # its least height, in σ of the white noise about it
     over_ground: float = 6  # and in σ of the quiet parts of the image, which holds for correlated noise too
+    levels: float = 6  # and in steps of the values' rounding, whose contours would pass for sharp edges
     most: int = 400  # how many of the highest are looked at
     surround: tuple[float, float] = (1.0, 2.0)  # from and to how many widths away a profile must be level
     level: float = 0.25  # what counts as level, as a share of its height
@@ -87,13 +88,14 @@ def resolution(before: np.ndarray, after: np.ndarray) -> list[Widths | None]:
     if is_clipped.sum() > 2:  # a clipped top has sharper corners than the blur allows
         is_valid &= ~is_clipped
     before, after = (np.where(is_valid, (x - lowest) / (highest - lowest), np.nan) for x in (before, after))
+    rounding = float(np.diff(np.unique(before[is_valid])).min(initial=1))
     found: list[list[Widths]] = [[] for _ in before.shape]
     for scale in _THRESHOLDS.scales:
         has_enough = [any(widths.features >= _THRESHOLDS.enough for widths in of_axis) for of_axis in found]
         axes = [axis for axis, n in enumerate(before.shape) if n >= _LEAST_SIDE * scale and not has_enough[axis]]
         if not axes:
             break
-        search = _Search(before, scale)
+        search = _Search(before, scale, rounding)
         for axis in axes:
             found[axis] += _widths_of_each_kind(search, before, after, axis)
     return list(map(_best_of, found))
@@ -107,9 +109,10 @@ def _best_of(measurements: list[Widths]) -> Widths | None:
 
 
 class _Search:
-    """Finds features in the input at one scale."""
+    """Finds features in the input at one scale. `rounding` is the least step between its values."""
 
-    def __init__(self, image: np.ndarray, scale: int) -> None:
+    def __init__(self, image: np.ndarray, scale: int, rounding: float) -> None:
+        self._least_contrast = _THRESHOLDS.levels * rounding
         self.scale = scale
         is_missing = np.isnan(image)
         filled = np.where(is_missing, np.nanmedian(image), image).astype(np.float32)
@@ -129,6 +132,7 @@ class _Search:
         profiles = _profiles(signal, places, axis, _THRESHOLDS.reach * self.scale)
         features = [_feature(tuple(place), profile, kind) for place, profile in zip(places, profiles)]
         isolated = [f for f in features if f is not None and f.width <= _THRESHOLDS.widest * self.scale]
+        isolated = [f for f in isolated if abs(f.height) * (f.width if kind == "edges" else 1) > self._least_contrast]
         if len(isolated) < (_THRESHOLDS.least_edges if kind == "edges" else 1):
             return []
         sharpest = np.quantile([feature.width for feature in isolated], _THRESHOLDS.sharpest)

@@ -127,6 +127,7 @@ def _sources(backend: Backend, scale: float, image: Array, residual: Array, seen
     misfit = mean(detail, THRESHOLDS.window, MeanOf.MAGNITUDE)
     surroundings = mean(detail, THRESHOLDS.surroundings, MeanOf.ROOT)  # roots, so that the source itself counts little
     is_source = is_source & (contrast > THRESHOLDS.contrast * surroundings * surroundings)
+    del detail, surroundings  # so that this needs less memory than the method did
 
     noise = _band_gain(scale, rank) * mean(_finest(backend, residual), THRESHOLDS.window, MeanOf.MAGNITUDE)
     is_misfit = (misfit > THRESHOLDS.misfit[rank - 1] * contrast) & (misfit > THRESHOLDS.over_noise * noise)

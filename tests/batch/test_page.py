@@ -1,6 +1,7 @@
 """The HTML report says true things of a file and its result."""
 
 import base64
+import json
 import re
 from html import unescape
 from pathlib import Path
@@ -100,7 +101,8 @@ def test_a_pedestal_does_not_hide_lost_light(restore):
     image = ndimage.gaussian_filter(image, 2) + np.random.default_rng(0).normal(size=image.shape)
     image[70, 70] += 1e5
     np.save("a.npy", image)
-    restore("a.npy", "out/", *QUICK, psf="gaussian:2")
+    record = json.loads(restore("a.npy", "out/", *QUICK, "--json", psf="gaussian:2").out)
+    assert record["light_kept"] == pytest.approx([np.load("out/a.npy").sum() / image.sum()], rel=1e-6)
     [row] = table("Total light kept")
     assert numbers(row[1]) + numbers(row[2]) == pytest.approx([99.8, 50], abs=2)
     assert "1 value was left out" in page()

@@ -75,6 +75,12 @@ def test_noise_alone_has_no_resolution():
         assert resolution(noise, sharpened(noise, 8)) == [None, None]
 
 
+def test_the_contours_of_rounded_values_are_no_edges():
+    glow = 4 * np.exp(-(np.hypot(*np.indices((192, 192)) - 96.0) ** 2) / 5000)
+    image = np.round(glow + points((192, 192), (2, 2), 6) / 10)
+    assert [widths.before for widths in resolution(image, image)] == pytest.approx([2 * WIDTH] * 2, rel=0.1)
+
+
 def test_clipped_stars_and_missing_pixels_are_passed_over():
     before = counted(points((256, 256), (2, 2))).clip(None, 800)
     before[100:120] = np.nan
