@@ -1,12 +1,15 @@
-"""Turn a generated image into the pixels on which a blend is fitted, by running the package up to that blend."""
+"""Turn a generated image into the patches on which a blend is fitted, by running the package up to that blend."""
 
 import copy
 import warnings
 from dataclasses import dataclass
+from functools import reduce
+from math import prod
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from gpudeconv.arrays.types import Array
@@ -15,7 +18,9 @@ from gpudeconv.estimation.calibration import Calibration, Request
 from gpudeconv.estimation.tone import Encoding
 from gpudeconv.methods.auto import Auto
 from gpudeconv.methods.auto.blend_inputs import Fields
+from gpudeconv.methods.auto.scale import cells_for, coarsened
 from gpudeconv.methods.progress import Progress
+from gpudeconv.model.cells import cell_means
 from gpudeconv.model.observation import Observation
 from gpudeconv.options import Options
 from gpudeconv.restoration.calibrate import calibrated
@@ -28,9 +33,10 @@ from .exposures import Case
 from .scenes import Random
 
 # All of these were set by hand.
-KEPT_PIXELS = 3000  # of each image
+_KEPT_PIXELS = 3000  # of each image, about
+_PATCH_PROFILE = {2: (0.4, 0.85, 1, 1, 0.85, 0.4), 3: (0.6, 1, 1, 0.6)}  # by rank: the aperture along each axis
 _NO_LIGHT = 8.0  # in the blend's units: less light than this counts as none
-_CHANCE_BY_ERROR = (1, 1, 0.3)  # the odds that a pixel is drawn for its plain error, its relative one, or a moat
+_CHANCE_BY_ERROR = (1, 1, 0.3)  # the odds that a patch is drawn for its plain error, its relative one, or a moat
 _CHANCE_ANYWHERE = 0.7  # and those that it is drawn at random
 
 RUNS = [Fields._fields.index(name) for name in ("estimate", "early", "late")]
@@ -38,11 +44,12 @@ RUNS = [Fields._fields.index(name) for name in ("estimate", "early", "late")]
 
 
 class Example(NamedTuple):
-    """Pixels of one generated image, drawn more often where its candidates err."""
+    """Small patches of one generated image, drawn more often where its candidates err."""
 
-    fields: np.ndarray  # [pixels, fields]
-    truth: np.ndarray  # [pixels], measured from the sky as the candidates are
-    weights: np.ndarray  # [pixels, 3], on the `squared_errors`; they make up for how the pixels were drawn
+    fields: np.ndarray  # [patches, pixels, fields]
+    truth: np.ndarray  # [patches, pixels], measured from the sky as the candidates are
+    weights: np.ndarray  # [patches, pixels, 3], on the `squared_errors`; they make up for how the patches were drawn
+    aperture: np.ndarray  # [patches, pixels]: the weights of the sum whose square is a patch's error in flux
     conditions: np.ndarray
 
 
@@ -58,7 +65,7 @@ class _WhollyCompact(Auto):
 class Started(NamedTuple):
     """A generated image as the first pass leaves it. Thousands are kept, so it holds no grid and no spectrum."""
 
-    case: Case
+    truth: np.ndarray  # in the cells on which the image is restored
     method: Auto
     plan: Plan
     channels: Observation
@@ -67,18 +74,23 @@ class Started(NamedTuple):
 
 
 def started(case: Case) -> Started:
-    """Prepare and calibrate an image and make the first pass, as `gpudeconv.restoration.pipeline.restore` does."""
+    """Prepare and calibrate an image, choose its scale and make the first pass, as the package does."""
     method = _WhollyCompact(scene=case.scene)
     with warnings.catch_warnings(action="ignore"):  # of the generated PSFs
         options = Options.checked([case.psf], method, gain=case.gain)
-    plan = Plan.of(options, case.observed.shape)
-    solver = _solver_for(plan)
+    solver = _solver_for(Plan.of(options, case.observed.shape))
     block = Block(case.observed[None, None])
     prepared = prepare(solver.operators, block, Encoding.of(case.observed.dtype), None, None, solver.at_once)
     planes = calibrated(solver.operators, solver.psf, prepared.observation, prepared.tone, False, None)
+    truth = case.truth[None]
+    while prod(cell := cells_for(solver, planes)[0]) > 1:
+        truth = cell_means(solver.backend, truth, cell)
+        planes = coarsened(solver, planes, cell)
+        solver = solver.in_cells(cell)
     first_pass = method.first_pass(solver, planes, Progress(None)).values
     # A copy keeps no larger array alive, as a view of the grid would.
-    return Started(case, method, plan, *copy.deepcopy((planes.channels, planes.calibration, first_pass)))
+    arrays = copy.deepcopy((planes.channels, planes.calibration, first_pass))
+    return Started(truth[0].copy(), method, solver.operators.plan, *arrays)
 
 
 def _solver_for(plan: Plan) -> PlaneSolver:
@@ -88,7 +100,7 @@ def _solver_for(plan: Plan) -> PlaneSolver:
 
 
 def example(rng: Random, start: Started, name: str) -> Example:
-    """Run the second pass up to the blend of that name, and draw pixels from what it would be shown."""
+    """Run the second pass up to the blend of that name, and draw patches from what it would be shown."""
     method = start.method
     problem = method.second_problem(_solver_for(start.plan), start.channels, start.calibration, start.first_pass)
     inputs = method.compact_light.blend_inputs(problem, name)
@@ -97,32 +109,58 @@ def example(rng: Random, start: Started, name: str) -> Example:
         return batch[problem.grid.inside][0]
 
     fields = np.stack([in_frame(field) for field in inputs.fields], -1)
-    truth = np.nan_to_num(start.case.truth / problem.unit + problem.zero - in_frame(inputs.sky))
-    weights = _error_weights(truth, in_frame(inputs.fields.unit))
-    has_truth = np.isfinite(start.case.truth)
-    whole = Example(fields[has_truth], truth[has_truth], weights[has_truth], np.hstack(inputs.conditions))
-    return _drawn_from(rng, whole)
+    truth = start.truth / problem.unit + problem.zero - in_frame(inputs.sky)
+    has_truth = np.isfinite(truth)
+    truth = np.nan_to_num(truth)
+    weights = _error_weights(truth, Fields(*np.moveaxis(fields, -1, 0))) * has_truth[..., None]
+    return _drawn_from(rng, fields, truth, weights, np.hstack(inputs.conditions))
 
 
-def _error_weights(truth: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Each pixel's weights on the `squared_errors`: 1, and the inverse squares of the light and the hollow nearby."""
-    light = ndimage.maximum_filter(ndimage.gaussian_filter(abs(truth), 0.7), 3)
+def _error_weights(truth: np.ndarray, fields: Fields) -> np.ndarray:
+    """Each pixel's weights on the `squared_errors`: 1, and the inverse squares of the light and the hollow nearby.
+
+    The light is the candidates'. Were it the truth's, a source would count for less than the same place without one,
+    and a blend would learn to lose sources.
+    """
+    light = np.maximum(abs(fields.estimate), abs(fields.late))
+    light = ndimage.maximum_filter(ndimage.gaussian_filter(light, 0.7), 3)
     # A hollow that the truth has too is no moat.
     hollow = ndimage.maximum_filter(ndimage.gaussian_filter(-truth.clip(None, 0), 1), 5)
-    least = _NO_LIGHT * unit
+    least = _NO_LIGHT * fields.unit
     return np.stack([np.ones_like(truth), (least + light) ** -2.0, (least + hollow) ** -2.0], -1)
 
 
-def _drawn_from(rng: Random, whole: Example) -> Example:
-    """`KEPT_PIXELS` of an image's pixels. A moat's weights keep their scale relative to the relative error's."""
-    squares = sum(squared_errors(np, whole.fields[:, run], whole.truth) for run in RUNS)
-    errors = np.float64(whole.weights * squares) + 1e-30
-    chance = (errors / errors.sum(0)) @ _CHANCE_BY_ERROR + _CHANCE_ANYWHERE / whole.truth.size
-    kept = rng.choice(whole.truth.size, KEPT_PIXELS, p=chance / chance.sum())
-    weights = whole.weights[kept] / chance[kept, None]
-    plain, relative, _ = weights.mean(0)
-    weights /= [plain, relative, relative]
-    return Example(whole.fields[kept], np.float32(whole.truth[kept]), np.float32(weights), whole.conditions)
+def _drawn_from(
+    rng: Random, fields: np.ndarray, truth: np.ndarray, weights: np.ndarray, conditions: np.ndarray
+) -> Example:
+    """Draw patches from a whole image. A moat's weights keep their scale relative to the relative error's."""
+    profile = np.array(_PATCH_PROFILE[truth.ndim])
+    aperture = reduce(np.multiply.outer, [profile] * truth.ndim)
+
+    def patches_of(image: np.ndarray) -> np.ndarray:
+        """A view of every patch: ``[*places, *values, *sides]``."""
+        return sliding_window_view(image, aperture.shape, tuple(range(truth.ndim)))
+
+    errors = np.float64(weights * sum(squared_errors(np, fields[..., run], truth) for run in RUNS)) + 1e-30
+    for axis in range(truth.ndim):
+        errors = sliding_window_view(errors, len(profile), axis).sum(-1)
+    places_shape = errors.shape[:-1]
+    errors = errors.reshape(-1, errors.shape[-1])
+    chance = (errors / errors.sum(0)) @ _CHANCE_BY_ERROR + _CHANCE_ANYWHERE / len(errors)
+    drawn = rng.choice(len(errors), _KEPT_PIXELS // aperture.size, p=chance / chance.sum())
+    places = np.unravel_index(drawn, places_shape)
+
+    def drawn_patches(image: np.ndarray) -> np.ndarray:
+        patches = patches_of(image)[places].reshape(len(drawn), -1, aperture.size)
+        return np.float32(patches.swapaxes(1, 2))
+
+    kept_weights = drawn_patches(weights) / chance[drawn, None, None]
+    plain, relative, _ = kept_weights.mean((0, 1)) + 1e-30
+    kept_weights /= [plain, relative, relative]
+    # A patch's flux counts relative to its brightest part.
+    apertures = np.sqrt(kept_weights[..., 1].min(1, keepdims=True)) * aperture.ravel() / aperture.sum()
+    kept_truth = drawn_patches(truth)[..., 0]
+    return Example(drawn_patches(fields), kept_truth, np.float32(kept_weights), np.float32(apertures), conditions)
 
 
 def squared_errors(xp: ModuleType, estimate: Array, truth: Array) -> Array:

@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 
 import gpudeconv as gd
 from gpudeconv.arrays.types import Shape
+from gpudeconv.methods.auto.levels import psf_width
 
 from .observations import random_psf
 from .scenes import Random, dead_leaves, log_uniform, power_law_field, random_crop, scattered
@@ -20,11 +21,11 @@ from .specimens import phantom, specimen
 FRAME = {2: (112, 112), 3: (24, 48, 48)}
 _MARGIN = {2: (14, 14), 3: (8, 12, 12)}  # of scene beyond each side of the frame
 _SUBJECT_ODDS = {
-    2: {"sky": 0.47, "specimen": 0.33, "phantom": 0.02, "photograph": 0.18},
-    3: {"sky": 0.06, "specimen": 0.54, "phantom": 0.35, "photograph": 0.05},
+    2: {"sky": 0.42, "specimen": 0.42, "phantom": 0.02, "photograph": 0.14},
+    3: {"sky": 0.06, "specimen": 0.55, "phantom": 0.33, "photograph": 0.06},
 }
 
-_FLAWED_SHARE = {"sky": 0.4, "specimen": 0.25, "phantom": 0.1, "photograph": 0.25}  # whose PSF is not the stated one
+_FLAWED_SHARE = {"sky": 0.5, "specimen": 0.5, "phantom": 0.1, "photograph": 0.25}  # whose PSF is not the stated one
 _STACK_PSF_SHAPES = [(15, 33, 33), (23, 47, 47), (25, 63, 63), (31, 63, 63)]
 
 
@@ -52,8 +53,8 @@ def case(seed: int, rank: int, photographs: list[np.ndarray]) -> Case:
     rng = np.random.default_rng([seed, rank])
     odds = _SUBJECT_ODDS[rank]
     subject = str(rng.choice(list(odds), p=list(odds.values())))
-    scene = _scene(rng, rank, subject, photographs)
     psf = _stack_psf(rng, subject) if rank == 3 else _plane_psf(rng, subject)
+    scene = _scene(rng, rank, subject, photographs, psf_width(psf))
     true_psf = _flawed(rng, psf) if rng.random() < _FLAWED_SHARE[subject] else psf
     frame = tuple(slice(margin, -margin) for margin in _MARGIN[rank])
     blurred = signal.fftconvolve(scene, true_psf / true_psf.sum(), "same")[frame]
@@ -83,13 +84,21 @@ def kind_of(truth: np.ndarray) -> str:
 # The scene
 
 
-def _scene(rng: Random, rank: int, subject: str, photographs: list[np.ndarray]) -> np.ndarray:
-    """The sharp scene, over the frame and its margins."""
+def _scene(rng: Random, rank: int, subject: str, photographs: list[np.ndarray], width: float) -> np.ndarray:
+    """The sharp scene, over the frame and its margins. `width` is the PSF's deviation in pixels.
+
+    Real things have a size, which finer pixels show as more of them. So skies and specimens are softened in step with
+    the PSF, and a blend learns to claim no detail that the data cannot hold.
+    """
     shape = tuple(side + 2 * margin for side, margin in zip(FRAME[rank], _MARGIN[rank]))
     if subject == "photograph":
         scene = _photograph(rng, shape, photographs)
+    elif subject == "sky":
+        scene = sky(rng, shape, least_star=0.2 * width)
+    elif subject == "specimen":
+        scene = specimen(rng, shape, softness=max(rng.uniform(-0.2, 1.3), rng.uniform(-0.1, 0.55) * width, 0))
     else:
-        scene = {"sky": sky, "specimen": specimen, "phantom": phantom}[subject](rng, shape)
+        scene = phantom(rng, shape)
     alone_share = {"phantom": 0.7, "specimen": 0.1 * rank}.get(subject, 0)
     return _alone(rng, scene) if rng.random() < alone_share else scene
 
@@ -124,11 +133,11 @@ def _photograph(rng: Random, shape: Shape, photographs: list[np.ndarray]) -> np.
 def _stack_psf(rng: Random, subject: str) -> np.ndarray:
     """A widefield or a confocal microscope's. A phantom is sampled so finely that most of its detail can come back."""
     is_fine = subject == "phantom"
-    pixel = log_uniform(rng, 0.07, 0.2) if is_fine else log_uniform(rng, 0.05, 0.3)  # µm
-    z_step = pixel * rng.uniform(0.7, 1.5 if is_fine else 2.8)
+    pixel = log_uniform(rng, 0.07, 0.2) if is_fine else log_uniform(rng, 0.04, 0.25)  # µm
+    z_step = pixel * rng.uniform(0.7, 1.5 if is_fine else 3.0)
     shape = _STACK_PSF_SHAPES[rng.integers(len(_STACK_PSF_SHAPES))]
     aperture = rng.uniform(1.3 if is_fine else 1.0, 1.45)
-    widefield = gd.psf.widefield(aperture, 0.5, pixel, z_step, shape)
+    widefield = gd.psf.widefield(aperture, 0.5, pixel, z_step, shape, refractive_index=1.515)
     pinhole = rng.uniform(0, 0.15) / pixel  # its deviation in pixels
     if rng.random() < (0.1 if is_fine else 0.35):
         return ndimage.gaussian_filter(widefield, (0, pinhole, pinhole)) * widefield
@@ -137,21 +146,24 @@ def _stack_psf(rng: Random, subject: str) -> np.ndarray:
 
 def _plane_psf(rng: Random, subject: str) -> np.ndarray:
     """An Airy pattern or its square, a Moffat profile, or any of the natural prior's PSFs."""
-    if rng.random() < (0.3 if subject == "photograph" else 0.7):
-        width = log_uniform(rng, 1.6, 9)
-        if rng.random() < (0.15 if subject == "sky" else 0.7):
-            return gd.psf.airy(width, 31) ** rng.choice([1, 1, 2])
-        return gd.psf.moffat(width, rng.uniform(1.8, 6), 33)
+    if rng.random() < (0.3 if subject == "photograph" else 0.8):
+        width = log_uniform(rng, 1.2, 12)
+        side = 33 if width < 7 else 49
+        if rng.random() < (0.15 if subject == "sky" else 0.5):
+            return gd.psf.airy(width, side) ** rng.choice([1, 1, 2])
+        return gd.psf.moffat(width, log_uniform(rng, 1.5, 7), side)
     psf = np.fft.fftshift(random_psf(rng, 2)).clip(0)
     middle = slice(len(psf) // 2 - 15, len(psf) // 2 + 16)
     return psf[middle, middle]
 
 
 def _flawed(rng: Random, psf: np.ndarray) -> np.ndarray:
-    """The PSF with another width along each axis, mottled, and with other wings."""
+    """The PSF with another width along each axis, mottled, and with other wings. Some are far off in width."""
     severity = log_uniform(rng, 0.2, 1.5)
     centre = np.array(psf.shape) // 2
     stretch = np.exp(0.08 * severity * (rng.normal() + 0.6 * rng.normal(size=psf.ndim)))
+    if rng.random() < 0.35:  # the stated one is so many times too wide
+        stretch *= log_uniform(rng, 0.8, 1.55)
     psf = ndimage.affine_transform(psf, stretch, centre * (1 - stretch)).clip(0)
     psf = psf * np.exp(0.1 * severity * power_law_field(rng, psf.shape, psf.ndim + 0.5))
     return psf ** np.exp(rng.normal(0, 0.05 * severity))
@@ -161,39 +173,52 @@ def _flawed(rng: Random, psf: np.ndarray) -> np.ndarray:
 
 
 def _through_telescope(rng: Random, blurred: np.ndarray) -> np.ndarray:
-    """A frame in deviations of the sky's noise. In some that grows with the light, and some have warm pixels."""
+    """A frame in deviations of the sky's noise. In some that grows with the light.
+
+    None has warm pixels. Outliers are left out before a blend, which would learn from them to erase sharp stars.
+    """
     shape = blurred.shape
     sky_photons = log_uniform(rng, 10, 3000) if rng.random() < 0.55 else np.inf
     deviation = np.sqrt(1 + abs(blurred) / np.sqrt(sky_photons))
-    observed = blurred + deviation * _noise(rng, shape, is_coloured=rng.random() < 0.25)
-
-    is_warm = scattered(rng, shape, 1e-4, 3e-3)
-    has_warm_pixels = rng.random() < 0.3
-    smear = rng.choice([0, rng.uniform(0.3, 0.7)])  # where the frame was aligned with another
-    warmth = np.where(is_warm & has_warm_pixels, rng.exponential(5 + 10 * smear, shape), 0)
-    return observed + ndimage.gaussian_filter(warmth, smear)
+    return blurred + deviation * _noise(rng, shape, is_coloured=rng.random() < 0.3)
 
 
 def _through_camera(rng: Random, blurred: np.ndarray, truth: np.ndarray, subject: str) -> _Recording:
     """Photons on a background: with even noise, or counted, or counted with an offset and read noise."""
     shape = truth.shape
     peak = log_uniform(rng, 20, 20000) * (2 if subject == "phantom" else 1)
+    background = log_uniform(rng, 0.1, 5)
+    is_dim = subject != "photograph" and rng.random() < 0.12
+    if is_dim:
+        peak = log_uniform(rng, 0.3, 20)
+        background = log_uniform(rng, 0.01, 0.5)
     scale = peak / blurred.max()
-    background = log_uniform(rng, 0.5, 5)
     if rng.random() < (0.1 if subject == "phantom" else 0.3):  # a bright one, with a slope
         background = peak * log_uniform(rng, 0.003, 0.3) * np.linspace(1, log_uniform(rng, 0.6, 1.6), shape[-1])
     blurred = scale * blurred.clip(0) + background
     truth = scale * truth + background
+    if subject == "specimen" and rng.random() < 0.35:
+        blurred *= _unsteadiness(rng, shape)
 
-    if rng.random() < (0.4 if subject == "photograph" else 0.1):
+    if is_dim:
+        return _Recording(rng.poisson(blurred), truth, gain=rng.choice([1.0, None]))
+    if rng.random() < (0.5 if subject == "photograph" else 0.1):
         noise = _noise(rng, shape, is_coloured=rng.random() < 0.15)
         return _Recording(blurred + np.sqrt(blurred.mean()) * noise, truth)
     if rng.random() < 0.4:
-        return _Recording(rng.poisson(blurred), truth, gain=1.0)
+        return _Recording(rng.poisson(blurred), truth, gain=rng.choice([1.0, None]))
     offset = 100
     photons = rng.poisson(blurred)
     read_noise = rng.uniform(0, 4)
     return _Recording(photons + rng.normal(offset, read_noise, shape), truth + offset)
+
+
+def _unsteadiness(rng: Random, shape: Shape) -> np.ndarray:
+    """A factor near 1 on the light: labels that blink and drift while a line is scanned, or a camera's uneven gain."""
+    widths = [0.0] * len(shape)
+    widths[-1] = log_uniform(rng, 1, 15) * (rng.random() < 0.7)
+    pattern = ndimage.gaussian_filter(rng.normal(size=shape), widths)
+    return np.exp(log_uniform(rng, 0.005, 0.1) * pattern / pattern.std())
 
 
 def _noise(rng: Random, shape: Shape, is_coloured: bool) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import argparse
 from itertools import pairwise
+from math import ceil
 from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -17,17 +18,17 @@ from gpudeconv.methods.auto.compact import blend_names
 from gpudeconv.methods.auto.fitted import constants, path_of
 
 from . import exposures
-from .blend_examples import KEPT_PIXELS, RUNS, Example, example, squared_errors, started
+from .blend_examples import RUNS, Example, example, squared_errors, started
 from .scenes import photographs, pictures
 
 # All of these were set by hand.
-BATCH = 128  # images in a step
-BATCH_PIXELS = 64  # of each
-RELATIVE_SHARE = 0.4  # of the loss, for the error over the true light nearby, as a hard stretch shows it
+BATCH_PIXELS = 8192  # in a step, about
+SHARES = 0.55, 0.25, 0.2  # of the loss: the plain error, the error over the light nearby, and the error in flux
 _HELD_OUT = 20  # one in so many images is kept for the scores
-_WHITENING_PIXELS = 200  # of each image, from which the features' covariance is taken
+_WHITENING_PATCHES = 4  # of each image, from which the features' covariance is taken
 _LEARNING_RATE = 1e-2  # at its peak
-_FORGETTING = 0.1  # the share of an image's latest error in its usual one
+_ROUNDS = 12  # in a fit. Each starts by measuring every image's errors
+_MEASURED_AT_ONCE = 8  # images
 
 
 class Recipe(NamedTuple):
@@ -40,7 +41,7 @@ class Recipe(NamedTuple):
 
 RECIPES = {
     "plane": Recipe(rank=2, images=3000, doubt=0.25),
-    "stack": Recipe(rank=3, images=2600, doubt=0.6),
+    "stack": Recipe(rank=3, images=1600, doubt=0.5),
 }
 
 
@@ -53,33 +54,34 @@ _TORCH = SimpleNamespace(exp=torch.exp, clip=_clip)  # the array library that `b
 
 
 class Pixels(NamedTuple):
-    """Examples as tensors, ``[images, pixels, ...]``. See `Example`."""
+    """Examples as tensors, ``[images, patches, pixels, ...]``. See `Example`."""
 
     candidates: Tensor
     features: Tensor
     truth: Tensor
     weights: Tensor
+    aperture: Tensor
     conditions: Tensor  # [images, conditions]
 
     @classmethod
     def of(cls, examples: list[Example]) -> "Pixels":
-        fields, truth, weights, conditions = [torch.tensor(np.float32(part)) for part in zip(*examples)]
+        fields, *others = [torch.from_numpy(np.float32(part)) for part in zip(*examples)]
         of_images = torch.stack([features(torch, of_image) for of_image in fields])
-        return cls(fields[..., :CANDIDATES].contiguous(), of_images, truth, weights, conditions)
+        return cls(fields[..., :CANDIDATES].contiguous(), of_images, *others)
 
-    def part(self, images: Tensor | slice, pixels: slice = slice(None)) -> "Pixels":
-        return Pixels(
-            self.candidates[images, pixels],
-            self.features[images, pixels],
-            self.truth[images, pixels],
-            self.weights[images, pixels],
-            self.conditions[images],
-        )
+    def of_images(self, images: slice) -> "Pixels":
+        return Pixels(*(part[images] for part in self))
+
+    def of_patches(self, images: Tensor, patches: Tensor) -> "Pixels":
+        """One patch of each of these images."""
+        *by_patch, conditions = self
+        return Pixels(*(part[images, patches, None] for part in by_patch), conditions[images])
 
     def errors_of(self, estimate: Tensor) -> Tensor:
-        """Each image's plain squared error, and its relative one with that of its moats: ``[images, 2]``."""
-        plain, relative, moats = (self.weights * squared_errors(torch, estimate, self.truth)).mean(-2).unbind(-1)
-        return torch.stack([plain, relative + moats], -1) + 1e-9
+        """Each image's plain squared error, its relative one with its moats', and that in flux: ``[images, 3]``."""
+        plain, relative, moats = (self.weights * squared_errors(torch, estimate, self.truth)).mean((1, 2)).unbind(-1)
+        flux = (self.aperture * (estimate - self.truth)).sum(2).square().mean(1)
+        return torch.stack([plain, relative + moats, flux], -1) + 1e-9
 
 
 class Perceptron(torch.nn.Module):
@@ -87,7 +89,7 @@ class Perceptron(torch.nn.Module):
 
     def __init__(self, pixels: Pixels) -> None:
         super().__init__()
-        sample = pixels.features[:, :_WHITENING_PIXELS].flatten(0, 1)
+        sample = pixels.features[:, :_WHITENING_PATCHES].flatten(0, 2)
         variances, axes = torch.linalg.eigh(torch.cov(sample.T))
         self.whitening = axes.T / (variances[:, None] + 0.1).sqrt()
         self.mean_features = sample.mean(0)
@@ -114,7 +116,7 @@ class Perceptron(torch.nn.Module):
         """The blend at each pixel."""
         layers = self.constants()
         by_condition = layers.pop("by_condition")
-        layers["first_bias"] = layers["first_bias"] + (pixels.conditions @ by_condition)[:, None]
+        layers["first_bias"] = layers["first_bias"] + (pixels.conditions @ by_condition)[:, None, None]
         return blended(_TORCH, pixels.candidates, pixels.features, BlendRule(**layers))
 
 
@@ -129,29 +131,38 @@ def fit(examples: list[Example], steps: int, doubt: float) -> dict[str, np.ndarr
         torch.optim.lr_scheduler.OneCycleLR(optimiser, _LEARNING_RATE, steps, pct_start=0.1, cycle_momentum=False)
         for optimiser in optimisers
     ]
-    shares = torch.tensor([1 - RELATIVE_SHARE, RELATIVE_SHARE])
+    shares = torch.tensor(SHARES)
     scatter = doubt * model.spread_of_conditions
     scatter[Conditions._fields.index("is_stars") :] = 0  # the scene that was named is not in doubt
     usual_errors = torch.stack([pixels.errors_of(pixels.candidates[..., run]) for run in RUNS]).amin(0)
+    _, patches, patch_pixels = pixels.truth.shape
+    drawn = (BATCH_PIXELS // patch_pixels,)
 
-    for _ in range(steps):
-        images = torch.randint(held_out, len(examples), (BATCH,))
-        start = int(torch.randint(KEPT_PIXELS - BATCH_PIXELS, ()))
-        batch = pixels.part(images, slice(start, start + BATCH_PIXELS))
+    for step in range(1, steps + 1):
+        if step % ceil(steps / _ROUNDS) == 0 and step < steps:
+            usual_errors = _errors_under(model, pixels)
+        images = torch.randint(held_out, len(examples), drawn)
+        batch = pixels.of_patches(images, torch.randint(patches, drawn))
         batch = batch._replace(conditions=batch.conditions + scatter * torch.randn(batch.conditions.shape))
-        errors = batch.errors_of(model(batch))
-        # Over each image's usual error, the gradient is that of the error's logarithm.
-        usual_errors[images] = torch.lerp(usual_errors[images], errors.detach(), _FORGETTING)
         model.zero_grad()
-        (errors / usual_errors[images] @ shares).mean().backward()
+        # Over each image's usual error, the gradient is that of the error's logarithm.
+        (batch.errors_of(model(batch)) / usual_errors[images] @ shares).mean().backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         for optimiser in optimisers:
             optimiser.step()
         for rate in rates:
             rate.step()
 
-    _print_scores(model, pixels.part(slice(held_out)))
+    _print_scores(model, pixels.of_images(slice(held_out)))
     return {name: layer.detach().numpy() for name, layer in model.constants().items()}
+
+
+@torch.no_grad()
+def _errors_under(model: Perceptron, pixels: Pixels) -> Tensor:
+    """Each image's errors, over all its patches."""
+    starts = range(0, len(pixels.truth), _MEASURED_AT_ONCE)
+    parts = (pixels.of_images(slice(start, start + _MEASURED_AT_ONCE)) for start in starts)
+    return torch.cat([part.errors_of(model(part)) for part in parts])
 
 
 def _optimisers_of(model: Perceptron) -> list[torch.optim.Optimizer]:
@@ -171,7 +182,7 @@ def _print_scores(model: Perceptron, pixels: Pixels) -> None:
     of_candidates = torch.stack([pixels.errors_of(candidate) for candidate in pixels.candidates.unbind(-1)])
     gains = 10 * torch.log10(of_candidates / of_blend)
     over_each = gains.mean(1).double().numpy().round(2).tolist()
-    print("held-out gain in dB, plain and relative, over each candidate:", over_each)
+    print("held-out gain in dB, plain, relative and in flux, over each candidate:", over_each)
     print("and over the best one for each image:", gains.amin(0).mean(0).numpy().round(2), flush=True)
 
 
@@ -179,7 +190,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stages", choices=RECIPES)
     parser.add_argument("--pictures", type=Path)
-    parser.add_argument("--steps", type=int, default=45000)
+    parser.add_argument("--steps", type=int, default=28000)
     arguments = parser.parse_args(argv)
 
     recipe = RECIPES[arguments.stages]

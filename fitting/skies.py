@@ -11,11 +11,11 @@ from gpudeconv.arrays.types import Shape
 from .scenes import Random, log_uniform, power_law_field, random_rotation
 
 
-def sky(rng: Random, shape: Shape) -> np.ndarray:
-    """A whole sky, on a slope in half of the cases."""
+def sky(rng: Random, shape: Shape, least_star: float) -> np.ndarray:
+    """A whole sky, on a slope in half of the cases. `least_star` is the least deviation of a star, in pixels."""
     galaxies = rng.choice([0, 0, 0, 1, 3, 10, 10, 30])
     brightest = log_uniform(rng, 10, 1e4)
-    scene = star_field(rng, shape)
+    scene = star_field(rng, shape, least_star)
     if galaxies >= 10 and rng.random() >= 0.5:  # a deep field
         scene = scene * 0.05
     for number in range(1, galaxies + 1):  # each is smaller and fainter, on average
@@ -30,7 +30,7 @@ def sky(rng: Random, shape: Shape) -> np.ndarray:
     return scene + np.linspace(0, rise, shape[-1])
 
 
-def star_field(rng: Random, shape: Shape) -> np.ndarray:
+def star_field(rng: Random, shape: Shape, least_star: float) -> np.ndarray:
     """Stars between pixel centres, over up to five decades of flux. They are drawn at three times the size."""
     rank = len(shape)
     density = log_uniform(rng, 1e-4, 6e-2 if rank < 3 else 1e-3)
@@ -39,7 +39,7 @@ def star_field(rng: Random, shape: Shape) -> np.ndarray:
     fine = np.zeros([3 * n for n in shape])
     places = rng.integers(0, fine.shape, (count, rank))
     np.add.at(fine, tuple(places.T), fluxes)
-    fine = ndimage.gaussian_filter(fine, max(rng.uniform(-0.5, 2.2), 0))
+    fine = ndimage.gaussian_filter(fine, max(rng.uniform(-0.5, 2.2), 3 * least_star))
     split = [length for n in shape for length in (n, 3)]
     return fine.reshape(split).sum(tuple(range(1, 2 * rank, 2)))
 

@@ -22,8 +22,11 @@ class _Part(NamedTuple):
     chance: float  # of being there besides, in a specimen that is a mixture
 
 
-def specimen(rng: Random, shape: Shape) -> np.ndarray:
-    """Any mixture of spots, filaments, nuclei, vesicles, haze, rods, walls and cytoplasm, with soft or hard edges."""
+def specimen(rng: Random, shape: Shape, softness: float) -> np.ndarray:
+    """Any mixture of spots, filaments, nuclei, vesicles, haze, rods, walls and cytoplasm.
+
+    `softness` is the deviation in pixels by which its edges are blurred.
+    """
     parts = _parts(rng, shape)
     is_present = rng.random(len(parts)) < [part.chance for part in parts]
     is_mixture = rng.random() < 0.7
@@ -32,7 +35,11 @@ def specimen(rng: Random, shape: Shape) -> np.ndarray:
     is_present[main] = True
 
     light = sum(part.make() * log_uniform(rng, 0.2, 2) for part, present in zip(parts, is_present) if present)
-    light = ndimage.gaussian_filter(light, max(rng.uniform(-0.2, 1.3), 0))
+    light = ndimage.gaussian_filter(light, softness)
+    if rng.random() < 0.2:  # single molecules or beads on all that, which stay points
+        points = scattered(rng, shape, 1e-4, 4e-3) * rng.lognormal(0, 1, shape)
+        points = ndimage.gaussian_filter(points, rng.uniform(0.2, 0.6))
+        light += log_uniform(rng, 3, 60) * (len(shape) - 1) ** 2 * np.quantile(light, 0.9) * points
     if rng.random() < 0.5:  # light from out of focus, and the grain of the label
         light += rng.uniform(0, 1) * ndimage.gaussian_filter(light, log_uniform(rng, 2, 8))
         light += log_uniform(rng, 0.02, 0.3) * np.sqrt(light * light.mean()) * rng.normal(size=shape)
@@ -69,7 +76,13 @@ def _parts(rng: Random, shape: Shape) -> list[_Part]:
         thickness = (power_law_field(rng, shape, rank + 2.5) - rng.uniform(-1, 1)).clip(0, 1)
         return thickness * _texture(rng, shape, 0.8)
 
+    def meshwork() -> np.ndarray:
+        """Filaments too many to be told apart, in bundles."""
+        bundles = ndimage.gaussian_filter(_filaments(rng, shape, most=40), log_uniform(rng, 1, 5))
+        return bundles / (bundles.max() + 1e-9) * _texture(rng, shape, 1) * 2
+
     return [
+        _Part(meshwork, main_odds=3, chance=0.2),
         _Part(spots, main_odds=2, chance=0.5),
         _Part(filaments, main_odds=2, chance=0.3),
         _Part(nuclei, main_odds=3, chance=0.3),

@@ -5,6 +5,7 @@ standard deviation. Planes are *joined* if they come in threes: a photograph's b
 differences. *Compact light* is that of small, bright sources, such as stars and lamps.
 """
 
+from functools import partial
 from math import hypot, prod
 from typing import Any, NamedTuple
 
@@ -41,7 +42,6 @@ class Thresholds(NamedTuple):
     most_busier: float = 2.0  # in log power, by which the lines may raise or lower the patches' spectrum
     faint_misfit: float = 0.05  # a share; what a slightly wrong PSF adds to the noise stays under it
     uneven_misfit: float = 5.0  # the fitted noise over that of the quietest tenth; a sensor's stays under it
-    counted: float = 0.4  # of the noise that grows with the light; a stack with twice this is surely fluorescence
 
 
 THRESHOLDS = Thresholds()
@@ -170,12 +170,14 @@ def calibrate(
     fit = fit_noise(backend, periodogram, varies & (request.fits_noise or request.fitted_variance))
     context = NoiseContext(deviation, request.fits_noise, joined, decoded=tone.is_curved, starry=scene.starriness)
     blocks = None if statistics.block_powers is None else Blocks.of(statistics.block_powers, statistics.block_sums)
-    variance, shape, quiet = shaped_noise(
-        backend, analyser.blocks, periodogram, blocks, statistics.step_powers, fit, context
-    )
-    fitted_share = np.sqrt(variance) * request.fits_noise
+    shaped = partial(shaped_noise, backend, analyser.blocks, periodogram, blocks, statistics.step_powers)
+    as_fitted = shaped(fit, context)
+    compactness = _compactness(sample, request, scene, as_fitted.shape.growing, tone)[brightness]
+    usual_variance = _without_local_error(fit.variance, as_fitted.quiet, scene.clutter / deviation, compactness)
+    as_used = as_fitted if usual_variance is fit.variance else shaped(fit._replace(variance=usual_variance), context)
+    shape = as_used.shape
     if request.fits_noise or request.estimator:
-        share = fitted_share if request.fits_noise else snapped(statistics.median)
+        share = np.sqrt(as_used.variance) if request.fits_noise else snapped(statistics.median)
         noise = _estimated_noise(share, deviation, varies, prod(sample.shape), joined)
     else:
         noise = _stated_noise(request.noise_std, deviation)
@@ -187,10 +189,11 @@ def calibrate(
     is_as_fitted = request.fits_noise & (abs(fit.variance - assumed) <= THRESHOLDS.same_variance * assumed)
     spectrum = _spectrum(backend, periodogram, fit, varies & ~is_as_fitted, assumed, statistics.step_energies)
     shape = _shape_in_light(shape, sample, deviation, request.fits_noise | tone.is_curved)
-    compactness, kind, camera = _compact_light(
-        backend, sample, request, scene, shape, tone, noise.deviation[brightness], varies[brightness], joined
-    )
-    excess = fitted_share / np.maximum(quiet, 1e-9)
+    compactness = compactness * varies[brightness]
+    needs_camera = varies[brightness] & ((request.gain is not None) | (compactness > 0))
+    camera = _cameras(backend, sample, request, noise.deviation[brightness], needs_camera, joined)
+    fitted_share = np.sqrt(as_fitted.variance) * request.fits_noise
+    excess = fitted_share / np.maximum(as_fitted.quiet, 1e-9)
     return Calibration(
         noise_std=noise.deviation * varies,
         relative_noise=noise.relative,
@@ -203,7 +206,7 @@ def calibrate(
         excess=excess,
         scene=scene,
         compactness=compactness,
-        kind=kind,
+        kind=_kinds(sample, request, scene, compactness, noise.deviation[brightness]),
         camera=camera,
         joined=np.full(len(varies), joined),
     )
@@ -240,7 +243,7 @@ def _statistics(
     noise_shape = request.fits_noise or (sample.deviations is None and bool(tone.is_curved.any()))
     needs = _Needs(request.estimator == "mad", noise_shape, request.recognise, joined)
     no_level: Any = None  # a host array cannot go into a replay
-    sent = sample._replace(level=no_level, deviation=ToDevice(deviation))
+    sent = sample._replace(level=no_level, highest=no_level, deviation=ToDevice(deviation))
     return backend.replay(_reduced, backend, analyser, sent, tone.sent, needs)
 
 
@@ -293,6 +296,21 @@ def _estimated_noise(share: np.ndarray, deviation: np.ndarray, varies: np.ndarra
     share = np.maximum(share * hypot(1, THRESHOLDS.few_pixels / pixels), THRESHOLDS.least_estimated_noise)
     relative = np.maximum(share, snapped(_least_noise(share * deviation * varies, joined) / deviation))
     return _Noise(relative * deviation, relative)
+
+
+def _without_local_error(
+    variance: np.ndarray, quiet: np.ndarray, clutter: np.ndarray, compactness: np.ndarray
+) -> np.ndarray:
+    """The fitted variance without the part that lies only round compact sources; the same array if there is none.
+
+    The fit counts a PSF's error as noise, as suits a photograph, which has edges everywhere. But that error grows with
+    the detail that it acts on. So in most of the frame it cannot exceed the `clutter`, which holds the noise too.
+    """
+    usual = snapped(np.maximum(quiet, clutter) ** 2)
+    is_local = (variance > usual) & (compactness > 0)
+    if not is_local.any():
+        return variance
+    return variance * np.where(is_local, usual / variance, 1.0) ** compactness
 
 
 def _stated_noise(stated: np.ndarray, deviation: np.ndarray) -> _Noise:
@@ -353,34 +371,23 @@ def _unexplained(share: np.ndarray, excess: np.ndarray) -> np.ndarray:
 # The kind of scene
 
 
-def _compact_light(
-    backend: Backend,
-    sample: Sample,
-    request: Request,
-    scene: Scene,
-    shape: NoiseShape,
-    tone: Tone,
-    noise_std: np.ndarray,
-    varies: np.ndarray,
-    joined: bool,
-) -> tuple[np.ndarray, np.ndarray, Camera]:
-    """Each plane's compactness, the name of its kind, and its camera.
+def _compactness(sample: Sample, request: Request, scene: Scene, growing: np.ndarray, tone: Tone) -> np.ndarray:
+    """From 0 to 1, how much each plane takes from the pass for compact light.
 
-    A gain or a named scene makes a plane wholly compact. A stack is as compact as its noise is that of photons.
+    A stack, a gain or a named scene shows that it is no photograph. Under a tone curve it most likely is one, whatever
+    its noise and its highlights. `growing` is the share of the camera's noise that grows with the light.
     """
-    is_stack = len(sample.shape) == 3
-    has_gain = request.gain is not None
-    growing_share = (1 - shape.least) * (shape.growth > 0) * ~tone.is_curved
-    # `clip` takes the boolean as a lower bound of 0 or 1.
-    compactness = scene.compactness(growing_share).clip(has_gain or request.scene is not None)
-    # The camera's fit is surer of how noise grows, but costs too much for every photograph.
-    needs_camera = varies & (has_gain | (request.recognise & (is_stack | (compactness > 0))))
-    camera = _cameras(backend, sample, request, noise_std, needs_camera, joined)
-    counted = is_stack * ramp(camera.growing[leaders(len(varies), joined)] / THRESHOLDS.counted - 1)
-    compactness = np.maximum(compactness, counted) * request.recognise * varies
-    if request.recognise and not request.scene:
-        return compactness, scene.kinds(noise_std, counted > 0.5, has_gain), camera
-    return compactness, objects([request.scene] * len(varies)), camera
+    if not request.recognise or len(sample.shape) == 3 or request.gain is not None or request.scene is not None:
+        return np.full(len(growing), float(request.recognise))
+    height = np.maximum(sample.highest - sample.level, 0) / np.where(sample.deviation > 0, sample.deviation, np.inf)
+    return np.maximum(scene.compactness(), scene.countedness(growing, height) * ~tone.is_curved)
+
+
+def _kinds(sample: Sample, request: Request, scene: Scene, compactness: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The name of each plane's kind of scene. `noise` is its deviation."""
+    if request.scene or not request.recognise:
+        return objects([request.scene] * len(noise))
+    return scene.kinds(noise, compactness, is_stack=len(sample.shape) == 3, has_gain=request.gain is not None)
 
 
 def _cameras(

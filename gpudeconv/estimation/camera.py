@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends.numpy_backend import NumpyBackend
 from ..backends.terms import along
-from ..model.snapping import rounded, snapped
+from ..model.snapping import snapped
 from .sample import blocks_of, over_blocks
 
 _BLOCK_SIDE = {1: 8, 2: 4, 3: 3}
@@ -27,6 +27,7 @@ class CameraThresholds(NamedTuple):
     dark_ranks: tuple[float, float] = (0.02, 0.75)  # shares of the blocks below the first half of the cuts
     bright_shares: tuple[float, float] = (0.125, 0.004)  # shares of the blocks above the second half of the cuts
     least_gain: float = 1e-3  # in deviations of the noise
+    least_unleaked: float = 1e-9  # of a group's variance, that is left when the scene's detail is taken off
     # The floor
     floor_margin: float = 4.0  # how far it is below the darkest level, in steps from that level to the next
     floor_noise: float = 0.5  # in deviations of the noise: so far below the darkest level, or else at 0, it may stay
@@ -52,7 +53,6 @@ class Camera(NamedTuple):
     dark: np.ndarray  # the level of the darkest parts
     lowest: np.ndarray  # nearly the least value; a `zero` above it would cut the noise off
     mean: np.ndarray
-    growing: np.ndarray  # the share of the variance in the brightest parts that the darkest lack
 
     @property
     def least(self) -> np.ndarray:
@@ -77,7 +77,7 @@ def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, 
     The line of variance against level gives the gain and the level of zero variance. Offset and read noise move that
     level alike, so the noise's skew is needed to tell them apart.
     """
-    levels, variances = _variance_by_level(patches)
+    levels, variances = _without_leak(*_variance_by_level(patches))
     slope, intercept = _fitted_line(levels, variances)
     dark = float(levels[0]) if levels.size else float(np.nanmin(patches))
 
@@ -104,7 +104,6 @@ def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, 
     if gain is not None and read_noise is None:
         offset = max(zero, min(_offset_by_skew(patches, camera_gain, zero), dark))
 
-    added_variance = max(slope, 0) * (levels[-1] - levels[0]) / variances[0] if levels.size else 0.0
     return Camera(
         gain=np.asarray(camera_gain),
         zero=np.asarray(zero),
@@ -113,8 +112,28 @@ def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, 
         dark=np.asarray(dark),
         lowest=np.asarray(np.nanpercentile(patches, THRESHOLDS.lowest_percentile)),
         mean=np.asarray(max(float(np.nanmean(patches)), dark)),
-        growing=np.asarray(rounded(added_variance / (1 + added_variance), 32)),
     )
+
+
+def _without_leak(levels: np.ndarray, spreads: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The levels and their variances, less what the scene's own detail adds to those.
+
+    Sources that are sharp for their pixels show at the finest scale too. That grows as the square of their light, and
+    photon noise only as the light, so a fit with both terms tells them apart. Else bright stars would pass for a high
+    gain, under which fainter ones would pass for noise.
+    """
+    if levels.size <= THRESHOLDS.fewest_levels or np.ptp(levels) == 0:
+        return levels, variances
+    light = levels - levels[0]
+    terms = np.stack([np.ones(len(light)), light**2 + spreads, light], 1) / variances[:, None]
+    terms /= np.linalg.norm(terms, axis=0)
+    factors = np.linalg.lstsq(terms, np.ones(len(light)))[0]
+    if factors[2] < 0:  # no gain is negative
+        terms = terms[:, :2]
+        factors = np.linalg.lstsq(terms, np.ones(len(light)))[0]
+    shares = terms * factors.clip(1e-12)
+    leaked = shares[:, 1] / shares.sum(1)
+    return levels, variances * np.maximum(1 - leaked, THRESHOLDS.least_unleaked)
 
 
 def _fitted_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
@@ -162,8 +181,8 @@ def _offset_by_skew(patches: np.ndarray, gain: float, zero: float) -> float:
     return 0.0
 
 
-def _variance_by_level(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean levels and the noise variances of groups of blocks, from dark to bright.
+def _variance_by_level(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For groups of blocks from dark to bright: their mean level, the variance of their levels, and that of the noise.
 
     The blur leaves the finest scale to the noise, so the variance is read from second differences.
     """
@@ -185,7 +204,8 @@ def _variance_by_level(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     groups = [group for group in np.split(order, cuts) if group.size >= THRESHOLDS.fewest_blocks]
     levels = np.array([means[group].mean() for group in groups])
     variances = np.array([powers[group].mean() for group in groups])
-    return levels, variances
+    spreads = np.array([means[group].var() for group in groups])
+    return levels, spreads, variances
 
 
 def _whole_blocks(patches: np.ndarray, side: int) -> np.ndarray:

@@ -88,6 +88,16 @@ class SceneSpectrum(NamedTuple):
         """factor / S^power on the half spectrum. The curve has this record's rows, and is on the device."""
         return blur.backend.inverse_spectrum(blur.log_frequency(PIVOT), curve, _LOWEST_FITTED, power, factor)
 
+    def at_higher_frequencies(self, log_factor: float) -> "SceneSpectrum":
+        """The same spectrum once all its frequencies are multiplied by a factor, as they are on a coarser grid."""
+        assert self.floor is not None
+        assert self.floor_slope is not None
+        return self._replace(
+            level=self.level - self.slope * log_factor + self.curvature * log_factor**2,
+            slope=self.slope - 2 * self.curvature * log_factor,
+            floor=self.floor - self.floor_slope * log_factor,
+        )
+
     def with_floor(self, contrast: np.ndarray, shape: Shape) -> "SceneSpectrum":
         """This spectrum with a floor that has room for the image's variance.
 

@@ -41,6 +41,7 @@ class Sample(NamedTuple):
     mean: Array  # of each plane
     level: np.ndarray  # the same, on the host
     deviation: np.ndarray  # of each plane
+    highest: np.ndarray  # of each plane's good values, as far as they were read
     partial: bool  # whether the rest of the image was not read
 
     @classmethod
@@ -61,6 +62,7 @@ class Sample(NamedTuple):
             mean=whole.mean,
             level=whole.summary.mean,
             deviation=whole.summary.deviation,
+            highest=whole.summary.highest,
             partial=False,
         )
 
@@ -86,6 +88,7 @@ class Sample(NamedTuple):
             mean=lines.mean,
             level=lines.summary.mean,
             deviation=lines.summary.deviation,
+            highest=np.maximum(lines.summary.highest, patches.summary.highest.reshape(-1, channels).max(0)),
             partial=True,
         )
 

@@ -29,9 +29,12 @@ class SceneThresholds(NamedTuple):
     dark_rank: float = 0.05  # share of the blocks: the darkest parts
     point_kurtosis: float = 20  # of what stands above the median; bright lines and letters have far less than points
     chance: float = 6.5  # in peakedness, over the root of the number of blocks, which counts as at least 4
-    # Compactness rises from either of these, and is whole at twice as much
+    # Compactness rises from each of these, and is whole at twice as much
     peaked: float = 0.7  # in peakedness
     growing: float = 0.2  # the share of the noise's variance that grows with the light
+    lone_source: float = 7.0  # in deviations of the image; the peak of a 12-megapixel frame of noise is at 5.5
+    lit: float = 0.25  # in peakedness, over an even ground
+    even_ground: float = 0.4  # the `depth` up to which a ground is even; from twice as much it is not, as in photographs
     # The words
     stars: float = 1.5  # in peakedness: from here, points are stars
     sparse: float = 2.0  # in peakedness: above it, fluorescence is sparse
@@ -96,30 +99,33 @@ class Scene(NamedTuple):
             clutter=snapped(np.sqrt(2 * usual_below), 32) * unit,
         )
 
-    def compactness(self, growing: np.ndarray) -> np.ndarray:
-        """How compact the light is, from 0, where ordinary photographs lie, to 1.
+    def compactness(self) -> np.ndarray:
+        """How surely the light is compact, from 0, where ordinary photographs lie, to 1."""
+        return ramp((self.peakedness - self.doubt) / THRESHOLDS.peaked - 1)
 
-        `growing` is the share of the noise that grows with the light.
+    def countedness(self, growing: np.ndarray, height: np.ndarray) -> np.ndarray:
+        """From 0 to 1, how surely linear values are an instrument's counts, however their light is spread.
+
+        Any of three signs will do: noise of which the share `growing` grows with the light; light on an even, dark
+        ground; and a lone source, whose peak stands at a `height` of many deviations of the image above its mean.
         """
-        by_peaks = (self.peakedness - self.doubt) / THRESHOLDS.peaked
-        by_noise = growing / THRESHOLDS.growing
-        return ramp(np.maximum(by_peaks, by_noise) - 1)
+        by_noise = growing / THRESHOLDS.growing - 1
+        by_ground = np.minimum(2 - self.depth / THRESHOLDS.even_ground, self.peakedness / THRESHOLDS.lit - 1)
+        by_source = rounded(height / THRESHOLDS.lone_source - 1, 32)
+        return ramp(np.maximum.reduce([by_noise, by_ground, by_source]))
 
-    def kinds(self, noise_std: np.ndarray, counted: np.ndarray, has_gain: bool) -> np.ndarray:
-        """One of `SCENES` for each plane, as a report on which no result depends.
-
-        A stack that is `counted` in photons is fluorescence.
-        """
-        has_points = self.starriness > 0.5
-        has_lamps = has_points & (self.common < THRESHOLDS.peaked) & (self.clutter > THRESHOLDS.busy * noise_std)
-        is_compact = self.compactness(growing=np.zeros(len(noise_std))) >= 0.5
-
+    def kinds(self, noise_std: np.ndarray, compactness: np.ndarray, is_stack: bool, has_gain: bool) -> np.ndarray:
+        """One of `SCENES` for each plane, as a report on which no result depends. A stack is fluorescence."""
         kinds = np.full(len(noise_std), "sparse", object)  # each later line overrules those before it
         kinds[self.peakedness <= THRESHOLDS.sparse] = "mixed"
         kinds[self.peakedness < THRESHOLDS.dense] = "dense"
+        if is_stack:
+            return kinds
+        has_points = self.starriness > 0.5
+        has_lamps = has_points & (self.common < THRESHOLDS.peaked) & (self.clutter > THRESHOLDS.busy * noise_std)
         if not has_gain:
-            kinds[(~is_compact | has_lamps) & ~counted] = "natural"
-        kinds[has_points & ~has_lamps & ~counted] = "stars"
+            kinds[(compactness < 0.5) | has_lamps] = "natural"
+        kinds[has_points & ~has_lamps] = "stars"
         return kinds
 
 

@@ -212,6 +212,17 @@ class Solver(Protocol):
     def at_once(self) -> int:
         """How many planes may go through a kernel together."""
 
+    @property
+    def transfer_envelopes(self) -> list[np.ndarray]:
+        """For each axis, the most that the PSF passes beyond each frequency, from 0 to the Nyquist frequency."""
+
+    @property
+    def boundary(self) -> str:
+        """What lies past the frame."""
+
+    def in_cells(self, cell: Shape) -> "Solver":
+        """The solver for the same planes, once their pixels are joined into cells with these sides."""
+
     def solved(self, priors: Sequence[Method | None], planes: Planes, progress: Progress) -> Solved:
         """Pose each plane's problem for its prior, solve it, and bring it back. Without a prior it stays as it is."""
 

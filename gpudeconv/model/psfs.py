@@ -14,6 +14,7 @@ _TIED_PEAK = 0.999  # of the highest: a slice whose peak reaches this is as well
 _SPREADING = 0.7  # a slice is out of focus if its peak over its sum is under this share of the focal slice's
 _FASTEST_FADING = 2  # the power of the distance from the focus, by which the light through a pinhole falls
 _LEAST_SIDE_WITH_RIM = 5  # pixels
+_LEAST_FREQUENCIES = 32  # along an axis, at which a transfer function is measured
 
 
 # Cutting and resampling
@@ -129,6 +130,20 @@ def core_widths(psf: np.ndarray) -> tuple[int, ...]:
         rise = np.cumsum(_profile(magnitudes, axis)) / magnitudes.sum()
         widths.append(int(np.ptp(np.searchsorted(rise, (0.05, 0.95)))) + 1)
     return tuple(widths)
+
+
+def transfer_envelopes(psf: np.ndarray) -> list[np.ndarray]:
+    """For each axis, the most that the PSF passes of any wave that is at least so fine along it.
+
+    Each runs from the frequency 0 to the Nyquist frequency, in even steps.
+    """
+    envelopes = []
+    for axis, n in enumerate(psf.shape):
+        others = tuple(other for other in range(psf.ndim) if other != axis)
+        lengths = [*(psf.shape[other] for other in others), 2 * max(n, _LEAST_FREQUENCIES)]
+        transfer = abs(np.fft.rfftn(np.float32(psf), lengths, (*others, axis))).max(others)
+        envelopes.append(np.maximum.accumulate(transfer[::-1])[::-1])
+    return envelopes
 
 
 def centroid_offset(psf: np.ndarray) -> np.ndarray:

@@ -1,11 +1,13 @@
 """A plan's PSFs on one backend, with the grids, blurs and detectors that are made from them once."""
 
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 
 from ..arrays.types import Array, Shape
 from ..backends.exchange import bring_in
+from ..backends.numpy_backend import NumpyBackend
 from ..backends.protocol import Backend
 from ..backends.terms import fast_length
 from ..caching import forget, memoised
@@ -13,9 +15,11 @@ from ..estimation.outliers import Inspector
 from ..estimation.periodogram import Analyser
 from ..methods.base import Method
 from ..model.blur import UniformBlur
-from ..model.field import Field, as_applied, flat_psfs, of_mean_power, within
+from ..model.cells import coarse_shape, psfs_in_cells
+from ..model.field import Field, as_applied, flat_psfs, of_mean_power, unchecked, within
 from ..model.grid import Axis, Grid, plan_axis, workable_boundary
-from ..model.psfs import focal_plane, missed_haze, trimmed
+from ..model.psf_record import Psf
+from ..model.psfs import focal_plane, missed_haze, transfer_envelopes, trimmed
 from ..model.varying_blur import VaryingBlur
 from .nodes import Node, nodes_of
 from .plan import Plan
@@ -74,6 +78,28 @@ class Operators:
         field = self.field(psf)
         mean_psf = flat_psfs(field).mean(0) if field else self.host_psf(psf)
         return missed_haze(mean_psf, self.plan.shape[0]) > _MOST_MISSED_HAZE
+
+    @memoised
+    def transfer_envelopes(self, psf: int) -> list[np.ndarray]:
+        """For each axis, the most that the PSF passes beyond each frequency. For a field, that any of its PSFs does."""
+        return transfer_envelopes(self.host_psf(psf))
+
+    @memoised
+    def in_cells(self, psf: int, cell: Shape) -> "Operators":
+        """The operators of the same planes with their pixels joined into cells. They have only this PSF."""
+        coarse = replace(self.plan, psfs=(self._psf_in_cells(psf, cell),), shape=coarse_shape(self.plan.shape, cell))
+        return Operators(coarse, self.backend)
+
+    def _psf_in_cells(self, psf: int, cell: Shape) -> Psf:
+        if self.plan.psfs[psf].is_learned:
+            return Psf(psfs_in_cells(self.backend, self._device_psf(psf)[None], cell)[0])
+        host = NumpyBackend(np.float64)
+        field = self.field(psf)
+        if field is None:
+            return Psf.of(psfs_in_cells(host, self.host_psf(psf)[None], cell)[0])
+        psfs = psfs_in_cells(host, flat_psfs(field), cell)
+        positions = [(places - (side - 1) / 2) / side for places, side in zip(field.positions, cell)]
+        return Psf.of(unchecked(psfs.reshape(*map(len, positions), *psfs.shape[1:]), positions))
 
     # Blurs and grids
 

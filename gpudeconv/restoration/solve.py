@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.types import Array
+from ..arrays.types import Array, Shape
 from ..backends.batches import by_class, join, objects, select
 from ..backends.protocol import Backend
 from ..backends.terms import Scalar
@@ -53,6 +53,18 @@ class PlaneSolver:
     @property
     def backend(self) -> Backend:
         return self.operators.backend
+
+    @property
+    def transfer_envelopes(self) -> list[np.ndarray]:
+        return self.operators.transfer_envelopes(self.psf)
+
+    @property
+    def boundary(self) -> str:
+        return self.operators.plan.boundary
+
+    def in_cells(self, cell: Shape) -> "PlaneSolver":
+        """The solver for the same planes, once their pixels are joined into cells."""
+        return PlaneSolver(self.operators.in_cells(self.psf, cell), 0, self.at_once)
 
     def solved(self, priors: Sequence[Method | None], planes: Planes, progress: Progress) -> Solved:
         """Restore each plane by the method that `priors` names for it. A plane with None is left as it is."""

@@ -1,16 +1,18 @@
 """The default method: the natural prior, and then a pass for compact light wherever a plane holds any."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays.types import Array
+from ...arrays.types import Array, Shape
 from ...backends.batches import by_class
 from ...backends.calls import ToDevice
 from ...estimation.calibration import Calibration, Request
 from ...estimation.scene import SCENES
 from ...model import colour
+from ...model.cells import in_pixels
 from ...model.observation import Observation
 from ..base import Method, Solver, option
 from ..planes import Planes, Solved
@@ -18,6 +20,7 @@ from ..problem import Problem
 from ..progress import Progress
 from .compact import CompactLight
 from .natural import Natural
+from .scale import cells_for, coarsened
 
 _FIRST_SHARE = 0.2  # of the progress, where there is a second pass
 
@@ -48,6 +51,9 @@ class Auto(Natural):
         return stated._replace(recognise=self.scene != "natural", scene=self.scene)
 
     def restore(self, solver: Solver, planes: Planes, progress: Progress) -> Solved:
+        cells = cells_for(solver, planes)
+        if max(map(prod, cells)) > 1:
+            return self._in_cells(solver, planes, cells, progress)
         calibration = planes.calibration
         channels = planes.channels
         is_compact = (calibration.compactness > 0) & ~planes.idle[calibration.leaders]
@@ -58,6 +64,21 @@ class Auto(Natural):
         if calibration.joined.any():
             calibration = calibration.of_channels(solver.backend)
         return self._second_pass(solver, channels, calibration, first, is_compact, progress.part(1 - _FIRST_SHARE))
+
+    def _in_cells(self, solver: Solver, planes: Planes, cells: list[Shape], progress: Progress) -> Solved:
+        """Restore each plane on a coarser grid, and bring its result back to the image's pixels."""
+        backend = solver.backend
+        shape = tuple(planes.observation.values.shape[1:])
+
+        def restored(cell: Shape, planes: Planes) -> Solved:
+            part = progress.part(len(planes.idle) / len(cells))
+            if prod(cell) == 1:
+                return self.restore(solver, planes, part)
+            solved = self.restore(solver.in_cells(cell), coarsened(solver, planes, cell), part)
+            values = backend.replay(in_pixels, backend, solved.values, cell, shape, solver.boundary == "periodic")
+            return solved._replace(values=values)
+
+        return by_class(backend, cells, restored, planes)
 
     def first_pass(self, solver: Solver, planes: Planes, progress: Progress) -> Solved:
         """The natural prior's result, in each channel."""

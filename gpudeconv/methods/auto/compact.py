@@ -23,7 +23,7 @@ from ..problem import Problem, Solution
 from ..progress import Progress
 from .blend_inputs import Candidates, Conditions, Fields, Misfits, conditions_of, fields_in, index_of
 from .fitted import constants, on_device
-from .flux import REFIT_STEPS, refitted
+from .flux import REFIT_STEPS, matched, refitted
 from .levels import Levels, Noises, level_table
 from .natural import Natural, polished
 from .runs import Run, snapshots_of
@@ -199,7 +199,7 @@ def _restored(problem: Problem, work: _Work) -> Array:
     last = len(work.stages) - 1
     estimate, sky, unit = _blended(levels, work.stages[last], _candidates_at(levels, work, last), work.slabs)
     estimate = refitted(problem, estimate, sky, unit, work.refit_steps)
-    return problem.backend.xp.maximum(estimate, levels.least(sky, unit))
+    return matched(levels, estimate, levels.least(sky, unit))
 
 
 def _fields_and_sky(problem: Problem, work: _Work, stage: int) -> tuple[Fields, Array]:

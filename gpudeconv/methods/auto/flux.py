@@ -1,10 +1,11 @@
-"""Give each source its flux again after a blend, which keeps light only on average."""
+"""Give the light back after a blend, which keeps it only on average: to each source, and then to each region."""
 
 from collections.abc import Iterable
 
 from ...arrays.types import Array
 from ..problem import Problem
-from .levels import FAINT
+from ...backends.terms import TINY
+from .levels import AROUND, FAINT, Levels
 
 REFIT_STEPS = 3  # set by hand
 
@@ -36,3 +37,19 @@ def _blurred_with_noise(problem: Problem, height: Array, unit: Array) -> Array:
     if blur.negative_part:
         total = backend.combine(1.0, total, 2.0, blur.negative_part.forward(height, problem.rows))
     return total
+
+
+def matched(levels: Levels, estimate: Array, least: Array) -> Array:
+    """Hold an estimate above `least`, and scale its light so that it gives as much as was counted in every region.
+
+    This is a step of Richardson-Lucy on local means, so its factor is smooth, draws nothing, and keeps the total.
+    """
+    problem = levels.problem
+    backend = problem.backend
+    xp = backend.xp
+    estimate = xp.maximum(estimate, least)
+    light = backend.rescale(backend.combine(1.0, estimate, -1.0, least), 1e-3, 1.0)
+    light = xp.minimum(light, 2 * levels.mean(light, AROUND))
+    seen_light = backend.multiply(abs(problem.blur.forward(light, problem.rows)), problem.weights)
+    shortfall = levels.mean(problem.misfit(estimate), AROUND) / (levels.mean(seen_light, AROUND) + 1e-4)
+    return backend.combine(1.0, estimate, 1.0, backend.multiply(light, xp.clip(shortfall, -1, 1)))

@@ -187,13 +187,13 @@ def _is_stack(batch: Array) -> bool:
 
 @memoised
 def width_of(blur: UniformBlur) -> float:
-    """The PSF's width in pixels, and at least 1: the deviation of the Gaussian that is as concentrated as it is.
+    """The `psf_width` of a blur, and at least 1 pixel."""
+    return max(float(snapped(psf_width(blur.host_psf))), 1.0)
 
-    For a stack it is that of the plane of focus.
-    """
-    psf = blur.host_psf
+
+def psf_width(psf: np.ndarray) -> float:
+    """The deviation in pixels of the Gaussian that is as concentrated as a PSF, or as a 3-D one's plane of focus."""
     if psf.ndim == 3:
         psf = psf[focal_plane(psf)]
     energy = np.sum(psf**2) / psf.sum() ** 2
-    deviation = energy ** (-1 / psf.ndim) / (2 * sqrt(pi))
-    return max(float(snapped(deviation)), 1.0)
+    return float(energy ** (-1 / psf.ndim) / (2 * sqrt(pi)))
