@@ -40,7 +40,8 @@ def main(nuclei):
 
     cells = np.float64(tifffile.imread(nuclei)[6:54, 40:200, 40:200])
     cells = (cells - np.percentile(cells, 5)).clip(0) / np.percentile(cells, 99.9) * 2000
-    stacks = compared(cells, gd.psf.widefield(1.0, 460, 260, 290, (95, 79, 79)), np.s_[:, 16:-16, 16:-16], 10)
+    psf = gd.psf.widefield(1.0, 460, 260, 290, (95, 79, 79), refractive_index=1.515)
+    stacks = compared(cells, psf, np.s_[:, 16:-16, 16:-16], 10)
     views = (np.vstack([own[26], np.full((2, 128), np.nan), own[:, 96]]) for own in stacks)
     save("stack", [own / np.nanpercentile(own, 99) for own in views], 0, 1.2)
 

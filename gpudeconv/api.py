@@ -313,7 +313,7 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
     outliers : bool
         Whether to leave out pixels that the blur cannot have made, and a collar of zeros.
     stripes : bool
-        Whether to take off offsets of whole rows or columns that the blur cannot have made.
+        Whether to level the offsets and gains of whole rows or columns, and flicker between the slices of a stack.
     refine_psf : bool
         Whether to correct the given PSF's width along each axis, from the image.
     target_psf : array, optional

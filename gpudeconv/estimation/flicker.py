@@ -90,19 +90,11 @@ def levelling(sums: np.ndarray, good_share: np.ndarray, axial_spread: np.ndarray
     if not (profile > 0).all():
         return unchanged
 
-    rows, columns = np.divmod(np.arange(sums.shape[1]), THRESHOLDS.cells)
-    is_even = (rows + columns) % 2 == 0
-    even_share = light[:, is_even].sum(1) / profile
-    mean_share = even_share.mean()
-    if not 0 < mean_share < 1:
-        return unchanged
-    # This has the noise of the profile's logarithm, and nothing of what all cells share.
-    difference = (even_share - mean_share) / np.sqrt(mean_share * (1 - mean_share))
     log_profile = np.log(profile)
     amounts = (modes * log_profile).sum(1)
     rough_modes = depth - first_rough
     variance = np.mean(amounts[first_rough:] ** 2)
-    differing = np.mean((modes[first_rough:] * difference).sum(1) ** 2)
+    differing = _differing_variance(light, modes[first_rough:])
     chance = THRESHOLDS.margin * (1 + THRESHOLDS.few / rough_modes) * differing
     leak = THRESHOLDS.leak_margin * _leak(amounts, first_rough, axial_spread)
     is_everywhere = variance < THRESHOLDS.lone_steps * _median_variance(log_profile)
@@ -116,6 +108,27 @@ def levelling(sums: np.ndarray, good_share: np.ndarray, axial_spread: np.ndarray
     factors = np.exp(-(modes * (shares * amounts)[:, None]).sum(0))
     factors *= profile.sum() / (factors * profile).sum()
     return np.stack([factors, zero * (1 - factors)], 1)
+
+
+def _differing_variance(light: np.ndarray, rough_modes: np.ndarray) -> float:
+    """The most by which two halves of the cells differ in the rough modes, as a variance of the profile's logarithm.
+
+    That has the noise, and nothing of what all cells share. A specimen's own layers differ from place to place, so the
+    cells are halved in several ways: as on a chessboard, top from bottom, left from right, and bright from dim.
+    """
+    cell_light = light.sum(0)
+    rows, columns = np.divmod(np.arange(len(cell_light)), THRESHOLDS.cells)
+    variances = []
+    for keys in ((rows + columns) % 2, rows, columns, cell_light):
+        order = np.argsort(keys, kind="stable")
+        half = order[np.cumsum(cell_light[order]) - cell_light[order] / 2 < cell_light.sum() / 2]
+        share = light[:, half].sum(1) / light.sum(1)
+        mean_share = share.mean()
+        if not 0 < mean_share < 1:
+            return np.inf
+        difference = (share - mean_share) / np.sqrt(mean_share * (1 - mean_share))
+        variances.append(np.mean((rough_modes * difference).sum(1) ** 2))
+    return max(variances)
 
 
 def _camera_offset(sums: np.ndarray, good_share: np.ndarray, rough_modes: np.ndarray) -> float:

@@ -82,6 +82,8 @@ def overlays_in(inspector: Inspector, frames: Array, inspection: Inspection, ign
     inspected = _Inspected(inspector, frames, inspection, ignored)
     counts = _counts_by_cell(inspected)
     marks = None
+    # Under a milder blur than that, a thin line of the scene may be as sharp as ink, and only evenness tells them apart.
+    is_blur_plain = min(_steepest_shares(inspector.psf)) < THRESHOLDS.sheer
     is_sharp = counts.sharp > THRESHOLDS.hot_pixel_steps
     most_sharp = max(THRESHOLDS.most_sharp * is_sharp[0].size, THRESHOLDS.most_sharp_cells)
     is_read = (counts.strokes.sum((1, 2)) >= THRESHOLDS.fewest_strokes) & (is_sharp.sum((1, 2)) <= most_sharp)
@@ -89,7 +91,7 @@ def overlays_in(inspector: Inspector, frames: Array, inspection: Inspection, ign
         tracings = [_traced(inspected, frame, box) for box in _boxes_round(counts.strokes[frame], inspector)]
         is_confined = _is_confined(tracings, is_sharp[frame], inspector.cell_side)
         for box, tracing in tracings:
-            drawn = tracing.sure | tracing.likely if is_confined else tracing.sure
+            drawn = tracing.sure | tracing.likely if is_blur_plain and is_confined else tracing.sure
             if drawn.any():
                 marks = backend.zeros(tuple(frames.shape)) if marks is None else marks
                 marks[frame, *box] = marks[frame, *box] + backend.asarray(drawn)
@@ -106,15 +108,16 @@ def _is_confined(tracings: list[tuple[Box, Tracing]], is_sharp: np.ndarray, side
 
 
 def _steps_in(xp: Namespace, values: Array, departure: Array, noise: Array, psf: np.ndarray) -> list[_Steps]:
-    """Judge the steps down and across some frames. `noise` has each one's deviation.
-
-    A sharp one has more of an edge's contrast than the blur puts into one step, even if the PSF is somewhat too wide.
-    """
-    steepest = (float(psf.sum(across).max() / psf.sum()) * STAR_THRESHOLDS.too_wide for across in (1, 0))
+    """Judge the steps down and across some frames. `noise` has each one's deviation."""
     return [
         _steps_along(xp, values, departure, noise, axis, max(steepness, THRESHOLDS.least_steepness))
-        for axis, steepness in enumerate(steepest, 1)
+        for axis, steepness in enumerate(_steepest_shares(psf), 1)
     ]
+
+
+def _steepest_shares(psf: np.ndarray) -> list[float]:
+    """Down and across: how much of an edge's contrast the blur may put into one step, if the PSF is somewhat too wide."""
+    return [float(psf.sum(across).max() / psf.sum()) * STAR_THRESHOLDS.too_wide for across in (1, 0)]
 
 
 def _steps_along(xp: Namespace, values: Array, departure: Array, noise: Array, axis: int, steepness: float) -> _Steps:

@@ -145,6 +145,17 @@ def test_true_changes_with_depth_and_time_series_are_not_flicker():
     assert "flicker" not in kinds(gd.Deconvolver(CONFOCAL.sum(0), "wiener").run(flickering(0)))
 
 
+@pytest.mark.filterwarnings("ignore::gpudeconv.errors.ModelWarning", "ignore::gpudeconv.errors.PsfWarning")
+def test_thin_layers_under_a_psf_that_ends_abruptly_are_not_flicker():
+    psf = gd.psf.widefield(1.4, 500, 100, 100, (15, 33, 33))
+    psf[7] *= 0.75
+    layers = np.zeros((32, 48, 48))
+    for step, depth in enumerate((8, 9, 11, 13, 14, 16, 18, 19, 21)):
+        layers[depth, 8 + 4 * step, 12:36] = 1e5
+    stack = np.random.default_rng(0).poisson(fftconvolve(layers, psf, "same").clip(0) + 2)
+    assert "flicker" not in kinds(gd.Deconvolver(psf, "wiener").run(stack))
+
+
 def test_tiles_and_dask_share_the_flicker_of_the_whole_stack():
     da = pytest.importorskip("dask.array")
     stack = flickering(100)
