@@ -24,6 +24,7 @@ class GainThresholds(NamedTuple):
     lit: float = 0.25  # of that line's squared light, from which a line shows its gain
     fewest_lines: int = 20  # from which a variance is taken
     margin: float = 4.0  # a factor on the variance of all else that a profile holds
+    flatness: tuple[float, float] = (2.0, 8.0)  # the least and the most that is asked, over a white scene's
     few: int = 30  # lines: from so few a variance is a guess, and the margin is doubled
     faintest: float = 0.15  # of the noise's deviation: fainter stripes stay
     growth: float = 2.5  # the stripes' variance in bright parts over that in dark ones, from which they are gains
@@ -42,6 +43,8 @@ class ProfileModel(NamedTuple):
 
     scene: np.ndarray  # the power spectrum, but for its level
     is_strong: np.ndarray  # the frequencies that show that level
+    wide_band: np.ndarray  # a filter that passes all the others
+    passed: np.ndarray  # |H|²
     stop_band: np.ndarray  # a filter that passes where the scene is weakest
     white_share: float  # of a white profile's variance that the filter passes
     leak: float  # the white variance that a scene of level 1 passes for
@@ -50,6 +53,19 @@ class ProfileModel(NamedTuple):
         """The level of the scene's spectrum in each profile."""
         power = abs(_spectrum(profiles)[..., 1:]) ** 2 / (2 * profiles.shape[-1])
         return (power / self.scene[1:])[..., self.is_strong[1:]].mean(-1)
+
+    def is_flatter_than_blur(self, segments: np.ndarray) -> bool:
+        """Whether what the segments share keeps its power into the stop band better than the blur lets any scene's.
+
+        Print, bar codes, spectra and threads are as white as stripes are, until they are blurred.
+        """
+        stop_band, wide_band = (band / np.sqrt(np.mean(band**2)) for band in (self.stop_band, self.wide_band))
+        even, odd = _spectrum(np.stack([segments[::2].mean(0), segments[1::2].mean(0)]))
+        shared = (even * odd.conj()).real  # which holds no noise
+        stopped, wide = (np.mean(shared * band**2) for band in (stop_band, wide_band))
+        fall = np.mean(self.passed * stop_band**2) / (np.mean(self.passed * wide_band**2) + _TINY)
+        margin = np.clip((fall + _TINY) ** -0.5, *THRESHOLDS.flatness)
+        return bool(stopped > margin * fall * wide)
 
 
 class LineErrors(NamedTuple):

@@ -61,14 +61,17 @@ class StripeFinder:
         self._averaged = shape[axis - 1]  # pixels in a stripe
         self._length = length = shape[2 - axis]  # of a profile
 
-        self._scene = scene = _profile_spectrum(psf.sum(axis - 1), length)
+        passed, scene = _profile_spectra(psf.sum(axis - 1), length)
+        self._scene = scene
         ordered = np.sort(scene)
         weak = ordered[length * THRESHOLDS.stop_percent // 100]
         stop_band = 1 / (1 + (scene / (weak + 1e-30)) ** 2)
-        self._is_strong = scene >= ordered[length * THRESHOLDS.scene_percent // 100]
+        strong = ordered[length * THRESHOLDS.scene_percent // 100]
+        self._is_strong = scene >= strong
+        wide_band = 1 / (1 + (scene / (strong + 1e-30)) ** 2)
         self._white_share = np.mean(stop_band**2)  # of a white profile's variance that the stop band passes
         self._leak = np.mean(scene * stop_band**2) / self._white_share  # what a scene of level 1 passes for
-        self._model = ProfileModel(scene, self._is_strong, stop_band, self._white_share, self._leak)
+        self._model = ProfileModel(scene, self._is_strong, wide_band, passed, stop_band, self._white_share, self._leak)
         self._segments = THRESHOLDS.segments // (1 if self._averaged >= THRESHOLDS.segments**2 // 2 else 2)
 
         places = np.arange(length)
@@ -123,8 +126,9 @@ class StripeFinder:
         gains = np.zeros_like(offsets)
         for plane in suspects:
             segments = profiles.segments[plane].astype(float)
-            errors = line_errors(self._model, segments, noise[plane], self._averaged // self._segments)
-            if errors is not None:
+            if not self._model.is_flatter_than_blur(segments):
+                offsets[plane] = 0
+            elif errors := line_errors(self._model, segments, noise[plane], self._averaged // self._segments):
                 offsets[plane] = errors.offsets - errors.gains * errors.ground
                 gains[plane] = errors.gains
         return Stripes(offsets, gains) if offsets.any() or gains.any() else None
@@ -155,9 +159,10 @@ def stripe_finders(backend: Backend, psf: np.ndarray, shape: Shape) -> list[Stri
     return [StripeFinder(backend, psf, shape, axis) for axis in (1, 2)]
 
 
-def _profile_spectrum(line_spread: np.ndarray, length: int) -> np.ndarray:
-    """The power spectrum of a blurred scene's profile, but for its level, on the half spectrum of twice its length."""
+def _profile_spectra(line_spread: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """|H|², and the power of a blurred scene's profile but for its level, on the half spectrum of twice its length."""
     stride = -(-line_spread.size // (2 * length))  # above 1 if the PSF is longer than that
     transfer = np.fft.rfft(line_spread, 2 * length * stride)[::stride]
     frequencies = np.maximum(np.fft.rfftfreq(2 * length), THRESHOLDS.lowest_frequency / length)
-    return abs(transfer) ** 2 / roughness_at(frequencies)
+    passed = abs(transfer) ** 2
+    return passed, passed / roughness_at(frequencies)

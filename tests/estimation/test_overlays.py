@@ -146,13 +146,3 @@ def test_a_bleeding_star_is_none():
     image = np.random.default_rng(0).poisson(star + 100)
     image[35:105, 79:82] = 20_000
     assert count_of(gd.Deconvolver(gd.psf.moffat(2.8, 2.5), "wiener").run(np.float32(image.clip(0, 20_000)))) == 0
-
-
-def test_bright_threads_under_a_mild_blur_are_none():
-    profile = [0.02, 0.33, 0.61, 0.04, 0]
-    psf = np.outer(profile, profile)
-    tubes = np.zeros(SHAPE)
-    for top in range(40, 100, 6):
-        tubes[top : top + 3, 50:110] = np.array([[400], [100], [500]])
-    images = np.random.default_rng(0).poisson([share * ndimage.convolve(tubes, psf) + 3 for share in (0.5, 1, 2, 4)])
-    assert count_of(gd.Deconvolver(psf, "wiener").run(np.float32(images))) == 0

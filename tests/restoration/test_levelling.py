@@ -102,6 +102,17 @@ def test_gains_are_levelled_and_the_dark_ground_gets_no_stripes(radius, turned):
     assert result.image.sum() == pytest.approx(striped.sum(), rel=2e-3)
 
 
+@pytest.mark.parametrize("psf", [gd.psf.gaussian(0.8), gd.psf.disk(2), gd.psf.motion(7, 0), SEEING], ids=range(4))
+def test_bar_codes_gratings_and_spectra_are_no_stripes(psf):
+    random = np.random.default_rng(0)
+    disc = np.hypot(ROWS - 64, COLUMNS - 64) < 48
+    bars = (random.random((SIDE, 1)) < 0.5) * np.ones(SIDE)
+    spectrum = random.lognormal(size=(SIDE, 1)) / 5 * np.exp(-(((COLUMNS - 64) / 16) ** 2))
+    scenes = [bars, bars * disc, (ROWS % 4 == 0) * disc, spectrum]
+    images = random.poisson([ndimage.convolve(2e4 * scene + 50, psf) for scene in scenes])
+    assert "stripes" not in kinds(gd.Deconvolver(psf, "wiener", noise_std=100).run(images))
+
+
 def test_tiles_level_the_gains_as_the_whole_does():
     striped, _, truth = striped_disc()
     whole, tiled = (isnr(truth, striped, gd.deconvolve(striped, GAUSSIAN, tile=tile)) for tile in (None, 64))
@@ -146,14 +157,14 @@ def test_true_changes_with_depth_and_time_series_are_not_flicker():
 
 
 @pytest.mark.filterwarnings("ignore::gpudeconv.errors.ModelWarning", "ignore::gpudeconv.errors.PsfWarning")
-def test_thin_layers_under_a_psf_that_ends_abruptly_are_not_flicker():
+def test_thin_layers_under_a_psf_that_ends_abruptly_are_neither_flicker_nor_stripes():
     psf = gd.psf.widefield(1.4, 500, 100, 100, (15, 33, 33))
     psf[7] *= 0.75
     layers = np.zeros((32, 48, 48))
     for step, depth in enumerate((8, 9, 11, 13, 14, 16, 18, 19, 21)):
         layers[depth, 8 + 4 * step, 12:36] = 1e5
     stack = np.random.default_rng(0).poisson(fftconvolve(layers, psf, "same").clip(0) + 2)
-    assert "flicker" not in kinds(gd.Deconvolver(psf, "wiener").run(stack))
+    assert not kinds(gd.Deconvolver(psf, "wiener").run(stack))
 
 
 def test_tiles_and_dask_share_the_flicker_of_the_whole_stack():
