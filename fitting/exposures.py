@@ -197,8 +197,6 @@ def _through_camera(rng: Random, blurred: np.ndarray, truth: np.ndarray, subject
         background = peak * log_uniform(rng, 0.003, 0.3) * np.linspace(1, log_uniform(rng, 0.6, 1.6), shape[-1])
     blurred = scale * blurred.clip(0) + background
     truth = scale * truth + background
-    if subject == "specimen" and rng.random() < 0.35:
-        blurred *= _unsteadiness(rng, shape)
 
     if is_dim:
         return _Recording(rng.poisson(blurred), truth, gain=rng.choice([1.0, None]))
@@ -211,14 +209,6 @@ def _through_camera(rng: Random, blurred: np.ndarray, truth: np.ndarray, subject
     photons = rng.poisson(blurred)
     read_noise = rng.uniform(0, 4)
     return _Recording(photons + rng.normal(offset, read_noise, shape), truth + offset)
-
-
-def _unsteadiness(rng: Random, shape: Shape) -> np.ndarray:
-    """A factor near 1 on the light: labels that blink and drift while a line is scanned, or a camera's uneven gain."""
-    widths = [0.0] * len(shape)
-    widths[-1] = log_uniform(rng, 1, 15) * (rng.random() < 0.7)
-    pattern = ndimage.gaussian_filter(rng.normal(size=shape), widths)
-    return np.exp(log_uniform(rng, 0.005, 0.1) * pattern / pattern.std())
 
 
 def _noise(rng: Random, shape: Shape, is_coloured: bool) -> np.ndarray:

@@ -34,7 +34,9 @@ class SceneThresholds(NamedTuple):
     growing: float = 0.2  # the share of the noise's variance that grows with the light
     lone_source: float = 7.0  # in deviations of the image; the peak of a 12-megapixel frame of noise is at 5.5
     lit: float = 0.25  # in peakedness, over an even ground
-    even_ground: float = 0.4  # the `depth` up to which a ground is even; from twice as much it is not, as in photographs
+    even_ground: float = (
+        0.4  # the `depth` up to which a ground is even; from twice as much it is not, as in photographs
+    )
     # The words
     stars: float = 1.5  # in peakedness: from here, points are stars
     sparse: float = 2.0  # in peakedness: above it, fluorescence is sparse

@@ -13,7 +13,9 @@ from ..backends.protocol import Backend
 from ..backends.terms import along
 from .observation import Observation
 
-_SPLINE_VARIANCE = 1 / 3  # in cells²: what a cell's mean (1/12) and a quadratic B-spline (1/4) add to a point's variance
+_SPLINE_VARIANCE = (
+    1 / 3
+)  # in cells²: what a cell's mean (1/12) and a quadratic B-spline (1/4) add to a point's variance
 
 
 def coarse_shape(shape: Shape, cell: Shape) -> Shape:

@@ -73,7 +73,6 @@ class Conditions(NamedTuple):
     # Logarithms
     contrast: np.ndarray
     noise_over_sensor: np.ndarray
-    misfit_over_noise: np.ndarray  # how much more the image holds than the PSF and the sensor account for
     clutter_over_dark_noise: np.ndarray
     dark_over_mean_noise: np.ndarray
     noise_growth: np.ndarray
@@ -140,7 +139,6 @@ def conditions_of(problem: Problem, noises: Noises, named_scene: str | None) -> 
     return Conditions(
         contrast=_log_within(calibration.contrast, 0.5, 2000),
         noise_over_sensor=_log_within(noise / noises.sensor, 0.3, 30),
-        misfit_over_noise=_log_within(calibration.excess, 1, 10),
         clutter_over_dark_noise=_log_within(scene.clutter / noises.dark, 0.3, 100),
         dark_over_mean_noise=_log_within(noises.dark / noise, 0.03, 3),
         noise_growth=_log_within(noises.growth * noise / noises.dark, 0.01, 3),

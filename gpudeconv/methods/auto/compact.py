@@ -23,9 +23,10 @@ from ..problem import Problem, Solution
 from ..progress import Progress
 from .blend_inputs import Candidates, Conditions, Fields, Misfits, conditions_of, fields_in, index_of
 from .fitted import constants, on_device
-from .flux import REFIT_STEPS, matched, refitted
+from .flux import REFIT_STEPS, made_whole, matched, refilled, refitted
 from .levels import Levels, Noises, level_table
 from .natural import Natural, polished
+from .resolution import point_doubt, widened
 from .runs import Run, snapshots_of
 from .schedule import Schedule, schedule_for
 
@@ -71,16 +72,9 @@ class _Work(NamedTuple):
     strength: float
     opening: _Opening | None
     stages: list[_Stage]
-    refit_steps: Iterator[int]
+    refit_steps: Iterator[int] | None  # a stack has none
+    point_doubt: Array
     slabs: list[Box]
-
-
-class _Blended(NamedTuple):
-    """A stage's result, with what it was measured against."""
-
-    estimate: Array
-    sky: Array
-    unit: Array
 
 
 class BlendInputs(NamedTuple):
@@ -141,7 +135,9 @@ class CompactLight(Method):
             for name, run in zip(blend_names(family), STAGES[family])
         ]
         table = ToDevice(level_table(problem, noises))
-        return _Work(table, self.strength, opening, stages, next_loop(REFIT_STEPS), _slabs(problem))
+        refit_steps = None if rank == 3 else next_loop(REFIT_STEPS)
+        doubt = ToDevice(point_doubt(problem.calibration))
+        return _Work(table, self.strength, opening, stages, refit_steps, doubt, _slabs(problem))
 
 
 # On the host
@@ -159,8 +155,8 @@ def blend_names(family: str) -> list[str]:
 
 def _steps_for(rank: int) -> int:
     """How many steps the whole pass counts."""
-    opening = _OPENING_RUN.steps + _POLISHING_STAGES if rank == 3 else 0
-    return opening + sum(run.steps for run in STAGES[stages_for(rank)]) + REFIT_STEPS
+    beside_stages = _OPENING_RUN.steps + _POLISHING_STAGES if rank == 3 else REFIT_STEPS
+    return beside_stages + sum(run.steps for run in STAGES[stages_for(rank)])
 
 
 def _bias(name: str, conditions: Conditions) -> np.ndarray:
@@ -194,12 +190,21 @@ def _slabs(problem: Problem) -> list[Box]:
 
 
 def _restored(problem: Problem, work: _Work) -> Array:
-    """The whole pass: every stage, then each source's flux, then the lower bound."""
+    """The whole pass: every stage, then each source's flux and least width, then the lower bound and the total."""
     levels = Levels(problem, work.level_table, work.strength)
     last = len(work.stages) - 1
-    estimate, sky, unit = _blended(levels, work.stages[last], _candidates_at(levels, work, last), work.slabs)
-    estimate = refitted(problem, estimate, sky, unit, work.refit_steps)
-    return matched(levels, estimate, levels.least(sky, unit))
+    candidates = _candidates_at(levels, work, last)
+    sky = candidates.sky
+    unit = candidates.unit
+    estimate = _blended(levels, work.stages[last], candidates, work.slabs)
+    if work.refit_steps is None:
+        estimate = made_whole(levels, estimate, candidates)
+        del candidates
+        estimate = refilled(levels, estimate, unit)
+    else:
+        del candidates
+        estimate = refitted(problem, estimate, sky, unit, work.refit_steps)
+    return matched(levels, widened(levels, estimate, work.point_doubt), levels.least(sky, unit))
 
 
 def _fields_and_sky(problem: Problem, work: _Work, stage: int) -> tuple[Fields, Array]:
@@ -215,7 +220,7 @@ def _candidates_at(levels: Levels, work: _Work, stage: int) -> Candidates:
     """Do everything that comes before the blend of one stage, counted from 0."""
     estimate = None if work.opening is None else _opened(levels, work.opening)
     for earlier in work.stages[:stage]:
-        estimate = _blended(levels, earlier, _candidates(levels, earlier, estimate), work.slabs).estimate
+        estimate = _blended(levels, earlier, _candidates(levels, earlier, estimate), work.slabs)
     return _candidates(levels, work.stages[stage], estimate)
 
 
@@ -250,7 +255,7 @@ def _candidates(levels: Levels, stage: _Stage, estimate: Array | None) -> Candid
     return Candidates(estimate, early, late, sky, unit)
 
 
-def _blended(levels: Levels, stage: _Stage, candidates: Candidates, slabs: list[Box]) -> _Blended:
+def _blended(levels: Levels, stage: _Stage, candidates: Candidates, slabs: list[Box]) -> Array:
     """Blend a stage's candidates, slab by slab. Where nothing is known of the grid, the late run stands."""
     problem = levels.problem
     misfits = Misfits.of(problem, candidates)
@@ -263,7 +268,7 @@ def _blended(levels: Levels, stage: _Stage, candidates: Candidates, slabs: list[
 
     for slab in slabs:
         estimate[index_of(slab)] = blended_in(slab)
-    return _Blended(estimate, candidates.sky, candidates.unit)
+    return estimate
 
 
 def blend(problem: Problem, name: str, fields: Fields, bias: Array, sky: Array) -> Array:

@@ -1,13 +1,31 @@
-"""Give the light back after a blend, which keeps it only on average: to each source, and then to each region."""
+"""Give the light back after a blend, which keeps it only on average: to each source, and then to each region.
+
+A plane's sources are `refitted`. A stack's blur passes so little of a spot that such steps would hardly move it, so its
+sources are `made_whole` and `refilled`. Then either is `matched`.
+"""
 
 from collections.abc import Iterable
 
 from ...arrays.types import Array
+from ...caching import memoised
+from ...model.blur import UniformBlur, gaussian_response
 from ..problem import Problem
-from ...backends.terms import TINY
-from .levels import AROUND, FAINT, Levels
+from .blend_inputs import Candidates
+from .levels import AROUND, CLOSE, FAINT, Levels, width_of
 
-REFIT_STEPS = 3  # set by hand
+# All were set by hand.
+REFIT_STEPS = 3
+
+_SOURCE_REACH = 2.5  # in widths of the PSF: the deviation of the mean that holds a source with its wings
+_LEAST_DIFFERENCE = 0.1  # in deviations of the noise: candidates that differ by less are alike
+_CHOSEN = 0.4, 0.7  # a blend's share of the late run, from which that starts to stand whole and at which it does
+
+_REFILL_SCALE = 1.8  # in widths of the PSF: the deviation of the Gaussian whose band is refilled
+_REFILL_DAMPING = 0.1  # of the blur's usual power in that band; a frequency with less is refilled only in part
+_LEAST_DETAIL = 0.15  # of the variance that the noise gives a refill: detail with so much energy gets half of it
+
+_MOST_LIGHT = 2.0  # times the mean light around: a source takes no more part than so much in matching a region
+_LEAST_LIGHT = 1e-3  # in deviations of the noise; it lets a region with no light be matched too
 
 
 def refitted(problem: Problem, estimate: Array, sky: Array, unit: Array, steps: Iterable[int]) -> Array:
@@ -39,6 +57,52 @@ def _blurred_with_noise(problem: Problem, height: Array, unit: Array) -> Array:
     return total
 
 
+def made_whole(levels: Levels, blend: Array, candidates: Candidates) -> Array:
+    """Let the late run stand all round a source for which the blend has mostly chosen it.
+
+    The run gathers a spot that the estimate leaves spread. A blend that takes the peak from one and the wings from the
+    other counts that light twice.
+    """
+    backend = levels.problem.backend
+    offered = backend.combine(1.0, candidates.late, -1.0, candidates.estimate)
+    taken = backend.combine(1.0, blend, -1.0, candidates.estimate)
+    agreement = levels.wide_mean(backend.multiply(taken, offered), _SOURCE_REACH)
+    energy = levels.wide_mean(backend.multiply(offered, offered), _SOURCE_REACH)
+    variance = backend.multiply(candidates.unit, candidates.unit)
+    share = agreement / backend.combine(1.0, energy, (_LEAST_DIFFERENCE / FAINT) ** 2, variance)
+    least, most = _CHOSEN
+    weight = backend.xp.clip(backend.rescale(share, -least, 1 / (most - least)), 0, 1)
+    return backend.combine(1.0, blend, 1.0, backend.multiply(weight, backend.combine(1.0, offered, -1.0, taken)))
+
+
+def refilled(levels: Levels, estimate: Array, unit: Array) -> Array:
+    """Add the residual's linear inverse at the scale of an aperture, wherever the estimate has detail of that scale.
+
+    A prior dims a faint source more than a bright one. What it took is in the residual, and a linear step gives that
+    back in proportion. Where there is no detail, the step would only add noise.
+    """
+    problem = levels.problem
+    backend = problem.backend
+    response, noise_gain = _refill_of(problem.blur)
+    detail = backend.combine(1.0, levels.wide_mean(estimate, CLOSE), -1.0, levels.wide_mean(estimate, AROUND))
+    energy = levels.wide_mean(backend.multiply(detail, detail), CLOSE)
+    variance = backend.multiply(unit, unit)
+    weight = energy / backend.combine(1.0, abs(energy), _LEAST_DETAIL / FAINT**2 * noise_gain, variance)
+    refill = backend.filter(problem.blur.adjoint(problem.misfit(estimate), problem.rows), response)
+    return backend.combine(1.0, estimate, 1.0, backend.multiply(weight, refill))
+
+
+@memoised
+def _refill_of(blur: UniformBlur) -> tuple[Array, Array]:
+    """The filter that makes a refill of the back-projected residual, and the variance that unit noise gives that."""
+    backend = blur.backend
+    gaussian = gaussian_response(backend, blur.shape, _REFILL_SCALE * width_of(blur))
+    band = gaussian * (2 - gaussian)  # its top is flat, so a source gets its light back within a small aperture
+    damping = _REFILL_DAMPING * backend.average(band * blur.power) / backend.average(band)
+    response = band * (1 + damping) / (blur.power + damping)
+    return response, backend.average(response * response * blur.power)
+
+
 def matched(levels: Levels, estimate: Array, least: Array) -> Array:
     """Hold an estimate above `least`, and scale its light so that it gives as much as was counted in every region.
 
@@ -48,8 +112,9 @@ def matched(levels: Levels, estimate: Array, least: Array) -> Array:
     backend = problem.backend
     xp = backend.xp
     estimate = xp.maximum(estimate, least)
-    light = backend.rescale(backend.combine(1.0, estimate, -1.0, least), 1e-3, 1.0)
-    light = xp.minimum(light, 2 * levels.mean(light, AROUND))
+    light = backend.rescale(backend.combine(1.0, estimate, -1.0, least), _LEAST_LIGHT, 1.0)
+    light = xp.minimum(light, backend.rescale(levels.wide_mean(light, AROUND), 0.0, _MOST_LIGHT))
     seen_light = backend.multiply(abs(problem.blur.forward(light, problem.rows)), problem.weights)
-    shortfall = levels.mean(problem.misfit(estimate), AROUND) / (levels.mean(seen_light, AROUND) + 1e-4)
-    return backend.combine(1.0, estimate, 1.0, backend.multiply(light, xp.clip(shortfall, -1, 1)))
+    seen_light = backend.rescale(levels.wide_mean(seen_light, AROUND), _LEAST_LIGHT / 10, 1.0)
+    shortfall = xp.clip(levels.wide_mean(problem.misfit(estimate), AROUND) / seen_light, -1, 1)
+    return backend.combine(1.0, estimate, 1.0, backend.multiply(light, shortfall))

@@ -117,6 +117,10 @@ class Levels:
         whole_grid = tuple((0, n) for n in self.problem.shape)
         return self.problem.backend.local_mean(image, widths * self.width, whole_grid)
 
+    def wide_mean(self, image: Array, widths: float) -> Array:
+        """A `mean` that is `CLOSE` or wider, so that in a stack it can be worked out small."""
+        return self._large(self._small_mean(self._small(image), widths))
+
     def sky(self, image: Array, unit: Array) -> Array:
         """The local background: a mean of the seen pixels without what stands out of the noise above it.
 
@@ -158,7 +162,7 @@ class Levels:
         nearby = backend.combine(1.0, self.mean(self.problem.observed, NEAR), 1.0, unit)
         # How far that lies under the sky, beyond one deviation of the noise in all.
         dip = xp.clip(backend.combine(1.0, nearby, 1 / FAINT - 1, unit, -1.0, sky), None, 0)
-        dip = self._large(self._small_mean(self._small(dip), CLOSE))
+        dip = self.wide_mean(dip, CLOSE)
         by_sky = backend.combine(1.0, sky, -self._clutter / FAINT, unit, _SHARPENING, dip)
         dip = xp.clip(backend.rescale(nearby, -self.floor, _SHARPENING), None, 0)
         return xp.maximum(by_sky, backend.rescale(dip, self._least, 1.0))
