@@ -47,6 +47,43 @@ def spots_under(psf, photons):
     ]
 
 
+def counted(random, truth, psf):
+    """The photons that are counted of a scene which goes on past its borders as it ends."""
+    padded = np.pad(truth, [(side // 2, side // 2) for side in psf.shape], "edge")
+    return np.float32(random.poisson(signal.fftconvolve(padded, psf, "valid").clip(0)))
+
+
+def apertures(image, places):
+    """Round each place: 7 pixels along each axis, less the mean of those beside them out to 13, in the same slices."""
+    for place in places:
+        reaches = (3, 6, 6)[-image.ndim :]
+        window = np.float64(image[tuple(slice(at - reach, at + reach + 1) for at, reach in zip(place, reaches))])
+        inner = tuple(slice(reach - 3, reach + 4) for reach in reaches)
+        yield window[inner] - (window.sum() - window[inner].sum()) / (window.size - window[inner].size)
+
+
+def aperture_fluxes(image, places):
+    return np.array([light.sum() for light in apertures(image, places)])
+
+
+def spots_in_a_cell(psf, photons, label=200):
+    """The flux and centroid of 16 spots in a cell with `label` photons a pixel, as restored and in truth."""
+    shape = (24, 96, 96)[-psf.ndim :]
+    random = np.random.default_rng(0)
+    pixels = np.moveaxis(np.indices(shape), 0, -1)
+    offsets = abs(pixels - np.array(shape) // 2)
+    is_in_cell = (np.hypot(offsets[..., -1], offsets[..., -2]) < 46) & (psf.ndim == 2 or offsets[..., 0] < 9)
+    truth = 5 + label * ndimage.gaussian_filter(1.0 * is_in_cell, 1)
+    places = [(12, row, column)[-psf.ndim :] for row in range(25, 72, 15) for column in range(25, 72, 15)]
+    for place in places:
+        spot = np.exp(-((pixels - place - random.uniform(-0.5, 0.5, psf.ndim)) ** 2).sum(-1))
+        truth += photons * spot / spot.sum()
+    return [
+        np.array([(light.sum(), *ndimage.center_of_mass(light)) for light in apertures(image, places)])
+        for image in (gd.deconvolve(counted(random, truth, psf), psf), truth)
+    ]
+
+
 FRAMES = {"eso085_4": ".fits", "galaxies": ".fits", "sdss_r": ".fits.bz2"}
 
 
@@ -90,6 +127,9 @@ if __name__ == "__main__":
     for source, psf in (("spots in a plane", gd.psf.airy(3, 25)), ("spots in a stack", WIDEFIELD)):
         for photons in (1_000_000, 100_000, 30_000, 10_000, 3_000):
             print(row(source, f"{photons:,} photons", *spots_under(psf, photons)))
+    for source, psf in (("spots on a cell, in a plane", gd.psf.airy(3, 25)), ("the same in a stack", WIDEFIELD)):
+        for photons in (1_000_000, 100_000, 30_000, 10_000, 3_000):
+            print(row(source, f"{photons:,} photons", *spots_in_a_cell(psf, photons)))
     for name in FRAMES if sys.argv[1:] else ():
         got, wanted = real_stars(Path(sys.argv[1]), name)
         errors, shifts = 100 * (got[:, 0] / wanted[:, 0] - 1), np.hypot(*(got - wanted)[:, 1:].T)

@@ -82,7 +82,7 @@ def overlays_in(inspector: Inspector, frames: Array, inspection: Inspection, ign
     inspected = _Inspected(inspector, frames, inspection, ignored)
     counts = _counts_by_cell(inspected)
     marks = None
-    # Under a milder blur than that, a thin line of the scene may be as sharp as ink, and only evenness tells them apart.
+    # Under a milder blur, a thin line of the scene may be as sharp as ink, and only evenness tells them apart.
     is_blur_plain = min(_steepest_shares(inspector.psf)) < THRESHOLDS.sheer
     is_sharp = counts.sharp > THRESHOLDS.hot_pixel_steps
     most_sharp = max(THRESHOLDS.most_sharp * is_sharp[0].size, THRESHOLDS.most_sharp_cells)
@@ -116,7 +116,7 @@ def _steps_in(xp: Namespace, values: Array, departure: Array, noise: Array, psf:
 
 
 def _steepest_shares(psf: np.ndarray) -> list[float]:
-    """Down and across: how much of an edge's contrast the blur may put into one step, if the PSF is somewhat too wide."""
+    """Down and across: how much of an edge's contrast the blur may put into one step, under a PSF that is too wide."""
     return [float(psf.sum(across).max() / psf.sum()) * STAR_THRESHOLDS.too_wide for across in (1, 0)]
 
 

@@ -23,7 +23,7 @@ from ..problem import Problem, Solution
 from ..progress import Progress
 from .blend_inputs import Candidates, Conditions, Fields, Misfits, conditions_of, fields_in, index_of
 from .fitted import constants, on_device
-from .flux import REFIT_STEPS, made_whole, matched, refilled, refitted
+from .flux import REFIT_STEPS, made_whole, margin_doubt, matched, refilled, refitted, with_plain_margin
 from .levels import Levels, Noises, level_table
 from .natural import Natural, polished
 from .resolution import point_doubt, widened
@@ -73,7 +73,8 @@ class _Work(NamedTuple):
     opening: _Opening | None
     stages: list[_Stage]
     refit_steps: Iterator[int] | None  # a stack has none
-    point_doubt: Array
+    point_doubt: Array | None  # None if no plane has any
+    margin_doubt: Array | None  # likewise
     slabs: list[Box]
 
 
@@ -134,10 +135,16 @@ class CompactLight(Method):
             _Stage(name, run, next_loop(run.steps), ToDevice(_bias(name, conditions)))
             for name, run in zip(blend_names(family), STAGES[family])
         ]
-        table = ToDevice(level_table(problem, noises))
-        refit_steps = None if rank == 3 else next_loop(REFIT_STEPS)
-        doubt = ToDevice(point_doubt(problem.calibration))
-        return _Work(table, self.strength, opening, stages, refit_steps, doubt, _slabs(problem))
+        return _Work(
+            level_table=ToDevice(level_table(problem, noises)),
+            strength=self.strength,
+            opening=opening,
+            stages=stages,
+            refit_steps=None if rank == 3 else next_loop(REFIT_STEPS),
+            point_doubt=_sent_if_any(point_doubt(problem.calibration)),
+            margin_doubt=_sent_if_any(margin_doubt(problem.calibration)),
+            slabs=_slabs(problem),
+        )
 
 
 # On the host
@@ -164,6 +171,11 @@ def _bias(name: str, conditions: Conditions) -> np.ndarray:
     fitted = constants(name)
     terms = [np.asarray(condition)[..., None] * row for condition, row in zip(conditions, fitted["by_condition"])]
     return fitted["first_bias"] + sum(terms)
+
+
+def _sent_if_any(shares: np.ndarray) -> Array | None:
+    """Each plane's share in a step, or None if that can be left out."""
+    return ToDevice(shares) if shares.any() else None
 
 
 def _known_box(problem: Problem) -> Box:
@@ -199,12 +211,16 @@ def _restored(problem: Problem, work: _Work) -> Array:
     estimate = _blended(levels, work.stages[last], candidates, work.slabs)
     if work.refit_steps is None:
         estimate = made_whole(levels, estimate, candidates)
-        del candidates
+    del candidates
+    if work.margin_doubt is not None:
+        estimate = with_plain_margin(levels, estimate, work.margin_doubt)
+    if work.refit_steps is None:
         estimate = refilled(levels, estimate, unit)
     else:
-        del candidates
         estimate = refitted(problem, estimate, sky, unit, work.refit_steps)
-    return matched(levels, widened(levels, estimate, work.point_doubt), levels.least(sky, unit))
+    if work.point_doubt is not None:
+        estimate = widened(levels, estimate, work.point_doubt)
+    return matched(levels, estimate, levels.least(sky, unit))
 
 
 def _fields_and_sky(problem: Problem, work: _Work, stage: int) -> tuple[Fields, Array]:

@@ -6,9 +6,13 @@ sources are `made_whole` and `refilled`. Then either is `matched`.
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from ...arrays.types import Array
 from ...caching import memoised
+from ...estimation.calibration import Calibration
 from ...model.blur import UniformBlur, gaussian_response
+from ...model.snapping import ramp
 from ..problem import Problem
 from .blend_inputs import Candidates
 from .levels import AROUND, CLOSE, FAINT, Levels, width_of
@@ -24,8 +28,10 @@ _REFILL_SCALE = 1.8  # in widths of the PSF: the deviation of the Gaussian whose
 _REFILL_DAMPING = 0.1  # of the blur's usual power in that band; a frequency with less is refilled only in part
 _LEAST_DETAIL = 0.15  # of the variance that the noise gives a refill: detail with so much energy gets half of it
 
+_NOISY_CONTRAST = 1.5, 2.5  # the image's deviation over the noise's, up to which it shows no margin and from which all
 _MOST_LIGHT = 2.0  # times the mean light around: a source takes no more part than so much in matching a region
 _LEAST_LIGHT = 1e-3  # in deviations of the noise; it lets a region with no light be matched too
+_LEAST_SEEN = 0.02  # of a region's light: where less reaches the image, as past its borders, the match fades
 
 
 def refitted(problem: Problem, estimate: Array, sky: Array, unit: Array, steps: Iterable[int]) -> Array:
@@ -66,8 +72,9 @@ def made_whole(levels: Levels, blend: Array, candidates: Candidates) -> Array:
     backend = levels.problem.backend
     offered = backend.combine(1.0, candidates.late, -1.0, candidates.estimate)
     taken = backend.combine(1.0, blend, -1.0, candidates.estimate)
-    agreement = levels.wide_mean(backend.multiply(taken, offered), _SOURCE_REACH)
-    energy = levels.wide_mean(backend.multiply(offered, offered), _SOURCE_REACH)
+    counted = backend.multiply(offered, levels.problem.weights)  # past the borders no choice was made
+    agreement = levels.wide_mean(backend.multiply(taken, counted), _SOURCE_REACH)
+    energy = levels.wide_mean(backend.multiply(offered, counted), _SOURCE_REACH)
     variance = backend.multiply(candidates.unit, candidates.unit)
     share = agreement / backend.combine(1.0, energy, (_LEAST_DIFFERENCE / FAINT) ** 2, variance)
     least, most = _CHOSEN
@@ -103,6 +110,27 @@ def _refill_of(blur: UniformBlur) -> tuple[Array, Array]:
     return response, backend.average(response * response * blur.power)
 
 
+def margin_doubt(calibration: Calibration) -> np.ndarray:
+    """From 0 to 1 for each plane: how far it is too noisy to show what lies beyond its borders."""
+    least, most = _NOISY_CONTRAST
+    return ramp((most - calibration.contrast) / (most - least))
+
+
+def with_plain_margin(levels: Levels, estimate: Array, doubt: Array) -> Array:
+    """Let the scene go on past the borders as the image's local mean ends, as far as its `margin_doubt` says.
+
+    A run is free to explain the few photons at a border by bright light outside, and the frame would then lose them.
+    """
+    problem = levels.problem
+    backend = problem.backend
+    grid = problem.grid
+    known = grid.weights()
+    sums = levels.wide_mean(backend.multiply(problem.observed, known), AROUND)
+    plain = grid.extend(backend.asarray(sums[grid.inside] / levels.wide_mean(known, AROUND)[grid.inside]))
+    in_margin = backend.multiply(backend.combine(1.0, plain, -1.0, estimate), 1 - known)
+    return backend.combine(1.0, estimate, doubt, in_margin)
+
+
 def matched(levels: Levels, estimate: Array, least: Array) -> Array:
     """Hold an estimate above `least`, and scale its light so that it gives as much as was counted in every region.
 
@@ -113,8 +141,9 @@ def matched(levels: Levels, estimate: Array, least: Array) -> Array:
     xp = backend.xp
     estimate = xp.maximum(estimate, least)
     light = backend.rescale(backend.combine(1.0, estimate, -1.0, least), _LEAST_LIGHT, 1.0)
-    light = xp.minimum(light, backend.rescale(levels.wide_mean(light, AROUND), 0.0, _MOST_LIGHT))
+    mean_light = abs(levels.wide_mean(light, AROUND))
+    light = xp.minimum(light, backend.rescale(mean_light, 0.0, _MOST_LIGHT))
     seen_light = backend.multiply(abs(problem.blur.forward(light, problem.rows)), problem.weights)
-    seen_light = backend.rescale(levels.wide_mean(seen_light, AROUND), _LEAST_LIGHT / 10, 1.0)
+    seen_light = backend.combine(1.0, abs(levels.wide_mean(seen_light, AROUND)), _LEAST_SEEN, mean_light)
     shortfall = xp.clip(levels.wide_mean(problem.misfit(estimate), AROUND) / seen_light, -1, 1)
-    return backend.combine(1.0, estimate, 1.0, backend.multiply(light, shortfall))
+    return backend.combine(1.0, estimate, 1.0, backend.multiply(light, levels.wide_mean(shortfall, AROUND)))

@@ -1,8 +1,8 @@
 """Claim no more resolution for points than their PSF bears out.
 
-A run gathers into one pixel whatever is no wider than the PSF. If the PSF does not quite fit, that takes in sources that
-are truly wider, such as the core of a galaxy. So among points under such a PSF, nothing is left narrower than a share
-of it.
+A run gathers into one pixel whatever is no wider than the PSF. If the PSF does not quite fit, that takes in sources
+that are truly wider, such as the core of a galaxy. So among points under such a PSF, nothing is left narrower than a
+share of it.
 """
 
 import numpy as np
