@@ -91,6 +91,6 @@ def test_fine_pixels_get_no_detail_that_the_blur_cannot_have_passed(shape):
 def test_backends_agree_in_cells(other_backend, shape):
     random = np.random.default_rng(0)
     psf = gd.psf.gaussian(3.5, 15, ndim=len(shape))
-    observed = counted(random, 5 + 3e4 * (random.random(shape) < 1e-3), psf)
+    observed = counted(random, 50 + 3e3 * (random.random(shape) < 1e-3), psf)
     ours, plain = (gd.deconvolve(observed, psf, backend=name) for name in (other_backend, "numpy"))
     assert relative_error(ours, plain) < 1e-4

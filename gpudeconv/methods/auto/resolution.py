@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays.types import Array
 from ...estimation.calibration import Calibration
-from ...model.snapping import ramp, rounded
+from ...model.snapping import ramp, snapped
 from .levels import Levels
 
 _LEAST_WIDTH = 0.25  # in widths of the PSF; set by hand
@@ -17,7 +17,7 @@ _LEAST_WIDTH = 0.25  # in widths of the PSF; set by hand
 
 def point_doubt(calibration: Calibration) -> np.ndarray:
     """From 0 to 1 for each plane: how surely it shows points, and a misfit of up to twice its quiet areas' noise."""
-    return calibration.scene.starriness * ramp(rounded(calibration.excess - 1, 16))
+    return calibration.scene.starriness * ramp(snapped(calibration.excess) - 1)
 
 
 def widened(levels: Levels, estimate: Array, doubt: Array) -> Array:

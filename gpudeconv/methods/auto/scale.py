@@ -20,6 +20,7 @@ _FAINTEST_DETAIL = 0.2  # in deviations of the noise: detail is lost where the b
 _LEAST_FALL = 0.1  # however noisy an image is, a frequency is kept until the blur brings it down to this share
 _COARSER = 3  # a frequency's transfer is compared with that of waves so many times as long
 _HEADROOM = 1.35  # the coarse grid's Nyquist frequency over the highest that is kept; a prior restores some beyond it
+_PHOTOGRAPH_HEADROOM = 2.7  # the same for a photograph, whose sharp edges the prior restores far beyond it
 _FEWEST_CELLS = 12  # along an axis
 
 
@@ -32,9 +33,10 @@ def cells_for(solver: Solver, planes: Planes) -> list[Shape]:
     calibration = planes.calibration
     fall = np.minimum(_FAINTEST_DETAIL / calibration.contrast, _LEAST_FALL)
     fall = np.where(planes.idle | (calibration.too_sharp > 0), 0.0, fall)[calibration.leaders]
+    headroom = np.interp(calibration.compactness, [0, 1], [_PHOTOGRAPH_HEADROOM, _HEADROOM])
     by_axis = []
     for envelope, length in zip(solver.transfer_envelopes, planes.observation.values.shape[1:]):
-        sides = 1 / (_HEADROOM * _kept_share(envelope, fall))
+        sides = 1 / (headroom * _kept_share(envelope, fall))
         sides = np.minimum(sides, length // _FEWEST_CELLS).astype(int).clip(1).tolist()
         by_axis.append(sides if solver.boundary == "open" else [_largest_divisor(length, side) for side in sides])
     return list(zip(*by_axis))
