@@ -36,12 +36,13 @@ class Recipe(NamedTuple):
 
     rank: int
     images: int
+    steps: int
     doubt: float  # noise on the conditions, as a share of their spread, or they would serve to recognise each image
 
 
 RECIPES = {
-    "plane": Recipe(rank=2, images=3000, doubt=0.25),
-    "stack": Recipe(rank=3, images=1600, doubt=0.5),
+    "plane": Recipe(rank=2, images=3000, steps=56000, doubt=0.25),
+    "stack": Recipe(rank=3, images=1600, steps=28000, doubt=0.5),
 }
 
 
@@ -190,7 +191,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stages", choices=RECIPES)
     parser.add_argument("--pictures", type=Path)
-    parser.add_argument("--steps", type=int, default=28000)
+    parser.add_argument("--steps", type=int)
     arguments = parser.parse_args(argv)
 
     recipe = RECIPES[arguments.stages]
@@ -198,7 +199,7 @@ def main(argv: list[str] | None = None) -> None:
     starts = [started(exposures.case(seed, recipe.rank, grey)) for seed in range(recipe.images)]
     for name in blend_names(arguments.stages):
         examples = [example(np.random.default_rng(seed), start, name) for seed, start in enumerate(starts)]
-        np.savez_compressed(path_of(name), **fit(examples, arguments.steps, recipe.doubt))
+        np.savez_compressed(path_of(name), **fit(examples, arguments.steps or recipe.steps, recipe.doubt))
         constants.cache_clear()  # the next stage goes on from this blend
 
 

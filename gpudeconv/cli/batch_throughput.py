@@ -19,6 +19,7 @@ from ..arrays.memory import readable_size
 from ..arrays.types import Shape
 from ..batch.files import Batch
 from ..batch.jobs import Job
+from ..batch.records import parameters_of
 from ..errors import UsageError
 from ..execution.driver import local_driver
 from ..execution.worker import Worker
@@ -95,7 +96,7 @@ def file_seconds(backend: str, method: str, frames: np.ndarray, psf: np.ndarray,
             return _typical(lambda: _files_by_peer(jobs, peer), rounds, clear)
         options = Options.checked([psf], configure(method, {}))
         with local_driver(Worker(backend), None, None) as driver:
-            batch = Batch(driver, options, parameters={})
+            batch = Batch(driver, options, parameters_of(options))
             return _typical(lambda: _all_restored(batch, jobs), rounds, clear)
 
 

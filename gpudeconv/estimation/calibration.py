@@ -374,10 +374,10 @@ def _unexplained(share: np.ndarray, excess: np.ndarray) -> np.ndarray:
 def _compactness(sample: Sample, request: Request, scene: Scene, growing: np.ndarray, tone: Tone) -> np.ndarray:
     """From 0 to 1, how much each plane takes from the pass for compact light.
 
-    A stack, a gain or a named scene shows that it is no photograph. Under a tone curve it most likely is one, whatever
+    A gain or a named scene shows that it is no photograph. Under a tone curve it most likely is one, whatever
     its noise and its highlights. `growing` is the share of the camera's noise that grows with the light.
     """
-    if not request.recognise or len(sample.shape) == 3 or request.gain is not None or request.scene is not None:
+    if not request.recognise or request.gain is not None or request.scene is not None:
         return np.full(len(growing), float(request.recognise))
     height = np.maximum(sample.highest - sample.level, 0) / np.where(sample.deviation > 0, sample.deviation, np.inf)
     return np.maximum(scene.compactness(), scene.countedness(growing, height) * ~tone.is_curved)

@@ -51,8 +51,9 @@ class ProfileModel(NamedTuple):
 
     def level_of(self, profiles: np.ndarray) -> np.ndarray:
         """The level of the scene's spectrum in each profile."""
-        power = abs(_spectrum(profiles)[..., 1:]) ** 2 / (2 * profiles.shape[-1])
-        return (power / self.scene[1:])[..., self.is_strong[1:]].mean(-1)
+        strong = 1 + np.flatnonzero(self.is_strong[1:])
+        power = abs(_spectrum(profiles)[..., strong]) ** 2 / (2 * profiles.shape[-1])
+        return (power / self.scene[strong]).mean(-1)
 
     def is_flatter_than_blur(self, segments: np.ndarray) -> bool:
         """Whether what the segments share keeps its power into the stop band better than the blur lets any scene's.

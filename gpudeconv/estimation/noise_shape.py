@@ -5,7 +5,7 @@ against what small blocks show. Variances are in units of the image's.
 """
 
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,7 @@ class NoiseShape(NamedTuple):
     coloured: np.ndarray
     width: np.ndarray
     blocky: np.ndarray  # from 0 to 1, how much of it compression accounts for
-    growing: Array = 0.0  # the share of the camera's own variance that grows with the light, whatever the PSF's error
+    growing: Any = 0.0  # the share of the camera's own variance that grows with the light, whatever the PSF's error
 
     def at(self, levels: np.ndarray) -> np.ndarray:
         """The relative variance at some levels of each plane, ``[planes, levels]``."""

@@ -210,7 +210,8 @@ def _read(inspected: _Inspected, frame: int, box: Box) -> Window:
     strokes = np.zeros_like(sharp)
     sharpness = np.zeros(sharp.shape)
     by_axis = _steps_in(np, values, departure, noise, inspector.psf)
-    largest_near = ndimage.maximum_filter(np.maximum(by_axis[0].size, by_axis[1].size), 2 * THRESHOLDS.echo_reach + 1)
+    largest = np.max([np.asarray(steps.size) for steps in by_axis], 0)
+    largest_near = ndimage.maximum_filter(largest, 2 * THRESHOLDS.echo_reach + 1)
     for axis, steps in enumerate(by_axis):
         is_sharp = ((steps.size > THRESHOLDS.echo * largest_near) & (is_ignored == 0))[0]
         np.moveaxis(is_sharp, axis, 0)[-1] = False  # the last pixel has no next one

@@ -117,13 +117,11 @@ class Scene(NamedTuple):
         return ramp(np.maximum.reduce([by_noise, by_ground, by_source]))
 
     def kinds(self, noise_std: np.ndarray, compactness: np.ndarray, is_stack: bool, has_gain: bool) -> np.ndarray:
-        """One of `SCENES` for each plane, as a report on which no result depends. A stack is fluorescence."""
+        """One of `SCENES` for each plane, as a report on which no result depends. A stack has no stars."""
         kinds = np.full(len(noise_std), "sparse", object)  # each later line overrules those before it
         kinds[self.peakedness <= THRESHOLDS.sparse] = "mixed"
         kinds[self.peakedness < THRESHOLDS.dense] = "dense"
-        if is_stack:
-            return kinds
-        has_points = self.starriness > 0.5
+        has_points = (self.starriness > 0.5) & (not is_stack)
         has_lamps = has_points & (self.common < THRESHOLDS.peaked) & (self.clutter > THRESHOLDS.busy * noise_std)
         if not has_gain:
             kinds[(compactness < 0.5) | has_lamps] = "natural"

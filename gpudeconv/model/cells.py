@@ -13,9 +13,11 @@ from ..backends.protocol import Backend
 from ..backends.terms import along
 from .observation import Observation
 
-_SPLINE_VARIANCE = (
-    1 / 3
-)  # in cells²: what a cell's mean (1/12) and a quadratic B-spline (1/4) add to a point's variance
+_UNDONE_VARIANCE = 1 / 6
+"""In cells²: half of what a cell's mean (1/12) and a quadratic B-spline (1/4) add to a point's variance. Set by hand.
+
+To undo all of it would bring out the cells' own pattern.
+"""
 
 
 def coarse_shape(shape: Shape, cell: Shape) -> Shape:
@@ -80,7 +82,7 @@ def in_pixels(backend: Backend, coarse: Array, cell: Shape, shape: Shape, is_per
 
 
 def _sharpened(backend: Backend, coarse: Array, axis: int, is_periodic: bool) -> Array:
-    """Undo beforehand the blur that the spline will add along one axis, by moving light to brighter neighbours.
+    """Undo beforehand some of the blur that the spline will add along an axis, by moving light to brighter neighbours.
 
     A cell gives no more than would bring it down to its other neighbour, as in flux-corrected transport (Boris and
     Book, 1973).
@@ -93,8 +95,8 @@ def _sharpened(backend: Backend, coarse: Array, axis: int, is_periodic: bool) ->
 
     rise_after = shifted(coarse, 1) - coarse
     rise_before = shifted(coarse, -1) - coarse
-    to_next = xp.clip(xp.minimum(_SPLINE_VARIANCE / 2 * rise_after, -rise_before), 0, None)
-    to_previous = xp.clip(xp.minimum(_SPLINE_VARIANCE / 2 * rise_before, -rise_after), 0, None)
+    to_next = xp.clip(xp.minimum(_UNDONE_VARIANCE / 2 * rise_after, -rise_before), 0, None)
+    to_previous = xp.clip(xp.minimum(_UNDONE_VARIANCE / 2 * rise_before, -rise_after), 0, None)
     # At an open border one rise is 0, so nothing is given there and the rolls carry no light round.
     return coarse - to_next - to_previous + xp.roll(to_next, 1, axis) + xp.roll(to_previous, -1, axis)
 

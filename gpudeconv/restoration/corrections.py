@@ -100,7 +100,7 @@ def without_outliers(
 
 def overlay_of(inspector: Inspector, values: Array, inspection: Inspection, collar: Mask | None = None) -> Mask | None:
     """Mark what was drawn on the inspected planes after they were blurred. A picture's edge to a `collar` was not."""
-    ignored = None if collar is None else _picture_edge(inspector.backend, as_frames(collar))
+    ignored = None if collar is None else _picture_edge(inspector.backend, as_frames(collar) != 0)
     overlay = overlays_in(inspector, as_frames(values), inspection, ignored)
     return None if overlay is None else overlay.reshape(values.shape)
 

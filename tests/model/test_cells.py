@@ -43,4 +43,4 @@ def test_a_smooth_scene_comes_back_in_its_place(side):
     length = 48 * side + 1
     scene = np.exp(-0.5 * ((np.arange(length) - 0.43 * length) / (3 * side)) ** 2)[None]
     fine = in_pixels(HOST, cell_means(HOST, scene, (side,)), (side,), (length,), False)
-    np.testing.assert_allclose(fine, scene, atol=0.004)
+    np.testing.assert_allclose(fine, ndimage.gaussian_filter1d(scene, side / 6**0.5), atol=0.004)

@@ -9,6 +9,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...arrays.types import Array
+from ...backends.protocol import Backend
+from ...backends.terms import Scalar
 from ...caching import memoised
 from ...estimation.calibration import Calibration
 from ...model.blur import UniformBlur, gaussian_response
@@ -22,11 +24,11 @@ REFIT_STEPS = 3
 
 _SOURCE_REACH = 2.5  # in widths of the PSF: the deviation of the mean that holds a source with its wings
 _LEAST_DIFFERENCE = 0.1  # in deviations of the noise: candidates that differ by less are alike
-_CHOSEN = 0.4, 0.7  # a blend's share of the late run, from which that starts to stand whole and at which it does
+_CHOSEN = 0.45, 0.75  # a blend's share of the late run, from which a source starts to be mended, and is so in full
 
 _REFILL_SCALE = 1.8  # in widths of the PSF: the deviation of the Gaussian whose band is refilled
 _REFILL_DAMPING = 0.1  # of the blur's usual power in that band; a frequency with less is refilled only in part
-_LEAST_DETAIL = 0.15  # of the variance that the noise gives a refill: detail with so much energy gets half of it
+_LEAST_DETAIL = 0.04  # of the variance that the noise gives a refill: detail with so much energy gets half of it
 
 _NOISY_CONTRAST = 1.5, 2.5  # the image's deviation over the noise's, up to which it shows no margin and from which all
 _MOST_LIGHT = 2.0  # times the mean light around: a source takes no more part than so much in matching a region
@@ -64,22 +66,39 @@ def _blurred_with_noise(problem: Problem, height: Array, unit: Array) -> Array:
 
 
 def made_whole(levels: Levels, blend: Array, candidates: Candidates) -> Array:
-    """Let the late run stand all round a source for which the blend has mostly chosen it.
+    """Mix the late run and the estimate in one proportion all round a source for which the blend chose mostly the run.
 
     The run gathers a spot that the estimate leaves spread. A blend that takes the peak from one and the wings from the
     other counts that light twice.
     """
     backend = levels.problem.backend
-    offered = backend.combine(1.0, candidates.late, -1.0, candidates.estimate)
-    taken = backend.combine(1.0, blend, -1.0, candidates.estimate)
-    counted = backend.multiply(offered, levels.problem.weights)  # past the borders no choice was made
-    agreement = levels.wide_mean(backend.multiply(taken, counted), _SOURCE_REACH)
-    energy = levels.wide_mean(backend.multiply(offered, counted), _SOURCE_REACH)
-    variance = backend.multiply(candidates.unit, candidates.unit)
-    share = agreement / backend.combine(1.0, energy, (_LEAST_DIFFERENCE / FAINT) ** 2, variance)
+    share = _share_of_late(levels, blend, candidates)
     least, most = _CHOSEN
     weight = backend.xp.clip(backend.rescale(share, -least, 1 / (most - least)), 0, 1)
-    return backend.combine(1.0, blend, 1.0, backend.multiply(weight, backend.combine(1.0, offered, -1.0, taken)))
+    mixed = backend.multiply(share, backend.combine(1.0, candidates.late, -1.0, candidates.estimate))
+    del share
+    mixed = backend.multiply(weight, backend.combine(1.0, mixed, 1.0, candidates.estimate, -1.0, blend))
+    return backend.combine(1.0, blend, 1.0, mixed)
+
+
+def _share_of_late(levels: Levels, blend: Array, candidates: Candidates) -> Array:
+    """From 0 to 1, how far the blend has moved from the estimate towards the late run, by a local regression."""
+    backend = levels.problem.backend
+
+    def mean_product(seen_move: Array, image: Array) -> Array:
+        product = backend.multiply(seen_move, backend.combine(1.0, image, -1.0, candidates.estimate))
+        return levels.wide_mean(product, _SOURCE_REACH)
+
+    # Past the borders the late run stands, but no choice was made.
+    seen_move = backend.combine(1.0, candidates.late, -1.0, candidates.estimate)
+    seen_move = backend.multiply(seen_move, levels.problem.weights)
+    offered = _with_noise(backend, mean_product(seen_move, candidates.late), _LEAST_DIFFERENCE**2, candidates.unit)
+    return backend.xp.clip(mean_product(seen_move, blend) / offered, 0, 1)
+
+
+def _with_noise(backend: Backend, energy: Array, share: Scalar, unit: Array) -> Array:
+    """A local mean square, which rounding may have left just under 0, plus a share of the noise's variance."""
+    return backend.combine(1.0, abs(energy), share / FAINT**2, backend.multiply(unit, unit))
 
 
 def refilled(levels: Levels, estimate: Array, unit: Array) -> Array:
@@ -91,10 +110,10 @@ def refilled(levels: Levels, estimate: Array, unit: Array) -> Array:
     problem = levels.problem
     backend = problem.backend
     response, noise_gain = _refill_of(problem.blur)
-    detail = backend.combine(1.0, levels.wide_mean(estimate, CLOSE), -1.0, levels.wide_mean(estimate, AROUND))
-    energy = levels.wide_mean(backend.multiply(detail, detail), CLOSE)
-    variance = backend.multiply(unit, unit)
-    weight = energy / backend.combine(1.0, abs(energy), _LEAST_DETAIL / FAINT**2 * noise_gain, variance)
+    energy = backend.combine(1.0, levels.wide_mean(estimate, CLOSE), -1.0, levels.wide_mean(estimate, AROUND))
+    energy = levels.wide_mean(backend.multiply(energy, energy), CLOSE)
+    weight = energy / _with_noise(backend, energy, _LEAST_DETAIL * noise_gain, unit)
+    del energy
     refill = backend.filter(problem.blur.adjoint(problem.misfit(estimate), problem.rows), response)
     return backend.combine(1.0, estimate, 1.0, backend.multiply(weight, refill))
 
@@ -140,10 +159,13 @@ def matched(levels: Levels, estimate: Array, least: Array) -> Array:
     backend = problem.backend
     xp = backend.xp
     estimate = xp.maximum(estimate, least)
+    shortfall = levels.wide_mean(problem.misfit(estimate), AROUND)
     light = backend.rescale(backend.combine(1.0, estimate, -1.0, least), _LEAST_LIGHT, 1.0)
-    mean_light = abs(levels.wide_mean(light, AROUND))
-    light = xp.minimum(light, backend.rescale(mean_light, 0.0, _MOST_LIGHT))
-    seen_light = backend.multiply(abs(problem.blur.forward(light, problem.rows)), problem.weights)
-    seen_light = backend.combine(1.0, abs(levels.wide_mean(seen_light, AROUND)), _LEAST_SEEN, mean_light)
-    shortfall = xp.clip(levels.wide_mean(problem.misfit(estimate), AROUND) / seen_light, -1, 1)
-    return backend.combine(1.0, estimate, 1.0, backend.multiply(light, levels.wide_mean(shortfall, AROUND)))
+    most_light = backend.rescale(abs(levels.wide_mean(light, AROUND)), 0.0, _MOST_LIGHT)
+    light = xp.minimum(light, most_light)
+    seen_light = backend.multiply(problem.blur.forward(light, problem.rows), problem.weights)
+    seen_light = abs(levels.wide_mean(seen_light, AROUND))
+    seen_light = backend.combine(1.0, seen_light, _LEAST_SEEN / _MOST_LIGHT, most_light)
+    del most_light
+    shortfall = levels.wide_mean(xp.clip(shortfall / seen_light, -1, 1), AROUND)
+    return xp.maximum(backend.combine(1.0, estimate, 1.0, backend.multiply(light, shortfall)), least)
