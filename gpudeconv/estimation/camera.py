@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends.numpy_backend import NumpyBackend
 from ..backends.terms import along
-from ..model.snapping import snapped
+from ..model.snapping import ramp, snapped
 from .sample import blocks_of, over_blocks
 
 _BLOCK_SIDE = {1: 8, 2: 4, 3: 3}
@@ -27,6 +27,7 @@ class CameraThresholds(NamedTuple):
     dark_ranks: tuple[float, float] = (0.02, 0.75)  # shares of the blocks below the first half of the cuts
     bright_shares: tuple[float, float] = (0.125, 0.004)  # shares of the blocks above the second half of the cuts
     least_gain: float = 1e-3  # in deviations of the noise
+    chance_leak: float = 0.3  # of a group's variance: so much may seem to be detail by chance; twice as much surely is
     least_unleaked: float = 1e-9  # of a group's variance, that is left when the scene's detail is taken off
     # The floor
     floor_margin: float = 4.0  # how far it is below the darkest level, in steps from that level to the next
@@ -133,6 +134,7 @@ def _without_leak(levels: np.ndarray, spreads: np.ndarray, variances: np.ndarray
         factors = np.linalg.lstsq(terms, np.ones(len(light)))[0]
     shares = terms * factors.clip(1e-12)
     leaked = shares[:, 1] / shares.sum(1)
+    leaked *= ramp(leaked.max() / THRESHOLDS.chance_leak - 1)
     return levels, variances * np.maximum(1 - leaked, THRESHOLDS.least_unleaked)
 
 

@@ -5,7 +5,7 @@ photons, stars and hot pixels have none. Strokes are counted on the device, in t
 band. Only a window round those that have some is read, and `drawings` traces what is in it.
 """
 
-from functools import reduce
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +46,8 @@ THRESHOLDS = OverlayThresholds()
 
 _ACROSS = (-2, -1, 1, 2, 3)  # the other pixels that give the contrast of the step from a pixel to the next
 _REACH = 3  # pixels from a stroke's middle that bear on it
+_BAND_ROWS = 128  # of a window, that are judged at a time
+_BAND_MARGIN = THRESHOLDS.echo_reach + 2 * _REACH  # rows beyond them that bear on that
 _NEIGHBOURS = np.ones((3, 3), bool)
 
 
@@ -123,8 +125,9 @@ def _steepest_shares(psf: np.ndarray) -> list[float]:
 def _steps_along(xp: Namespace, values: Array, departure: Array, noise: Array, axis: int, steepness: float) -> _Steps:
     """Judge the steps along one axis, where a sharp one has the share `steepness` of the contrast."""
     step = shifted(xp, values, axis, 1) / 2 - values / 2  # halves cannot overflow
-    profile = [values, *(shifted(xp, values, axis, offset) for offset in _ACROSS)]
-    contrast = reduce(xp.maximum, profile) / 2 - reduce(xp.minimum, profile) / 2
+    lowest, highest = _extremes(xp, values, axis, _ACROSS)
+    contrast = highest / 2 - lowest / 2
+    del lowest, highest
     departure = abs(departure) / 2
     departure = xp.minimum(xp.maximum(departure, shifted(xp, departure, axis, 1)), contrast)
     sharpness = departure / xp.clip(contrast, 1e-30, None)
@@ -132,13 +135,22 @@ def _steps_along(xp: Namespace, values: Array, departure: Array, noise: Array, a
     is_sheer = (abs(step) > THRESHOLDS.sheer * contrast) & (sharpness > THRESHOLDS.least_departure / 2)
     is_sharp = is_steep & (is_sheer | (sharpness > THRESHOLDS.least_departure))
 
+    del contrast, departure
     step = xp.where(is_sharp, step, 0)
     half_run = THRESHOLDS.run // 2
-    run = [step, *(shifted(xp, step, 3 - axis, offset) for offset in range(-half_run, half_run + 1) if offset)]
-    lowest = reduce(xp.minimum, run)
-    highest = reduce(xp.maximum, run)
+    lowest, highest = _extremes(xp, step, 3 - axis, [offset for offset in range(-half_run, half_run + 1) if offset])
     is_stroke = (lowest > THRESHOLDS.likeness * abs(highest)) | (highest < -THRESHOLDS.likeness * abs(lowest))
     return _Steps(is_sharp, is_stroke, sharpness, abs(step))
+
+
+def _extremes(xp: Namespace, values: Array, axis: int, offsets: Iterable[int]) -> tuple[Array, Array]:
+    """The lowest and the highest of each pixel and those at some offsets along an axis."""
+    lowest = highest = values
+    for offset in offsets:
+        other = shifted(xp, values, axis, offset)
+        lowest = xp.minimum(lowest, other)
+        highest = xp.maximum(highest, other)
+    return lowest, highest
 
 
 def _counts_by_cell(inspected: _Inspected) -> _Counts:
@@ -197,21 +209,35 @@ def _traced(inspected: _Inspected, frame: int, box: Box) -> tuple[Box, Tracing]:
 
 
 def _read(inspected: _Inspected, frame: int, box: Box) -> Window:
-    """Bring a box of one frame to the host, and judge its steps."""
+    """Bring a box of one frame to the host, and judge its steps. It may be the whole frame, so that goes in bands."""
+    inspector, _, inspection, _ = inspected
+    rows, columns = box
+    bands = []
+    for top in range(rows.start, rows.stop, _BAND_ROWS):
+        above = min(top - rows.start, _BAND_MARGIN)
+        with_margin = slice(top - above, min(top + _BAND_ROWS + _BAND_MARGIN, rows.stop))
+        judged = _judged(inspected, frame, (with_margin, columns))
+        bands.append([image[above : above + _BAND_ROWS] for image in judged])
+    values, sharp, strokes, sharpness = map(np.concatenate, zip(*bands))
+    at_frame = [(part.start == 0, part.stop == length) for part, length in zip(box, inspector.shape)]
+    return Window(values, sharp, strokes, sharpness, float(inspection.noise[frame]), np.array(at_frame))
+
+
+def _judged(inspected: _Inspected, frame: int, box: Box) -> list[np.ndarray]:
+    """The images of a `Window` for a box of one frame: its values, sharp steps, strokes and sharpness."""
     inspector, frames, inspection, ignored = inspected
     backend = inspector.backend
     one = slice(frame, frame + 1)
     departure = inspection.residual[one, *box] * inspection.rule.factor[one, None, None]
     counted = backend.zeros((1, 1, 1)) if ignored is None else backend.asarray(ignored[one, *box])
     values, departure, is_ignored = backend.read(frames[one, *box], departure, counted)
-    noise = inspection.noise[one]
 
     sharp = np.zeros(values.shape[1:], bool)
     strokes = np.zeros_like(sharp)
-    sharpness = np.zeros(sharp.shape)
-    by_axis = _steps_in(np, values, departure, noise, inspector.psf)
-    largest = np.max([np.asarray(steps.size) for steps in by_axis], 0)
-    largest_near = ndimage.maximum_filter(largest, 2 * THRESHOLDS.echo_reach + 1)
+    sharpness = np.zeros(sharp.shape, values.dtype)
+    by_axis = _steps_in(np, values, departure, inspection.noise[one], inspector.psf)
+    largest_near = np.maximum(*(np.asarray(steps.size) for steps in by_axis))
+    largest_near = ndimage.maximum_filter(largest_near, 2 * THRESHOLDS.echo_reach + 1)
     for axis, steps in enumerate(by_axis):
         is_sharp = ((steps.size > THRESHOLDS.echo * largest_near) & (is_ignored == 0))[0]
         np.moveaxis(is_sharp, axis, 0)[-1] = False  # the last pixel has no next one
@@ -220,5 +246,4 @@ def _read(inspected: _Inspected, frame: int, box: Box) -> Window:
         sharp |= is_sharp | np.roll(is_sharp, 1, axis)
         strokes |= in_stroke | np.roll(in_stroke, 1, axis)
         sharpness = np.maximum(sharpness, steps.sharpness[0] * in_stroke)
-    at_frame = [(part.start == 0, part.stop == length) for part, length in zip(box, inspector.shape)]
-    return Window(values[0], sharp, strokes, sharpness, float(noise[0]), np.array(at_frame))
+    return [values[0], sharp, strokes, sharpness]

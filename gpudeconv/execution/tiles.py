@@ -23,7 +23,7 @@ from ..restoration.plan import Plan
 _PSFS_IN_HALO = {1: (12.0, 3.0), 2: (6.0, 2.0), 3: (0.75, 0.4)}
 _PSF_TAILS = 0.01  # the share of a PSF that is not counted in its width
 _LARGEST_USEFUL = 1 << 24  # pixels in a window; past this the halo costs nothing and the caches suffer
-_BUFFERED_COPIES = 10  # of each channel of a window: being read, prepared and written
+_BUFFERED_COPIES = 13  # of each channel of a window: being read, prepared with and without an overlay, and written
 _DRAWN_COPIES = 18  # likewise, for a deviation: the expected image, its noise, a draw and the sums
 _PSF_COPIES = 3  # of the grid, for the spectra of each further PSF
 _FIELD_COPIES = 4  # of each node's window, which overlaps its neighbours by half: its spectra

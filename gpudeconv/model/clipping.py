@@ -250,7 +250,8 @@ def _kept_of(grid: Grid, run: _Run, verdicts: Array, any_lamps: bool, stop_band:
     glare = grid.blur.positive_part.forward(lamps)
     trust = 1 / (1 + (_THRESHOLDS.glare_error * glare) ** 2)
     image = run.model + trust * (counts - run.model) - glare
-    image, lamps = _without_moats(backend, image, lamps, trust, run.seen)
+    if min(axis.seen for axis in grid.axes) >= _THRESHOLDS.ground_reach:  # a narrower strip has no ground round a lamp
+        image, lamps = _without_moats(backend, image, lamps, trust, run.seen)
     image = backend.rescale(image, run.zero, 1.0)
     lamps = _with_rings_filled(xp, lamps, run.ceiling, signs)
     return Unclipped(image[inside], lamps[inside], trust[inside], signs[inside])

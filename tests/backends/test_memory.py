@@ -27,7 +27,7 @@ def spots(shape, psf):
 
 @pytest.mark.parametrize("options", [{"method": "em"}, *({"scene": s} for s in ("natural", "stars"))], ids=str)
 def test_a_large_plane_takes_at_most_16_copies(options):
-    image = np.tile(observe((256, 256), PSF, 2)[0].astype(np.float32), (8, 8))
+    image = np.pad(observe((256, 256), PSF, 2)[0], (0, 1792), "symmetric")  # with no seams, which would be corrected
     gd.deconvolve(image[:128, :128], PSF, backend="numba", **options)
     gd.release_memory()
     peak = traced_peak(lambda: gd.deconvolve(image, PSF, backend="numba", **options))

@@ -127,7 +127,9 @@ def test_the_fitting_script_fits_what_the_package_runs(rank, monkeypatch, tmp_pa
     plain = example()._replace(observed=observed, transfer=transfer, contrast=observed.std())
     theirs = model(fit_auto.batch([plain]).inputs)
     assert (
-        relative_error(gd.deconvolve(observed, psf, noise_std=1, boundary="periodic"), theirs[0].detach().numpy())
+        relative_error(
+            gd.deconvolve(observed, psf, noise_std=1, boundary="periodic", scene="natural"), theirs[0].detach().numpy()
+        )
         < 3e-4
     )
 

@@ -155,7 +155,7 @@ def test_the_fitting_script_shows_a_blend_what_the_package_shows_it(name, rank):
     shown = np.stack(fields, -1).reshape(-1, len(fields))
     example = blend_examples.example(np.random.default_rng(0), blend_examples.started(case), name)
     assert last_name == name
-    assert {pixel.tobytes() for pixel in example.fields} <= {pixel.tobytes() for pixel in shown}
+    assert {pixel.tobytes() for patch in example.fields for pixel in patch} <= {pixel.tobytes() for pixel in shown}
     fitted = constants(name)
     np.testing.assert_allclose(fitted["first_bias"] + example.conditions @ fitted["by_condition"], bias[0], atol=1e-5)
 

@@ -78,6 +78,14 @@ class _Work(NamedTuple):
     slabs: list[Box]
 
 
+class _Blended(NamedTuple):
+    """The last stage's result, with what it was measured against."""
+
+    estimate: Array
+    sky: Array
+    unit: Array
+
+
 class BlendInputs(NamedTuple):
     """All that one stage's blend is shown. The images cover what is known of the grid."""
 
@@ -204,14 +212,7 @@ def _slabs(problem: Problem) -> list[Box]:
 def _restored(problem: Problem, work: _Work) -> Array:
     """The whole pass: every stage, then each source's flux and least width, then the lower bound and the total."""
     levels = Levels(problem, work.level_table, work.strength)
-    last = len(work.stages) - 1
-    candidates = _candidates_at(levels, work, last)
-    sky = candidates.sky
-    unit = candidates.unit
-    estimate = _blended(levels, work.stages[last], candidates, work.slabs)
-    if work.refit_steps is None:
-        estimate = made_whole(levels, estimate, candidates)
-    del candidates
+    estimate, sky, unit = _last_blend(levels, work)
     if work.margin_doubt is not None:
         estimate = with_plain_margin(levels, estimate, work.margin_doubt)
     if work.refit_steps is None:
@@ -220,7 +221,22 @@ def _restored(problem: Problem, work: _Work) -> Array:
         estimate = refitted(problem, estimate, sky, unit, work.refit_steps)
     if work.point_doubt is not None:
         estimate = widened(levels, estimate, work.point_doubt)
-    return matched(levels, estimate, levels.least(sky, unit))
+    least = levels.least(sky, unit)
+    del sky, unit
+    estimate = problem.backend.xp.maximum(estimate, least)
+    return matched(levels, estimate, least)
+
+
+def _last_blend(levels: Levels, work: _Work) -> _Blended:
+    """Do every stage. A stack's spots are then made whole, while its candidates are at hand."""
+    candidates = _candidates_at(levels, work, len(work.stages) - 1)
+    estimate = _blended(levels, work.stages[-1], candidates, work.slabs)
+    earlier, _, late, sky, unit = candidates
+    del candidates, _
+    if work.opening is not None:
+        late = levels.problem.backend.combine(1.0, late, -1.0, earlier)
+        estimate = made_whole(levels, estimate, earlier, late, unit)
+    return _Blended(estimate, sky, unit)
 
 
 def _fields_and_sky(problem: Problem, work: _Work, stage: int) -> tuple[Fields, Array]:

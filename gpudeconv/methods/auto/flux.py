@@ -16,7 +16,6 @@ from ...estimation.calibration import Calibration
 from ...model.blur import UniformBlur, gaussian_response
 from ...model.snapping import ramp
 from ..problem import Problem
-from .blend_inputs import Candidates
 from .levels import AROUND, CLOSE, FAINT, Levels, width_of
 
 # All were set by hand.
@@ -65,35 +64,35 @@ def _blurred_with_noise(problem: Problem, height: Array, unit: Array) -> Array:
     return total
 
 
-def made_whole(levels: Levels, blend: Array, candidates: Candidates) -> Array:
-    """Mix the late run and the estimate in one proportion all round a source for which the blend chose mostly the run.
+def made_whole(levels: Levels, blend: Array, earlier: Array, offered: Array, unit: Array) -> Array:
+    """Mix the late run and the `earlier` estimate evenly all round a source for which the blend chose mostly the run.
 
     The run gathers a spot that the estimate leaves spread. A blend that takes the peak from one and the wings from the
-    other counts that light twice.
+    other counts that light twice. `offered` is the run less the estimate.
     """
     backend = levels.problem.backend
-    share = _share_of_late(levels, blend, candidates)
+    share = _share_taken(levels, backend.combine(1.0, blend, -1.0, earlier), offered, unit)
+    change = backend.combine(1.0, backend.multiply(share, offered), 1.0, earlier, -1.0, blend)
     least, most = _CHOSEN
-    weight = backend.xp.clip(backend.rescale(share, -least, 1 / (most - least)), 0, 1)
-    mixed = backend.multiply(share, backend.combine(1.0, candidates.late, -1.0, candidates.estimate))
-    del share
-    mixed = backend.multiply(weight, backend.combine(1.0, mixed, 1.0, candidates.estimate, -1.0, blend))
-    return backend.combine(1.0, blend, 1.0, mixed)
+    share = backend.rescale(share, -least, 1 / (most - least))
+    change = backend.multiply(change, backend.xp.clip(share, 0, 1))
+    return backend.combine(1.0, blend, 1.0, change)
 
 
-def _share_of_late(levels: Levels, blend: Array, candidates: Candidates) -> Array:
-    """From 0 to 1, how far the blend has moved from the estimate towards the late run, by a local regression."""
+def _share_taken(levels: Levels, taken: Array, offered: Array, unit: Array) -> Array:
+    """From 0 to 1, how much of an offered change was taken, by a local regression on the pixels that are seen.
+
+    Past the borders all of it is taken, but no choice was made.
+    """
     backend = levels.problem.backend
-
-    def mean_product(seen_move: Array, image: Array) -> Array:
-        product = backend.multiply(seen_move, backend.combine(1.0, image, -1.0, candidates.estimate))
-        return levels.wide_mean(product, _SOURCE_REACH)
-
-    # Past the borders the late run stands, but no choice was made.
-    seen_move = backend.combine(1.0, candidates.late, -1.0, candidates.estimate)
-    seen_move = backend.multiply(seen_move, levels.problem.weights)
-    offered = _with_noise(backend, mean_product(seen_move, candidates.late), _LEAST_DIFFERENCE**2, candidates.unit)
-    return backend.xp.clip(mean_product(seen_move, blend) / offered, 0, 1)
+    seen = backend.multiply(offered, levels.problem.weights)
+    agreement = levels.wide_mean(backend.multiply(seen, taken), _SOURCE_REACH)
+    del taken
+    energy = levels.wide_mean(backend.multiply(seen, offered), _SOURCE_REACH)
+    del seen
+    energy = _with_noise(backend, energy, _LEAST_DIFFERENCE**2, unit)
+    agreement /= energy
+    return backend.xp.clip(agreement, 0, 1)
 
 
 def _with_noise(backend: Backend, energy: Array, share: Scalar, unit: Array) -> Array:
@@ -151,21 +150,24 @@ def with_plain_margin(levels: Levels, estimate: Array, doubt: Array) -> Array:
 
 
 def matched(levels: Levels, estimate: Array, least: Array) -> Array:
-    """Hold an estimate above `least`, and scale its light so that it gives as much as was counted in every region.
+    """Scale an estimate's light above `least`, its lower bound, so that it gives as much as was counted in every region.
 
     This is a step of Richardson-Lucy on local means, so its factor is smooth, draws nothing, and keeps the total.
     """
     problem = levels.problem
     backend = problem.backend
     xp = backend.xp
-    estimate = xp.maximum(estimate, least)
     shortfall = levels.wide_mean(problem.misfit(estimate), AROUND)
     light = backend.rescale(backend.combine(1.0, estimate, -1.0, least), _LEAST_LIGHT, 1.0)
     most_light = backend.rescale(abs(levels.wide_mean(light, AROUND)), 0.0, _MOST_LIGHT)
     light = xp.minimum(light, most_light)
     seen_light = backend.multiply(problem.blur.forward(light, problem.rows), problem.weights)
-    seen_light = abs(levels.wide_mean(seen_light, AROUND))
+    seen_light = levels.wide_mean(seen_light, AROUND)
+    seen_light = abs(seen_light)
     seen_light = backend.combine(1.0, seen_light, _LEAST_SEEN / _MOST_LIGHT, most_light)
     del most_light
-    shortfall = levels.wide_mean(xp.clip(shortfall / seen_light, -1, 1), AROUND)
-    return xp.maximum(backend.combine(1.0, estimate, 1.0, backend.multiply(light, shortfall)), least)
+    shortfall /= seen_light
+    del seen_light
+    shortfall = levels.wide_mean(xp.clip(shortfall, -1, 1), AROUND)
+    light = backend.multiply(light, shortfall)
+    return xp.maximum(backend.combine(1.0, estimate, 1.0, light), least)
