@@ -150,7 +150,7 @@ def with_plain_margin(levels: Levels, estimate: Array, doubt: Array) -> Array:
 
 
 def matched(levels: Levels, estimate: Array, least: Array) -> Array:
-    """Scale an estimate's light above `least`, its lower bound, so that it gives as much as was counted in every region.
+    """Scale an estimate's light above `least`, its lower bound, so that every region gives what was counted there.
 
     This is a step of Richardson-Lucy on local means, so its factor is smooth, draws nothing, and keeps the total.
     """
