@@ -22,7 +22,7 @@ FRAME = {2: (112, 112), 3: (24, 48, 48)}
 _MARGIN = {2: (14, 14), 3: (8, 12, 12)}  # of scene beyond each side of the frame
 _SUBJECT_ODDS = {
     2: {"sky": 0.39, "specimen": 0.38, "phantom": 0.02, "photograph": 0.21},
-    3: {"sky": 0.06, "specimen": 0.55, "phantom": 0.33, "photograph": 0.06},
+    3: {"sky": 0.06, "specimen": 0.52, "phantom": 0.38, "photograph": 0.04},
 }
 
 _FLAWED_SHARE = {"sky": 0.5, "specimen": 0.5, "phantom": 0.1, "photograph": 0.25}  # whose PSF is not the stated one

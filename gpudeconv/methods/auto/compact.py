@@ -216,7 +216,7 @@ def _restored(problem: Problem, work: _Work) -> Array:
     if work.margin_doubt is not None:
         estimate = with_plain_margin(levels, estimate, work.margin_doubt)
     if work.refit_steps is None:
-        estimate = refilled(levels, estimate, unit)
+        estimate = refilled(levels, estimate, sky, unit)
     else:
         estimate = refitted(problem, estimate, sky, unit, work.refit_steps)
     if work.point_doubt is not None:

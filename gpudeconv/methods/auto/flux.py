@@ -29,6 +29,7 @@ _REFILL_SCALE = 1.8  # in widths of the PSF: the deviation of the Gaussian whose
 _REFILL_DAMPING = 0.1  # of the blur's usual power in that band; a frequency with less is refilled only in part
 _LEAST_DETAIL = 0.04  # of the variance that the noise gives a refill: detail with so much energy gets half of it
 
+_DEEPEST_DIP = 2.0  # in deviations of a refill's own noise: how far under the sky it may go
 _NOISY_CONTRAST = 1.5, 2.5  # the image's deviation over the noise's, up to which it shows no margin and from which all
 _MOST_LIGHT = 2.0  # times the mean light around: a source takes no more part than so much in matching a region
 _LEAST_LIGHT = 1e-3  # in deviations of the noise; it lets a region with no light be matched too
@@ -100,21 +101,32 @@ def _with_noise(backend: Backend, energy: Array, share: Scalar, unit: Array) -> 
     return backend.combine(1.0, abs(energy), share / FAINT**2, backend.multiply(unit, unit))
 
 
-def refilled(levels: Levels, estimate: Array, unit: Array) -> Array:
+def refilled(levels: Levels, estimate: Array, sky: Array, unit: Array) -> Array:
     """Add the residual's linear inverse at the scale of an aperture, wherever the estimate has detail of that scale.
 
     A prior dims a faint source more than a bright one. What it took is in the residual, and a linear step gives that
-    back in proportion. Where there is no detail, the step would only add noise.
+    back in proportion. Where there is no detail, the step would only add noise. What would dig a moat is taken from
+    the source instead.
     """
     problem = levels.problem
     backend = problem.backend
+    xp = backend.xp
     response, noise_gain = _refill_of(problem.blur)
     energy = backend.combine(1.0, levels.wide_mean(estimate, CLOSE), -1.0, levels.wide_mean(estimate, AROUND))
     energy = levels.wide_mean(backend.multiply(energy, energy), CLOSE)
     weight = energy / _with_noise(backend, energy, _LEAST_DETAIL * noise_gain, unit)
     del energy
     refill = backend.filter(problem.blur.adjoint(problem.misfit(estimate), problem.rows), response)
-    return backend.combine(1.0, estimate, 1.0, backend.multiply(weight, refill))
+    refill = backend.multiply(weight, refill)
+    del weight
+    height = xp.clip(backend.combine(1.0, estimate, -1.0, sky), 0, None)
+    surplus = xp.clip(
+        backend.combine(-1.0, refill, -1.0, height, -_DEEPEST_DIP / FAINT * noise_gain**0.5, unit), 0, None
+    )
+    refill = backend.combine(1.0, refill, 1.0, surplus)
+    available = abs(levels.wide_mean(height, CLOSE))
+    surplus /= backend.combine(1.0, available, 1.0, surplus, _LEAST_LIGHT, unit)
+    return backend.combine(1.0, estimate, 1.0, refill, -1.0, backend.multiply(height, surplus))
 
 
 @memoised

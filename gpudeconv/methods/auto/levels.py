@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays.types import Array
+from ...backends.terms import spread
 from ...caching import memoised
 from ...model.blur import UniformBlur
 from ...model.psfs import focal_plane
@@ -127,7 +128,8 @@ class Levels:
         It starts as a geometric mean, which bright sources raise little.
         """
         backend = self.problem.backend
-        image = self._small(image)
+        if _is_stack(image):  # its first estimate rings round a bright bead, which would hollow out the sky
+            image = self._small(backend.xp.maximum(image, spread(self.floor, image)))
         unit = self._small(unit)
         weights = backend.rescale(self._small(self.problem.weights), _UNSEEN_WEIGHT, 1.0)
         normaliser = 1 / self._small_mean(weights, AROUND)
