@@ -166,7 +166,7 @@ class Levels:
         dip = xp.clip(backend.combine(1.0, nearby, 1 / FAINT - 1, unit, -1.0, sky), None, 0)
         dip = self.wide_mean(dip, CLOSE)
         by_sky = backend.combine(1.0, sky, -self._clutter / FAINT, unit, _SHARPENING, dip)
-        dip = xp.clip(backend.rescale(nearby, -self.floor, _SHARPENING), None, 0)
+        dip = self.wide_mean(xp.clip(backend.rescale(nearby, -self.floor, _SHARPENING), None, 0), CLOSE)
         return xp.maximum(by_sky, backend.rescale(dip, self._least, 1.0))
 
     def _log_light(self, image: Array) -> Array:
