@@ -141,11 +141,11 @@ def _grid_pixels(method: Method, window: Shape, psf_values: bytes, psf_shape: Sh
 def _largest_tiles(plan: Plan, budget: Budget, chunks: Shape, memory_for: Callable[[Shape], int]) -> list[Tile]:
     """The largest tiles that fit. All their windows have one shape."""
     shape = plan.shape
-    multiple = plan.method.grid_multiple(len(shape))
+    multiple = lcm(*(plan.method.tile_multiple(psf.on_host) for psf in plan.psfs))
     boundary = workable_boundary(plan.boundary, *(psf.on_host for psf in plan.psfs))
     largest = min(budget.tile or round(_LARGEST_USEFUL ** (1 / len(shape))), max(shape))
     for in_psfs in _PSFS_IN_HALO[len(shape)]:
-        halos = _halos(plan, in_psfs)
+        halos = _halos(plan, in_psfs, multiple)
         for side in _shrinking(largest, max(min(halos) // 2, multiple)):
             spans = []
             for length, chunk, halo in zip(shape, chunks, halos):
@@ -162,7 +162,7 @@ def _largest_tiles(plan: Plan, budget: Budget, chunks: Shape, memory_for: Callab
     )
 
 
-def _halos(plan: Plan, in_psfs: float) -> Shape:
+def _halos(plan: Plan, in_psfs: float, multiple: int) -> Shape:
     """How far past a tile its window reaches along each axis, so that the window's own borders do not show in it."""
     rank = len(plan.shape)
     widest = [psf.widest for psf in plan.psfs]
@@ -170,7 +170,6 @@ def _halos(plan: Plan, in_psfs: float) -> Shape:
     reach = plan.method.reach(rank)
     if plan.target_psf is not None:
         reach += max(plan.target_psf.shape) // 2
-    multiple = plan.method.grid_multiple(rank)
     return tuple(ceil((in_psfs * max(sides) + reach) / multiple) * multiple for sides in zip(*cores))
 
 
@@ -189,7 +188,7 @@ def _even_side(length: int, most: int, chunk: int, multiple: int) -> int:
 
 
 def _spans(length: int, side: int, halo: int, multiple: int, boundary: str) -> list[Span]:
-    """Cut an axis. Windows start on multiples of the method's grid, so each has its blocks where the whole image would.
+    """Cut an axis. Windows start on multiples of the method's `tile_multiple`.
 
     With open borders a window stays inside the image. With others it reads on, wrapped round or mirrored.
     """

@@ -192,6 +192,10 @@ class Method(ABC):
 
     # What tiling must allow for
 
+    def tile_multiple(self, psf: np.ndarray) -> int:
+        """Windows start on multiples of this, so that each has its blocks where the whole image would."""
+        return self.grid_multiple(psf.ndim)
+
     def reach(self, rank: int) -> int:
         """How many pixels away, beyond what the blur accounts for, the image still bears on the result."""
         levels = getattr(self, "levels", _USUAL_LEVELS)

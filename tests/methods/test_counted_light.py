@@ -87,6 +87,19 @@ def test_fine_pixels_get_no_detail_that_the_blur_cannot_have_passed(shape):
     assert isnr(truth, observed, restored) > 4
 
 
+def test_tiles_and_fields_have_their_cells_where_the_whole_has():
+    random = np.random.default_rng(0)
+    psf = gd.psf.gaussian(4.5)
+    truth = ndimage.gaussian_filter(30 + 3e4 * (random.random((100, 1100)) < 5e-4), 2)
+    observed = counted(random, truth, psf)
+    whole = gd.deconvolve(observed, psf)
+    tiled = gd.deconvolve(observed, psf, tile=130)
+    assert not np.array_equal(tiled, whole)
+    assert np.std(tiled - whole) < 0.1 * np.std(whole - truth)
+    field = gd.psf.Field(np.array([[psf, psf]]), ([0], [0, 1099]))
+    assert isnr(truth, observed, gd.deconvolve(observed, field)) > isnr(truth, observed, whole) - 0.3
+
+
 @pytest.mark.parametrize("shape", [(60, 66), (24, 40, 44)], ids=str)
 def test_backends_agree_in_cells(other_backend, shape):
     random = np.random.default_rng(0)

@@ -139,6 +139,28 @@ def test_the_default_on_hubbles_galaxies(data):
     assert score > 13
 
 
+PAIRS = ["axon_a", "axon_b", "axon_c", "dendrite", "live_a", "live_b", "bassoon", "homer"]
+PAIRS += ["tubules_bright", "tubules_dim", "hsc_a", "hsc_b", "vlt"]
+
+
+def unexplained(image, reference):
+    """The share of a sharper instrument's variance that no gain and offset on the image account for."""
+    side = len(image)
+    margin = max(side // 14, 4)
+    smoothed = ndimage.gaussian_filter(np.float64([image, reference]), 1.5 if side > 200 else 0.5, axes=(1, 2))
+    return 1 - np.corrcoef(smoothed[:, margin:-margin, margin:-margin].reshape(2, -1))[0, 1] ** 2
+
+
+def test_the_default_on_really_blurred_specimens_and_skies(data):
+    scores = []
+    for pair in (np.load(data / f"pairs/{name}.npz") for name in PAIRS):
+        restored = gd.deconvolve(pair["image"], pair["psf"])
+        scores.append(10 * np.log10(unexplained(pair["image"], pair["truth"]) / unexplained(restored, pair["truth"])))
+    print(np.mean(scores), min(scores))
+    assert np.mean(scores) > 3.15
+    assert min(scores) > 0
+
+
 @pytest.mark.parametrize("name", FRAMES)
 def test_real_stars_keep_their_flux_and_place(data, name):
     pytest.importorskip("astropy")

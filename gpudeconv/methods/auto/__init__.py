@@ -1,7 +1,7 @@
 """The default method: the natural prior, and then a pass for compact light wherever a plane holds any."""
 
 from dataclasses import dataclass
-from math import prod
+from math import lcm, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..problem import Problem
 from ..progress import Progress
 from .compact import CompactLight
 from .natural import Natural
-from .scale import cells_for, coarsened
+from .scale import cells_for, coarsened, common_multiple_of_cells
 
 _FIRST_SHARE = 0.2  # of the progress, where there is a second pass
 
@@ -46,6 +46,12 @@ class Auto(Natural):
 
     def copies(self, rank: int) -> float:
         return 18 if self.scene == "natural" else 44
+
+    def tile_multiple(self, psf: np.ndarray) -> int:
+        """A stack's windows keep only the cells in their places, since blocks of cells would be wider than its halo."""
+        blocks = self.grid_multiple(psf.ndim)
+        cells = common_multiple_of_cells(psf)
+        return lcm(blocks, cells) if psf.ndim == 3 else blocks * cells
 
     def request(self, stated: Request) -> Request:
         return stated._replace(recognise=self.scene != "natural", scene=self.scene)

@@ -4,13 +4,14 @@ Pixels that are much finer than the blur hold no more detail, and a prior that w
 they are joined into cells, as large as they can be while all that stands out of the noise is still well sampled.
 """
 
-from math import log, prod
+from math import gcd, lcm, log, prod
 
 import numpy as np
 
 from ...arrays.types import Shape
 from ...estimation.calibration import Calibration
 from ...model.cells import in_cells
+from ...model.psfs import transfer_envelopes
 from ...model.snapping import snapped
 from ..base import Solver
 from ..planes import Planes
@@ -22,6 +23,7 @@ _COARSER = 3  # a frequency's transfer is compared with that of waves so many ti
 _HEADROOM = 1.35  # the coarse grid's Nyquist frequency over the highest that is kept; a prior restores some beyond it
 _PHOTOGRAPH_HEADROOM = 2.7  # the same for a photograph, whose sharp edges the prior restores far beyond it
 _FEWEST_CELLS = 12  # along an axis
+_CELLS_DIVIDE = 24  # pixels; so tiles can start where cells of any size do
 
 
 def cells_for(solver: Solver, planes: Planes) -> list[Shape]:
@@ -36,10 +38,17 @@ def cells_for(solver: Solver, planes: Planes) -> list[Shape]:
     headroom = np.interp(calibration.compactness, [0, 1], [_PHOTOGRAPH_HEADROOM, _HEADROOM])
     by_axis = []
     for envelope, length in zip(solver.transfer_envelopes, planes.observation.values.shape[1:]):
-        sides = 1 / (headroom * _kept_share(envelope, fall))
-        sides = np.minimum(sides, length // _FEWEST_CELLS).astype(int).clip(1).tolist()
-        by_axis.append(sides if solver.boundary == "open" else [_largest_divisor(length, side) for side in sides])
+        most = np.minimum(1 / (headroom * _kept_share(envelope, fall)), length // _FEWEST_CELLS)
+        filled = _CELLS_DIVIDE if solver.boundary == "open" else gcd(_CELLS_DIVIDE, length)
+        by_axis.append([_largest_divisor(filled, side) for side in most.astype(int).clip(1).tolist()])
     return list(zip(*by_axis))
+
+
+def common_multiple_of_cells(psf: np.ndarray) -> int:
+    """A length that the sides of the cells divide, whatever the image under this PSF."""
+    least_kept = min(_kept_share(envelope, np.array([_LEAST_FALL])).item() for envelope in transfer_envelopes(psf))
+    most = max(int(1 / (_HEADROOM * least_kept)), 1)
+    return lcm(*(side for side in range(1, most + 1) if _CELLS_DIVIDE % side == 0))
 
 
 def _kept_share(envelope: np.ndarray, fall: np.ndarray) -> np.ndarray:
