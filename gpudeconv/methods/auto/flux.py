@@ -27,9 +27,9 @@ _CHOSEN = 0.45, 0.75  # a blend's share of the late run, from which a source sta
 
 _REFILL_SCALE = 1.8  # in widths of the PSF: the deviation of the Gaussian whose band is refilled
 _REFILL_DAMPING = 0.1  # of the blur's usual power in that band; a frequency with less is refilled only in part
-_LEAST_DETAIL = 0.04  # of the variance that the noise gives a refill: detail with so much energy gets half of it
+_LEAST_DETAIL = 0.015  # of the variance that the noise gives a refill: detail with so much energy gets half of it
 
-_DEEPEST_DIP = 2.0  # in deviations of a refill's own noise: how far under the sky it may go
+_DEEPEST_DIP = 3.0  # in deviations of a refill's own noise: how far under the sky it may go
 _NOISY_CONTRAST = 1.5, 2.5  # the image's deviation over the noise's, up to which it shows no margin and from which all
 _MOST_LIGHT = 2.0  # times the mean light around: a source takes no more part than so much in matching a region
 _LEAST_LIGHT = 1e-3  # in deviations of the noise; it lets a region with no light be matched too
