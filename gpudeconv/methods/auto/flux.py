@@ -23,7 +23,7 @@ REFIT_STEPS = 3
 
 _SOURCE_REACH = 2.5  # in widths of the PSF: the deviation of the mean that holds a source with its wings
 _LEAST_DIFFERENCE = 0.1  # in deviations of the noise: candidates that differ by less are alike
-_CHOSEN = 0.45, 0.75  # a blend's share of the late run, from which a source starts to be mended, and is so in full
+_CHOSEN = 0.55, 0.85  # a blend's share of the late run, from which a source starts to be mended, and is so in full
 
 _REFILL_SCALE = 1.8  # in widths of the PSF: the deviation of the Gaussian whose band is refilled
 _REFILL_DAMPING = 0.1  # of the blur's usual power in that band; a frequency with less is refilled only in part
