@@ -74,6 +74,19 @@ def test_no_star_is_lost_under_a_psf_that_is_half_again_too_wide():
     assert (aperture_fluxes(result.image, places) > 0.7 * fluxes).all()
 
 
+def test_a_source_below_the_sky_is_not_erased_and_noise_gets_no_sharp_points():
+    random = np.random.default_rng(0)
+    psf = gd.psf.moffat(4, 2.5)
+    truth = np.zeros((200, 200))
+    truth[tuple(random.integers(10, 90, (2, 60)))] = 10 ** random.uniform(1.3, 3.5, 60)
+    places = [(130, column) for column in range(30, 180, 35)]
+    flux = -20 / np.sqrt(np.sum(psf**2))  # 20 times its noise
+    truth[tuple(np.transpose(places))] = flux
+    restored = gd.deconvolve(ndimage.convolve(truth, psf) + random.normal(size=truth.shape), psf)
+    assert aperture_fluxes(restored, places).mean() == pytest.approx(flux, rel=0.2)
+    assert restored[150:].max() < 2
+
+
 @pytest.mark.parametrize("shape", [(4000,), (240, 240)], ids=str)
 def test_fine_pixels_get_no_detail_that_the_blur_cannot_have_passed(shape):
     random = np.random.default_rng(0)

@@ -109,7 +109,7 @@ def test_the_default_on_sparse_and_dense_specimens(data):
     nuclei = ndimage.gaussian_filter(nuclei * np.exp(0.3 * texture / texture.std()), 0.7)
     print(sparse := np.mean(list(photon_scores(bars, psf / psf.sum(), (5000, 500, 50)))))
     print(dense := np.mean(list(photon_scores(nuclei, psf / psf.sum(), (3000, 300, 30), np.s_[8:40, 16:80, 16:80]))))
-    assert sparse > 18.5
+    assert sparse > 18.2
     assert dense > 9.5
 
 

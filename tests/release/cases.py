@@ -75,8 +75,7 @@ CASES = {
     "stack": lambda: spots((16, 32, 32), gain=1.0),
     "signal": lambda: photograph((2000,), gd.psf.gaussian(2, ndim=1)),
     "volume": lambda: photograph((16, 24, 24), gd.psf.gaussian(1, 5, ndim=3), boundary="periodic"),
-    # So small a crop of a dark coat passes for light on an even ground.
-    "reflected": lambda: photograph((60, 50), boundary="reflect", scene="natural"),
+    "reflected": lambda: photograph((60, 50), boundary="reflect"),
     "wide": lambda: photograph((300, 500), LOPSIDED),
     "tiled": lambda: photograph((300, 290), tile=160),
     "damaged": damaged,

@@ -23,10 +23,10 @@ from ..problem import Problem, Solution
 from ..progress import Progress
 from .blend_inputs import Candidates, Conditions, Fields, Misfits, conditions_of, fields_in, index_of
 from .fitted import constants, on_device
-from .flux import REFIT_STEPS, made_whole, margin_doubt, matched, refilled, refitted, with_plain_margin
+from .flux import REFIT_STEPS, made_whole, margin_doubt, matched, refilled, refitted, with_hollows, with_plain_margin
 from .levels import Levels, Noises, level_table
 from .natural import Natural, polished
-from .resolution import point_doubt, widened
+from .resolution import point_doubt, widened, with_soft_faint_points
 from .runs import Run, snapshots_of
 from .schedule import Schedule, schedule_for
 
@@ -73,7 +73,8 @@ class _Work(NamedTuple):
     opening: _Opening | None
     stages: list[_Stage]
     refit_steps: Iterator[int] | None  # a stack has none
-    point_doubt: Array | None  # None if no plane has any
+    starriness: Array | None  # None if no plane has any
+    point_doubt: Array | None  # likewise
     margin_doubt: Array | None  # likewise
     slabs: list[Box]
 
@@ -149,6 +150,7 @@ class CompactLight(Method):
             opening=opening,
             stages=stages,
             refit_steps=None if rank == 3 else next_loop(REFIT_STEPS),
+            starriness=None if rank == 3 else _sent_if_any(problem.calibration.scene.starriness),
             point_doubt=_sent_if_any(point_doubt(problem.calibration)),
             margin_doubt=_sent_if_any(margin_doubt(problem.calibration)),
             slabs=_slabs(problem),
@@ -219,9 +221,13 @@ def _restored(problem: Problem, work: _Work) -> Array:
         estimate = refilled(levels, estimate, sky, unit)
     else:
         estimate = refitted(problem, estimate, sky, unit, work.refit_steps)
+    if work.starriness is not None:
+        estimate = with_soft_faint_points(levels, estimate, sky, unit, work.starriness)
     if work.point_doubt is not None:
         estimate = widened(levels, estimate, work.point_doubt)
     least = levels.least(sky, unit)
+    if work.opening is None:
+        estimate = with_hollows(levels, estimate, levels.hollowness(least, sky, unit))
     del sky, unit
     estimate = problem.backend.xp.maximum(estimate, least)
     return matched(levels, estimate, least)

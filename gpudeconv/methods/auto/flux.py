@@ -37,7 +37,7 @@ _LEAST_SEEN = 0.02  # of a region's light: where less reaches the image, as past
 
 
 def refitted(problem: Problem, estimate: Array, sky: Array, unit: Array, steps: Iterable[int]) -> Array:
-    """Fit the flux of each source to the image, whether it lies above the sky or below it.
+    """Fit the flux of each source above the sky to the image.
 
     Each pixel moves in proportion to how far it stands out of the noise, so the steps can add no new source.
     """
@@ -49,8 +49,7 @@ def refitted(problem: Problem, estimate: Array, sky: Array, unit: Array, steps: 
 def _change(problem: Problem, estimate: Array, sky: Array, unit: Array) -> Array:
     """h Hᵀ(r / (H h + σ)), where h is the height out of the noise, r the residual and σ the noise's deviation."""
     backend = problem.backend
-    height = abs(backend.combine(1.0, estimate, -1.0, sky))
-    height = backend.xp.clip(backend.combine(1.0, height, -1 / FAINT, unit), 0, None)
+    height = backend.xp.clip(backend.combine(1.0, estimate, -1.0, sky, -1 / FAINT, unit), 0, None)
     ratio = problem.misfit(estimate) / abs(_blurred_with_noise(problem, height, unit))
     return backend.multiply(problem.blur.adjoint(ratio, problem.rows), height)
 
@@ -63,6 +62,13 @@ def _blurred_with_noise(problem: Problem, height: Array, unit: Array) -> Array:
     if blur.negative_part:
         total = backend.combine(1.0, total, 2.0, blur.negative_part.forward(height, problem.rows))
     return total
+
+
+def with_hollows(levels: Levels, estimate: Array, hollowness: Array) -> Array:
+    """Take a plane's first pass where the image dips under the sky. A blend takes a source there for a dark ring."""
+    backend = levels.problem.backend
+    change = backend.combine(1.0, levels.problem.earlier_estimate(), -1.0, estimate)
+    return backend.combine(1.0, estimate, 1.0, backend.multiply(hollowness, change))
 
 
 def made_whole(levels: Levels, blend: Array, earlier: Array, offered: Array, unit: Array) -> Array:

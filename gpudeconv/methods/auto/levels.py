@@ -27,6 +27,7 @@ _LEAST_NOISE = 0.03  # in the darkest parts, as a share of the mean noise
 _SKY_ROUNDS = 3  # of leaving out what stands above the sky
 _UNSEEN_WEIGHT = 1e-3  # in the sky's mean, of a pixel that was filled in
 _SHARPENING = 1000.0  # the most by which a restoration may deepen a dip
+_LEAST_DIP = 0.06  # in deviations of the noise: the local mean of a dip that may be a source; twice as much surely is
 
 
 class LevelTable(NamedTuple):
@@ -168,6 +169,14 @@ class Levels:
         by_sky = backend.combine(1.0, sky, -self._clutter / FAINT, unit, _SHARPENING, dip)
         dip = self.wide_mean(xp.clip(backend.rescale(nearby, -self.floor, _SHARPENING), None, 0), CLOSE)
         return xp.maximum(by_sky, backend.rescale(dip, self._least, 1.0))
+
+    def hollowness(self, least: Array, sky: Array, unit: Array) -> Array:
+        """From 0 to 1, how surely the image dips under the sky, by how far the bound `least` has given way."""
+        backend = self.problem.backend
+        given_way = backend.combine(1.0, sky, -self._clutter / FAINT, unit, -1.0, least)
+        given_way /= unit
+        least_way = _SHARPENING * _LEAST_DIP / FAINT
+        return backend.xp.clip(backend.rescale(given_way, -least_way, 1 / least_way), 0, 1)
 
     def _log_light(self, image: Array) -> Array:
         """The logarithm of the height above no counts, which counts as at least one deviation of the noise."""
