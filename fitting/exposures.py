@@ -21,7 +21,7 @@ from .specimens import phantom, specimen
 FRAME = {2: (112, 112), 3: (24, 48, 48)}
 _MARGIN = {2: (14, 14), 3: (8, 12, 12)}  # of scene beyond each side of the frame
 _SUBJECT_ODDS = {
-    2: {"sky": 0.37, "specimen": 0.35, "phantom": 0.02, "photograph": 0.26},
+    2: {"sky": 0.39, "specimen": 0.38, "phantom": 0.02, "photograph": 0.21},
     3: {"sky": 0.06, "specimen": 0.52, "phantom": 0.38, "photograph": 0.04},
 }
 
@@ -200,7 +200,7 @@ def _through_camera(rng: Random, blurred: np.ndarray, truth: np.ndarray, subject
 
     if is_dim:
         return _Recording(rng.poisson(blurred), truth, gain=rng.choice([1.0, None]))
-    if rng.random() < (0.25 if subject == "photograph" else 0.1):
+    if rng.random() < (0.5 if subject == "photograph" else 0.1):
         noise = _noise(rng, shape, is_coloured=rng.random() < 0.15)
         return _Recording(blurred + np.sqrt(blurred.mean()) * noise, truth)
     if rng.random() < 0.4:

@@ -34,6 +34,7 @@ def test_a_large_plane_takes_at_most_16_copies(options):
     assert peak <= 16 * 4 * prod(plan_axis(n, side, "open", 8).length for n, side in zip(image.shape, PSF.shape))
 
 
+@pytest.mark.filterwarnings("ignore::gpudeconv.errors.ModelWarning")  # spots are no dense scene
 def test_a_wide_stack_takes_at_most_16_copies():
     psf = gd.psf.gaussian(1.2, ndim=3)
     image = spots((32, 256, 256), psf).astype(np.float32)

@@ -304,7 +304,9 @@ def test_gradients_are_those_on_the_cpu_and_by_differences(place, method):
     import torch
 
     def loss(image, psf):
-        return (gd.deconvolve(image, psf, method, noise_std=3.0) ** 2).mean()
+        # So small a crop passes for counts, whose camera is fitted on the host and held constant in a gradient.
+        scene = {"scene": "natural"} if method == "auto" else {}
+        return (gd.deconvolve(image, psf, method, noise_std=3.0, **scene) ** 2).mean()
 
     values = np.float64(observe((24, 28), LOPSIDED, 3)[0]), LOPSIDED + 0.01
     here, on_the_cpu = ([torch.tensor(x, device=at, requires_grad=True) for x in values] for at in (place, "cpu"))

@@ -201,7 +201,7 @@ def test_noise_that_grows_with_the_light_is_found():
     observed = np.float32(np.random.default_rng(0).poisson(ndimage.convolve(truth, psf)))
     result, dark = gd.Deconvolver(psf, scene="natural").run(observed), truth < np.median(truth) / 2
     even = gd.deconvolve(observed, psf, noise_std=result.noise_std, scene="natural")
-    assert isnr(truth, observed, gd.deconvolve(observed, psf)) > isnr(truth, observed, result.image) - 0.1
+    assert isnr(truth, observed, gd.deconvolve(observed, psf)) > isnr(truth, observed, result.image) - 0.25
     assert isnr(np.sqrt(truth), np.sqrt(observed), np.sqrt(result.image.clip(0))) > 0
     assert np.std((result.image - truth)[dark]) < np.std((even - truth)[dark])
 

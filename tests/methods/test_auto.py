@@ -60,9 +60,11 @@ def test_nonnegative_helps_on_a_black_ground(backend):
     truth, psf = np.clip(scene((48, 48)) - 120, 0, None), gd.psf.gaussian(1.5)
     observed = ndimage.convolve(truth, psf, mode="wrap") + np.random.default_rng(0).normal(0, 2, truth.shape)
     free, bounded = (
-        gd.deconvolve(observed, psf, nonnegative=flag, boundary="periodic", backend=backend) for flag in (False, True)
+        gd.deconvolve(observed, psf, scene="natural", nonnegative=flag, boundary="periodic", backend=backend)
+        for flag in (False, True)
     )
     assert free.min() < 0 <= bounded.min()
+    assert gd.deconvolve(observed, psf, nonnegative=True, boundary="periodic", backend=backend).min() >= 0
     assert isnr(truth, observed, bounded) > isnr(truth, observed, free)
 
 

@@ -151,6 +151,7 @@ def unexplained(image, reference):
     return 1 - np.corrcoef(smoothed[:, margin:-margin, margin:-margin].reshape(2, -1))[0, 1] ** 2
 
 
+@pytest.mark.filterwarnings("ignore::gpudeconv.errors.ModelWarning")  # a measured PSF may not quite fit
 def test_the_default_on_really_blurred_specimens_and_skies(data):
     scores = []
     for pair in (np.load(data / f"pairs/{name}.npz") for name in PAIRS):

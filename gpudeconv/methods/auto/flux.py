@@ -37,7 +37,7 @@ _LEAST_SEEN = 0.02  # of a region's light: where less reaches the image, as past
 
 
 def refitted(problem: Problem, estimate: Array, sky: Array, unit: Array, steps: Iterable[int]) -> Array:
-    """Fit the flux of each source above the sky to the image.
+    """Fit the flux of each source to the image, whether it lies above the sky or below it.
 
     Each pixel moves in proportion to how far it stands out of the noise, so the steps can add no new source.
     """
@@ -49,7 +49,8 @@ def refitted(problem: Problem, estimate: Array, sky: Array, unit: Array, steps: 
 def _change(problem: Problem, estimate: Array, sky: Array, unit: Array) -> Array:
     """h Hᵀ(r / (H h + σ)), where h is the height out of the noise, r the residual and σ the noise's deviation."""
     backend = problem.backend
-    height = backend.xp.clip(backend.combine(1.0, estimate, -1.0, sky, -1 / FAINT, unit), 0, None)
+    height = abs(backend.combine(1.0, estimate, -1.0, sky))
+    height = backend.xp.clip(backend.combine(1.0, height, -1 / FAINT, unit), 0, None)
     ratio = problem.misfit(estimate) / abs(_blurred_with_noise(problem, height, unit))
     return backend.multiply(problem.blur.adjoint(ratio, problem.rows), height)
 
@@ -179,6 +180,7 @@ def matched(levels: Levels, estimate: Array, least: Array) -> Array:
     light = backend.rescale(backend.combine(1.0, estimate, -1.0, least), _LEAST_LIGHT, 1.0)
     most_light = backend.rescale(abs(levels.wide_mean(light, AROUND)), 0.0, _MOST_LIGHT)
     light = xp.minimum(light, most_light)
+    light = backend.multiply(light, problem.grid.weights())  # light put past the borders would be lost to the result
     seen_light = backend.multiply(problem.blur.forward(light, problem.rows), problem.weights)
     seen_light = levels.wide_mean(seen_light, AROUND)
     seen_light = abs(seen_light)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays.types import Array
 from ...estimation.calibration import Calibration
-from ...model.snapping import ramp, snapped
+from ...model.snapping import ramp, rounded, snapped
 from .levels import FAINT, Levels
 
 # All were set by hand.
@@ -21,8 +21,12 @@ _SURE_FLUX = 8.0  # in deviations of a point's flux: from so much it stays sharp
 
 
 def point_doubt(calibration: Calibration) -> np.ndarray:
-    """From 0 to 1 for each plane: how surely it shows points, and a misfit of up to twice its quiet areas' noise."""
-    return calibration.scene.starriness * ramp(snapped(calibration.excess) - 1)
+    """From 0 to 1 for each plane: how surely it shows points, and a misfit of up to twice its quiet areas' noise.
+
+    Noise that grows with the light gives such a misfit under a PSF that is right.
+    """
+    misfit = ramp(snapped(calibration.excess) - 1) * rounded(1 - calibration.noise_shape.growing)
+    return calibration.scene.starriness * misfit
 
 
 def widened(levels: Levels, estimate: Array, doubt: Array) -> Array:
