@@ -124,7 +124,8 @@ def traced(window: Window, psf: np.ndarray) -> Tracing:
         panels = [panel for panel in panels if not panel.goes_on.any()]
         if not panels and not _is_drawn(window, figure, ink, psf):
             continue
-        is_even = any(panel.is_even for panel in panels) or ink.is_even
+        # Clipped highlights are as even as white ink, so that counts only where the rest of the picture fits the blur.
+        is_even = any(panel.is_even for panel in panels) or (ink.is_even and not ink.is_bright)
         marks = tracing.sure if is_even else tracing.likely
         marks[ink.near] |= _covered(window, figure, ink)
         for panel in panels:
