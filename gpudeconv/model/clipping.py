@@ -57,6 +57,7 @@ class _Thresholds(NamedTuple):
     left_in_image: float = 0.05  # of the ceiling: what stays where a lamp is taken out
     glare_error: float = 0.15  # share of a lamp's blurred light
     ground_reach: float = 8.0  # in pixels: the deviation of the Gaussian mean that gives the ground round a lamp
+    ground_trust: int = 4  # the power of the trust that weighs that mean, so that the ring itself does not count
     ground_rounds: int = 2  # in each, that mean is taken again without what lies above it
     ground_noise: float = 2.0  # noise deviations by which it must lie above
     filled_doubt: float = 0.25  # of a pixel's trust: where the glare takes so much, it is raised to the ground in full
@@ -271,7 +272,7 @@ def _without_moats(backend: Backend, image: Array, lamps: Array, trust: Array, s
     def mean_around(weights: Array) -> Array:
         return around(image * weights) / (around(weights) + _LEAST_WEIGHT)
 
-    trusted = trust * seen
+    trusted = trust**_THRESHOLDS.ground_trust * seen
     ground = mean_around(trusted)
     for _ in range(_THRESHOLDS.ground_rounds):
         ground = xp.minimum(ground, mean_around(trusted * (image < ground + _THRESHOLDS.ground_noise)))
