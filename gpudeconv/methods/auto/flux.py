@@ -66,13 +66,9 @@ def _blurred_with_noise(problem: Problem, height: Array, unit: Array) -> Array:
 
 
 def with_hollows(levels: Levels, estimate: Array, hollowness: Array) -> Array:
-    """Go down to a plane's first pass where the image dips under the sky. A blend takes a source there for a dark ring.
-
-    Nothing is raised, since that pass rings beside a bad column.
-    """
+    """Take a plane's first pass where the image dips under the sky. A blend takes a source there for a dark ring."""
     backend = levels.problem.backend
     change = backend.combine(1.0, levels.problem.earlier_estimate(), -1.0, estimate)
-    change = backend.xp.clip(change, None, 0)
     return backend.combine(1.0, estimate, 1.0, backend.multiply(hollowness, change))
 
 
