@@ -41,7 +41,7 @@ def pictures_in(
         is_unlabelled_stack = has_z_step and "Q" in (stated_axes or picture.axes)
         converted = for_format(picture, kind) if kind else picture
         settled.append(with_axes(converted, stated_axes, 3 if is_unlabelled_stack else rank))
-    return with_copied(settled, even_if_alone=isinstance(optics, Optics) and optics.kind is None)
+    return with_copied(settled)
 
 
 def modelled_for(picture: Picture, optics: Modeller | None) -> Finding | None:

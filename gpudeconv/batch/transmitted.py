@@ -17,13 +17,13 @@ from ..io.views import Selected
 _PIXELS_AT_ONCE = 1 << 22
 
 
-def with_copied(pictures: list[Picture], even_if_alone: bool) -> list[Picture]:
+def with_copied(pictures: list[Picture]) -> list[Picture]:
     """A file's pictures, with their channels of transmitted light marked as copied.
 
-    If the file holds nothing else, the PSF was meant for them. Then they are only marked `even_if_alone`.
+    If the file holds nothing else, the PSF was meant for them. Then none is marked.
     """
     marked = [replace(picture, copied=_transmitted_in(picture)) for picture in pictures]
-    return marked if even_if_alone or any(picture.restored_channels for picture in marked) else pictures
+    return marked if any(picture.restored_channels for picture in marked) else pictures
 
 
 def restored_part(picture: Picture, array: Any) -> Any:

@@ -149,14 +149,14 @@ def test_a_copied_channel_may_have_a_psf_or_none(command, model, numbers):
     np.testing.assert_allclose(np.load("b.npy")[2], np.load("c.npy"), atol=0.02)
 
 
-def test_bright_field_alone_is_restored_under_a_psf_but_has_no_optics(restore):
+def test_bright_field_alone_is_restored_under_a_psf_but_has_no_optics(restore, command):
     plane = blobs((24, 24))
     write_channels("a.ome.tif", plane, "YX", AcquisitionMode="BrightField")
     restore("a.ome.tif", "asked.npy", *QUICK)
     np.testing.assert_allclose(np.load("asked.npy"), gd.deconvolve(plane, gd.psf.gaussian(1.0), "wiener"), atol=0.02)
-    done = restore("a.ome.tif", "copied.npy", "--json", psf="optics")
-    np.testing.assert_array_equal(np.load("copied.npy"), plane)
-    assert json.loads(done.out)["changed"] is False
+    refused = command("restore", "a.ome.tif", "--psf", "optics", "-o", "refused.npy")
+    assert refused.code != 0
+    assert "wavelength" in refused.err
 
 
 def test_a_bright_field_image_beside_a_fluorescent_one_is_copied(restore):
