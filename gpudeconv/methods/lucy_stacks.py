@@ -11,13 +11,14 @@ from itertools import product
 from math import exp
 
 import numpy as np
-from scipy import ndimage
 
 from ..arrays.types import Array, Shape
+from ..backends.numpy_backend import NumpyBackend
 from ..backends.protocol import Backend
-from ..backends.terms import TINY, Counts, Scalar, along
+from ..backends.terms import TINY, Counts, Scalar
 from ..caching import memoised
 from ..model.blur import UniformBlur
+from ..model.cells import psfs_in_cells
 from ..model.lucy import LucyIteration, step_scale
 from ..model.snapping import snapped
 from .lucy_steps import STRIDE
@@ -66,14 +67,7 @@ def _at_half_size(lucy: LucyIteration) -> LucyIteration:
 @memoised
 def _halved(blur: UniformBlur) -> UniformBlur:
     """The blur at half the size: what an evenly lit cell sends into each other cell."""
-    psf = blur.positive_part.host_psf
-    for axis, n in enumerate(psf.shape):
-        # The padding gives an odd length, with the origin in the middle and at an even index.
-        before = 2 + n // 2 % 2
-        padding = [(0, 0)] * psf.ndim
-        padding[axis] = (before, before + 1 - n % 2)
-        psf = ndimage.correlate1d(np.pad(psf, padding), [0.5, 1, 0.5], axis)
-        psf = psf[along(axis, slice(None, None, 2))]
+    psf = psfs_in_cells(NumpyBackend(np.float64), blur.positive_part.host_psf[None], (2,) * len(blur.shape))[0]
     return UniformBlur(blur.backend, blur.backend.asarray(psf), psf, tuple(n // 2 for n in blur.shape))
 
 
