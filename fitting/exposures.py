@@ -40,7 +40,7 @@ class Case(NamedTuple):
     subject: str
 
 
-class _Recording(NamedTuple):
+class Recording(NamedTuple):
     """What a detector gives, and the truth in the same units."""
 
     observed: np.ndarray
@@ -53,16 +53,16 @@ def case(seed: int, rank: int, photographs: list[np.ndarray]) -> Case:
     rng = np.random.default_rng([seed, rank])
     odds = _SUBJECT_ODDS[rank]
     subject = str(rng.choice(list(odds), p=list(odds.values())))
-    psf = _stack_psf(rng, subject) if rank == 3 else _plane_psf(rng, subject)
+    psf = stack_psf(rng, subject) if rank == 3 else _plane_psf(rng, subject)
     scene = _scene(rng, rank, subject, photographs, psf_width(psf))
     true_psf = _flawed(rng, psf) if rng.random() < _FLAWED_SHARE[subject] else psf
     frame = tuple(slice(margin, -margin) for margin in _MARGIN[rank])
     blurred = signal.fftconvolve(scene, true_psf / true_psf.sum(), "same")[frame]
 
     if subject == "sky":
-        recording = _Recording(_through_telescope(rng, blurred), scene[frame])
+        recording = Recording(through_telescope(rng, blurred), scene[frame])
     else:
-        recording = _through_camera(rng, blurred, scene[frame], subject)
+        recording = through_camera(rng, blurred, scene[frame], subject)
     if rng.random() < 0.06:
         recording = _clipped(rng, recording)
     named_scene = None
@@ -130,7 +130,7 @@ def _photograph(rng: Random, shape: Shape, photographs: list[np.ndarray]) -> np.
 # The PSF. Its sides are odd, since SciPy puts the origin of an even one elsewhere.
 
 
-def _stack_psf(rng: Random, subject: str) -> np.ndarray:
+def stack_psf(rng: Random, subject: str) -> np.ndarray:
     """A widefield or a confocal microscope's. A phantom is sampled so finely that most of its detail can come back."""
     is_fine = subject == "phantom"
     pixel = log_uniform(rng, 0.07, 0.2) if is_fine else log_uniform(rng, 0.04, 0.25)  # µm
@@ -172,7 +172,7 @@ def _flawed(rng: Random, psf: np.ndarray) -> np.ndarray:
 # The detector
 
 
-def _through_telescope(rng: Random, blurred: np.ndarray) -> np.ndarray:
+def through_telescope(rng: Random, blurred: np.ndarray) -> np.ndarray:
     """A frame in deviations of the sky's noise. In some that grows with the light.
 
     None has warm pixels. Outliers are left out before a blend, which would learn from them to erase sharp stars.
@@ -183,7 +183,7 @@ def _through_telescope(rng: Random, blurred: np.ndarray) -> np.ndarray:
     return blurred + deviation * _noise(rng, shape, is_coloured=rng.random() < 0.3)
 
 
-def _through_camera(rng: Random, blurred: np.ndarray, truth: np.ndarray, subject: str) -> _Recording:
+def through_camera(rng: Random, blurred: np.ndarray, truth: np.ndarray, subject: str) -> Recording:
     """Photons on a background: with even noise, or counted, or counted with an offset and read noise."""
     shape = truth.shape
     peak = log_uniform(rng, 20, 20000) * (2 if subject == "phantom" else 1)
@@ -199,16 +199,16 @@ def _through_camera(rng: Random, blurred: np.ndarray, truth: np.ndarray, subject
     truth = scale * truth + background
 
     if is_dim:
-        return _Recording(rng.poisson(blurred), truth, gain=rng.choice([1.0, None]))
+        return Recording(rng.poisson(blurred), truth, gain=rng.choice([1.0, None]))
     if rng.random() < (0.5 if subject == "photograph" else 0.1):
         noise = _noise(rng, shape, is_coloured=rng.random() < 0.15)
-        return _Recording(blurred + np.sqrt(blurred.mean()) * noise, truth)
+        return Recording(blurred + np.sqrt(blurred.mean()) * noise, truth)
     if rng.random() < 0.4:
-        return _Recording(rng.poisson(blurred), truth, gain=rng.choice([1.0, None]))
+        return Recording(rng.poisson(blurred), truth, gain=rng.choice([1.0, None]))
     offset = 100
     photons = rng.poisson(blurred)
     read_noise = rng.uniform(0, 4)
-    return _Recording(photons + rng.normal(offset, read_noise, shape), truth + offset)
+    return Recording(photons + rng.normal(offset, read_noise, shape), truth + offset)
 
 
 def _noise(rng: Random, shape: Shape, is_coloured: bool) -> np.ndarray:
@@ -220,7 +220,7 @@ def _noise(rng: Random, shape: Shape, is_coloured: bool) -> np.ndarray:
     return noise / noise.std()
 
 
-def _clipped(rng: Random, recording: _Recording) -> _Recording:
+def _clipped(rng: Random, recording: Recording) -> Recording:
     """With its brightest pixels clipped. The package takes those out before the blend, which so has no truth there."""
     observed = recording.observed
     ceiling = np.quantile(observed, 1 - log_uniform(rng, 1e-3, 1e-2))

@@ -36,10 +36,11 @@ from .execution.worker import Worker
 from .methods import configure
 from .methods.base import Spec
 from .methods.progress import OnProgress
+from .model.axes import Axes, checked_letters
 from .model.field import Field
 from .options import Options, is_noise_map
 from .psf.finding import Finding
-from .restoration.plan import read_against
+from .restoration.plan import read_against, read_by_letters
 from .restoration.report import Report
 from .restoration.result import Result, of_lazy_planes, of_planes, of_psfs
 
@@ -89,6 +90,7 @@ class Deconvolver:
         boundary: str = "open",
         mask: Any = None,
         channel_axis: int | None = None,
+        axes: str | None = None,
         backend: str | None = None,
         tile: int | None = None,
         max_memory: int | str | None = None,
@@ -103,9 +105,11 @@ class Deconvolver:
         **method_options: Any,
     ) -> None:
         noise_std, self._noise_unit = unit_apart(noise_std)
+        self._letters = None if axes is None else checked_letters("axes", axes)
+        has_channels = channel_axis is not None or not {"C", "S"}.isdisjoint(self._letters or "")
         with collecting_warnings() as warnings:
             self._options = Options.checked(
-                _each_psf(psf, channel_axis),
+                _each_psf(psf, has_channels),
                 configure(method, method_options, tuple(Deconvolver.__init__.__kwdefaults__ or ())),
                 noise_std=noise_std,
                 gain=gain,
@@ -117,7 +121,7 @@ class Deconvolver:
                 refine_psf=refine_psf,
                 target_psf=target_psf,
                 uncertainty=uncertainty,
-                has_channels=channel_axis is not None,
+                has_channels=has_channels,
             )
         self._option_warnings = tuple(map(str, warnings))
         self._noise_map = _checked_noise_map(noise_std)
@@ -167,7 +171,7 @@ class Deconvolver:
         rank = min(getattr(image, "ndim", 2), 3) if seeks_beads else options.rank
         container = unpacked(image, rank, self._channel_axis, len(options.psfs))
         values = as_array(container.values, "image")
-        options, axes = read_against(options, tuple(values.shape), container.channel_axis)
+        options, axes = self._read(container, tuple(values.shape))
         if self._noise_unit is not None and self._noise_unit != container.unit:
             raise UsageError(
                 f"noise_std is in {self._noise_unit}, but the image's unit is {container.unit}; convert it"
@@ -179,6 +183,18 @@ class Deconvolver:
         stated = None if self._noise_map is None else beside(values, container.aligned(self._noise_map))
         deviations = noise_map_of(options, axes, stated, beside(values, container.deviations))
         return _Call(Source(values, axes, bad, deviations, Encoding.of(values.dtype)), options, container)
+
+    def _read(self, container: Unpacked, shape: tuple[int, ...]) -> tuple[Options, Axes]:
+        """What the options mean for an image, and which of its axes are restored or belong together."""
+        if self._letters and container.letters:
+            raise UsageError("axes is for an array whose axes have no names; rename this one's, or drop axes")
+        if self._letters:
+            return read_by_letters(self._options, shape, self._letters, container.channel_axis)
+        letters = container.letters or ""
+        if self._options.search and {"Z", "Y", "X"} <= set(letters) and container.channel_axis != letters.index("Z"):
+            return read_by_letters(self._options, shape, letters, container.channel_axis, names_channels=False)
+        options, axes = read_against(self._options, shape, container.channel_axis)
+        return options, axes.with_related(letters) if letters else axes
 
     def _result(self, call: _Call) -> Result:
         values: Any = call.source.values
@@ -293,7 +309,8 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
     psf : array, Field or str, optional
         The blur, with 1 to 3 axes and its origin at index ``n // 2`` of each. It is applied as a convolution, and is
         normalised to sum to 1. With `channel_axis`, a list of arrays gives each channel its own.
-        By default it is found from each plane; a kind that `gpudeconv.psf.estimate` takes says how.
+        By default it is found from each item, and its result is kept only where it helps; a kind that
+        `gpudeconv.psf.estimate` takes says how to find it.
     method : str
         ``"auto"``; a paper's ``"em"``, ``"boa"``, ``"forward"``, ``"cowpath"`` or ``"igmm"``;
         or ``"wiener"`` or ``"richardson_lucy"``.
@@ -315,7 +332,7 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
     stripes : bool
         Whether to level the offsets and gains of whole rows or columns, and flicker between the slices of a stack.
     refine_psf : bool
-        Whether to correct the given PSF's width along each axis, from the image.
+        Whether to correct the given PSF's width along each axis, as far as that improves the result.
     target_psf : array, optional
         Restore to this narrower PSF, and not to single pixels. Under a field, that makes the PSF uniform.
     uncertainty : bool or int
@@ -323,6 +340,9 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
         8 of them, or as many as is given. Each takes about as long as the image itself.
     channel_axis : int, optional
         The axis of colours or bands.
+    axes : str, optional
+        A letter for each axis, such as ``"TZYX"``: T for time, C for channels, S for a pixel's colours, Z, Y, X, and Q
+        for unrelated images. With no PSF a stack is then restored in depth, and frames share the evidence for theirs.
     backend : {"numpy", "numba", "torch", "cupy"}, optional
         By default the fastest that works here on the image's own device; for a tensor that needs a gradient, torch.
     progress : callable, optional
@@ -364,9 +384,9 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
     return result.image, result.deviation
 
 
-def _each_psf(psf: Any, channel_axis: int | None) -> list[Any]:
+def _each_psf(psf: Any, has_channels: bool) -> list[Any]:
     """With a channel axis, a list of arrays or fields holds a PSF for each channel. Any other list is one PSF."""
-    if channel_axis is None or not isinstance(psf, list | tuple) or not psf:
+    if not has_channels or not isinstance(psf, list | tuple) or not psf:
         return [psf]
     holds_psfs = all(isinstance(member, Field) or getattr(member, "ndim", 0) for member in psf)
     return list(psf) if holds_psfs else [psf]

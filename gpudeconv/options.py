@@ -17,6 +17,7 @@ from .model.field import Field
 from .model.grid import BOUNDARIES
 from .model.psf_record import Psf, digest_of
 from .model.psfs import check_psf, trimmed
+from .psf.finding import Finding
 
 KINDS = ("shake", "lens", "stars", "beads", "edge")
 OPTICS = "optics"
@@ -25,6 +26,7 @@ USUAL_DRAWS = 8
 """How many draws of the noise are restored for a deviation, unless the caller says."""
 DRAWS = Spec(int, "", least=2, most=10_000)
 """How many a caller may ask for."""
+_FEWEST_SLICES = 6  # of a stack whose PSF is looked for in depth; set by hand
 _MOST_NODES = 400
 _LARGEST_SIDE = 513  # pixels, of a PSF that is found
 _MOST_STACKED = 4  # channels; a 3-D PSF that is so thin may hold a plane for each
@@ -52,7 +54,7 @@ class Search(NamedTuple):
         return cls(kind, size, grid, bead_size)
 
     def of_axes(self, count: int) -> "Search":
-        """The search in an image with so many axes beside its channels. Only beads are looked for in a stack."""
+        """The search in an image with so many axes beside its channels, of which only beads take three unmarked."""
         if count < 2:
             raise UsageError("a PSF can only be found in an image of two or three axes; give the signal's own")
         rank = 3 if self.kind == "beads" and count > 2 else 2
@@ -84,6 +86,8 @@ class Options:
     refine_psf: bool = False
     target_psf: np.ndarray | None = None
     draws: int = 0  # of the noise, for the result's deviation; 0 if that is not wanted
+    is_guess: bool = False  # as in `Finding`
+    other_psfs: tuple[Psf, ...] = ()  # likewise
 
     @classmethod
     def checked(
@@ -149,10 +153,18 @@ class Options:
         """As if the caller had given these. They are still to be refined, if that was asked for."""
         return replace(self, psfs=tuple(map(Psf.of, psfs)), search=None)
 
-    def with_found(self, psfs: Sequence[Array | Field]) -> "Options":
-        """With the outcome of the search or the refinement in its place. No PSF means that none was found."""
-        found = tuple(map(Psf.of, psfs)) or (Psf.absent(self.rank),)
-        return replace(self, psfs=found, search=None, refine_psf=False)
+    def with_found(self, finding: Finding) -> "Options":
+        """With the outcome of the search or the refinement in its place."""
+        psfs = tuple(map(Psf.of, finding.psfs)) or (Psf.absent(self.rank),)
+        others = tuple(map(Psf.of, finding.other_psfs))
+        return replace(self, psfs=psfs, search=None, refine_psf=False, is_guess=finding.is_guess, other_psfs=others)
+
+    def for_depth(self, slices: int) -> "Options":
+        """For an image that is marked as a stack of so many slices. A search for any PSF then looks in depth."""
+        takes_stacks = 3 in self.method.ranks and (self.target_psf is None or self.target_psf.ndim == 3)
+        if self.search == Search() and slices >= _FEWEST_SLICES and takes_stacks:
+            return replace(self, search=Search(rank=3))
+        return self
 
     def searching_in(self, axes: int) -> "Options":
         """With its search fitted to images that have so many axes beside their channels."""
@@ -179,7 +191,9 @@ class Options:
     def key(self) -> Hashable:
         """Equal for options that restore alike under equal PSFs."""
         target = None if self.target_psf is None else digest_of(self.target_psf)
-        return self.method, self.noise_std, self.gain, self.saturation, self.gamma, self.outliers, self.stripes, target
+        corrections = self.saturation, self.gamma, self.outliers, self.stripes
+        guess = self.is_guess, *(psf.key for psf in self.other_psfs)
+        return self.method, self.noise_std, self.gain, corrections, target, guess
 
     def require_channels(self, count: int) -> None:
         if len(self.psfs) not in (0, 1, count):

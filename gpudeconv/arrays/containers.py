@@ -24,6 +24,7 @@ _SPATIAL_NAMES = (
     ("x", "lon", "longitude", "col", "column"),
 )
 _CHANNEL_NAMES = ("c", "channel", "channels", "band", "bands", "rgb", "colour", "color", "s")
+_NAMES_BY_LETTER = {"T": ("t", "time", "frame"), "C": _CHANNEL_NAMES, **dict(zip("ZYX", _SPATIAL_NAMES))}
 _COLOUR_COUNTS = range(2, 5)  # under one PSF, only an axis of such a length is taken for channels by its name
 
 _POWER_TO_DEVIATION = {"std": 1.0, "var": 0.5, "ivar": -0.5}  # for each of astropy's kinds of uncertainty
@@ -49,6 +50,7 @@ class Unpacked(NamedTuple):
     deviations: np.ndarray | None = None  # of each pixel's noise
     unit: Any = None  # astropy's
     aligned: Callable[[Any], Any] = _unchanged  # takes a mask or a map of the caller's to the values' axes
+    letters: str | None = None  # for the values' axes as `axes` takes them, if the container names them
 
 
 def unpacked(image: Container, rank: int, channel_axis: Any, psfs: int = 1) -> Unpacked:
@@ -130,7 +132,11 @@ def _of_data_array(image: Container, rank: int, channel_axis: Any, psfs: int) ->
         return values
 
     bad = inner.bad if missing is None else missing
-    return inner._replace(wrapped=wrapped, wrapped_deviation=wrapped_deviation, bad=bad, aligned=aligned)
+    letter_of = {_dim_named(dims, names): letter for letter, names in _NAMES_BY_LETTER.items()}
+    letters = "".join(letter_of.get(dim, "Q") for dim in order)
+    return inner._replace(
+        wrapped=wrapped, wrapped_deviation=wrapped_deviation, bad=bad, aligned=aligned, letters=letters
+    )
 
 
 def _channel_dim(image: Container, rank: int, channel_axis: Any, psfs: int) -> Hashable | None:

@@ -225,6 +225,40 @@ class MeanOf(IntEnum):
     ROOT = 2  # of the magnitude
 
 
+# Convolutional networks
+
+LAYER_MULTIPLE = 16
+"""What the number of a layer's outputs must be a multiple of."""
+
+
+class Layer(NamedTuple):
+    """A layer of a convolutional network: the bias, plus each tap's weights times the inputs there, or 0 outside.
+
+    The taps lie evenly round the square of `stride` pixels a side that becomes one pixel of the result.
+    """
+
+    weights: Array  # (side, side, inputs, outputs)
+    bias: Array
+    stride: int = 1
+    dilation: int = 1  # pixels from one tap to the next
+    is_rectified: bool = True  # whether negative sums become 0
+    keeps_input: bool = False  # whether the input is added to the result
+
+    @property
+    def side(self) -> int:
+        return len(self.weights)
+
+    @property
+    def margin(self) -> int:
+        """How many pixels the first tap lies before its square."""
+        return (self.side - self.stride) * self.dilation // 2
+
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        """All but the arrays, in the order in which the kernels take it."""
+        return self.side, self.stride, self.dilation, self.margin, int(self.is_rectified), int(self.keeps_input)
+
+
 # Outliers
 
 

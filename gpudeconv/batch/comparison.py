@@ -133,8 +133,12 @@ class Comparison:
         if len(self.findings) > 1:
             axes = source_of(self.picture, self.options).axes
             index = self.before.index(item, Box(slice(channel, channel + 1), slice(z, z + 1)))
-            number = np.ravel_multi_index([index[axis].start for axis in axes.batch_axes], axes.batch)
-            psfs = self.findings[min(int(number), len(self.findings) - 1)].psfs
+            are_shared = len(self.findings) < prod(axes.batch)
+            counted = [axis for axis in axes.batch_axes if not (are_shared and axis in axes.related)]
+            number = 0
+            for axis in counted:
+                number = number * axes.shape[axis] + index[axis].start
+            psfs = self.findings[min(number, len(self.findings) - 1)].psfs
         elif self.findings:
             psfs = self.findings[0].psfs
         elif not self.options.finds_psfs:
@@ -153,7 +157,7 @@ def comparing(batch: Batch, result: FileResult) -> Iterator[list[Comparison]]:
 
 
 def _comparison(batch: Batch, result: FileResult, picture: Picture, restored: Picture, is_first: bool) -> Comparison:
-    modelled = modelled_for(picture, batch.optics)
+    modelled = modelled_for(picture, batch.options, batch.optics)
     options = options_of(picture, batch.options, modelled)
     findings = result.report.findings if result.report and is_first else ()
     if modelled and not options.refine_psf:

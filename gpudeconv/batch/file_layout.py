@@ -1,5 +1,6 @@
 """See a file's picture as something to restore: which axes are which, and which pixels are bad."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -44,21 +45,28 @@ def pictures_in(
     return with_copied(settled)
 
 
-def modelled_for(picture: Picture, optics: Modeller | None) -> Finding | None:
-    """The PSFs that are modelled for a picture, if any are."""
-    return optics.psfs_for(picture) if optics and picture.restored_channels else None
+def modelled_for(picture: Picture, options: Options, optics: Modeller | None) -> Finding | None:
+    """The PSFs that are modelled for a picture, if any are. A stack's optics serve unasked if they are all stated."""
+    if not picture.restored_channels:
+        return None
+    if optics:
+        return optics.psfs_for(picture)
+    if options.for_depth(depth_of(picture)).rank > options.rank:
+        with suppress(FileError):
+            return Optics().psfs_for(picture)
+    return None
 
 
 def options_of(picture: Picture, options: Options, modelled: Finding | None) -> Options:
     """The options for one picture: with the PSFs that were modelled for it, and with none for a copied channel."""
     if not picture.restored_channels:
-        return options.with_found(())
+        return options.with_found(Finding((), "none", 0.0, ""))
     if modelled:
         options = options.with_psfs(modelled.psfs)
         options.require_rank()
     elif picture.copied and len(options.psfs) == picture.channel_count:
         options = replace(options, psfs=tuple(options.psfs[number] for number in picture.restored_channels))
-    return options
+    return options.for_depth(depth_of(picture))
 
 
 def depth_of(picture: Picture) -> int:
@@ -140,8 +148,7 @@ def _axes_of(picture: Picture, options: Options) -> Axes:
     channel_axis = next((axis for axis in candidates if shape[axis] == wanted), None)
     if has_several_psfs and channel_axis is None:
         options.require_channels(shape[candidates[0]] if candidates else 1)
-    spatial = tuple(letters.index(letter) for letter in "ZYX"[-options.rank :])
-    return Axes(shape, spatial, channel_axis)
+    return Axes.named(shape, letters, options.rank, channel_axis)
 
 
 def _prior_of(picture: Picture) -> Prior:

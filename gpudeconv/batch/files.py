@@ -83,7 +83,7 @@ class Batch:
         with io.reading(job.source, job.slices) as contents:
             pictures = pictures_in(contents, self.axes, self.options.rank, io.format_of(job.target), self.optics)
             picture = next((picture for picture in pictures if picture.restored_channels), pictures[0])
-            options = options_of(picture, self.options, modelled_for(picture, self.optics))
+            options = options_of(picture, self.options, modelled_for(picture, self.options, self.optics))
             source = source_of(picture, options, self.noise_map)
             frozen = self.driver.frozen_on(source, options, precision_of(picture.values))
         if self.optics and (self.options.search or not self.options.refine_psf):
@@ -169,7 +169,7 @@ class Batch:
         with ExitStack() as stack:
             contents = stack.enter_context(io.reading(job.source, job.slices))
             pictures = pictures_in(contents, self.axes, self.options.rank, kind, self.optics)
-            modelled = [modelled_for(picture, self.optics) for picture in pictures]
+            modelled = [modelled_for(picture, self.options, self.optics) for picture in pictures]
             options = [options_of(picture, self.options, psfs) for picture, psfs in zip(pictures, modelled)]
             sources = [source_of(picture, chosen, self.noise_map) for picture, chosen in zip(pictures, options)]
             dtypes = [output_type(picture, kind, self.dtype) for picture in pictures]
@@ -241,7 +241,7 @@ class Batch:
         if not (self.frozen and self.frozen.finding and self.frozen.finding.psfs):
             yield from notes.of_findings(report.findings)
         yield from notes.of_report(report, self.options)
-        by_slice = bool(self.options.search and not self.optics and self.options.rank == 2)
+        by_slice = bool(self.options.search) and any(part.image.options.rank == 2 for part in file.parts)
         yield from notes.of_pictures([part.picture for part in file.parts], file.result.job.target, by_slice)
 
 

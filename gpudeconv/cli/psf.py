@@ -125,8 +125,8 @@ def _estimated(job: Job, contents: Contents, axes: str | None, psf: np.ndarray |
     options = options_for(job, options, axes)
     source = source_of(pictures_in(contents, axes, options.rank, "npy")[0], options)
     finder = Finder(quickest_backend([prod(source.axes.shape)]))
-    find = finder.searched if options.search else finder.psfs_of
-    return find(source, source.first_item, options)
+    find = finder.searched if options.search else finder.shared_by
+    return find(source, [source.first_item], options)
 
 
 def _holds(path: Path, psf: np.ndarray | Field) -> bool:

@@ -1,7 +1,6 @@
 """The flags of `gpudeconv restore`."""
 
 import argparse
-import re
 from pathlib import Path
 
 from ..backends import BACKENDS, backend_class
@@ -9,6 +8,7 @@ from ..errors import UsageError
 from ..io import FORMATS, format_of
 from ..methods import METHODS
 from ..methods.base import Spec
+from ..model.axes import checked_letters
 from ..model.grid import BOUNDARIES
 from ..options import DRAWS, USUAL_DRAWS
 from . import psf_argument
@@ -119,9 +119,8 @@ def check_flags(arguments: argparse.Namespace) -> None:
         DRAWS.checked("--draws", arguments.draws)
         if not arguments.uncertainty:
             raise UsageError("--draws is for --uncertainty; add that, or drop it")
-    axes = arguments.axes
-    if axes and (not re.fullmatch("[TCZYXSQ]+", axes) or re.search(r"([^Q]).*\1", axes)):
-        raise UsageError(f"--axes takes each of T, C, Z, Y and X at most once, and Q for any other, not {axes!r}")
+    if arguments.axes:
+        checked_letters("--axes", arguments.axes)
     if arguments.format and format_of(Path(f"x.{arguments.format.lstrip('.')}")) is None:
         known = ", ".join(suffixes[0].lstrip(".") for suffixes in FORMATS.values())
         raise UsageError(f"unknown --format {arguments.format!r}; choose from {known}")

@@ -3,6 +3,7 @@
 Arrays, files and Dask arrays differ only in their source, their writer and their executor.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -70,12 +71,12 @@ class Driver(Resources):
         return [outcomes[number] for number in range(len(images))]
 
     def frozen_on(self, source: Source, options: Options, dtype: np.dtype) -> Frozen:
-        """Find and estimate everything from the first item of an image."""
+        """Find and estimate everything from the first item of an image, and any PSF also from those related to it."""
         finding = None
         if options.finds_psfs:
-            finding = self._finding(source, source.first_item, options)
-            options = options.with_found(finding.psfs)
-        image, plan = _planned(Image(source, options, dtype, lambda: lambda index, values: None))
+            _, finding = next(self._findings(Image(source, options, dtype, _no_writer)))
+            options = options.with_found(finding)
+        image, plan = _planned(Image(source, options, dtype, _no_writer))
         return Frozen(options, finding, Attempt(self, [image], plan).estimates())
 
     def _item_by_item(self, image: Image, progress: Progress) -> Outcome:
@@ -88,18 +89,28 @@ class Driver(Resources):
         )
         outcomes: list[Outcome] = []
         findings = []
-        for item in image.runs(1):
-            finding = self._finding(image.source, item, image.options)
-            alone = replace(image, options=image.options.with_found(finding.psfs), only=item)
+        for item, finding in self._findings(image):
+            alone = replace(image, options=image.options.with_found(finding), only=item)
             outcomes += self.restore([alone], progress.part(1 / image.items).report)
             findings.append(finding)
         reports = [outcome.reports for outcome in outcomes if outcome.reports]
         return Outcome(PlaneReports.joined(reports) if reports else None, outcomes[-1].tiles, findings)
 
-    def _finding(self, source: Source, item: Index, options: Options) -> Finding:
-        """PSFs are always found in this process."""
+    def _findings(self, image: Image) -> Iterator[tuple[Index, Finding]]:
+        """Each item in turn with its PSFs, which are always found in this process. Related items share the evidence."""
         finder = Finder() if self.remote else Finder(self.worker.backend, self.worker.device)
-        return self.gate.call(1 / self.budget.lanes, finder.psfs_of, source, item, options)
+        source = image.source
+        share = 1 / self.budget.lanes
+        families = defaultdict(list)
+        for item in image.runs(1):
+            families[source.axes.family_of(item)].append(item)
+        shared: dict[Hashable, Finding] = {}
+        for item in image.runs(1):
+            key = source.axes.family_of(item)
+            if key not in shared:
+                shared[key] = self.gate.call(share, finder.shared_by, source, families[key], image.options)
+            is_alone = len(families[key]) == 1
+            yield item, self.gate.call(share, finder.of_item, source, item, image.options, shared[key], is_alone)
 
     def _together(self, images: list[Image], plan: Plan, on_progress: OnProgress | None) -> list[Outcome]:
         """Restore images that are alike. If memory runs out, start again with smaller groups, then smaller tiles."""
@@ -125,6 +136,11 @@ def local_driver(worker: Worker, tile: int | None, max_memory: int | None, gradi
         yield Driver(worker, threads, budget, gradients=gradients)
     finally:
         threads.shutdown(cancel_futures=True)
+
+
+def _no_writer() -> Writer:
+    """For an image whose result is not wanted."""
+    return lambda index, values: None
 
 
 def _started(start_writing: Callable[[], Writer]) -> Callable[[], Writer]:

@@ -1,13 +1,15 @@
-"""Find or refine an item's PSFs from its pixels."""
+"""Find or refine the PSFs of an item, or of items that belong together, from their pixels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
 from ..backends import backend_class
 from ..backends.protocol import Backend
+from ..model.field import Field
 from ..options import Options, Search
 from ..psf.blind.reading import read_view
 from ..psf.blind.view import View
@@ -16,7 +18,11 @@ from ..restoration.prepare import Block
 from .choice import default_backend
 from .source import Index, Source, on_host
 
-_KINDS_BY_CHANNEL = "stars", "beads", "edge"  # seeing and diffraction depend on the wavelength
+_MEASURED_KINDS = "stars", "beads", "edge"  # seeing and diffraction depend on the wavelength, and seeing on the time
+
+# Of items that belong together, as many are read as hold about so many pixels, within these limits. Set by hand.
+_POOLED_PIXELS = 1 << 18
+_POOLED_ITEMS = 3, 8
 
 
 @dataclass(frozen=True)
@@ -26,45 +32,52 @@ class Finder:
     backend: str | None = None
     device: object = None
 
-    def psfs_of(self, source: Source, item: Index, options: Options) -> Finding:
-        """The PSFs to restore an item with. That none shows is an error only if a kind or a grid was asked for."""
+    def shared_by(self, source: Source, items: Sequence[Index], options: Options) -> Finding:
+        """The PSFs that some items show together. To find none is an error only if a kind or a grid was asked for."""
         search = options.search
         if search is None:
-            return self._refined(source, item, options)
+            return self._refined(source, items, options)
         try:
-            finding = self.searched(source, item, options)
+            return self.searched(source, items, options)
         except UndeterminedError as error:
             if search.kind or search.grid:
                 raise
             return Finding((), "none", 0.0, str(error.__cause__))
-        if finding.kind in _KINDS_BY_CHANNEL and source.axes.channels > 1:
-            return self._by_channel(source, item, replace(options, search=search._replace(kind=finding.kind)), finding)
-        return finding
 
-    def searched(self, source: Source, item: Index, options: Options, channel: int | None = None) -> Finding:
+    def of_item(self, source: Source, item: Index, options: Options, shared: Finding, is_alone: bool) -> Finding:
+        """The PSFs to restore one of those items with.
+
+        Once they are known to show stars, beads or edges, each plane measures its own if it clearly can.
+        """
+        channels = source.axes.channels
+        if options.search is None or shared.kind not in _MEASURED_KINDS or (is_alone and channels == 1):
+            return shared
+        psfs = list(shared.psfs) * channels
+        grid = tuple(map(len, psfs[0].positions)) if isinstance(psfs[0], Field) else None
+        options = replace(options, search=options.search._replace(kind=shared.kind, grid=grid))
+        for channel in range(channels):
+            with suppress(UndeterminedError):
+                finding = self.searched(source, [item], options, channel)
+                if finding.warning is None:
+                    psfs[channel] = finding.psfs[0]
+        return shared._replace(psfs=tuple(psfs), other_psfs=())
+
+    def searched(self, source: Source, items: Sequence[Index], options: Options, channel: int | None = None) -> Finding:
         """The PSF of one channel, or of their mean."""
         from ..psf.blind.search import find_psf  # with much of SciPy
 
         search = options.search or Search()
         try:
             with self._active() as backend:
-                return find_psf(backend, _view(source, item, options, channel), search, source.axes.restored)
+                view = _view(source, items, options, channel)
+                return find_psf(backend, view, options, source.encoding, source.axes.restored)
         except UndeterminedError as error:
             as_kind = f" as {search.kind}" if search.kind else ""
             raise UndeterminedError(f"no PSF can be found{as_kind}: {error}") from error
 
-    def _by_channel(self, source: Source, item: Index, options: Options, of_mean: Finding) -> Finding:
-        """A PSF for each channel. One that does not clearly show its own gets the mean's."""
-        psfs = list(of_mean.psfs) * source.axes.channels
-        for channel in range(len(psfs)):
-            with suppress(UndeterminedError):
-                finding = self.searched(source, item, options, channel)
-                if finding.warning is None:
-                    psfs[channel] = finding.psfs[0]
-        return of_mean._replace(psfs=tuple(psfs))
-
-    def _refined(self, source: Source, item: Index, options: Options) -> Finding:
-        from ..psf.blind.search import refined
+    def _refined(self, source: Source, items: Sequence[Index], options: Options) -> Finding:
+        from ..psf.blind.refining import refined
+        from ..psf.blind.trials import Trials
 
         psfs = [psf.as_given for psf in options.psfs]
         stretches = []
@@ -72,8 +85,8 @@ class Finder:
             for number, psf in enumerate(psfs):
                 factors = np.ones(options.rank)
                 with suppress(UndeterminedError):  # a flat image says nothing against it
-                    view = _view(source, item, options, number if len(psfs) > 1 else None)
-                    psfs[number], factors = refined(backend, view, psf)
+                    view = _view(source, items, options, number if len(psfs) > 1 else None)
+                    psfs[number], factors = refined(Trials(backend, view, options, source.encoding), psf)
                 stretches.append(" x ".join(f"{factor:.2f}" for factor in factors))
         return Finding(tuple(psfs), "refined", None, f"the PSF's widths were multiplied by {', and '.join(stretches)}")
 
@@ -94,7 +107,20 @@ class Finder:
             backend.release()
 
 
-def _view(source: Source, item: Index, options: Options, channel: int | None) -> View:
+def _view(source: Source, items: Sequence[Index], options: Options, channel: int | None) -> View:
+    """The windows of a few of the items, each from the middle of an equal run of them. A flat one is passed over."""
+    count = min(int(np.clip(_POOLED_PIXELS // prod(source.axes.restored), *_POOLED_ITEMS)), len(items))
+    views = []
+    for number in range(count):
+        try:
+            views.append(_view_of(source, items[(2 * number + 1) * len(items) // (2 * count)], options, channel))
+        except UndeterminedError:
+            if number == count - 1 and not views:
+                raise
+    return View.joined(views)
+
+
+def _view_of(source: Source, item: Index, options: Options, channel: int | None) -> View:
     channels = slice(None) if channel is None else slice(channel, channel + 1)
 
     def read(pixels: list[np.ndarray]) -> Block:

@@ -13,6 +13,8 @@ from ..arrays.hardware import usable_cores
 from ..arrays.memory import readable_size
 from ..arrays.types import Shape
 from ..backends import backend_class
+from ..judge.evidence import CELL, binning_for
+from ..judge.network import REACH
 from ..methods.base import Method
 from ..model.grid import workable_boundary
 from ..model.psfs import support
@@ -25,6 +27,8 @@ _PSF_TAILS = 0.01  # the share of a PSF that is not counted in its width
 _LARGEST_USEFUL = 1 << 24  # pixels in a window; past this the halo costs nothing and the caches suffer
 _BUFFERED_COPIES = 13  # of each channel of a window: being read, prepared with and without an overlay, and written
 _DRAWN_COPIES = 18  # likewise, for a deviation: the expected image, its noise, a draw and the sums
+_GUESS_COPIES = 5  # likewise, for each PSF of a guess: its observation, light, result and weights
+_JUDGED_COPIES = 32  # of a window, while the judge looks at it
 _PSF_COPIES = 3  # of the grid, for the spectra of each further PSF
 _FIELD_COPIES = 4  # of each node's window, which overlaps its neighbours by half: its spectra
 _MOST_FEEDERS = 16
@@ -112,6 +116,9 @@ def tiling_for(
     for field in filter(None, (each.field for each in plan.psfs)):
         copies += _FIELD_COPIES * 2 ** sum(len(nodes) > 1 for nodes in field.positions)
     buffered_copies = _BUFFERED_COPIES + (_DRAWN_COPIES if has_draws else 0)
+    if plan.options.is_guess:
+        copies = max(copies, budget.memory_factor * _JUDGED_COPIES)
+        buffered_copies += _GUESS_COPIES * (1 + len(plan.options.other_psfs))
 
     def of_one(window: Shape, boundary: str = "open") -> Tiling:
         grid_pixels = _grid_pixels(plan.method, window, psf.tobytes(), psf.shape, boundary)
@@ -141,7 +148,8 @@ def _grid_pixels(method: Method, window: Shape, psf_values: bytes, psf_shape: Sh
 def _largest_tiles(plan: Plan, budget: Budget, chunks: Shape, memory_for: Callable[[Shape], int]) -> list[Tile]:
     """The largest tiles that fit. All their windows have one shape."""
     shape = plan.shape
-    multiple = lcm(*(plan.method.tile_multiple(psf.on_host) for psf in plan.psfs))
+    psfs = *plan.psfs, *plan.options.other_psfs
+    multiple = lcm(*(plan.method.tile_multiple(psf.on_host) for psf in psfs), CELL * _binning_of(plan) or 1)
     boundary = workable_boundary(plan.boundary, *(psf.on_host for psf in plan.psfs))
     largest = min(budget.tile or round(_LARGEST_USEFUL ** (1 / len(shape))), max(shape))
     for in_psfs in _PSFS_IN_HALO[len(shape)]:
@@ -165,12 +173,21 @@ def _largest_tiles(plan: Plan, budget: Budget, chunks: Shape, memory_for: Callab
 def _halos(plan: Plan, in_psfs: float, multiple: int) -> Shape:
     """How far past a tile its window reaches along each axis, so that the window's own borders do not show in it."""
     rank = len(plan.shape)
-    widest = [psf.widest for psf in plan.psfs]
+    widest = [psf.widest for psf in (*plan.psfs, *plan.options.other_psfs)]
     cores = [psf[support(psf, _PSF_TAILS)].shape for psf in widest]
     reach = plan.method.reach(rank)
     if plan.target_psf is not None:
         reach += max(plan.target_psf.shape) // 2
-    return tuple(ceil((in_psfs * max(sides) + reach) / multiple) * multiple for sides in zip(*cores))
+    judged = REACH * _binning_of(plan)
+    halos = (max(in_psfs * max(sides), judged) + reach for sides in zip(*cores))
+    return tuple(ceil(halo / multiple) * multiple for halo in halos)
+
+
+def _binning_of(plan: Plan) -> int:
+    """The side of the judge's largest pixels, or 0 if it is not asked."""
+    if not plan.options.is_guess:
+        return 0
+    return max(binning_for(psf.widest) for psf in (*plan.psfs, *plan.options.other_psfs))
 
 
 def _shrinking(side: int, least: int) -> Iterator[int]:

@@ -1,6 +1,7 @@
 """Tell an image's restored axes from its batch and channel axes."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 from ..arrays.types import Shape
@@ -12,6 +13,13 @@ def looks_like_colour(shape: Shape, rank: int) -> bool:
     return rank >= 2 and len(shape) > rank and 2 <= shape[-1] <= 4 and shape[-2] > shape[-1]
 
 
+def checked_letters(name: str, letters: object) -> str:
+    """A caller's names for an image's axes: T for time, C for channels, S for a pixel's colours, Z, Y, X, and Q."""
+    if not isinstance(letters, str) or not re.fullmatch("[TCZYXSQ]+", letters) or re.search(r"([^Q]).*\1", letters):
+        raise UsageError(f"{name} takes each of T, C, Z, Y and X at most once, and Q for any other, not {letters!r}")
+    return letters
+
+
 @dataclass(frozen=True)
 class Axes:
     """An image as a batch of items, each with one or more channels that are planes of the PSF's rank."""
@@ -19,6 +27,7 @@ class Axes:
     shape: Shape
     spatial: tuple[int, ...]  # the image's axis for each of the PSF's
     channel_axis: int | None  # never negative
+    related: tuple[int, ...] = ()  # the axes of slices, frames or bands of one scene, where those are a batch's
 
     @classmethod
     def of(cls, shape: Shape, rank: int, channel_axis: int | None, blurs_last: bool = False) -> "Axes":
@@ -34,6 +43,20 @@ class Axes:
         while blurs_last and len(candidates) > rank and shape[candidates[-1]] == 1:
             candidates.pop()
         return cls(shape, tuple(candidates[-rank:]), channel_axis)
+
+    @classmethod
+    def named(cls, shape: Shape, letters: str, rank: int, channel_axis: int | None) -> "Axes":
+        """The axes of an array that has a letter for each, as `checked_letters` describes them."""
+        spatial = tuple(letters.index(letter) for letter in "ZYX"[-rank:])
+        return cls(shape, spatial, channel_axis).with_related(letters)
+
+    def with_related(self, letters: str) -> "Axes":
+        """With those of its batch axes related whose letters say that they show one scene."""
+        return replace(self, related=tuple(axis for axis in self.batch_axes if letters[axis] != "Q"))
+
+    def family_of(self, item: tuple[slice, ...]) -> tuple[int, ...]:
+        """What is equal for the items that belong together: their place along the other batch axes."""
+        return tuple(part.start for axis, part in zip(self.batch_axes, item) if axis not in self.related)
 
     @property
     def rank(self) -> int:

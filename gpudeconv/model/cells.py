@@ -81,6 +81,16 @@ def in_pixels(backend: Backend, coarse: Array, cell: Shape, shape: Shape, is_per
     return coarse
 
 
+def interpolated(backend: Backend, coarse: Array, side: int, shape: Shape) -> Array:
+    """Planes of the given shape that run linearly between the values at the middles of cells of that side."""
+    for axis, length in enumerate(shape, 1):
+        position = (np.arange(length) + 0.5) / side - 0.5
+        cells = np.floor(position).astype(int) + np.array([[0], [1]])
+        shares = np.array([1 - position % 1, position % 1])
+        coarse = _weighted_sums(backend, coarse, axis, _within(cells, coarse.shape[axis], False), shares)
+    return coarse
+
+
 def _sharpened(backend: Backend, coarse: Array, axis: int, is_periodic: bool) -> Array:
     """Undo beforehand some of the blur that the spline will add along an axis, by moving light to brighter neighbours.
 

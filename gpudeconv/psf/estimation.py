@@ -86,7 +86,7 @@ def estimate(
     options, axes = read_against(options, tuple(values.shape), container.channel_axis)
     source = Source(values, axes, bad_pixels(container, mask, axes), None, Encoding.of(values.dtype))
     try:
-        finding = Finder().searched(source, source.first_item, options)
+        finding = Finder().searched(source, [source.first_item], options)
     except UndeterminedError as error:
         advice = "; to estimate from the first of a batch of planes, name the kind" if is_stack else ""
         raise UndeterminedError(f"{error}{advice}") from None

@@ -90,6 +90,11 @@ class Operators:
         coarse = replace(self.plan, psfs=(self._psf_in_cells(psf, cell),), shape=coarse_shape(self.plan.shape, cell))
         return Operators(coarse, self.backend)
 
+    @memoised
+    def for_other_psfs(self) -> list["Operators"]:
+        """The operators of the same planes under each further PSF of a guess."""
+        return [Operators(plan, self.backend) for plan in self.plan.for_other_psfs]
+
     def _psf_in_cells(self, psf: int, cell: Shape) -> Psf:
         if self.plan.psfs[psf].is_learned:
             return Psf(psfs_in_cells(self.backend, self._device_psf(psf)[None], cell)[0])

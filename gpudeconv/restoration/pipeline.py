@@ -8,6 +8,7 @@ Planes that need different steps are split up by `by_class`, which puts their re
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from math import prod
 from typing import Any, NamedTuple
 
@@ -19,13 +20,16 @@ from ..backends.terms import spread
 from ..estimation.calibration import slope_at
 from ..estimation.limits import Limits
 from ..estimation.tone import Encoding
+from ..judge.evidence import Exhibit
 from ..methods.planes import Solved
 from ..methods.progress import Progress
 from ..model.observation import Observation
 from ..model.tone import Tone
 from . import diagnose
 from .calibrate import Estimates, calibrated, joined_planes
+from .exhibits import Restoration, exhibit_of
 from .finish import finish
+from .guesses import blended, weights_for
 from .operators import Operators
 from .prepare import Block, Prepared, prepare
 from .report import PlaneReports, Tally
@@ -78,9 +82,15 @@ def restore(operators: Operators, group: Group, progress: Progress, to_host: boo
     prepared = prepare(operators, group.block, group.encoding, group.limits, known_tone, group.at_once)
     outcome = _calibrated_and_solved(operators, prepared, group, progress.part(1 / (1 + group.draws)))
     light = outcome.solved.values
-    finished = finish(operators, prepared, light, to_host)
+    is_guess = operators.plan.options.is_guess
+    finished = finish(operators, prepared, light, to_host and not is_guess)
+    values = finished.values
+    weights: list[Array] = []
+    if is_guess:
+        values, weights = _where_it_helps(_restoration(operators, prepared, outcome), values, group, outcome.estimates)
+        values = operators.backend.to_host(values) if to_host else values
     context = diagnose.Context(is_lent=group.known is not None, is_tile=bool(group.kept), at_once=group.at_once)
-    is_restored = ~outcome.idle & ~finished.diverged
+    is_restored = ~outcome.idle & ~finished.diverged & (not is_guess)  # the judge has dealt with a guess's misfit
     troubles = (
         diagnose.of_input(operators.backend, prepared),
         outcome.trouble,
@@ -89,24 +99,72 @@ def restore(operators: Operators, group: Group, progress: Progress, to_host: boo
     )
     trouble = diagnose.worst_in_each_item(np.maximum.reduce(troubles), group.block.values.shape[1])
     reports = _reports(operators, group, prepared, outcome, trouble, finished.diverged)
-    values = finished.values
     if group.draws:
         of_draws = progress.part(group.draws / (1 + group.draws))
-        values = _deviation(operators, prepared, group._replace(known=outcome.estimates), light, of_draws, to_host)
+        group = group._replace(known=outcome.estimates)
+        values = _deviation(operators, prepared, group, light, weights, of_draws, to_host)
     return Restored(values.reshape(tuple(group.block.values.shape)), reports, outcome.estimates)
 
 
+def exhibited(operators: Operators, group: Group) -> Exhibit:
+    """Restore a group only to show the result to the judge."""
+    prepared = prepare(operators, group.block, group.encoding, at_once=group.at_once)
+    outcome = _calibrated_and_solved(operators, prepared, group, Progress(None))
+    return exhibit_of(
+        _restoration(operators, prepared, outcome), group.block.values.shape[1], None, group.encoding.white
+    )
+
+
+def _restoration(operators: Operators, prepared: Prepared, outcome: _Outcome) -> Restoration:
+    return Restoration(operators, prepared, outcome.solved.values, outcome.noise_std)
+
+
+def _where_it_helps(first: Restoration, finished: Array, group: Group, known: Estimates) -> tuple[Array, list[Array]]:
+    """Blend the recorded planes with their restorations under each PSF of a guess. Also give those their weights.
+
+    The further PSFs go by the first's tone curve and calibration, which all of an image's tiles share.
+    """
+    backend = first.operators.backend
+    xp = backend.xp
+    group = group._replace(known=Estimates.measured(known.calibration))
+    restorations = [first]
+    for operators in first.operators.for_other_psfs():
+        prepared = prepare(operators, group.block, group.encoding, group.limits, first.prepared.tone, group.at_once)
+        outcome = _calibrated_and_solved(operators, prepared, group, Progress(None))
+        restorations.append(_restoration(operators, prepared, outcome))
+    recorded = first.prepared.recorded
+    bad = None if group.block.bad is None else backend.asarray(group.block.bad).reshape(recorded.shape) != 0
+    weights = weights_for(restorations, group.block.values.shape[1], bad, group.encoding.white)
+    others = (finish(each.operators, each.prepared, each.light, to_host=False).values for each in restorations[1:])
+    is_usable = xp.isfinite(recorded) if bad is None else xp.isfinite(recorded) & ~bad
+    return blended(backend, xp.where(is_usable, recorded, finished), chain([finished], others), weights), weights
+
+
 def _deviation(
-    operators: Operators, prepared: Prepared, group: Group, light: Array, progress: Progress, to_host: bool
+    operators: Operators,
+    prepared: Prepared,
+    group: Group,
+    light: Array,
+    weights: list[Array],
+    progress: Progress,
+    to_host: bool,
 ) -> Array:
-    """How far the result would scatter between exposures that are restored with the group's `known` estimates."""
+    """How far the result would scatter between exposures that are restored with the group's `known` estimates.
+
+    Under a guess they also keep the `weights` of its restorations.
+    """
 
     def prepared_anew(recorded: Array) -> Prepared:
         block = group.block._replace(values=recorded.reshape(tuple(group.block.values.shape)))
         return prepare(operators, block, group.encoding, group.limits, prepared.tone, group.at_once)
 
     def solved(drawn: Prepared, progress: Progress) -> Array:
-        return _calibrated_and_solved(operators, drawn, group, progress).solved.values
+        light = _calibrated_and_solved(operators, drawn, group, progress).solved.values
+        if not weights:
+            return light
+        others = (_calibrated_and_solved(each, drawn, group, Progress(None)) for each in operators.for_other_psfs())
+        results = chain([light], (outcome.solved.values for outcome in others))
+        return blended(operators.backend, drawn.observation.values, results, weights)
 
     assert group.known is not None
     return deviation_of(

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays.types import Shape
 from ..backends.terms import along
 from ..caching import memoised
+from ..errors import UsageError
 from ..methods.base import Method
 from ..model.axes import Axes
 from ..model.field import as_applied, sliced, within
@@ -43,6 +44,11 @@ class Plan:
         )
         return replace(self, psfs=psfs, shape=shape, boundary="open")
 
+    @property
+    def for_other_psfs(self) -> list["Plan"]:
+        """The plans for the further PSFs of a guess, which serve other places of the same planes."""
+        return [replace(self, psfs=(psf,)) for psf in self.options.other_psfs]
+
     def _is_for_a_thin_stack(self) -> bool:
         if len(self.shape) < 3 or self.shape[0] > _MOST_THIN or self.boundary != "open":
             return False
@@ -73,6 +79,12 @@ class Plan:
         """The width of the widest PSF's core along each axis, in pixels."""
         widths = [core_widths(psf.widest) for psf in self.psfs]
         return tuple(map(max, zip(*widths)))
+
+    @property
+    @memoised
+    def widest_psf(self) -> np.ndarray:
+        """The PSF whose core is the widest, as `Psf.widest` gives it."""
+        return max((psf.widest for psf in self.psfs), key=lambda psf: max(core_widths(psf)))
 
     def may_join(self, channels: int) -> bool:
         """Whether items with so many channels may be restored as a brightness and two colour differences."""
@@ -116,6 +128,28 @@ def read_against(options: Options, shape: Shape, channel_axis: int | None) -> tu
         return options, Axes.of(shape, options.rank, channel_axis, blurs_last=True)
     options = _split_by_channel(options, shape, channel_axis)
     axes = Axes.of(shape, options.rank, channel_axis, blurs_last=options.psfs[0].kernel.shape[-1] > 1)
+    options.require_rank()
+    options.require_channels(axes.channels)
+    return options, axes
+
+
+def read_by_letters(
+    options: Options, shape: Shape, letters: str, channel_axis: int | None, names_channels: bool = True
+) -> tuple[Options, Axes]:
+    """`read_against`, for an array with a letter for each axis. That of its channels may come from those too."""
+    if len(letters) != len(shape):
+        raise UsageError(f"axes={letters!r} names {len(letters)} axes, but the image's shape is {shape}")
+    if channel_axis is None and names_channels:
+        channel_axis = next((letters.index(letter) for letter in "SC" if letter in letters), None)
+    channel_axis = Axes.of(shape, 1, channel_axis).channel_axis
+    if options.search:
+        depth = shape[letters.index("Z")] if "Z" in letters else 1
+        in_depth = options.for_depth(depth)
+        options = in_depth if in_depth.rank == 3 else options.searching_in(3 if depth > 1 else 2)
+    needed = "ZYX"[-options.rank :]
+    if any(letter not in letters or letters.index(letter) == channel_axis for letter in needed):
+        raise UsageError(f"the PSF needs the axes {needed} beside any channels, but the image has {letters}")
+    axes = Axes.named(shape, letters, options.rank, channel_axis)
     options.require_rank()
     options.require_channels(axes.channels)
     return options, axes

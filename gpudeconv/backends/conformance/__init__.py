@@ -28,6 +28,7 @@ _ALL_CHECKS: tuple[Check, ...] = (
     wavelet_checks.complex_shrinkage,
     solver_checks.photon_steps,
     pixel_checks.blends,
+    pixel_checks.convolutions,
     pixel_checks.strong_gradients,
     pixel_checks.sharp_peaks,
     wavelet_checks.block_shrinkage,

@@ -1,4 +1,4 @@
-"""Conformance checks of the operations on a pixel's neighbourhood: patches, means, blends, gradients and peaks."""
+"""Conformance checks of the operations on a pixel's neighbourhood: patches, means, layers, gradients and peaks."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -8,8 +8,10 @@ import numpy as np
 
 from ...arrays.types import Array, Shape
 from ..protocol import Backend
-from ..terms import BLEND_FIELDS, BLEND_SIZES, BLEND_UNITS, BlendRule, Box, MeanOf, PeakRule
+from ..terms import BLEND_FIELDS, BLEND_SIZES, BLEND_UNITS, BlendRule, Box, Layer, MeanOf, PeakRule
 from .inputs import Draw
+
+_LARGEST_CONVOLVED = 19  # pixels along each side of a layer's result
 
 
 def patches(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
@@ -34,6 +36,16 @@ def blends(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
 
     rule = BlendRule(*layers)._replace(first_bias=draw.planes((BLEND_UNITS,)))
     yield backend.blend([*fields, unit], rule)
+
+
+def convolutions(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    """Each kind of layer that the judge has, on a small plane."""
+    height, width = (2 * min(length, _LARGEST_CONVOLVED) for length in (1, *shape)[-2:])
+    x = draw.planes((height, width, 3))
+    x = backend.convolved(x, Layer(draw.array(4, 4, 3, 32), draw.array(32), stride=2))
+    yield x
+    yield backend.convolved(x, Layer(0.1 * draw.array(3, 3, 32, 32), draw.array(32), dilation=2, keeps_input=True))
+    yield backend.convolved(x, Layer(draw.array(1, 1, 32, 16), draw.array(16), is_rectified=False))
 
 
 def _box(shape: Shape, narrow_axis: int) -> Box:

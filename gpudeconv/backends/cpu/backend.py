@@ -13,7 +13,20 @@ from ...arrays.types import Array, Shape
 from .. import terms
 from ..means import gaussian_taps
 from ..terms import TINY, Descent, Frame, MeanOf, Scalar
-from . import blends, dct_shrinkage, descent, gradients, halves, means, noise_fits, peaks, pointwise, reductions, roots
+from . import (
+    blends,
+    convolution,
+    dct_shrinkage,
+    descent,
+    gradients,
+    halves,
+    means,
+    noise_fits,
+    peaks,
+    pointwise,
+    reductions,
+    roots,
+)
 from .layers import in_reading_order
 from .notice import announce_compilation
 from .runner import chunks_of, numbers_for
@@ -197,6 +210,16 @@ class NumbaBackend(Wavelets, Spectral):
         )
         arguments = tuple(map(self._rows, fields)), tuple(map(self._rows, layers)), self._rows(out)
         self._run(blends.blend, out, chunks_of(out), *arguments, cost=4, scratch=blends.SCRATCH)
+        return out
+
+    def convolved(self, x: Array, layer: terms.Layer) -> Array:
+        planes, height, width, inputs = x.shape
+        out = self.empty((planes, height // layer.stride, width // layer.stride, len(layer.bias)))
+        pitch = convolution.padded_width(out.shape[2], layer.side, layer.stride, layer.dilation)
+        arrays = map(self._rows, (x, layer.weights[None], layer.bias[None], out))
+        sizes = height, width, inputs, pitch, *layer.numbers
+        scratch = layer.side * pitch * inputs
+        self._run(convolution.convolved, out, out.shape[1], *arrays, sizes, cost=4, scratch=scratch)
         return out
 
     # Stacks of half the size

@@ -1,5 +1,6 @@
 """The `cupy` backend, put together from its families of operations."""
 
+from .operations.convolutions import CudaConvolutions
 from .operations.descents import CudaDescents
 from .operations.fourier import CudaFourierSteps
 from .operations.gradients_and_peaks import CudaGradientsAndPeaks
@@ -8,7 +9,15 @@ from .operations.smoothing import CudaSmoothing
 from .operations.wavelets import CudaWavelets
 
 
-class CupyBackend(CudaDescents, CudaFourierSteps, CudaPhotonSteps, CudaSmoothing, CudaGradientsAndPeaks, CudaWavelets):
+class CupyBackend(
+    CudaDescents,
+    CudaFourierSteps,
+    CudaPhotonSteps,
+    CudaSmoothing,
+    CudaGradientsAndPeaks,
+    CudaWavelets,
+    CudaConvolutions,
+):
     """Does each operation as launches of cuFFT and of the kernels, and waits for none of them."""
 
     name = "cupy"

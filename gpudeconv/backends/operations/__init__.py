@@ -11,6 +11,7 @@ A family is a class that derives from the families that it uses. `protocol` join
 | `fourier` | `FourierSteps` | filters and steps towards the data |
 | `photons` | `PhotonSteps` | Richardson-Lucy's steps, on the full grid and with one of half the size |
 | `smoothing` | `Smoothing` | local means, and blends of estimates |
+| `convolutions` | `Convolutions` | the layers of a convolutional network |
 | `gradients_and_peaks` | `GradientsAndPeaks` | strong edges, and outliers |
 | `fits` | `SmallFits` | fits of a few parameters, on the host |
 

@@ -41,6 +41,12 @@ class _Thresholds(NamedTuple):
     smallest_disk: float = 1.3  # pixels
     largest_disk: float = 10  # pixels
     disks: int = 16
+    ring_margin: float = 5  # in log likelihood: a disk that is further behind a smooth blur is not worth a trial
+
+    wide_binning: int = 4  # pixels along each side of one of those in which a wide disk is fitted
+    wide_radii: tuple[float, float] = (9, 62)  # pixels: the least and the most at which that fit starts
+    wide_disks: int = 24
+    alike: float = 0.05  # in the log of the size
 
     sharp: float = 0.6  # pixels: sharp pictures seem to have a deviation of up to this
     blurred: float = 0.95  # pixels: all of a deviation from this on is real
@@ -92,40 +98,86 @@ MOFFAT = Family(_moffat, centre=(0, 0, 0), spread=(1.5, 0.6, 0.6))
 DISK = Family(_disk, centre=(1, 0, 0), spread=(1.5, 0.05, 0.05))
 
 
-def fit_lens(backend: Backend, view: View) -> Fit:
-    """Find the likeliest lens's blur. The patches grow until they can resolve its spectrum."""
+class Lenses(NamedTuple):
+    """The likeliest member of the smooth families, and the likeliest disk."""
+
+    smooth: Fit
+    disk: Fit
+
+    @property
+    def likeliest(self) -> Fit:
+        return likeliest(self)
+
+    @property
+    def shows_rings(self) -> bool:
+        """Whether the spectrum may have the disk's dark rings."""
+        return self.disk.cost < self.smooth.cost + _THRESHOLDS.ring_margin
+
+
+def fit_lenses(backend: Backend, view: View) -> Lenses:
+    """Find the likeliest blurs of a lens. The patches grow until they can resolve the spectrum of the best."""
     side = _THRESHOLDS.first_side
     while True:
-        fit = _fit_each_family(Spectrum(backend, view, (side, side)), side / _THRESHOLDS.first_side)
+        fits = _fit_each_family(Spectrum(backend, view, (side, side)), side / _THRESHOLDS.first_side)
         cannot_grow = side >= min(_THRESHOLDS.last_side, max(view.shape))
-        if cannot_grow or max(core_widths(fit.psf)) <= side / _THRESHOLDS.patch_over_core:
-            return fit
+        if cannot_grow or max(core_widths(fits.likeliest.psf)) <= side / _THRESHOLDS.patch_over_core:
+            return fits
         side *= 2
 
 
-def _fit_each_family(spectrum: Spectrum, scale: float) -> Fit:
-    """The likeliest fit of any family, with patches `scale` times the first.
+def fit_wide_disk(backend: Backend, view: View) -> Fit | None:
+    """Find the likeliest disk of a wide defocus, whose dark rings lie below the frequencies that count in `view`.
 
-    The likelihood has many maxima, so each family starts from the best of several members.
+    It is fitted to larger pixels. There is none in a view that is too small to hold one, or that shows no rings.
     """
+    if min(view.shape) < _THRESHOLDS.wide_binning * _THRESHOLDS.first_side:
+        return None
+    side = 2 * _THRESHOLDS.first_side
+    spectrum = Spectrum(backend, view.binned(_THRESHOLDS.wide_binning), (side, side))
+    radii = np.geomspace(*_THRESHOLDS.wide_radii, _THRESHOLDS.wide_disks) / _THRESHOLDS.wide_binning
+    fit = _from_best_start(spectrum, DISK, [(log_radius, 0, 0) for log_radius in np.log(radii)])
+    smooth = _from_best_start(spectrum, GAUSSIAN, [(np.log(size), 0, 0) for size in _THRESHOLDS.round_sizes])
+    if not Lenses(smooth, fit).shows_rings:
+        return None
+    return fit._replace(parameters=fit.parameters + np.array([np.log(_THRESHOLDS.wide_binning), 0, 0]))
 
-    def from_best_start(family: Family, starts: Sequence[Sequence[float]]) -> Fit:
-        return fit_psf(spectrum, likeliest(fit_scene(spectrum, family, start) for start in starts))
 
+def _from_best_start(spectrum: Spectrum, family: Family, starts: Sequence[Sequence[float]]) -> Fit:
+    """The likelihood has many maxima, so a fit starts from the best of several members of its family."""
+    return fit_psf(spectrum, likeliest(fit_scene(spectrum, family, start) for start in starts))
+
+
+def _fit_each_family(spectrum: Spectrum, scale: float) -> Lenses:
+    """The likeliest fits, with patches `scale` times the first."""
     round_starts = [(np.log(scale * size), 0, 0) for size in _THRESHOLDS.round_sizes]
-    round_fit = from_best_start(GAUSSIAN, round_starts)
+    round_fit = _from_best_start(spectrum, GAUSSIAN, round_starts)
 
     log_size = np.log(_THRESHOLDS.smear_size * scale)
     stretch = _THRESHOLDS.smear_stretch
     turns = np.linspace(0, 2 * np.pi, _THRESHOLDS.smear_directions, endpoint=False)
-    smear = from_best_start(GAUSSIAN, [(log_size, stretch * np.cos(turn), stretch * np.sin(turn)) for turn in turns])
+    smear_starts = [(log_size, stretch * np.cos(turn), stretch * np.sin(turn)) for turn in turns]
+    smear = _from_best_start(spectrum, GAUSSIAN, smear_starts)
 
     radii = np.geomspace(_THRESHOLDS.smallest_disk * scale**1.5, _THRESHOLDS.largest_disk * scale, _THRESHOLDS.disks)
-    disk = from_best_start(DISK, [(log_radius, 0, 0) for log_radius in np.log(radii)])
+    disk = _from_best_start(spectrum, DISK, [(log_radius, 0, 0) for log_radius in np.log(radii)])
 
     gaussian = likeliest([round_fit, smear])
     moffat = fit_psf(spectrum, gaussian._replace(family=MOFFAT))
-    return likeliest([gaussian, disk, moffat])
+    return Lenses(likeliest([gaussian, moffat]), disk)
+
+
+def narrowed(fit: Fit, factor: float) -> Fit:
+    """A smooth fit with its size multiplied by a factor below 1, and rounder by as much.
+
+    The spectrum cannot tell a scene's own softness and grain from a lens's, so it reads both too large.
+    """
+    log_size, upright, slanted = fit.parameters
+    return fit._replace(parameters=np.array([log_size + np.log(factor), factor * upright, factor * slanted]))
+
+
+def are_alike(one: Fit, other: Fit) -> bool:
+    """Whether two fits have about the same size."""
+    return bool(abs(one.parameters[0] - other.parameters[0]) < _THRESHOLDS.alike)
 
 
 def deviation_of(fit: Fit) -> float:

@@ -229,14 +229,12 @@ def _gram(rows: np.ndarray) -> np.ndarray:
     return (chunks @ chunks.swapaxes(1, 2)).sum(0, np.float64) + rest @ rest.T
 
 
-def evidence_for(backend: Backend, view: View, psfs: list[np.ndarray], is_path: list[bool]) -> np.ndarray:
+def evidence_for(backend: Backend, view: View, psfs: list[np.ndarray]) -> np.ndarray:
     """By how much each planar PSF is likelier than none, in log likelihood, as (PSFs, quarters of the view).
 
     A pattern that belongs to the scene is seldom in all the quarters. A small view has only halves, or is left whole.
-    Where a PSF `is_path`, it is only the camera's path, so a lens may have blurred the scene too.
+    Each PSF is only the camera's path, so a lens may have blurred the scene too.
     """
-    if not psfs:
-        return np.zeros((0, 4))
     size = max(max(psf[support(psf, _THRESHOLDS.faint_light)].shape) for psf in psfs)
     side = fast_length(int(np.clip(_THRESHOLDS.patch_over_psf * size, *_THRESHOLDS.patch_sides)), 8)
     halves = [
@@ -245,7 +243,7 @@ def evidence_for(backend: Backend, view: View, psfs: list[np.ndarray], is_path: 
         else [slice(length)]
         for length in view.shape
     ]
-    families = [Family.of(np.ones((1, 1))), *map(Family.of, psfs, is_path)]
+    families = [Family.of(np.ones((1, 1))), *(Family.of(psf, scene_may_be_soft=True) for psf in psfs)]
     costs = []
     for quarter in product(*halves):
         spectrum = Spectrum(backend, view.cropped(quarter), (side, side))

@@ -20,6 +20,7 @@ from ...model.field import hat_weights
 from ...model.psfs import offsets
 from ..finding import UndeterminedError
 from .peaks import SKY_SIDE, Peaks, deviation_about_zero, light_above_sky, sky_of, survey_points
+from .variation import grid_for
 from .view import View
 
 _LANCZOS_REACH = 4  # pixels
@@ -75,9 +76,8 @@ class Points(NamedTuple):
     psfs: np.ndarray  # (*nodes, *sides), before any cleaning
     noise: np.ndarray  # the deviation of each of their pixels
     used: int  # how many points count
-    contrast: float  # the fifth brightest, or else the faintest, over the whole image's scatter
-    misfit: float  # the typical share by which a point departs from the PSF, beyond its noise
     error: float  # of the PSF, as a share of it
+    grid_needed: Shape | None = None  # the nodes along each axis, if the points' shape changes over a plane
 
 
 @dataclass
@@ -122,7 +122,7 @@ def fit_points(view: View, positions: list[np.ndarray], size: Shape | None) -> P
     for _ in range(_THRESHOLDS.rounds - 1):
         fit.level_sky()
         points = fit.improve()
-    return points
+    return points._replace(grid_needed=grid_for(view, above_sky, peaks, widths))
 
 
 class _Fit:
@@ -151,7 +151,6 @@ class _Fit:
         least_noise = max(
             _THRESHOLDS.least_noise_in_steps * view.step, _THRESHOLDS.least_noise_by_peak * float(above_sky.max())
         )
-        self._scatter = deviation_about_zero(above_sky[view.seen], least_noise)
         # A lone point fits itself and leaves no residual, so the noise is also measured between neighbouring pixels.
         self._noise = deviation_about_zero(np.diff(above_sky)[view.seen[..., 1:]] / 2**0.5, least_noise)
 
@@ -258,14 +257,11 @@ class _Fit:
         by_cover = np.maximum(cover, _THRESHOLDS.least_cover_for_noise) ** -0.5
         core = self._psfs.mean(0)[self._core]
         error = np.hypot(votes.typical_misfit / np.sqrt(effective_count), noise / np.sqrt(np.mean(core**2)))
-        amplitudes = np.sort([source.amplitude for source, weight in zip(votes.sources, votes.weights) if weight])
         shape = (*self._nodes, *self._psfs.shape[1:])
         return Points(
             psfs=self._without_pedestals().reshape(shape),
             noise=np.multiply.outer(noise * np.sqrt(node_variances), by_cover).reshape(shape),
-            used=len(amplitudes),
-            contrast=amplitudes[-5:].min() / self._scatter,
-            misfit=votes.typical_misfit,
+            used=int(np.count_nonzero(votes.weights)),
             error=float(error * np.sqrt(np.mean(node_variances))),
         )
 

@@ -116,6 +116,7 @@ def read_view(
         origins=np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, len(shape)),
         step=1 / encoded.scale if holds_whole_numbers else 0.0,
         doubt=doubt,
+        recorded=as_windows(np.where(bad, np.float32(np.nan), channels.mean(0))),
     )
 
 

@@ -49,8 +49,6 @@ class _Thresholds(NamedTuple):
     gradients_over_deviation: float = 0.2  # of a typical image, so that either can be the unit of light
     fewest_scales_for_choice: int = 4  # with fewer, the search starts in one way alone
     scales_after_choice: int = 2  # which only the likeliest start goes on to
-    # The scene's `Scale.edge_spread` over the image's. A kernel that only echoes a pattern in the scene stays above it.
-    sharper: float = 0.99
 
 
 _THRESHOLDS = _Thresholds()
@@ -78,7 +76,6 @@ class Shake(NamedTuple):
     """What the search found."""
 
     kernel: np.ndarray
-    sharpens: bool  # whether undoing it makes edges any sharper
     view: View  # with its tone curve decided
 
 
@@ -89,14 +86,8 @@ def find_shake(backend: Backend, view: View, most_sides: Shape, constants: Const
     )
     kernel = _by_cartoons(backend, _without_rims(view), most_sides, constants)
     view = view.decided(backend, kernel)
-    kernel, sharpens = _by_restorations(backend, _without_rims(view), kernel, most_sides, constants)
-    return Shake(free_kernel.centred(trimmed(kernel)), sharpens, view)
-
-
-def evened(view: View) -> View:
-    """The view as the last rounds see it, with its gradients evened out and no pixel left out."""
-    light = _light_for_last_rounds(_without_rims(view), CONSTANTS)
-    return view._replace(light=light, encoded=light, seen=np.ones(light.shape, bool))
+    kernel = _by_restorations(backend, _without_rims(view), kernel, most_sides, constants)
+    return Shake(free_kernel.centred(trimmed(kernel)), view)
 
 
 def _odd_at_most(number: int) -> int:
@@ -141,7 +132,7 @@ def _by_cartoons(backend: Backend, view: View, most_sides: Shape, constants: Con
         image = searches[-1].image
         shrunk_view = View(image, np.ones(image.shape, bool), image, view.origins, step=0.0)
         kernels = [search.kernel for search in searches]
-        evidence = evidence_for(backend, shrunk_view, kernels, is_path=[True] * len(kernels))
+        evidence = evidence_for(backend, shrunk_view, kernels)
         chosen = searches[evidence.sum(1).argmax()]
     chosen.go_on(scales)
     return chosen.kernel
@@ -224,8 +215,8 @@ def _unit_of_light(image: np.ndarray, by_contrast: float) -> float:
 
 def _by_restorations(
     backend: Backend, view: View, kernel: np.ndarray, most_sides: Shape, constants: Constants
-) -> tuple[np.ndarray, bool]:
-    """Improve a kernel with scenes that `auto` restores under it; and say whether those have sharper edges."""
+) -> np.ndarray:
+    """Improve a kernel with scenes that `auto` restores under it."""
     light = _light_for_last_rounds(view, constants)
     bad = None if view.seen.all() else backend.asarray(~view.seen)
     observation = observe(backend, backend.asarray(light), bad)[0]
@@ -234,7 +225,7 @@ def _by_restorations(
     sample = Sample.of(backend, observation)
     calibration = calibrate(backend, analyser, sample, Request("fit"), Tone.linear(len(view.light)), False)
     if not calibration.noise_std.all():  # a window is flat
-        return kernel, False
+        return kernel
 
     problem = Problem.of(observation, calibration, grid, observation.values, 1.0, True)
     scale = Scale(grid, problem.observed, problem.weights, noise_of(light, view.seen) / calibration.noise_std.mean())
@@ -253,7 +244,7 @@ def _by_restorations(
         )
         fitted = scale.refit_kernel(blur, scene, 1.0, penalty, constants.last_fade)
         kernel = _next_kernel(fitted, kernel, constants.last_momentum, constants.last_cut.at(progress), most_sides)
-    return kernel, scale.edge_spread(scene) < _THRESHOLDS.sharper * scale.edge_spread(scale.image)
+    return kernel
 
 
 def _as_array(values: Array) -> Array:

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from ...arrays.types import Array, Shape
 from ...backends.protocol import Backend
-from ...model.blur import UniformBlur, gaussian_response, roughness_at_angles
+from ...model.blur import UniformBlur, roughness_at_angles
 from ...model.grid import Grid, plan_axis
 from . import free_kernel
 from .free_kernel import Penalty
@@ -20,7 +20,6 @@ class _Thresholds(NamedTuple):
 
     splits: int = 6  # in the drawing of a cartoon
     sample_rows: int = 64  # at most so many rows of a window tell which of its gradients are the strongest
-    edge_smoothing: float = 1.0  # pixels: the deviation under which the edges' sharpness is measured
     energy_smoothing: int = 4  # pixels: the side of the box under which the gradients' local energy is measured
     coarsening: int = 4  # the factor by which a smooth map is shrunk while it is worked out
     least_typical_energy: float = 1e-2  # of the mean, for an image that is mostly flat
@@ -51,19 +50,6 @@ class Scale:
 
     def blur(self, kernel: np.ndarray) -> UniformBlur:
         return UniformBlur(self._backend, self._backend.asarray(kernel), kernel, self._grid.shape)
-
-    def edge_spread(self, image: Array) -> float:
-        """The gradients' mean length over their root mean square, up to a constant factor.
-
-        The lower it is, the fewer and sharper are the edges.
-        """
-        backend = self._backend
-        smooth = backend.filter(image, gaussian_response(backend, self._grid.shape, _THRESHOLDS.edge_smoothing))
-        energy = _energy(*backend.gradients(smooth))
-        lengths, squares = backend.read(
-            backend.dot(backend.xp.sqrt(energy), self._weights), backend.dot(energy, self._weights)
-        )
-        return float(lengths.sum() / np.sqrt(squares.sum() + 1e-30))
 
     def cartoon(self, blur: UniformBlur, sparsity: float, first_coupling: float, last_coupling: float) -> Array:
         """The scene under a blur, where each gradient that is not 0 costs `sparsity`.

@@ -1,5 +1,6 @@
 """The windows of an image that its PSF is found from, on the host."""
 
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -7,15 +8,18 @@ import numpy as np
 
 from ...arrays.types import Shape
 from ...backends.calls import ToDevice
+from ...backends.numpy_backend import NumpyBackend
 from ...backends.protocol import Backend
 from ...estimation import tone as tones
 from ...estimation.tone import Prior
 from ...model.blur import UniformBlur
+from ...model.cells import cell_means
 
 _OVERSIZE = 1.25  # a lone window of up to so many times the side that was asked for is kept whole; set by hand
 _EDGE_STEP = 4  # pixels over which a window's edges are measured; set by hand
 _DIAGONAL = 0.7  # about 1 / √2, since a diagonal step is longer
 _SECOND_DIFFERENCES_GAIN = 6  # the norm of [1, -2, 1] along both axes
+_WINDOWS = "light", "seen", "encoded", "recorded"  # the fields of a `View` that hold pixels
 _LOWER_MEAN = 0.475  # the mean of the smallest 70% of a standard normal variable's magnitudes
 
 
@@ -40,6 +44,15 @@ class View(NamedTuple):
     origins: np.ndarray  # (windows, axes): where each starts in the image
     step: float  # between the values that the image can hold; 0 for floats
     doubt: ToneDoubt | None = None
+    recorded: np.ndarray | None = None  # `encoded` in the image's own units, with NaN for each bad pixel
+
+    @classmethod
+    def joined(cls, views: Sequence["View"]) -> "View":
+        """The windows of several views of one shape, each in its own units, under the first's doubt."""
+        if len(views) == 1:
+            return views[0]
+        arrays = {name: np.concatenate([getattr(view, name) for view in views]) for name in (*_WINDOWS, "origins")}
+        return views[0]._replace(step=max(view.step for view in views), **arrays)
 
     @property
     def shape(self) -> Shape:
@@ -51,14 +64,18 @@ class View(NamedTuple):
 
         With a rough PSF, the curve is undone only if the pixels show one. Without, it is undone if a camera made them.
         """
+        if self.doubt is None:
+            return self
+        return self._replace(light=self.light if self.is_encoded(backend, psf) else self.encoded, doubt=None)
+
+    def is_encoded(self, backend: Backend, psf: np.ndarray | None) -> bool:
+        """Whether a doubt about the tone curve is settled for sRGB. False if there is no doubt."""
         doubt = self.doubt
         if doubt is None:
-            return self
+            return False
         if psf is not None and tones.can_judge(self.shape):
-            is_encoded = self._shows_tone_curve(backend, psf, doubt)
-        else:
-            is_encoded = doubt.prior == Prior.CAMERA
-        return self._replace(light=self.light if is_encoded else self.encoded, doubt=None)
+            return self._shows_tone_curve(backend, psf, doubt)
+        return doubt.prior == Prior.CAMERA
 
     def _shows_tone_curve(self, backend: Backend, psf: np.ndarray, doubt: ToneDoubt) -> bool:
         """Whether the windows together look sRGB under that PSF."""
@@ -71,14 +88,43 @@ class View(NamedTuple):
         return tones.is_encoded(sums.reshape(1, -1, 5), doubt.prior, doubt.is_coloured)[0]
 
     def cropped(self, region: tuple[slice, ...]) -> "View":
-        """The same region of every window. The origins stay those of the whole windows."""
-        index = (slice(None), *region)
-        return self._replace(light=self.light[index], seen=self.seen[index], encoded=self.encoded[index])
+        """The same region of every window."""
+        starts = [part.start or 0 for part in region]
+        return self._mapped(lambda windows: windows[:, *region])._replace(origins=self.origins + starts)
+
+    def binned(self, side: int) -> "View":
+        """Planar windows in larger pixels, which are the means of squares of so many a side."""
+        host = NumpyBackend(np.float32)
+
+        def means(windows: np.ndarray) -> np.ndarray:
+            return np.asarray(cell_means(host, host.asarray(windows), (side, side)))
+
+        return self._mapped(means)._replace(seen=means(self.seen) == 1, step=0.0)
+
+    def _mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "View":
+        """With a function applied to each of its arrays of windows."""
+        arrays = {name: getattr(self, name) for name in _WINDOWS}
+        return self._replace(**{name: function(windows) for name, windows in arrays.items() if windows is not None})
+
+    def window(self, number: int) -> "View":
+        """One of the windows alone."""
+        chosen = slice(number, number + 1)
+        return self._mapped(lambda windows: windows[chosen])._replace(origins=self.origins[chosen])
+
+    def busiest(self, most: Shape) -> "View":
+        """The one box, of at most that shape, whose light varies the most."""
+        sides = list(map(min, self.shape, most))
+        starts = [overlapping_starts(length, side) for length, side in zip(self.shape, sides)]
+        boxes = [tuple(slice(at, at + side) for at, side in zip(corner, sides)) for corner in product(*starts)]
+        parts = product(range(len(self.light)), boxes)
+        number, box = max(parts, key=lambda part: self.light[part[0], *part[1]][..., ::2, ::2].std())
+        return self.window(number).cropped(box)
 
     def best(self, side: int, count: int) -> "View":
         """The `count` parts of planar windows that have the most edges in every direction, and few bad pixels.
 
-        They have at most `side` pixels a side, and do not overlap.
+        They have at most `side` pixels a side, and do not overlap. Of smaller windows there are as many more as hold
+        the same number of pixels.
         """
         if max(self.shape) <= _OVERSIZE * side and len(self.light) == 1:
             return self
@@ -94,13 +140,9 @@ class View(NamedTuple):
         for number in np.argsort(-worths):
             if not any(candidates[number].overlaps(part) for part in chosen):
                 chosen.append(candidates[number])
-        chosen = chosen[:count]
-        return self._replace(
-            light=np.array([part.of(self.light) for part in chosen]),
-            seen=np.array([part.of(self.seen) for part in chosen]),
-            encoded=np.array([part.of(self.encoded) for part in chosen]),
-            origins=np.array([self.origins[part.window] + (part.top, part.left) for part in chosen]),
-        )
+        chosen = chosen[: max(count * side**2 // (height * width), count) if max(self.shape) < side else count]
+        origins = np.array([self.origins[part.window] + (part.top, part.left) for part in chosen])
+        return self._mapped(lambda windows: np.array([part.of(windows) for part in chosen]))._replace(origins=origins)
 
 
 class _Part(NamedTuple):

@@ -1,0 +1,105 @@
+"""Choose among PSFs by what the judge expects each to gain. The untouched image always competes."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from ...backends.protocol import Backend
+from ..finding import Finding
+from .trials import Candidate, Trial, Trials
+from .view import View
+
+
+class _Thresholds(NamedTuple):
+    """All were set by hand. Gains are in dB."""
+
+    least_gain: float = 0.3  # for a PSF to beat the untouched image
+    # A free kernel can mimic any other PSF, and can echo a pattern in the scene. So it must gain so much more.
+    shake_handicap: float = 0.25
+    narrowings: tuple[float, ...] = (1, 0.75, 0.55, 0.4)  # the factors on the size of a smooth PSF, in turn
+    hopeless: float = 2.0  # a smooth PSF is not narrowed further if the leader gains so much more
+
+
+_THRESHOLDS = _Thresholds()
+
+
+def confidence_for(gain: float) -> float:
+    """From 0 to 1: each dB that is expected halves the doubt."""
+    return 1 - 2 ** -max(gain, 0)
+
+
+class Contest:
+    """The trials so far on one view."""
+
+    def __init__(self, court: Trials) -> None:
+        self.court = court
+        self.trials: list[Trial] = []
+
+    @property
+    def backend(self) -> Backend:
+        return self.court.backend
+
+    @property
+    def view(self) -> View:
+        return self.court.view
+
+    @property
+    def ranking(self) -> list[Trial]:
+        """The trials, the best first."""
+        return sorted(self.trials, key=_merit, reverse=True)
+
+    @property
+    def leader(self) -> Trial:
+        return self.ranking[0]
+
+    @property
+    def has_winner(self) -> bool:
+        """Whether any PSF beats the untouched image."""
+        return bool(self.trials) and self.leader.gain >= _THRESHOLDS.least_gain
+
+    def enter(self, candidates: Iterable[Candidate]) -> list[Trial]:
+        """Try some candidates."""
+        trials = list(map(self.court.of, candidates))
+        self.trials += trials
+        return trials
+
+    def enter_narrowing(self, at_factor: Callable[[float], list[Candidate]]) -> None:
+        """Try a smooth PSF at ever smaller sizes, until its gain falls. `at_factor` gives any that is left."""
+        best = -float("inf")
+        for factor in _THRESHOLDS.narrowings:
+            trials = self.enter(at_factor(factor))
+            if not trials:
+                return
+            gain = trials[0].gain
+            has_peaked = best > gain and best >= _THRESHOLDS.least_gain
+            if has_peaked or (self.leader.candidate.kind == "shake" and self.leader.gain > gain + _THRESHOLDS.hopeless):
+                return
+            best = max(best, gain)
+
+    def finding(self, joint: tuple[Sequence[Trial], float] | None = None) -> Finding:
+        """The outcome. `joint` has trials that serve different places, the leader first, and their gain together."""
+        if not self.trials:
+            return Finding((), "none", 0.0, "it shows no blur that can be measured")
+        leader, *others = self.ranking
+        used, gain = joint or ([leader], leader.gain)
+        if gain < _THRESHOLDS.least_gain:
+            return Finding((), "none", 0.0, "no PSF that was tried would improve it", runner_up=str(leader))
+        rival = next((trial for trial in others if trial.candidate.kind != leader.candidate.kind), None)
+        rival = rival or next(iter(others), None)
+        is_real_rival = rival is not None and rival.gain >= _THRESHOLDS.least_gain
+        detail = leader.candidate.detail
+        if len(used) > 1:
+            detail += f" (and in other places {' and '.join(trial.candidate.detail for trial in used[1:])})"
+        return Finding(
+            psfs=(leader.candidate.psf,),
+            kind=leader.candidate.kind,
+            confidence=confidence_for(gain),
+            detail=detail,
+            runner_up=str(rival) if is_real_rival else "the image as it is",
+            is_guess=len(self.view.shape) == 2,
+            other_psfs=tuple(trial.candidate.psf for trial in used[1:]),
+        )
+
+
+def _merit(trial: Trial) -> float:
+    is_free = trial.candidate.kind == "shake"
+    return trial.gain - min(_THRESHOLDS.shake_handicap, trial.gain / 2) if is_free else trial.gain

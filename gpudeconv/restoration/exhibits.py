@@ -1,0 +1,72 @@
+"""Show a restoration to the judge: in grey, in the recorded units, and beside what it fails to explain."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.libraries import without_gradients
+from ..arrays.types import Array, Mask
+from ..backends.batches import by_class
+from ..judge.evidence import Exhibit
+from ..model.tone import Tone
+from .corrections import as_frames
+from .operators import Operators
+from .prepare import Prepared
+
+
+class Restoration(NamedTuple):
+    """Some items under one plan's PSFs."""
+
+    operators: Operators
+    prepared: Prepared
+    light: Array  # as the method left it
+    noise_std: np.ndarray  # of each plane, in the recorded units
+
+
+def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, white: float | None) -> Exhibit:
+    """One plane for each item, or for each slice of one. A result counts only from 0 to any `white`, as it is saved."""
+    operators, prepared, light, noise_std = restoration
+    backend = operators.backend
+    xp = backend.xp
+
+    def grey(planes: Array) -> Array:
+        if channels > 1:
+            planes = planes.reshape(-1, channels, *planes.shape[1:]).mean(1)
+        return as_frames(backend.asarray(planes))
+
+    def as_recorded(light: Array) -> Array:
+        values = light
+        if prepared.tone.is_curved.any():
+            tone = Tone(*map(backend.asarray, prepared.tone))
+            values = tone.where_curved(xp, tone.encoded(xp, xp.clip(light, 0, None)), light)
+        values = xp.where(xp.isfinite(values), values, 0)
+        return values if white is None else xp.clip(values, 0, white)
+
+    with without_gradients(light):
+        if prepared.lamps is not None:
+            light = backend.combine(1.0, light, 1.0, prepared.lamps)
+        expected = as_recorded(_blurred(operators, light))
+        is_missing = ~xp.isfinite(prepared.recorded) if bad is None else bad | ~xp.isfinite(prepared.recorded)
+        image = xp.where(is_missing, expected, prepared.recorded)
+        change = as_recorded(light) - image
+        residual = image - expected
+        if prepared.marks.clipping is not None:
+            residual = xp.where(prepared.marks.clipping != 0, 0, residual)
+        if prepared.untouched is not None:
+            change = xp.where(prepared.untouched, 0, change)
+        image = grey(image)
+        by_item = noise_std.reshape(-1, channels).mean(1) / channels**0.5
+        return Exhibit(
+            image, grey(change), grey(residual), by_item.repeat(len(image) // len(by_item)), operators.plan.widest_psf
+        )
+
+
+def _blurred(operators: Operators, light: Array) -> Array:
+    """Each plane under its PSF."""
+    plan = operators.plan
+
+    def under(psf: int, planes: Array) -> Array:
+        grid = operators.exact_grid(psf, plan.method)
+        return operators.backend.asarray(grid.blur.forward(grid.extend(planes))[grid.inside])
+
+    return by_class(operators.backend, [plane % len(plan.psfs) for plane in range(len(light))], under, light)

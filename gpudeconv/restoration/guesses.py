@@ -1,0 +1,43 @@
+"""Keep a restoration under a guessed PSF only where the judge finds that it helps."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..arrays.libraries import without_gradients
+from ..arrays.types import Array, Mask
+from ..backends.protocol import Backend
+from ..judge.evidence import CELL, binning_for
+from ..judge.verdict import verdict_on
+from ..judge.weights import Ruling, weights_of
+from .exhibits import Restoration, exhibit_of
+
+
+def weights_for(
+    restorations: Sequence[Restoration], channels: int, bad: Mask | None, white: float | None
+) -> list[Array]:
+    """Each restoration's weight at each pixel of each plane. An item's channels share theirs.
+
+    A bad pixel has no value to keep, so the first restoration fills it.
+    """
+    first = restorations[0]
+    backend = first.operators.backend
+    rulings = []
+    with without_gradients(first.light):
+        for restoration in restorations:
+            exhibit = exhibit_of(restoration, channels, bad, white)
+            rulings.append(Ruling(verdict_on(backend, exhibit), CELL * binning_for(exhibit.psf)))
+    weights = weights_of(backend, rulings, tuple(first.light.shape[1:]))
+    if channels > 1:
+        weights = [backend.take(planes, np.arange(len(first.light)) // channels, 0) for planes in weights]
+    if bad is None:
+        return weights
+    return [backend.xp.where(bad, float(number == 0), planes) for number, planes in enumerate(weights)]
+
+
+def blended(backend: Backend, image: Array, results: Iterable[Array], weights: Sequence[Array]) -> Array:
+    """The image, moved towards each result by its weight. Where all weights are 0 it keeps its very values."""
+    total = image
+    for result, weight in zip(results, weights):
+        total = backend.combine(1.0, total, 1.0, backend.multiply(backend.combine(1.0, result, -1.0, image), weight))
+    return total
