@@ -98,6 +98,9 @@ class ResamplingThresholds(NamedTuple):
     by_band: float = 3.43  # the share of the blur's band that those filters fill
     by_spread: float = -0.76  # the loudest quiet block's power over the quietest one's
     faintest: float = 0.006  # of the image's deviation: fainter noise may be a noiseless scene's grain; whole at twice
+    # The variance over its white part, from which the belief rises and at which it is whole; set by hand. Only rounding
+    # adds white noise after an interpolation, so a texture on much of it, such as small print, is the scene's.
+    over_white: tuple[float, float] = (9.0, 15.0)
 
     # The variance
     chance_spread: float = 3.0  # the ratio that chance gives the powers of the loudest and the quietest quiet block
@@ -142,6 +145,7 @@ def resampled_noise(
     wanted = wanted & (periodogram_misfit > THRESHOLDS.periodogram_misfit)
     log_odds = np.zeros(len(wanted))
     variance = np.zeros(len(wanted))
+    later_white = np.zeros(len(wanted))
     if model.rank > 2 or not wanted.any():
         return ResampledNoise(np.zeros(len(wanted)), variance, most=np.full(len(wanted), np.inf))
     candidates = _candidates(model)
@@ -162,6 +166,7 @@ def resampled_noise(
         filtered = amounts[..., _NOISE] * np.sqrt(candidates.in_band[1:, None])
         white = np.maximum(amounts[..., _WHITE] - pedestal[plane], 0)
         variance[plane] = np.average(np.where(say > 0, filtered + white, 0), weights=say)
+        later_white[plane] = np.average(np.where(say > 0, white, 0), weights=say)
         log_odds[plane] = (
             THRESHOLDS.odds
             + THRESHOLDS.by_periodogram * log(periodogram_misfit[plane])
@@ -175,6 +180,7 @@ def resampled_noise(
     variance = snapped(variance, 32)
     most = variance * (THRESHOLDS.most_above if candidates.is_mild else np.inf)
     belief = ramp(log_odds) * ramp(np.sqrt(variance) / THRESHOLDS.faintest - 1)
+    belief *= np.interp(variance / (later_white + _TINY), THRESHOLDS.over_white, (0, 1))
     return ResampledNoise(rounded(belief, 8), variance, most)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageDraw
 from scipy import ndimage
 
 import gpudeconv as gd
@@ -58,3 +58,15 @@ def test_an_even_texture_is_not_taken_for_it(grain):
     psf = gd.psf.gaussian(0.6)
     observed = ndimage.convolve(sand, psf) + random.normal(size=sand.shape)
     assert gd.Deconvolver(psf).run(observed).noise_std < 1.5
+
+
+@pytest.mark.parametrize(("size", "radius"), [(13, 2.5), (15, 3), (18, 3.5)])
+def test_small_print_is_not_taken_for_interpolated_noise(size, radius):
+    rng = np.random.default_rng(size)
+    paper = Image.new("L", (280, 240), 225)
+    for top in range(0, 240, int(1.4 * size)):
+        line = "".join(rng.choice(list("etaoinshrdlucmfwyp   "), 60))
+        ImageDraw.Draw(paper).text((0, top), line, 30, font_size=size)
+    psf = gd.psf.disk(radius)
+    observed = ndimage.convolve(np.float64(paper), psf) + rng.normal(0, 2, (240, 280))
+    assert gd.Deconvolver(psf).run(observed).noise_std == pytest.approx(2, rel=0.25)
