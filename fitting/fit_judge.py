@@ -116,7 +116,8 @@ def _scores_of_like(network: Network, examples: list[Example], turn: int, sign: 
     signs = torch.tensor([sign] * _SIGNED_FEATURES + [1] * (FEATURES - _SIGNED_FEATURES))
     features = batch([example.features for example in examples], 1) * (FEATURE_STEP * signs).bfloat16()
     squared_contrast = batch([example.squared_contrast for example in examples], 1)
-    before, cross, change = batch([example.errors for example in examples], 2).unbind(1)
+    errors = batch([example.errors for example in examples], 2)
+    before, cross, change = errors[:, :3].unbind(1)
     with torch.autocast("cpu", torch.bfloat16):
         outputs = network(features)
 
@@ -129,7 +130,7 @@ def _scores_of_like(network: Network, examples: list[Example], turn: int, sign: 
     def log_mean(errors: Tensor) -> Tensor:
         return by_example(errors).clamp(min=1e-9).log()
 
-    verdict = Verdict.of(torch, outputs, squared_contrast, in_cells(change))
+    verdict = Verdict.of(torch, outputs, squared_contrast, in_cells(errors[:, -1]))
     share = functional.interpolate(verdict.share[:, None], scale_factor=2, mode="bilinear")[:, 0]
     after = before - 2 * share * cross + share**2 * change
     if_whole = before - 2 * cross + change

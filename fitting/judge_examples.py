@@ -17,7 +17,7 @@ from scipy import ndimage
 import gpudeconv as gd
 from gpudeconv.backends import backend_class
 from gpudeconv.backends.protocol import Backend
-from gpudeconv.judge.evidence import CELL, Exhibit, evidence_of, in_whole_cells
+from gpudeconv.judge.evidence import CELL, Exhibit, deviation_of, evidence_of, in_whole_cells
 from gpudeconv.model.cells import cell_means
 from gpudeconv.model.psfs import core_widths, trimmed
 from gpudeconv.options import Options, Search
@@ -36,6 +36,8 @@ from .unknown_blurs import Shot, camera_psf, sample_photographs, shot, warped
 FEATURE_STEP = 1 / 32  # features are stored as whole multiples of this
 ERROR_CELL = CELL // 2  # in the judge's pixels
 _SEARCHED_SHARE = 0.7  # of the planes, on which the search is run; set by hand
+_SMOOTHING = 0.25  # of an instrument's errors, over the PSF's deviation; set by hand
+_FINE_WEIGHT = 0.04  # of the errors without that; likewise
 _SLICE_STEP = 4  # a stack is judged by one of so many slices
 
 
@@ -44,7 +46,7 @@ class Example(NamedTuple):
 
     features: np.ndarray
     squared_contrast: np.ndarray
-    errors: np.ndarray  # before, cross and change, in squares of `ERROR_CELL`
+    errors: np.ndarray  # before, cross, change and the plain squared change, in squares of `ERROR_CELL`
     origin: np.ndarray  # a word for where its PSF came from
 
 
@@ -71,14 +73,18 @@ def _found(backend: Backend, rng: Random, view: View, image: Shot) -> Iterator[t
         proposed += candidates.of_stars(decided, search, view.shape) + candidates.of_streaks(view, above_sky, "stars")
     else:
         proposed += candidates.of_streaks(view, thin_light(view), "shake")
-    if image.subject in ("photograph", "print", "noise") or rng.random() < 0.6:
+    if image.subject in ("photograph", "print", "noise") or rng.random() < 0.4:
         shakes, decided = candidates.of_shake(backend, view, search)
         proposed += shakes
+    if min(view.shape) > 300:  # as the search does for a part of a picture
+        side = rng.integers(160, 289)
+        region = tuple(slice(start, start + side) for start in rng.integers(min(view.shape) - side, size=2))
+        proposed += candidates.of_shake(backend, view.cropped(region), search)[0]
     lenses = lens.fit_lenses(backend, decided)
     proposed += candidates.of_disks(backend, decided, lenses) + candidates.of_lens(lenses.smooth)
     yield from ((candidate.kind, candidate.psf) for candidate in proposed)
-    for factor in (0.75, 0.55)[: 1 if image.subject in ("photograph", "print") else 2]:
-        yield from (("narrowed", lesser.psf) for lesser in candidates.of_lens(lens.narrowed(lenses.smooth, factor)))
+    for factor in (0.75,) if image.subject in ("photograph", "print") else (0.75, 0.55, 1.3):
+        yield from (("rescaled", other.psf) for other in candidates.of_lens(lens.rescaled(lenses.smooth, factor)))
 
 
 def _invented(rng: Random, image: Shot, count: int) -> Iterator[tuple[str, np.ndarray]]:
@@ -123,12 +129,28 @@ def _example(backend: Backend, exhibit: Exhibit, image: Shot, origin: str) -> Ex
     if origin == "shake" and image.subject in ("photograph", "print") and image.psfs:
         change = _moved_onto(image.truth, (exhibit.image + change)[0]) - exhibit.image
     side = ERROR_CELL * evidence.binning
-    products = error**2 + image.floor, error * change, change**2
+    products = [error**2 + image.floor, error * change, change**2]
+    if image.subject not in ("photograph", "print", "noise"):
+        products = _without_most_noise(products, error, change, image.psfs[0])
+    products.append(exhibit.change**2)
     in_units = (backend.asarray(product / evidence.unit[0] ** 2) for product in products)
     errors = [cell_means(backend, in_whole_cells(backend, each, evidence.binning), (side, side)) for each in in_units]
     kept = np.s_[_SLICE_STEP // 2 :: _SLICE_STEP] if image.subject == "stack" else np.s_[:]
     features = np.int8((evidence.features[kept] / FEATURE_STEP).round().clip(-127, 127))
     return Example(features, evidence.squared_contrast[kept], np.stack(errors, 1)[kept], np.array(origin))
+
+
+def _without_most_noise(
+    products: list[np.ndarray], error: np.ndarray, change: np.ndarray, psf: np.ndarray
+) -> list[np.ndarray]:
+    """The products with little weight on what is much finer than the PSF.
+
+    Any PSF smooths an instrument's noise away, and that gain would hide whether the PSF is right.
+    """
+    deviation = max(_SMOOTHING * deviation_of(psf), 0.6)
+    error, change = (ndimage.gaussian_filter(planes, (0, deviation, deviation)) for planes in (error, change))
+    smooth_products = error**2, error * change, change**2
+    return [smooth + _FINE_WEIGHT * whole for smooth, whole in zip(smooth_products, products)]
 
 
 def _moved_onto(truth: np.ndarray, restored: np.ndarray) -> np.ndarray:

@@ -265,11 +265,11 @@ def _recorded(rng: Random, light: np.ndarray, in_light: bool) -> np.ndarray:
 def _instrument_shot(rng: Random, subject: str) -> Shot:
     psf = _optics(rng, subject)
     width = psf_width(psf)
-    side = rng.choice([48, 128]) if subject == "sky" else 192 if width > 3.5 else 128
+    side = rng.choice([32, 48, 48, 128, 128, 192]) if subject == "sky" else 192 if width > 3.5 else 128
     margin = 16
     shape = (side + 2 * margin,) * 2
     if subject == "sky":
-        scene = sky(rng, shape, least_star=rng.uniform(0.05, 0.25) * min(width, 3))
+        scene = sky(rng, shape, least_star=rng.uniform(0, 0.25) * min(width, 3))
     elif subject == "bodies":
         scene = artwork.round_bodies(rng, shape[0])
     else:
@@ -280,7 +280,18 @@ def _instrument_shot(rng: Random, subject: str) -> Shot:
         recording = exposures.Recording(exposures.through_telescope(rng, blurred), scene[frame])
     else:
         recording = exposures.through_camera(rng, blurred, scene[frame], subject)
-    return Shot(np.float32(recording.observed)[None], recording.truth, 1e-3, Encoding(), [psf], subject)
+    observed, truth = _with_defects(rng, recording) if rng.random() < 0.3 else (recording.observed, recording.truth)
+    return Shot(np.float32(observed)[None], truth, 1e-3, Encoding(), [psf], subject)
+
+
+def _with_defects(rng: Random, recording: exposures.Recording) -> tuple[np.ndarray, np.ndarray]:
+    """The frame with hot pixels, and perhaps with its brightest sources saturated; and its truth."""
+    observed = recording.observed
+    height = np.ptp(observed) * log_uniform(rng, 0.02, 0.5)
+    observed = observed + height * scattered(rng, observed.shape, 1e-4, 1e-3)
+    if rng.random() < 0.5:
+        observed = observed.clip(None, np.quantile(observed, 1 - log_uniform(rng, 5e-4, 3e-3)))
+    return observed, recording.truth
 
 
 def _optics(rng: Random, subject: str) -> np.ndarray:

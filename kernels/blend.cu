@@ -2,7 +2,6 @@
 #include "common.cuh"
 
 constexpr int UNITS = 32, FIELDS = 20, CANDIDATES = 7;
-constexpr int QUAD = 4;  // weights in a load
 
 // Of each thread. Every weight that it loads serves them all, and more would not fit in its registers.
 template <typename T>

@@ -2,7 +2,6 @@
 #include "common.cuh"
 
 constexpr int OUTPUTS = 16;  // of each thread
-constexpr int QUAD = 4;      // weights in a load
 
 // Reads each input from memory about once, and again from the cache for each tap. Writes each output once. A thread sums
 // OUTPUTS channels of one pixel in registers. The threads of a warp load the same few weights, which must be aligned to

@@ -33,7 +33,7 @@ def of_findings(findings: Sequence[Finding]) -> Iterator[str]:
     elif len(findings) == 1:
         yield sentence
     else:
-        yield f"each of its {len(findings)} images has its own PSF. For the least sure, {sentence}"
+        yield f"{len(findings)} PSFs were found for its images. For the least sure, {sentence}"
 
 
 def of_report(report: Report, options: Options) -> Iterator[str]:

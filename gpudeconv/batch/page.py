@@ -54,6 +54,8 @@ are told apart.
 <dt>Residual<dd>The input, less the result blurred again. It should look like plain noise, which may be stronger where
 the image is bright. The scene's outlines, or rings round bright sources, mean that the PSF is wrong. Near the
 borders it also holds the light that came from outside the frame.
+<dt>Where it was changed<dd>Under a PSF that was guessed, the result is kept only where it is expected to help.
+Elsewhere the pixels are the input's, and the residual need not look like noise.
 <dt>Hard stretch<dd>It shows the faint light, where moats, ringing and lost sources are seen best.
 </dl></details>
 """
@@ -120,6 +122,7 @@ def _what_was_done(result: FileResult) -> str:
     corrections = [f"{correction}{report.naming(correction.planes)}" for correction in report.corrections]
     told = [*corrections, *_warnings_of(result)]
     notes = [note for note in result.notes if not any(sentence.startswith(note) for sentence in told)]
+    notes += dict.fromkeys(f"the runner-up was {each.runner_up}" for each in report.findings if each.runner_up)
     with_shares = [
         f"{sentence}: {_percentage(correction.share)} of the pixels" if correction.share < 1 else sentence
         for sentence, correction in zip(corrections, report.corrections)

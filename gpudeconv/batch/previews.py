@@ -21,6 +21,7 @@ from .resolution import Widths, resolution
 _SHOWN_SIDE = 256  # pixels
 _MEASURED_SIDES = {1: (1, 1, 8192), 2: (1, 768, 768), 3: (64, _SHOWN_SIDE, _SHOWN_SIDE)}  # by rank, along Z, Y and X
 _MOST_CHANNELS = 6  # that are shown and measured
+_LEAST_CHANGE_SQUARE = 4  # pixels a side, over which the change is averaged in all but a small image
 _RESIDUAL_RANGE = 4  # in robust deviations, either way
 
 
@@ -110,6 +111,8 @@ class _Previewer:
         figures = []
         if np.isfinite(views[0].before).any():
             figures = [*_stretched(views, projections), *self._checks(shown._replace(z=slice(z, z + 1)), views[0])]
+        if self._rank == 2 and any(finding.is_guess for finding in self._comparison.findings):
+            figures.append(self._where_changed())
         return Preview(self._channels, self._described(shown), widths, figures)
 
     def _box_about(self, centre: list[int], sides: tuple[int, int, int]) -> Box:
@@ -181,6 +184,28 @@ class _Previewer:
         x_share = min(xy.aspect, 1)  # so that all three have one scale
         y_share = min(1 / xy.aspect, 1)
         return box.z.start + z, [xy._replace(width=x_share), xz._replace(width=x_share), yz._replace(width=y_share)]
+
+    def _where_changed(self) -> Figure:
+        """The whole plane in small, beside the mean size of the change in each of its squares."""
+        _, height, width = self._shape
+        step = max(ceil(max(height, width) / _SHOWN_SIDE), min(_LEAST_CHANGE_SQUARE, max(height, width) // 64), 1)
+        strips = []
+        for box in self._comparison.before.pieces(slice(self._channels.start, self._channels.stop), step):
+            before, after = self._comparison.read(self._item, box)
+            pair = np.array([before.mean(0)[0], abs(after - before).mean(0)[0]])
+            sums = np.array([np.nan_to_num(pair), np.isfinite(pair)])
+            for axis in (2, 3):
+                sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], step), axis)
+            strips.append(sums[0] / np.where(sums[1] > 0, sums[1], np.nan))
+        image, change = np.concatenate(strips, 1)
+        black, white = np.nanpercentile(image, [_STRETCHES.tails, 100 - _STRETCHES.tails])
+        most = np.nanmax(change)
+        aspect = width / (height * self._steps["Y"])
+        panels = [
+            Panel("The whole input", (image[None] - black) / ((white - black) or 1), aspect),
+            Panel(f"The change, from none in black to {most:.3g}", np.sqrt(change[None] / (most or 1)), aspect),
+        ]
+        return Figure("Where it was changed", panels)
 
     def _checks(self, box: Box, view: _View) -> Iterator[Figure]:
         """The residual in one slice, and the PSF if it was not simply given."""

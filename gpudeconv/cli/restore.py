@@ -217,6 +217,7 @@ def _as_json(result: FileResult, parameters: dict[str, Any]) -> dict[str, Any]:
         "warnings": list(map(str, report.warnings)) if report else [],
         "psf_kind": [finding.kind for finding in findings],
         "psf_confidence": [finding.confidence for finding in findings],
+        "psf_runner_up": [finding.runner_up or None for finding in findings],
         "psf_models": [model for finding in findings for model in finding.models],
         "copied_channels": result.copied,
         "tiles": result.tiles,

@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays.libraries import without_gradients
 from ..arrays.types import Array, Mask
 from ..backends.batches import by_class
+from ..estimation.tone import Encoding, Prior
 from ..judge.evidence import Exhibit
 from ..model.tone import Tone
 from .corrections import as_frames
@@ -23,11 +24,12 @@ class Restoration(NamedTuple):
     noise_std: np.ndarray  # of each plane, in the recorded units
 
 
-def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, white: float | None) -> Exhibit:
-    """One plane for each item, or for each slice of one. A result counts only from 0 to any `white`, as it is saved."""
+def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encoding: Encoding) -> Exhibit:
+    """One plane for each item, or for each slice of one. A picture counts only from black to white, as it is seen."""
     operators, prepared, light, noise_std = restoration
     backend = operators.backend
     xp = backend.xp
+    white = None if encoding.prior == Prior.LINEAR else encoding.white
 
     def grey(planes: Array) -> Array:
         if channels > 1:

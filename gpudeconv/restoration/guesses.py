@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays.libraries import without_gradients
 from ..arrays.types import Array, Mask
 from ..backends.protocol import Backend
+from ..estimation.tone import Encoding
 from ..judge.evidence import CELL, binning_for
 from ..judge.verdict import verdict_on
 from ..judge.weights import Ruling, weights_of
@@ -14,7 +15,7 @@ from .exhibits import Restoration, exhibit_of
 
 
 def weights_for(
-    restorations: Sequence[Restoration], channels: int, bad: Mask | None, white: float | None
+    restorations: Sequence[Restoration], channels: int, bad: Mask | None, encoding: Encoding
 ) -> list[Array]:
     """Each restoration's weight at each pixel of each plane. An item's channels share theirs.
 
@@ -25,7 +26,7 @@ def weights_for(
     rulings = []
     with without_gradients(first.light):
         for restoration in restorations:
-            exhibit = exhibit_of(restoration, channels, bad, white)
+            exhibit = exhibit_of(restoration, channels, bad, encoding)
             rulings.append(Ruling(verdict_on(backend, exhibit), CELL * binning_for(exhibit.psf)))
     weights = weights_of(backend, rulings, tuple(first.light.shape[1:]))
     if channels > 1:

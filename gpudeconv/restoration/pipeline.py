@@ -110,9 +110,7 @@ def exhibited(operators: Operators, group: Group) -> Exhibit:
     """Restore a group only to show the result to the judge."""
     prepared = prepare(operators, group.block, group.encoding, at_once=group.at_once)
     outcome = _calibrated_and_solved(operators, prepared, group, Progress(None))
-    return exhibit_of(
-        _restoration(operators, prepared, outcome), group.block.values.shape[1], None, group.encoding.white
-    )
+    return exhibit_of(_restoration(operators, prepared, outcome), group.block.values.shape[1], None, group.encoding)
 
 
 def _restoration(operators: Operators, prepared: Prepared, outcome: _Outcome) -> Restoration:
@@ -134,7 +132,7 @@ def _where_it_helps(first: Restoration, finished: Array, group: Group, known: Es
         restorations.append(_restoration(operators, prepared, outcome))
     recorded = first.prepared.recorded
     bad = None if group.block.bad is None else backend.asarray(group.block.bad).reshape(recorded.shape) != 0
-    weights = weights_for(restorations, group.block.values.shape[1], bad, group.encoding.white)
+    weights = weights_for(restorations, group.block.values.shape[1], bad, group.encoding)
     others = (finish(each.operators, each.prepared, each.light, to_host=False).values for each in restorations[1:])
     is_usable = xp.isfinite(recorded) if bad is None else xp.isfinite(recorded) & ~bad
     return blended(backend, xp.where(is_usable, recorded, finished), chain([finished], others), weights), weights

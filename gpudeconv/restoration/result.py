@@ -49,11 +49,13 @@ class Result:
         How many values were left out as outliers or as a collar of zeros. None for a Dask array.
     psf : numpy.ndarray, Field or list
         What was used, summing to 1; a list if each channel had its own. Where it was found or refined for each item of
-        a batch, a list of those. A single pixel means that none was found, and the image was left as it is.
+        a batch, a list of those, unless they all share one. Where parts of a picture had different blurs, the main one.
+        A single pixel means that none was found, and the image was left as it is.
     psf_kind : str, list of str or None
         How it was found: a kind that `gpudeconv.psf.estimate` takes, ``"refined"`` or ``"none"``. None if it was given.
     psf_confidence : float, list of float or None
-        For a PSF that was found, a score from 0 to 1 for how well the image bears it out. It is no probability.
+        For a PSF that was found, from 0 to 1. It is 1 - 2^-g for an expected gain of g dB. For stars, beads or edges
+        that were asked for by name, it says how precisely they show the PSF.
     corrections : tuple of Correction
         What was done to the image's values before they were restored. Empty for a Dask array.
     warnings : tuple of str

@@ -118,9 +118,9 @@ def of_disks(backend: Backend, view: View, lenses: lens.Lenses) -> list[Candidat
     return [*of_lens(narrow), *of_lens(wide)]
 
 
-def of_shake(backend: Backend, view: View, search: Search) -> tuple[list[Candidate], View]:
+def of_shake(backend: Backend, view: View, search: Search, longest: int = LONGEST_PATH) -> tuple[list[Candidate], View]:
     """A camera's path, unless it is next to a point; and the view with its tone curve settled under that."""
-    shake = find_shake(backend, view, search.size or (LONGEST_PATH, LONGEST_PATH))
+    shake = find_shake(backend, view, search.size or (longest, longest))
     if width_of(shake.kernel) <= _THRESHOLDS.sharp_kernel:
         return [], shake.view
     height, width = shake.kernel.shape

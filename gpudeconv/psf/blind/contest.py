@@ -13,13 +13,16 @@ class _Thresholds(NamedTuple):
     """All were set by hand. Gains are in dB."""
 
     least_gain: float = 0.3  # for a PSF to beat the untouched image
-    # A free kernel can mimic any other PSF, and can echo a pattern in the scene. So it must gain so much more.
-    shake_handicap: float = 0.25
     narrowings: tuple[float, ...] = (1, 0.75, 0.55, 0.4)  # the factors on the size of a smooth PSF, in turn
-    hopeless: float = 2.0  # a smooth PSF is not narrowed further if the leader gains so much more
+    widening: float = 1.3
+    hopeless: float = 2.0  # no more sizes are tried if another kind of PSF gains so much more
 
 
 _THRESHOLDS = _Thresholds()
+
+# What a gain counts for, by the kind of PSF. The judge cannot tell near rivals apart, and then one that was measured is
+# the likelier to be right. A free kernel can mimic any other, and can echo a pattern in the scene. Set by hand.
+_TRUST = {"edge": 1.3, "stars": 1.15, "beads": 1.15, "lens": 1.0, "shake": 0.92}
 
 
 def confidence_for(gain: float) -> float:
@@ -62,18 +65,23 @@ class Contest:
         self.trials += trials
         return trials
 
-    def enter_narrowing(self, at_factor: Callable[[float], list[Candidate]]) -> None:
-        """Try a smooth PSF at ever smaller sizes, until its gain falls. `at_factor` gives any that is left."""
-        best = -float("inf")
+    def enter_sizes(self, at_factor: Callable[[float], list[Candidate]]) -> None:
+        """Try a smooth PSF at ever smaller sizes until its gain falls, and at a larger one if the first was the best.
+
+        `at_factor` gives the candidate for a factor on the size, unless that leaves too slight a blur.
+        """
+        gains: list[float] = []
         for factor in _THRESHOLDS.narrowings:
             trials = self.enter(at_factor(factor))
             if not trials:
+                break
+            gains.append(trials[0].gain)
+            if self.leader.candidate.kind != "lens" and self.leader.gain > max(gains) + _THRESHOLDS.hopeless:
                 return
-            gain = trials[0].gain
-            has_peaked = best > gain and best >= _THRESHOLDS.least_gain
-            if has_peaked or (self.leader.candidate.kind == "shake" and self.leader.gain > gain + _THRESHOLDS.hopeless):
-                return
-            best = max(best, gain)
+            if max(gains) > max(gains[-1], _THRESHOLDS.least_gain):
+                break
+        if gains and self.leader.gain == gains[0]:
+            self.enter(at_factor(_THRESHOLDS.widening))
 
     def finding(self, joint: tuple[Sequence[Trial], float] | None = None) -> Finding:
         """The outcome. `joint` has trials that serve different places, the leader first, and their gain together."""
@@ -101,5 +109,4 @@ class Contest:
 
 
 def _merit(trial: Trial) -> float:
-    is_free = trial.candidate.kind == "shake"
-    return trial.gain - min(_THRESHOLDS.shake_handicap, trial.gain / 2) if is_free else trial.gain
+    return trial.gain * _TRUST[trial.candidate.kind]

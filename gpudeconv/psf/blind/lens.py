@@ -41,7 +41,7 @@ class _Thresholds(NamedTuple):
     smallest_disk: float = 1.3  # pixels
     largest_disk: float = 10  # pixels
     disks: int = 16
-    ring_margin: float = 5  # in log likelihood: a disk that is further behind a smooth blur is not worth a trial
+    ring_margin: float = 3  # in log likelihood: by so much a disk must lead a smooth blur to be worth a trial
 
     wide_binning: int = 4  # pixels along each side of one of those in which a wide disk is fitted
     wide_radii: tuple[float, float] = (9, 62)  # pixels: the least and the most at which that fit starts
@@ -110,8 +110,8 @@ class Lenses(NamedTuple):
 
     @property
     def shows_rings(self) -> bool:
-        """Whether the spectrum may have the disk's dark rings."""
-        return self.disk.cost < self.smooth.cost + _THRESHOLDS.ring_margin
+        """Whether the spectrum has the disk's dark rings."""
+        return self.disk.cost < self.smooth.cost - _THRESHOLDS.ring_margin
 
 
 def fit_lenses(backend: Backend, view: View) -> Lenses:
@@ -166,13 +166,14 @@ def _fit_each_family(spectrum: Spectrum, scale: float) -> Lenses:
     return Lenses(likeliest([gaussian, moffat]), disk)
 
 
-def narrowed(fit: Fit, factor: float) -> Fit:
-    """A smooth fit with its size multiplied by a factor below 1, and rounder by as much.
+def rescaled(fit: Fit, factor: float) -> Fit:
+    """A smooth fit with its size multiplied by a factor. One that is smaller is also rounder by as much.
 
-    The spectrum cannot tell a scene's own softness and grain from a lens's, so it reads both too large.
+    The spectrum cannot tell a scene's own softness and grain from a lens's, so it often reads both too large.
     """
     log_size, upright, slanted = fit.parameters
-    return fit._replace(parameters=np.array([log_size + np.log(factor), factor * upright, factor * slanted]))
+    kept = min(factor, 1)
+    return fit._replace(parameters=np.array([log_size + np.log(factor), kept * upright, kept * slanted]))
 
 
 def are_alike(one: Fit, other: Fit) -> bool:

@@ -21,6 +21,7 @@ class _Thresholds(NamedTuple):
     least_gain: float = 0.08  # dB that a further PSF must add
     searches: int = 2  # each in one region
     side: int = 288  # pixels, of a region
+    longest_path: int = 49  # pixels: a region has too little evidence for a longer one
     least_regions: float = 2.0  # the picture's area, over a region's
     served: float = 0.75  # a region's mean share, weighted by its error, from which it needs no PSF of its own
 
@@ -34,7 +35,7 @@ def other_trials(contest: Contest, search: Search) -> tuple[list[Trial], float] 
     if not contest.trials or view.light.size < _THRESHOLDS.least_regions * _THRESHOLDS.side**2:
         return None
     for region in _worst_regions(contest.leader, view):
-        contest.enter(candidates.of_shake(contest.backend, region, search)[0])
+        contest.enter(candidates.of_shake(contest.backend, region, search, _THRESHOLDS.longest_path)[0])
 
     leader, *others = contest.ranking
     used = [leader]

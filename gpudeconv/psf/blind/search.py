@@ -118,7 +118,7 @@ def _of_plane(trials: Trials, search: Search, shape: Shape) -> Finding:
 
 
 def _enter_lenses(contest: Contest, view: View) -> None:
-    """Try the disks that the spectrum shows, and its smooth blur at ever smaller sizes."""
+    """Try the disks that the spectrum shows, and its smooth blur at several sizes."""
     backend = contest.backend
     if view.doubt is not None:  # the first PSF that is found settles the tone curve
         known = contest.leader.candidate.psf if contest.has_winner else None
@@ -126,4 +126,4 @@ def _enter_lenses(contest: Contest, view: View) -> None:
         view = view.decided(backend, np.mean(flat_psfs(rough), 0) if isinstance(rough, Field) else rough)
     lenses = lens.fit_lenses(backend, view)
     contest.enter(candidates.of_disks(backend, view, lenses))
-    contest.enter_narrowing(lambda factor: candidates.of_lens(lens.narrowed(lenses.smooth, factor)))
+    contest.enter_sizes(lambda factor: candidates.of_lens(lens.rescaled(lenses.smooth, factor)))

@@ -81,7 +81,7 @@ _MODELS = {
 
 
 def contest_in(trials: Trials, search: Search, shape: Shape) -> Contest:
-    """Try a stack's beads, if it has any, and each model at ever smaller sizes."""
+    """Try a stack's beads, if it has any, and each model at several sizes."""
     view = trials.view.decided(trials.backend)
     contest = Contest(trials.on(trials.view.busiest(TRIAL_SHAPE)))
     if candidates.has_bright_points(light_above_sky(view)):
@@ -108,4 +108,4 @@ def _enter_model(contest: Contest, name: str, fit: Fit) -> None:
         detail = f"a {name} model of deviation {across:.1f} voxels across and {deep:.1f} in depth"
         return [Candidate(trimmed(fit.family.psf(parameters)), "lens", detail)]
 
-    contest.enter_narrowing(at_factor)
+    contest.enter_sizes(at_factor)

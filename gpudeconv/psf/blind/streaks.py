@@ -63,7 +63,8 @@ def fit_streaks(view: View, above_ground: np.ndarray) -> Streaks | None:
     if len(figures) < _THRESHOLDS.fewest:
         return None
     side = fast_length(max(max(figure.light.shape) for figure in figures) * 3 // 2, 2)
-    cutouts = np.float32([resized(figure.light / np.linalg.norm(figure.light), (side, side)) for figure in figures])
+    of_unit_norm = (figure.light / np.linalg.norm(figure.light) for figure in figures)
+    cutouts = np.array([resized(light, (side, side)) for light in of_unit_norm], np.float32)
     spectra = fft.rfft2(cutouts)
     likeness = np.array([fft.irfft2(spectra * spectrum.conj(), (side, side)).max((1, 2)) for spectrum in spectra])
 

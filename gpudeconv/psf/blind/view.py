@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,8 @@ class View(NamedTuple):
         """The windows of several views of one shape, each in its own units, under the first's doubt."""
         if len(views) == 1:
             return views[0]
-        arrays = {name: np.concatenate([getattr(view, name) for view in views]) for name in (*_WINDOWS, "origins")}
+        names = *_WINDOWS, "origins"
+        arrays: dict[str, Any] = {name: np.concatenate([getattr(view, name) for view in views]) for name in names}
         return views[0]._replace(step=max(view.step for view in views), **arrays)
 
     @property
@@ -103,8 +104,9 @@ class View(NamedTuple):
 
     def _mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "View":
         """With a function applied to each of its arrays of windows."""
-        arrays = {name: getattr(self, name) for name in _WINDOWS}
-        return self._replace(**{name: function(windows) for name, windows in arrays.items() if windows is not None})
+        names = (name for name in _WINDOWS if getattr(self, name) is not None)
+        arrays: dict[str, Any] = {name: function(getattr(self, name)) for name in names}
+        return self._replace(**arrays)
 
     def window(self, number: int) -> "View":
         """One of the windows alone."""
