@@ -24,7 +24,7 @@ class _Scales(NamedTuple):
     rise_over_deviation: float = 3.3  # a Gaussian edge rises from 5% to 95% over so many deviations
     background: float = 4.0  # the deviation of the local mean that is taken off the image
     neighbourhood: float = 6.0  # the deviation of the local mean that gives the contrast
-    margin: int = 24  # mirrored round the planes for those means
+    margin: float = 4.0  # deviations that are mirrored round the planes for a local mean
     noise_share: float = 0.5  # of the noise's deviation, which is added to the contrast
     residual_gain: float = 6.0  # the residual is much smaller than the detail
     fine_gain: float = 4.0  # and so is the detail within one of the judge's pixels
@@ -114,7 +114,7 @@ def evidence_of(backend: Backend, exhibit: Exhibit) -> Evidence:
     features = [_compressed(backend, backend.multiply(planes, per_contrast)) for planes in varying]
     features.append(xp.sqrt(per_contrast))
     of_psf = deviation_of(exhibit.psf) / binning / _SCALES.widest_blur, exhibit.psf.ndim - 2.0
-    features += [xp.full_like(contrast, constant) for constant in of_psf]
+    features += [backend.zeros(tuple(contrast.shape)) + constant for constant in of_psf]
     return Evidence(
         features=xp.stack(features, -1),
         squared_contrast=cell_means(backend, backend.multiply(contrast, contrast), (CELL, CELL)),
@@ -131,7 +131,7 @@ def _compressed(backend: Backend, values: Array) -> Array:
 
 def mirrored_mean(backend: Backend, planes: Array, deviation: float) -> Array:
     """A Gaussian local mean of planes that go on as their mirror images."""
-    margin = _SCALES.margin
+    margin = ceil(_SCALES.margin * deviation)
     box = tuple((margin, margin + length) for length in planes.shape[1:])
     return backend.local_mean(_mirrored(backend, planes, margin, (margin, margin)), deviation, box)
 

@@ -22,11 +22,12 @@ class Restoration(NamedTuple):
     prepared: Prepared
     light: Array  # as the method left it
     noise_std: np.ndarray  # of each plane, in the recorded units
+    compactness: np.ndarray  # of each plane's light, from 0 for a photograph's to 1
 
 
 def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encoding: Encoding) -> Exhibit:
     """One plane for each item, or for each slice of one. A picture counts only from black to white, as it is seen."""
-    operators, prepared, light, noise_std = restoration
+    operators, prepared, light, noise_std, _ = restoration
     backend = operators.backend
     xp = backend.xp
     white = None if encoding.prior == Prior.LINEAR else encoding.white

@@ -7,10 +7,10 @@ import numpy as np
 from ..arrays.libraries import without_gradients
 from ..arrays.types import Array, Mask
 from ..backends.protocol import Backend
-from ..estimation.tone import Encoding
+from ..estimation.tone import Encoding, Prior
 from ..judge.evidence import CELL, binning_for
 from ..judge.verdict import verdict_on
-from ..judge.weights import Ruling, weights_of
+from ..judge.weights import Ruling, emboldened, weights_of
 from .exhibits import Restoration, exhibit_of
 
 
@@ -28,6 +28,9 @@ def weights_for(
         for restoration in restorations:
             exhibit = exhibit_of(restoration, channels, bad, encoding)
             rulings.append(Ruling(verdict_on(backend, exhibit), CELL * binning_for(exhibit.psf)))
+    # A specimen or a sky is soft in itself all over, so there the judge's caution stands.
+    is_photograph = (encoding.prior != Prior.LINEAR) | (first.compactness[::channels] < 1)
+    rulings[0] = emboldened(backend, rulings[0], is_photograph)
     weights = weights_of(backend, rulings, tuple(first.light.shape[1:]))
     if channels > 1:
         weights = [backend.take(planes, np.arange(len(first.light)) // channels, 0) for planes in weights]

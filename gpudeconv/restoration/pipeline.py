@@ -114,7 +114,8 @@ def exhibited(operators: Operators, group: Group) -> Exhibit:
 
 
 def _restoration(operators: Operators, prepared: Prepared, outcome: _Outcome) -> Restoration:
-    return Restoration(operators, prepared, outcome.solved.values, outcome.noise_std)
+    compactness = outcome.estimates.calibration.compactness
+    return Restoration(operators, prepared, outcome.solved.values, outcome.noise_std, compactness)
 
 
 def _where_it_helps(first: Restoration, finished: Array, group: Group, known: Estimates) -> tuple[Array, list[Array]]:

@@ -5,6 +5,7 @@ from math import pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ...arrays.types import Shape
 from ...backends.protocol import Backend
@@ -32,6 +33,7 @@ class _Thresholds(NamedTuple):
     target_share: float = 0.7  # of an image's gradients, which must be aligned and lie on straight edges
     sharp_edge: float = 0.5  # pixels: a sharp drawing's edges have no larger deviation
     sharp_kernel: float = 0.75  # pixels: nor has a sharp photograph's free kernel
+    alike: float = 0.965  # the correlation from which two PSFs count as one
     trimmed_light: float = 1e-4  # the share of a PSF from points that is dropped with its outskirts
 
 
@@ -125,6 +127,14 @@ def of_shake(backend: Backend, view: View, search: Search, longest: int = LONGES
         return [], shake.view
     height, width = shake.kernel.shape
     return [Candidate(shake.kernel, "shake", f"a path of {height} by {width} pixels")], shake.view
+
+
+def are_alike(one: Candidate, other: Candidate) -> bool:
+    """Whether two planar PSFs have about the same shape, at their best shift."""
+    first, second = (np.asarray(candidate.psf) for candidate in (one, other))
+    shape = np.add(first.shape, second.shape).tolist()
+    correlation = fft.irfft2(fft.rfft2(first, shape) * fft.rfft2(second, shape).conj(), shape)
+    return bool(correlation.max() > _THRESHOLDS.alike * np.linalg.norm(first) * np.linalg.norm(second))
 
 
 def width_of(psf: np.ndarray) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from ...backends.protocol import Backend
+from ...estimation.tone import Prior
 from ..finding import Finding
 from .trials import Candidate, Trial, Trials
 from .view import View
@@ -20,9 +21,18 @@ class _Thresholds(NamedTuple):
 
 _THRESHOLDS = _Thresholds()
 
-# What a gain counts for, by the kind of PSF. The judge cannot tell near rivals apart, and then one that was measured is
-# the likelier to be right. A free kernel can mimic any other, and can echo a pattern in the scene. Set by hand.
-_TRUST = {"edge": 1.3, "stars": 1.15, "beads": 1.15, "lens": 1.0, "shake": 0.92}
+
+class _Trust(NamedTuple):
+    """What an expected gain counts for, since the judge cannot tell near rivals apart. All were set by hand."""
+
+    edge: float = 1.3  # a PSF that was measured is the likelier to be right
+    stars: float = 1.15
+    shake: float = 0.8  # a free kernel can mimic any other, and can echo a pattern in the scene
+    shake_in_counts: float = 0.6  # and an instrument is seldom shaken
+    by_size: float = -0.5  # a smooth PSF counts as its factor to this power: too wide does more harm than too narrow
+
+
+_TRUST = _Trust()
 
 
 def confidence_for(gain: float) -> float:
@@ -48,7 +58,7 @@ class Contest:
     @property
     def ranking(self) -> list[Trial]:
         """The trials, the best first."""
-        return sorted(self.trials, key=_merit, reverse=True)
+        return sorted(self.trials, key=self._merit, reverse=True)
 
     @property
     def leader(self) -> Trial:
@@ -70,9 +80,13 @@ class Contest:
 
         `at_factor` gives the candidate for a factor on the size, unless that leaves too slight a blur.
         """
+
+        def entered(factor: float) -> list[Trial]:
+            return self.enter(candidate._replace(factor=factor) for candidate in at_factor(factor))
+
         gains: list[float] = []
         for factor in _THRESHOLDS.narrowings:
-            trials = self.enter(at_factor(factor))
+            trials = entered(factor)
             if not trials:
                 break
             gains.append(trials[0].gain)
@@ -80,8 +94,15 @@ class Contest:
                 return
             if max(gains) > max(gains[-1], _THRESHOLDS.least_gain):
                 break
-        if gains and self.leader.gain == gains[0]:
-            self.enter(at_factor(_THRESHOLDS.widening))
+        if gains and max(trial.gain for trial in self.trials) == gains[0]:
+            entered(_THRESHOLDS.widening)
+
+    def _merit(self, trial: Trial) -> float:
+        is_counts = self.court.encoding.prior == Prior.LINEAR
+        shake = _TRUST.shake_in_counts if is_counts else _TRUST.shake
+        by_kind = {"edge": _TRUST.edge, "stars": _TRUST.stars, "beads": _TRUST.stars, "lens": 1.0, "shake": shake}
+        trust = by_kind[trial.candidate.kind] * trial.candidate.factor**_TRUST.by_size
+        return trial.gain * trust if trial.gain >= _THRESHOLDS.least_gain else trial.gain - _THRESHOLDS.least_gain
 
     def finding(self, joint: tuple[Sequence[Trial], float] | None = None) -> Finding:
         """The outcome. `joint` has trials that serve different places, the leader first, and their gain together."""
@@ -106,7 +127,3 @@ class Contest:
             is_guess=len(self.view.shape) == 2,
             other_psfs=tuple(trial.candidate.psf for trial in used[1:]),
         )
-
-
-def _merit(trial: Trial) -> float:
-    return trial.gain * _TRUST[trial.candidate.kind]

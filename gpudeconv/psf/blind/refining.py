@@ -15,7 +15,9 @@ class _Thresholds(NamedTuple):
 
     window_side: int = 448  # pixels, of the window of a plane in which the widths are tried
     negligible: float = 0.02  # in the log of a width: so small a change is not worth a trial
-    least_gain: float = 0.05  # dB over the PSF as it was given
+    benefit: float = (
+        0.6  # dB that the whole change is given, since the spectrum measures a photograph's PSF more finely
+    )
 
 
 _THRESHOLDS = _Thresholds()
@@ -35,8 +37,7 @@ def refined(trials: Trials, psf: np.ndarray | Field) -> tuple[np.ndarray | Field
         trials = trials.on(view.best(_THRESHOLDS.window_side, 1) if rank == 2 else view.busiest(TRIAL_SHAPE))
         shares = np.array([0, 0.5, 1])
         gains = [trials.of(Candidate(_stretched(psf, share * log_factors), "refined", "")).gain for share in shares]
-        gains[0] += _THRESHOLDS.least_gain
-        log_factors = shares[np.argmax(gains)] * log_factors
+        log_factors = shares[np.argmax(gains + _THRESHOLDS.benefit * shares)] * log_factors
     return _stretched(psf, log_factors), np.exp(log_factors)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...judge.weights import joint_gain
 from ...model.field import Field
+from ...model.psfs import centroid_offset, normalised
 from ...options import Search
 from . import candidates
 from .contest import Contest
@@ -18,12 +19,14 @@ class _Thresholds(NamedTuple):
     """All were set by hand."""
 
     most_psfs: int = 4
-    least_gain: float = 0.08  # dB that a further PSF must add
+    least_gain: float = 0.1  # dB that a further PSF must add,
+    least_share: float = 0.1  # and the share of the gain so far
     searches: int = 2  # each in one region
     side: int = 288  # pixels, of a region
-    longest_path: int = 49  # pixels: a region has too little evidence for a longer one
+    longest_path: int = 25  # pixels: in a region, a longer path too often echoes a pattern of the scene
+    most_shift: float = 1.5  # pixels
     least_regions: float = 2.0  # the picture's area, over a region's
-    served: float = 0.75  # a region's mean share, weighted by its error, from which it needs no PSF of its own
+    served: float = 0.7  # the mean share, weighted by the error, from which a picture or a region needs no other PSF
 
 
 _THRESHOLDS = _Thresholds()
@@ -34,20 +37,29 @@ def other_trials(contest: Contest, search: Search) -> tuple[list[Trial], float] 
     view = contest.view
     if not contest.trials or view.light.size < _THRESHOLDS.least_regions * _THRESHOLDS.side**2:
         return None
-    for region in _worst_regions(contest.leader, view):
-        contest.enter(candidates.of_shake(contest.backend, region, search, _THRESHOLDS.longest_path)[0])
-
     leader, *others = contest.ranking
+    verdict = leader.ruling.verdict
+    if np.average(verdict.share, weights=verdict.before) >= _THRESHOLDS.served:
+        return None
+    for region in _worst_regions(leader, view):
+        shakes, _ = candidates.of_shake(contest.backend, region, search, _THRESHOLDS.longest_path)
+        others += [contest.court.of(shake) for shake in shakes if not _shifts(np.asarray(shake.psf))]
+
     used = [leader]
     others = [trial for trial in others if not isinstance(trial.candidate.psf, Field)]
     alone = gain = joint_gain([leader.ruling])
     while others and len(used) < _THRESHOLDS.most_psfs:
         gains = [joint_gain([trial.ruling for trial in (*used, other)]) for other in others]
-        if max(gains) < gain + _THRESHOLDS.least_gain:
+        if max(gains) < gain + max(_THRESHOLDS.least_gain, _THRESHOLDS.least_share * gain):
             break
         gain = max(gains)
         used.append(others.pop(gains.index(gain)))
     return (used, leader.gain + gain - alone) if len(used) > 1 else None
+
+
+def _shifts(kernel: np.ndarray) -> bool:
+    """Whether a kernel's strongest part lies off its centre of mass, so it would move its places against others."""
+    return bool(np.hypot(*centroid_offset(normalised(kernel**2))) > _THRESHOLDS.most_shift)
 
 
 def _worst_regions(trial: Trial, view: View) -> list[View]:

@@ -16,7 +16,7 @@ from .contest import Contest
 from .peaks import light_above_sky
 from .regions import other_trials
 from .streaks import thin_light
-from .trials import Trials, with_size
+from .trials import Candidate, Trials, with_size
 from .view import View
 
 # The fewest pixels that an image needs along each axis, for each kind. Set by hand.
@@ -31,6 +31,7 @@ class _Thresholds(NamedTuple):
     windows: int = 2  # of either
     whole_trial: int = 1_100_000  # pixels: up to so many, a photograph's PSFs are tried on all of it
     settled: float = 4.0  # dB: points or edges that gain so much, and lead the lens, spare the search for a shake
+    copy_factor: float = 0.75  # a free kernel goes by the edges, and so copies a smooth blur at about this size
 
     half_sure_error: float = 0.1  # as a share of the PSF: the error at which the confidence is a half
     doubtful_points: float = 0.5  # so many are taken to be no points at all, which tells against a lone one
@@ -105,25 +106,37 @@ def _of_plane(trials: Trials, search: Search, shape: Shape) -> Finding:
 
     may_be_shaken = search.kind != "lens" and min(view.shape) >= _SMALLEST_SIDE["shake"]
     is_measured = contest.has_winner and contest.leader.gain > _THRESHOLDS.settled
+    shakes: list[Candidate] = []
     if may_be_shaken and not is_measured:
         shakes, searched = candidates.of_shake(backend, searched, search)
-        contest.enter(shakes)
         if not is_sky:
-            contest.enter(candidates.of_streaks(searched, thin_light(searched), "shake"))
-    if search.kind != "shake":
-        _enter_lenses(contest, contest.view if is_measured else searched)
+            shakes += candidates.of_streaks(searched, thin_light(searched), "shake")
+    if search.kind == "shake":
+        contest.enter(shakes)
+    else:
+        _enter_lenses(contest, contest.view if is_measured else searched, shakes)
     if may_be_shaken and not is_sky and not search.kind:
         return contest.finding(other_trials(contest, search))
     return contest.finding()
 
 
-def _enter_lenses(contest: Contest, view: View) -> None:
-    """Try the disks that the spectrum shows, and its smooth blur at several sizes."""
+def _enter_lenses(contest: Contest, view: View, shakes: list[Candidate]) -> None:
+    """Try the disks that the spectrum shows, and its smooth blur at several sizes.
+
+    Of the free kernels, only those are tried that are more than a rough copy of one of these.
+    """
     backend = contest.backend
     if view.doubt is not None:  # the first PSF that is found settles the tone curve
         known = contest.leader.candidate.psf if contest.has_winner else None
         rough = lens.fit_lenses(backend, view.decided(backend)).likeliest.psf if known is None else known
         view = view.decided(backend, np.mean(flat_psfs(rough), 0) if isinstance(rough, Field) else rough)
     lenses = lens.fit_lenses(backend, view)
-    contest.enter(candidates.of_disks(backend, view, lenses))
-    contest.enter_sizes(lambda factor: candidates.of_lens(lens.rescaled(lenses.smooth, factor)))
+    disks = candidates.of_disks(backend, view, lenses)
+
+    def at_factor(factor: float) -> list[Candidate]:
+        return candidates.of_lens(lens.rescaled(lenses.smooth, factor))
+
+    models = [*disks, *at_factor(1.0), *at_factor(_THRESHOLDS.copy_factor)]
+    contest.enter(shake for shake in shakes if not any(candidates.are_alike(shake, model) for model in models))
+    contest.enter(disks)
+    contest.enter_sizes(at_factor)

@@ -28,6 +28,7 @@ class Candidate(NamedTuple):
     psf: np.ndarray | Field
     kind: str
     detail: str  # its shape and size, or what it was measured from, in words
+    factor: float = 1.0  # its size, over that which was fitted
 
 
 class Trial(NamedTuple):
