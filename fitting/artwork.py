@@ -84,10 +84,10 @@ def _pattern(rng: Random, side: int, fine: int) -> np.ndarray:
 
 def round_bodies(rng: Random, side: int) -> np.ndarray:
     """Like discs on a dark ground: cells, filled or hollow, or a planet with its moons."""
-    has_planet = rng.random() < 0.4
+    has_planet = rng.random() < 0.25
     down, across = np.indices((2 * side, 2 * side)) / 2
-    radius = log_uniform(rng, 1, 4) if has_planet else log_uniform(rng, 1.8, 12)
-    count = rng.integers(6) if has_planet else 3 + int(log_uniform(rng, 0.02, 0.3) * (side / radius) ** 2 / 3)
+    radius = log_uniform(rng, 1, 4) if has_planet else log_uniform(rng, 2.2, 10)
+    count = rng.integers(6) if has_planet else 3 + int(log_uniform(rng, 0.02, 0.2) * (side / radius) ** 2 / 3)
     spread = rng.choice([0, 0.1, 0.25])
     hollow = rng.choice([0, 0, 0, 0.6])
     light = _planet(rng, down - side / 2, across - side / 2, side) if has_planet else np.zeros(down.shape)
@@ -95,7 +95,7 @@ def round_bodies(rng: Random, side: int) -> np.ndarray:
         distance = np.hypot(down - row, across - column) / (radius * rng.lognormal(0, spread))
         light = np.maximum(light, rng.uniform(0.3, 1) * ((distance < 1) & (distance >= hollow)))
     grain = np.exp(rng.choice([0, 0.05, 0.2]) * power_law_field(rng, (side, side), 2.5))
-    return ndimage.gaussian_filter(halved(light) * grain, rng.uniform(0, 0.6)) + 1e-9
+    return ndimage.gaussian_filter(halved(light) * grain, rng.choice([0.6, 0.6, 1.8]) * rng.random()) + 1e-9
 
 
 def _planet(rng: Random, down: np.ndarray, across: np.ndarray, side: int) -> np.ndarray:

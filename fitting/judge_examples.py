@@ -76,7 +76,7 @@ def _found(backend: Backend, rng: Random, view: View, image: Shot) -> Iterator[t
     if image.subject in ("photograph", "print", "noise") or rng.random() < 0.4:
         shakes, decided = candidates.of_shake(backend, view, search)
         proposed += shakes
-    if min(view.shape) > 300:  # as the search does for a part of a picture
+    if min(view.shape) > 300:  # a part's kernel is often wrong for the whole
         side = rng.integers(160, 289)
         region = tuple(slice(start, start + side) for start in rng.integers(min(view.shape) - side, size=2))
         proposed += candidates.of_shake(backend, view.cropped(region), search)[0]
@@ -89,6 +89,8 @@ def _found(backend: Backend, rng: Random, view: View, image: Shot) -> Iterator[t
 
 def _invented(rng: Random, image: Shot, count: int) -> Iterator[tuple[str, np.ndarray]]:
     """A right PSF, if there is one, and then ones that are a little wrong or quite another."""
+    if image.subject == "bodies":  # under which they would collapse to points
+        yield "warped", warped(image.psfs[0], rng.uniform(1.3, 2.4))
     for number in range(count):
         true = image.psfs[rng.integers(len(image.psfs))] if image.psfs else camera_psf(rng, log_uniform(rng, 3, 20))
         kind = rng.random()

@@ -296,7 +296,7 @@ def _with_defects(rng: Random, recording: exposures.Recording) -> tuple[np.ndarr
 
 def _optics(rng: Random, subject: str) -> np.ndarray:
     """Mostly a smooth peak. A telescope's may be a ring or a trail, or have a wide halo."""
-    width = log_uniform(rng, 1.8, 9 if subject != "specimen" else 15)
+    width = log_uniform(rng, 1.8, {"specimen": 15, "sky": 9, "bodies": 7}[subject])
     kind = rng.random()
     if subject == "sky" and kind < 0.25:
         radii = np.hypot(*offsets((31, 31))) / rng.uniform(3.5, 10)

@@ -18,7 +18,7 @@ class _Choice(NamedTuple):
     """How a place chooses between restorations. All were set by hand. A gain is the log of a ratio of errors."""
 
     neighbourhood: float = 4.0  # cells of the coarsest verdict: the deviation over which a place's errors are averaged
-    first_favour: float = 1.6  # a factor on the first's gain. A mix of two kernels that both fit would ghost
+    first_favour: float = 1.2  # a factor on the first's gain. A mix of two kernels that both fit would ghost
     temperature: float = 0.05  # a restoration that gains so much more counts e times as much
     most_gain: float = 2.0  # keeps those odds finite
 

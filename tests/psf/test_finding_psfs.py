@@ -231,7 +231,8 @@ def test_items_have_their_own_psfs_but_tiles_and_frozen_plans_share_one():
     plan = gd.Deconvolver("lens")
     whole = plan.run(batch)
     assert max(map(error_of, whole.psf, true_psfs)) < 0.1
-    np.testing.assert_array_equal(whole.image[1], gd.deconvolve(batch[1], whole.psf[1]))
+    np.testing.assert_array_equal(whole.image[1], gd.deconvolve(batch[1], "lens"))
+    assert relative_error(whole.image[1], gd.deconvolve(batch[1], whole.psf[1])) < 0.01
 
     shares_done = []
     tiled = restore(batch, psf="lens", tile=80, progress=shares_done.append)

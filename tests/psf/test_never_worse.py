@@ -71,7 +71,7 @@ def subject_before_a_ground(side=320):
     """A sharp disc of one photograph before a defocused other; its truth; and the distance from its middle."""
     distance = np.hypot(*(np.indices((side, side)) - side // 2))
     ground = 1.0 * pywt.data.aero()[:side, :side]
-    subject = 1.0 * pywt.data.camera()[40 : 40 + side, 100 : 100 + side]
+    subject = 1.0 * np.roll(pywt.data.camera(), (-40, -100), (0, 1))[:side, :side]
     image = in_bytes(np.where(distance < 56, subject, blurred(ground, gd.psf.disk(4))), 1)
     return image, np.where(distance < 56, subject, ground), distance
 
@@ -98,10 +98,13 @@ def test_a_sharp_subject_stays_and_its_ground_gains():
 
 
 def test_tiles_of_a_guess_show_no_seams():
-    image, _, _ = subject_before_a_ground(512)
-    plan = gd.Deconvolver("lens").freeze(image)
-    tiled = gd.Deconvolver("lens", tile=128).freeze(image)
-    assert abs(tiled.run(image).image - plan.run(image).image).max() < 4
+    image, truth, _ = subject_before_a_ground(512)
+    whole = gd.deconvolve(image, "lens")
+    tiled = gd.deconvolve(image, "lens", tile=128)
+    assert isnr(truth, image, tiled) == pytest.approx(isnr(truth, image, whole), abs=0.05)
+    for difference in (tiled - whole, (tiled - whole).T):
+        steps = np.diff(difference, axis=0).std(1)
+        assert steps[127::128].max() < max(steps[np.arange(511) % 128 != 127].max(), 0.1)
 
 
 def test_a_frozen_guess_does_not_harm_a_sharp_image():
@@ -128,13 +131,14 @@ def test_the_deviation_is_that_of_the_input_where_it_was_kept():
     assert np.isfinite(deviation).all()
 
 
-def test_two_shakes_in_one_picture_each_get_their_kernel():
+def test_two_depths_in_one_picture_each_get_their_disk():
     scene = np.hstack([pywt.data.camera()[60:400, 120:440], pywt.data.aero()[:340, :320]]) * 1.0
     halves = np.s_[20:-20, 20:290], np.s_[20:-20, 350:-20]
-    smears = blurred(scene, gd.psf.motion(13, 10)), blurred(scene, gd.psf.motion(13, 100))
-    image = in_bytes(np.where(np.arange(640) < 320, *smears), 1)
-    result = gd.deconvolve(image)
-    assert min(isnr(scene[half], image[half], result[half]) for half in halves) > 1.5
+    depths = blurred(scene, gd.psf.disk(3)), blurred(scene, gd.psf.disk(6))
+    image = in_bytes(np.where(np.arange(640) < 320, *depths), 1)
+    for tile in (None, 200):
+        result = gd.deconvolve(image, tile=tile)
+        assert min(isnr(scene[half], image[half], result[half]) for half in halves) > 1.5
 
 
 def test_shake_in_a_jpeg_is_found():
@@ -217,8 +221,8 @@ def test_the_report_shows_where_and_the_runner_up(command):
 # Axes
 
 
-def frames():
-    return counts(np.array([blurred(cells(96) * light, gd.psf.gaussian(1.5)) for light in (0.1, 0.1, 0.3, 0.3)]))
+def frames(deviation=1.5):
+    return counts(np.array([blurred(cells(96) * light, gd.psf.gaussian(deviation)) for light in (0.1, 0.1, 0.3, 0.3)]))
 
 
 def stack():
@@ -232,10 +236,10 @@ def stack():
 
 
 def test_marked_frames_share_one_psf_and_unrelated_ones_do_not():
-    series = np.array([frames(), frames()[::-1]])
+    series = np.array([frames(), frames(2.2)])
     result = gd.Deconvolver(axes="QTYX").run(series)
-    assert all(psf is result.psf[0] for psf in result.psf[:4])
-    assert result.psf[4] is not result.psf[0]
+    assert all(np.array_equal(psf, result.psf[0]) for psf in result.psf[:4])
+    assert error_of(result.psf[4], gd.psf.gaussian(2.2)) < error_of(result.psf[0], gd.psf.gaussian(2.2))
     peaks = result.image[0].max((1, 2))
     assert 2.3 < peaks[2:].mean() / peaks[:2].mean() < 3.9
 

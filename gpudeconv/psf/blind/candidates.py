@@ -10,8 +10,8 @@ from scipy import fft
 from ...arrays.types import Shape
 from ...backends.protocol import Backend
 from ...errors import UsageError
-from ...model.field import unchecked
-from ...model.psfs import normalised, support
+from ...model.field import Field, flat_psfs, unchecked
+from ...model.psfs import core_widths, normalised, support
 from ...options import Search
 from ..finding import UndeterminedError
 from . import edges, lens
@@ -34,6 +34,14 @@ class _Thresholds(NamedTuple):
     sharp_edge: float = 0.5  # pixels: a sharp drawing's edges have no larger deviation
     sharp_kernel: float = 0.75  # pixels: nor has a sharp photograph's free kernel
     alike: float = 0.965  # the correlation from which two PSFs count as one
+    by_chance: float = 4.0  # standard errors of the correlation between neighbours
+
+    # A filled disc
+    roundness: float = 1.4  # its longer axis over its shorter, at most
+    filled: float = 0.75  # its middle over its peak, at least
+    resolved: float = 1.2  # pixels: the least width at which a top can be seen to be flat
+    flat: float = 1.88  # its peakedness, at most
+
     trimmed_light: float = 1e-4  # the share of a PSF from points that is dropped with its outskirts
 
 
@@ -120,9 +128,9 @@ def of_disks(backend: Backend, view: View, lenses: lens.Lenses) -> list[Candidat
     return [*of_lens(narrow), *of_lens(wide)]
 
 
-def of_shake(backend: Backend, view: View, search: Search, longest: int = LONGEST_PATH) -> tuple[list[Candidate], View]:
+def of_shake(backend: Backend, view: View, search: Search) -> tuple[list[Candidate], View]:
     """A camera's path, unless it is next to a point; and the view with its tone curve settled under that."""
-    shake = find_shake(backend, view, search.size or (longest, longest))
+    shake = find_shake(backend, view, search.size or (LONGEST_PATH, LONGEST_PATH))
     if width_of(shake.kernel) <= _THRESHOLDS.sharp_kernel:
         return [], shake.view
     height, width = shake.kernel.shape
@@ -135,6 +143,29 @@ def are_alike(one: Candidate, other: Candidate) -> bool:
     shape = np.add(first.shape, second.shape).tolist()
     correlation = fft.irfft2(fft.rfft2(first, shape) * fft.rfft2(second, shape).conj(), shape)
     return bool(correlation.max() > _THRESHOLDS.alike * np.linalg.norm(first) * np.linalg.norm(second))
+
+
+def peakedness_of(psf: np.ndarray) -> float:
+    """A planar PSF's peak over the mean level of its light. That is 2 for a Gaussian, and 1 for a disk."""
+    return float(psf.max() * psf.sum() / np.sum(psf**2))
+
+
+def is_filled_disc(candidate: Candidate) -> bool:
+    """Whether a PSF is round and flat on top. In an instrument's counts that is the shape of a cell or a moon."""
+    psf = flat_psfs(candidate.psf).mean(0) if isinstance(candidate.psf, Field) else candidate.psf
+    narrower, wider = sorted(core_widths(psf))
+    is_round = wider < _THRESHOLDS.roundness * narrower
+    is_filled = psf[len(psf) // 2, psf.shape[1] // 2] > _THRESHOLDS.filled * psf.max()
+    is_flat = width_of(psf) > _THRESHOLDS.resolved and peakedness_of(psf) < _THRESHOLDS.flat
+    return bool(is_round and is_filled and is_flat)
+
+
+def is_white_noise(view: View) -> bool:
+    """Whether no pixel is more like its neighbours than chance allows. Any blur would make it so."""
+    light = view.light - view.light.mean()
+    pairs = [(np.moveaxis(light, axis, 0)[1:], np.moveaxis(light, axis, 0)[:-1]) for axis in range(1, light.ndim)]
+    correlation = max(np.mean(later * earlier) for later, earlier in pairs) / (np.mean(light**2) + 1e-30)
+    return bool(correlation < _THRESHOLDS.by_chance / sqrt(light.size))
 
 
 def width_of(psf: np.ndarray) -> float:

@@ -25,8 +25,6 @@ _THRESHOLDS = _Thresholds()
 class _Trust(NamedTuple):
     """What an expected gain counts for, since the judge cannot tell near rivals apart. All were set by hand."""
 
-    edge: float = 1.3  # a PSF that was measured is the likelier to be right
-    stars: float = 1.15
     shake: float = 0.8  # a free kernel can mimic any other, and can echo a pattern in the scene
     shake_in_counts: float = 0.6  # and an instrument is seldom shaken
     by_size: float = -0.5  # a smooth PSF counts as its factor to this power: too wide does more harm than too narrow
@@ -41,10 +39,11 @@ def confidence_for(gain: float) -> float:
 
 
 class Contest:
-    """The trials so far on one view."""
+    """The trials so far on one view. A candidate that `is_barred` gets none."""
 
-    def __init__(self, court: Trials) -> None:
+    def __init__(self, court: Trials, is_barred: Callable[[Candidate], bool] = lambda _: False) -> None:
         self.court = court
+        self._is_barred = is_barred
         self.trials: list[Trial] = []
 
     @property
@@ -71,7 +70,7 @@ class Contest:
 
     def enter(self, candidates: Iterable[Candidate]) -> list[Trial]:
         """Try some candidates."""
-        trials = list(map(self.court.of, candidates))
+        trials = [self.court.of(candidate) for candidate in candidates if not self._is_barred(candidate)]
         self.trials += trials
         return trials
 
@@ -100,16 +99,16 @@ class Contest:
     def _merit(self, trial: Trial) -> float:
         is_counts = self.court.encoding.prior == Prior.LINEAR
         shake = _TRUST.shake_in_counts if is_counts else _TRUST.shake
-        by_kind = {"edge": _TRUST.edge, "stars": _TRUST.stars, "beads": _TRUST.stars, "lens": 1.0, "shake": shake}
-        trust = by_kind[trial.candidate.kind] * trial.candidate.factor**_TRUST.by_size
+        trust = shake if trial.candidate.kind == "shake" else trial.candidate.factor**_TRUST.by_size
         return trial.gain * trust if trial.gain >= _THRESHOLDS.least_gain else trial.gain - _THRESHOLDS.least_gain
 
     def finding(self, joint: tuple[Sequence[Trial], float] | None = None) -> Finding:
-        """The outcome. `joint` has trials that serve different places, the leader first, and their gain together."""
+        """The outcome. `joint` has trials that serve different places, the main one first, and their gain together."""
         if not self.trials:
             return Finding((), "none", 0.0, "it shows no blur that can be measured")
-        leader, *others = self.ranking
-        used, gain = joint or ([leader], leader.gain)
+        used, gain = joint or ([self.leader], self.leader.gain)
+        leader = used[0]
+        others = [trial for trial in self.ranking if all(trial is not member for member in used)]
         if gain < _THRESHOLDS.least_gain:
             return Finding((), "none", 0.0, "no PSF that was tried would improve it", runner_up=str(leader))
         rival = next((trial for trial in others if trial.candidate.kind != leader.candidate.kind), None)

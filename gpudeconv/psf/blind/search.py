@@ -7,14 +7,14 @@ import numpy as np
 
 from ...arrays.types import Shape
 from ...backends.protocol import Backend
-from ...estimation.tone import Encoding
+from ...estimation.tone import Encoding, Prior
 from ...model.field import Field, flat_psfs
 from ...options import Options, Search
 from ..finding import Finding, UndeterminedError
 from . import candidates, edges, lens, stacks
 from .contest import Contest
 from .peaks import light_above_sky
-from .regions import other_trials
+from .regions import joint_trials
 from .streaks import thin_light
 from .trials import Candidate, Trials, with_size
 from .view import View
@@ -30,7 +30,7 @@ class _Thresholds(NamedTuple):
     star_window_side: int = 352  # pixels, of those in which a sky's PSFs are tried
     windows: int = 2  # of either
     whole_trial: int = 1_100_000  # pixels: up to so many, a photograph's PSFs are tried on all of it
-    settled: float = 4.0  # dB: points or edges that gain so much, and lead the lens, spare the search for a shake
+    settled: float = 0.75  # the `Trial.fit` from which a PSF that was measured from points or edges needs no rival
     copy_factor: float = 0.75  # a free kernel goes by the edges, and so copies a smooth blur at about this size
 
     half_sure_error: float = 0.1  # as a share of the PSF: the error at which the confidence is a half
@@ -53,6 +53,8 @@ def find_psf(backend: Backend, view: View, options: Options, encoding: Encoding,
     trials = Trials(backend, view, options, encoding)
     if kind in ("stars", "beads", "edge"):
         return _measured(trials, search, kind, shape)
+    if candidates.is_white_noise(view):
+        return Contest(trials).finding()
     if len(shape) == 3:
         return stacks.contest_in(trials, search, shape).finding()
     return _of_plane(trials, search, shape)
@@ -92,31 +94,35 @@ def _of_plane(trials: Trials, search: Search, shape: Shape) -> Finding:
     above_sky = None if search.kind else light_above_sky(decided)
     is_sky = above_sky is not None and candidates.has_bright_points(above_sky)
     tried = view if prod(view.light.shape) <= _THRESHOLDS.whole_trial else searched
-    contest = Contest(trials.on(view.best(_THRESHOLDS.star_window_side, _THRESHOLDS.windows) if is_sky else tried))
+    if is_sky:
+        tried = view.best(_THRESHOLDS.star_window_side, _THRESHOLDS.windows)
+    is_counts = trials.encoding.prior == Prior.LINEAR
+    contest = Contest(trials.on(tried), lambda each: is_sky and is_counts and candidates.is_filled_disc(each))
 
     if above_sky is not None:
         if is_sky:
             contest.enter(candidates.of_stars(decided, search, shape))
-            contest.enter(candidates.of_streaks(decided, above_sky, "stars"))
+            contest.enter(candidates.of_streaks(decided, above_sky, "stars" if is_counts else "shake"))
         contest.enter(candidates.of_target(decided))
+    if contest.has_winner and contest.leader.fit > _THRESHOLDS.settled and contest.leader.candidate.kind != "shake":
+        return contest.finding()
     if min(view.shape) < _SMALLEST_SIDE["lens"]:
         if not contest.trials:
             raise UndeterminedError(f"it needs at least {_SMALLEST_SIDE['lens']} pixels along each axis")
         return contest.finding()
 
     may_be_shaken = search.kind != "lens" and min(view.shape) >= _SMALLEST_SIDE["shake"]
-    is_measured = contest.has_winner and contest.leader.gain > _THRESHOLDS.settled
     shakes: list[Candidate] = []
-    if may_be_shaken and not is_measured:
+    if may_be_shaken:
         shakes, searched = candidates.of_shake(backend, searched, search)
         if not is_sky:
             shakes += candidates.of_streaks(searched, thin_light(searched), "shake")
     if search.kind == "shake":
         contest.enter(shakes)
     else:
-        _enter_lenses(contest, contest.view if is_measured else searched, shakes)
-    if may_be_shaken and not is_sky and not search.kind:
-        return contest.finding(other_trials(contest, search))
+        _enter_lenses(contest, searched, shakes)
+    if not is_sky and search.kind != "shake":
+        return contest.finding(joint_trials(contest, searched))
     return contest.finding()
 
 

@@ -38,6 +38,12 @@ class Trial(NamedTuple):
     ruling: Ruling  # on the host
     gain: float  # in dB, as the judge expects it
 
+    @property
+    def fit(self) -> float:
+        """The mean share of its restoration that is to be taken, weighted by the image's error."""
+        verdict = self.ruling.verdict
+        return float(np.average(verdict.share, weights=verdict.before))
+
     def __str__(self) -> str:
         return f"{self.candidate.kind}, {self.candidate.detail}, with an expected gain of {self.gain:.1f} dB"
 
