@@ -41,6 +41,7 @@ class Exhibit(NamedTuple):
     residual: Array  # the image less the restoration blurred again
     noise_std: np.ndarray  # of each plane, on the host
     psf: np.ndarray  # on the host. If it has three axes, the planes are a stack's slices
+    is_compact: bool = False  # whether they show a specimen or a sky. The network is not told
 
 
 class Evidence(NamedTuple):

@@ -27,7 +27,7 @@ class _Boldness(NamedTuple):
     """Where a share is raised. All were set by hand. A pair is where a ramp starts and ends."""
 
     neighbourhood: float = 4.0  # cells: the deviation over which the shares are averaged
-    around: tuple[float, float] = (0.4, 0.6)  # that mean
+    around: tuple[float, float] = (0.5, 0.7)  # that mean
     here: tuple[float, float] = (0.1, 0.45)  # the cell's own share
 
 

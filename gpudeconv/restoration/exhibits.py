@@ -27,7 +27,7 @@ class Restoration(NamedTuple):
 
 def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encoding: Encoding) -> Exhibit:
     """One plane for each item, or for each slice of one. A picture counts only from black to white, as it is seen."""
-    operators, prepared, light, noise_std, _ = restoration
+    operators, prepared, light, noise_std, compactness = restoration
     backend = operators.backend
     xp = backend.xp
     white = None if encoding.prior == Prior.LINEAR else encoding.white
@@ -59,9 +59,9 @@ def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encodi
             change = xp.where(prepared.untouched, 0, change)
         image = grey(image)
         by_item = noise_std.reshape(-1, channels).mean(1) / channels**0.5
-        return Exhibit(
-            image, grey(change), grey(residual), by_item.repeat(len(image) // len(by_item)), operators.plan.widest_psf
-        )
+        by_plane = by_item.repeat(len(image) // len(by_item))
+        is_compact = encoding.prior == Prior.LINEAR and bool(compactness.min() == 1)
+        return Exhibit(image, grey(change), grey(residual), by_plane, operators.plan.widest_psf, is_compact)
 
 
 def _blurred(operators: Operators, light: Array) -> Array:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from ...backends.protocol import Backend
-from ...estimation.tone import Prior
 from ..finding import Finding
 from .trials import Candidate, Trial, Trials
 from .view import View
@@ -13,7 +12,7 @@ from .view import View
 class _Thresholds(NamedTuple):
     """All were set by hand. Gains are in dB."""
 
-    least_gain: float = 0.3  # for a PSF to beat the untouched image
+    least_gain: float = 0.4  # for a PSF to beat the untouched image
     narrowings: tuple[float, ...] = (1, 0.75, 0.55, 0.4)  # the factors on the size of a smooth PSF, in turn
     widening: float = 1.3
     hopeless: float = 2.0  # no more sizes are tried if another kind of PSF gains so much more
@@ -27,7 +26,7 @@ class _Trust(NamedTuple):
 
     shake: float = 0.8  # a free kernel can mimic any other, and can echo a pattern in the scene
     shake_in_counts: float = 0.6  # and an instrument is seldom shaken
-    by_size: float = -0.5  # a smooth PSF counts as its factor to this power: too wide does more harm than too narrow
+    by_size: float = -0.5  # there, a smooth PSF counts as its factor to this power, since too wide does more harm
 
 
 _TRUST = _Trust()
@@ -75,8 +74,9 @@ class Contest:
         return trials
 
     def enter_sizes(self, at_factor: Callable[[float], list[Candidate]]) -> None:
-        """Try a smooth PSF at ever smaller sizes until its gain falls, and at a larger one if the first was the best.
+        """Try a smooth PSF at ever smaller sizes until its gain falls.
 
+        Points make the spectrum read it too narrow, so for compact light a larger size follows if the first was best.
         `at_factor` gives the candidate for a factor on the size, unless that leaves too slight a blur.
         """
 
@@ -93,13 +93,14 @@ class Contest:
                 return
             if max(gains) > max(gains[-1], _THRESHOLDS.least_gain):
                 break
-        if gains and max(trial.gain for trial in self.trials) == gains[0]:
+        if gains and self.leader.is_compact and max(trial.gain for trial in self.trials) == gains[0]:
             entered(_THRESHOLDS.widening)
 
     def _merit(self, trial: Trial) -> float:
-        is_counts = self.court.encoding.prior == Prior.LINEAR
-        shake = _TRUST.shake_in_counts if is_counts else _TRUST.shake
-        trust = shake if trial.candidate.kind == "shake" else trial.candidate.factor**_TRUST.by_size
+        if trial.candidate.kind == "shake":
+            trust = _TRUST.shake_in_counts if trial.is_compact else _TRUST.shake
+        else:
+            trust = trial.candidate.factor**_TRUST.by_size if trial.is_compact else 1.0
         return trial.gain * trust if trial.gain >= _THRESHOLDS.least_gain else trial.gain - _THRESHOLDS.least_gain
 
     def finding(self, joint: tuple[Sequence[Trial], float] | None = None) -> Finding:

@@ -19,9 +19,9 @@ class _Thresholds(NamedTuple):
     window_side: int = 448  # pixels, of the window of a plane in which the widths are tried
     flatter: float = 0.93  # the peakedness of like objects over the PSF's, or a Gaussian's if that is less
     negligible: float = 0.02  # in the log of a width: so small a change is not worth a trial
-    benefit: float = (
-        0.6  # dB that the whole change is given, since the spectrum measures a photograph's PSF more finely
-    )
+    # The dB that the whole change is given. The spectrum measures a photograph's PSF more finely than the judge can.
+    benefit_in_photographs: float = 2.0
+    benefit: float = 0.3
 
 
 _THRESHOLDS = _Thresholds()
@@ -43,8 +43,9 @@ def refined(trials: Trials, psf: np.ndarray | Field) -> tuple[np.ndarray | Field
     if rank > 1 and abs(log_factors).max() > _THRESHOLDS.negligible:
         trials = trials.on(view.best(_THRESHOLDS.window_side, 1) if rank == 2 else view.busiest(TRIAL_SHAPE))
         shares = np.array([0, 0.5, 1])
-        gains = [trials.of(Candidate(_stretched(psf, share * log_factors), "refined", "")).gain for share in shares]
-        log_factors = shares[np.argmax(gains + _THRESHOLDS.benefit * shares)] * log_factors
+        tried = [trials.of(Candidate(_stretched(psf, share * log_factors), "refined", "")) for share in shares]
+        benefit = _THRESHOLDS.benefit if tried[0].is_compact else _THRESHOLDS.benefit_in_photographs
+        log_factors = shares[np.argmax([trial.gain for trial in tried] + benefit * shares)] * log_factors
     return _stretched(psf, log_factors), np.exp(log_factors)
 
 

@@ -37,6 +37,7 @@ class Trial(NamedTuple):
     candidate: Candidate
     ruling: Ruling  # on the host
     gain: float  # in dB, as the judge expects it
+    is_compact: bool  # as in `Exhibit`
 
     @property
     def fit(self) -> float:
@@ -69,7 +70,7 @@ class Trials:
         verdict = verdict_on(self.backend, exhibit).on_host(self.backend)
         takes_shares = search is not None and len(self.view.shape) == 2
         ruling = Ruling(verdict, CELL * binning_for(exhibit.psf))
-        return Trial(candidate, ruling, verdict.gain if takes_shares else verdict.gain_if_whole)
+        return Trial(candidate, ruling, verdict.gain if takes_shares else verdict.gain_if_whole, exhibit.is_compact)
 
     def exhibit(self, psf: np.ndarray | Field) -> Exhibit:
         """The view's restoration under a PSF, as the judge is shown it."""
@@ -81,9 +82,9 @@ class Trials:
             self._exhibit_in(window[None], within(as_applied(psf), tuple(origin), view.shape))
             for window, origin in zip(view.recorded, view.origins)
         ]
-        images, changes, residuals, noise_stds, psfs = zip(*exhibits)
+        images, changes, residuals, noise_stds, psfs, are_compact = zip(*exhibits)
         planes = map(self.backend.xp.concatenate, (images, changes, residuals))
-        return Exhibit._make([*planes, np.concatenate(noise_stds), psfs[0]])
+        return Exhibit._make([*planes, np.concatenate(noise_stds), psfs[0], all(are_compact)])
 
     def _exhibit_in(self, windows: np.ndarray, psf: np.ndarray | Field) -> Exhibit:
         typical_psf = flat_psfs(psf).mean(0) if isinstance(psf, Field) else psf
