@@ -26,6 +26,7 @@ class Estimates(NamedTuple):
 
     calibration: Calibration  # what was measured
     settled: Settled  # what the method chose for itself
+    others: tuple["Estimates", ...] = ()  # the same under each further PSF of a guess
 
     @classmethod
     def measured(cls, calibration: Calibration) -> "Estimates":

@@ -10,6 +10,7 @@ from ..backends.batches import by_class
 from ..estimation.tone import Encoding, Prior
 from ..judge.evidence import Exhibit
 from ..model.tone import Tone
+from .calibrate import Estimates
 from .corrections import as_frames
 from .operators import Operators
 from .prepare import Prepared
@@ -22,12 +23,12 @@ class Restoration(NamedTuple):
     prepared: Prepared
     light: Array  # as the method left it
     noise_std: np.ndarray  # of each plane, in the recorded units
-    compactness: np.ndarray  # of each plane's light, from 0 for a photograph's to 1
+    estimates: Estimates
 
 
 def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encoding: Encoding) -> Exhibit:
     """One plane for each item, or for each slice of one. A picture counts only from black to white, as it is seen."""
-    operators, prepared, light, noise_std, compactness = restoration
+    operators, prepared, light, noise_std, estimates = restoration
     backend = operators.backend
     xp = backend.xp
     white = None if encoding.prior == Prior.LINEAR else encoding.white
@@ -60,7 +61,7 @@ def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encodi
         image = grey(image)
         by_item = noise_std.reshape(-1, channels).mean(1) / channels**0.5
         by_plane = by_item.repeat(len(image) // len(by_item))
-        is_compact = encoding.prior == Prior.LINEAR and bool(compactness.min() == 1)
+        is_compact = encoding.prior == Prior.LINEAR and bool(estimates.calibration.compactness.min() == 1)
         return Exhibit(image, grey(change), grey(residual), by_plane, operators.plan.widest_psf, is_compact)
 
 

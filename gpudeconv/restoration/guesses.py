@@ -29,7 +29,7 @@ def weights_for(
             exhibit = exhibit_of(restoration, channels, bad, encoding)
             rulings.append(Ruling(verdict_on(backend, exhibit), CELL * binning_for(exhibit.psf)))
     # A specimen or a sky is soft in itself all over, so there the judge's caution stands.
-    is_photograph = (encoding.prior != Prior.LINEAR) | (first.compactness[::channels] < 1)
+    is_photograph = (encoding.prior != Prior.LINEAR) | (first.estimates.calibration.compactness[::channels] < 1)
     rulings[0] = emboldened(backend, rulings[0], is_photograph)
     weights = weights_of(backend, rulings, tuple(first.light.shape[1:]))
     if channels > 1:

@@ -7,7 +7,7 @@ once any tone curve has been undone, so that they are linear in the scene's brig
 Planes that need different steps are split up by `by_class`, which puts their results back in the planes' order.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from math import prod
 from typing import Any, NamedTuple
@@ -87,7 +87,11 @@ def restore(operators: Operators, group: Group, progress: Progress, to_host: boo
     values = finished.values
     weights: list[Array] = []
     if is_guess:
-        values, weights = _where_it_helps(_restoration(operators, prepared, outcome), values, group, outcome.estimates)
+        others = _under_other_psfs(operators, prepared.tone, group)
+        outcome = outcome._replace(
+            estimates=outcome.estimates._replace(others=tuple(each.estimates for each in others))
+        )
+        values, weights = _where_it_helps([_restoration(operators, prepared, outcome), *others], values, group)
         values = operators.backend.to_host(values) if to_host else values
     context = diagnose.Context(is_lent=group.known is not None, is_tile=bool(group.kept), at_once=group.at_once)
     is_restored = ~outcome.idle & ~finished.diverged & (not is_guess)  # the judge has dealt with a guess's misfit
@@ -114,23 +118,30 @@ def exhibited(operators: Operators, group: Group) -> Exhibit:
 
 
 def _restoration(operators: Operators, prepared: Prepared, outcome: _Outcome) -> Restoration:
-    compactness = outcome.estimates.calibration.compactness
-    return Restoration(operators, prepared, outcome.solved.values, outcome.noise_std, compactness)
+    return Restoration(operators, prepared, outcome.solved.values, outcome.noise_std, outcome.estimates)
 
 
-def _where_it_helps(first: Restoration, finished: Array, group: Group, known: Estimates) -> tuple[Array, list[Array]]:
-    """Blend the recorded planes with their restorations under each PSF of a guess. Also give those their weights.
+def _for_other_psfs(operators: Operators, group: Group) -> Iterator[tuple[Operators, Group]]:
+    """The operators of each further PSF of a guess, and the group with what is known of it under that PSF."""
+    for number, other in enumerate(operators.for_other_psfs()):
+        yield other, group._replace(known=group.known and group.known.others[number])
 
-    The further PSFs go by the first's tone curve and calibration, which all of an image's tiles share.
-    """
-    backend = first.operators.backend
-    xp = backend.xp
-    group = group._replace(known=Estimates.measured(known.calibration))
-    restorations = [first]
-    for operators in first.operators.for_other_psfs():
-        prepared = prepare(operators, group.block, group.encoding, group.limits, first.prepared.tone, group.at_once)
+
+def _under_other_psfs(first: Operators, tone: Tone, of_first: Group) -> list[Restoration]:
+    """Restore a group under each further PSF of a guess. All go by the first's tone curve."""
+    restorations = []
+    for operators, group in _for_other_psfs(first, of_first):
+        prepared = prepare(operators, group.block, group.encoding, group.limits, tone, group.at_once)
         outcome = _calibrated_and_solved(operators, prepared, group, Progress(None))
         restorations.append(_restoration(operators, prepared, outcome))
+    return restorations
+
+
+def _where_it_helps(restorations: list[Restoration], finished: Array, group: Group) -> tuple[Array, list[Array]]:
+    """Blend the recorded planes with their restorations, of which the first is `finished`. Also give the weights."""
+    first = restorations[0]
+    backend = first.operators.backend
+    xp = backend.xp
     recorded = first.prepared.recorded
     bad = None if group.block.bad is None else backend.asarray(group.block.bad).reshape(recorded.shape) != 0
     weights = weights_for(restorations, group.block.values.shape[1], bad, group.encoding)
@@ -161,7 +172,10 @@ def _deviation(
         light = _calibrated_and_solved(operators, drawn, group, progress).solved.values
         if not weights:
             return light
-        others = (_calibrated_and_solved(each, drawn, group, Progress(None)) for each in operators.for_other_psfs())
+        others = (
+            _calibrated_and_solved(each, drawn, as_known, Progress(None))
+            for each, as_known in _for_other_psfs(operators, group)
+        )
         results = chain([light], (outcome.solved.values for outcome in others))
         return blended(operators.backend, drawn.observation.values, results, weights)
 

@@ -37,12 +37,16 @@ def survey(plan: Plan, dtype: np.dtype, encoding: Encoding, mosaic: Block, lines
         patches = colour.opponents(backend, patches)
         across = colour.opponents(backend, across)
 
-    def of_channel(channel: int, sample: Sample, tone: Tone) -> Calibration:
-        return measured(operators, channel % len(plan.psfs), sample, tone, joined, request_of(plan))
-
     classes = [0] * channels if joined else range(channels)
     sample = Sample.of_parts(plan.shape, patches, across)
-    return Estimates.measured(by_class(backend, classes, of_channel, sample, tone))
+
+    def under(operators: Operators) -> Estimates:
+        def of_channel(channel: int, sample: Sample, tone: Tone) -> Calibration:
+            return measured(operators, channel % len(operators.plan.psfs), sample, tone, joined, request_of(plan))
+
+        return Estimates.measured(by_class(backend, classes, of_channel, sample, tone))
+
+    return under(operators)._replace(others=tuple(map(under, operators.for_other_psfs())))
 
 
 def _as_items(backend: NumpyBackend, mosaic: np.ndarray, sides: list[int]) -> np.ndarray:

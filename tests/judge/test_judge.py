@@ -82,14 +82,14 @@ def test_the_right_psf_is_expected_to_gain_most_and_a_wrong_one_does_no_harm():
 
 def test_each_place_goes_to_the_restoration_that_gains_most_there():
     def ruling(is_served, cell):
-        ones = np.ones((1, 128 // cell, 256 // cell))
-        served = ones * is_served(np.arange(0, 256, cell))
+        ones = np.ones((1, 128 // cell, 1024 // cell))
+        served = ones * is_served(np.arange(0, 1024, cell))
         return Ruling(Verdict(share=served, before=ones, after=1 - 0.75 * served, if_whole=ones), cell)
 
-    rulings = [ruling(lambda x: x < 128, 8), ruling(lambda x: x >= 128, 16)]
-    left, right = weights_of(HOST, rulings, (125, 250))
-    assert left[..., :80].min() > 0.99
-    assert right[..., 176:].min() > 0.99
+    rulings = [ruling(lambda x: x < 512, 8), ruling(lambda x: x >= 512, 16)]
+    left, right = weights_of(HOST, rulings, (125, 1020))
+    assert left[..., :464].min() > 0.99
+    assert right[..., 560:].min() > 0.99
     assert (left + right).max() <= 1
     assert joint_gain(rulings[:1]) == pytest.approx(10 * np.log10(1 / 0.625), abs=0.05)
     assert 4.5 < joint_gain(rulings) <= 10 * np.log10(4)

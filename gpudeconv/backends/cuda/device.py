@@ -54,6 +54,7 @@ class _Capturable:
         return cupy.concatenate(arrays, axis)
 
     def stack(self, arrays: Sequence[Array], axis: int = 0) -> Array:
+        axis %= arrays[0].ndim + 1
         return self.concatenate([array[along(axis, None)] for array in arrays], axis)
 
 

@@ -25,8 +25,9 @@ class _Trust(NamedTuple):
     """What an expected gain counts for, since the judge cannot tell near rivals apart. All were set by hand."""
 
     shake: float = 0.8  # a free kernel can mimic any other, and can echo a pattern in the scene
-    shake_in_counts: float = 0.6  # and an instrument is seldom shaken
-    by_size: float = -0.5  # there, a smooth PSF counts as its factor to this power, since too wide does more harm
+    shake_in_counts: float = 0.4  # and an instrument is seldom shaken
+    by_size: float = -0.2  # a smooth PSF counts as its factor to this power, since too wide does more harm
+    by_size_in_counts: float = -0.5
 
 
 _TRUST = _Trust()
@@ -93,14 +94,19 @@ class Contest:
                 return
             if max(gains) > max(gains[-1], _THRESHOLDS.least_gain):
                 break
-        if gains and self.leader.is_compact and max(trial.gain for trial in self.trials) == gains[0]:
+        if gains and self._is_compact and max(trial.gain for trial in self.trials) == gains[0]:
             entered(_THRESHOLDS.widening)
+
+    @property
+    def _is_compact(self) -> bool:
+        """Whether the view shows a specimen or a sky. A wrong PSF can hide that, so one trial is enough."""
+        return any(trial.is_compact for trial in self.trials)
 
     def _merit(self, trial: Trial) -> float:
         if trial.candidate.kind == "shake":
-            trust = _TRUST.shake_in_counts if trial.is_compact else _TRUST.shake
+            trust = _TRUST.shake_in_counts if self._is_compact else _TRUST.shake
         else:
-            trust = trial.candidate.factor**_TRUST.by_size if trial.is_compact else 1.0
+            trust = trial.candidate.factor ** (_TRUST.by_size_in_counts if self._is_compact else _TRUST.by_size)
         return trial.gain * trust if trial.gain >= _THRESHOLDS.least_gain else trial.gain - _THRESHOLDS.least_gain
 
     def finding(self, joint: tuple[Sequence[Trial], float] | None = None) -> Finding:
