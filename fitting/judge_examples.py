@@ -129,7 +129,7 @@ def _example(backend: Backend, exhibit: Exhibit, image: Shot, origin: str) -> Ex
     error = image.truth.reshape(exhibit.image.shape) - exhibit.image
     change = exhibit.change
     if origin == "shake" and image.subject in ("photograph", "print") and image.psfs:
-        change = _moved_onto(image.truth, (exhibit.image + change)[0]) - exhibit.image
+        change = moved_onto(image.truth, (exhibit.image + change)[0]) - exhibit.image
     side = ERROR_CELL * evidence.binning
     products = [error**2 + image.floor, error * change, change**2]
     if image.subject not in ("photograph", "print", "noise"):
@@ -155,7 +155,7 @@ def _without_most_noise(
     return [smooth + _FINE_WEIGHT * whole for smooth, whole in zip(smooth_products, products)]
 
 
-def _moved_onto(truth: np.ndarray, restored: np.ndarray) -> np.ndarray:
+def moved_onto(truth: np.ndarray, restored: np.ndarray) -> np.ndarray:
     """A restoration at its best shift, if that is clearly better. A camera's path leaves the scene's position open."""
     reach = 6
     inner = np.s_[2 * reach : -2 * reach, 2 * reach : -2 * reach]

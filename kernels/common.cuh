@@ -14,7 +14,7 @@ struct alignas(2 * sizeof(T)) Complex {
 };
 
 constexpr int VECTOR = 8;
-constexpr int QUAD = 4;  // of a network's weights, in one load
+[[maybe_unused]] constexpr int QUAD = 4;  // of a network's weights, in one load
 
 // Consecutive values that are loaded 16 bytes at a time, and so must be aligned to that.
 template <typename T, int size = VECTOR>

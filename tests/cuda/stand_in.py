@@ -9,6 +9,8 @@ import operator
 import sys
 from collections import Counter
 from contextlib import contextmanager
+from pathlib import Path
+from pkgutil import iter_modules
 from types import SimpleNamespace
 from unittest import mock
 
@@ -303,8 +305,8 @@ cupy = SimpleNamespace(
 )
 fft = SimpleNamespace(get_fft_plan=get_fft_plan)
 cupyx = SimpleNamespace(empty_pinned=runtime.empty_pinned)
-_FAMILIES = "launches", "arithmetic", "descents", "fourier", "photons", "smoothing", "gradients_and_peaks", "wavelets"
-_OPERATIONS = tuple(f"operations.{family}" for family in _FAMILIES)
+_FAMILIES = iter_modules([str(Path(gpudeconv.__file__).parent / "backends/cuda/operations")])
+_OPERATIONS = tuple(f"operations.{family.name}" for family in _FAMILIES)
 _NEED_CUPY = "loader", "fourier", "transfers", "stretches", "capture", "graphs", "device", *_OPERATIONS, "backend"
 _OURS = {name: f"gpudeconv.backends.cuda.{name}" for name in _NEED_CUPY}
 _modules = {"cupy": cupy, "cupyx": cupyx, "cupyx.scipy": SimpleNamespace(fft=fft)}
