@@ -32,7 +32,7 @@ class _Thresholds(NamedTuple):
     fewest_stars: int = 3  # that must be found unasked
     target_share: float = 0.7  # of an image's gradients, which must be aligned and lie on straight edges
     sharp_edge: float = 0.5  # pixels: a sharp drawing's edges have no larger deviation
-    sharp_kernel: float = 0.75  # pixels: nor has a sharp photograph's free kernel
+    sharp_kernel: int = 4  # pixels: a sharp photograph's free kernel has no longer core
     alike: float = 0.965  # the correlation from which two PSFs count as one
     by_chance: float = 4.0  # standard errors of the correlation between neighbours
 
@@ -131,7 +131,7 @@ def of_disks(backend: Backend, view: View, lenses: lens.Lenses) -> list[Candidat
 def of_shake(backend: Backend, view: View, search: Search) -> tuple[list[Candidate], View]:
     """A camera's path, unless it is next to a point; and the view with its tone curve settled under that."""
     shake = find_shake(backend, view, search.size or (LONGEST_PATH, LONGEST_PATH))
-    if width_of(shake.kernel) <= _THRESHOLDS.sharp_kernel:
+    if max(core_widths(shake.kernel)) <= _THRESHOLDS.sharp_kernel:
         return [], shake.view
     height, width = shake.kernel.shape
     return [Candidate(shake.kernel, "shake", f"a path of {height} by {width} pixels")], shake.view
