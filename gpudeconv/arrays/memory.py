@@ -8,6 +8,7 @@ from numbers import Real
 from pathlib import Path
 
 from ..errors import UsageError
+from .control_groups import room_in_groups
 
 _ASSUMED_FREE_BYTES = 4 << 30  # where the system does not say
 _SIZE = re.compile(r"\s*(?P<number>\d+\.?\d*(?:e\d+)?)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)(?P<bytes>b?)\s*")
@@ -43,15 +44,11 @@ def readable_size(size: int) -> str:
 
 
 def free_host_memory() -> int:
-    """The bytes that this process can still take, within its container's limit."""
-    limits = []
+    """The bytes that this process can still take, within the limit of its job or container."""
+    limits = list(room_in_groups())
     with suppress(OSError, IndexError):
         kibibytes = re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0]
         limits.append(1024 * int(kibibytes))
-    with suppress(OSError, ValueError, IndexError):
-        control_group = Path("/sys/fs/cgroup")
-        taken = int(re.findall(r"^anon (\d+)", (control_group / "memory.stat").read_text(), re.MULTILINE)[0])
-        limits.append(int((control_group / "memory.max").read_text()) - taken)
     with suppress(AttributeError, ValueError, OSError):
         installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         limits.append(installed if limits else installed // 2)  # with nothing else to go by, half counts as free

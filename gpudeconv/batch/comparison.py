@@ -13,6 +13,7 @@ from .. import io
 from ..arrays.types import Shape
 from ..estimation.tone import Encoding
 from ..execution.source import Source
+from ..io.arrays import Converted
 from ..io.picture import Picture, Spacing
 from ..model.field import Field
 from ..model.observation import LARGEST
@@ -23,6 +24,7 @@ from .file_layout import modelled_for, options_of, pictures_in, source_of, with_
 from .files import Batch
 from .pixel_sizes import pixel_sizes
 from .results import FileResult
+from .sink import scale_for
 
 _PIECE_VALUES = 1 << 21  # about how many are read at once
 _ALL = slice(None)
@@ -162,6 +164,9 @@ def _comparison(batch: Batch, result: FileResult, picture: Picture, restored: Pi
     findings = result.report.findings if result.report and is_first else ()
     if modelled and not options.refine_psf:
         findings = (modelled,)
+    scale = scale_for(picture, restored.values.dtype, io.format_of(result.job.target))
+    if scale != 1:
+        restored = replace(restored, values=Converted(restored.values, np.dtype(float), lambda values: values / scale))
     is_laid_out_alike = restored.values.shape == picture.values.shape
     restored = with_axes(restored, picture.axes if is_laid_out_alike else None, options.rank)
     before = Volumes(picture, options)

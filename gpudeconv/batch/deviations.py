@@ -13,12 +13,12 @@ import numpy as np
 
 from .. import io
 from ..io.arrays import as_window
-from ..io.atomic import remove, replacing
+from ..io.atomic import remove
 from ..io.deviations import deviation_picture, path_beside
 from ..io.picture import FileError, Picture, Request, Writable
 from . import records, transmitted
 from .jobs import Job
-from .sink import Sink
+from .sink import Sink, scale_for
 
 
 class Targets(NamedTuple):
@@ -33,36 +33,37 @@ class Standing(NamedTuple):
 
     is_finished: bool
     in_the_way: list[Path]  # what is from another input or other settings, and would be replaced or removed
+    may_replace: bool = False  # whether the new output may take the place of what is there by then
     earlier_deviation: Path | None = None  # a file that is to be removed before the output is replaced
 
 
-def standing_of(job: Job, record: str) -> Standing:
-    """An output with the same result may get another deviation, and a run that wants none leaves it as it is."""
+def standing_of(job: Job, record: str, overwrite: bool, disk: records.Disk) -> Standing:
+    """An output with the same result may get another deviation, and a run that wants none leaves it as it is.
+
+    With `overwrite`, what another version finished is done again.
+    """
+
+    def is_done(found: str | None) -> bool:
+        return records.is_same_result(found, record) and (not overwrite or records.is_of_this_version(found))
+
     wanted_draws = records.draws_in(record)
-    of_output = records.record_in(job.target)
-    has_result = records.is_same_result(of_output, record)
-    in_the_way = [job.target] if _is_taken(job.target) and not has_result else []
+    of_output = disk.record_in(job.target)
+    has_result = is_done(of_output)
+    in_the_way = [job.target] if not has_result and disk.is_taken(job.target) else []
+    unfinished = Standing(False, in_the_way, may_replace=overwrite or has_result)
     beside = path_beside(job.target)
     if beside is None:
-        return Standing(has_result and wanted_draws in (0, records.draws_in(of_output)), in_the_way)
+        return unfinished._replace(is_finished=has_result and wanted_draws in (0, records.draws_in(of_output)))
     if has_result and not wanted_draws:
         return Standing(True, [])
 
-    of_beside = records.record_in(beside)
+    of_beside = disk.record_in(beside)
     is_deviation = records.is_of_deviation(of_beside) and beside.resolve() != job.source.resolve()
-    if is_deviation and records.is_same_result(of_beside, record):
-        return Standing(has_result and records.draws_in(of_beside) == wanted_draws, in_the_way)
-    if is_deviation or (wanted_draws and _is_taken(beside)):
+    if is_deviation and is_done(of_beside):
+        return unfinished._replace(is_finished=has_result and records.draws_in(of_beside) == wanted_draws)
+    if is_deviation or (wanted_draws and disk.is_taken(beside)):
         in_the_way.append(beside)
-    return Standing(False, in_the_way, beside if is_deviation else None)
-
-
-def _is_taken(path: Path) -> bool:
-    try:
-        path.lstat()
-    except OSError:  # which includes a name that is too long to exist
-        return False
-    return True
+    return unfinished._replace(earlier_deviation=beside if is_deviation else None)
 
 
 def require_replaceable(paths: list[Path], overwrite: bool) -> None:
@@ -87,13 +88,15 @@ def writing(output: Path, request: Request, earlier_deviation: Path | None) -> I
         pictures = [deviation_picture(picture, number, kind) for number, picture in enumerate(request.pictures)]
     dtypes = [np.dtype(float if dtype == np.float64 else np.float32) for dtype in request.dtypes[: len(pictures)]]
 
+    layout = request.layout.for_deviation()
+    of_deviation = Request(pictures, dtypes, records.for_deviation(request.record), notes=[], layout=layout)
+
     with ExitStack() as appearing:
         with ExitStack() as completing:
             if pictures and beside:
-                hidden = appearing.enter_context(replacing(beside))
+                hidden = appearing.enter_context(io.appearing(beside, of_deviation))
                 results = appearing.enter_context(io.writing(output, request))
-                of_deviation = Request(pictures, dtypes, records.for_deviation(request.record), notes=[])
-                deviations = completing.enter_context(io.writing(hidden, of_deviation))
+                deviations = completing.enter_context(io.filling(hidden, of_deviation))
             else:
                 both = request._replace(pictures=request.pictures + pictures, dtypes=request.dtypes + dtypes)
                 targets = appearing.enter_context(io.writing(output, both))
@@ -101,6 +104,8 @@ def writing(output: Path, request: Request, earlier_deviation: Path | None) -> I
                 deviations = targets[count:]
             held_as = io.format_of(beside or output)
             sinks = [_sink_of(*of_picture, held_as) for of_picture in zip(pictures, deviations, dtypes)]
+            for sink, picture, dtype in zip(sinks, request.pictures, request.dtypes):
+                sink.scale = scale_for(picture, dtype, kind)
             yield Targets(results, [*sinks, *[None] * (count - len(sinks))])
         if earlier_deviation:
             remove(earlier_deviation)

@@ -22,6 +22,7 @@ from ..psf.from_optics import Modeller, Optics
 from .transmitted import restored_part, with_copied
 
 _WITHOUT_Z_STEP = "each plane was restored on its own; if they are slices in depth, add z_step=NM after --psf optics:"
+_MOST_BANDS = 15  # a last axis of up to so many, after two much longer ones, is more likely bands than a width
 
 
 def pictures_in(
@@ -61,6 +62,8 @@ def options_of(picture: Picture, options: Options, modelled: Finding | None) -> 
     """The options for one picture: with the PSFs that were modelled for it, and with none for a copied channel."""
     if not picture.restored_channels:
         return options.with_found(Finding((), "none", 0.0, ""))
+    if picture.is_srgb and options.gamma is None:
+        options = replace(options, gamma="srgb")
     if modelled:
         options = options.with_psfs(modelled.psfs)
         options.require_rank()
@@ -129,9 +132,10 @@ def _as_in_the_file(picture: Picture, rank: int) -> str:
     """The file's letters. A bare array that looks like colour is refused, and its last axis of 1 is no width."""
     axes = picture.axes
     shape = picture.values.shape
-    if picture.format in ("", "zarr") and "Q" in axes and looks_like_colour(shape, rank):
+    ends_in_bands = len(shape) > rank > 1 and 1 < shape[-1] <= _MOST_BANDS and 2 * shape[-1] <= min(shape[-3:-1])
+    if axes.endswith("QYX") and (ends_in_bands or looks_like_colour(shape, rank)):
         raise FileError(
-            f"its shape {shape} looks like colour; pass --axes {axes[1:]}C, or --axes {axes} if it is a stack"
+            f"its shape {shape} looks like colour or bands; pass --axes {axes[1:]}C, or --axes {axes} if it is a stack"
         )
     if picture.format == "" and set(axes) <= set("QYX") and len(shape) > rank and shape[-1] == 1:
         return axes[1:] + "T"

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from math import prod
@@ -18,7 +18,9 @@ from ..arrays.libraries import precision_of
 from ..execution.attempt import Deviation, Image, Outcome
 from ..execution.driver import Driver, Frozen
 from ..execution.source import Source
-from ..io.picture import FileError, Picture, Request
+from ..io.arrays import WHOLE_COPIES, decoding_within, require_memory
+from ..io.atomic import OutputAppearedError
+from ..io.picture import FileError, Layout, Picture, Request
 from ..methods.progress import OnProgress
 from ..options import Options
 from ..psf.finding import Finding
@@ -27,8 +29,8 @@ from ..restoration.report import Report
 from . import deviations, notes, records, transmitted
 from .file_layout import depth_of, modelled_for, options_of, pictures_in, source_of
 from .jobs import Job
-from .results import FileResult
-from .sink import Sink, output_type
+from .results import FileResult, failing_alone
+from .sink import Sink, output_type, scale_for
 
 _MOST_OPEN = 48  # files at once, each with its output
 _BUNDLE_BYTES = 1 << 20  # the most in a bundle of several files
@@ -75,6 +77,8 @@ class Batch:
     overwrite: bool = False
     noise_map: np.ndarray | None = None  # for every image
     optics: Modeller | None = None  # gives each picture's PSFs
+    layout: Layout = Layout()  # noqa: RUF009
+    max_memory: int | None = None  # bytes, if that was stated
     frozen: Frozen | None = None
     shared: Callable[[Source, Sink], Source] | None = None  # gives workers their own way to a picture and its output
 
@@ -98,6 +102,8 @@ class Batch:
         """
         remote = self.driver.remote
         threads = remote + 1 if remote else self.driver.budget.feeders
+        if self.max_memory and not remote and any(io.is_held_whole(job.source, job.target) for job in jobs):
+            threads = 1
         sizes = list(map(_size_of, jobs))
         most_in_a_bundle = max(min(_MOST_OPEN // threads, len(jobs) // max(remote, 1)), 1)
         bundles = list(_bundles(sizes, most_in_a_bundle))
@@ -143,7 +149,7 @@ class Batch:
                         break
                     result = FileResult(job)
                     results.append(result)
-                    with _failing_alone(result):
+                    with failing_alone(result):
                         if file := self._open(result, unfinished):
                             opened.append(file)
                 self._restore(opened, lambda share: on_files_done(share * len(results)))
@@ -159,7 +165,7 @@ class Batch:
         job = result.job
         stamp = records.stamp_of(job.source, job.members)
         record = records.record_for(stamp, self.parameters)
-        standing = deviations.standing_of(job, record)
+        standing = self._standing_of(job, record)
         if standing.is_finished:
             result.status = "skipped"
             return None
@@ -167,13 +173,18 @@ class Batch:
         kind = io.format_of(job.target)
         writers_notes: list[str] = []
         with ExitStack() as stack:
-            contents = stack.enter_context(io.reading(job.source, job.slices))
+            with decoding_within(self.max_memory):
+                contents = stack.enter_context(io.reading(job.source, job.slices))
+                if kind in io.ENCODED_WHOLE:
+                    require_memory(WHOLE_COPIES * _bytes_in(contents.pictures[0]))
+            if contents.record:
+                result.notes.append("it is already a result of gpudeconv, and was restored a second time")
             pictures = pictures_in(contents, self.axes, self.options.rank, kind, self.optics)
             modelled = [modelled_for(picture, self.options, self.optics) for picture in pictures]
             options = [options_of(picture, self.options, psfs) for picture, psfs in zip(pictures, modelled)]
             sources = [source_of(picture, chosen, self.noise_map) for picture, chosen in zip(pictures, options)]
-            dtypes = [output_type(picture, kind, self.dtype) for picture in pictures]
-            request = Request(pictures, dtypes, record, writers_notes)
+            dtypes = [output_type(picture, kind, self.dtype, self.layout) for picture in pictures]
+            request = Request(pictures, dtypes, record, writers_notes, self.layout, standing.may_replace)
             targets, of_deviations = stack.enter_context(
                 deviations.writing(job.target, request, standing.earlier_deviation)
             )
@@ -181,14 +192,18 @@ class Batch:
             for number, picture in enumerate(pictures):
                 result.clipped += transmitted.copy_channels(picture, targets[number], dtypes[number])
                 sink = Sink.of(transmitted.restored_part(picture, targets[number]), dtypes[number], picture, kind)
+                sink.scale = scale_for(picture, dtypes[number], kind)
                 image = self._image_of(picture, sources[number], options[number], sink, of_deviations[number])
                 parts.append(_Part(picture, modelled[number], image, sink))
             return _Opened(result, unfinished.enter_context(stack.pop_all()), parts, stamp, writers_notes)
 
+    def _standing_of(self, job: Job, record: str) -> deviations.Standing:
+        return deviations.standing_of(job, record, self.overwrite, records.Disk())
+
     def _image_of(
         self, picture: Picture, source: Source, options: Options, sink: Sink, of_deviation: Sink | None
     ) -> Image:
-        precision = np.dtype(float) if self.dtype == "float64" else precision_of(picture.values)
+        precision = np.dtype(float) if sink.dtype == np.float64 else precision_of(picture.values)
         shared = self.shared or (lambda source, sink: source)
         known = self.frozen and self.frozen.estimates
         deviation = Deviation(of_deviation.restarted, shared(source, of_deviation)) if of_deviation else None
@@ -197,13 +212,32 @@ class Batch:
     def _restore(self, files: list[_Opened], on_progress: OnProgress) -> None:
         """Restore open files together, and close each."""
         images = [part.image for file in files for part in file.parts]
-        outcomes = iter(self.driver.restore(images, on_progress))
+        outcomes = iter(self._driver_beside(files).restore(images, on_progress))
         with_outcomes = [(file, list(islice(outcomes, len(file.parts)))) for file in files]
         for file, of_file in reversed(with_outcomes):  # the readers' contexts must nest
-            with _failing_alone(file.result), file.stack:
-                self._finish(file, of_file)
-            if not file.result.error:
-                file.result.notes += file.writers_notes
+            with failing_alone(file.result):
+                self._close(file, of_file)
+
+    def _driver_beside(self, files: list[_Opened]) -> Driver:
+        """The driver, with the memory that is left beside the pictures that are held whole, and their results."""
+        held = [file for file in files if io.is_held_whole(file.result.job.source, file.result.job.target)]
+        if not (self.max_memory and held):
+            return self.driver
+        budget = self.driver.budget
+        taken = 2 * sum(_bytes_in(part.picture) for file in held for part in file.parts)
+        return replace(self.driver, budget=replace(budget, memory=max(budget.memory - taken, budget.memory // 2)))
+
+    def _close(self, file: _Opened, outcomes: list[Outcome]) -> None:
+        """Make a file's output appear. If another run has just written the same, the file counts as skipped."""
+        result = file.result
+        try:
+            with file.stack:
+                self._finish(file, outcomes)
+            result.notes += file.writers_notes
+        except OutputAppearedError:
+            if not self._standing_of(result.job, records.record_for(file.stamp, self.parameters)).is_finished:
+                raise
+            vars(result).update(vars(FileResult(result.job, "skipped")))
 
     def _finish(self, file: _Opened, outcomes: list[Outcome]) -> None:
         """Complete a file's output and its result, or raise the reason why it must have no output."""
@@ -257,20 +291,15 @@ def options_for(first: Job, options: Options, axes: str | None) -> Options:
     return options.searching_in(3 if is_stack else 2)
 
 
-@contextmanager
-def _failing_alone(result: FileResult) -> Iterator[None]:
-    """Record an error as this file's."""
-    try:
-        yield
-    except Exception as error:  # decoders raise errors of many kinds, and none may stop the batch
-        result.fail(error)
-
-
 def _awaited(bundle: Future[list[FileResult]]) -> list[FileResult]:
     """A signal that another thread took is only handled once this one runs again, so it wakes now and then."""
     while not wait([bundle], timeout=_WAKING).done:
         pass
     return bundle.result()
+
+
+def _bytes_in(picture: Picture) -> int:
+    return prod(picture.values.shape) * picture.values.dtype.itemsize
 
 
 def _size_of(job: Job) -> int:

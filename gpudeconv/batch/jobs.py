@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -13,10 +13,12 @@ from .. import io
 from ..errors import UsageError
 from ..io import FORMATS, format_of
 from ..io.deviations import path_beside
+from .slice_order import in_order
 
 # What belongs to an image or to an earlier run, and so is not missed.
 _COMPANION = re.compile(
-    r".*(\.aux\.xml|\.msk|\.ovr|\.(tf|tif|pg|png|jg|jpg|j2)w|\.wld|\.rpb|_rpc\.txt)|report\.html|thumbs\.db"
+    r".*(\.aux\.xml|\.(msk|ovr|wld|rpb|hdr|prj|imd|xmp)|\.(tf|tif|pg|png|jg|jpg|j2)w|_rpc\.txt)"
+    r"|report\.html|thumbs\.db|lost\+found"
 )
 _MOST_NAMED = 5  # files, in a message
 
@@ -34,6 +36,10 @@ class Job(NamedTuple):
         return () if self.source in self.members else self.members
 
     @property
+    def inputs(self) -> tuple[Path, ...]:
+        return self.members or (self.source,)
+
+    @property
     def outputs(self) -> tuple[Path, ...]:
         """The output, and any file beside it that a deviation would go to."""
         beside = path_beside(self.target)
@@ -46,6 +52,7 @@ class Job(NamedTuple):
 class Found(NamedTuple):
     jobs: list[Job]
     passed_over: list[Path]
+    unreadable: list[Path]  # folders
 
 
 class _Match(NamedTuple):
@@ -62,23 +69,28 @@ def find_jobs(
     also_read: Sequence[Path],
     stack: bool = False,
     with_deviations: bool = False,
+    record_in: Callable[[Path], str | None] = lambda _: None,
 ) -> Found:
     """The jobs for some files, folders and patterns.
 
     `also_read` are files such as the PSF's, which no output may replace and no folder's scan takes for an image.
     """
     reserved = {path.resolve() for path in also_read}
-    distinct = {match.path.resolve(): match for text in inputs for match in _matches(text, Path(output), reserved)}
+    distinct = {_place_of(match.path): match for text in inputs for match in _matches(text, Path(output), reserved)}
     matches = distinct.values()
     others = [path for path, name in matches if name is None and not _COMPANION.fullmatch(path.name.lower())]
+    unreadable = [path for path in others if _is_folder(path) and not (path.is_symlink() or _can_list(path))]
+    others = [path for path in others if path not in unreadable]
     images = [Job(path, name) for path, name in matches if name is not None]
     if not images:
         reason = f"; {passed_over(others)}" if others else ""
+        reason += "".join(f"; {path} cannot be read" for path in unreadable)
         raise UsageError(f"no image was found in {', '.join(inputs)}{reason}")
     jobs = _with_targets(_as_stacks(images) if stack else _as_sets(images), output, suffix)
+    jobs = _without_own_outputs(jobs, record_in)
     written = [job._replace(target=path) for job in jobs for path in job.outputs] if with_deviations else jobs
     _require_safe(written, reserved)
-    return Found(jobs, others)
+    return Found(jobs, others, unreadable)
 
 
 def passed_over(paths: list[Path]) -> str:
@@ -106,8 +118,21 @@ def _matches(text: str, output: Path, reserved: set[Path]) -> Iterator[_Match]:
         return
     for file in files:
         if file.resolve() not in reserved and not file.name.startswith("."):
-            is_image = io.reader_of(file) not in (None, "text", "variables")
+            is_image = io.reader_of(file) not in (None, "text", "variables") and not _is_folder(file)
             yield _Match(file, file.relative_to(root) if is_image else None)
+
+
+def _place_of(path: Path) -> Path:
+    """The same for every way to write one name. Two links to one file are two names, and each gets its output."""
+    return path.parent.resolve() / path.name
+
+
+def _can_list(folder: Path) -> bool:
+    try:
+        os.scandir(folder).close()
+    except OSError:
+        return False
+    return True
 
 
 def _is_pattern(text: str) -> bool:
@@ -132,7 +157,10 @@ def _is_no_input(path: Path, output: Path, root: Path) -> bool:
 
 
 def _walked(folder: Path, output: Path) -> Iterator[Path]:
-    """All files under a folder, but for the output's. Links and hidden folders are not entered."""
+    """All files under a folder, but for the output's. A link, or a hidden or unreadable folder, is not entered."""
+    if not _can_list(folder):
+        yield folder
+        return
     for path in sorted(folder.iterdir()):
         if path.resolve() == output.resolve() and _is_folder(path):
             continue
@@ -147,29 +175,26 @@ def _as_sets(jobs: list[Job]) -> list[Job]:
     sets = []
     covered: set[Path] = set()
     for job in jobs:
-        if job.source.resolve() in covered:
+        if _place_of(job.source) in covered:
             continue
         members = [job.source]
         with suppress(Exception):  # its own turn will say what is wrong with it
             members = list(dict.fromkeys([job.source, *io.files_of_set(job.source)]))
-        covered |= {member.resolve() for member in members}
+        if io.reader_of(job.source) == "tiff":  # a virtual raster's sources are also images of their own
+            covered |= set(map(_place_of, members))
         sets.append(job._replace(members=tuple(members)) if len(members) > 1 else job)
     return sets
 
 
 def _as_stacks(jobs: list[Job]) -> list[Job]:
     """One job for the files of each folder, in the order of the numbers in their names."""
-
-    def natural_order(job: Job) -> list[tuple[str, int]]:
-        return [(text, int(number or -1)) for text, number in re.findall(r"(\D*)(\d*)", job.source.name.lower())]
-
     by_folder: dict[Path, list[Job]] = {}
-    for job in sorted(jobs, key=natural_order):
+    for job in jobs:
         by_folder.setdefault(job.source.parent, []).append(job)
     stacks = []
     for folder, slices in sorted(by_folder.items()):
         name = slices[0].target.parent.parent / f"{folder.resolve().name}.ome.tif"
-        stacks.append(Job(folder, name, tuple(job.source for job in slices)))
+        stacks.append(Job(folder, name, tuple(in_order([job.source for job in slices]))))
     return stacks
 
 
@@ -198,6 +223,8 @@ def _renamed(name: Path, suffix: str | None, claims: Counter[Path] | None = None
     Its suffix stays too, if the `claims` show that the shorter name would also be another's.
     """
     asked = f".{suffix.lstrip('.')}" if suffix else None
+    if not (io.read_only(name) or format_of(name)):  # it is known by its header or its content
+        return name.with_name(name.name + (asked or ".tif"))
     if read_only := io.read_only(name):
         new_suffix = asked or read_only.output_suffix
         short = name.with_name(name.name[: -len(read_only.suffix)] + new_suffix)
@@ -207,9 +234,16 @@ def _renamed(name: Path, suffix: str | None, claims: Counter[Path] | None = None
     return name.with_suffix(asked) if asked else name
 
 
+def _without_own_outputs(jobs: list[Job], record_in: Callable[[Path], str | None]) -> list[Job]:
+    """Leave out what an earlier run wrote beside its inputs, and a folder's scan has found."""
+    outputs = {_place_of(path) for job in jobs if job.source != job.target for path in job.outputs}
+    kept = [job for job in jobs if not (_place_of(job.source) in outputs and record_in(job.source))]
+    return kept or jobs
+
+
 def _require_safe(jobs: list[Job], reserved: set[Path]) -> None:
     """No output may replace an input, lie within one, or be another's."""
-    sources = (path for job in jobs for path in job.members or [job.source])
+    sources = (path for job in jobs for path in job.inputs)
     read = {_identity(path) for path in (*sources, *reserved) if os.path.exists(path)}
     written_from: dict[object, Path] = {}
     for job in jobs:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .comparison import Comparison, comparing
 from .files import Batch
+from .mirror import Mirror
 from .results import FileResult
 
 _PATCH_SIDE = 16  # pixels; the background is judged by the means of such patches, in which little noise is left
@@ -33,12 +34,12 @@ class _Sums(NamedTuple):
     pixels: np.ndarray
 
 
-def shares_kept(batch: Batch, result: FileResult) -> list[float | None]:
+def shares_kept(batch: Batch, result: FileResult, mirror: Mirror) -> list[float | None]:
     """The share of the light that was kept in each channel of a file's pictures in turn; none if it cannot be read."""
     if result.error:
         return []
     try:
-        with comparing(batch, result) as comparisons:
+        with mirror.holding(result.job.inputs, result.job.target), comparing(batch, result) as comparisons:
             return [light.kept for comparison in comparisons for light in light_of(comparison)]
     except Exception:  # the output is safe, and the page gives the reason
         return []

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from .. import io
+from ..io.atomic import PARTIAL_PREFIX
 from ..io.picture import Picture
 from ..options import OPTICS, Options
 from ..psf.finding import Finding
@@ -18,6 +19,8 @@ def of_sinks(sinks: list[Sink]) -> Iterator[str]:
     """What the output's type could not hold."""
     if clipped := sum(sink.written.clipped for sink in sinks):
         yield f"{clipped} values were clipped to fit {sinks[0].dtype}"
+    if any(sink.scale != 1 for sink in sinks):
+        yield "its 16 bits were scaled to 8"
     if zeroed := sum(sink.zeroed for sink in sinks):
         yield f"{zeroed} missing values were written as 0"
 
@@ -68,10 +71,10 @@ def cause_of(error: Exception, job: Job) -> str:
     """Why a file failed. The message will start with the input's name, so any other path at fault is named."""
     if isinstance(error, OSError) and error.strerror:
         path = Path(error.filename) if isinstance(error.filename, str | Path) else job.source
-        is_output = path == job.target or path in job.target.parents or ".gpudeconv-part-" in str(path)
+        is_output = path == job.target or path in job.target.parents or PARTIAL_PREFIX in str(path)
         if is_output or error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             return f"cannot write {job.target}: {error.strerror}"
-        return error.strerror if path == job.source else f"{path}: {error.strerror}"
+        return error.strerror if path.absolute() == job.source.absolute() else f"{path}: {error.strerror}"
     text = " ".join(str(error).split())
     speaks_for_itself = text and isinstance(error, ValueError | MemoryError | OSError)
     return text if speaks_for_itself else f"{type(error).__name__}: {text}"

@@ -1,12 +1,13 @@
-"""One self-contained HTML page by which to judge each file's result. All text from users and files is escaped."""
+"""One self-contained HTML page by which to judge each file's result. Its template, `page.html`, escapes all text."""
 
 import base64
 import json
-from collections.abc import Iterable, Iterator
-from html import escape
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import imagecodecs
+import jinja2
 import numpy as np
 
 from .._version import __version__
@@ -16,88 +17,94 @@ from ..io.picture import Spacing
 from .comparison import Comparison, comparing
 from .files import Batch
 from .light import light_of
+from .mirror import Mirror
 from .pixel_sizes import step_ratio
 from .previews import Figure, Panel, Preview, previews_of
 from .resolution import Widths
 from .results import FileResult, tally
 
 _MARK = '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="generator" content="gpudeconv">'
-_STYLE = """
-body { font: 15px/1.4 system-ui, sans-serif; margin: 1.5em auto; max-width: 82em; padding: 0 1em }
-body { color: #1a1a1a; background: #fff; overflow-wrap: anywhere }
-section { border-top: 2px solid #ccc; margin-top: 1.8em } summary { cursor: pointer } pre { white-space: pre-wrap }
-h2 { font-size: 1.2em; margin: .7em 0 .3em } h3 { font-size: 1em; margin: 1em 0 .2em }
-h4 { font-size: .95em; font-weight: normal; margin: 0 0 .3em; border-bottom: 1px solid #ddd }
-p, ul, dl { margin: .3em 0; max-width: 56em } ul { padding-left: 1.3em }
-dt { font-weight: bold } dd { margin: 0 0 .4em }
-small, figcaption, .quiet { color: #555 } figcaption { font-size: .85em } .failed { color: #a40000 }
-.warning { background: #fff3cd; border-left: 4px solid #b77900; padding: .3em .6em }
-.facts { display: flex; flex-wrap: wrap; gap: 0 3em } .facts > div { max-width: 100% }
-.table { overflow: auto; max-height: 32em } table { border-collapse: collapse; overflow-wrap: normal }
-th, td { padding: .15em 1em .15em 0; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd }
-th { font-weight: normal; color: #555 } td small { display: block }
-.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(30em, 100%), 1fr)); gap: 1em 2em }
-.panels { display: grid; grid-template-columns: 1fr 1fr; gap: .4em .6em } figure { margin: 0; min-width: 0 }
-img, svg { display: block; width: 100%; min-height: 2px; image-rendering: pixelated; break-inside: avoid }
-svg { height: 9em; background: #f4f4f4 } path { fill: none; stroke: #1a1a1a; vector-effect: non-scaling-stroke }
-@media (max-width: 30em) { table { font-size: .8em } th, td { padding-right: .6em } }
-"""
-_GUIDE = """
-<details><summary>How to read this</summary><dl>
-<dt>Light kept<dd>The output's sum over the input's, in linear light, over all the pixels that are valid in both. A
-bright background hides a loss, so the share of the light above it is given too. Outliers that were left out count as
-lost, and clipped areas that were continued count as gained.
-<dt>Resolution<dd>The full width at half maximum of the sharpest isolated points and lines, or of the slope across the
-sharpest edges. They are chosen in the input, well above its noise, and measured at the same places in the result.
-Objects that are not true points or steps make it read too wide. A narrower point does not prove that two close ones
-are told apart.
-<dt>Residual<dd>The input, less the result blurred again. It should look like plain noise, which may be stronger where
-the image is bright. The scene's outlines, or rings round bright sources, mean that the PSF is wrong. Near the
-borders it also holds the light that came from outside the frame.
-<dt>Where it was changed<dd>Under a PSF that was guessed, the result is kept only where it is expected to help.
-Elsewhere the pixels are the input's, and the residual need not look like noise.
-<dt>Hard stretch<dd>It shows the faint light, where moats, ringing and lost sources are seen best.
-</dl></details>
-"""
 _TALLEST = 28  # of a panel, in em
 _FEATURES = {"points": ("point or line", "points or lines"), "edges": ("edge", "edges")}
 _NO_VALUE = "\N{EN DASH}"
 
 
-def check_report_path(path: Path, overwrite: bool) -> None:
+class _Cell(NamedTuple):
+    text: str
+    aside: str = ""
+
+
+class _Table(NamedTuple):
+    title: str
+    headings: list[str]
+    rows: list[list[_Cell]]
+
+
+class _Gallery(NamedTuple):
+    """The figures of one channel."""
+
+    title: str
+    remarks: str
+    figures: Sequence[Figure]
+
+
+class _Section(NamedTuple):
+    """What the page says of one file."""
+
+    title: str
+    outcome: str
+    has_failed: bool = False
+    warnings: Sequence[str] = ()
+    corrections: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    tables: Sequence[_Table] = ()
+    galleries: Sequence[_Gallery] = ()
+    ending: str = ""
+
+
+def check_report_path(path: Path, overwrite: bool, mirror: Mirror) -> None:
     """Refuse to replace anything but an earlier report, unless told to."""
     if path.suffix.lower() not in (".html", ".htm"):
         raise UsageError(f"--report takes the name of an .html page, not {path}")
-    if path.exists() and not overwrite and not path.read_text("utf-8", "replace").startswith(_MARK):
-        raise UsageError(f"{path} exists and is not an earlier report; pass --overwrite, or name another file")
+    if mirror.is_taken(path) and not overwrite:
+        with mirror.holding([], path):
+            if not path.read_text("utf-8", "replace").startswith(_MARK):
+                raise UsageError(f"{path} exists and is not an earlier report; pass --overwrite, or name another file")
 
 
-def write_report(path: Path, batch: Batch, results: list[FileResult]) -> None:
-    """Write the page. The files that failed come first, and then those that drew a warning."""
-    counts = ", ".join(f"{count} {status}" for status, count in tally(results).items())
+def write_report(path: Path, batch: Batch, results: list[FileResult], mirror: Mirror) -> None:
+    """Write the page, a file at a time. The files that failed come first, and then those that drew a warning."""
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    templates.globals.update(curve_of=_curve_of, png_of=_png_of, style_of=_style_of)
+    in_order = sorted(results, key=lambda result: (result.status != "failed", not _warnings_of(result)))
+    parts = templates.get_template("page.html").generate(
+        counts=", ".join(f"{count} {status}" for status, count in tally(results).items()),
+        version=__version__,
+        settings=json.dumps(batch.parameters, indent=2),
+        sections=(_section_of(batch, result, mirror) for result in in_order),
+    )
     with replacing(path) as partial, partial.open("w", encoding="utf-8", errors="backslashreplace") as page:
-        page.write(f'{_MARK}<meta name="viewport" content="width=device-width"><title>gpudeconv report</title>')
-        page.write(f"<style>{_STYLE}</style><h1>Restoration report</h1><p>{counts}, by gpudeconv {__version__}.</p>")
-        options = _text("pre", json.dumps(batch.parameters, indent=2))
-        page.write(f"{_GUIDE}<details><summary>Settings</summary>{options}</details>")
-        for result in sorted(results, key=lambda result: (result.status != "failed", not _warnings_of(result))):
-            page.write(f"\n<section>{_text('h2', str(result.job.source))}{''.join(_details(batch, result))}</section>")
-        page.write("\n</html>\n")
+        page.writelines(parts)
+    if mirror.is_mirrored(path):
+        mirror.upload(path, may_replace=True)
 
 
-def _details(batch: Batch, result: FileResult) -> Iterator[str]:
+def _section_of(batch: Batch, result: FileResult, mirror: Mirror) -> _Section:
+    title = mirror.with_urls(str(result.job.source))
     if result.error:
-        yield _text("p", f"Failed: {result.error}", "failed")
-        return
-    yield _text("p", _outcome(result), "quiet")
-    for warning in _warnings_of(result):
-        yield _text("p", f"Warning: {warning}", "warning")
-    yield _what_was_done(result)
+        return _Section(title, mirror.with_urls(f"Failed: {result.error}"), has_failed=True)
+    section = _Section(title, mirror.with_urls(_outcome(result)), warnings=_warnings_of(result))
+    section = _with_what_was_done(section, result)
     try:
-        with comparing(batch, result) as comparisons:
-            yield _measurements(comparisons)
+        with mirror.holding(result.job.inputs, result.job.target), comparing(batch, result) as comparisons:
+            return _with_measurements(section, comparisons)
     except Exception as error:  # the output is safe, so what cannot be measured or drawn is only mentioned
-        yield _text("p", f"No preview: {error}")
+        return section._replace(ending=mirror.with_urls(f"No preview: {error}"))
 
 
 def _outcome(result: FileResult) -> str:
@@ -114,11 +121,11 @@ def _warnings_of(result: FileResult) -> list[str]:
     return list(map(str, result.report.warnings)) if result.report else []
 
 
-def _what_was_done(result: FileResult) -> str:
+def _with_what_was_done(section: _Section, result: FileResult) -> _Section:
     """The corrections, and the notes that say anything more."""
     report = result.report
     if report is None:
-        return ""
+        return section
     corrections = [f"{correction}{report.naming(correction.planes)}" for correction in report.corrections]
     told = [*corrections, *_warnings_of(result)]
     notes = [note for note in result.notes if not any(sentence.startswith(note) for sentence in told)]
@@ -127,23 +134,23 @@ def _what_was_done(result: FileResult) -> str:
         f"{sentence}: {_percentage(correction.share)} of the pixels" if correction.share < 1 else sentence
         for sentence, correction in zip(corrections, report.corrections)
     ]
-    return _list("Corrected", with_shares or ["nothing"]) + (_list("Notes", notes) if notes else "")
+    return section._replace(corrections=with_shares or ["nothing"], notes=notes)
 
 
-def _measurements(comparisons: list[Comparison]) -> str:
+def _with_measurements(section: _Section, comparisons: list[Comparison]) -> _Section:
     """The light of all of a file's pictures, and the resolution and the figures of its first."""
     first = comparisons[0]
     previews = list(previews_of(first))
-    parts = [f'<div class="facts">{_light_table(comparisons)}{_resolution_table(first, previews)}</div>']
+    galleries = []
     for preview in previews:
         name = first.name_of(preview.channels[0]) if len(preview.channels) == 1 else ""
-        parts.append(_text("h3", f"Before and after: {name}" if name else "Before and after"))
-        if remarks := ". ".join(_remarks(comparisons, preview)):
-            parts.append(_text("p", f"{remarks}.", "quiet"))
-        parts.append(f'<div class="figures">{"".join(map(_figure, preview.figures))}</div>')
+        title = f"Before and after: {name}" if name else "Before and after"
+        galleries.append(_Gallery(title, ". ".join(_remarks(comparisons, preview)), preview.figures))
     if previews[-1].channels.stop < first.before.shape[0]:
-        parts.append(_text("p", f"Only the first {len(previews)} of {first.before.shape[0]} channels are shown."))
-    return "".join(parts)
+        section = section._replace(
+            ending=f"Only the first {len(previews)} of {first.before.shape[0]} channels are shown."
+        )
+    return section._replace(tables=[_light_table(comparisons), _resolution_table(first, previews)], galleries=galleries)
 
 
 def _remarks(comparisons: list[Comparison], preview: Preview) -> Iterator[str]:
@@ -161,7 +168,7 @@ def _remarks(comparisons: list[Comparison], preview: Preview) -> Iterator[str]:
 # Tables
 
 
-def _light_table(comparisons: list[Comparison]) -> str:
+def _light_table(comparisons: list[Comparison]) -> _Table:
     rows = []
     for number, comparison in enumerate(comparisons):
         series = (comparison.picture.name or f"series {number}") if len(comparisons) > 1 else ""
@@ -169,37 +176,37 @@ def _light_table(comparisons: list[Comparison]) -> str:
             extremes = " to ".join(map(_kept, light.kept_by_item or ()))
             rows.append(
                 [
-                    _cell(", ".join(filter(None, [series, comparison.name_of(channel)])) or "all"),
-                    _cell(_kept(light.kept), extremes and f"{extremes} by image"),
-                    _cell(_kept(light.kept_above_background)),
-                    _cell(f"{light.before:.4g}"),
-                    _cell(f"{light.after:.4g}"),
+                    _Cell(", ".join(filter(None, [series, comparison.name_of(channel)])) or "all"),
+                    _Cell(_kept(light.kept), extremes and f"{extremes} by image"),
+                    _Cell(_kept(light.kept_above_background)),
+                    _Cell(f"{light.before:.4g}"),
+                    _Cell(f"{light.after:.4g}"),
                 ]
             )
-    return _table("Total light kept", ["channel", "kept", "above the background", "before", "after"], rows)
+    return _Table("Total light kept", ["channel", "kept", "above the background", "before", "after"], rows)
 
 
-def _resolution_table(comparison: Comparison, previews: list[Preview]) -> str:
+def _resolution_table(comparison: Comparison, previews: list[Preview]) -> _Table:
     rows = []
     for preview in previews:
         name = comparison.name_of(preview.channels[0]) if len(preview.channels) == 1 else ""
         for letter, widths in reversed(preview.widths.items()):
-            rows.append([_cell(name or "all"), _cell(letter.lower()), *_width_cells(widths, letter, comparison.sizes)])
-    return _table("Resolution, as width at half maximum", ["channel", "along", "before", "after", "measured on"], rows)
+            rows.append([_Cell(name or "all"), _Cell(letter.lower()), *_width_cells(widths, letter, comparison.sizes)])
+    return _Table("Resolution, as width at half maximum", ["channel", "along", "before", "after", "measured on"], rows)
 
 
-def _width_cells(widths: Widths | None, letter: str, sizes: Spacing) -> list[str]:
+def _width_cells(widths: Widths | None, letter: str, sizes: Spacing) -> list[_Cell]:
     if widths is None:
-        return [_cell(_NO_VALUE), _cell(_NO_VALUE), _cell("no clear point or edge")]
+        return [_Cell(_NO_VALUE), _Cell(_NO_VALUE), _Cell("no clear point or edge")]
 
-    def cell(width: float | None) -> str:
+    def cell(width: float | None) -> _Cell:
         if width is None:
-            return _cell(_NO_VALUE, "too noisy")
+            return _Cell(_NO_VALUE, "too noisy")
         in_pixels = f"{width:.1f}\N{NO-BREAK SPACE}{'slices' if letter == 'Z' else 'px'}"
-        return _cell(in_pixels, _length(width * sizes[letter][0], sizes[letter][1]) if letter in sizes else "")
+        return _Cell(in_pixels, _length(width * sizes[letter][0], sizes[letter][1]) if letter in sizes else "")
 
     features = _FEATURES[widths.kind][widths.features > 1]
-    return [cell(widths.before), cell(widths.after), _cell(f"{widths.features} {features}")]
+    return [cell(widths.before), cell(widths.after), _Cell(f"{widths.features} {features}")]
 
 
 def _length(size: float, unit: str) -> str:
@@ -216,48 +223,21 @@ def _percentage(share: float) -> str:
     return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
 
 
-# Markup
+# Panels
 
 
-def _text(tag: str, text: str, kind: str = "") -> str:
-    """An element that holds plain text, with a class if it is of some `kind`."""
-    attribute = f' class="{kind}"' if kind else ""
-    return f"<{tag}{attribute}>{escape(text)}</{tag}>"
-
-
-def _list(title: str, sentences: Iterable[str]) -> str:
-    return f"{_text('h3', title)}<ul>{''.join(_text('li', sentence) for sentence in sentences)}</ul>"
-
-
-def _cell(text: str, aside: str = "") -> str:
-    return f"<td>{escape(text)}{_text('small', aside) if aside else ''}</td>"
-
-
-def _table(title: str, headings: list[str], rows: list[list[str]]) -> str:
-    """Each row is a list of cells."""
-    lines = "".join(f"<tr>{''.join(row)}</tr>" for row in [[_text("th", heading) for heading in headings], *rows])
-    return f'<div>{_text("h3", title)}<div class="table"><table>{lines}</table></div></div>'
-
-
-def _figure(figure: Figure) -> str:
-    panels = "".join(
-        f"<figure>{_plot(panel) if panel.greys.shape[1] == 1 else _image(panel)}"
-        f"{_text('figcaption', panel.caption)}</figure>"
-        for panel in figure.panels
-    )
-    return f'<div>{_text("h4", figure.title)}<div class="panels">{panels}</div></div>'
-
-
-def _image(panel: Panel) -> str:
+def _png_of(panel: Panel) -> str:
+    """In Base64."""
     pixels = (255 * np.nan_to_num(panel.greys).clip(0, 1)).round().astype(np.uint8)
     png = imagecodecs.png_encode(np.ascontiguousarray(np.moveaxis(pixels, 0, -1) if len(pixels) == 3 else pixels[0]))
-    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-    style = f"width: {panel.width:.1%}; aspect-ratio: {panel.aspect:.4f}; max-width: {_TALLEST * panel.aspect:.2f}em"
-    return f'<img alt="{escape(panel.caption)}" style="{style}" src="{source}">'
+    return base64.b64encode(png).decode()
 
 
-def _plot(panel: Panel) -> str:
-    """A signal of one axis, as a curve."""
+def _style_of(panel: Panel) -> str:
+    return f"width: {panel.width:.1%}; aspect-ratio: {panel.aspect:.4f}; max-width: {_TALLEST * panel.aspect:.2f}em"
+
+
+def _curve_of(panel: Panel) -> str:
+    """The points of a signal of one axis."""
     heights = np.nan_to_num(panel.greys.mean(0)[0]).clip(0, 1)
-    points = " ".join(f"{x},{1 - height:.3f}" for x, height in enumerate(heights))
-    return f'<svg viewBox="0 0 {len(heights)} 1" preserveAspectRatio="none"><path d="M{points}"/></svg>'
+    return " ".join(f"{x},{1 - height:.3f}" for x, height in enumerate(heights))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Sequence
 from dataclasses import MISSING, asdict, fields
 from pathlib import Path
@@ -16,6 +17,8 @@ from ..model.field import Field
 from ..options import Options
 
 RECORD_FORMAT = 1
+_SUMS = 4
+_ROUNDING = 2e-6  # by which they may differ: a few steps of single precision
 _RETIRED = {("igmm", "accelerate")}  # options of a method that earlier records hold, and that no longer count
 
 
@@ -26,9 +29,18 @@ def fingerprint_of(array: np.ndarray | Field) -> dict[str, Any]:
     return {"shape": list(array.shape), "sha256": hashlib.sha256(array.tobytes()).hexdigest()[:32]}
 
 
+def _psf_fingerprint(psf: np.ndarray | Field) -> dict[str, Any]:
+    """A model's last digits differ between processors. So a PSF also gets a few sums under random weights."""
+    values = (psf.psfs if isinstance(psf, Field) else psf).ravel().astype(float)
+    values /= np.linalg.norm(values)
+    generator = np.random.RandomState(0)  # whose numbers NumPy promises never to change
+    sums = [round(float(values @ generator.standard_normal(values.size)), 9) for _ in range(_SUMS)]
+    return fingerprint_of(psf) | {"sums": sums}
+
+
 def parameters_of(options: Options, **others: Any) -> dict[str, Any]:
     """The part of a record that all files of a run share. The `others` add to the options, or replace them."""
-    psfs = [fingerprint_of(psf.field or psf.on_host) for psf in options.psfs]
+    psfs = [_psf_fingerprint(psf.field or psf.on_host) for psf in options.psfs]
     if search := options.search:
         psfs = [{"find": search.kind, "size": search.size, "grid": search.grid, "bead_size": search.bead_size}]
     general: dict[str, Any] = {
@@ -47,7 +59,7 @@ def parameters_of(options: Options, **others: Any) -> dict[str, Any]:
     if options.draws:
         general["uncertainty"] = options.draws
     if options.target_psf is not None:
-        general["target_psf"] = fingerprint_of(options.target_psf)
+        general["target_psf"] = _psf_fingerprint(options.target_psf)
     return {"method": options.method.name, "parameters": {**general, **asdict(options.method), **others}}
 
 
@@ -71,19 +83,46 @@ def for_deviation(record: str) -> str:
     return json.dumps({**json.loads(record), "holds": "deviation"})
 
 
-def record_in(path: Path) -> str | None:
-    """The record of a file, if that is whole and has one that can be read."""
-    try:
-        with io.reading(path) as contents:
-            _decisive(contents.record or "")
-            return contents.record
-    except Exception:  # whatever is wrong with it, it is not finished
-        return None
+class Disk:
+    """Says what is at an output's place."""
+
+    def is_taken(self, path: Path) -> bool:
+        return os.path.lexists(path)
+
+    def record_in(self, path: Path) -> str | None:
+        """The record of a file, if that is whole and has one that can be read."""
+        try:
+            with io.reading(path) as contents:
+                return self.readable(contents.record)
+        except Exception:  # whatever is wrong with it, it is not finished
+            return None
+
+    @staticmethod
+    def readable(record: str | None) -> str | None:
+        """Pass a record on, or raise an error if it is none."""
+        _decisive(record or "")
+        return record
 
 
 def is_same_result(found: str | None, wanted: str) -> bool:
     """Whether a record that was `found` is from the same input and settings, by whichever version."""
-    return found is not None and _decisive(found) == _decisive(wanted)
+    return found is not None and _are_alike(list(_decisive(found)), list(_decisive(wanted)))
+
+
+def is_of_this_version(record: str | None) -> bool:
+    return record is not None and json.loads(record).get("gpudeconv") == __version__
+
+
+def _are_alike(one: Any, other: Any) -> bool:
+    """Whether two parts of records are equal, but for the rounding of PSFs."""
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(_are_alike, one, other))
+    if not (isinstance(one, dict) and isinstance(other, dict)):
+        return bool(one == other)
+    names = (one.keys() | other.keys()) - {"sums"}
+    if "sums" in one and "sums" in other and np.allclose(one["sums"], other["sums"], rtol=0, atol=_ROUNDING):
+        names.discard("sha256")
+    return all(name in one and name in other and _are_alike(one[name], other[name]) for name in names)
 
 
 def is_of_deviation(record: str | None) -> bool:

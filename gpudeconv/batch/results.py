@@ -1,5 +1,7 @@
 """What became of each file of a batch."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -31,6 +33,15 @@ class FileResult:
         self.notes = []
         self.copied = []
         self.report = None
+
+
+@contextmanager
+def failing_alone(result: FileResult) -> Iterator[None]:
+    """Record an error as this file's."""
+    try:
+        yield
+    except Exception as error:  # decoders and stores raise errors of many kinds, and none may stop the batch
+        result.fail(error)
 
 
 def tally(results: list[FileResult]) -> dict[str, int]:

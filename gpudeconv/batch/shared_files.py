@@ -4,12 +4,10 @@ With enough files, each worker takes whole ones. Of fewer, it takes tiles, which
 uncompressed pixels, and writes if they are whole chunks of a Zarr store.
 """
 
-import os
-import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -24,7 +22,7 @@ from ..execution.driver import local_driver
 from ..execution.executors import Inline
 from ..execution.source import Index, Source
 from ..io.arrays import RawArray
-from ..io.atomic import remove_partials
+from ..io.atomic import hidden_beside
 from ..methods.progress import OnProgress
 from ..restoration.prepare import Block
 from .files import Batch
@@ -58,18 +56,14 @@ def _brief_stamp(path: Path) -> dict[str, Any]:
 
 @contextmanager
 def _probe_for(jobs: list[Job]) -> Iterator[DiskProbe | None]:
-    mark = jobs[0].target.absolute().with_name(f".gpudeconv-part-{os.getpid()}-{uuid.uuid4().hex}")
     by_folder = {job.source.parent: job.source.absolute() for job in jobs if job.source.exists() and not job.slices}
     probe = None
-    with suppress(OSError):  # the files' own errors will say what is wrong
-        mark.parent.mkdir(parents=True, exist_ok=True)
-        mark.touch()
-        probe = DiskProbe(mark, tuple((path, _brief_stamp(path)) for path in by_folder.values()))
-    try:
+    with ExitStack() as stack:
+        with suppress(OSError):  # the files' own errors will say what is wrong
+            mark = stack.enter_context(hidden_beside(jobs[0].target.absolute().with_name("mark")))
+            mark.touch()
+            probe = DiskProbe(mark, tuple((path, _brief_stamp(path)) for path in by_folder.values()))
         yield probe
-    finally:
-        with suppress(OSError):
-            mark.unlink()
 
 
 def run_on_cluster(batch: Batch, jobs: list[Job], on_progress: OnProgress) -> Iterator[FileResult]:
@@ -80,7 +74,6 @@ def run_on_cluster(batch: Batch, jobs: list[Job], on_progress: OnProgress) -> It
             yield from batch.run(jobs, on_progress)
         elif len(jobs) >= driver.remote and len(jobs) > 1:
             yield from _by_files(batch, jobs, probe, on_progress)
-            remove_partials([path for job in jobs for path in job.outputs])
         else:
             results = replace(batch, shared=partial(_shared, probe)).run(_absolute(jobs), on_progress)
             yield from (replace(result, job=job) for result, job in zip(results, jobs, strict=True))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..io.casting import cast
-from ..io.picture import FileError, Index, Picture
+from ..io.picture import FileError, Index, Layout, Picture
 
 _ALPHA_AT_ONCE = 1 << 22  # pixels
 
@@ -28,12 +28,14 @@ class Sink:
     target: Any  # the output's array
     dtype: np.dtype
     nodata: float | None  # the marker of missing values, if the output says that it is one
+    scale: float = 1.0  # of the values, as `scale_for` gives it
     written: Written = field(default_factory=Written)
 
     @classmethod
     def of(cls, target: Any, dtype: np.dtype, picture: Picture, kind: str | None) -> "Sink":
         """For a picture's result, in an output of this kind of format."""
-        keeps_marker = (picture.map_tags and kind == "tiff") or picture.format == kind == "zarr"
+        keeps_marker = (picture.map_tags and kind == "tiff") or (picture.place and kind == "png")
+        keeps_marker = keeps_marker or picture.format == kind == "zarr"
         return cls(target, dtype, picture.nodata if keeps_marker else None)
 
     def restarted(self) -> Callable[[Index, Any], None]:
@@ -44,7 +46,7 @@ class Sink:
     def stored(self, index: Index, values: np.ndarray) -> Written:
         """Write one block. A cluster's worker may call this, and send back the counts."""
         missing = int(np.count_nonzero(np.isnan(values)))
-        self.target[index], clipped = cast(values, self.dtype, self.nodata)
+        self.target[index], clipped = cast(values if self.scale == 1 else values * self.scale, self.dtype, self.nodata)
         return Written(clipped, missing, values.size - missing)
 
     @property
@@ -65,16 +67,27 @@ class Sink:
         self.written = Written._make(before + added for before, added in zip(self.written, more))
 
 
-def output_type(picture: Picture, kind: str | None, asked: str | None) -> np.dtype:
-    """Floats, unless the format has none; then the input's own type, since values are never rescaled."""
-    if asked or kind not in ("png", "jpeg"):
-        return np.dtype(asked or np.float32)
+def output_type(picture: Picture, kind: str | None, asked: str | None, layout: Layout) -> np.dtype:
+    """A picture keeps its depth. A measurement gets floats that hold all of its digits, if the format has any."""
     stored = picture.values.dtype
-    if stored.kind not in "bu" or stored.itemsize > (2 if kind == "png" else 1):
-        raise FileError(
-            f"{kind.upper()} cannot hold its {stored.name} values; write a TIFF, or pass --dtype uint8 to clip them"
-        )
-    return np.dtype(f"u{stored.itemsize}")
+    if asked:
+        return np.dtype(asked)
+    if kind in ("png", "jpeg"):
+        if stored.kind not in "bu" or stored.itemsize > 2:
+            raise FileError(
+                f"{kind.upper()} cannot hold its {stored.name} values; write a TIFF, or pass --dtype uint8 to clip them"
+            )
+        return np.dtype("u1" if kind == "jpeg" else f"u{stored.itemsize}")
+    if kind == "tiff" and (picture.is_for_viewing or (layout.over(picture.layout).is_lossy and stored == np.uint8)):
+        return np.dtype(f"u{stored.itemsize}")
+    return np.dtype(np.float64 if stored.itemsize > (4 if stored.kind == "f" else 2) else np.float32)
+
+
+def scale_for(picture: Picture, dtype: np.dtype, kind: str | None) -> float:
+    """The factor on a result's values: 1, except where 16 bits become a JPEG, or a picture's become 8."""
+    stored = picture.values.dtype
+    is_narrowed = stored.kind == "u" and stored.itemsize == 2 and dtype == np.uint8
+    return 1 / 257 if is_narrowed and (kind == "jpeg" or picture.is_for_viewing) else 1.0
 
 
 def _alpha_pieces(picture: Picture) -> Iterator[Index]:

@@ -25,6 +25,7 @@ from ..backends.protocol import Backend
 from ..errors import BackendUnavailableError, UsageError
 from ..execution.choice import default_backend
 from ..execution.tiles import is_out_of_memory
+from ..io.urls import local_path
 from ..methods import METHODS
 from ..methods.base import Spec
 from . import figures
@@ -53,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--batch", type=int, metavar="N", help="also time N frames of each size, from host to host")
     parser.add_argument("--files", type=int, metavar="N", help="also time up to N TIFF files of each size")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
-    parser.add_argument("--plot", type=Path, metavar="PNG", help="draw throughput against size; needs matplotlib")
+    parser.add_argument("--plot", type=local_path, metavar="PNG", help="draw throughput against size; needs matplotlib")
     parser.add_argument("--overwrite", action="store_true", help="replace a file that is not an earlier figure")
 
 

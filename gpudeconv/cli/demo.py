@@ -8,6 +8,7 @@ import pywt
 
 from ..api import Deconvolver
 from ..backends import BACKENDS
+from ..io.urls import local_path
 from ..methods import METHODS
 from ..psf import disk
 from . import figures
@@ -19,7 +20,7 @@ _RADIUS = 4  # of the defocus, in pixels
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, default=_DEFAULT_OUTPUT, help="a PNG file (%(default)s)")
+    parser.add_argument("-o", "--output", type=local_path, default=_DEFAULT_OUTPUT, help="a PNG file (%(default)s)")
     parser.add_argument("--method", default="auto", choices=METHODS)
     parser.add_argument("--backend", choices=BACKENDS)
     parser.add_argument("--overwrite", action="store_true", help="replace a file that is not an earlier figure")

@@ -15,6 +15,7 @@ from ..execution.finding import Finder
 from ..io.atomic import replacing
 from ..io.picture import Contents, FileError, whole
 from ..io.slices import from_pages
+from ..io.urls import local_name, local_path
 from ..model.field import Field, flat_psfs
 from ..model.psfs import check_psf
 from ..options import Options, Search
@@ -27,12 +28,14 @@ from .psf_description import gain_of, lines_on, panel_of_nodes, panels_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("psf", nargs="?", help=psf_argument.HELP)
+    parser.add_argument("psf", nargs="?", type=local_name, help=psf_argument.HELP)
     summary = "find the PSF in this image, of the kind that is named if one is; or refine the PSF that is given"
-    parser.add_argument("--from", dest="image", type=Path, metavar="IMAGE", help=summary)
+    parser.add_argument("--from", dest="image", type=local_path, metavar="IMAGE", help=summary)
     parser.add_argument("--axes", type=str.upper, help="of that image, as for restore")
-    parser.add_argument("-o", "--output", type=Path, help="save it, in a format that holds floats; a field, as .npz")
-    parser.add_argument("--figure", type=Path, metavar="PNG", help="draw the PSF and its transfer function")
+    parser.add_argument(
+        "-o", "--output", type=local_path, help="save it, in a format that holds floats; a field, as .npz"
+    )
+    parser.add_argument("--figure", type=local_path, metavar="PNG", help="draw the PSF and its transfer function")
     parser.add_argument("--prepare", action="store_true", help="remove the pedestal, centre and trim")
     parser.add_argument("--pedestal", type=float, metavar="N", help="the level to remove, instead of the rim's median")
     for whose in ("psf", "image"):

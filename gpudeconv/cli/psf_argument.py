@@ -31,7 +31,8 @@ MODELS = {name: getattr(models, name) for name in models.__all__ if name not in 
 _MAKERS = MODELS | {kind: partial(Search.checked, kind) for kind in KINDS} | {OPTICS: Optics}
 HELP = (
     "a file, or a model with sizes in pixels: gaussian:1.6, gaussian:2x1x1, box:9, disk:4, motion:15,30, moffat:3,2.5, "
-    "airy:2, or widefield:NA,WAVELENGTH,PIXEL_SIZE,Z_STEP,refractive_index=N and likewise confocal, spinning_disk, "
+    "airy:2, mtf:0.25x0.2 for the transfer at Nyquist, "
+    "or widefield:NA,WAVELENGTH,PIXEL_SIZE,Z_STEP,refractive_index=N and likewise confocal, spinning_disk, "
     "light_sheet, sted and two_photon; optics, for the model that a microscope's file describes; "
     "or a kind to find in the image: shake, lens, stars, beads or edge, as in stars:grid=3x3"
 )

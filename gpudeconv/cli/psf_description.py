@@ -28,6 +28,7 @@ def lines_on(psf: np.ndarray, gain: np.ndarray) -> Iterator[str]:
     yield f"shape: {' x '.join(map(str, psf.shape))}"
     yield f"centre of mass, in pixels from index n // 2: {', '.join(f'{x:+z.2f}' for x in centroid_offset(psf))}"
     yield f"width at half maximum, in pixels: {', '.join(f'{width:.1f}' for width in _widths(psf))}"
+    yield f"MTF at Nyquist: {', '.join(f'{_at_nyquist(psf, axis):.3f}' for axis in range(psf.ndim))}"
     is_weak = gain[..., : gain.shape[-1] // 2 + 1] < _WEAK
     radius = np.sqrt(sum(along**2 for along in frequencies(gain.shape)))
     lowest = f", from {radius[is_weak].min():.2f} cycles a pixel" if is_weak.any() else ""
@@ -57,6 +58,12 @@ def panel_of_nodes(field: Field) -> Panels:
         psfs = psfs[:, psfs.shape[1] // 2, :, :, psfs.shape[4] // 2]
     mosaic = psfs if psfs.ndim == 2 else np.block(list(map(list, psfs)))
     return {"each node's root": _enlarged(255 * np.sqrt(mosaic.clip(0) / mosaic.max()))}
+
+
+def _at_nyquist(psf: np.ndarray, axis: int) -> float:
+    """The contrast that is left of lines one pixel wide."""
+    line_spread = np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(1)
+    return float(abs(line_spread[::2].sum() - line_spread[1::2].sum()))
 
 
 def _widths(psf: np.ndarray) -> Iterator[float]:

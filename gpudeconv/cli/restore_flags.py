@@ -6,6 +6,7 @@ from pathlib import Path
 from ..backends import BACKENDS, backend_class
 from ..errors import UsageError
 from ..io import FORMATS, format_of
+from ..io.picture import COMPRESSIONS, Layout
 from ..methods import METHODS
 from ..methods.base import Spec
 from ..model.axes import checked_letters
@@ -19,7 +20,7 @@ _TYPES = ("uint8", "uint16", "int16", "int32", "float32", "float64")
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="files, folders, or quoted patterns such as 'scans/**/*.tif'")
+    add("inputs", nargs="+", metavar="INPUT", help="files, folders, URLs, or quoted patterns such as 'scans/**/*.tif'")
     add("--psf", action="append", help=f"{psf_argument.HELP}. Repeat it for each channel, or leave it out")
     add("--refine-psf", action="store_true", help="correct the PSF's width along each axis, from the image")
     add("--target-psf", metavar="PSF", help="restore to this narrower PSF, and not to single pixels")
@@ -73,9 +74,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="estimate the noise, any PSF that is to be found, and all else once, from the first input",
     )
     add("--stack", action="store_true", help="take the files of each folder as the slices of one stack")
-    add("--freeze-from", type=Path, metavar="IMAGE", help="the same, from this image")
+    add("--freeze-from", metavar="IMAGE", help="the same, from this image")
     add = parser.add_argument_group("output").add_argument
-    add("--dtype", choices=_TYPES, help="float32 by default; the input's own type for PNG and JPEG")
+    add("--dtype", choices=_TYPES, help="by default a picture keeps its depth, and a measurement gets floats")
+    summary = "write a TIFF as a cloud-optimised GeoTIFF; by default, if the input is a tiled map"
+    add("--cog", action=argparse.BooleanOptionalAction, help=summary)
+    add("--compression", choices=COMPRESSIONS, help="of a cloud-optimised GeoTIFF; by default the input's")
+    add("--overviews", action=argparse.BooleanOptionalAction, help="its smaller copies; by default as in the input")
+    add("--block-size", type=int, metavar="N", help="the side of its tiles; by default the input's, or 512")
     add("--format", metavar="SUFFIX", help="of the files in an output folder, such as tif; by default the input's own")
     add(
         "--uncertainty",
@@ -109,6 +115,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_method_flags(parser)
 
 
+def layout_of(arguments: argparse.Namespace) -> Layout:
+    """What the flags ask of a TIFF's layout."""
+    return Layout._make(getattr(arguments, name) for name in Layout._fields)
+
+
 def check_flags(arguments: argparse.Namespace) -> None:
     """Refuse wrong values that neither argparse nor `Options` looks at."""
     for name in ("tile", "workers"):
@@ -119,6 +130,10 @@ def check_flags(arguments: argparse.Namespace) -> None:
         DRAWS.checked("--draws", arguments.draws)
         if not arguments.uncertainty:
             raise UsageError("--draws is for --uncertainty; add that, or drop it")
+    if arguments.block_size is not None and not (arguments.block_size % 16 == 0 and 64 <= arguments.block_size <= 4096):
+        raise UsageError(f"--block-size must be a multiple of 16 from 64 to 4096, not {arguments.block_size}")
+    if arguments.cog is False and layout_of(arguments) != Layout(cog=False):
+        raise UsageError("--compression, --overviews and --block-size are for a cloud-optimised GeoTIFF; drop --no-cog")
     if arguments.axes:
         checked_letters("--axes", arguments.axes)
     if arguments.format and format_of(Path(f"x.{arguments.format.lstrip('.')}")) is None:

@@ -8,6 +8,7 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
+from ..arrays.hardware import usable_cores
 from ..arrays.memory import free_host_memory
 from ..backends import backend_class
 from ..errors import UsageError
@@ -113,7 +114,7 @@ def _local_cluster(backend: str | None, workers: int) -> Iterator[Any]:
         "worker_dashboard_address": "127.0.0.1:0",
     }
     gpus = backend_class("cupy").devices() if (backend or default_backend()) == "cupy" else 0
-    threads = str(max((os.cpu_count() or 1) // workers, 1))
+    threads = str(max(usable_cores() // workers, 1))
     settings = {
         "distributed.nanny.pre-spawn-environ.NUMBA_NUM_THREADS": threads,
         "distributed.admin.large-graph-warning-threshold": "1TB",

@@ -5,6 +5,7 @@ Arrays, files and Dask arrays differ only in their source, their writer and thei
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -21,7 +22,6 @@ from ..restoration.report import PlaneReports
 from .attempt import Attempt, Image, Outcome, Resources, Writer
 from .cache import release_memory
 from .choice import default_backend
-from .executors import Lanes
 from .finding import Finder
 from .source import Index, Source
 from .tiles import Budget, is_out_of_memory
@@ -131,7 +131,7 @@ def local_driver(worker: Worker, tile: int | None, max_memory: int | None, gradi
     name = worker.backend or default_backend()
     worker = replace(worker, backend=name, device=backend_class(name).resolve_device(worker.device))
     budget = Budget.here(name, worker.device, tile, max_memory)
-    threads = Lanes(budget.lanes)
+    threads = ThreadPoolExecutor(budget.lanes, "gpudeconv-lane")
     try:
         yield Driver(worker, threads, budget, gradients=gradients)
     finally:

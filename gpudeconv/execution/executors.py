@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from typing import Any
 
 
@@ -13,24 +13,6 @@ class Inline(Executor):
         future: Future[Any] = Future()
         future.set_result(function(*arguments, **keywords))
         return future
-
-
-class Lanes(Executor):
-    """A pool of threads that is made only if it is used, since most calls run inline."""
-
-    def __init__(self, count: int) -> None:
-        self._count = count
-        self._making = threading.Lock()
-        self._pool: ThreadPoolExecutor | None = None
-
-    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
-        with self._making:
-            self._pool = self._pool or ThreadPoolExecutor(self._count, "gpudeconv-lane")
-        return self._pool.submit(function, *arguments, **keywords)
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        if self._pool:
-            self._pool.shutdown(wait, cancel_futures=cancel_futures)
 
 
 class Gate:

@@ -9,8 +9,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from dask._task_spec import DataNode, convert_legacy_graph
-from dask.core import flatten
+from dask.core import flatten, get_dependencies, istask, subs
 
 from ..arrays.libraries import host_copy, is_lazy, precision_of
 from ..caching import memoised
@@ -114,17 +113,26 @@ class _LazySource(Source):
 
 def _under_new_keys(array: da.Array) -> da.Array:
     """The same array, computed apart but for data that is held anyway. Dask's `clone` fails once tasks are fused."""
-    graph = convert_legacy_graph(dict(array.__dask_graph__()))
+    graph = dict(array.__dask_graph__())
+    needs = {key: get_dependencies(graph, key) for key in graph}
     suffix = f"-{uuid.uuid4().hex}"
 
     def renamed(key: Hashable) -> Hashable:
         return (f"{key[0]}{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}{suffix}"
 
-    held = {key: task for key, task in graph.items() if isinstance(task, DataNode) or key in task.dependencies}
+    def moved(key: Hashable) -> Any:
+        task = graph[key]
+        if hasattr(task, "substitute"):
+            return task.substitute(new_keys, key=new_keys[key])
+        for needed in needs[key] & new_keys.keys():  # a task in the older form of a tuple
+            task = subs(task, needed, new_keys[needed])
+        return task
+
+    held = {key: task for key, task in graph.items() if key in needs[key] or not (istask(task) or needs[key])}
     new_keys = {key: renamed(key) for key in graph.keys() - held.keys()}
     if not all(key in new_keys for key in flatten(array.__dask_keys__())):
         return array
-    tasks = {new_key: graph[key].substitute(new_keys, key=new_key) for key, new_key in new_keys.items()}
+    tasks = {new_key: moved(key) for key, new_key in new_keys.items()}
     return da.Array(tasks | held, array.name + suffix, array.chunks, meta=array._meta)
 
 

@@ -4,6 +4,8 @@ import errno
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
@@ -20,6 +22,9 @@ Window = tuple[slice, ...]
 
 BEST_RATIO_OF_ANY_CODEC = 1 << 17  # decoded bytes for each stored one, as `require_plausible` takes it; set by hand
 _ALWAYS_PLAUSIBLE_BYTES = 1 << 20  # set by hand
+WHOLE_COPIES = 5  # of a picture's bytes, while a codec for whole pictures works on it
+_ALWAYS_ALLOWED_BYTES = 1 << 26  # which fit in what the manual allows beside any limit
+_memory_limit: ContextVar[int | None] = ContextVar("memory_limit", default=None)
 _MAPPED_BYTES = 1 << 24  # the most of a file to touch through one map; set by hand
 
 
@@ -153,15 +158,33 @@ class Paletted:
         return palette[self.indices[index[:-1]].astype(np.intp)]
 
 
-def require_plausible(claimed: int, stored: int, best_ratio: int) -> None:
+@contextmanager
+def decoding_within(limit: int | None) -> Iterator[None]:
+    """Refuse, in this thread and block, to decode whole what would take more than so many bytes."""
+    token = _memory_limit.set(limit)
+    try:
+        yield
+    finally:
+        _memory_limit.reset(token)
+
+
+def require_plausible(claimed: int, stored: int, best_ratio: int, copies: int = 1) -> None:
     """Refuse a piece that must be decoded whole if no compressor could have made it, or if it cannot fit in memory.
 
     `claimed` is its size in bytes once decoded, and `stored` the size of the data that it would be decoded from.
     """
     if claimed > best_ratio * stored + _ALWAYS_PLAUSIBLE_BYTES:
         raise FileError(f"its header claims {readable_size(claimed)} of pixels in {readable_size(stored)} of data")
-    if claimed > free_host_memory():
-        raise FileError(f"it must be decoded whole, and {readable_size(claimed)} is more than the free memory")
+    require_memory(copies * claimed)
+
+
+def require_memory(needed: int) -> None:
+    """Refuse to hold so many bytes at once, if they are not free or not allowed."""
+    held = f"its format must be held whole, and {readable_size(needed)} is more than"
+    if needed > free_host_memory():
+        raise FileError(f"{held} the free memory")
+    if needed > max(_memory_limit.get() or needed, _ALWAYS_ALLOWED_BYTES):
+        raise FileError(f"{held} --max-memory allows; raise that, or use tiled TIFF")
 
 
 def require_room(folder: Path, size: int) -> None:

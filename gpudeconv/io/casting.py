@@ -28,10 +28,15 @@ def cast(values: np.ndarray, dtype: np.dtype, nodata: float | None = None) -> tu
 
     stored = values.astype(dtype, copy=nodata is not None)
     if nodata is not None:
-        marker = dtype.type(np.clip(nodata, low, high) if np.isfinite(nodata) else nodata)
+        marker = marker_in(dtype, nodata)
         stored[stored == marker] = _next_to(marker, dtype)
         stored[missing] = marker
     return stored, clipped
+
+
+def marker_in(dtype: np.dtype, nodata: float) -> np.number:
+    """The value of `dtype` that stands for a nodata value, which may lie beyond a narrower float's range."""
+    return dtype.type(np.clip(nodata, *_range_of(dtype)) if np.isfinite(nodata) else nodata)
 
 
 def _range_of(dtype: np.dtype) -> tuple[float, float]:

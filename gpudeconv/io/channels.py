@@ -46,6 +46,7 @@ _IMMERSIONS = {
     "air": _AIR_INDEX,
     "dry": _AIR_INDEX,
 }
+_NOT_WATER = re.compile(r"\bw(/(?=[a-z ])|\.? ?d\b)")  # "with", "without" and "working distance"
 _HIGHEST_NA_IN_AIR = 0.95
 _AIRY_DIAMETER = 1.22e-3  # the Airy disc is 1.22 λ / NA across; this gives micrometres from λ in nanometres
 
@@ -112,6 +113,7 @@ def _names_transmitted_light(name: str) -> bool:
 def index_of(immersion: str | None) -> float | None:
     """Return the refractive index of the first immersion that a text names."""
     text = (immersion or "").lower().replace("glycerol", "glyc").replace("silicone", "sil")
+    text = _NOT_WATER.sub(" ", text)
     return next((_IMMERSIONS[word] for word in re.findall(r"[a-z]+", text) if word in _IMMERSIONS), None)
 
 

@@ -3,25 +3,29 @@
 An HDU, or header and data unit, is one part of a FITS file: the primary one, or an extension.
 """
 
+import shutil
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import BinaryIO
 
 import numpy as np
 from astropy.io import fits
+from astropy.utils.data import get_readable_fileobj
 
-from ..arrays.types import Shape
 from . import fits_parts
 from .arrays import BEST_RATIO_OF_ANY_CODEC, Converted, RawArray, require_plausible
 from .fits_output import BLOCK_BYTES, RECORD_KEYWORD, Native, write
 from .fits_parts import Hdu
-from .picture import Contents, FileError, Index, Picture, Values, unknown_axes
+from .picture import Contents, FileError, Picture, Values, unknown_axes
+from .views import Windowed
 
-__all__ = ["read", "write"]
+__all__ = ["read", "record_in", "write"]
 
+_PLAIN_START = b"SIMPLE"
 _DTYPES_BY_BITPIX = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 # An axis's letter, by the first four characters of its CTYPE.
@@ -32,34 +36,66 @@ _KEYWORDS_NOT_MISSED = {RECORD_KEYWORD, "HISTORY", "EXTNAME", "CTYPE3"}  # if an
 @contextmanager
 def read(path: Path) -> Iterator[Contents]:
     """Open a FITS file's science images, each with the flags and the noise that other extensions give it."""
-    with fits.open(path, memmap=False, do_not_scale_image_data=True, lazy_load_hdus=True) as hdus:
-        _require_whole(path, hdus)
+    with _unpacked(path) as plain, fits.open(plain.absolute(), memmap=False, do_not_scale_image_data=True) as hdus:
+        _require_whole(plain, hdus)
         images = fits_parts.images_in(hdus)
         science = fits_parts.science_in(images)
-        pictures = [_picture(path, hdus, number) for number in science]
-        for picture, number in zip(pictures, science):
-            companions = fits_parts.companions_of(number, images, science)
-            fits_parts.attach(picture, companions, partial(_values, path))
+        pictures = [_picture(plain, hdus, number) for number in science]
+        for picture, companions in zip(pictures, fits_parts.companions_of(images, science)):
+            fits_parts.attach(picture, companions, partial(_values, plain), hdus[0].header)
         record = None
         if pictures:
-            _name_other_parts(pictures[0], hdus, images, science)
+            _name_other_parts(pictures[0], hdus, images, set(science))
             record = hdus[science[0]].header.get(RECORD_KEYWORD)
         yield Contents(pictures, record)
 
 
+def record_in(file: BinaryIO) -> str | None:
+    """Find the record in the first header that has one."""
+    with fits.open(file, memmap=False) as hdus:
+        return next((hdu.header[RECORD_KEYWORD] for hdu in hdus if RECORD_KEYWORD in hdu.header), None)
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[Path]:
+    """The file, or a temporary copy of one that is compressed whole. That would be decoded anew for each window."""
+    with path.open("rb") as file:
+        is_plain = file.read(len(_PLAIN_START)) == _PLAIN_START
+    if is_plain:
+        yield path
+        return
+    with TemporaryDirectory(prefix="gpudeconv-") as folder, ExitStack() as stack:
+        if zipfile.is_zipfile(path):
+            archive = stack.enter_context(zipfile.ZipFile(path))
+            if len(archive.namelist()) != 1:
+                raise FileError("it is an archive of several files; unpack it first")
+            packed = stack.enter_context(archive.open(archive.namelist()[0]))
+        else:
+            packed = stack.enter_context(get_readable_fileobj(stack.enter_context(path.open("rb")), encoding="binary"))
+        plain = Path(folder, "unpacked.fits")
+        with plain.open("wb") as file:
+            file.write(start := packed.read(len(_PLAIN_START)))
+            if start != _PLAIN_START:
+                raise FileError("it is not a FITS file: it does not start with SIMPLE")
+            shutil.copyfileobj(packed, file)
+        yield plain
+
+
 def _require_whole(path: Path, hdus: fits.HDUList) -> None:
-    """Refuse an uncompressed file that ends before the last block of some part's data."""
+    """Refuse a file that ends before the last block of some part's data."""
     size = path.stat().st_size
     for number, hdu in enumerate(hdus):
         location = hdu.fileinfo()
         last_block_start = location["datLoc"] + location["datSpan"] - BLOCK_BYTES
-        if not location["file"].compression and last_block_start >= size:
+        if last_block_start >= size:
             raise FileError(f"it is truncated: the header of its part {number} claims more data than there is")
 
 
-def _name_other_parts(picture: Picture, hdus: fits.HDUList, images: dict[int, Hdu], science: list[int]) -> None:
+def _name_other_parts(picture: Picture, hdus: fits.HDUList, images: dict[int, Hdu], science: set[int]) -> None:
     """Tell, on the file's first picture, of the parts that are not restored."""
-    copied = dict.fromkeys(hdu.name or str(number) for number, hdu in images.items() if number not in science)
+    copied = dict.fromkeys(
+        fits_parts.name_of(hdu) or str(number) for number, hdu in images.items() if number not in science
+    )
     if copied:
         picture.notes.append(f"not restored, as no science images: {', '.join(copied)}")
     empty_primaries = 0 if 0 in images else 1
@@ -101,7 +137,7 @@ def _values(path: Path, hdu: Hdu) -> Values:
     blank = None if stored.dtype.kind == "f" else header.get("BLANK")
     if scale == 1 and zero == 0 and blank is None:
         return stored
-    dtype = np.dtype(np.float64 if header["BITPIX"] == -64 else np.float32)
+    dtype = np.dtype(np.float64 if header["BITPIX"] in (32, 64, -64) else np.float32)
     return Converted(stored, dtype, partial(_physical, scale=scale, zero=zero, blank=blank, dtype=dtype))
 
 
@@ -110,27 +146,11 @@ def _stored_values(path: Path, hdu: Hdu) -> Values:
     location = hdu.fileinfo()
     shape = tuple(hdu.shape)
     dtype = np.dtype(_DTYPES_BY_BITPIX[hdu.header["BITPIX"]])
-    if not (isinstance(hdu, fits.CompImageHDU) or location["file"].compression):
+    if not isinstance(hdu, fits.CompImageHDU):
         return RawArray(path, location["datLoc"], shape, dtype).checked()
-    tile_shape = getattr(hdu, "tile_shape", shape[-1:])
-    tile_bytes = int(np.prod(tile_shape, dtype=float)) * dtype.itemsize
+    tile_bytes = int(np.prod(hdu.tile_shape, dtype=float)) * dtype.itemsize
     require_plausible(tile_bytes, path.stat().st_size, BEST_RATIO_OF_ANY_CODEC)
-    return _Section(hdu.section, shape, dtype, by_whole_rows=not isinstance(hdu, fits.CompImageHDU))
-
-
-@dataclass
-class _Section:
-    """astropy's reader of parts of a compressed image, as `Values`."""
-
-    section: Any
-    shape: Shape
-    dtype: np.dtype
-    by_whole_rows: bool  # in a file that is compressed whole, astropy would start again for each part of a row
-
-    def __getitem__(self, index: Index) -> np.ndarray:
-        if self.by_whole_rows and len(index) == len(self.shape) > 1:
-            return self.section[(*index[:-1], slice(None))][..., index[-1]]
-        return self.section[index]
+    return Windowed(shape, dtype, hdu.section.__getitem__)
 
 
 def _physical(stored: np.ndarray, scale: float, zero: float, blank: int | None, dtype: np.dtype) -> np.ndarray:

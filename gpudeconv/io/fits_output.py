@@ -1,5 +1,6 @@
 """Write FITS, uncompressed. If the input was FITS too, its headers are kept and its other parts are copied."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,8 +14,8 @@ from astropy.io import fits
 from .._version import __version__
 from ..arrays.types import Shape
 from .arrays import RawArray, divide_up
-from .fits_parts import ERRORS_OF_KEYWORD, DeviationOf, Hdu, holds_errors
-from .picture import Index, Request, Writable
+from .fits_parts import ERRORS_OF_KEYWORD, DeviationOf, Hdu, holds_errors, name_of
+from .picture import Card, Index, Request, Writable
 from .views import order_of, permuted
 
 BLOCK_BYTES = 2880  # every header and every part's data is padded to whole blocks
@@ -56,10 +57,11 @@ def write(path: Path, request: Request) -> Iterator[list[Writable]]:
     Deviations come last, so that every other part keeps its number.
     """
     deviations = [number for number, picture in enumerate(request.pictures) if isinstance(picture.native, DeviationOf)]
-    results = [number for number in range(len(request.pictures)) if number not in deviations]
+    results = range(len(request.pictures) - len(deviations))
     from_fits = request.pictures[0].format == "fits"
     sources: list[Any] = list(request.pictures[0].native.hdus) if from_fits else [None] * len(results)
     parts = [request.pictures[number].native.number if from_fits else number for number in results]
+    result_in = {part: number for number, part in enumerate(parts)}
     extensions = len(sources) + len(deviations) - 1
     targets: list[Writable] = []
 
@@ -68,7 +70,8 @@ def write(path: Path, request: Request) -> Iterator[list[Writable]]:
         dtype = request.dtypes[number]
         order = order_of(picture.axes, "" if from_fits else "SYX")  # FITS viewers take colours as planes
         shape = tuple(picture.values.shape[axis] for axis in order)
-        header = _header(source, shape, dtype, record, is_primary=file.tell() == 0)
+        kept = _header_from(picture.cards) if source is None else source.header
+        header = _header(kept, shape, dtype, record, is_primary=file.tell() == 0)
         if not from_fits and "S" in picture.axes and shape[-3] == 3:
             header["CTYPE3"] = "RGB"
         header.update(cards)
@@ -81,16 +84,17 @@ def write(path: Path, request: Request) -> Iterator[list[Writable]]:
         for part, source in enumerate(sources):
             counts_parts = bool(deviations) and source is not None and "NEXTEND" in source.header
             cards = [fits.Card("NEXTEND", extensions)] if counts_parts else []
-            if part in parts:
-                stored = add(parts.index(part), source, request.record, cards)
+            if part in result_in:
+                stored = add(result_in[part], source, request.record, cards)
             else:
                 _copy(source, file, cards + _marks_for(source))
-        for number in deviations:
-            result = request.pictures[number].native.picture
-            stored = add(number, sources[parts[result]], "", _deviation_cards(sources, parts, result))
+        for number, part, cards in zip(deviations, parts, _deviation_cards(sources, parts)):
+            stored = add(number, sources[part], "", cards)
     stored.reserved()  # the last image, and so all that comes before it
     if from_fits:
-        names = dict.fromkeys(hdu.name for part, hdu in enumerate(sources) if part not in parts and holds_errors(hdu))
+        names = dict.fromkeys(
+            name_of(hdu) for part, hdu in enumerate(sources) if part not in result_in and holds_errors(hdu)
+        )
         if names:
             request.notes.append(f"copied and marked as the input's errors, not the result's: {', '.join(names)}")
     yield targets
@@ -106,22 +110,48 @@ def _marks_for(hdu: Hdu) -> list[fits.Card]:
     ]
 
 
-def _deviation_cards(sources: list[Hdu | None], parts: list[int], result: int) -> list[fits.Card]:
-    """Name the deviation of one of the results, which lie in these `parts`.
+def _deviation_cards(sources: list[Hdu | None], parts: list[int]) -> Iterator[list[fits.Card]]:
+    """Name the deviation of each of the results, which lie in these `parts`.
 
     It has its result's version if those all differ, and else its ordinal. A name that the input has gets a number.
     """
     versions = [getattr(sources[part], "ver", 1) for part in parts]
-    version = versions[result] if len(set(versions)) == len(versions) else result + 1
+    if len(set(versions)) < len(versions):
+        versions = list(range(1, len(parts) + 1))
     taken = {hdu.name for hdu in sources if hdu is not None}
     names = chain([DEVIATION_NAME], (f"{DEVIATION_NAME}_{number}" for number in count(2)))
-    return [
-        fits.Card("EXTNAME", next(name for name in names if name not in taken), "scatter between exposures"),
-        fits.Card("EXTVER", version),
-        fits.Card("UTYPE", "StdDevUncertainty", "a standard deviation for each pixel"),
-        fits.Card(ERRORS_OF_KEYWORD, "RESULT", "describes the deconvolved image"),
-        fits.Card("SCIHDU", parts[result], "that image's HDU; the primary is 0"),
-    ]
+    name = next(name for name in names if name not in taken)
+    for part, version in zip(parts, versions):
+        yield [
+            fits.Card("EXTNAME", name, "scatter between exposures"),
+            fits.Card("EXTVER", version),
+            fits.Card("UTYPE", "StdDevUncertainty", "a standard deviation for each pixel"),
+            fits.Card(ERRORS_OF_KEYWORD, "RESULT", "describes the deconvolved image"),
+            fits.Card("SCIHDU", part, "that image's HDU; the primary is 0"),
+        ]
+
+
+def _header_from(cards: list[Card]) -> fits.Header:
+    """The header that a file of another format holds as keywords. FITS has only ASCII."""
+    header = fits.Header()
+    for card in cards:
+        name, value, comment = (re.sub("[^ -~]", "?", text) for text in card)
+        if name in ("HISTORY", "COMMENT"):
+            header[name] = comment or value
+        elif name and name != "END":
+            is_text = value.startswith("'")
+            parsed = value.strip("'").replace("''", "'").rstrip() if is_text else _number_or_text(value)
+            header.append(
+                fits.Card(name if len(name) <= _KEYWORD_BYTES else f"HIERARCH {name}", parsed, comment), end=True
+            )
+    return header
+
+
+def _number_or_text(value: str) -> Any:
+    try:
+        return fits.Card.fromstring(f"VALUE   = {value}").value
+    except fits.VerifyError:
+        return value
 
 
 def _leave_space(path: Path, file: BinaryIO, shape: Shape, dtype: np.dtype) -> RawArray:
@@ -158,20 +188,19 @@ def _with_cards(header: bytes, cards: list[fits.Card]) -> bytes:
     return text.ljust(divide_up(len(text), BLOCK_BYTES) * BLOCK_BYTES)
 
 
-def _header(source: Hdu | None, shape: Shape, dtype: np.dtype, record: str, is_primary: bool) -> fits.Header:
+def _header(source: fits.Header, shape: Shape, dtype: np.dtype, record: str, is_primary: bool) -> fits.Header:
     """Make an image's header: its layout, the cards of `source` that still hold, and the record."""
     hdu_class = fits.PrimaryHDU if is_primary else fits.ImageHDU
     stand_in = np.broadcast_to(np.zeros((), dtype), shape)  # which takes no memory
     header = hdu_class(stand_in).header.copy()
-    if source is not None:
-        kept = source.header.copy(strip=True)
-        for keyword in _STALE_KEYWORDS:
-            kept.remove(keyword, ignore_missing=True, remove_all=True)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", fits.verify.VerifyWarning)  # old headers are mended, not complained of
-            for card in kept.cards:
-                card.verify("silentfix+ignore")
-                header.append(card, end=True)
+    kept = source.copy(strip=True)
+    for keyword in _STALE_KEYWORDS:
+        kept.remove(keyword, ignore_missing=True, remove_all=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fits.verify.VerifyWarning)  # old headers are mended, not complained of
+        for card in kept.cards:
+            card.verify("silentfix+ignore")
+            header.append(card, end=True)
     if record:
         header[RECORD_KEYWORD] = record
         header.add_history(f"Deconvolved by gpudeconv {__version__}; the settings are in {RECORD_KEYWORD}")

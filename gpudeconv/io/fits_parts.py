@@ -1,12 +1,15 @@
 """Tell which of a FITS file's images are science, and which give another's flags and noise."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays.error_planes import ERROR_NAMES, has_word
-from .arrays import Window
+from . import fits_flags
+from .arrays import Converted, Window
 from .picture import Picture, Values
 from .views import Windowed
 
@@ -63,27 +66,36 @@ def holds_errors(hdu: Hdu) -> bool:
     return bool(hdu.is_image and hdu.shape) and _role(hdu) in ERROR_NAMES
 
 
-def companions_of(number: int, images: dict[int, Hdu], science: list[int]) -> dict[str, Hdu]:
-    """Find the first image of each role that belongs to a science image.
+def companions_of(images: dict[int, Hdu], science: list[int]) -> list[dict[str, Hdu]]:
+    """For each science image, the first image of each role that belongs to it.
 
-    It has the same shape and version. If other science images have those too, it also follows this one, before the
+    That has the same shape and version. If other science images have those too, it also follows this one, before the
     next of them.
     """
-    image = images[number]
-    matching = [other for other, hdu in images.items() if hdu.shape == image.shape and hdu.ver == image.ver]
-    rivals = [other for other in matching if other in science and other != number]
-    next_rival = min((other for other in rivals if other > number), default=max(images) + 1)
-    companions: dict[str, Hdu] = {}
-    for other in matching:
-        if other in science or (rivals and not number < other < next_rival):
-            continue
-        hdu = images[other]
-        if not hdu.name.upper().startswith("VAR_"):  # that is only one part of the variance
-            companions.setdefault(_role(hdu) or "other", hdu)
-    return companions
+    companions: dict[int, dict[str, Hdu]] = {number: {} for number in science}
+    alike = defaultdict(list)
+    for number, hdu in images.items():
+        alike[hdu.shape, hdu.ver].append(number)
+    for numbers in alike.values():
+        owners = [number for number in numbers if number in companions]
+        owner = owners[0] if len(owners) == 1 else None
+        for number in numbers:
+            hdu = images[number]
+            if number in companions:
+                owner = number
+            elif owner is not None and not name_of(hdu).startswith("VAR_"):  # that is only one part of the variance
+                companions[owner].setdefault(_role(hdu) or "other", hdu)
+    return list(companions.values())
 
 
-def attach(picture: Picture, companions: dict[str, Hdu], values_of: Callable[[Hdu], Values]) -> None:
+def name_of(hdu: Hdu) -> str:
+    """A part's name, or else the type that some pipelines state in its place."""
+    return str(hdu.name or hdu.header.get("EXTTYPE", "")).upper()
+
+
+def attach(
+    picture: Picture, companions: dict[str, Hdu], values_of: Callable[[Hdu], Values], primary_header: Any
+) -> None:
     """Give a picture its mask from flags and weights, and its noise from the first usable image of that.
 
     The errors in an output of this package are no detector's noise, whether they are of its input or of its result.
@@ -94,14 +106,16 @@ def attach(picture: Picture, companions: dict[str, Hdu], values_of: Callable[[Hd
         if role == "other" or (not is_mask and (picture.deviations is not None or ERRORS_OF_KEYWORD in hdu.header)):
             continue
         values = values_of(hdu)
+        if role == "flags":
+            values = _bad_flags(picture, hdu, values, primary_header)
         if np.mean(_is_bad(_sample(values), role)) > _SCREENING.most_bad:
-            picture.notes.append(f"its {hdu.name} was not used, because it would leave out most pixels")
+            picture.notes.append(f"its {name_of(hdu)} was not used, because it would leave out most pixels")
         elif is_mask:
             masks[role] = values
-            picture.notes.append(f"its {hdu.name} was used as a mask")
+            picture.notes.append(f"its {name_of(hdu)} was used as a mask")
         else:
             picture.deviations = _deviations(values, _POWER_TO_DEVIATION[role])
-            picture.notes.append(f"its {hdu.name} was used as the noise, unless that was stated")
+            picture.notes.append(f"its {name_of(hdu)} was used as the noise, unless that was stated")
 
     def read_bad(window: Window) -> np.ndarray:
         return np.any([_is_bad(mask[window], role) for role, mask in masks.items()], axis=0)
@@ -110,11 +124,29 @@ def attach(picture: Picture, companions: dict[str, Hdu], values_of: Callable[[Hd
         picture.bad = Windowed(picture.values.shape, np.dtype(bool), read_bad)
 
 
+def _bad_flags(picture: Picture, hdu: Hdu, flags: Values, primary_header: Any) -> Values:
+    """An image of flags without the bits that only inform."""
+    whole_numbers = Converted(flags, np.dtype(np.int64), lambda values: np.nan_to_num(values, nan=1).astype(np.int64))
+    bits = fits_flags.named_bad_bits(hdu.header, primary_header)
+    if bits is None:
+        of_sources = fits_flags.bits_of_sources(whole_numbers, picture.values)
+        if not of_sources:
+            return flags
+        picture.notes.append(f"the flags {of_sources} of its {name_of(hdu)} mark its sources, and so are not bad")
+        bits = ~of_sources
+    return Converted(whole_numbers, np.dtype(np.int64), lambda values: values & bits)
+
+
 def _role(hdu: Hdu) -> str | None:
-    """Tell an image's role from its UTYPE, or else from the words of its name. A science image has none."""
+    """Tell an image's role from its UTYPE, or else from its name and EXTTYPE. A science image has none."""
     if role := _ROLES_BY_UTYPE.get(hdu.header.get("UTYPE")):
         return role
-    return next((role for role, words in _ROLES.items() if has_word(hdu.name, words)), None)
+    return _role_named(f"{hdu.name} {hdu.header.get('EXTTYPE', '')}")
+
+
+@lru_cache(maxsize=256)
+def _role_named(name: str) -> str | None:
+    return next((role for role, words in _ROLES.items() if has_word(name, words)), None)
 
 
 def _is_bad(values: np.ndarray, role: str) -> np.ndarray:

@@ -1,14 +1,15 @@
 """Read Imaris files, which are HDF5, at their full resolution."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import datetime
 from pathlib import Path
 
 import h5py
 
 from .channels import Channel, positive
 from .picture import Contents, Picture, Spacing
-from .units import symbol_of
+from .units import add_time_step, symbol_of
 from .views import Stacked, Windowed
 
 
@@ -36,6 +37,10 @@ def read(path: Path) -> Iterator[Contents]:
             extras=["acquisition settings and scene"],
             format="ims",
         )
+        stated = _attributes(file, "TimeInfo")
+        with suppress(KeyError, ValueError):
+            times = [datetime.fromisoformat(stated[f"TimePoint{number}"]) for number in range(1, len(level) + 1)]
+            add_time_step(picture, [(time - times[0]).total_seconds() for time in times])
         yield Contents([picture])
 
 

@@ -4,15 +4,16 @@ import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps, JpegImagePlugin
 
-from . import geotiff
-from .arrays import require_plausible
-from .photographs import EXIF_HEADER, canvas, described
-from .picture import Contents, Picture, Request, Writable
+from . import exif, geotiff
+from .arrays import WHOLE_COPIES, require_plausible
+from .exif import EXIF_HEADER
+from .photographs import canvas, described
+from .picture import Contents, Picture, Request, Writable, whole
 
 _RECORD_MARK = b"gpudeconv "  # starts the comment that holds the record
 # Segments that start like this are not copied: the writer makes them anew, or they no longer hold.
@@ -26,6 +27,7 @@ _NOT_COPIED = (
     b"MPF",
     b"Adobe",
 )
+_START_OF_IMAGE = b"\xff\xd8"
 _COMMENT_MARKER = 0xFFFE
 _APP0_MARKER = 0xFFE0
 _MARKERS = {"COM": _COMMENT_MARKER} | {f"APP{number}": _APP0_MARKER + number for number in range(16)}
@@ -36,12 +38,34 @@ _QUALITY = 95
 _NO_CHROMA_SUBSAMPLING = 0
 
 
+class Native(NamedTuple):
+    """What only another JPEG can keep."""
+
+    path: Path
+    segments: list[tuple[str, bytes]]  # the others, each as its marker's name and its body
+    record: str | None
+
+
 @contextmanager
 def read(path: Path) -> Iterator[Contents]:
-    """Decode a JPEG. Its `native` metadata are the other segments, each as its marker's name and its body."""
-    with JpegImagePlugin.JpegImageFile(path) as stored:  # `Image.open` would refuse large but honest images
-        require_plausible(stored.width * stored.height * len(stored.getbands()), path.stat().st_size, _BEST_RATIO)
-        image = ImageOps.exif_transpose(stored)
+    """Decode a JPEG."""
+    with JpegImagePlugin.JpegImageFile(path) as image:  # `Image.open` would refuse large but honest images
+        claimed = image.width * image.height * len(image.getbands())
+        require_plausible(claimed, path.stat().st_size, _BEST_RATIO, WHOLE_COPIES)
+        upright_exif = exif.for_upright(image.info.get("exif"))
+        segments = [(name, body) for name, body in image.applist if not body.startswith(_NOT_COPIED)]
+        native = Native(path, segments, record_in(image))
+        ImageOps.exif_transpose(image, in_place=True)
+        picture = _picture(image, upright_exif)
+    picture.native = native
+    if segments:
+        picture.extras.append("comments and captions")
+    with ExitStack() as stack:
+        geotiff.complete(picture, path, stack)
+        yield Contents([picture], native.record)
+
+
+def _picture(image: Image.Image, upright_exif: bytes | None) -> Picture:
     notes = []
     if "mp" in image.info:  # the multi-picture format
         notes.append("only the first of its images was read")
@@ -50,19 +74,14 @@ def read(path: Path) -> Iterator[Contents]:
         image.info.pop("icc_profile", None)
         notes.append("its inks were turned into RGB")
 
-    picture = described(np.asarray(image), image.info)
+    picture = described(np.asarray(image), image.info | {"exif": upright_exif})
     picture.format = "jpeg"
     picture.notes = notes
-    picture.native = [(name, body) for name, body in stored.applist if not body.startswith(_NOT_COPIED)]
-    if picture.native:
-        picture.extras.append("comments and captions")
-    with ExitStack() as stack:
-        geotiff.complete(picture, path, stack)
-        yield Contents([picture], _record_in(stored.applist))
+    return picture
 
 
-def _record_in(segments: list[tuple[str, bytes]]) -> str | None:
-    for _, body in segments:
+def record_in(image: JpegImagePlugin.JpegImageFile) -> str | None:
+    for _, body in image.applist:
         if body.startswith(_RECORD_MARK):
             return body.removeprefix(_RECORD_MARK).decode("latin-1")
     return None
@@ -70,12 +89,15 @@ def _record_in(segments: list[tuple[str, bytes]]) -> str | None:
 
 @contextmanager
 def write(path: Path, request: Request) -> Iterator[list[Writable]]:
-    """Give an array in memory to fill, and then encode it."""
+    """Give an array in memory to fill, and then encode it. A JPEG that is unchanged is copied instead."""
     target, pixels = canvas(request, "JPEG", types=("uint8",), samples=(1, 3))
     yield [target]
     picture = request.pictures[0]
+    if picture.format == "jpeg" and np.array_equal(target, whole(picture.values)):
+        path.write_bytes(_with_record(picture.native, request.record))
+        return
     metadata = _metadata_for_pillow(picture, request.notes)
-    segments = picture.native if picture.format == "jpeg" else []
+    segments = picture.native.segments if picture.format == "jpeg" else []
     Image.fromarray(pixels).save(
         path,
         "JPEG",
@@ -85,6 +107,20 @@ def write(path: Path, request: Request) -> Iterator[list[Writable]]:
         extra=b"".join(_encoded_segment(name, body) for name, body in segments),
         **metadata,
     )
+
+
+def _with_record(native: Native, record: str) -> bytes:
+    """A file's own bytes, with the record after those segments that must come first, and before any of further images.
+
+    The offsets of further images count from their segment, so nothing may be put in between.
+    """
+    data = native.path.read_bytes()
+    if native.record:
+        data = data.replace(_encoded_segment("COM", _RECORD_MARK + native.record.encode("latin-1")), b"", 1)
+    start = len(_START_OF_IMAGE)
+    while int.from_bytes(data[start : start + 2]) in (_MARKERS["APP0"], _MARKERS["APP1"]):
+        start += 2 + int.from_bytes(data[start + 2 : start + 4])
+    return data[:start] + _encoded_segment("COM", _RECORD_MARK + record.encode()) + data[start:]
 
 
 def _metadata_for_pillow(picture: Picture, notes: list[str]) -> dict[str, Any]:

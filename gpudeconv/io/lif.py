@@ -10,9 +10,11 @@ from xml.etree.ElementTree import Element
 import liffile
 import numpy as np
 
+from ..arrays.types import Shape
 from .channels import TRANSMITTED, Channel, positive
-from .picture import Contents, Picture, Spacing, letters_of
+from .picture import Contents, Picture, Spacing, Values, letters_of
 from .units import MICROMETRES_PER_METRE
+from .views import by_frames
 
 _EMISSION_SWEEP = "λ"  # liffile's name for an axis along which the detected wavelength changes
 _EXCITATION_SWEEP = "Λ"  # likewise for the laser's
@@ -34,7 +36,7 @@ def _picture(image: liffile.LifImageABC) -> Picture:
     """Describe one image. In a scan of X and Z, depth takes the place of Y."""
     names = "".join("E" if name in _SWEEPS else name[0] for name in image.sizes)
     picture = Picture(
-        image.asarray(out="memmap"),
+        _values(image),
         letters_of(names),
         name=image.path,
         channels=_channels(image),
@@ -50,6 +52,16 @@ def _picture(image: liffile.LifImageABC) -> Picture:
         picture.spacing = {"Y" if axis == "Z" else axis: step for axis, step in picture.spacing.items()}
         picture.notes.append(f"its image {image.path} is an XZ scan, whose depth became Y")
     return picture
+
+
+def _values(image: liffile.LifImageABC) -> Values:
+    """Read it a frame at a time. A frame is its last two axes, and any colours."""
+    leading = image.dims[: -3 if "S" in image.dims else -2]
+
+    def read_frame(place: Shape) -> np.ndarray:
+        return image.frame(**dict(zip(leading, place)))
+
+    return by_frames(image.shape, image.dtype, len(leading), read_frame)
 
 
 def _spacing(image: liffile.LifImageABC) -> Spacing:

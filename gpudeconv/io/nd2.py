@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from math import prod
 from pathlib import Path
 
 import nd2
@@ -12,6 +13,7 @@ import numpy as np
 from ..arrays.types import Shape
 from .channels import TRANSMITTED, Channel, positive
 from .picture import Contents, Picture, Spacing, letters_of
+from .units import add_time_step
 from .views import by_frames
 
 # The kind of microscope, by Nikon's flag. If a channel has several of these flags, the last one here counts.
@@ -49,7 +51,17 @@ def read(path: Path) -> Iterator[Contents]:
             extras=["acquisition settings"],
             format="nd2",
         )
+        if "T" in axes and "T" not in picture.spacing:
+            add_time_step(picture, _times(file, prod(loop_shape[axes.index("T") + 1 :])))
         yield Contents([picture])
+
+
+def _times(file: nd2.ND2File, frames_in_a_step: int) -> list[float]:
+    """The seconds at which each time point started. Files of the first version do not say."""
+    if file.is_legacy:
+        return []
+    frames = (file.frame_metadata(step * frames_in_a_step) for step in range(file.sizes["T"]))
+    return [frame.channels[0].time.relativeTimeMs / _MILLISECONDS_PER_SECOND for frame in frames]
 
 
 def _spacing(file: nd2.ND2File, channels: list[nd2.structures.Channel]) -> Spacing:

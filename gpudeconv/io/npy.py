@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import prod
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
+from ..arrays.types import Shape
 from .arrays import RawArray
 from .picture import Contents, FileError, Picture, Request, Writable, only_picture, unknown_axes
 
@@ -17,17 +20,27 @@ _LONGEST_RECORD = 1 << 20  # bytes that are read after the data
 def read(path: Path) -> Iterator[Contents]:
     """Open a .npy file of numbers."""
     with path.open("rb") as file:
-        if np.lib.format.read_magic(file) == (1, 0):
-            shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(file)
-        else:
-            shape, is_fortran, dtype = np.lib.format.read_array_header_2_0(file)
-        if dtype.hasobject:
-            raise FileError("it holds Python objects, not numbers")
+        shape, is_fortran, dtype = _header_of(file)
         values = RawArray(path, file.tell(), shape, dtype, "F" if is_fortran else "C").checked()
-        file.seek(values.end)
-        tail = file.read(_LONGEST_RECORD)
-    record = tail.removeprefix(_RECORD_MARK).decode(errors="replace") if tail.startswith(_RECORD_MARK) else None
+        record = record_in(file)
     yield Contents([Picture(values, unknown_axes(len(shape)))], record)
+
+
+def _header_of(file: BinaryIO) -> tuple[Shape, bool, np.dtype]:
+    file.seek(0)
+    is_first_version = np.lib.format.read_magic(file) == (1, 0)
+    read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+    shape, is_fortran, dtype = read_header(file)
+    if dtype.hasobject:
+        raise FileError("it holds Python objects, not numbers")
+    return shape, is_fortran, dtype
+
+
+def record_in(file: BinaryIO) -> str | None:
+    shape, _, dtype = _header_of(file)
+    file.seek(file.tell() + prod(shape) * dtype.itemsize)
+    tail = file.read(_LONGEST_RECORD)
+    return tail.removeprefix(_RECORD_MARK).decode(errors="replace") if tail.startswith(_RECORD_MARK) else None
 
 
 @contextmanager

@@ -18,6 +18,9 @@ Spacing = dict[str, tuple[float, str]]
 PLANE_AXES = ("YX", "YXS", "SYX")
 """The axes of a single plane: grey, or with its colours last or first."""
 
+_FINEST_PRINT = 1201  # pixels to an inch
+_MICROMETRES_PER_INCH = 25_400
+
 
 class FileError(ValueError):
     """A file is damaged, or holds or asks for something that cannot be done."""
@@ -51,6 +54,49 @@ class Tag(NamedTuple):
     first_page_only: bool = True
 
 
+class Card(NamedTuple):
+    """A FITS keyword that a file of another format holds. Its value is written as in a FITS header."""
+
+    name: str
+    value: str
+    comment: str
+
+
+COMPRESSIONS = "none", "deflate", "zstd", "lzw", "lerc", "jpeg", "webp"
+
+
+class Layout(NamedTuple):
+    """How a TIFF is stored as a cloud-optimised GeoTIFF. What is not stated is None."""
+
+    cog: bool | None = None  # whether it is one; if not stated, any other field says so
+    compression: str | None = None  # one of `COMPRESSIONS`
+    overviews: bool | None = None
+    block_size: int | None = None
+
+    @property
+    def is_cog(self) -> bool:
+        return self != Layout() if self.cog is None else self.cog
+
+    @property
+    def is_lossy(self) -> bool:
+        return self.is_cog and self.compression in ("jpeg", "webp")
+
+    def over(self, other: "Layout") -> "Layout":
+        """This layout, with what it does not state taken from another."""
+        return Layout._make(others if mine is None else mine for mine, others in zip(self, other))
+
+    def for_deviation(self) -> "Layout":
+        return self._replace(compression="deflate") if self.is_lossy else self
+
+
+class MapPlace(NamedTuple):
+    """Where a raster lies, for an output whose own tags cannot say."""
+
+    crs: str | None  # as WKT
+    transform: tuple[float, ...] | None  # GDAL's six numbers
+    is_in_tags: bool  # whether a GeoTIFF's tags hold that CRS
+
+
 @dataclass
 class Picture:
     """One image of a file, with all that is known of it."""
@@ -69,11 +115,16 @@ class Picture:
     channels: list[Channel] = field(default_factory=list)
     copied: tuple[int, ...] = ()  # the channels that reach the output as they are, since they record transmitted light
     map_tags: list[Tag] = field(default_factory=list)  # georeferencing, as a GeoTIFF holds it
+    place: MapPlace | None = None
+    layout: Layout = Layout()  # noqa: RUF009
+    cards: list[Card] = field(default_factory=list)
     dpi: tuple[float, float] | None = None  # along X and Y
     icc_profile: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
     is_photograph: bool = False  # whether it is in a format for looking at, and not for measuring
+    is_for_viewing: bool = False  # whether its result is looked at too, and so keeps its 8 or 16 bits
+    is_srgb: bool = False  # whether its values are known to have that curve
     from_camera: bool = False  # whether it names the camera that took it
     is_linear: bool = False  # whether it says that its values are proportional to light
     notes: list[str] = field(default_factory=list)  # of what was not read, or was read in a way that may surprise
@@ -84,6 +135,13 @@ class Picture:
     @property
     def channel_count(self) -> int:
         return self.values.shape[self.axes.index("C")] if "C" in self.axes else 1
+
+    @property
+    def scanned_spacing(self) -> Spacing:
+        """The pixel size that a resolution gives, if that is too fine to be a printer's or a screen's."""
+        if not self.dpi or min(self.dpi) < _FINEST_PRINT:
+            return {}
+        return {axis: (_MICROMETRES_PER_INCH / density, "µm") for axis, density in zip("XY", self.dpi)}
 
     @property
     def restored_channels(self) -> list[int]:
@@ -113,6 +171,8 @@ class Request(NamedTuple):
     dtypes: list[np.dtype]
     record: str
     notes: list[str]  # to which a writer adds what it cannot keep
+    layout: Layout = Layout()  # as far as it was asked for
+    may_replace: bool = True  # whether it may take the place of a file that is there when it is complete
 
     def pictures_with_dtypes(self) -> Iterator[tuple[Picture, np.dtype]]:
         return zip(self.pictures, self.dtypes)

@@ -1,30 +1,36 @@
 """Read and write PNG. The pixels go through imagecodecs, because Pillow cuts 16-bit colour to 8 bits."""
 
 import logging
+import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from io import BytesIO
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import imagecodecs
 
 from . import geotiff
-from .arrays import require_plausible
-from .photographs import EXIF_HEADER, canvas, described, ends_in_alpha, frames_note
+from .arrays import WHOLE_COPIES, require_memory, require_plausible
+from .exif import EXIF_HEADER
+from .photographs import canvas, described, ends_in_alpha, frames_note
 from .picture import Contents, FileError, Picture, Request, Writable
 
 # A PNG is a signature and then chunks, of which the first is the header. Offsets and sizes are in bytes.
 _SIGNATURE_START = b"\x89PNG"
 _FIRST_CHUNK_OFFSET = 8
-_WIDTH_OFFSET = 16  # the height and the bits of a sample follow it
+_WIDTH_OFFSET = 16  # the height, the bits of a sample and the kind of colour follow it
 _HEADER_END = 33
 _CHUNK_HEAD_SIZE = 8  # the body's length and the chunk's kind
-_CHUNK_OVERHEAD = 12  # those, and the checksum after the body
+_CHECKSUM_SIZE = 4  # after the body
+_SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # once decoded, by the kind of colour
 
 _TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
-_KEPT_CHUNKS = (b"iCCP", b"sRGB", b"gAMA", b"cHRM", b"cICP", b"pHYs", b"eXIf", *_TEXT_CHUNKS)
+_PORTABLE_CHUNKS = (b"iCCP", b"sRGB", b"gAMA", b"pHYs", b"eXIf", b"cHRM", *_TEXT_CHUNKS)  # known to other formats
+_KEPT_CHUNKS = (*_PORTABLE_CHUNKS, b"cICP", b"mDCV", b"cLLI", b"sCAL", b"pCAL", b"sTER")
+_CHUNKS_OF_STORAGE = (b"IHDR", b"PLTE", b"tRNS", b"hIST", b"acTL", b"fcTL", b"fdAT", b"iDOT", b"tIME")
 _RECORD_KEYWORD = b"gpudeconv\0"
 _XMP_KEYWORD = b"XML:com.adobe.xmp\0"
 _PLAIN_TEXT_FIELDS = bytes(4)  # after an iTXt's keyword: no compression, no method, no language and no translation
@@ -52,6 +58,11 @@ class _Chunk(NamedTuple):
     def is_xmp(self) -> bool:
         return self.kind == b"iTXt" and self.body.startswith(_XMP_KEYWORD)
 
+    @property
+    def still_holds(self) -> bool:
+        """A kind that ends in a small letter does not depend on the pixels (PNG specification, section 5.4)."""
+        return self.kind in _KEPT_CHUNKS or self.kind[3:].islower()
+
     def encoded(self) -> bytes:
         checksum = zlib.crc32(self.kind + self.body)
         return struct.pack(">I", len(self.body)) + self.kind + self.body + struct.pack(">I", checksum)
@@ -63,10 +74,11 @@ def read(path: Path) -> Iterator[Contents]:
     data = path.read_bytes()
     if not data.startswith(_SIGNATURE_START) or len(data) < _HEADER_END:
         raise FileError("it is not a PNG")
-    width, height, bits = struct.unpack_from(">IIB", data, _WIDTH_OFFSET)
+    width, height, bits, colours = struct.unpack_from(">IIBB", data, _WIDTH_OFFSET)
     require_plausible(width * height * bits // 8, len(data), _BEST_RATIO)
-    chunks = list(_metadata_chunks(data))
-    kept = [chunk for chunk in chunks if chunk.kind in _KEPT_CHUNKS and not chunk.body.startswith(_RECORD_KEYWORD)]
+    require_memory(WHOLE_COPIES * width * height * _SAMPLES.get(colours, 1) * max(bits // 8, 1))
+    chunks = list(_metadata_chunks(BytesIO(data)))
+    kept = [chunk for chunk in chunks if chunk.still_holds and not chunk.body.startswith(_RECORD_KEYWORD)]
     values = imagecodecs.png_decode(data)
 
     picture = described(values, _as_pillow_info(kept))
@@ -76,26 +88,40 @@ def read(path: Path) -> Iterator[Contents]:
     picture.notes = frames_note(_first_integer(dict(chunks).get(b"acTL", b"")))
     if any(chunk.kind in _TEXT_CHUNKS and not chunk.is_xmp for chunk in kept):
         picture.extras.append("text")
+    if names := _names_of(chunk for chunk in kept if chunk.kind not in _PORTABLE_CHUNKS):
+        picture.extras.append(f"chunks {names}")
+    if names := _names_of(chunk for chunk in chunks if not chunk.still_holds and chunk.kind not in _CHUNKS_OF_STORAGE):
+        picture.notes.append(f"its chunks {names} describe the old pixels, and were not kept")
     with ExitStack() as stack:
         geotiff.complete(picture, path, stack)
         yield Contents([picture], _record_in(chunks))
 
 
-def _metadata_chunks(data: bytes) -> Iterator[_Chunk]:
+def _names_of(chunks: Iterable[_Chunk]) -> str:
+    return ", ".join(dict.fromkeys(chunk.kind.decode("ascii", "replace") for chunk in chunks))
+
+
+def _metadata_chunks(file: BinaryIO) -> Iterator[_Chunk]:
     """Go through all of a file's chunks but those of the pixels."""
-    start = _FIRST_CHUNK_OFFSET
-    while start + _CHUNK_OVERHEAD <= len(data):
-        size, kind = struct.unpack_from(">I4s", data, start)
+    file.seek(_FIRST_CHUNK_OFFSET)
+    while len(head := file.read(_CHUNK_HEAD_SIZE)) == _CHUNK_HEAD_SIZE:
+        size, kind = struct.unpack(">I4s", head)
         if kind == b"IEND":
             return
-        if kind != b"IDAT":
-            body_start = start + _CHUNK_HEAD_SIZE
-            yield _Chunk(kind, data[body_start : body_start + size])
-        start += size + _CHUNK_OVERHEAD
+        if kind == b"IDAT":
+            file.seek(size, os.SEEK_CUR)
+        else:
+            yield _Chunk(kind, file.read(size))
+        file.seek(_CHECKSUM_SIZE, os.SEEK_CUR)
     raise FileError("it is truncated")
 
 
-def _record_in(chunks: list[_Chunk]) -> str | None:
+def record_in(file: BinaryIO) -> str | None:
+    """Find the record, which an output has before its pixels."""
+    return _record_in(_metadata_chunks(file))
+
+
+def _record_in(chunks: Iterable[_Chunk]) -> str | None:
     for chunk in chunks:
         if chunk.kind == b"tEXt" and chunk.body.startswith(_RECORD_KEYWORD):
             return chunk.body.removeprefix(_RECORD_KEYWORD).decode("latin-1")

@@ -5,7 +5,9 @@ tifffile groups a file's pages into series, each of which is one picture, and wh
 
 from __future__ import annotations
 
+import html
 import logging
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -17,18 +19,19 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import tifffile
 
+from .._version import __version__
 from . import geotiff, tiff_dialects, tiff_tags
 from . import tiff_codes as codes
-from .arrays import RawArray
+from .arrays import Paletted, RawArray
 from .photographs import has_linear_curve
-from .picture import PLANE_AXES, Contents, FileError, Picture, Values, letters_of, plane_shape
-from .tiff_colours import interpret
+from .picture import PLANE_AXES, Contents, FileError, Layout, Picture, Values, letters_of, plane_shape
+from .tiff_colours import interpret, tint_of
 from .tiff_output import Native, write
 from .tiff_segments import Segments
 from .tiff_sets import members, set_of
 from .views import where_masked
 
-__all__ = ["members", "read", "write"]
+__all__ = ["members", "read", "record_in", "write"]
 
 _ALPHA_SAMPLES = (codes.ASSOCIATED_ALPHA, codes.UNASSOCIATED_ALPHA)
 _UNITS_PER_INCH = {codes.INCH: 1.0, codes.CENTIMETRE: 2.54}
@@ -98,7 +101,17 @@ def read(path: Path) -> Iterator[Contents]:
         if not file.is_lsm:
             _add_mask(pictures[0], file)
             _add_what_gdal_knows(pictures[0], path, file.pages.first, stack)
-        yield Contents(pictures, file.pages.first.tags.valueof(codes.RECORD))
+            geotiff.mask_missing_indices(pictures[0])
+        yield Contents(pictures, record_in(file.pages.first))
+
+
+def record_in(page: tifffile.TiffPage) -> str | None:
+    """Find the record in a file's first page. GDAL escapes the text of its items twice."""
+    record = page.tags.valueof(codes.RECORD)
+    items = page.tags.valueof(codes.GDAL_METADATA, "")
+    if record or codes.RECORD_ITEM not in items:
+        return record
+    return html.unescape(ElementTree.fromstring(items).findtext(f"Item[@name='{codes.RECORD_ITEM}']", "")) or None
 
 
 def _has_mask_page(file: tifffile.TiffFile) -> bool:
@@ -142,6 +155,8 @@ def _picture(
 
     is_plain = picture.axes in PLANE_AXES and not (is_measurement or picture.map_tags)
     picture.is_photograph = is_plain and (picture.values.dtype == np.uint8 or bool(page.iccprofile))
+    picture.is_for_viewing = _is_for_viewing(picture, file, page, photometric)
+    picture.layout = _layout_of(path, file, page) if picture.axes in PLANE_AXES and not is_measurement else Layout()
     picture.from_camera = photometric == "rgb" and "ExifTag" in page.tags and "Make" in page.tags
     picture.is_linear = bool(page.iccprofile) and has_linear_curve(page.iccprofile)
     picture.native = Native(
@@ -150,13 +165,37 @@ def _picture(
         ome_xml=ome_xml,
         imagej=imagej,
         shaped=_shaped_metadata(file, series, number),
+        tint=tint_of(page, photometric),
     )
     picture.extras += _extras_in(picture.native)
     if lost_tags:
         picture.notes.append(f"its tags {', '.join(lost_tags)} cannot be kept")
-    if len(series.levels) > 1:
+    if picture.layout.overviews:
+        picture.extras.append("overviews")
+    elif len(series.levels) > 1:
         picture.notes.append("its smaller copies were not written again")
     return picture
+
+
+def _is_for_viewing(picture: Picture, file: tifffile.TiffFile, page: tifffile.TiffPage, photometric: str) -> bool:
+    """Whether it is a photograph or a scan. A grey one must say so, by a resolution or a profile."""
+    dtype = picture.values.dtype
+    is_deep_enough = np.min(page.bitspersample) == 8 * dtype.itemsize or isinstance(picture.values, Paletted)
+    if dtype.kind != "u" or dtype.itemsize > 2 or not is_deep_enough or picture.map_tags or file.is_ome:
+        return False
+    if photometric in ("rgb", "separated"):
+        return photometric == "separated" or page.samplesperpixel <= 3 + picture.has_alpha
+    return picture.is_photograph and bool(picture.dpi or picture.icc_profile)
+
+
+def _layout_of(path: Path, file: tifffile.TiffFile, page: tifffile.TiffPage) -> Layout:
+    """How a tiled map is stored, whether or not it is cloud-optimised in the strict sense."""
+    is_a_map = any(code in page.tags for code in codes.MAP_TAGS) or file.gdal_structural_metadata
+    if not (page.is_tiled and is_a_map):
+        return Layout()
+    has_overviews = any(other.is_reduced for other in file.pages[1:3]) or os.path.exists(f"{path}.ovr")
+    compression = codes.COMPRESSION_NAMES.get(page.compression, "deflate")
+    return Layout(True, compression, has_overviews, int(np.clip(page.tilewidth, 64, 4096)))
 
 
 def _values(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Values:
@@ -195,8 +234,12 @@ def _writing_options(file: tifffile.TiffFile, page: tifffile.TiffPage, photometr
     options = {"photometric": photometric, "extrasamples": page.extrasamples or None}
     if _states_resolution(page):
         options.update(resolution=page.resolution, resolutionunit=page.resolutionunit)
-    if page.description and not (file.is_ome or file.is_imagej or file.is_shaped):
-        options["description"] = page.description.encode()
+    own = [text for text in (page.description, page.description1) if text and text != page.shaped_description]
+    if own and not (file.is_ome or file.is_imagej):
+        options["description"] = "\n".join(own).encode()
+    if page.software and not page.software.startswith(("tifffile", "gpudeconv")):
+        # Readers know a vendor's layout by how this starts. Some vendors keep their settings in it.
+        options["software"] = f"gpudeconv {__version__}, after: {page.software}".encode()
     return options
 
 
@@ -215,7 +258,11 @@ def _extras_in(native: Native) -> list[str]:
         extras.append("description")
     if native.ome_xml is not None:
         extras.append("OME metadata")
-    if any(tag.code not in (*codes.DESCRIPTIVE_TAGS, codes.XMP) for tag in native.tags):
+    if native.has_imagej_extras:
+        extras.append("ImageJ metadata")
+    if native.tint is not None:
+        extras.append("look-up table")
+    if "software" in native.options or any(tag.code not in (*codes.DESCRIPTIVE_TAGS, codes.XMP) for tag in native.tags):
         extras.append("own tags")
     return extras
 

@@ -2,6 +2,7 @@
 
 # Tags.
 DOCUMENT_NAME = 269
+IMAGE_DESCRIPTION = 270
 MAKE = 271
 MODEL = 272
 ORIENTATION = 274
@@ -14,11 +15,15 @@ COPYRIGHT = 33432
 EXIF_DIRECTORY = 34665
 GPS_DIRECTORY = 34853
 RECORD = 37395  # ImageHistory, which holds the record of the run
+WINDOWS_TEXTS = range(40091, 40096)  # its title, comment, author, keywords and subject, as bytes
 INTEROPERABILITY_DIRECTORY = 40965
 GDAL_METADATA = 42112
 GDAL_NODATA = 42113
 
-DESCRIPTIVE_TAGS = (DOCUMENT_NAME, MAKE, MODEL, ORIENTATION, DATE_TIME, ARTIST, COPYRIGHT)
+RECORD_ITEM = "GPUDECONV"
+"""The item of GDAL's metadata that holds the record in a cloud-optimised GeoTIFF, which has no room for the tag."""
+
+DESCRIPTIVE_TAGS = (DOCUMENT_NAME, MAKE, MODEL, ORIENTATION, DATE_TIME, ARTIST, COPYRIGHT, *WINDOWS_TEXTS)
 """Those that EXIF shares with TIFF, and that pass between formats."""
 
 DIRECTORY_TAGS = (EXIF_DIRECTORY, GPS_DIRECTORY)
@@ -100,6 +105,8 @@ JPEG_COMPRESSIONS = (
     34892,  # JPEG_LOSSY
 )
 LERC_COMPRESSION = 34887
+COMPRESSION_NAMES = {1: "none", 5: "lzw", 7: "jpeg", LERC_COMPRESSION: "lerc", 50000: "zstd", 50001: "webp"}
+"""As `Layout` has them. Any other counts as deflate."""
 
 # Values of ResolutionUnit.
 INCH = 2

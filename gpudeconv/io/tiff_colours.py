@@ -61,9 +61,6 @@ def _interpret_palette(picture: Picture, page: tifffile.TiffPage, is_measurement
     """Look the indices up in the palette, or keep them as grey values if it only tints them."""
     table = page.colormap  # [RGB, index]
     if is_measurement or _is_tint(table, page.bitspersample):
-        is_grey_ramp = _is_ramp(table) and not np.ptp(table, axis=0).any()
-        if not is_grey_ramp:
-            picture.notes.append("its look-up table only tints its values, and was not kept")
         return "minisblack"
     colours = table.T
     if colours.max() > 255:  # TIFF asks for 16 bits, but some files hold 8
@@ -71,6 +68,14 @@ def _interpret_palette(picture: Picture, page: tifffile.TiffPage, is_measurement
     picture.values = Paletted(picture.values, colours.astype(np.uint8))
     picture.axes += "S"
     return "rgb"
+
+
+def tint_of(page: tifffile.TiffPage, photometric: str) -> np.ndarray | None:
+    """The look-up table, as [RGB, index], of a page that is written as `photometric`, if it is more than grey."""
+    table = page.colormap
+    if table is None or photometric != "minisblack" or (_is_ramp(table) and not np.ptp(table, axis=0).any()):
+        return None
+    return table
 
 
 def _is_tint(table: np.ndarray, bits: int) -> bool:

@@ -17,17 +17,21 @@ from ..arrays.types import Shape
 from . import ome, tiff_tags
 from . import tiff_codes as codes
 from .arrays import RawArray
+from .casting import marker_in
 from .picture import PLANE_AXES, Picture, Request, Tag, Writable, plane_shape
 from .views import Stacked, order_of, permuted
 
 _MOST_CLASSIC_BYTES = 2**32 - 2**26  # of pixels that 32-bit offsets reach, with room left for the metadata
 _STRIP_SAMPLES = 1 << 18  # short strips let other programs read windows of the output too
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _MASK_TILE = 256  # pixels on a side
 _AXES_OME_LACKS = "PQ"  # and ImageJ too
 _IMAGEJ_COLOUR_TYPES = "B"  # NumPy's character for uint8
 _IMAGEJ_GREY_TYPES = "BHhf"  # uint8, uint16, int16 and float32
+_IMAGEJ_TABLE_SHAPE = 3, 256
+_IMAGEJ_KEYS_IN_UNICODE = "Info", "Labels"  # which have a tag of their own
 # ImageJ's metadata that OME's description holds too, or that are no loss.
-_IMAGEJ_KEYS_NOT_MISSED = {"unit", "yunit", "zunit", "tunit", "spacing", "finterval", "mode"}
+_IMAGEJ_KEYS_NOT_MISSED = {"unit", "yunit", "zunit", "tunit", "spacing", "finterval", "mode", "min", "max", "loop"}
 
 
 class Native(NamedTuple):
@@ -38,6 +42,11 @@ class Native(NamedTuple):
     ome_xml: Element | None
     imagej: dict[str, Any] | None
     shaped: dict[str, Any]  # what tifffile's own description held
+    tint: np.ndarray | None = None  # a look-up table of colours for its grey values, as [RGB, index]
+
+    @property
+    def has_imagej_extras(self) -> bool:
+        return bool(self.imagej and self.imagej.keys() - _IMAGEJ_KEYS_NOT_MISSED)
 
 
 _NO_NATIVE = Native(options={}, tags=[], ome_xml=None, imagej=None, shaped={})
@@ -67,12 +76,13 @@ class _Plan(NamedTuple):
     imagej: dict[str, Any] | None  # its metadata, if it is ImageJ's
     exif: tiff_tags.ExifParts
     record: str
+    is_for_gdal: bool  # whether GDAL will lay it out anew, so that tifffile's description would be wrong
 
 
 @contextmanager
-def write(path: Path, request: Request) -> Iterator[list[Writable]]:
+def write(path: Path, request: Request, is_for_gdal: bool = False) -> Iterator[list[Writable]]:
     """Write all the pages' tags and the mask, and give the space of each picture's pixels to fill."""
-    plan = _plan(path, request)
+    plan = _plan(path, request, is_for_gdal)
     as_imagej = plan.imagej is not None
     bigtiff = plan.is_big and not as_imagej  # a large file of ImageJ's has a single page instead
     with tifffile.TiffWriter(path, bigtiff=bigtiff, byteorder="<", imagej=as_imagej, ome=False) as file:
@@ -88,7 +98,7 @@ def write(path: Path, request: Request) -> Iterator[list[Writable]]:
     yield targets
 
 
-def _plan(path: Path, request: Request) -> _Plan:
+def _plan(path: Path, request: Request, is_for_gdal: bool) -> _Plan:
     """Choose the dialect and the layout, and note in the request what they cannot keep.
 
     The input's dialect stays where it can. Otherwise the output is OME-TIFF if its name says so, or if it has a pixel
@@ -96,7 +106,7 @@ def _plan(path: Path, request: Request) -> _Plan:
     """
     first = request.pictures[0]
     native = _native_of(first)
-    named_ome = ".ome." in path.name.lower()
+    named_ome = ".ome." in path.name.lower() and not is_for_gdal
     as_imagej = native.imagej is not None and _fits_imagej(first, request.dtypes[0]) and not named_ome
     wants_ome = named_ome or bool(first.spacing or first.channels)
     as_new_ome = native.ome_xml is None and wants_ome and not as_imagej and "Y" in first.axes
@@ -107,16 +117,19 @@ def _plan(path: Path, request: Request) -> _Plan:
         ome_xml = ome.retyped(deepcopy(native.ome_xml), request.dtypes)
     elif as_new_ome:
         ome_xml = _new_ome_xml(layouts)
-        loses_imagej_metadata = native.imagej and native.imagej.keys() - _IMAGEJ_KEYS_NOT_MISSED
-        if loses_imagej_metadata or "description" in first.extras:
+        if native.has_imagej_extras or "description" in first.extras:
             request.notes.append("its description was not kept, because OME's replaces it")
+    elif native.has_imagej_extras and not as_imagej:
+        request.notes.append(f"its labels and other ImageJ metadata cannot be kept with colours of {request.dtypes[0]}")
+    if native.tint is not None and not (as_imagej and native.tint.shape == _IMAGEJ_TABLE_SHAPE):
+        request.notes.append("its look-up table only tints its values, and was not kept")
 
     is_big = sum(layout.nbytes for layout in layouts) > _MOST_CLASSIC_BYTES
     exif = tiff_tags.from_exif(first.exif)
     if is_big and exif.directories:
         exif = exif._replace(directories={})
         request.notes.append("its EXIF was not kept, because the output is over 4 GiB")
-    return _Plan(layouts, is_big, ome_xml, native.imagej if as_imagej else None, exif, request.record)
+    return _Plan(layouts, is_big, ome_xml, native.imagej if as_imagej else None, exif, request.record, is_for_gdal)
 
 
 def _native_of(picture: Picture) -> Native:
@@ -162,7 +175,10 @@ def _new_ome_xml(layouts: list[_Layout]) -> str:
     """Describe each series as an image of its own."""
     images = []
     for layout in layouts:
-        image = ome.StoredImage(layout.picture, dict(zip(layout.series_axes, layout.series_shape)), layout.dtype)
+        tables = (_native_of(layout.picture).imagej or {}).get("LUTs", [])
+        colours = [table[:, -1].tolist() for table in np.reshape(tables, (-1, *_IMAGEJ_TABLE_SHAPE))]
+        sizes = dict(zip(layout.series_axes, layout.series_shape))
+        image = ome.StoredImage(layout.picture, sizes, layout.dtype, colours)
         images += [image] * prod(layout.outer_shape)
     return ome.for_images(images)
 
@@ -182,15 +198,37 @@ class _SeriesWriter:
             return Stacked([self.add(layout, outer_shape[1:]) for _ in range(outer_shape[0])])
         plan = self.plan
         is_first = not self.series
+        is_plane = layout.series_axes in PLANE_AXES
         options = _options(layout, plan.exif.page_tags() if is_first else [], plan.record)
+        if plan.exif.caption and is_first:
+            options.setdefault("description", plan.exif.caption)
+        if plan.is_for_gdal or ("description" in options and not _native_of(layout.picture).shaped and is_plane):
+            options["metadata"] = None
         if plan.ome_xml:
             options.update(metadata=None, description=plan.ome_xml.encode() if is_first else None)
         elif plan.imagej is not None:
-            options.update(metadata={**plan.imagej, "axes": layout.series_axes}, truncate=plan.is_big)
+            options.update(_imagej_options(layout, plan.imagej), truncate=plan.is_big)
         offset, _ = self.file.write(shape=layout.series_shape, dtype=layout.dtype, returnoffset=True, **options)
         pixels = RawArray(self.path, offset, layout.series_shape, layout.dtype.newbyteorder("<"))
         self.series.append(pixels)
         return pixels
+
+
+def _imagej_options(layout: _Layout, metadata: dict[str, Any]) -> dict[str, Any]:
+    """ImageJ's description is ASCII, in which it writes other letters as Java does."""
+
+    def escaped(text: str) -> str:
+        return "".join(letter if letter.isascii() else f"\\u{ord(letter):04X}" for letter in text)
+
+    metadata = {
+        escaped(key): escaped(value) if isinstance(value, str) and key not in _IMAGEJ_KEYS_IN_UNICODE else value
+        for key, value in metadata.items()
+    }
+    options: dict[str, Any] = {"metadata": metadata | {"axes": layout.series_axes}, "description": None}
+    tint = _native_of(layout.picture).tint
+    if tint is not None and tint.shape == _IMAGEJ_TABLE_SHAPE:
+        options.update(colormap=tint, photometric="palette" if layout.dtype == np.uint8 else "minisblack")
+    return options
 
 
 def _options(layout: _Layout, exif_tags: list[Tag], record: str) -> dict[str, Any]:
@@ -204,11 +242,12 @@ def _options(layout: _Layout, exif_tags: list[Tag], record: str) -> dict[str, An
     options: dict[str, Any] = {
         "photometric": "rgb" if colours == 3 else "minisblack",
         "planarconfig": None,
-        "extrasamples": ["unassalpha"] if picture.has_alpha else None,
+        "extrasamples": ["unspecified"] * (colours - (3 if colours == 3 else 1)) + ["unassalpha"] * picture.has_alpha
+        or None,
         "iccprofile": picture.icc_profile,
         "software": f"gpudeconv {__version__}",
         "metadata": {**native.shaped, "axes": axes},
-        "extratags": _extra_tags(picture, exif_tags, record),
+        "extratags": _extra_tags(picture, layout.dtype, exif_tags, record),
         "rowsperstrip": max(1, _STRIP_SAMPLES // (width * samples)),
     }
     if samples != 1:
@@ -216,18 +255,18 @@ def _options(layout: _Layout, exif_tags: list[Tag], record: str) -> dict[str, An
     if picture.dpi:
         options.update(resolution=picture.dpi, resolutionunit="inch")
     options.update(native.options)
-    if "description" in options:
-        options["metadata"] = None
     return options
 
 
-def _extra_tags(picture: Picture, exif_tags: list[Tag], record: str) -> list[Tag]:
+def _extra_tags(picture: Picture, dtype: np.dtype, exif_tags: list[Tag], record: str) -> list[Tag]:
     """Gather the tags that tifffile does not write itself. Of two with one code, the later counts."""
     tags = list(exif_tags)
     if picture.xmp:
         tags.append(Tag(codes.XMP, codes.BYTE, len(picture.xmp), picture.xmp))
     tags += _native_of(picture).tags
     tags += picture.map_tags
+    if picture.map_tags and picture.nodata is not None and dtype.kind == "f" and abs(picture.nodata) > _LARGEST_SINGLE:
+        tags.append(Tag(codes.GDAL_NODATA, codes.ASCII, 0, repr(float(marker_in(dtype, picture.nodata)))))
     tags.append(Tag(codes.RECORD, codes.ASCII, 0, record))
     return list({tag.code: tag for tag in tags}.values())
 

@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import tifffile
 from PIL import Image, TiffImagePlugin
 
+from . import exif
 from . import tiff_codes as codes
 from .picture import Tag
 
@@ -25,6 +26,7 @@ class ExifParts(NamedTuple):
 
     tags: list[Tag]  # of the first page
     directories: Directories
+    caption: bytes | None = None
 
     def page_tags(self) -> list[Tag]:
         """Return the tags with a stand-in for each directory's pointer, which `append_directories` replaces."""
@@ -70,9 +72,9 @@ def _byte_swapped(value: bytes, datatype: int) -> bytes:
 
 
 def _without_statistics(xml: bytes) -> bytes:
-    """Drop GDAL's statistics. Its band descriptions, scales and units still hold after a restoration."""
+    """Drop GDAL's statistics, and any earlier record. Its band descriptions, scales and units still hold."""
     root = ElementTree.fromstring(xml.rstrip(b"\0"))
-    root[:] = [entry for entry in root if not entry.get("name", "").startswith("STATISTICS_")]
+    root[:] = [entry for entry in root if not entry.get("name", "").startswith(("STATISTICS_", codes.RECORD_ITEM))]
     return ElementTree.tostring(root, "utf-8") + b"\0"
 
 
@@ -81,39 +83,30 @@ def exif_of(path: Path, page: tifffile.TiffPage) -> bytes | None:
     if not any(code in page.tags for code in (*codes.DESCRIPTIVE_TAGS, *codes.DIRECTORY_TAGS)):
         return None
     stored = Image.Exif()
-    kept = Image.Exif()
     with suppress(Exception), path.open("rb") as file:  # damaged tags say nothing
         stored.bigtiff = page.parent.is_bigtiff
         stored.endian = page.parent.byteorder
         stored.load_from_fp(file, page.offset)
-        kept.update({code: stored[code] for code in codes.DESCRIPTIVE_TAGS if code in stored})
-        kept.update(_directories(stored))
-        return kept.tobytes()
+        portable = *codes.DESCRIPTIVE_TAGS, *codes.DIRECTORY_TAGS
+        return exif.encoded({code: value for code, value in exif.tags_of(stored).items() if code in portable})
     return None
 
 
 def from_exif(data: bytes | None) -> ExifParts:
     """Split EXIF in the form that a JPEG holds into a TIFF's tags and directories. If it is damaged, there are none."""
-    with suppress(Exception):
-        exif = Image.Exif()
-        exif.load(data or b"")
-        text_codes = [code for code in codes.DESCRIPTIVE_TAGS if code in exif and code != codes.ORIENTATION]
-        tags = [Tag(code, codes.ASCII, 0, str(exif[code]).encode()) for code in text_codes]
-        if codes.ORIENTATION in exif:
-            tags.append(Tag(codes.ORIENTATION, codes.SHORT, 1, int(exif[codes.ORIENTATION])))
-        return ExifParts(tags, _directories(exif))
-    return ExifParts([], {})
-
-
-def _directories(exif: Image.Exif) -> Directories:
-    """Read the directories that hold anything, without the pointer to a further one."""
-    directories = {}
-    for pointer in codes.DIRECTORY_TAGS:
-        if pointer in exif and (tags := exif.get_ifd(pointer)):
-            directories[pointer] = {
-                code: value for code, value in tags.items() if code != codes.INTEROPERABILITY_DIRECTORY
-            }
-    return directories
+    values = {code: value.encode() if isinstance(value, str) else value for code, value in exif.tags_in(data).items()}
+    tags = []
+    for code in codes.DESCRIPTIVE_TAGS:
+        value = values.get(code)
+        if code == codes.ORIENTATION and isinstance(value, int):
+            tags.append(Tag(code, codes.SHORT, 1, value))
+        elif code in codes.WINDOWS_TEXTS and isinstance(value, bytes):
+            tags.append(Tag(code, codes.BYTE, len(value), value))
+        elif isinstance(value, bytes):
+            tags.append(Tag(code, codes.ASCII, 0, value))
+    directories = {code: value for code, value in exif.tags_in(data).items() if code in codes.DIRECTORY_TAGS}
+    caption = values.get(codes.IMAGE_DESCRIPTION)
+    return ExifParts(tags, directories, caption if isinstance(caption, bytes) else None)
 
 
 def _stand_in_for(pointer: int) -> int:

@@ -1,7 +1,13 @@
 """Units of length and time, under OME's symbols."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from .picture import Picture
+
+_EVEN_STEPS = 0.1  # of their mean: how far steps in time may differ, and count as one; set by hand
 MICROMETRES_PER_METRE = 1e6
 
 
@@ -50,3 +56,13 @@ def long_name(symbol: str) -> str | None:
 def in_micrometres(size: float, symbol: str) -> float | None:
     """Convert a length to micrometres, if its unit is known."""
     return size * _UNITS[symbol].size if symbol in _UNITS else None
+
+
+def add_time_step(picture: Picture, seconds: Sequence[float]) -> None:
+    """Give a picture the mean step between its frames' times, unless it has one. A note says if they are uneven."""
+    steps = np.diff(seconds)
+    if "T" in picture.spacing or "T" not in picture.axes or not (steps.size and steps.mean() > 0):
+        return
+    picture.spacing["T"] = float(steps.mean()), "s"
+    if np.ptp(steps) > _EVEN_STEPS * steps.mean():
+        picture.notes.append(f"its frames are {steps.min():.3g} to {steps.max():.3g} s apart; only the mean is kept")

@@ -44,11 +44,11 @@ _DEFAULT_OME_AXES = "tczyx"  # where a store does not name them
 @contextmanager
 def read(path: Path) -> Iterator[Contents]:
     """Open a store's only array; or else its OME-Zarr images; or else all its arrays of data."""
-    root = zarr.open(str(path), mode="r")
+    root = zarr.open(path, mode="r")
     if isinstance(root, zarr.Array):
         pictures = [_picture(path, root)]
     else:
-        groups = list(_groups(zarr.open_group(str(path), mode="r", use_consolidated=False)))
+        groups = list(_groups(zarr.open_group(path, mode="r", use_consolidated=False)))
         pictures = [
             _ome_picture(path, group, multiscale)
             for group in groups

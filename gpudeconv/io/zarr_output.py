@@ -6,7 +6,9 @@ import stat
 import struct
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from itertools import product
+from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +16,10 @@ import numpy as np
 import zarr
 
 from ..arrays.error_planes import OF_THE_INPUT, as_deviation, as_result, companions_among
-from .picture import Picture, Request, Writable
+from . import ome
+from .atomic import hidden_beside
+from .casting import marker_in
+from .picture import FileError, Picture, Request, Writable
 from .units import long_name
 from .views import order_of, permuted
 from .zarr_pyramids import shrink
@@ -23,6 +28,8 @@ RECORD_ATTRIBUTE = "gpudeconv"
 XARRAY_DIMENSIONS = "_ARRAY_DIMENSIONS"  # the attribute in which xarray names the axes in Zarr 2
 
 _CHUNK_SIDE = 512  # pixels, in a new store
+_LARGEST_DIRECT_SHARD = 1 << 22  # bytes
+_OME_DESCRIPTION = "OME/METADATA.ome.xml"  # in a store of bioformats2raw
 _OME_AXES = "TCZYX"  # all that OME-Zarr has, in its order
 _OME_AXIS_TYPES = {"T": "time", "C": "channel"}  # the others are of space
 _OME_VERSION = "0.4"
@@ -53,15 +60,37 @@ def write(path: Path, request: Request) -> Iterator[list[Writable]]:
         [_empty_like(path, level, dtype, picture) for level in picture.native.levels]
         for picture, dtype in request.pictures_with_dtypes()
     ]
-    yield [levels[0] for levels in pyramids]
+    description = path / _OME_DESCRIPTION
+    if description.exists():
+        description.write_text(ome.with_type(description.read_bytes(), request.dtypes[0]), "utf-8")
+    with ExitStack() as stack:
+        yield [stack.enter_context(_by_chunks(path, levels[0])) for levels in pyramids]
     for levels, picture in zip(pyramids, request.pictures):
         for larger, smaller, factors in zip(levels, levels[1:], picture.native.factors):
             shrink(larger, smaller, factors)
-    root = zarr.open(str(path), mode="r+")
+    root = zarr.open(path, mode="r+")
     root.attrs[RECORD_ATTRIBUTE] = request.record
     if getattr(root.metadata, "consolidated_metadata", None):
         with warnings.catch_warnings(action="ignore"):  # that Zarr 3 has no standard for it
-            zarr.consolidate_metadata(str(path))
+            zarr.consolidate_metadata(path)
+
+
+@contextmanager
+def _by_chunks(path: Path, array: zarr.Array) -> Iterator[zarr.Array]:
+    """Give an array to fill in place of one in the store `path`. Large shards are written once, from plain chunks.
+
+    Zarr would encode a whole shard again for each tile.
+    """
+    if not array.shards or prod(array.shards) * array.dtype.itemsize <= _LARGEST_DIRECT_SHARD:
+        yield array
+        return
+    with hidden_beside(path) as hidden:
+        plain = zarr.create_array(hidden, shape=array.shape, chunks=array.chunks, dtype=array.dtype, compressors=None)
+        yield plain
+        starts = [range(0, length, side) for length, side in zip(array.shape, array.shards)]
+        for corner in product(*starts):
+            shard = tuple(slice(start, start + side) for start, side in zip(corner, array.shards))
+            array[shard] = plain[shard]
 
 
 def _copy_all_but_images(path: Path, pictures: list[Picture]) -> None:
@@ -72,11 +101,25 @@ def _copy_all_but_images(path: Path, pictures: list[Picture]) -> None:
         return
 
     def replaced_in(folder: str, names: list[str]) -> list[str]:
+        for name in names:
+            _require_inside(Path(folder, name), store)
         return [name for name in names if Path(folder, name) in replaced]
 
     shutil.copytree(store, path, ignore=replaced_in, copy_function=shutil.copyfile)
     for folder in (path, *filter(Path.is_dir, path.rglob("*"))):
         folder.chmod(folder.stat().st_mode | stat.S_IRWXU)  # the input may be read-only
+
+
+def _require_inside(member: Path, store: Path) -> None:
+    """Refuse to copy what a link fetches from elsewhere. Those of git-annex and DataLad only stand for files."""
+    if not member.is_symlink():
+        return
+    target = member.resolve()
+    is_annexed = "/.git/annex/objects/" in target.as_posix()
+    if target.is_dir() or not (is_annexed or target.is_relative_to(store.resolve())):
+        raise FileError(
+            f"its {member.relative_to(store)} is a link to a folder, or out of the store; replace it by a copy"
+        )
 
 
 def _mark_companions(path: Path, pictures: list[Picture]) -> list[str]:
@@ -86,16 +129,18 @@ def _mark_companions(path: Path, pictures: list[Picture]) -> list[str]:
     marked = []
     for parent in sorted({name.rpartition("/")[0] for name in restored if name}):
         with warnings.catch_warnings(action="ignore"):  # of files beside them
-            arrays = dict(zarr.open_group(str(store), path=parent, mode="r", use_consolidated=False).arrays())
+            arrays = dict(zarr.open_group(store, path=parent, mode="r", use_consolidated=False).arrays())
         marked += sorted({arrays[name].path for name in companions_among(arrays)} - restored)
     for name in marked:
-        zarr.open_array(str(path / name), mode="r+").attrs.update(OF_THE_INPUT)
+        zarr.open_array(path / name, mode="r+").attrs.update(OF_THE_INPUT)
     return marked
 
 
 def _empty_like(path: Path, source: zarr.Array, dtype: np.dtype, picture: Picture) -> zarr.Array:
     """Create an array in the store `path` like `source`, which is one of a picture's levels, but of another type."""
     nodata = picture.nodata
+    if nodata is not None and dtype.kind == "f":
+        nodata = float(marker_in(dtype, nodata))
     version = source.metadata.zarr_format
     attributes = (as_deviation if picture.native.is_deviation else as_result)(source.attrs)
     layout: dict[str, Any] = {"shape": source.shape, "chunks": source.chunks, "zarr_format": version}
@@ -110,7 +155,7 @@ def _empty_like(path: Path, source: zarr.Array, dtype: np.dtype, picture: Pictur
         layout["fill_value"] = nodata if dtype.kind == "f" else int(nodata)
     elif XARRAY_DIMENSIONS in attributes:
         layout["fill_value"] = None  # xarray would take the default of 0 for missing
-    return zarr.create_array(str(path / source.path), dtype=dtype, attributes=attributes, **layout)
+    return zarr.create_array(path / source.path, dtype=dtype, attributes=attributes, **layout)
 
 
 def _as_xarray_attribute(nodata: float, dtype: np.dtype) -> str | int:
@@ -125,9 +170,9 @@ def _new_store(path: Path, request: Request) -> list[Writable]:
     within a group, as by bioformats2raw.
     """
     first = request.pictures[0]
-    wants_ome = bool(first.spacing) or ".ome." in path.name.lower()
+    wants_ome = bool(first.spacing or first.scanned_spacing) or ".ome." in path.name.lower()
     as_ome = wants_ome and all(_fits_ome(picture) for picture in request.pictures)
-    if first.spacing and not as_ome:
+    if (first.spacing or first.scanned_spacing) and not as_ome:
         request.notes.append(f"its pixel size was not kept, because OME-Zarr cannot hold the axes {first.axes}")
 
     root_attributes: dict[str, Any] = {RECORD_ATTRIBUTE: request.record}
@@ -138,7 +183,7 @@ def _new_store(path: Path, request: Request) -> list[Writable]:
 
     if as_ome:
         root_attributes |= _SERIES_ATTRIBUTES
-    zarr.create_group(str(path), zarr_format=2, attributes=root_attributes)
+    zarr.create_group(path, zarr_format=2, attributes=root_attributes)
     targets = []
     for number, (picture, dtype) in enumerate(request.pictures_with_dtypes()):
         if as_ome:
@@ -165,7 +210,7 @@ def _new_ome_image(path: Path, picture: Picture, dtype: np.dtype, attributes: di
     letters = _ome_letters(picture)
     order = order_of(letters, _OME_AXES)
     multiscale = _multiscale(picture, "".join(letters[axis] for axis in order))
-    zarr.create_group(str(path), zarr_format=2, attributes=attributes | {"multiscales": [multiscale]})
+    zarr.create_group(path, zarr_format=2, attributes=attributes | {"multiscales": [multiscale]})
     return _new_array(path / "0", picture, dtype, attributes={}, in_group=True, order=order)
 
 
@@ -185,7 +230,7 @@ def _new_array(
     layout: dict[str, Any] = {"shape": shape, "chunks": chunks, "dtype": dtype, "zarr_format": 2}
     if in_group:
         layout["chunk_key_encoding"] = {"name": "v2", "separator": "/"}  # as OME-Zarr asks
-    return permuted(zarr.create_array(str(path), attributes=attributes, **layout), order)
+    return permuted(zarr.create_array(path, attributes=attributes, **layout), order)
 
 
 def _multiscale(picture: Picture, letters: str) -> dict[str, Any]:
@@ -193,7 +238,7 @@ def _multiscale(picture: Picture, letters: str) -> dict[str, Any]:
     axes = []
     scale = []
     for letter in letters:
-        step, symbol = picture.spacing.get(letter, (1.0, ""))
+        step, symbol = (picture.scanned_spacing | picture.spacing).get(letter, (1.0, ""))
         axis = {"name": letter.lower(), "type": _OME_AXIS_TYPES.get(letter, "space")}
         if unit := long_name(symbol):
             axis["unit"] = unit

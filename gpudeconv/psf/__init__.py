@@ -3,7 +3,7 @@
 from ..model.field import Field
 from .estimation import estimate
 from .microscopes import confocal, light_sheet, spinning_disk, sted, two_photon, widefield
-from .models import box, disk, gaussian, moffat, motion
+from .models import box, disk, gaussian, moffat, motion, mtf
 from .optics import airy
 from .preparation import prepare
 
@@ -18,6 +18,7 @@ __all__ = [
     "light_sheet",
     "moffat",
     "motion",
+    "mtf",
     "prepare",
     "spinning_disk",
     "sted",

@@ -18,6 +18,7 @@ _LEAST_NUMBER = 1e-30  # far below any length in any unit; the square of a much 
 
 # How far a model's array reaches where no size is given. Set by hand.
 _GAUSSIAN_REACH = 4  # deviations
+_MTF_REACH = 8  # pixels
 _MOFFAT_LIGHT_OVER_LOST = 200  # it holds all but one part in so many of the light,
 _MOFFAT_LONGEST_REACH = 12  # but reaches at most so many widths
 
@@ -124,6 +125,38 @@ def moffat(fwhm: float, beta: float = 2.5, size: Size | None = None) -> np.ndarr
     reach = min(alpha * np.sqrt(np.expm1(exponent)), _MOFFAT_LONGEST_REACH * fwhm)
     rows, columns = offsets(shape_of(size, [reach] * 2))
     return normalised((1 + (rows**2 + columns**2) / alpha**2) ** -beta)
+
+
+def mtf(at_nyquist: float | Sequence[float], size: Size | None = None) -> np.ndarray:
+    """A sensor's blur, from its modulation transfer at the Nyquist frequency, as satellites' data sheets state it.
+
+    The transfer function is a Gaussian, ``at_nyquist ** (4 * f**2)`` for f in cycles a pixel. That is sampled, and not
+    the PSF, whose samples would pass twice as much at Nyquist. So the PSF may have small negative values.
+
+    Parameters
+    ----------
+    at_nyquist : float or sequence of float
+        Between 0 and 1: for both axes, or down the columns and then along the rows.
+    size : int or sequence of int, optional
+        The sides of the array, which must be odd; 17 by default.
+
+    Examples
+    --------
+    >>> psf = mtf((0.25, 0.2))
+    >>> float(abs(psf.sum(0) @ (-1.0) ** np.arange(17)).round(6))
+    0.2
+    """
+    transfers = per_axis("at_nyquist", at_nyquist, _rank(at_nyquist, size))
+    if max(transfers) > 1:
+        raise UsageError(f"at_nyquist must be a share of 1, such as 0.2 for 20%, not {at_nyquist!r}")
+    shape = shape_of(size, [_MTF_REACH] * len(transfers))
+    if any(side < 3 or side % 2 == 0 for side in shape):
+        raise UsageError(f"size must be odd and at least 3, not {size!r}")
+    profiles = []
+    for transfer, side in zip(transfers, shape):
+        period = np.fft.fftshift(np.fft.irfft(transfer ** np.linspace(0, 1, side // 2 + 1) ** 2))
+        profiles.append(np.r_[period[0] / 2, period[1:], period[0] / 2])
+    return normalised(reduce(np.multiply.outer, profiles))
 
 
 def positive(name: str, value: float) -> float:

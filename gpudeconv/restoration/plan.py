@@ -17,6 +17,7 @@ from ..model.psf_record import Psf
 from ..model.psfs import check_psf, core_widths, focal_plane, normalised, trimmed
 from ..options import Options
 
+_LARGE_PSF = 1 << 20  # values
 _MOST_THIN = 2  # slices; so few say nothing of what lies above and below them
 
 
@@ -35,6 +36,7 @@ class Plan:
     def of(cls, options: Options, shape: Shape) -> "Plan":
         """For an image whose restored axes have this shape. That of a thin stack is for its slices."""
         plan = cls(options, options.psfs, shape, options.effective_boundary, options.target_psf)
+        plan._require_room_for_psfs()
         return plan._for_slices() if plan._is_for_a_thin_stack() else plan
 
     def for_window(self, start: Shape, shape: Shape) -> "Plan":
@@ -48,6 +50,17 @@ class Plan:
     def for_other_psfs(self) -> list["Plan"]:
         """The plans for the further PSFs of a guess, which serve other places of the same planes."""
         return [replace(self, psfs=(psf,)) for psf in self.options.other_psfs]
+
+    def _require_room_for_psfs(self) -> None:
+        """Refuse a large PSF that is nearly flat over the image, as when its width was given in nanometres."""
+        for psf in self.psfs:
+            if psf.on_host.size > _LARGE_PSF and all(
+                width > 2 * side for width, side in zip(self.psf_widths, self.shape)
+            ):
+                raise UsageError(
+                    f"a PSF that is {' x '.join(map(str, self.psf_widths))} pixels wide leaves nothing of an image of "
+                    f"shape {self.shape}; give its sizes in pixels"
+                )
 
     def _is_for_a_thin_stack(self) -> bool:
         if len(self.shape) < 3 or self.shape[0] > _MOST_THIN or self.boundary != "open":

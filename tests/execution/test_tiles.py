@@ -125,7 +125,7 @@ def test_max_memory_is_kept():
 def test_memory_is_flat_over_300_tiles(monkeypatch):
     """Each in a group of its own, and in this thread, so that no other's work is under way at a reading."""
     monkeypatch.setattr(gd.backends.backend_class("numba"), "group_pixels", lambda device: 1)
-    monkeypatch.setattr("gpudeconv.execution.driver.Lanes", lambda *_: Inline())
+    monkeypatch.setattr("gpudeconv.execution.driver.ThreadPoolExecutor", lambda *_: Inline())
     held, image = [], np.tile(observe((240, 320), LOPSIDED, 2)[0], (2, 2))
 
     def read(_):

@@ -18,7 +18,7 @@ from ..scenes import observe
 
 ome_types = pytest.importorskip("ome_types")
 
-PACKAGES = {"nd2": "nd2", "czi": "czifile", "lif": "liffile", "dv": "mrc", "ims": "h5py"}  # by the suffix they read
+PACKAGES = {"nd2": "nd2", "czi": "pylibCZIrw", "lif": "liffile", "dv": "mrc", "ims": "h5py"}  # by the suffix they read
 
 
 def read_by_its_library(path):

@@ -15,11 +15,12 @@ from typing import Any
 import numba
 import numpy as np
 
+from ...arrays.hardware import usable_cores
 from . import boards
 from .batching import Kernel
 from .cache import compiled
 
-THREADS: int = numba.config.NUMBA_NUM_THREADS
+THREADS = int(os.environ.get("NUMBA_NUM_THREADS") or usable_cores())
 _VALUES_PER_THREAD = 20_000  # below this, moving data to another core's cache costs more than it saves
 _LEAST_TASKS = 8  # in a range that is split off, since some kernels redo a task at the start of each range
 
