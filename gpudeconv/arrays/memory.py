@@ -1,6 +1,8 @@
 """Sizes of memory: as people write them, and as the host has them."""
 
+import ctypes
 import os
+import platform
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,6 +12,7 @@ from pathlib import Path
 from ..errors import UsageError
 from .control_groups import room_in_groups
 
+_MOST_HEAPS = -8  # M_ARENA_MAX, the number of that setting
 _ASSUMED_FREE_BYTES = 4 << 30  # where the system does not say
 _SIZE = re.compile(r"\s*(?P<number>\d+\.?\d*(?:e\d+)?)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)(?P<bytes>b?)\s*")
 _PREFIX_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
@@ -53,6 +56,12 @@ def free_host_memory() -> int:
         installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         limits.append(installed if limits else installed // 2)  # with nothing else to go by, half counts as free
     return min(limits, default=_ASSUMED_FREE_BYTES)
+
+
+def share_one_heap() -> None:
+    """Have all threads reuse what any has freed. The GNU C library would keep that for each, which doubles a peak."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_MOST_HEAPS, 1)
 
 
 def traced_peak(work: Callable[[], object]) -> int:

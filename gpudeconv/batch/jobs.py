@@ -213,21 +213,22 @@ def _with_targets(jobs: list[Job], output: str, suffix: str | None) -> list[Job]
     if path.is_file() or looks_like_a_file:
         known = ", ".join(suffixes[0] for suffixes in FORMATS.values())
         raise UsageError(f"-o {output} is no folder and no known format; use {known}, or end a folder's name with /")
-    claims = Counter(_renamed(job.target, suffix) for job in jobs)
-    return [job._replace(target=path / _renamed(job.target, suffix, claims)) for job in jobs]
+    claims = Counter(_renamed(job, suffix) for job in jobs)
+    return [job._replace(target=path / _renamed(job, suffix, claims)) for job in jobs]
 
 
-def _renamed(name: Path, suffix: str | None, claims: Counter[Path] | None = None) -> Path:
+def _renamed(job: Job, suffix: str | None, claims: Counter[Path] | None = None) -> Path:
     """An output's name. A format that is only read gives way to one that is written.
 
     Its suffix stays too, if the `claims` show that the shorter name would also be another's.
     """
     asked = f".{suffix.lstrip('.')}" if suffix else None
-    if not (io.read_only(name) or format_of(name)):  # it is known by its header or its content
+    name = job.target
+    if not (job.slices or io.reader_of(job.source)):  # it may be known by its content
         return name.with_name(name.name + (asked or ".tif"))
-    if read_only := io.read_only(name):
+    if not job.slices and (read_only := io.read_only(job.source)):
         new_suffix = asked or read_only.output_suffix
-        short = name.with_name(name.name[: -len(read_only.suffix)] + new_suffix)
+        short = name.with_name(name.name[: len(name.name) - len(read_only.suffix)] + new_suffix)
         return name.with_name(name.name + new_suffix) if claims and claims[short] > 1 else short
     if name.suffix.lower() in io.COMPRESSED:
         name = name.with_suffix("")

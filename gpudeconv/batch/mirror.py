@@ -240,7 +240,7 @@ class Mirror(Disk):
     def holding(self, inputs: Iterable[Path], output: Path | None = None) -> Iterator[None]:
         """Have some inputs that were listed, and an output, on the disk for as long as the block lasts."""
         wanted = list(inputs)
-        if output and self.is_mirrored(output) and not output.exists():
+        if output and self.is_mirrored(output):
             self._listed |= self._list(output)
             wanted.append(output)
         fetched = self.fetch(wanted)

@@ -35,4 +35,4 @@ def _has_fractions(names: list[str]) -> bool:
     if not all(after_points):
         return any(after_points)
     counters = {int(digits[-1]) for digits in after_points}
-    return max(counters) - min(counters) >= len(counters)
+    return len(counters) == 1 or max(counters) - min(counters) >= len(counters)

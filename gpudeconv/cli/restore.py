@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.memory import parse_size
+from ..arrays.memory import parse_size, share_one_heap
 from ..batch import records
 from ..batch.files import Batch, options_for
 from ..batch.jobs import Job, find_jobs, passed_over
@@ -76,6 +76,8 @@ def _with_local_names(arguments: argparse.Namespace, mirror: Mirror) -> argparse
 def _run(arguments: argparse.Namespace, mirror: Mirror) -> int:
     asked = _asked(arguments)
     max_memory = None if arguments.max_memory is None else parse_size(arguments.max_memory)
+    if max_memory:
+        share_one_heap()
     with mirror.standing_in(arguments.inputs):
         jobs, others, unreadable = find_jobs(
             arguments.inputs,

@@ -27,6 +27,8 @@ from .source import Index, Source
 from .tiles import Budget, is_out_of_memory
 from .worker import Worker
 
+_LARGEST_SEARCH = 700 << 20  # bytes, about, that the search for a plane's PSF takes if it may
+
 
 class Frozen(NamedTuple):
     """What one image showed, to be taken as true of others."""
@@ -98,9 +100,11 @@ class Driver(Resources):
 
     def _findings(self, image: Image) -> Iterator[tuple[Index, Finding]]:
         """Each item in turn with its PSFs, which are always found in this process. Related items share the evidence."""
-        finder = Finder() if self.remote else Finder(self.worker.backend, self.worker.device)
+        finder = Finder(memory=self.budget.memory)
+        if not self.remote:
+            finder = replace(finder, backend=self.worker.backend, device=self.worker.device)
         source = image.source
-        share = 1 / self.budget.lanes
+        share = max(1 / self.budget.lanes, min(_LARGEST_SEARCH / self.budget.memory, 1))
         families = defaultdict(list)
         for item in image.runs(1):
             families[source.axes.family_of(item)].append(item)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from math import prod
+from math import inf, prod
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..backends import backend_class
 from ..backends.protocol import Backend
 from ..model.field import Field
 from ..options import Options, Search
-from ..psf.blind.reading import read_view
+from ..psf.blind.reading import pixels_within, read_view
 from ..psf.blind.view import View
 from ..psf.finding import Finding, UndeterminedError
 from ..restoration.prepare import Block
@@ -31,6 +31,7 @@ class Finder:
 
     backend: str | None = None
     device: object = None
+    memory: float = inf  # bytes
 
     def shared_by(self, source: Source, items: Sequence[Index], options: Options) -> Finding:
         """The PSFs that some items show together. To find none is an error only if a kind or a grid was asked for."""
@@ -69,7 +70,7 @@ class Finder:
         search = options.search or Search()
         try:
             with self._active() as backend:
-                view = _view(source, items, options, channel)
+                view = _view(source, items, options, channel, self.memory)
                 return find_psf(backend, view, options, source.encoding, source.axes.restored)
         except UndeterminedError as error:
             as_kind = f" as {search.kind}" if search.kind else ""
@@ -85,7 +86,7 @@ class Finder:
             for number, psf in enumerate(psfs):
                 factors = np.ones(options.rank)
                 with suppress(UndeterminedError):  # a flat image says nothing against it
-                    view = _view(source, items, options, number if len(psfs) > 1 else None)
+                    view = _view(source, items, options, number if len(psfs) > 1 else None, self.memory)
                     psfs[number], factors = refined(Trials(backend, view, options, source.encoding), psf)
                 stretches.append(" x ".join(f"{factor:.2f}" for factor in factors))
         return Finding(tuple(psfs), "refined", None, f"the PSF's widths were multiplied by {', and '.join(stretches)}")
@@ -107,20 +108,22 @@ class Finder:
             backend.release()
 
 
-def _view(source: Source, items: Sequence[Index], options: Options, channel: int | None) -> View:
+def _view(source: Source, items: Sequence[Index], options: Options, channel: int | None, memory: float) -> View:
     """The windows of a few of the items, each from the middle of an equal run of them. A flat one is passed over."""
     count = min(int(np.clip(_POOLED_PIXELS // prod(source.axes.restored), *_POOLED_ITEMS)), len(items))
+    most_pixels = pixels_within(memory, source.axes.channels if channel is None else 1, count)
     views = []
     for number in range(count):
         try:
-            views.append(_view_of(source, items[(2 * number + 1) * len(items) // (2 * count)], options, channel))
+            item = items[(2 * number + 1) * len(items) // (2 * count)]
+            views.append(_view_of(source, item, options, channel, most_pixels))
         except UndeterminedError:
             if number == count - 1 and not views:
                 raise
     return View.joined(views)
 
 
-def _view_of(source: Source, item: Index, options: Options, channel: int | None) -> View:
+def _view_of(source: Source, item: Index, options: Options, channel: int | None, most_pixels: float) -> View:
     channels = slice(None) if channel is None else slice(channel, channel + 1)
 
     def read(pixels: list[np.ndarray]) -> Block:
@@ -131,4 +134,4 @@ def _view_of(source: Source, item: Index, options: Options, channel: int | None)
             bad = is_unusable if bad is None else is_unusable | bad
         return Block(block.values[:, channels], None if bad is None else bad[:, channels])
 
-    return read_view(read, source.axes.restored, source.encoding, options.gamma, options.saturation)
+    return read_view(read, source.axes.restored, source.encoding, options.gamma, options.saturation, most_pixels)

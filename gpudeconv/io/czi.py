@@ -21,6 +21,7 @@ from .views import Windowed
 
 _IMAGE = "Metadata/Information/Image"  # a path in the file's XML
 _STACK_AXES = "TCZ"  # along which the planes of one image lie
+_ZSTD_WITH_HEADER = 6  # the number of that compression
 _TYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4", "Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
 
 
@@ -57,9 +58,12 @@ def _images_in(file: czi.CziReader, file_size: int) -> dict[_Outer, list[_Tile]]
     def add(_: int, block: Any) -> bool:
         place = block.logicalRect
         if (place.w, place.h) == (block.physicalSize.w, block.physicalSize.h):  # else it is a smaller copy
+            pixel_type = block.pixelType.name
+            if pixel_type == "Bgr48" and block.compressionModeRaw == _ZSTD_WITH_HEADER:
+                pixel_type = "Bgr48 under zstd, which pylibCZIrw 6.1 decodes wrongly"
             coordinates = block.coordinate.to_dict()
             plane = tuple(coordinates.pop(axis, 0) for axis in _STACK_AXES)
-            tile = _Tile(plane, place.y, place.x, place.y + place.h, place.x + place.w, block.pixelType.name)
+            tile = _Tile(plane, place.y, place.x, place.y + place.h, place.x + place.w, pixel_type)
             images[tuple(sorted(coordinates.items()))].append(tile)
         return True
 
@@ -76,8 +80,10 @@ def _picture(file: czi.CziReader, outer: dict[str, int], tiles: list[_Tile], roo
         by_plane[tile.plane].append(tile)
     coordinates = {axis: sorted(set(along_axis)) for axis, along_axis in zip(_STACK_AXES, zip(*by_plane))}
     pixel_type, *other_types = {tile.pixel_type for tile in tiles}
-    if other_types or pixel_type not in _TYPES or len(by_plane) != prod(map(len, coordinates.values())):
-        raise FileError("its planes differ in type or are of a rare one, or some are missing; export it as OME-TIFF")
+    if pixel_type not in _TYPES:
+        raise FileError(f"its pixels are {pixel_type}; export it as OME-TIFF")
+    if other_types or len(by_plane) != prod(map(len, coordinates.values())):
+        raise FileError("its planes differ in type, or some are missing; export it as OME-TIFF")
     long_axes = "".join(axis for axis in _STACK_AXES if len(coordinates[axis]) > 1)
     top = min(tile.top for tile in tiles)
     left = min(tile.left for tile in tiles)

@@ -24,6 +24,7 @@ DEVIATION_NAME = "DEVIATION"
 
 # Keywords that describe the input's values, and no longer hold for the output's.
 _STALE_KEYWORDS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", RECORD_KEYWORD)
+_OF_THE_LAYOUT = re.compile(r"|SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|PCOUNT|GCOUNT|END")
 _SIGN_BIT = 0x8000  # of 16 bits; to flip it is to subtract 32768
 _CARD_BYTES = 80
 _KEYWORD_BYTES = 8  # at the start of a card
@@ -138,7 +139,7 @@ def _header_from(cards: list[Card]) -> fits.Header:
         name, value, comment = (re.sub("[^ -~]", "?", text) for text in card)
         if name in ("HISTORY", "COMMENT"):
             header[name] = comment or value
-        elif name and name != "END":
+        elif not _OF_THE_LAYOUT.fullmatch(name):
             is_text = value.startswith("'")
             parsed = value.strip("'").replace("''", "'").rstrip() if is_text else _number_or_text(value)
             header.append(

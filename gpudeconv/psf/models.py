@@ -18,7 +18,7 @@ _LEAST_NUMBER = 1e-30  # far below any length in any unit; the square of a much 
 
 # How far a model's array reaches where no size is given. Set by hand.
 _GAUSSIAN_REACH = 4  # deviations
-_MTF_REACH = 8  # pixels
+_MTF_REACH = 12  # pixels
 _MOFFAT_LIGHT_OVER_LOST = 200  # it holds all but one part in so many of the light,
 _MOFFAT_LONGEST_REACH = 12  # but reaches at most so many widths
 
@@ -138,12 +138,12 @@ def mtf(at_nyquist: float | Sequence[float], size: Size | None = None) -> np.nda
     at_nyquist : float or sequence of float
         Between 0 and 1: for both axes, or down the columns and then along the rows.
     size : int or sequence of int, optional
-        The sides of the array, which must be odd; 17 by default.
+        The sides of the array, which must be odd; 25 by default.
 
     Examples
     --------
     >>> psf = mtf((0.25, 0.2))
-    >>> float(abs(psf.sum(0) @ (-1.0) ** np.arange(17)).round(6))
+    >>> float(abs(psf.sum(0) @ (-1.0) ** np.arange(25)).round(6))
     0.2
     """
     transfers = per_axis("at_nyquist", at_nyquist, _rank(at_nyquist, size))

@@ -32,7 +32,9 @@ def page():
 
 def table(title):
     """Its rows, as the text of each cell. A cell's small print follows a bar."""
-    rows = re.search(f"{title}.*?</tr>(.*?)</table>", page())[1].replace("<small>", "|").replace("</small>", "")
+    rows = (
+        re.search(f"{title}.*?</tr>(.*?)</table>", page(), re.DOTALL)[1].replace("<small>", "|").replace("</small>", "")
+    )
     return [list(map(unescape, re.findall("<td>(.*?)</td>", row))) for row in rows.split("</tr>")[:-1]]
 
 

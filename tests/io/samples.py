@@ -24,3 +24,10 @@ def assert_restored(restored, image, psf=PSF, **options):
     assert restored.shape == image.shape
     assert restored.dtype == np.float32
     assert relative_error(restored, gd.deconvolve(image, psf, **options)) < 1e-5
+
+
+def assert_in_own_depth(restored, image, **options):
+    """Check that a picture is what the library makes of `image`, rounded to its own type."""
+    expected = gd.deconvolve(image, PSF, channel_axis=-1 if image.ndim == 3 else None, **options)
+    assert restored.dtype == image.dtype
+    assert abs(restored - expected.clip(0, np.iinfo(image.dtype).max)).max() <= 0.51

@@ -116,3 +116,43 @@ def test_ambiguous_text(command, text, wanted):
         assert wanted in command("psf", "k.csv").err
     else:
         np.testing.assert_array_equal(load_psf("k.csv"), wanted)
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ('12,"5,482",12\n3,980,3\n', "'5,482', which may have a mark for thousands"),
+        ("12;5.482;12\n3;980;3\n", "'5.482', which may have"),
+        ("0,5;1.204;0,5\n1;2;1\n", "'1.204', which may have"),
+        ("1\t1,204.5\t1\n1\t2\t1\n", "'1,204.5', which may have"),
+        ("1;5 482;1\n1;2;1\n", "'5 482', which may have"),
+        ("0,125;5,482;0,125\n1;2;1\n", [[0.125, 5.482, 0.125], [1, 2, 1]]),
+        ("1,2.125,1\n1,2,1\n", [[1, 2.125, 1], [1, 2, 1]]),
+        ("counts\n1.5\n2.5\n\n2.5\n1.5\n", "line 4 is empty"),
+        ("1,2,1\n2,4,2\n,,\n1,2,1\n", "line 3 is empty"),
+        ("1 2 1\n2 4 2\n\n1 2 1\n2 4 2\n", "line 3 is empty"),
+        ("1.5\r\r\n2.5\r\r\n1.5\r\r\n", [1.5, 2.5, 1.5]),
+        ("Distance_(pixels),Gray_Value\n0.0,1\n1.0,3\n2.0,3\n3.0,1\n", [1, 3, 3, 1]),
+        ("1,0,1,0\n2,1,3,1\n3,1,3,1\n4,0,1,0\n", "first column runs from 1 to 4"),
+        ("400,410,425,430\n1,3,3,1\n", "first row runs from 400 to 430"),
+    ],
+)
+def test_no_table_is_misread_in_silence(command, text, wanted):
+    Path("k.csv").write_bytes(text.encode())
+    if isinstance(wanted, str):
+        assert wanted in command("psf", "k.csv").err
+    else:
+        np.testing.assert_array_equal(load_psf("k.csv"), wanted)
+
+
+def test_a_spectrum_keeps_its_wavelengths_and_its_names(restore):
+    wavelengths = np.linspace(700, 400, 90) ** 1.01
+    counts = GREY[30].astype(float)
+    np.savetxt(
+        "a.csv", np.c_[wavelengths, counts], delimiter=";", header="λ, nm;=counts", comments="", encoding="utf-8"
+    )
+    np.save("a.npy", counts)
+    for source, target in (("a.csv", "b.csv"), ("a.npy", "b.npy")):
+        restore(source, target, psf="gaussian:1,ndim=1")
+    assert Path("b.csv").read_text("utf-8").startswith('"λ, nm",\'=counts\n')
+    np.testing.assert_array_equal(np.loadtxt("b.csv", delimiter=",", skiprows=1), np.c_[wavelengths, np.load("b.npy")])

@@ -115,6 +115,6 @@ def test_sidecars_reach_a_geotiff_or_are_named(restore, monkeypatch):
         assert result.descriptions == ("red",)
         assert result.rpcs.samp_num_coeff == [3] * 20
 
-    assert "map coordinates were not kept" in restore("a.png", "b.png").err
+    assert "map coordinates were not kept" in restore("a.png", "b.npy").err
     monkeypatch.setitem(sys.modules, "rasterio", None)
-    assert "pip install rasterio" in restore("a.tif", "c.tif").err
+    assert "pip install 'gpudeconv[geo]'" in restore("a.tif", "c.tif").err

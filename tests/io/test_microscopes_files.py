@@ -26,6 +26,11 @@ def read_by_its_library(path):
     if suffix not in PACKAGES:
         return tifffile.imread(path)
     library = pytest.importorskip(PACKAGES[suffix])
+    if suffix == "czi":
+        with pytest.importorskip("pylibCZIrw.czi").open_czi(str(path)) as file:
+            lengths = [file.total_bounding_box[axis][1] for axis in "TCZ"]
+            planes = [file.read(plane=dict(zip("TCZ", place))) for place in np.ndindex(*lengths)]
+        return np.reshape(planes, (*lengths, *planes[0].shape))
     if suffix != "ims":
         return library.imread(str(path))
     with library.File(path) as file:
@@ -227,4 +232,4 @@ def test_a_damaged_file_or_a_missing_reader_is_named(command, monkeypatch, suffi
 
     monkeypatch.setitem(sys.modules, package, None)
     monkeypatch.delitem(sys.modules, f"gpudeconv.io.{suffix}")
-    assert f"pip install {package}, or the extra gpudeconv[microscopes]" in command(*call).err
+    assert f"{package}, which is missing: pip install 'gpudeconv[microscopes]'" in command(*call).err

@@ -73,7 +73,7 @@ def test_colour_alpha_profile_and_resolution(restore, planar, tile):
         metadata=None,
     )
     options = ["--tile", tile] if tile else []
-    restore("ré sumé.TIF", "out.tif", *options)
+    restore("ré sumé.TIF", "out.tif", "--dtype", "float32", *options)
     with tifffile.TiffFile("out.tif") as file:
         restored = np.moveaxis(file.asarray(), sample_axis, -1)
         page = file.pages.first
@@ -93,7 +93,7 @@ def test_a_palette_becomes_colour(restore):
     ramp = np.arange(256)
     colours = np.stack([ramp, ramp // 2, 255 - ramp])
     tifffile.imwrite("a.tif", GREY_BYTES, colormap=(colours * 257).astype(np.uint16))
-    restore("a.tif", "out.tif")
+    restore("a.tif", "out.tif", "--dtype", "float32")
     assert_restored(tifffile.imread("out.tif"), colours.T[GREY], channel_axis=-1)
 
 

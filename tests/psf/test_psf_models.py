@@ -200,3 +200,18 @@ def test_preparing_cleans_a_bead_whose_negatives_were_clipped(ndim):
 def test_preparing_warns_of_several_beads():
     with pytest.warns(PsfWarning, match="2 or more separate sources"):
         gd.psf.prepare(np.hstack([gd.psf.gaussian(1.5, 21), 0.6 * gd.psf.gaussian(1.5, 21)]))
+
+
+@pytest.mark.parametrize("at_nyquist", [0.02, 0.2, (0.45, 0.15)])
+def test_an_mtf_is_the_transfer_that_was_stated(command, at_nyquist):
+    psf = gd.psf.mtf(at_nyquist)
+    down, across = np.broadcast_to(at_nyquist, 2)
+    expected = np.outer(down ** (4 * np.fft.fftfreq(64) ** 2), across ** (4 * np.fft.fftfreq(64) ** 2))
+    assert abs(abs(np.fft.fft2(psf, (64, 64))) - expected).max() < 0.015
+    assert f"MTF at Nyquist: {down:.3f}, {across:.3f}" in command("psf", f"mtf:{down}x{across}").out
+    assert "0.2 for 20%" in command("psf", "mtf:20").err
+
+
+def test_a_psf_in_nanometres_is_refused_at_once():
+    with pytest.raises(ValueError, match="give its sizes in pixels"):
+        gd.deconvolve(np.ones((64, 64)), gd.psf.gaussian(150))

@@ -1,6 +1,7 @@
 """Read the bounded part of an image that its PSF is found from, and bring it to linear light."""
 
 from collections.abc import Callable
+from math import inf, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,19 @@ _SPANS = {
 }
 
 
+class _Memory(NamedTuple):
+    """The bytes that the search takes, as measured on a colour picture, a sky and a stack of beads."""
+
+    reading: int = 46  # for each value of an item, while it is read
+    holding: int = 60  # for each pixel of the view
+    trying: int = 220  # for each pixel that PSFs are tried on,
+    most_tried: int = 1_100_000  # of which there are at most so many
+    least_side: int = 64  # pixels: a window shrinks no further
+
+
+_MEMORY = _Memory()
+
+
 class _Clipping(NamedTuple):
     """Which pixels count as clipped. Both were set by hand."""
 
@@ -57,21 +71,41 @@ class _Standardised(NamedTuple):
     level: float
 
 
+def pixels_within(memory: float, channels: int, items: int) -> float:
+    """How many pixels of each of some items a search can look at in so many bytes."""
+    for_all_tried = memory / (_MEMORY.holding + _MEMORY.trying)
+    for_some_tried = (memory - _MEMORY.trying * _MEMORY.most_tried) / _MEMORY.holding
+    return min(max(for_all_tried, for_some_tried) / items, memory / (_MEMORY.reading * channels))
+
+
+def _spans_for(shape: Shape, most_pixels: float) -> list[_Span]:
+    """The usual windows; or fewer, and then a smaller one, if those have too many pixels."""
+    spans = [
+        _Span(length, 1) if length <= most.side * most.number else most
+        for length, most in zip(shape, _SPANS[len(shape)])
+    ]
+    while prod(lengths := [side * number for side, number in spans]) > most_pixels:
+        axis = int(np.argmax(lengths))
+        side, number = spans[axis]
+        if number == 1 and side <= _MEMORY.least_side:
+            break
+        spans[axis] = _Span(side, number - 1) if number > 1 else _Span(side * 9 // 10, 1)
+    return spans
+
+
 def read_view(
     read: Callable[[list[np.ndarray]], Block],
     shape: Shape,
     encoding: Encoding,
     gamma: float | str | None,
     saturation: float | None,
+    most_pixels: float = inf,
 ) -> View:
     """Read windows from one item of the given shape, and take the mean of its channels.
 
     `read` takes the indices that are wanted along each axis, so the windows come side by side as one mosaic.
     """
-    spans = [
-        _Span(length, 1) if length <= most.side * most.number else most
-        for length, most in zip(shape, _SPANS[len(shape)])
-    ]
+    spans = _spans_for(shape, most_pixels)
     starts = [span.starts(length) for span, length in zip(spans, shape)]
     block = read([np.add.outer(firsts, np.arange(span.side)).ravel() for firsts, span in zip(starts, spans)])
 
