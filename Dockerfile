@@ -15,7 +15,7 @@ COPY --from=wheel /wheels /wheels
 # rasterio's wheel links to the system's libexpat.
 # hadolint ignore=DL3008,DL3013
 RUN apt-get update && apt-get install -y --no-install-recommends libexpat1 && rm -rf /var/lib/apt/lists/* \
-    && pip install --no-cache-dir "$(echo /wheels/*.whl)[fits,geo,zarr,microscopes,dask,plot]" \
+    && pip install --no-cache-dir "$(echo /wheels/*.whl)[fits,geo,zarr,microscopes,dask,plot,cameras,cloud]" \
     && gpudeconv doctor --backend numba \
     && useradd --uid 10001 --create-home gpudeconv && mkdir /data && chmod -R a+rwX /cache /data
 USER 10001
@@ -30,7 +30,7 @@ COPY --from=wheel /wheels /wheels
 # hadolint ignore=DL3008,DL3013
 RUN apt-get update && apt-get install -y --no-install-recommends python3-venv && rm -rf /var/lib/apt/lists/* \
     && python3 -m venv /opt/gpudeconv \
-    && pip install --no-cache-dir "$(echo /wheels/*.whl)[fits,geo,zarr,microscopes,dask,plot]" \
+    && pip install --no-cache-dir "$(echo /wheels/*.whl)[fits,geo,zarr,microscopes,dask,plot,cameras,cloud]" \
         "cupy-cuda13x>=14.2" "cuda-toolkit[cudart]==13.0.*" \
     && gpudeconv doctor --backend numba \
     && useradd --uid 10001 --create-home gpudeconv && mkdir /data && chmod -R a+rwX /cache /data

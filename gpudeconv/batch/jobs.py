@@ -22,6 +22,8 @@ _COMPANION = re.compile(
 )
 _MOST_NAMED = 5  # files, in a message
 
+_RecordReader = Callable[[Path], str | None]
+
 
 class Job(NamedTuple):
     """An input and its output."""
@@ -69,7 +71,7 @@ def find_jobs(
     also_read: Sequence[Path],
     stack: bool = False,
     with_deviations: bool = False,
-    record_in: Callable[[Path], str | None] = lambda _: None,
+    record_in: _RecordReader = lambda _: None,
 ) -> Found:
     """The jobs for some files, folders and patterns.
 
@@ -86,8 +88,7 @@ def find_jobs(
         reason = f"; {passed_over(others)}" if others else ""
         reason += "".join(f"; {path} cannot be read" for path in unreadable)
         raise UsageError(f"no image was found in {', '.join(inputs)}{reason}")
-    jobs = _with_targets(_as_stacks(images) if stack else _as_sets(images), output, suffix)
-    jobs = _without_own_outputs(jobs, record_in)
+    jobs = _with_targets(_as_stacks(images) if stack else _as_sets(images), output, suffix, record_in)
     written = [job._replace(target=path) for job in jobs for path in job.outputs] if with_deviations else jobs
     _require_safe(written, reserved)
     return Found(jobs, others, unreadable)
@@ -180,8 +181,10 @@ def _as_sets(jobs: list[Job]) -> list[Job]:
         members = [job.source]
         with suppress(Exception):  # its own turn will say what is wrong with it
             members = list(dict.fromkeys([job.source, *io.files_of_set(job.source)]))
-        if io.reader_of(job.source) == "tiff":  # a virtual raster's sources are also images of their own
+        if io.reader_of(job.source) == "tiff":
             covered |= set(map(_place_of, members))
+        else:  # a virtual raster's sources are also images of their own, and GDAL may know them by other names
+            members = list(filter(os.path.exists, members))
         sets.append(job._replace(members=tuple(members)) if len(members) > 1 else job)
     return sets
 
@@ -201,7 +204,7 @@ def _as_stacks(jobs: list[Job]) -> list[Job]:
 # Naming the outputs
 
 
-def _with_targets(jobs: list[Job], output: str, suffix: str | None) -> list[Job]:
+def _with_targets(jobs: list[Job], output: str, suffix: str | None, record_in: _RecordReader) -> list[Job]:
     """Put each job's relative name under the output folder, or replace it by the output file."""
     path = Path(output)
     ends_as_a_folder = output.endswith(("/", os.sep))
@@ -213,6 +216,7 @@ def _with_targets(jobs: list[Job], output: str, suffix: str | None) -> list[Job]
     if path.is_file() or looks_like_a_file:
         known = ", ".join(suffixes[0] for suffixes in FORMATS.values())
         raise UsageError(f"-o {output} is no folder and no known format; use {known}, or end a folder's name with /")
+    jobs = _without_own_outputs(jobs, path, suffix, record_in)
     claims = Counter(_renamed(job, suffix) for job in jobs)
     return [job._replace(target=path / _renamed(job, suffix, claims)) for job in jobs]
 
@@ -235,11 +239,17 @@ def _renamed(job: Job, suffix: str | None, claims: Counter[Path] | None = None) 
     return name.with_suffix(asked) if asked else name
 
 
-def _without_own_outputs(jobs: list[Job], record_in: Callable[[Path], str | None]) -> list[Job]:
-    """Leave out what an earlier run wrote beside its inputs, and a folder's scan has found."""
-    outputs = {_place_of(path) for job in jobs if job.source != job.target for path in job.outputs}
-    kept = [job for job in jobs if not (_place_of(job.source) in outputs and record_in(job.source))]
-    return kept or jobs
+def _without_own_outputs(jobs: list[Job], folder: Path, suffix: str | None, record_in: _RecordReader) -> list[Job]:
+    """Leave out what an earlier run wrote beside its inputs, under either of the names that it may have chosen."""
+    resolved = folder.resolve()
+    if not any(parent.resolve().is_relative_to(resolved) for parent in {job.source.parent for job in jobs}):
+        return jobs
+    outputs: set[Path] = set()
+    for job in jobs:
+        name = _renamed(job, suffix)
+        for target in folder / name, folder / _renamed(job, suffix, Counter({name: 2})):
+            outputs |= set(map(_place_of, job._replace(target=target).outputs)) - {_place_of(job.source)}
+    return [job for job in jobs if not (_place_of(job.source) in outputs and record_in(job.source))] or jobs
 
 
 def _require_safe(jobs: list[Job], reserved: set[Path]) -> None:

@@ -17,13 +17,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import tifffile
-
 from .. import io
 from ..errors import UsageError
 from ..io import stored_records
 from ..io.arrays import require_room
 from ..io.atomic import PARTIAL_PREFIX, OutputAppearedError, remove
+from ..io.picture import FileError
 from ..io.sidecars import sidecar_names
 from ..io.urls import is_remote, local_name, without_secrets
 from .records import Disk
@@ -39,6 +38,17 @@ class _Listed(NamedTuple):
 
     size: int
     modified_ns: int
+
+
+@contextmanager
+def _as_os_errors() -> Iterator[None]:
+    """Each store raises errors of its own, such as for missing credentials."""
+    try:
+        yield
+    except (OSError, FileError, UsageError):
+        raise
+    except Exception as error:
+        raise OSError(f"the store cannot be used: {error}") from error
 
 
 class Mirror(Disk):
@@ -113,17 +123,29 @@ class Mirror(Disk):
         try:
             self._stand_in_for(fixed)
             if fixed.is_file() and not self._queries.get(fixed):
-                members = io.files_of_set(fixed)
-                for other in {*members, *(name for member in members for name in sidecar_names(member))} - {fixed}:
-                    with suppress(FileNotFoundError, PermissionError):
-                        self._stand_in_for(Path(os.path.normpath(other)))
+                self._stand_in_for_others(fixed)
         except Exception as error:  # each store raises errors of its own
             cause = "nothing is there" if isinstance(error, FileNotFoundError) else error
             raise UsageError(f"cannot read {path}: {cause}") from error
 
+    def _stand_in_for_others(self, path: Path) -> None:
+        """List the files that one names, which may name more, and the sidecars of them all."""
+        tried = {path}
+        while others := {name for each in self.set_of(path) for name in (each, *sidecar_names(each))} - tried:
+            tried |= others
+            for other in others:
+                with suppress(FileNotFoundError, PermissionError):
+                    self._stand_in_for(other)
+
+    def set_of(self, path: Path) -> list[Path]:
+        """`io.files_of_set`. A remote file may not name one on this machine, or in another store."""
+        members = io.files_of_set(path)
+        for member in members if self.is_mirrored(path) else ():
+            if not member.is_relative_to(self._root / path.relative_to(self._root).parts[0]):
+                raise FileError(f"it refers to {member}, which is not in its store")
+        return members
+
     def _stand_in_for(self, start: Path) -> None:
-        if not self.is_mirrored(start):  # a remote file has named one that is not beside it
-            raise ValueError(f"it refers to {start}, which is not in its store")
         for path, listed in self._list(start).items():
             if path in self._listed:
                 continue
@@ -137,6 +159,8 @@ class Mirror(Disk):
 
     def _copy_names_of_others(self, path: Path) -> None:
         """Give a stand-in the part of its file that names the other files of its image."""
+        import tifffile
+
         store, name = self._located(path)
         if io.format_of(path) != "tiff":
             return store.get_file(name, str(path))
@@ -165,6 +189,7 @@ class Mirror(Disk):
 
     # What is there
 
+    @_as_os_errors()
     def is_taken(self, path: Path) -> bool:
         if not self.is_mirrored(path):
             return super().is_taken(path)
@@ -204,10 +229,11 @@ class Mirror(Disk):
         name = self.name_for(text)
         if self.is_mirrored(Path(name)):
             with self.standing_in([name]):
-                members = io.files_of_set(Path(name))
+                members = self.set_of(Path(name))
             self.fetch(members)
         return name
 
+    @_as_os_errors()
     def fetch(self, inputs: Iterable[Path]) -> list[Path]:
         """Download what is missing of some inputs that were listed, and return what that was."""
         missing = [path for path in self._files_for(inputs) if not path.exists()]
@@ -249,6 +275,7 @@ class Mirror(Disk):
         finally:
             self.discard(fetched)
 
+    @_as_os_errors()
     def upload(self, path: Path, may_replace: bool) -> None:
         """Send a file or a Zarr store, so that it appears whole or not at all. A store's description goes last."""
         if not may_replace and self.is_taken(path):
@@ -275,6 +302,7 @@ class Mirror(Disk):
         store.put_file(str(path), hidden)
         store.mv(hidden, name)
 
+    @_as_os_errors()
     def delete(self, path: Path) -> None:
         """Delete a remote file, or a Zarr store and first of all its description, if it is there."""
         store, name = self._located(path)

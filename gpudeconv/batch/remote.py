@@ -40,9 +40,11 @@ def run_mirrored(
     def report(count: int, share: float) -> None:
         on_progress((done + share * count) / len(stamps))
 
-    for bundle in _bundles(mirror, stamps):
+    for bundle in _bundles(stamps):
         with ThreadPoolExecutor(_FILES_IN_TRANSIT) as pool:
-            staged = list(pool.map(lambda job: _staged(batch, mirror, job, stamps[job]), bundle))
+            # Jobs that may share files, as a virtual raster does with its sources, are fetched in turn.
+            each_of: Any = map if any(job.members for job in bundle) else pool.map
+            staged = list(each_of(lambda job: _staged(batch, mirror, job, stamps[job]), bundle))
             to_run = [each.result.job for each in staged if each.standing]
             restored = iter(list(run(to_run, partial(report, len(bundle)))) if to_run else [])
             staged = [each._replace(result=next(restored)) if each.standing else each for each in staged]
@@ -52,12 +54,12 @@ def run_mirrored(
         done += len(bundle)
 
 
-def _bundles(mirror: Mirror, jobs: Iterable[Job]) -> Iterator[list[Job]]:
+def _bundles(stamps: dict[Job, dict[str, Any]]) -> Iterator[list[Job]]:
     bundle: list[Job] = []
     size = 0
-    for job in jobs:
+    for job, stamp in stamps.items():
         bundle.append(job)
-        size += mirror.size_of(job.inputs)
+        size += stamp.get("bytes", 0)
         if len(bundle) == _MOST_FILES or size >= _MOST_BYTES:
             yield bundle
             bundle = []
@@ -69,14 +71,17 @@ def _bundles(mirror: Mirror, jobs: Iterable[Job]) -> Iterator[list[Job]]:
 def _staged(batch: Batch, mirror: Mirror, job: Job, stamp: dict[str, Any]) -> _Staged:
     result = FileResult(job)
     record = records.record_for(stamp, batch.parameters)
+    fetched = []
     with failing_alone(result):
         standing = deviations.standing_of(job, record, batch.overwrite, mirror)
         if standing.is_finished:
             result.status = "skipped"
         else:
             deviations.require_replaceable(standing.in_the_way, batch.overwrite)
-            return _Staged(result, record, standing, mirror.fetch(job.inputs))
-    return _Staged(result, record, None, [])
+            fetched = mirror.fetch(job.inputs)
+            mirror.set_of(job.source)
+            return _Staged(result, record, standing, fetched)
+    return _Staged(result, record, None, fetched)
 
 
 def _delivered(batch: Batch, mirror: Mirror, staged: _Staged) -> FileResult:

@@ -58,6 +58,8 @@ def run(arguments: argparse.Namespace) -> int:
             return _run(_with_local_names(arguments, mirror), mirror)
         except UsageError as error:
             raise UsageError(mirror.with_urls(str(error))) from error
+        except OSError as error:
+            raise OSError(mirror.with_urls(str(error))) from error
 
 
 def _with_local_names(arguments: argparse.Namespace, mirror: Mirror) -> argparse.Namespace:

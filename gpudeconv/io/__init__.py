@@ -23,13 +23,13 @@ from .formats import (
     DECODED_WHOLE,
     ENCODED_WHOLE,
     FORMATS,
+    INSTALL_GDAL,
     format_of,
     module_for,
     read_only,
     reader_by_content,
     reader_of,
 )
-from .geotiff import INSTALL
 from .picture import Contents, FileError, Picture, Request, Writable, unknown_axes
 from .sidecars import sidecars_for, sidecars_of_output
 
@@ -180,7 +180,7 @@ def _writer_for(path: Path, request: Request) -> str | None:
         return kind
     if find_spec("rasterio"):
         return "cog"
-    request.notes.append(f"its tiles, compression and overviews need a package that is missing: {INSTALL}")
+    request.notes.append(f"its tiles, compression and overviews need a package that is missing: {INSTALL_GDAL}")
     return kind
 
 

@@ -78,6 +78,8 @@ _SIGNATURES = {
 }
 _SIGNATURE_BYTES = 64
 
+INSTALL_GDAL = "pip install 'gpudeconv[geo]'"
+
 # The extra of gpudeconv that installs what a module needs.
 _EXTRAS = {
     "fits": "fits",

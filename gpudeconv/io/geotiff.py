@@ -14,6 +14,7 @@ import numpy as np
 import tifffile
 
 from .arrays import Paletted, Window, shape_of
+from .formats import INSTALL_GDAL
 from .picture import PLANE_AXES, FileError, MapPlace, Picture, Tag, plane_shape
 from .sidecars import sidecars_of
 from .tiff_codes import GDAL_NODATA, MAP_TAGS
@@ -29,7 +30,6 @@ GdalWindow = tuple[tuple[int, int], tuple[int, int]]
 BandReader = Callable[[list[int], GdalWindow], np.ndarray]
 """Gives [band, row, column] for some bands, which GDAL numbers from 1."""
 
-INSTALL = "pip install 'gpudeconv[geo]'"
 _CACHE_BYTES = 32 << 20  # GDAL would take a twentieth of the machine's memory
 # Domains of metadata that describe the input's storage, or that are copied in another way.
 _STALE_DOMAINS = "IMAGE_STRUCTURE", "SUBDATASETS", "DERIVED_SUBDATASETS", "RPC", "JPEG2000", "COLOR_PROFILE", "EXIF"
@@ -76,9 +76,9 @@ def complete(
         return
     if not find_spec("rasterio"):
         if gdal_decodes:
-            raise FileError(f"its missing values can only be read by a package that is missing: {INSTALL}")
+            raise FileError(f"its missing values can only be read by a package that is missing: {INSTALL_GDAL}")
         unread = ", ".join(sidecar.name for sidecar in sidecars) or "its georeferencing and mask"
-        picture.notes.append(f"{unread} cannot be read without a package that is missing: {INSTALL}")
+        picture.notes.append(f"{unread} cannot be read without a package that is missing: {INSTALL_GDAL}")
         return
     source = opened(path, stack)
     if picture.axes not in PLANE_AXES or source.shape != plane_shape(picture):

@@ -27,6 +27,7 @@ _KINDS = {
     "transmitDetector": TRANSMITTED,
 }
 _FRAME_AXES = "CYXS"  # the axes before these are the experiment's loops
+_MOST_MAPPED_BYTES = 1 << 24
 _MILLISECONDS_PER_SECOND = 1e3
 
 
@@ -38,9 +39,19 @@ def read(path: Path) -> Iterator[Contents]:
         shape = tuple(file.shape)
         loop_shape = shape[: len(axes.rstrip(_FRAME_AXES))]
 
+        mapped_bytes = 0
+
         def read_frame(place: Shape) -> np.ndarray:
+            """The library maps the file, whose pages count as memory until it is closed."""
+            nonlocal mapped_bytes
+            if mapped_bytes > _MOST_MAPPED_BYTES:
+                file.close()
+                file.open()
+                mapped_bytes = 0
             number = int(np.ravel_multi_index(place, loop_shape)) if loop_shape else 0
-            return file.read_frame(number)
+            frame = np.array(file.read_frame(number))
+            mapped_bytes += frame.nbytes
+            return frame
 
         channels = getattr(file.metadata, "channels", None) or []
         picture = Picture(

@@ -1,5 +1,6 @@
 """Read VRT, NITF, ENVI and JPEG 2000 through GDAL, a window at a time."""
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from .picture import Contents, FileError, Picture
 from .views import Windowed
 
 _MOST_INTERLEAVED = 4  # bands; more go into planes, so that each can be written alone
+_SOURCE_TAGS = "sourcefilename", "sourcedataset"
 _RGB = ColorInterp.red, ColorInterp.green, ColorInterp.blue
 
 
@@ -23,6 +25,8 @@ def read(path: Path) -> Iterator[Contents]:
     """Open a raster of any number of bands, with its georeferencing and its missing pixels."""
     with ExitStack() as stack:
         source = geotiff.opened(path, stack)
+        if source.driver == "VRT" and path.suffix.lower() != ".vrt":
+            raise FileError("it is a virtual raster, which reads other files; name it .vrt")
         if not source.count:
             raise FileError("it holds several rasters; make a VRT of each")
         picture = _picture(source)
@@ -66,9 +70,16 @@ def _picture(source: DatasetReader) -> Picture:
 
 
 def members(path: Path) -> list[Path]:
-    """A VRT, and the files that it names."""
-    root = ElementTree.parse(path).getroot()
-    named = [element for tag in ("SourceFilename", "SourceDataset") for element in root.iter(tag) if element.text]
-    folder = {"1": path.parent}
-    files = (folder.get(element.get("relativeToVRT", "0"), Path()) / str(element.text) for element in named)
-    return list(dict.fromkeys([path, *files]))
+    """A VRT, the files that it names, and those that they name in turn."""
+    files = [path]
+    for file in files:
+        if file.suffix.lower() != ".vrt" or not os.path.exists(file):
+            continue
+        for element in ElementTree.parse(file).iter():
+            if element.tag.lower().endswith(_SOURCE_TAGS) and element.text:
+                attributes = {name.lower(): value for name, value in element.attrib.items()}
+                folder = file.parent if attributes.get("relativetovrt") == "1" else Path()
+                source = Path(os.path.normpath(folder / element.text))
+                if source not in files:
+                    files.append(source)
+    return files

@@ -3,17 +3,17 @@
 import json
 from typing import BinaryIO
 
-import tifffile
-from PIL import JpegImagePlugin
-
-from . import jpeg, npy, png, tiff
-
 ZARR_METADATA = ("zarr.json", ".zattrs", ".zarray", ".zgroup", ".zmetadata")
 """The files that describe a Zarr store. A record is in one of the first two."""
 
 
 def record_in(file: BinaryIO, kind: str | None) -> str | None:
     """The record of an output of a `kind` of format. For Zarr, the file is one of `ZARR_METADATA`."""
+    import tifffile
+    from PIL import JpegImagePlugin
+
+    from . import jpeg, npy, png, tiff
+
     match kind:
         case "tiff":
             with tifffile.TiffFile(file, name="output.tif") as opened:

@@ -35,7 +35,8 @@ def read(path: Path) -> Iterator[Contents]:
     all_rows = rows_of(lines)
     rows = _without_labels(dict(all_rows))
     table = numbers_in(rows)
-    _require_no_gap(lines, list(rows))
+    gaps = _gaps_in(lines, list(rows))
+    _require_harmless(gaps, list(rows), table.shape[1])
     if table.shape[1] == 2 and _are_positions(table[:, 0]):
         names = [row for number, row in all_rows.items() if number < min(rows) and len(row) == 2]
         picture = Picture(table[:, 1], "X", format="text", native=Native(table[:, 0], names[-1] if names else []))
@@ -45,19 +46,26 @@ def read(path: Path) -> Iterator[Contents]:
         _require_no_positions(table)
         values = table.ravel() if len(table) > 1 and table.shape[1] == 1 else table
         picture = Picture(values, unknown_axes(values.ndim))
+    if gaps:
+        picture.notes.append(f"its empty line {gaps[0]} was passed over")
     yield Contents([picture])
 
 
-def _require_no_gap(lines: list[str], numbers: list[int]) -> None:
-    """Refuse an empty line that may be a missing value, or may part the slices of a stack.
-
-    It can be neither if there is one after every row.
-    """
+def _gaps_in(lines: list[str], numbers: list[int]) -> list[int]:
+    """The first empty line after each row that has more of them than another. `numbers` are the rows' lines."""
     between = [range(above + 1, below) for above, below in pairwise(numbers)]
     empty = [[number for number in span if not re.search(r"[\w#]", lines[number - 1])] for span in between]
-    if len(set(map(len, empty))) > 1:
-        first = next(of_span for of_span in empty if len(of_span) > min(map(len, empty)))[0]
-        raise FileError(f"line {first} is empty; write nan if a value is missing there, or else delete the line")
+    usual = min(map(len, empty), default=0)
+    return [of_span[0] for of_span in empty if len(of_span) > usual]
+
+
+def _require_harmless(gaps: list[int], numbers: list[int], width: int) -> None:
+    """Refuse an empty line that may be a signal's missing value, or may part the slices of a stack."""
+    block_lengths = set(np.bincount(np.searchsorted(gaps, numbers)))
+    if gaps and (width <= 2 or len(block_lengths) == 1):
+        raise FileError(
+            f"line {gaps[0]} is empty; write nan for a missing value, save a stack as .npy, or else delete the line"
+        )
 
 
 def _are_positions(numbers: np.ndarray) -> bool:

@@ -17,6 +17,7 @@ _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LETTER_OF_NO_NUMBER = re.compile(r"[a-df-z]", re.IGNORECASE)  # any but an exponent's e
 _NUMBER_WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", re.IGNORECASE)  # or an integer
 _SPACED_CELLS = re.compile(r"[^\s,]+(,[^\s,]+)?(\s+[^\s,]+(,[^\s,]+)?)+")  # two or more, each with at most one comma
+_TWO_NAMES = re.compile(r"[^,\d][^,]*,[^,\s\d][^,]*")  # a title would have a space after its comma
 _PLAIN_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\u202f": " ", "\x1a": None})
 
 
@@ -49,7 +50,8 @@ def _is_one_column(lines: list[str]) -> bool:
     # As two columns, the first would be all zeros, or an integer in the second would start with a zero.
     if all(line.lstrip("-+").startswith("0") for line in numeric) or re.search(r",0\d", " ".join(numeric)):
         return True
-    if len(numeric) > 2 and any("," in line for line in numeric):
+    has_two_names = any(_TWO_NAMES.fullmatch(line.strip()) for line in lines)
+    if len(numeric) > 2 and any("," in line for line in numeric) and not has_two_names:
         raise FileError(f"{numeric[0]!r} may be one number with a decimal comma, or two; use points, or semicolons")
     return False
 

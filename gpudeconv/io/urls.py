@@ -4,7 +4,6 @@ import re
 from argparse import ArgumentTypeError
 from pathlib import Path
 from urllib.parse import urlsplit
-from urllib.request import url2pathname
 
 from ..errors import UsageError
 
@@ -22,6 +21,8 @@ def local_name(text: str) -> str:
         raise ArgumentTypeError(f"{without_secrets(text)} is a URL, and only `restore` takes those; give a local file")
     if not _URL.match(text):
         return text
+    from urllib.request import url2pathname  # with much of the standard library
+
     host, slash, path = text[len("file://") :].partition("/")
     if host.lower() not in ("", "localhost"):
         raise UsageError(f"{text} names the host {host!r}; write file:/// and then the whole path")

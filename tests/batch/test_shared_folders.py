@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import gpudeconv as gd
 from gpudeconv.batch import files, jobs, records
@@ -126,3 +127,11 @@ def test_each_link_gets_an_output_and_a_closed_folder_stops_nothing(command, mon
 def test_slices_follow_the_numbers_in_their_names(names):
     paths = [Path(f"{name}.tif") for name in names.split()]
     assert in_order(paths[::-1]) == paths
+
+
+def test_outputs_of_a_format_that_is_only_read_resume_beside_it(restore):
+    Path("photos").mkdir()
+    for name in ("a.bmp", "b.bmp", "b.webp"):
+        Image.fromarray(np.uint8(GREY)).save(f"photos/{name}")
+    restore("photos", "photos")
+    assert "0 restored, 3 skipped" in restore("photos", "photos").err

@@ -1,6 +1,7 @@
 """Inputs and outputs at URLs: in memory, in an S3 mock and on a web server, which both listen on loopback."""
 
 import json
+import re
 import tempfile
 import threading
 import uuid
@@ -183,3 +184,36 @@ def test_an_odd_local_name_is_no_url(restore, folder):
     restore(folder, f"{folder}/out/")
     assert_restored(zarr.open(Path(folder, "out/a.zarr"))[:], GREY)
     assert Path(folder, "out/b.fits").exists()
+
+
+def test_a_remote_vrt_cannot_name_a_local_file(command, url):
+    pytest.importorskip("rasterio")
+    from ..io.test_rasters import gdal_copy, write
+
+    Path("in").mkdir()
+    write("private.tif", STACK[:1])
+    gdal_copy(Path("private.tif").resolve(), "in/a.vrt", driver="VRT")
+    Path("in/b.img").write_bytes(Path("in/a.vrt").read_bytes())
+    put("in", url)
+    assert "not in its store" in command("restore", f"{url}/a.vrt", "--psf", "box:3", "-o", "out/").err
+    done = command("restore", url, "--psf", "box:3", "-o", "out/")
+    assert "not in its store" in done.err
+    assert "2 failed" in done.err
+
+
+def test_an_ome_set_is_one_image(restore, url):
+    Path("in").mkdir()
+    xml = tifffile.OmeXml()
+    xml.addimage("u2", (2, *GREY.shape), (2, 1, 1, *GREY.shape, 1), axes="ZYX")
+    parts = "".join(
+        f'<TiffData FirstZ="{z}" PlaneCount="1"><UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        for z in range(2)
+    )
+    for z in range(2):
+        description = re.sub("<TiffData[^>]*>", parts, re.sub('UUID="[^"]*"', f'UUID="urn:uuid:{z}"', xml.tostring()))
+        tifffile.imwrite(f"in/{z}.ome.tif", STACK[z], description=description, metadata=None, ome=False)
+    put("in", url)
+    for number, source in enumerate((url, f"{url}/0.ome.tif")):
+        restore(source, f"{number}/")
+        assert names_in(Path(str(number))) == ["0.ome.tif"]
+        assert_restored(tifffile.imread(f"{number}/0.ome.tif"), STACK[:2])

@@ -173,3 +173,11 @@ def test_large_shards_are_written_once_and_alike(restore, monkeypatch):
     assert zarr.open("c.zarr").shards == (48, 64)
     np.testing.assert_array_equal(zarr.open("c.zarr")[:], zarr.open("b.zarr")[:])
     assert not list(Path().glob(".gpudeconv*"))
+
+
+def test_an_nd2_reads_alike_when_it_is_opened_anew_to_free_its_pages(data, monkeypatch):
+    nd2 = pytest.importorskip("nd2")
+    monkeypatch.setattr("gpudeconv.io.nd2._MOST_MAPPED_BYTES", 0)
+    path = data / "microscopy/vendor/cluster.nd2"
+    with io.reading(path) as contents:
+        np.testing.assert_array_equal(whole(contents.pictures[0].values), nd2.imread(str(path)))
