@@ -133,4 +133,5 @@ def module_for(name: str | None, path: Path) -> ModuleType:
     except ImportError as error:
         package, _, _ = (error.name or name).partition(".")
         wanted = f"'gpudeconv[{_EXTRAS[name]}]'" if name in _EXTRAS else package
-        raise FileError(f"its format needs the package {package}, which is missing: pip install {wanted}") from error
+        what = "a cloud-optimised GeoTIFF" if name == "cog" else "its format"
+        raise FileError(f"{what} needs the package {package}, which is missing: pip install {wanted}") from error

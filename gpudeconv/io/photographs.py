@@ -11,7 +11,7 @@ from .picture import FileError, Picture, Request, Values, only_picture
 
 _LINEAR_GAMMA = 0.01  # how far a PNG's gamma may be from 1; set by hand
 _MIDDLE_GREY = 128
-_LINEAR_MIDDLE = range(185, 191)  # in sRGB, half of white's light is 188
+_LINEAR_MIDDLE = range(180, 197)  # in sRGB, for a gamma within 0.1 of 1. Half of white's light is 188
 
 
 class Canvas(NamedTuple):
