@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from math import prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import BinaryIO
@@ -21,11 +22,13 @@ from .arrays import BEST_RATIO_OF_ANY_CODEC, Converted, RawArray, require_plausi
 from .fits_output import BLOCK_BYTES, RECORD_KEYWORD, Native, write
 from .fits_parts import Hdu
 from .picture import Contents, FileError, Picture, Values, unknown_axes
+from .spooling import Spooled
 from .views import Windowed
 
 __all__ = ["read", "record_in", "write"]
 
 _PLAIN_START = b"SIMPLE"
+_LARGEST_UNSPOOLED = 1 << 24  # bytes, of a tile-compressed image. Its tiles are mostly whole rows
 _DTYPES_BY_BITPIX = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 # An axis's letter, by the first four characters of its CTYPE.
@@ -150,7 +153,8 @@ def _stored_values(path: Path, hdu: Hdu) -> Values:
         return RawArray(path, location["datLoc"], shape, dtype).checked()
     tile_bytes = int(np.prod(hdu.tile_shape, dtype=float)) * dtype.itemsize
     require_plausible(tile_bytes, path.stat().st_size, BEST_RATIO_OF_ANY_CODEC)
-    return Windowed(shape, dtype, hdu.section.__getitem__)
+    decoded = Windowed(shape, dtype, hdu.section.__getitem__)
+    return Spooled(decoded) if len(shape) > 1 and prod(shape) * dtype.itemsize > _LARGEST_UNSPOOLED else decoded
 
 
 def _physical(stored: np.ndarray, scale: float, zero: float, blank: int | None, dtype: np.dtype) -> np.ndarray:

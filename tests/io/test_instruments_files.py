@@ -181,3 +181,15 @@ def test_an_nd2_reads_alike_when_it_is_opened_anew_to_free_its_pages(data, monke
     path = data / "microscopy/vendor/cluster.nd2"
     with io.reading(path) as contents:
         np.testing.assert_array_equal(whole(contents.pictures[0].values), nd2.imread(str(path)))
+
+
+def test_a_large_compressed_image_is_decoded_once_and_leaves_nothing(tmp_path, monkeypatch):
+    fits = pytest.importorskip("astropy.io.fits")
+    fits.HDUList([fits.PrimaryHDU(), fits.CompImageHDU(STACK)]).writeto(tmp_path / "a.fits.fz")
+    monkeypatch.setattr("gpudeconv.io.fits._LARGEST_UNSPOOLED", 0)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with io.reading(tmp_path / "a.fits.fz") as contents:
+        np.testing.assert_array_equal(contents.pictures[0].values[1:4, 5:60, 7:30], STACK[1:4, 5:60, 7:30])
+        assert len(list(tmp_path.glob("gpudeconv-*"))) == 1
+    del contents
+    assert not list(tmp_path.glob("gpudeconv-*"))
