@@ -38,6 +38,7 @@ from .methods.base import Spec
 from .methods.progress import OnProgress
 from .model.axes import Axes, checked_letters
 from .model.field import Field
+from .model.psf_batch import Batch
 from .options import Options, is_noise_map
 from .psf.finding import Finding
 from .restoration.plan import read_against, read_by_letters
@@ -107,9 +108,10 @@ class Deconvolver:
         noise_std, self._noise_unit = unit_apart(noise_std)
         self._letters = None if axes is None else checked_letters("axes", axes)
         has_channels = channel_axis is not None or not {"C", "S"}.isdisjoint(self._letters or "")
+        is_for_stacks = "Z" in (self._letters or "") or getattr(target_psf, "ndim", 0) == 3
         with collecting_warnings() as warnings:
             self._options = Options.checked(
-                _each_psf(psf, has_channels),
+                _each_psf(psf if is_for_stacks else _without_single_slice(psf), has_channels),
                 configure(method, method_options, tuple(Deconvolver.__init__.__kwdefaults__ or ())),
                 noise_std=noise_std,
                 gain=gain,
@@ -151,6 +153,10 @@ class Deconvolver:
 
         That includes a PSF that is found or refined. Of a batch, the first item is used.
         """
+        if self._options.item_psfs:
+            raise UsageError(
+                "what one item shows holds only under its own PSF, so a plan with a Batch cannot be frozen"
+            )
         call = self._call_for(image, mask)
         values = call.source.values
         on_device = library_of(values) == "cupy"
@@ -198,7 +204,7 @@ class Deconvolver:
 
     def _result(self, call: _Call) -> Result:
         values: Any = call.source.values
-        learned = [psf.kernel for psf in call.options.psfs if needs_gradient(psf.kernel)]
+        learned = [psf.kernel for psf in call.options.all_psfs if needs_gradient(psf.kernel)]
         like = learned[0] if learned and library_of(values) == "numpy" else values  # the result is of its kind
         restored, deviation, outcome = self._restored(call, like)
         if like is values and np.ma.isMaskedArray(values):
@@ -249,7 +255,7 @@ class Deconvolver:
         source = call.source
         dtype = precision_of(source.values)
         worker = self._worker_for(like)
-        gradients = any(map(needs_gradient, [like, *(psf.kernel for psf in call.options.psfs)]))
+        gradients = any(map(needs_gradient, [like, *(psf.kernel for psf in call.options.all_psfs)]))
         if gradients and worker.backend != "torch":
             raise UsageError(
                 f"the {worker.backend} backend cannot pass gradients; use backend='torch', or detach the tensors"
@@ -291,7 +297,7 @@ class Deconvolver:
             case "cupy":
                 return default_backend(array.device)
             case "torch":
-                fused = fused_backend_for(array, [psf.kernel for psf in self._options.psfs])
+                fused = fused_backend_for(array, [psf.kernel for psf in self._options.all_psfs])
                 is_usable = fused != "cupy" or is_trusted(array.device.index)
                 return fused if fused and is_usable else "torch"
         return default_backend()
@@ -306,9 +312,10 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
         A NumPy array, masked array, PyTorch tensor, CuPy or Dask array of real numbers. Its last axes, as many as the
         PSF has, are restored; the ones before them are a batch. It is never written to. A `DataArray`, `Quantity`,
         `CCDData` or `Masked` array comes back as one, and its named axes and mask count. A Pillow image gives an array.
-    psf : array, Field or str, optional
+    psf : array, Field, Batch or str, optional
         The blur, with 1 to 3 axes and its origin at index ``n // 2`` of each. It is applied as a convolution, and is
-        normalised to sum to 1. With `channel_axis`, a list of arrays gives each channel its own.
+        normalised to sum to 1. With `channel_axis`, a list of arrays gives each channel its own, and a
+        `gpudeconv.psf.Batch` gives each item its own.
         By default it is found from each item, and its result is kept only where it helps; a kind that
         `gpudeconv.psf.estimate` takes says how to find it.
     method : str
@@ -390,6 +397,14 @@ def _each_psf(psf: Any, has_channels: bool) -> list[Any]:
         return [psf]
     holds_psfs = all(isinstance(member, Field) or getattr(member, "ndim", 0) for member in psf)
     return list(psf) if holds_psfs else [psf]
+
+
+def _without_single_slice(psf: Any) -> Any:
+    """A PSF of one slice does what its plane does, and does not join a batch into a stack."""
+    if isinstance(psf, Batch):
+        planes = list(map(_without_single_slice, psf))
+        return Batch(planes) if len({getattr(plane, "ndim", 0) for plane in planes}) == 1 else psf
+    return psf[0] if getattr(psf, "ndim", 0) == 3 and len(psf) == 1 else psf
 
 
 def _checked_noise_map(noise_std: Any) -> Any:

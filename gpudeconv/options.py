@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays.libraries import as_array, host_copy
+from .arrays.libraries import as_array, host_copy, needs_gradient
 from .arrays.types import Array
 from .errors import OptionWarning, UsageError, require_choice, warn
 from .estimation.calibration import NOISE_ESTIMATORS
@@ -15,6 +15,7 @@ from .methods import configure
 from .methods.base import Method, Spec
 from .model.field import Field
 from .model.grid import BOUNDARIES
+from .model.psf_batch import Batch
 from .model.psf_record import Psf, digest_of
 from .model.psfs import check_psf, trimmed
 from .psf.finding import Finding
@@ -76,6 +77,7 @@ class Options:
     method: Method
     psfs: tuple[Psf, ...] = ()  # one, or one for each channel
     search: Search | None = None
+    item_psfs: tuple[Psf, ...] = ()  # of a `Batch`, whose first is also in `psfs`
     noise_std: float | str = "fit"  # a number, an estimator, or "map" if each block brings its deviations
     gain: float | str | None = None
     boundary: str = "open"
@@ -107,7 +109,7 @@ class Options:
         uncertainty: Any = False,
         has_channels: bool = False,
     ) -> "Options":
-        """From a caller's values. Each of `psfs` is an array, a field, a search, the name of a kind, or None."""
+        """From a caller's values. Each of `psfs` is an array, a field, a batch, a search, a kind, or None."""
         method = method or configure("auto", {})
         require_choice("boundary", boundary, BOUNDARIES)
         options = cls(
@@ -123,6 +125,9 @@ class Options:
             refine_psf=Spec(bool, "").checked("refine_psf", refine_psf),
             draws=_checked_draws(uncertainty),
         )
+        if isinstance(psfs[0], Batch):
+            each = options._with_checked_psfs(list(psfs[0]), has_channels=False)
+            return replace(each, psfs=each.psfs[:1], item_psfs=each.psfs)
         search = _search_among(psfs)
         return options._with_checked_psfs(psfs, has_channels) if search is None else options._with_search(search)
 
@@ -144,7 +149,7 @@ class Options:
             raise UsageError("a PSF that is being learned cannot be refined too; drop refine_psf, or detach it")
         if len({psf.kernel.ndim for psf in options.psfs}) > 1:
             shapes = [tuple(psf.kernel.shape) for psf in options.psfs]
-            raise UsageError(f"the channels' PSFs must have one rank, but their shapes are {shapes}")
+            raise UsageError(f"the PSFs must have one rank, but their shapes are {shapes}")
         if not may_be_stacked:
             options.require_rank()
         return options
@@ -171,6 +176,11 @@ class Options:
         options = replace(self, search=self.search and self.search.of_axes(axes))
         options.require_rank()
         return options
+
+    @property
+    def all_psfs(self) -> tuple[Psf, ...]:
+        """Those of its channels, or of its items."""
+        return self.item_psfs or self.psfs
 
     @property
     def finds_psfs(self) -> bool:
@@ -280,6 +290,8 @@ def _checked_noise(noise_std: Any) -> float | str:
     if isinstance(noise_std, str):
         require_choice("noise estimator", noise_std, NOISE_ESTIMATORS)
         return noise_std
+    if needs_gradient(noise_std):
+        raise UsageError("no gradient reaches noise_std; detach it")
     if is_noise_map(noise_std):
         return "map"
     if getattr(noise_std, "ndim", None) == 0:

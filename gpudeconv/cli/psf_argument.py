@@ -27,7 +27,9 @@ from ..psf.modelling import Given, Model
 from .terminal import say
 
 FIELD_SUFFIX = ".npz"
-MODELS = {name: getattr(models, name) for name in models.__all__ if name not in ("Field", "estimate", "prepare")}
+MODELS = {
+    name: getattr(models, name) for name in models.__all__ if name not in ("Batch", "Field", "estimate", "prepare")
+}
 _MAKERS = MODELS | {kind: partial(Search.checked, kind) for kind in KINDS} | {OPTICS: Optics}
 HELP = (
     "a file, or a model with sizes in pixels: gaussian:1.6, gaussian:2x1x1, box:9, disk:4, motion:15,30, moffat:3,2.5, "

@@ -55,8 +55,9 @@ class Driver(Resources):
         alike: dict[Hashable, dict[int, Image]] = {}
         plans: dict[Hashable, Plan] = {}
         for number, image in enumerate(images):
-            if image.options.finds_psfs:
-                outcomes[number] = self._item_by_item(image, progress.part(image.restorations / restorations))
+            if image.options.item_psfs or image.options.finds_psfs:
+                restored = self._under_item_psfs if image.options.item_psfs else self._item_by_item
+                outcomes[number] = restored(image, progress.part(image.restorations / restorations))
                 continue
             if image.deviation:
                 for_deviations.append(image.for_deviation())
@@ -83,20 +84,26 @@ class Driver(Resources):
 
     def _item_by_item(self, image: Image, progress: Progress) -> Outcome:
         """Restore each item under the PSFs that it shows."""
-        deviation = image.deviation
-        image = replace(
-            image,
-            start_writing=_started(image.start_writing),
-            deviation=deviation and deviation._replace(start_writing=_started(deviation.start_writing)),
-        )
+        image = _with_one_output(image)
         outcomes: list[Outcome] = []
         findings = []
         for item, finding in self._findings(image):
             alone = replace(image, options=image.options.with_found(finding), only=item)
             outcomes += self.restore([alone], progress.part(1 / image.items).report)
             findings.append(finding)
-        reports = [outcome.reports for outcome in outcomes if outcome.reports]
-        return Outcome(PlaneReports.joined(reports) if reports else None, outcomes[-1].tiles, findings)
+        return _joined(outcomes)._replace(findings=findings)
+
+    def _under_item_psfs(self, image: Image, progress: Progress) -> Outcome:
+        """Restore each item under the PSF that was given for it. Items with equal PSFs go together."""
+        image = _with_one_output(image)
+        psfs = image.options.item_psfs
+        batch = image.source.axes.batch
+        places = np.ndindex(batch[:1] if batch[:1] == (len(psfs),) else batch)
+        parts = []
+        for psf, place in zip(psfs, places, strict=True):
+            options = replace(image.options, psfs=(psf,), item_psfs=())
+            parts.append(replace(image, options=options, only=tuple(slice(at, at + 1) for at in place)))
+        return _joined(self.restore(parts, progress.report))
 
     def _findings(self, image: Image) -> Iterator[tuple[Index, Finding]]:
         """Each item in turn with its PSFs, which are always found in this process. Related items share the evidence."""
@@ -145,6 +152,23 @@ def local_driver(worker: Worker, tile: int | None, max_memory: int | None, gradi
 def _no_writer() -> Writer:
     """For an image whose result is not wanted."""
     return lambda index, values: None
+
+
+def _with_one_output(image: Image) -> Image:
+    """The image with its writing started, so that its parts can be restored apart."""
+    deviation = image.deviation
+    return replace(
+        image,
+        start_writing=_started(image.start_writing),
+        deviation=deviation and deviation._replace(start_writing=_started(deviation.start_writing)),
+    )
+
+
+def _joined(outcomes: list[Outcome]) -> Outcome:
+    """That of an image, from those of its parts in turn."""
+    reports = [outcome.reports for outcome in outcomes if outcome.reports]
+    findings = [finding for outcome in outcomes for finding in outcome.findings]
+    return Outcome(PlaneReports.joined(reports) if reports else None, max(each.tiles for each in outcomes), findings)
 
 
 def _started(start_writing: Callable[[], Writer]) -> Callable[[], Writer]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from math import inf
+from math import inf, prod
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..errors import UsageError
 from ..methods.base import Method
 from ..model.axes import Axes
 from ..model.field import as_applied, sliced, within
+from ..model.psf_batch import is_kernel_for_each
 from ..model.psf_record import Psf
 from ..model.psfs import check_psf, core_widths, focal_plane, normalised, trimmed
 from ..options import Options
@@ -141,9 +142,31 @@ def read_against(options: Options, shape: Shape, channel_axis: int | None) -> tu
         return options, Axes.of(shape, options.rank, channel_axis, blurs_last=True)
     options = _split_by_channel(options, shape, channel_axis)
     axes = Axes.of(shape, options.rank, channel_axis, blurs_last=options.psfs[0].kernel.shape[-1] > 1)
+    _require_fitting(options, axes)
+    if channel_axis is not None and options.rank == 3:
+        _refuse_kernel_for_each(options.psfs[0], axes)
+    return options, axes
+
+
+def _require_fitting(options: Options, axes: Axes) -> None:
+    """Refuse PSFs that do not suit the method, or are not as many as the channels or the items."""
     options.require_rank()
     options.require_channels(axes.channels)
-    return options, axes
+    if options.item_psfs and len(options.item_psfs) not in (prod(axes.batch), *axes.batch[:1]):
+        raise UsageError(
+            f"the Batch has {len(options.item_psfs)} PSFs of {options.rank} axes, but an image of shape {axes.shape} "
+            f"has a batch of shape {axes.batch}; give one for each item"
+        )
+
+
+def _refuse_kernel_for_each(psf: Psf, axes: Axes) -> None:
+    """Other libraries take (N, h, w) for a kernel for each of N images. As one 3-D PSF, that would give garbage."""
+    could_count_items = not psf.field and len(psf.kernel) == axes.restored[0] and axes.spatial[0] == 0
+    if could_count_items and axes.channel_axis != 0 and is_kernel_for_each(psf.on_host):
+        raise UsageError(
+            f"a PSF of shape {tuple(psf.kernel.shape)} looks like a kernel for each image; pass "
+            "gpudeconv.psf.Batch(kernels). If it is a stack's PSF, name the axes, as in axes='ZCYX'"
+        )
 
 
 def read_by_letters(
@@ -163,15 +186,15 @@ def read_by_letters(
     if any(letter not in letters or letters.index(letter) == channel_axis for letter in needed):
         raise UsageError(f"the PSF needs the axes {needed} beside any channels, but the image has {letters}")
     axes = Axes.named(shape, letters, options.rank, channel_axis)
-    options.require_rank()
-    options.require_channels(axes.channels)
+    _require_fitting(options, axes)
     return options, axes
 
 
 def _split_by_channel(options: Options, shape: Shape, channel_axis: int | None) -> Options:
     """A single PSF that has all of the image's axes, its channels too, holds a PSF for each channel."""
     kernel = options.psfs[0].kernel
-    if channel_axis is None or len(options.psfs) > 1 or options.psfs[0].field or not 1 < kernel.ndim == len(shape):
+    is_single = len(options.psfs) == 1 and not (options.item_psfs or options.psfs[0].field)
+    if channel_axis is None or not is_single or not 1 < kernel.ndim == len(shape):
         return options
     axis = Axes.of(shape, kernel.ndim - 1, channel_axis).channel_axis or 0
     if kernel.shape[axis] != shape[axis]:

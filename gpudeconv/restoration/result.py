@@ -127,7 +127,7 @@ def of_lazy_planes(options: Options) -> OfPlanes:
 
 def of_psfs(options: Options, findings: Sequence[Finding]) -> OfPsfs:
     if not findings:
-        return OfPsfs(psf=_one_or_list([psf.as_given for psf in options.psfs]))
+        return OfPsfs(psf=_one_or_list([psf.as_given for psf in options.all_psfs]))
     if all(finding is findings[0] for finding in findings):
         findings = findings[:1]
     by_item = [_one_or_list(finding.psfs or [np.ones((1,) * options.rank)]) for finding in findings]
