@@ -88,6 +88,8 @@ def _lay_out(plain: Path, path: Path, layout: Layout, record: str) -> None:
         "bigtiff": "IF_SAFER",
         "num_threads": usable_cores(),
     }
+    if not isinstance(layout.overviews, bool | None):
+        options["overview_count"] = layout.overviews
     if compression in _WITH_PREDICTOR:
         options["predictor"] = "YES"
     if layout.is_lossy:

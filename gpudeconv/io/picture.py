@@ -70,7 +70,7 @@ class Layout(NamedTuple):
 
     cog: bool | None = None  # whether it is one; if not stated, any other field says so
     compression: str | None = None  # one of `COMPRESSIONS`
-    overviews: bool | None = None
+    overviews: bool | int | None = None  # whether it has any, or how many
     block_size: int | None = None
 
     @property

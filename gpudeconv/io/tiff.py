@@ -34,6 +34,7 @@ from .views import where_masked
 __all__ = ["members", "read", "record_in", "write"]
 
 _ALPHA_SAMPLES = (codes.ASSOCIATED_ALPHA, codes.UNASSOCIATED_ALPHA)
+_MOST_PAGES_OF_A_MAP = 64  # its overviews, and their masks
 _UNITS_PER_INCH = {codes.INCH: 1.0, codes.CENTIMETRE: 2.54}
 _SHAPED_LAYOUT_KEYS = ("shape", "axes", "truncated")  # of tifffile's own description, which it writes anew
 _SIGNS_OF_LOST_PAGES = ("invalid page offset", "corrupted", "missing", "failed to read", "invalid offset")
@@ -193,9 +194,10 @@ def _layout_of(path: Path, file: tifffile.TiffFile, page: tifffile.TiffPage) -> 
     is_a_map = any(code in page.tags for code in codes.MAP_TAGS) or file.gdal_structural_metadata
     if not (page.is_tiled and is_a_map):
         return Layout()
-    has_overviews = any(other.is_reduced for other in file.pages[1:3]) or os.path.exists(f"{path}.ovr")
+    levels = sum(other.is_reduced and not other.is_mask for other in file.pages[1:_MOST_PAGES_OF_A_MAP])
+    overviews = levels or os.path.exists(f"{path}.ovr")
     compression = codes.COMPRESSION_NAMES.get(page.compression, "deflate")
-    return Layout(True, compression, has_overviews, int(np.clip(page.tilewidth, 64, 4096)))
+    return Layout(True, compression, overviews, int(np.clip(page.tilewidth, 64, 4096)))
 
 
 def _values(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Values:

@@ -99,7 +99,7 @@ def layout_of(name):
 def test_a_cog_comes_back_as_one(restore, compression):
     bands = LARGE.copy()
     bands[:, :20] = 0
-    write("a.tif", bands, driver="COG", compress=compression, blocksize=128, nodata=0)
+    write("a.tif", bands, driver="COG", compress=compression, blocksize=128, overview_count=4, nodata=0)
     done = restore("a.tif", "b.tif", "--json", "--report", "--uncertainty", "--draws", "2")
     assert layout_of("b.tif") == layout_of("b.deviation.tif") == layout_of("a.tif")
     with rasterio.open("b.tif") as result:
