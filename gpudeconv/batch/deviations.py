@@ -103,19 +103,18 @@ def writing(output: Path, request: Request, earlier_deviation: Path | None) -> I
                 results = targets[:count]
                 deviations = targets[count:]
             held_as = io.format_of(beside or output)
-            sinks = [_sink_of(*of_picture, held_as) for of_picture in zip(pictures, deviations, dtypes)]
-            for sink, picture, dtype in zip(sinks, request.pictures, request.dtypes):
-                sink.scale = scale_for(picture, dtype, kind)
+            scales = [scale_for(picture, dtype, kind) for picture, dtype in request.pictures_with_dtypes()]
+            sinks = [_sink_of(*of_picture, held_as) for of_picture in zip(pictures, deviations, dtypes, scales)]
             yield Targets(results, [*sinks, *[None] * (count - len(sinks))])
         if earlier_deviation:
             remove(earlier_deviation)
 
 
-def _sink_of(picture: Picture, target: Writable, dtype: np.dtype, kind: str | None) -> Sink:
+def _sink_of(picture: Picture, target: Writable, dtype: np.dtype, scale: float, kind: str | None) -> Sink:
     """The sink of a picture's deviation. Its alpha is copied, and a channel that is not restored has no deviation."""
     for index in transmitted.left_out_pieces(picture):
         target[index] = np.full(as_window(index, target.shape)[1], np.nan, dtype)
-    sink = Sink.of(transmitted.restored_part(picture, target), dtype, picture, kind)
+    sink = Sink.of(transmitted.restored_part(picture, target), dtype, picture, kind, scale)
     if picture.has_alpha:
         sink.copy_alpha(picture)
     return sink

@@ -191,8 +191,8 @@ class Batch:
             parts = []
             for number, picture in enumerate(pictures):
                 result.clipped += transmitted.copy_channels(picture, targets[number], dtypes[number])
-                sink = Sink.of(transmitted.restored_part(picture, targets[number]), dtypes[number], picture, kind)
-                sink.scale = scale_for(picture, dtypes[number], kind)
+                target = transmitted.restored_part(picture, targets[number])
+                sink = Sink.of(target, dtypes[number], picture, kind, scale_for(picture, dtypes[number], kind))
                 image = self._image_of(picture, sources[number], options[number], sink, of_deviations[number])
                 parts.append(_Part(picture, modelled[number], image, sink))
             return _Opened(result, unfinished.enter_context(stack.pop_all()), parts, stamp, writers_notes)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..io.atomic import OutputAppearedError
-from ..io.sidecars import sidecars_of_output
+from ..io.sidecars import outdated_with, world_file_of
 from ..methods.progress import OnProgress
 from . import deviations, records
 from .files import Batch
@@ -90,7 +90,8 @@ def _delivered(batch: Batch, mirror: Mirror, staged: _Staged) -> FileResult:
     job = result.job
     if not (standing and mirror.is_mirrored(job.target)):
         return result
-    sidecars = sidecars_of_output(job.target)
+    outdated = outdated_with(job.target)
+    sidecars = [*outdated, world_file_of(job.target)]
     with failing_alone(result):
         if not result.error:
             if standing.earlier_deviation:
@@ -98,7 +99,7 @@ def _delivered(batch: Batch, mirror: Mirror, staged: _Staged) -> FileResult:
             for sidecar in sidecars:
                 if sidecar.exists():
                     mirror.upload(sidecar, may_replace=True)
-                elif standing.in_the_way and sidecar.name.startswith(job.target.name):
+                elif standing.in_the_way and sidecar in outdated:
                     mirror.delete(sidecar)
             try:
                 mirror.upload(job.target, standing.may_replace)

@@ -32,11 +32,11 @@ class Sink:
     written: Written = field(default_factory=Written)
 
     @classmethod
-    def of(cls, target: Any, dtype: np.dtype, picture: Picture, kind: str | None) -> "Sink":
+    def of(cls, target: Any, dtype: np.dtype, picture: Picture, kind: str | None, scale: float) -> "Sink":
         """For a picture's result, in an output of this kind of format."""
         keeps_marker = (picture.map_tags and kind == "tiff") or (picture.place and kind == "png")
         keeps_marker = keeps_marker or picture.format == kind == "zarr"
-        return cls(target, dtype, picture.nodata if keeps_marker else None)
+        return cls(target, dtype, picture.nodata if keeps_marker else None, scale)
 
     def restarted(self) -> Callable[[Index, Any], None]:
         """The function that writes, with the counts at 0."""

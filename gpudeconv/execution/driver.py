@@ -111,7 +111,7 @@ class Driver(Resources):
         if not self.remote:
             finder = replace(finder, backend=self.worker.backend, device=self.worker.device)
         source = image.source
-        share = max(1 / self.budget.lanes, min(_LARGEST_SEARCH / self.budget.memory, 1))
+        share = max(1 / self.budget.lanes, _LARGEST_SEARCH / max(self.budget.memory, _LARGEST_SEARCH))
         families = defaultdict(list)
         for item in image.runs(1):
             families[source.axes.family_of(item)].append(item)

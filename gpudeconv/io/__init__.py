@@ -31,7 +31,7 @@ from .formats import (
     reader_of,
 )
 from .picture import Contents, FileError, Picture, Request, Writable, unknown_axes
-from .sidecars import sidecars_for, sidecars_of_output
+from .sidecars import outdated_with, sidecars_for
 
 __all__ = [
     "COMPRESSED",
@@ -150,9 +150,8 @@ def appearing(path: Path, request: Request) -> Iterator[Path]:
         if os.path.lexists(path):
             if not request.may_replace:
                 raise OutputAppearedError(path)
-            for stale in sidecars_of_output(path):
-                if stale.name.startswith(path.name) and os.path.lexists(stale):  # a world file may be another's
-                    remove(stale)
+            for stale in filter(os.path.lexists, outdated_with(path)):
+                remove(stale)
         for sidecar, text in sidecars_for(path, format_of(path), request.pictures[0]).items():
             with replacing(sidecar) as partial_sidecar:
                 partial_sidecar.write_text(text, "utf-8")

@@ -20,6 +20,10 @@ def headers_of(path: Path) -> list[Path]:
 
 def sidecar_names(path: Path) -> list[Path]:
     """All the files that GDAL would read beside an image."""
+    return [*_names_of_metadata(path), *headers_of(path)]
+
+
+def _names_of_metadata(path: Path) -> list[Path]:
     endings = [
         world_file_of(path).suffix,
         f"{path.suffix.lower()}w",
@@ -32,18 +36,18 @@ def sidecar_names(path: Path) -> list[Path]:
     ]
     names = [f"{path.stem}{cased}" for ending in endings for cased in (ending, ending.upper())]
     names += [f"{path.name}.aux.xml", f"{path.name}.msk"]
-    return [*map(path.with_name, names), *headers_of(path)]
+    return list(map(path.with_name, names))
 
 
 def sidecars_of(path: Path) -> list[Path]:
     """Those of them that exist, but for a header, which makes it a file of another format."""
-    names = sidecar_names(path)[: -len(headers_of(path))]
+    names = _names_of_metadata(path)
     return list(filter(os.path.exists, names))  # `Path.exists` raises for a name that is too long
 
 
-def sidecars_of_output(path: Path) -> list[Path]:
-    """Those that are written beside an output, or that other programs have made of it."""
-    return [*(path.with_name(f"{path.name}.{end}") for end in ("aux.xml", "ovr", "msk")), world_file_of(path)]
+def outdated_with(path: Path) -> list[Path]:
+    """The sidecars that describe an output alone, and go when it is replaced. A world file may be another's too."""
+    return [path.with_name(f"{path.name}.{end}") for end in ("aux.xml", "ovr", "msk")]
 
 
 def sidecars_for(path: Path, kind: str | None, picture: Picture) -> dict[Path, str]:

@@ -94,7 +94,9 @@ def exif_of(path: Path, page: tifffile.TiffPage) -> bytes | None:
 
 def from_exif(data: bytes | None) -> ExifParts:
     """Split EXIF in the form that a JPEG holds into a TIFF's tags and directories. If it is damaged, there are none."""
-    values = {code: value.encode() if isinstance(value, str) else value for code, value in exif.tags_in(data).items()}
+    values: exif.Tags = {
+        code: value.encode() if isinstance(value, str) else value for code, value in exif.tags_in(data).items()
+    }
     tags = []
     for code in codes.DESCRIPTIVE_TAGS:
         value = values.get(code)
@@ -104,7 +106,7 @@ def from_exif(data: bytes | None) -> ExifParts:
             tags.append(Tag(code, codes.BYTE, len(value), value))
         elif isinstance(value, bytes):
             tags.append(Tag(code, codes.ASCII, 0, value))
-    directories = {code: value for code, value in exif.tags_in(data).items() if code in codes.DIRECTORY_TAGS}
+    directories = {code: value for code, value in values.items() if code in codes.DIRECTORY_TAGS}
     caption = values.get(codes.IMAGE_DESCRIPTION)
     return ExifParts(tags, directories, caption if isinstance(caption, bytes) else None)
 
