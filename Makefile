@@ -8,6 +8,8 @@ PINNED := $(if $(CONSTRAINTS),PIP_CONSTRAINT=$(CONSTRAINTS) PIP_BUILD_CONSTRAINT
 INSTALL := $(PINNED) $(BIN)/pip install -q
 # The launch code is also tested over the oldest CuPy that pyproject.toml allows, which goes in a folder of its own.
 OLDEST_CUPY := cupy-cuda13x==14.2.0
+# Its denoisers are tested as priors. They need neither torchvision, which must match PyTorch's build, nor torchmetrics.
+DEEPINV := deepinv==0.5.0 einops==0.8.2 natsort==8.4.0
 # The driver's CUDA version, if this machine has a GPU. Its tests then get cuFFT, and may not skip.
 CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: \([0-9]*\).*/\1/p')
 GPU := $(if $(CUDA),$(if $(filter 12,$(CUDA)),cuda12,cuda13))
@@ -50,6 +52,7 @@ $(VENV)/.product: pyproject.toml $(CONSTRAINTS)
 
 $(VENV)/.tools: $(VENV)/.product
 	$(INSTALL) -e '.[test]'
+	$(INSTALL) --no-deps $(DEEPINV)
 	$(if $(filter Linux,$(shell uname)),$(BIN)/pip install -q --no-deps --upgrade --target $(VENV)/oldest-cupy $(OLDEST_CUPY))
 	$(if $(filter cuda12,$(GPU)),$(BIN)/pip uninstall -q -y cupy-cuda13x)
 	$(if $(GPU),$(INSTALL) -e '.[$(GPU)]')

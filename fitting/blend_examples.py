@@ -81,7 +81,7 @@ def started(case: Case) -> Started:
     solver = _solver_for(Plan.of(options, case.observed.shape))
     block = Block(case.observed[None, None])
     prepared = prepare(solver.operators, block, Encoding.of(case.observed.dtype), None, None, solver.at_once)
-    planes = calibrated(solver.operators, solver.psf, prepared.observation, prepared.tone, False, None)
+    planes = calibrated(solver.operators, np.zeros(1, int), prepared.observation, prepared.tone, False, None)
     truth = case.truth[None]
     while prod(cell := cells_for(solver, planes)[0]) > 1:
         truth = cell_means(solver.backend, truth, cell)
@@ -96,13 +96,14 @@ def started(case: Case) -> Started:
 def _solver_for(plan: Plan) -> PlaneSolver:
     """On a new backend, since one keeps the constants that it has read, and each stage's fit changes them."""
     backend = backend_class("numba")(np.float32)
-    return PlaneSolver(Operators(plan, backend), psf=0, at_once=1)
+    return PlaneSolver(Operators(plan, backend), at_once=1)
 
 
 def example(rng: Random, start: Started, name: str) -> Example:
     """Run the second pass up to the blend of that name, and draw patches from what it would be shown."""
     method = start.method
-    problem = method.second_problem(_solver_for(start.plan), start.channels, start.calibration, start.first_pass)
+    solver = _solver_for(start.plan)
+    problem = method.second_problem(solver, start.channels, start.calibration, np.zeros(1, int), start.first_pass)
     inputs = method.compact_light.blend_inputs(problem, name)
 
     def in_frame(batch: Array) -> np.ndarray:

@@ -90,7 +90,7 @@ def _calibration_of(opponents: np.ndarray, centred_psf: np.ndarray) -> Calibrati
     backend = NumpyBackend(np.float32)
     sample = Sample.of(backend, summarised(backend, np.float32(opponents), None))
     analyser = Analyser(backend, trimmed(centred_psf), (SIDE, SIDE))
-    return calibrate(backend, analyser, sample, Request("fit"), Tone.linear(3), joined=True)
+    return calibrate(backend, [analyser], sample, Request("fit"), Tone.linear(3), joined=True)
 
 
 def _recorded(rng: Random, blurred: np.ndarray, in_light: bool) -> np.ndarray:

@@ -19,6 +19,8 @@ from .arrays.libraries import (
     library_of,
     needs_gradient,
     precision_of,
+    records_gradients,
+    require_untransformed,
     write_into,
 )
 from .arrays.memory import parse_size
@@ -35,6 +37,7 @@ from .execution.tiles import Budget
 from .execution.worker import Worker
 from .methods import configure
 from .methods.base import Spec
+from .methods.plugged import Plugged
 from .methods.progress import OnProgress
 from .model.axes import Axes, checked_letters
 from .model.field import Field
@@ -102,9 +105,11 @@ class Deconvolver:
         refine_psf: bool = False,
         target_psf: Any = None,
         uncertainty: bool | int = False,
+        denoiser: Callable[[Any, Any], Any] | None = None,
         progress: Callable[[float], None] | None = None,
         **method_options: Any,
     ) -> None:
+        require_untransformed()
         noise_std, self._noise_unit = unit_apart(noise_std)
         self._letters = None if axes is None else checked_letters("axes", axes)
         has_channels = channel_axis is not None or not {"C", "S"}.isdisjoint(self._letters or "")
@@ -112,7 +117,7 @@ class Deconvolver:
         with collecting_warnings() as warnings:
             self._options = Options.checked(
                 _each_psf(psf if is_for_stacks else _without_single_slice(psf), has_channels),
-                configure(method, method_options, tuple(Deconvolver.__init__.__kwdefaults__ or ())),
+                configure(method, method_options, tuple(Deconvolver.__init__.__kwdefaults__ or ()), denoiser),
                 noise_std=noise_std,
                 gain=gain,
                 boundary=boundary,
@@ -172,12 +177,15 @@ class Deconvolver:
         return plan
 
     def _call_for(self, image: Any, mask: Any) -> _Call:
+        require_untransformed()
         options = self._options
         seeks_beads = options.search is not None and options.search.kind == "beads"
         rank = min(getattr(image, "ndim", 2), 3) if seeks_beads else options.rank
         container = unpacked(image, rank, self._channel_axis, len(options.psfs))
         values = as_array(container.values, "image")
         options, axes = self._read(container, tuple(values.shape))
+        if isinstance(options.method, Plugged):
+            options = replace(options, method=options.method.for_arrays_like(values))
         if self._noise_unit is not None and self._noise_unit != container.unit:
             raise UsageError(
                 f"noise_std is in {self._noise_unit}, but the image's unit is {container.unit}; convert it"
@@ -297,6 +305,8 @@ class Deconvolver:
             case "cupy":
                 return default_backend(array.device)
             case "torch":
+                if isinstance(self._options.method, Plugged) and records_gradients(array):
+                    return "torch"  # the denoiser may have weights that are being learned
                 fused = fused_backend_for(array, [psf.kernel for psf in self._options.all_psfs])
                 is_usable = fused != "cupy" or is_trusted(array.device.index)
                 return fused if fused and is_usable else "torch"
@@ -345,6 +355,10 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
     uncertainty : bool or int
         Whether to estimate how far each pixel would scatter between exposures, by restoring new draws of the noise:
         8 of them, or as many as is given. Each takes about as long as the image itself.
+    denoiser : callable, optional
+        Your own prior, in place of the default method's: ``denoiser(x, sigma)`` returns `x` without white noise of
+        deviation `sigma`. `x` has the shape (items, channels, ...) and runs from about 0 to 1, and `sigma` has a value
+        for each item. Both are in the image's array library, or are tensors if the denoiser is a `torch.nn.Module`.
     channel_axis : int, optional
         The axis of colours or bands.
     axes : str, optional

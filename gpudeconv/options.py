@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays.libraries import as_array, host_copy, needs_gradient
+from .arrays.libraries import as_array, host_copy, needs_gradient, require_constant
 from .arrays.types import Array
 from .errors import OptionWarning, UsageError, require_choice, warn
 from .estimation.calibration import NOISE_ESTIMATORS
 from .methods import configure
 from .methods.base import Method, Spec
+from .methods.plugged import Plugged
 from .model.field import Field
 from .model.grid import BOUNDARIES
 from .model.psf_batch import Batch
@@ -79,6 +80,7 @@ class Options:
     search: Search | None = None
     item_psfs: tuple[Psf, ...] = ()  # of a `Batch`, whose first is also in `psfs`
     noise_std: float | str = "fit"  # a number, an estimator, or "map" if each block brings its deviations
+    noise_factor: float = 1.0  # on a noise that is estimated; a layer may learn it
     gain: float | str | None = None
     boundary: str = "open"
     saturation: float | None = None
@@ -203,7 +205,7 @@ class Options:
         target = None if self.target_psf is None else digest_of(self.target_psf)
         corrections = self.saturation, self.gamma, self.outliers, self.stripes
         guess = self.is_guess, *(psf.key for psf in self.other_psfs)
-        return self.method, self.noise_std, self.gain, corrections, target, guess
+        return self.method, self.noise_std, self.noise_factor, self.gain, corrections, target, guess
 
     def require_channels(self, count: int) -> None:
         if len(self.psfs) not in (0, 1, count):
@@ -248,7 +250,8 @@ def _checked_gain(gain: Any, method: Method, noise_std: Any) -> float | str | No
     if gain is None:
         return None
     if not method.takes_gain:
-        raise UsageError(f"method {method.name!r} has no model of photon noise; drop gain, or use method='auto'")
+        instead = "the denoiser" if isinstance(method, Plugged) else "use method='auto'"
+        raise UsageError(f"method {method.name!r} has no model of photon noise; drop gain, or {instead}")
     if is_noise_map(noise_std):
         raise UsageError("a map of noise_std already holds the photon noise; drop gain, or state only the read noise")
     if isinstance(gain, str) and gain == "auto":
@@ -279,6 +282,7 @@ def _checked_target(psf: Any) -> np.ndarray | None:
         return None
     if isinstance(psf, Field):
         raise UsageError("target_psf must be a single PSF, not a field")
+    require_constant(psf, "target_psf")
     target = host_copy(as_array(psf, "target PSF"))
     check_psf(target)
     return trimmed(target)
@@ -291,7 +295,7 @@ def _checked_noise(noise_std: Any) -> float | str:
         require_choice("noise estimator", noise_std, NOISE_ESTIMATORS)
         return noise_std
     if needs_gradient(noise_std):
-        raise UsageError("no gradient reaches noise_std; detach it")
+        raise UsageError("no gradient reaches noise_std; detach it, or learn it with gpudeconv.nn.Deconvolve")
     if is_noise_map(noise_std):
         return "map"
     if getattr(noise_std, "ndim", None) == 0:

@@ -71,8 +71,9 @@ __device__ T cut(const Relief<T>& v, int y, int x, T size, T noise, T leak, T le
 template <typename T>
 __global__ void cut_peaks(Index planes, const T* values, T* out, Index rows, Index width, const T* residual, Index size,
                           Index pitch, const T* noise, Index down, Index across, Index side, const T* factors, T leak,
-                          const T* least, const T* zero, const T* shot) {
+                          const T* leak_by_plane, const T* least, const T* zero, const T* shot) {
     const Batch batch(planes);
+    leak = batch.scalar(leak, leak_by_plane);
     values = batch.part(values, rows * width), out = batch.part(out, rows * width);
     residual = batch.part(residual, size), noise = batch.part(noise, down * across);
     const T factor = factors[batch.plane], plane_least = least[batch.plane];

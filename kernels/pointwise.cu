@@ -105,9 +105,10 @@ __global__ void step_and_turn(Index planes, T* x, const T* residual, T* directio
 // energy, the change in the prior's quadratic term, and the large states' log ratios.
 template <typename T>
 __global__ void restate(Index planes, const T* theta, T* residual, T* precision, T* direction, T* preconditioner,
-                        const T* small, const T* large, const T* log_ratio, const T* passed, Index count, Index goes_on,
-                        T least, const T* least_by_plane, T* partials) {
+                        const T* small, const T* large, const T* log_ratio, const T* passed, Index pitch, Index count,
+                        Index goes_on, T least, const T* least_by_plane, T* partials) {
     const Batch batch(planes);
+    passed = batch.part(passed, pitch);
     least = batch.scalar(least, least_by_plane);
     T energy = 0, change = 0, log_ratios = 0;
     FOR_EACH(place, count) {

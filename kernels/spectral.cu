@@ -18,10 +18,11 @@ __global__ void apply_filter(Index planes, Complex<T>* spectrum, const T* real, 
 // The E-step: X = keep X + weight conj(H) (Y - H X), and on request each block's share of the misfit |y - Hx|^2.
 // Reads three spectra (and the prior, if any) and writes one. `width` is the image's last side.
 template <typename T>
-__global__ void data_step(Index planes, Complex<T>* spectrum, const Complex<T>* transfer, const Complex<T>* observed,
-                          const T* prior, Index count, Index width, T step, const T* step_by_plane, T ridge,
-                          const T* ridge_by_plane, T keep, T scale, T* partials) {
+__global__ void data_step(Index planes, Complex<T>* spectrum, const Complex<T>* transfer, Index pitch,
+                          const Complex<T>* observed, const T* prior, Index count, Index width, T step,
+                          const T* step_by_plane, T ridge, const T* ridge_by_plane, T keep, T scale, T* partials) {
     const Batch batch(planes);
+    transfer = batch.part(transfer, pitch);
     spectrum = batch.part(spectrum, count), observed = batch.part(observed, count);
     step = batch.scalar(step, step_by_plane), ridge = batch.scalar(ridge, ridge_by_plane);
     const Index kept = width / 2 + 1;
@@ -43,9 +44,10 @@ __global__ void data_step(Index planes, Complex<T>* spectrum, const Complex<T>* 
 // conj(H) Y / (|H|^2 + regulariser), and that filter's squared magnitude unless `squared` is null. Reads two spectra
 // and the regulariser, and writes one.
 template <typename T>
-__global__ void invert(Index planes, const Complex<T>* transfer, const Complex<T>* observed, const T* regulariser,
-                       Complex<T>* spectrum, T* squared, Index count, T scale) {
+__global__ void invert(Index planes, const Complex<T>* transfer, Index pitch, const Complex<T>* observed,
+                       const T* regulariser, Complex<T>* spectrum, T* squared, Index count, T scale) {
     const Batch batch(planes);
+    transfer = batch.part(transfer, pitch);
     const Index at = batch.plane * count;
     FOR_EACH(i, count) {
         const Complex<T> h = transfer[i], y = observed[at + i];

@@ -11,6 +11,7 @@ ROOT = Path(gpudeconv.__file__).parent
 LAYERS = [
     "__main__",
     "napari",
+    "nn",
     "cli",
     "__init__",
     "api",

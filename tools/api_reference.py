@@ -9,7 +9,7 @@ from typing import Any
 from docstring_parser import numpydoc
 
 import gpudeconv as gd
-from gpudeconv import errors
+from gpudeconv import errors, nn
 from gpudeconv.methods import METHODS
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
@@ -20,7 +20,7 @@ _SECTIONS = {"param": "Parameters", "attribute": "Attributes", "returns": "Retur
 def public() -> Iterator[tuple[str, Any]]:
     """Each function and class, followed by a class's own methods and properties."""
     kinds = [name for name, own in vars(errors).items() if isinstance(own, type) and issubclass(own, Exception)]
-    for module, names in ((gd, gd.__all__), (gd.psf, gd.psf.__all__), (errors, kinds)):
+    for module, names in ((gd, gd.__all__), (gd.psf, gd.psf.__all__), (nn, nn.__all__), (errors, kinds)):
         for name in names:
             if callable(thing := getattr(module, name)):
                 yield f"{module.__name__}.{name}", thing

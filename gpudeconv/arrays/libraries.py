@@ -86,7 +86,29 @@ def torch_dtype(dtype: np.dtype) -> Any:
 
 def needs_gradient(array: NativeArray) -> bool:
     """Whether autograd is recording what is done to an array."""
-    return library_of(array) == "torch" and array.requires_grad and import_module("torch").is_grad_enabled()
+    return records_gradients(array) and array.requires_grad
+
+
+def records_gradients(array: NativeArray) -> bool:
+    """Whether an array is a tensor, and autograd is on."""
+    return library_of(array) == "torch" and import_module("torch").is_grad_enabled()
+
+
+def require_constant(array: NativeArray, name: str) -> None:
+    """Refuse a tensor that asks for a gradient which it would not get."""
+    if needs_gradient(array):
+        raise UsageError(f"no gradient reaches {name}; detach it")
+
+
+def require_untransformed() -> None:
+    """Refuse to run under `torch.func`, whose tensors have no values that an estimate could read."""
+    torch = sys.modules.get("torch")
+    if torch is not None and torch._C._are_functorch_transforms_active():
+        raise UsageError(
+            "a restoration reads its image to estimate from it, which torch.func does not allow. For grad, use "
+            "torch.autograd.grad; for jvp, torch.autograd.forward_ad; and for vmap, give it the whole batch, with "
+            "gpudeconv.psf.Batch or gpudeconv.nn.Deconvolve for a kernel for each item"
+        )
 
 
 def without_gradients(array: NativeArray) -> AbstractContextManager[Any]:

@@ -96,7 +96,7 @@ def cut_peaks(xp: Namespace, take: Take, values: Array, residual: Array, rule: P
         doubt = xp.where(ring < POINT * height, HALO * (halo - HALO_NOISE * noise), SLOPE * slope)
         doubt = xp.minimum(xp.clip(doubt, 0, None), height / 2)
 
-        threshold = SIGNIFICANCE * noise + rule.leak * xp.maximum(height, ring / 2) + doubt
+        threshold = SIGNIFICANCE * noise + spread(rule.leak, height) * xp.maximum(height, ring / 2) + doubt
         is_sharp = (size > threshold) & (height > size / 2)
         is_false = is_sharp & (sign == way) & (height > spread(rule.least, relief))
         result = xp.where(is_false, way * base, result)

@@ -272,7 +272,7 @@ class PeakRule(NamedTuple):
     noise: Array  # the residual's deviation in each cell
     side: int  # of a cell, in pixels
     factor: Array  # from the residual to the departure, in the values' units
-    leak: float  # the share of its height by which a true peak may depart
+    leak: Scalar  # the share of its height by which a true peak may depart
     least: Array  # the height under which no peak is cut
     zero: Array  # the level of no light
     shot: Array  # photon noise may give the departure a deviation of shot √(level - zero)
@@ -333,7 +333,7 @@ class Mixture(NamedTuple):
     small: Array  # the precision of the small state
     large: Array  # the precision of the large state
     log_ratio: Array  # of their variances; 0 where there are no states
-    passed: Array  # what the preconditioner adds to the precision, for the data's; shared
+    passed: Array  # what the preconditioner adds to the precision, for the data's; may be shared
 
     def evidence(self, theta: Array) -> Array:
         """The log odds of the large state, for coefficients of these values."""

@@ -5,6 +5,7 @@ standard deviation. Planes are *joined* if they come in threes: a photograph's b
 differences. *Compact light* is that of small, bright sources, such as stars and lamps.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from math import hypot, prod
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays.types import Array
-from ..backends.batches import objects, select
+from ..backends.batches import by_class, members_by_class, objects, select
 from ..backends.calls import ToDevice, ToHost
 from ..backends.protocol import Backend
 from ..model.colour import OPPONENTS, by_item, leaders
@@ -55,6 +56,7 @@ class Request(NamedTuple):
     fitted_variance: bool = False  # whether to fit the noise's variance even if the noise was stated
     recognise: bool = False  # whether to look for compact light
     scene: str | None = None  # its kind, if the caller named it
+    noise_factor: float = 1.0  # on a noise that is estimated
 
     @property
     def estimator(self) -> str | None:
@@ -110,15 +112,20 @@ class _Statistics(NamedTuple):
     """What the device reduces a sample to, in units of its plane's deviation. What was not needed is None."""
 
     patches: int  # how many each plane has
-    power: Any  # their periodogram
     exposure: Any  # the share of their window that holds noise, being neither bad nor flat
     step_energies: Any  # the mean squared step between neighbours, in the lines and in the patches
     median: Any = None  # Donoho's estimate of the noise, for the "mad" estimator
-    block_powers: Any = None  # with `block_sums`, what `Blocks` is made of, for the noise's shape
-    block_sums: Any = None
+    block_powers: Any = None  # what `Blocks` is made of, for the noise's shape
     step_powers: Any = None  # the mean squared steps, by their place in JPEG's blocks
     peaks: Any = None  # the `peak_table`, by which compact light is recognised
     stated: Any = None  # the mean of a map of the noise
+
+
+class _UnderPsf(NamedTuple):
+    """The statistics that are summed in bands which depend on the PSF, for the planes under one."""
+
+    power: Any  # the patches' periodogram
+    block_sums: Any  # the rest of `Blocks`, if those are needed
 
 
 class _Needs(NamedTuple):
@@ -138,7 +145,7 @@ class _Noise(NamedTuple):
 
 
 def calibrate(
-    backend: Backend, analyser: Analyser, sample: Sample, request: Request, tone: Tone, joined: bool
+    backend: Backend, analysers: Sequence[Analyser], sample: Sample, request: Request, tone: Tone, joined: bool
 ) -> Calibration:
     """Measure the noise, the scene and the camera of each plane of a sample.
 
@@ -147,17 +154,43 @@ def calibrate(
     it.
 
     If the sample is partial, a plane that is nearly all flat or bad in it is left unknown, for a tile to settle.
+    There is an analyser for each plane's PSF, or one for all.
     """
-    deviation = np.where(sample.deviation > 0, sample.deviation, 1.0)
-    slope = slope_at(tone, sample.level, joined)
-    brightness = leaders(len(deviation), joined)  # for each plane, the number of its brightness, or else its own
     if sample.deviations is not None:
         request = request._replace(noise_std="map")
-    statistics = _statistics(backend, analyser, sample, deviation, request, tone, joined)
+    statistics, under_psfs = _statistics(backend, tuple(analysers), sample, request, tone, joined)
     if not request.estimator:  # from here on, a stated noise is a number for each plane, in light
+        slope = slope_at(tone, sample.level, joined)
         request = request._replace(
             noise_std=request.noise_std * slope if sample.deviations is None else statistics.stated
         )
+
+    def fitted(
+        analyser: Analyser, statistics: _Statistics, sample: Sample, request: Request, tone: Tone
+    ) -> Calibration:
+        return _fitted(backend, analyser, statistics, under_psfs[analyser], sample, request, tone, joined)
+
+    calibration = by_class(backend, analysers, fitted, statistics, sample, request, tone)
+    noise_std = calibration.noise_std[calibration.leaders]
+    needs_camera = (noise_std > 0) & ((request.gain is not None) | (calibration.compactness > 0))
+    return calibration._replace(camera=_cameras(backend, sample, request, noise_std, needs_camera, joined))
+
+
+def _fitted(
+    backend: Backend,
+    analyser: Analyser,
+    statistics: _Statistics,
+    under_psf: _UnderPsf,
+    sample: Sample,
+    request: Request,
+    tone: Tone,
+    joined: bool,
+) -> Calibration:
+    """The host's part of `calibrate`, for the planes under one PSF. It reads no pixels, and so fits no camera."""
+    no_camera: Any = None
+    deviation = _unit_of(sample)
+    slope = slope_at(tone, sample.level, joined)
+    brightness = leaders(len(deviation), joined)  # for each plane, the number of its brightness, or else its own
     varies = sample.deviation > 0  # the planes that can be measured; the others are left unknown
     if sample.partial:
         varies &= statistics.exposure >= THRESHOLDS.least_exposure
@@ -166,10 +199,10 @@ def calibrate(
         scene = Scene.of(statistics.peaks, (deviation * slope)[brightness])
 
     # The noise: its level, and how it varies with light and frequency.
-    periodogram = analyser.periodogram(statistics.power, statistics.exposure, statistics.patches)
+    periodogram = analyser.periodogram(under_psf.power, statistics.exposure, statistics.patches)
     fit = fit_noise(backend, periodogram, varies & (request.fits_noise or request.fitted_variance))
     context = NoiseContext(deviation, request.fits_noise, joined, decoded=tone.is_curved, starry=scene.starriness)
-    blocks = None if statistics.block_powers is None else Blocks.of(statistics.block_powers, statistics.block_sums)
+    blocks = None if statistics.block_powers is None else Blocks.of(statistics.block_powers, under_psf.block_sums)
     shaped = partial(shaped_noise, backend, analyser.blocks, periodogram, blocks, statistics.step_powers)
     as_fitted = shaped(fit, context)
     compactness = _compactness(sample, request, scene, as_fitted.shape.growing, tone)[brightness]
@@ -178,7 +211,7 @@ def calibrate(
     shape = as_used.shape
     if request.fits_noise or request.estimator:
         share = np.sqrt(as_used.variance) if request.fits_noise else snapped(statistics.median)
-        noise = _estimated_noise(share, deviation, varies, prod(sample.shape), joined)
+        noise = _estimated_noise(request.noise_factor * share, deviation, varies, prod(sample.shape), joined)
     else:
         noise = _stated_noise(request.noise_std, deviation)
     varies &= ~negligible(sample.deviation, noise.deviation * varies, joined)
@@ -190,8 +223,6 @@ def calibrate(
     spectrum = _spectrum(backend, periodogram, fit, varies & ~is_as_fitted, assumed, statistics.step_energies)
     shape = _shape_in_light(shape, sample, deviation, request.fits_noise | tone.is_curved)
     compactness = compactness * varies[brightness]
-    needs_camera = varies[brightness] & ((request.gain is not None) | (compactness > 0))
-    camera = _cameras(backend, sample, request, noise.deviation[brightness], needs_camera, joined)
     fitted_share = np.sqrt(as_fitted.variance) * request.fits_noise
     excess = fitted_share / np.maximum(as_fitted.quiet, 1e-9)
     return Calibration(
@@ -207,7 +238,7 @@ def calibrate(
         scene=scene,
         compactness=compactness,
         kind=_kinds(sample, request, scene, compactness, noise.deviation[brightness]),
-        camera=camera,
+        camera=no_camera,
         joined=np.full(len(varies), joined),
     )
 
@@ -229,26 +260,28 @@ def slope_at(tone: Tone, level: np.ndarray, joined: bool) -> np.ndarray:
 # On the device
 
 
+def _unit_of(sample: Sample) -> np.ndarray:
+    """The unit of each plane's statistics: its deviation, or 1 if it is constant."""
+    return np.where(sample.deviation > 0, sample.deviation, 1.0)
+
+
 def _statistics(
-    backend: Backend,
-    analyser: Analyser,
-    sample: Sample,
-    deviation: np.ndarray,
-    request: Request,
-    tone: Tone,
-    joined: bool,
-) -> _Statistics:
+    backend: Backend, analysers: tuple[Analyser, ...], sample: Sample, request: Request, tone: Tone, joined: bool
+) -> tuple[_Statistics, dict[Analyser, _UnderPsf]]:
     """Decide which statistics the request needs, have the device compute them, and read them back."""
     # A tone curve makes even a stated noise grow with the light.
     noise_shape = request.fits_noise or (sample.deviations is None and bool(tone.is_curved.any()))
     needs = _Needs(request.estimator == "mad", noise_shape, request.recognise, joined)
     no_level: Any = None  # a host array cannot go into a replay
-    sent = sample._replace(level=no_level, highest=no_level, deviation=ToDevice(deviation))
-    return backend.replay(_reduced, backend, analyser, sent, tone.sent, needs)
+    sent = sample._replace(level=no_level, highest=no_level, deviation=ToDevice(_unit_of(sample)))
+    return backend.replay(_reduced, backend, analysers, sent, tone.sent, needs)
 
 
-def _reduced(backend: Backend, analyser: Analyser, sample: Sample, tone: Tone | None, needs: _Needs) -> _Statistics:
+def _reduced(
+    backend: Backend, analysers: tuple[Analyser, ...], sample: Sample, tone: Tone | None, needs: _Needs
+) -> tuple[_Statistics, dict[Analyser, _UnderPsf]]:
     """Reduce a sample to its statistics, on the device, after scaling each plane to mean 0 and deviation 1."""
+    first = analysers[0]  # serves for all that does not depend on the PSF
     weights = sample.weights
     shift = -sample.mean
     scale = 1 / sample.deviation
@@ -266,18 +299,25 @@ def _reduced(backend: Backend, analyser: Analyser, sample: Sample, tone: Tone | 
         optional["stated"] = ToHost(backend.dot(sample.deviations, good) / count)
     if needs.median:
         optional["median"] = ToHost(median_deviation(backend, patches))
-    if needs.noise_shape:
-        block_powers, block_sums = analyser.blocks.reduce(backend, patches, weights)
-        optional["block_powers"] = ToHost(block_powers, whole=True)
-        optional["block_sums"] = ToHost(block_sums)
+    blocks = first.blocks.measure(backend, patches, weights) if needs.noise_shape else None
+    if blocks is not None:
+        optional["block_powers"] = ToHost(blocks.powers, whole=True)
         optional["step_powers"] = ToHost(step_powers(backend, lines))
-    return _Statistics(
+    spectra = first.spectra(patches)
+    under_psfs = {}
+    for analyser, planes in members_by_class(analysers).items():
+        chosen = planes if len(analysers) > 1 else range(len(spectra))
+        block_sums = (
+            None if blocks is None else ToHost(analyser.blocks.summed(backend, select(backend, blocks, chosen)))
+        )
+        under_psfs[analyser] = _UnderPsf(ToHost(analyser.power(select(backend, spectra, chosen))), block_sums)
+    statistics = _Statistics(
         patches=patches.shape[1],
-        power=ToHost(analyser.power(patches)),
-        exposure=ToHost(analyser.exposure(analyser.varied(patches), weights)),
-        step_energies=ToHost(analyser.step_energies(patches, lines)),
+        exposure=ToHost(first.exposure(first.varied(patches), weights)),
+        step_energies=ToHost(first.step_energies(patches, lines)),
         **optional,
     )
+    return statistics, under_psfs
 
 
 # The noise and the spectrum

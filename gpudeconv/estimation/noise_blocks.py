@@ -4,7 +4,7 @@ A scene comes and goes, and noise is everywhere. So the quiet blocks show its co
 `quiet_noise`, `noise_growth` and `compression` judge what is measured here.
 """
 
-from functools import lru_cache, reduce
+from functools import cache, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +57,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, powers: np.ndarray, summed: np.ndarray) -> "Blocks":
-        """From the two results of `BlockModel.reduce`, once they are on the host."""
+        """From the measured powers and what `BlockModel.summed` makes of them, once they are on the host."""
         least_weight, levels, total, stopped, beyond_scenes, passed, even, odd = summed.swapaxes(0, 1)
         live = (least_weight > THRESHOLDS.least_weight) & (total > THRESHOLDS.least_power)
         return cls(powers, live, live.sum(1), levels, stopped, beyond_scenes, passed, np.array([even, odd]))
@@ -74,12 +74,61 @@ class Blocks(NamedTuple):
         return planes, order[planes, (ranks * self.alive[:, None]).astype(np.intp)]
 
 
+class MeasuredBlocks(NamedTuple):
+    """A sample's small blocks, on the device."""
+
+    powers: Array  # as in `Blocks`
+    weights_and_levels: Array  # each block's least weight and its mean: [planes, 2, blocks]
+
+
 class BlurredScenes(NamedTuple):
     """The power of three model scenes once they are blurred: in a block's coefficients, or on a grid of frequencies."""
 
     smooth: np.ndarray  # its spectrum falls as the fourth power of the frequency
     natural: np.ndarray  # as the square
     grainy: np.ndarray  # not at all
+
+
+class _Common(NamedTuple):
+    """The parts of a `BlockModel` that are the same under every PSF of one rank."""
+
+    kept: np.ndarray  # whether each coefficient is
+    indices: np.ndarray
+    basis: np.ndarray  # a row for a block's mean, and one for each kept coefficient
+    responses: np.ndarray  # the power response of each coefficient along an axis, on the grid
+    roughness: np.ndarray  # R on the grid
+    colour_spectra: np.ndarray  # on the flattened grid, for each of `COLOUR_WIDTHS`
+    colours: np.ndarray
+
+
+@cache
+def _common_to(rank: int) -> _Common:
+    side = BLOCK_SIDE[rank]
+    dct = dct_matrix(side)
+    indices = np.indices((side,) * rank).reshape(rank, -1)
+    kept = (indices > 0).sum(0) > 1 if rank > 1 else indices[0] > 1
+    basis = reduce(np.kron, [dct] * rank)
+    block_mean = basis[0] * side ** (-rank / 2)
+    grid_side = THRESHOLDS.grid_blocks * side
+    responses = abs(np.fft.fft(dct, grid_side)) ** 2 / grid_side
+    roughness = roughness_at(*np.ix_(*[np.fft.fftfreq(grid_side)] * rank))
+    spectra = np.array([np.exp(-width * roughness) for width in COLOUR_WIDTHS])
+    return _Common(
+        kept=kept,
+        indices=indices[:, kept],
+        basis=np.vstack([block_mean, basis[kept]]),
+        responses=responses,
+        roughness=roughness,
+        colour_spectra=spectra.reshape(len(spectra), -1),
+        colours=_expected(spectra, responses)[:, kept],
+    )
+
+
+def _expected(spectra: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """The mean power of each coefficient, for each of some power spectra on the grid."""
+    for _ in range(spectra.ndim - 1):
+        spectra = np.tensordot(spectra, responses, (1, 1))
+    return spectra.reshape(len(spectra), -1)
 
 
 class BlockModel:
@@ -103,38 +152,25 @@ class BlockModel:
     def __init__(self, psf: np.ndarray) -> None:
         self.rank = rank = psf.ndim
         self.side = side = BLOCK_SIDE[rank]
-        dct = dct_matrix(side)
-        indices = np.indices((side,) * rank).reshape(rank, -1)
-        self._kept = kept = (indices > 0).sum(0) > 1 if rank > 1 else indices[0] > 1
-        self.indices = indices[:, kept]
+        common = _common_to(rank)
+        self._kept = common.kept
+        self.indices = common.indices
         self.is_odd = self.indices.sum(0) % 2 == 1
-        basis = reduce(np.kron, [dct] * rank)
-        block_mean = basis[0] * side ** (-rank / 2)
-        self._basis = np.vstack([block_mean, basis[kept]])
+        self._basis = common.basis
+        self.frequencies = np.fft.fftfreq(THRESHOLDS.grid_blocks * side)
+        self._responses = common.responses
 
-        grid_side = THRESHOLDS.grid_blocks * side
-        grid = (grid_side,) * rank
-        self.frequencies = np.fft.fftfreq(grid_side)
-        self._responses = responses = abs(np.fft.fft(dct, grid_side)) ** 2 / grid_side
-
-        def expected(spectrum: np.ndarray) -> np.ndarray:
-            """The mean power of each kept coefficient, for a power spectrum on the grid."""
-            for _ in range(rank):
-                spectrum = np.tensordot(spectrum, responses, (0, 1))
-            return spectrum.ravel()[kept]
-
-        transfer = _transfer_power(psf, grid)
-        roughness = roughness_at(*np.ix_(*map(np.fft.fftfreq, grid)))
+        transfer = _transfer_power(psf, common.roughness.shape)
         self.scene_spectra = BlurredScenes(
-            smooth=transfer / (roughness + THRESHOLDS.scene_knee) ** 2,
-            natural=transfer / (roughness + THRESHOLDS.scene_knee),
+            smooth=transfer / (common.roughness + THRESHOLDS.scene_knee) ** 2,
+            natural=transfer / (common.roughness + THRESHOLDS.scene_knee),
             grainy=transfer,
         )
-        self.scenes = BlurredScenes._make(map(expected, self.scene_spectra))
-        spectra = [np.exp(-width * roughness) for width in COLOUR_WIDTHS]
-        self.colours = np.array([expected(spectrum) for spectrum in spectra])
-        self.in_band = np.array([np.average(spectrum, weights=transfer) for spectrum in spectra])
-        self.colours_passed = np.array([np.average(transfer, weights=spectrum) for spectrum in spectra])
+        self.scenes = BlurredScenes(*_expected(np.array(self.scene_spectra), common.responses)[:, common.kept])
+        self.colours = common.colours
+        passed = (common.colour_spectra * transfer.ravel()).sum(1)
+        self.in_band = passed / transfer.sum()
+        self.colours_passed = passed / common.colour_spectra.sum(1)
         self._bands = _band_weights(self.scenes, self.is_odd, rank)
         self.step_sharpness = blurred_step_sharpness(psf.reshape(-1, psf.shape[-1]).sum(0))
 
@@ -150,18 +186,17 @@ class BlockModel:
         by_choice = spectrum.transpose(*range(0, 2 * self.rank, 2), *range(1, 2 * self.rank, 2))
         return by_choice.reshape(len(filters) ** self.rank, -1)[:, self._kept]
 
-    def reduce(self, backend: Backend, patches: Array, weights: Array | None) -> tuple[Array, Array]:
-        """Measure the patches' blocks on the device, for `Blocks.of`.
+    def measure(self, backend: Backend, patches: Array, weights: Array | None) -> MeasuredBlocks:
+        """Measure the patches' blocks on the device. The PSF does not bear on it.
 
-        The first result has each block's powers. The second is ``[planes, rows, blocks]``, with rows for a block's
-        least weight, its mean, and its power in each band. Patches that are thinner than a block give one dead one.
+        Patches that are thinner than a block give one dead one.
         """
         xp = backend.xp
         planes = len(patches)
         rank = patches.ndim - 2
         side = BLOCK_SIDE[rank]
         if min(patches.shape[2:]) < side:
-            return backend.zeros((planes, 1, len(self.is_odd))), backend.zeros((planes, 2 + len(self._bands), 1))
+            return MeasuredBlocks(backend.zeros((planes, 1, len(self.is_odd))), backend.zeros((planes, 2, 1)))
 
         def block_rows(pixels: Array) -> Array:
             blocks = blocks_of(backend, pixels, [side] * rank, THRESHOLDS.most_blocks)
@@ -171,11 +206,15 @@ class BlockModel:
         levels = coefficients[..., 0]
         powers = coefficients[..., 1:] ** 2
         least_weight = 1 + 0 * levels if weights is None else xp.amin(block_rows(weights), 2)
-        in_bands = xp.moveaxis(backend.row_products(powers, backend.asarray(self._bands)), 2, 1)
-        return powers, xp.concatenate([least_weight[:, None], levels[:, None], in_bands], 1)
+        return MeasuredBlocks(powers, xp.stack([least_weight, levels], 1))
+
+    def summed(self, backend: Backend, blocks: MeasuredBlocks) -> Array:
+        """``[planes, rows, blocks]``, with rows for a block's least weight, its mean, and its power in each band."""
+        in_bands = backend.xp.moveaxis(backend.row_products(blocks.powers, backend.asarray(self._bands)), 2, 1)
+        return backend.xp.concatenate([blocks.weights_and_levels, in_bands], 1)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=64)
 def block_model(psf: bytes, shape: Shape) -> BlockModel:
     """The model for a PSF, which is given as the bytes of its float64 values so that it has a hash."""
     return BlockModel(np.frombuffer(psf).reshape(shape))
@@ -191,8 +230,9 @@ def _transfer_power(psf: np.ndarray, grid: Shape) -> np.ndarray:
 
 def _band_weights(scenes: BlurredScenes, is_odd: np.ndarray, rank: int) -> np.ndarray:
     """A row of weights on a block's powers for each of the sums that `Blocks.of` reads, in its order."""
-    is_stopped = scenes.natural <= np.quantile(scenes.natural, THRESHOLDS.stop_share)
-    is_middle = ~is_stopped & (scenes.natural <= np.quantile(scenes.natural, THRESHOLDS.middle_share))
+    stop_level, middle_level = np.quantile(scenes.natural, (THRESHOLDS.stop_share, THRESHOLDS.middle_share))
+    is_stopped = scenes.natural <= stop_level
+    is_middle = ~is_stopped & (scenes.natural <= middle_level)
     stopped = is_stopped / is_stopped.sum()
 
     # What a scene leaves in the stop band is foretold from the middle band and taken off. Noise passes this whole,

@@ -4,6 +4,7 @@ The planes have one or two axes. The tests are local and need no calibration, so
 read the *residual*, which is what a plane holds in the PSF's stop band, and its mean magnitude in small *cells*.
 """
 
+from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
@@ -13,7 +14,9 @@ from ..arrays.types import Array
 from ..backends.calls import Later, ToDevice, ToHost
 from ..backends.peaks import SIGNIFICANCE, by_pixel, nearby, shifted
 from ..backends.protocol import Backend
-from ..backends.terms import PeakRule, flat, spread
+from ..backends.terms import PeakRule, Scalar, flat, spread
+from ..caching import memoised
+from ..model.blur import JointBlur
 from ..model.conjugate_gradients import quietened
 from ..model.grid import Grid
 from . import spots
@@ -97,20 +100,64 @@ class _Filtered(NamedTuple):
     profiles: tuple[Profiles, ...]
 
 
-class Inspector:
-    """Looks for outliers, stripes and misfits in planes of one shape, under one PSF."""
+class _Filters(NamedTuple):
+    """What a look needs of each plane's `StopBand`, or of the one that all share."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+    share: Scalar
+    root_of_share: Scalar
+    leak: Scalar  # with a margin
+    penalties: tuple[float, ...]
+    of_profiles: tuple[Array, ...]  # the stop bands of each `StripeFinder`
+
+
+class Inspector:
+    """Looks for outliers, stripes and misfits in planes of one shape, under one PSF.
+
+    One that is made by `for_each_plane` can only `look`.
+    """
+
+    def __init__(self, grid: Grid, members: Sequence["Inspector"] = ()) -> None:
+        self.grid = grid
+        self._members = tuple(members)
         self.backend = grid.blur.backend
         self.psf = grid.blur.host_psf
         self._band = StopBand.of(grid.blur.host_psf)
-        self._leak = max(THRESHOLDS.leak_margin * self._band.leak, THRESHOLDS.least_leak)
-        self._least_halo = least_halo(grid.blur.host_psf)
-        self._spills = spots.spills_of(self.psf)
         self.shape = tuple(axis.seen for axis in grid.axes)
         self.cell_side = min(BLOCK_SIDE[len(self.shape)], *self.shape)
         self.stripe_finders = stripe_finders(self.backend, grid.blur.host_psf, self.shape)
+
+    @classmethod
+    def for_each_plane(cls, members: Sequence["Inspector"]) -> "Inspector":
+        """The inspector that looks at each plane as one of these would. Their grids have the same axes."""
+        blur = JointBlur.of([member.grid.blur for member in members])
+        return members[0] if len(blur.members) == 1 else cls(Grid(members[0].grid.axes, blur), members)
+
+    @property
+    @memoised
+    def _least_halo(self) -> float | None:
+        return least_halo(self.psf)
+
+    @property
+    @memoised
+    def _spills(self) -> tuple[tuple[int, float], ...]:
+        return spots.spills_of(self.psf)
+
+    @property
+    @memoised
+    def _filters(self) -> _Filters:
+        members = self._members or (self,)
+        bands = [member._band for member in members]
+        by_plane = self.grid.blur.by_plane
+        copies = 2 if self._members else 1
+        by_axis = zip(*(member.stripe_finders for member in members))
+        stop_bands = (np.repeat([finder.stop_band for finder in finders], copies, 0) for finders in by_axis)
+        return _Filters(
+            share=by_plane([band.share for band in bands]),
+            root_of_share=by_plane([band.share**0.5 for band in bands]),
+            leak=by_plane([max(THRESHOLDS.leak_margin * band.leak, THRESHOLDS.least_leak) for band in bands]),
+            penalties=tuple(band.penalty for band in bands),
+            of_profiles=tuple(map(self.backend.asarray, stop_bands)),
+        )
 
     def look(
         self, values: Array, least: Array, weights: Array | None, known: tuple[Array, Array] | None = None
@@ -132,6 +179,7 @@ class Inspector:
         """Queue the work of `look`, for a function that is itself replayed."""
         backend = self.backend
         xp = backend.xp
+        filters = self._filters
         if known is None:
             lowest = backend.lowest(values)
             _, scale = backend.moments(values)
@@ -150,9 +198,9 @@ class Inspector:
         bright = xp.clip(light - spread(ground, light), 0, None)
         rough = xp.clip(cells / _MEAN_MAGNITUDE - spread(THRESHOLDS.chance_roughness * typical_noise, cells), 0, None)
         shot = backend.total(rough) / backend.total(xp.sqrt(bright + 1e-12))
-        shot = shot * xp.sqrt(scale) * (THRESHOLDS.shot_margin / self._band.share)
+        shot = shot * xp.sqrt(scale) * (THRESHOLDS.shot_margin / filters.share)
 
-        to_departure = scale / self._band.share
+        to_departure = scale / filters.share
         if noise is not None:
             photon = spread(noise.photon_size / to_departure, cells)
             photon_noise = xp.sqrt(photon * nearby(xp, xp.maximum, bright) * self._band.share + 1e-30)
@@ -161,7 +209,7 @@ class Inspector:
             shot = xp.maximum(shot, THRESHOLDS.shot_margin * xp.sqrt(noise.photon_size))
             least = xp.clip(least - noise.relief, 0, None)
         ground_level = lowest + ground * scale
-        rule = PeakRule(local_noise, self.cell_side, to_departure, self._leak, least, ground_level, shot)
+        rule = PeakRule(local_noise, self.cell_side, to_departure, filters.leak, least, ground_level, shot)
         cut = backend.cut_peaks(values, residual, rule)
         if noise is not None and self._least_halo is not None:
             pixel_noise = spread(typical_noise * scale / self._band.share**0.5, values)
@@ -170,8 +218,8 @@ class Inspector:
             cut = xp.where(weights > 0, cut, values)
 
         roughness = backend.rescale(cells, 0.0, 1 / (_MEAN_MAGNITUDE * typical_noise))
-        cells = xp.maximum(cells - self._leak * bright, spread(_MEAN_MAGNITUDE * typical_noise, cells))
-        white_noise = typical_noise / self._band.share**0.5
+        cells = xp.maximum(cells - spread(filters.leak, cells) * bright, spread(_MEAN_MAGNITUDE * typical_noise, cells))
+        white_noise = typical_noise / filters.root_of_share
         return Inspection(
             cut=cut,
             residual=residual,
@@ -189,11 +237,14 @@ class Inspector:
     def _filtered(self, values: Array, lowest: Array, scale: Array) -> _Filtered:
         """Measure all that needs a scaled copy of the planes. It is freed early, since fresh memory is slow."""
         backend = self.backend
+        filters = self._filters
         scaled = backend.rescale(values, -lowest, 1 / scale)
-        profiles = tuple(finder.profiles(scaled) for finder in self.stripe_finders)
+        profiles = tuple(
+            finder.profiles(scaled, bands) for finder, bands in zip(self.stripe_finders, filters.of_profiles)
+        )
         light = backend.pool_magnitudes(scaled, self.shape, self.cell_side)
-        scaled = self._grid.extend(scaled)
-        residual = backend.filter(scaled, response(self._grid.blur, self._band.penalty))
+        scaled = self.grid.extend(scaled)
+        residual = backend.filter(scaled, response(self.grid.blur, *filters.penalties))
         return _Filtered(residual, light, profiles)
 
     def mended(
@@ -254,7 +305,7 @@ class Inspector:
     def _predicted(self, values: Array, outliers: Array, zero: Array, scale: Array) -> Array:
         """Choose the outliers' values so that the least is left in the stop band."""
         backend = self.backend
-        grid = self._grid
+        grid = self.grid
         free = backend.zeros((len(values), *grid.shape))
         free[grid.inside] = outliers
         stop_band = response(grid.blur, self._band.penalty)
@@ -283,7 +334,7 @@ class Inspector:
     def _share_of(self, residual: Array, scale: Array, share: Array) -> Array:
         """Each cell's `share` of the residual, in the values' units."""
         share = by_pixel(self.backend.take, share * spread(scale, share), self.shape, self.cell_side)
-        return self.backend.multiply(residual[self._grid.inside], share)
+        return self.backend.multiply(residual[self.grid.inside], share)
 
 
 def least_height(backend: Backend, values: Array) -> Array:

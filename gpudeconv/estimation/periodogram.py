@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
 from ..backends.terms import fast_length, flat
+from ..caching import memoised
 from ..model.blur import frequencies, roughness_at, wrapped_pieces
 from .noise_blocks import block_model
 from .sample import BLOCK_SIDE, Bins
@@ -87,6 +88,15 @@ class _Binning(NamedTuple):
     roughness: np.ndarray
 
 
+class _Window(NamedTuple):
+    """The window under which patches are measured, on the device."""
+
+    values: Array
+    block_energies: Array  # its sum of squares in each small block
+    step_weights: Array | None  # for the steps along the last axis, unless that is too short
+    area: float
+
+
 class Analyser:
     """Measures patches of one shape under one PSF, and keeps all that depends only on those two.
 
@@ -99,33 +109,38 @@ class Analyser:
         self._binning = _binning(psf.tobytes(), psf.shape, shape)
         self.blocks = block_model(psf.tobytes(), psf.shape)
 
-        tapers = [_taper(length) for length in shape]
+    @property
+    @memoised
+    def _window(self) -> _Window:
+        backend = self._backend
+        tapers = [_taper(length) for length in self._shape]
         window = _outer_product(tapers)
-        self._window_area = float(window.sum())
-        self._window_energy = float(np.sum(window**2))
-        self._window = backend.asarray(window[None])
-
-        side = BLOCK_SIDE[len(shape)]
+        side = BLOCK_SIDE[len(tapers)]
         block_energies = [np.add.reduceat(taper**2, np.arange(0, taper.size, side)) for taper in tapers]
-        self._block_energies = backend.asarray(_outer_product(block_energies)[None])
-
         lag = THRESHOLDS.step_lag
-        self._step_weights: Array | None = None
-        if shape[-1] >= 4 * lag:
+        step_weights = None
+        if self._shape[-1] >= 4 * lag:
             inner = window[..., lag // 2 : -lag // 2] ** 2
-            self._step_weights = backend.asarray(inner[None] / inner.sum())
+            step_weights = backend.asarray(inner[None] / inner.sum())
+        on_device = backend.asarray(window[None]), backend.asarray(_outer_product(block_energies)[None])
+        return _Window(*on_device, step_weights, float(window.sum()))
 
     def _mean_dot(self, patches: Array, shared: Array) -> Array:
         """The mean, over each plane's patches, of their dot product with one array."""
         return self._backend.dot(_as_planes(patches), shared).reshape(len(patches), -1).mean(1)
 
-    def power(self, patches: Array) -> Array:
-        """The mean windowed power of each plane's patches, summed into bins as far as `Bins.reduce` goes."""
+    def spectra(self, patches: Array) -> Array:
+        """The mean windowed power of each plane's patches at each frequency. The PSF does not bear on it."""
         backend = self._backend
+        window = self._window
         planes = _as_planes(patches)
-        centred = backend.rescale(planes, backend.dot(planes, self._window) / -self._window_area, 1.0)
-        power = backend.power(backend.rfft(backend.multiply(centred, self._window)))
-        return self._binning.bins.reduce(backend, power.reshape(*patches.shape[:2], -1).mean(1))
+        centred = backend.rescale(planes, backend.dot(planes, window.values) / -window.area, 1.0)
+        power = backend.power(backend.rfft(backend.multiply(centred, window.values)))
+        return power.reshape(*patches.shape[:2], -1).mean(1)
+
+    def power(self, spectra: Array) -> Array:
+        """The `spectra`, summed into bins as far as `Bins.reduce` goes."""
+        return self._binning.bins.reduce(self._backend, spectra)
 
     def varied(self, patches: Array) -> Array:
         """1 for each small block that holds more than one value, and 0 for each flat one."""
@@ -136,13 +151,13 @@ class Analyser:
 
     def exposure(self, varied: Array, weights: Array | None) -> Array:
         """The share of the window's energy that falls on noise. Unseen and perfectly flat parts hold none."""
-        energy = self._mean_dot(varied, self._block_energies)
+        energy = self._mean_dot(varied, self._window.block_energies)
         if weights is not None:
             side = BLOCK_SIDE[len(self._shape)]
             for axis, length in enumerate(self._shape, 2):  # from blocks to pixels
                 varied = self._backend.take(varied, np.arange(length) // side, axis)
-            energy = energy - self._mean_dot(varied * (1 - weights), self._window**2)
-        return energy / self._window_energy
+            energy = energy - self._mean_dot(varied * (1 - weights), self._window.values**2)
+        return energy / _geometry(self._shape).window_energy
 
     def step_energies(self, patches: Array, lines: Array) -> Array:
         """The mean square of differences along the last axis in the lines, and in the patches under their window.
@@ -150,11 +165,12 @@ class Analyser:
         The result is ``[planes, 2]``, and zero if the patches are too short.
         """
         backend = self._backend
-        if self._step_weights is None:
+        step_weights = self._window.step_weights
+        if step_weights is None:
             return backend.zeros((len(patches), 2))
         in_lines = backend.average(_steps(lines) ** 2)
         steps = _steps(patches)
-        in_patches = self._mean_dot(backend.multiply(steps, steps), self._step_weights)
+        in_patches = self._mean_dot(backend.multiply(steps, steps), step_weights)
         return backend.xp.stack([in_lines, in_patches], 1)
 
     def periodogram(self, power: np.ndarray, exposure: np.ndarray, patches: int) -> Periodogram:
@@ -163,7 +179,7 @@ class Analyser:
         exposure = np.maximum(exposure, THRESHOLDS.least_exposure / patches)[:, None]
         independent = binning.bins.counts * exposure * patches / 2 ** len(self._shape)
         return Periodogram(
-            power=binning.bins.means(power) / (exposure * self._window_energy),
+            power=binning.bins.means(power) / (exposure * _geometry(self._shape).window_energy),
             independent=independent / (1 + THRESHOLDS.model_error**2 * independent),
             transfer=binning.transfer,
             basis=binning.basis,
@@ -186,23 +202,47 @@ def _outer_product(vectors: list[np.ndarray]) -> np.ndarray:
     return reduce(np.multiply, np.ix_(*vectors))
 
 
+class _Geometry(NamedTuple):
+    """What the bins of a patch's half spectrum have in common under any PSF."""
+
+    log_radius: np.ndarray  # of each frequency, over the `PIVOT`
+    roughness: np.ndarray  # R at each
+    kept: np.ndarray  # the places of those that count, in a flattened spectrum
+    labels: np.ndarray  # of their bins, were they all of the first depth in |H|²
+    lag_windows: list[np.ndarray]
+    window_energy: float
+
+
 @lru_cache(maxsize=8)
-def _binning(psf: bytes, psf_shape: Shape, shape: Shape) -> _Binning:
-    """Bin the half spectrum of a patch. The PSF is given as the bytes of its float64 values, so that it has a hash."""
+def _geometry(shape: Shape) -> _Geometry:
     radius = np.sqrt(sum(cycles**2 for cycles in frequencies(shape)))
     log_radius = np.log(np.maximum(radius, 1e-9) / PIVOT)
-    lag_windows = [lag_window(_taper(length)) for length in shape]
-    transfer = windowed_power(np.frombuffer(psf).reshape(psf_shape), lag_windows)
-
     rings = (log_radius - log(LOWEST / PIVOT)) / log(THRESHOLDS.highest / LOWEST) * THRESHOLDS.rings
-    depths = np.clip(0.5 - THRESHOLDS.transfer_bins_per_log * np.log(transfer), 0, THRESHOLDS.transfer_bins - 1)
-    labels = (rings.astype(np.intp) * THRESHOLDS.transfer_bins + depths.astype(np.intp)) * SECTORS + _sectors(shape)
+    labels = rings.astype(np.intp) * THRESHOLDS.transfer_bins * SECTORS + _sectors(shape)
     lowest = min(max(LOWEST, THRESHOLDS.fewest_cycles / max(shape)), THRESHOLDS.always_kept)
     kept = np.flatnonzero(radius > lowest)
-    bins = Bins(kept, labels.ravel()[kept])
+    tapers = list(map(_taper, shape))
+    return _Geometry(
+        log_radius=log_radius,
+        roughness=roughness_at(*frequencies(shape)),
+        kept=kept,
+        labels=labels.ravel()[kept].astype(np.int16),  # which NumPy sorts several times as fast
+        lag_windows=list(map(lag_window, tapers)),
+        window_energy=float(np.sum(_outer_product(tapers) ** 2)),
+    )
+
+
+@lru_cache(maxsize=32)
+def _binning(psf: bytes, psf_shape: Shape, shape: Shape) -> _Binning:
+    """Bin the half spectrum of a patch. The PSF is given as the bytes of its float64 values, so that it has a hash."""
+    geometry = _geometry(shape)
+    transfer = windowed_power(np.frombuffer(psf).reshape(psf_shape), geometry.lag_windows)
+    depths = 0.5 - THRESHOLDS.transfer_bins_per_log * np.log(transfer.ravel()[geometry.kept])
+    depths = np.clip(depths, 0, THRESHOLDS.transfer_bins - 1).astype(np.int16)
+    bins = Bins(geometry.kept, geometry.labels + SECTORS * depths)
 
     transfer = bins.means_of_host(transfer)
-    log_radius = bins.means_of_host(log_radius)
+    log_radius = bins.means_of_host(geometry.log_radius)
     in_sector = np.eye(SECTORS)[:, bins.labels % SECTORS]
     return _Binning(
         bins=bins,
@@ -210,7 +250,7 @@ def _binning(psf: bytes, psf_shape: Shape, shape: Shape) -> _Binning:
         basis=np.vstack([np.ones_like(log_radius), log_radius, log_radius**2, in_sector]),
         sector_shares=in_sector.sum(1) / max(len(bins.labels), 1),
         towards_level=transfer / np.sum(transfer**2) * np.exp(-TYPICAL_SLOPE * log_radius),
-        roughness=bins.means_of_host(roughness_at(*frequencies(shape))),
+        roughness=bins.means_of_host(geometry.roughness),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays.types import Array, Shape
 from ..backends.numpy_backend import NumpyBackend
-from ..backends.terms import TINY, fast_length
+from ..backends.terms import TINY, fast_length, spread
 from ..caching import memoised
 from ..model.blur import UniformBlur
 from ..model.snapping import snapped
@@ -42,13 +42,13 @@ class StopBand(NamedTuple):
 
 
 @memoised
-def response(blur: UniformBlur, penalty: float) -> Array:
-    """The stop band's filter for λ = `penalty`, on the half spectrum of the blur's grid."""
-    penalised = blur.backend.rescale(blur.roughness, TINY, penalty)
+def response(blur: UniformBlur, *penalties: float) -> Array:
+    """The stop band's filter on the half spectrum of the blur's grid, for one λ or for one for each plane."""
+    penalised = (blur.roughness + TINY) * spread(blur.by_plane(penalties), blur.roughness)
     return penalised / (blur.power + penalised)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=256)
 def _stop_band(values: bytes, shape: Shape) -> StopBand:
     """Design the filter for a PSF, which is given as bytes so that it has a hash, and measure what it passes."""
     psf = np.frombuffer(values).reshape(shape)

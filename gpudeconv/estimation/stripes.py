@@ -80,10 +80,13 @@ class StripeFinder:
         self._untapered = slice(untapered[0], untapered[-1] + 1)
         self._ramp = backend.asarray(places / (length - 1))
         self._taper = backend.asarray(np.sin(np.pi / 2 * taper) ** 2)
-        self._stop_band = backend.asarray(stop_band[None])
+        self.stop_band = stop_band
 
-    def profiles(self, planes: Array) -> Profiles:
-        """Queue the measurement of the planes' profiles, for a function that is replayed."""
+    def profiles(self, planes: Array, stop_bands: Array) -> Profiles:
+        """Queue the measurement of the planes' profiles, for a function that is replayed.
+
+        `stop_bands` has the `stop_band` that all planes share, or that of each plane twice.
+        """
         backend = self._backend
         segments = self._segment_means(planes)
         middle = self._segments // 2
@@ -94,7 +97,7 @@ class StripeFinder:
 
         padded = backend.zeros((2 * len(planes), 2 * self._length))
         padded[:, : self._length] = (both * self._taper).reshape(-1, self._length)
-        stopped = abs(backend.filter(padded, self._stop_band)[:, self._untapered])
+        stopped = abs(backend.filter(padded, stop_bands)[:, self._untapered])
         return Profiles(
             mean=ToHost(both[:, 0]),
             stopped=ToHost(stopped.reshape(len(planes), 2, -1)),

@@ -7,6 +7,7 @@ the blur came last, and up to 1.4 if it came first.
 
 from enum import IntEnum
 from functools import cache, reduce
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -127,8 +128,8 @@ def evidence_in(
     def windows_of(planes: Array) -> Array:
         return blocks_of(backend, gathered(backend, planes, places)[:, None], list(sides))
 
-    def sums_under(psf: int, windows: Array, seen: Array) -> Array:
-        sums = _evidence(blurs[psf], windows.reshape(-1, *sides), seen.reshape(-1, *sides))
+    def sums_under(blur: UniformBlur, windows: Array, seen: Array) -> Array:
+        sums = _evidence(blur, windows.reshape(-1, *sides), seen.reshape(-1, *sides))
         return sums.reshape(len(windows), -1, len(_Sums._fields))
 
     windows = backend.rescale(windows_of(values), 0.0, 1 / white)
@@ -136,8 +137,7 @@ def evidence_in(
     seen = backend.asarray(windows < THRESHOLDS.brightest) * window_weights
     if signs is not None:
         seen = seen * (1 - abs(windows_of(signs)))
-    psfs = np.arange(len(windows)) % len(blurs)
-    return ToHost(by_class(backend, psfs, sums_under, windows, seen))
+    return ToHost(by_class(backend, islice(cycle(blurs), len(windows)), sums_under, windows, seen))
 
 
 def _evidence(blur: UniformBlur, windows: Array, seen: Array) -> Array:

@@ -68,7 +68,9 @@ def _seeds(backend: Backend, values: Array, weights: Array | None, first_cut: Fi
     residual = first_cut.residual[:, *map(slice, values.shape[1:])]
     least = xp.maximum(rule.least, SIGNIFICANCE * first_cut.noise)
     eligible = height > xp.maximum(SIGNIFICANCE * shot_noise(xp, base, rule), spread(least, height))
-    eligible = eligible & (backend.rescale(residual, 0.0, rule.factor) > (rule.leak + THRESHOLDS.extra_leak) * height)
+    eligible = eligible & (
+        backend.rescale(residual, 0.0, rule.factor) > (spread(rule.leak, height) + THRESHOLDS.extra_leak) * height
+    )
     if weights is not None:
         eligible = eligible & (weights > 0)
     reach = xp.where(eligible, height / THRESHOLDS.height_share, 0)

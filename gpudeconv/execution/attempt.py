@@ -86,6 +86,11 @@ class Image:
         """How often each item is restored, in this pass and in any further one."""
         return 1 + self.draws + (self.for_deviation().restorations if self.deviation else 0)
 
+    def tiling(self, plan: Plan, budget: Budget) -> Tiling:
+        """How its items are cut up and grouped."""
+        channels = self.source.axes.channels
+        return tiling_for(plan, channels, self.dtype.itemsize, budget, self.source.chunks, self.draws > 0)
+
     def runs(self, most: int) -> Iterator[Index]:
         """Cover the image's items, in order, by indices that each take at most `most` of them."""
         return ((*self.only, *box) for box in _boxes(self._free_axes, most))
@@ -138,20 +143,25 @@ class _Leader(NamedTuple):
 
 
 class Attempt:
-    """Restores images of one plan within one budget. Its unit of work is an item, or a tile of one."""
+    """Restores images within one budget. Its unit of work is an item, or a tile of one.
+
+    Each image has a plan. Those are equal, except that whole items may differ in their PSFs.
+    """
 
     def __init__(
-        self, resources: Resources, images: list[Image], plan: Plan, on_progress: OnProgress | None = None
+        self, resources: Resources, images: list[Image], plans: list[Plan], on_progress: OnProgress | None = None
     ) -> None:
         self._resources = resources
         self._images = images
         self._on_progress = on_progress
+        self._plans = plans
         first = images[0]
+        plan = plans[0]
         source = first.source
         channels = source.axes.channels
         self._known = first.known if first.known and first.known.planes == channels else None
 
-        tiling = tiling_for(plan, channels, first.dtype.itemsize, resources.budget, source.chunks, first.draws > 0)
+        tiling = first.tiling(plan, resources.budget)
         if tiling.tiles and resources.gradients:
             raise UsageError("gradients do not pass through tiles; drop tile, raise max_memory or detach the tensors")
         self._tiling = tiling
@@ -204,7 +214,7 @@ class Attempt:
             results = self._lead(source, source.first_item).results
         else:
             block = source.block(source.first_item, [np.arange(n) for n in self._tiling.window])
-            results = self._submit([Piece(block)])
+            results = self._submit(self._task, [Piece(block)])
         return results.result()[0].estimates
 
     def _receive(self, group: _Submitted, writers: list[Writer], reports: list[_ByItems]) -> None:
@@ -229,7 +239,7 @@ class Attempt:
 
         def submitted() -> _Submitted:
             places = [place for place, _ in waiting]
-            results = self._submit([piece for _, piece in waiting], _units_in(waiting), places[0].tile)
+            results = self._submit(self._task_at(places), [piece for _, piece in waiting], _units_in(waiting))
             waiting.clear()
             return _Submitted(places, results)
 
@@ -275,7 +285,7 @@ class Attempt:
         limits = source.limits(item, tiles, plan, self._censuses)
         number, known = (0, self._known) if self._known else source.survey(item, tiles, plan, self._task.dtype, limits)
         piece = source.piece(item, tiles[number], limits, known)
-        return _Leader(number, self._submit([piece], 1, tiles[number]), limits)
+        return _Leader(number, self._submit(self._task_for(tiles[number]), [piece]), limits)
 
     def _censuses(self, blocks: Iterable[Unread]) -> list[Census]:
         """Count the extreme values in each block, from which an item's clipping levels and collar are judged.
@@ -304,14 +314,10 @@ class Attempt:
         executor = Inline() if self._inline else resources.executor
         return executor.submit(resources.gate.call, self._share_of(1), worker.census, task, block)
 
-    def _submit(self, pieces: list[Piece], units: int = 1, tile: Tile = ()) -> Future[list[Restored]]:
-        """Hand a group to whatever runs it: a Dask graph, a cluster, a pool of threads, or this thread.
-
-        `tile` matters only where each tile has a blur of its own, and is then the group's one tile.
-        """
+    def _submit(self, task: Task, pieces: list[Piece], units: int = 1) -> Future[list[Restored]]:
+        """Hand a group to whatever runs it: a Dask graph, a cluster, a pool of threads, or this thread."""
         resources = self._resources
         worker = resources.worker
-        task = self._task_for(tile)
         if resources.lazy:
             return resources.executor.submit(worker.restore_unattended, self._lazy_share_of(units), task, pieces)
         if resources.remote:
@@ -319,6 +325,13 @@ class Attempt:
         executor = Inline() if self._inline else resources.executor
         on_progress = self._progress_within(units)
         return executor.submit(resources.gate.call, self._share_of(units), worker.restore, task, pieces, on_progress)
+
+    def _task_at(self, places: list[_Place]) -> Task:
+        """The task for a group, with the PSFs of each of its items."""
+        if self._tiling.tiles:
+            return self._task_for(places[0].tile)
+        plans = [self._plans[place.image] for place in places for _ in range(place.units)]
+        return self._task._replace(plan=Plan.joint(plans, self._tiling.channels))
 
     def _task_for(self, tile: Tile) -> Task:
         """The task for a tile. All share one, unless the PSF varies: then it says where the tile's window starts."""

@@ -8,11 +8,14 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import islice
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backends import backend_class
+from ..backends.batches import members_by_class
 from ..methods.progress import OnProgress, Progress
 from ..options import Options
 from ..psf.finding import Finding
@@ -38,6 +41,11 @@ class Frozen(NamedTuple):
     estimates: Estimates
 
 
+class _Planned(NamedTuple):
+    image: Image
+    plan: Plan
+
+
 @dataclass(frozen=True)
 class Driver(Resources):
     """Restores images with the resources that it is made of."""
@@ -50,24 +58,18 @@ class Driver(Resources):
         """
         progress = Progress(on_progress)
         restorations = sum(image.restorations for image in images)
-        for_deviations = []
         outcomes: dict[int, Outcome] = {}
-        alike: dict[Hashable, dict[int, Image]] = {}
-        plans: dict[Hashable, Plan] = {}
+        known: dict[int, Image] = {}  # those with one set of PSFs
         for number, image in enumerate(images):
             if image.options.item_psfs or image.options.finds_psfs:
                 restored = self._under_item_psfs if image.options.item_psfs else self._item_by_item
                 outcomes[number] = restored(image, progress.part(image.restorations / restorations))
-                continue
-            if image.deviation:
-                for_deviations.append(image.for_deviation())
-            image, plan = _planned(image)
-            key = _likeness(image, plan)
-            plans[key] = plan
-            alike.setdefault(key, {})[number] = image
-        for key, members in alike.items():
-            part = progress.part(sum(1 + image.draws for image in members.values()) / restorations)
-            outcomes.update(zip(members, self._together(list(members.values()), plans[key], part.report)))
+            else:
+                known[number] = image
+        if known:
+            part = progress.part(sum(1 + image.draws for image in known.values()) / restorations)
+            outcomes.update(zip(known, self._by_likeness(list(map(_planned, known.values())), part)))
+        for_deviations = [image.for_deviation() for image in known.values() if image.deviation]
         if for_deviations:
             part = progress.part(sum(image.restorations for image in for_deviations) / restorations)
             replace(self, gradients=False).restore(for_deviations, part.report)
@@ -80,21 +82,24 @@ class Driver(Resources):
             _, finding = next(self._findings(Image(source, options, dtype, _no_writer)))
             options = options.with_found(finding)
         image, plan = _planned(Image(source, options, dtype, _no_writer))
-        return Frozen(options, finding, Attempt(self, [image], plan).estimates())
+        return Frozen(options, finding, Attempt(self, [image], [plan]).estimates())
 
     def _item_by_item(self, image: Image, progress: Progress) -> Outcome:
-        """Restore each item under the PSFs that it shows."""
+        """Restore each item under the PSFs that it shows. As many go together as fill the lanes."""
         image = _with_one_output(image)
+        axes = image.source.axes
+        at_once = max(self.budget.lanes * self.budget.group_pixels // (axes.channels * prod(axes.restored)), 1)
         outcomes: list[Outcome] = []
-        findings = []
-        for item, finding in self._findings(image):
-            alone = replace(image, options=image.options.with_found(finding), only=item)
-            outcomes += self.restore([alone], progress.part(1 / image.items).report)
-            findings.append(finding)
+        findings: list[Finding] = []
+        remaining = self._findings(image)
+        while found := list(islice(remaining, at_once)):
+            parts = [replace(image, options=image.options.with_found(finding), only=item) for item, finding in found]
+            outcomes += self.restore(parts, progress.part(len(parts) / image.items).report)
+            findings += [finding for _, finding in found]
         return _joined(outcomes)._replace(findings=findings)
 
     def _under_item_psfs(self, image: Image, progress: Progress) -> Outcome:
-        """Restore each item under the PSF that was given for it. Items with equal PSFs go together."""
+        """Restore each item under the PSF that was given for it."""
         image = _with_one_output(image)
         psfs = image.options.item_psfs
         batch = image.source.axes.batch
@@ -123,9 +128,19 @@ class Driver(Resources):
             is_alone = len(families[key]) == 1
             yield item, self.gate.call(share, finder.of_item, source, item, image.options, shared[key], is_alone)
 
-    def _together(self, images: list[Image], plan: Plan, on_progress: OnProgress | None) -> list[Outcome]:
+    def _by_likeness(self, planned: list[_Planned], progress: Progress) -> list[Outcome]:
+        """Restore those images together that are alike."""
+        work = sum(1 + image.draws for image, _ in planned)
+        outcomes: dict[int, Outcome] = {}
+        for numbers in members_by_class(map(self._likeness, planned) if len(planned) > 1 else [None]).values():
+            members = [planned[number] for number in numbers]
+            part = progress.part(sum(1 + image.draws for image, _ in members) / work)
+            outcomes.update(zip(numbers, self._together(members, part.report)))
+        return [outcomes[number] for number in range(len(planned))]
+
+    def _together(self, planned: list[_Planned], on_progress: OnProgress | None) -> list[Outcome]:
         """Restore images that are alike. If memory runs out, start again with smaller groups, then smaller tiles."""
-        attempt = Attempt(self, images, plan, on_progress)
+        attempt = Attempt(self, [image for image, _ in planned], [plan for _, plan in planned], on_progress)
         try:
             return attempt.run()
         except (MemoryError, RuntimeError) as error:
@@ -133,7 +148,16 @@ class Driver(Resources):
                 raise
         release_memory()
         budget = replace(self.budget, memory=attempt.group_memory * 2 // 3)
-        return replace(self, budget=budget)._together(images, plan, on_progress)
+        return replace(self, budget=budget)._by_likeness(planned, Progress(on_progress))
+
+    def _likeness(self, planned: _Planned) -> Hashable:
+        """Equal for images whose items may share a group. Whole ones on grids of one size may differ in their PSFs."""
+        image, plan = planned
+        source = image.source
+        of_source = source.axes.channels, source.encoding, source.deviations is None
+        tiling = image.tiling(plan, self.budget)
+        of_plan = plan.key if tiling.tiles or plan.has_fields else (plan.key_but_for_psfs, tiling.grid_pixels)
+        return of_plan, of_source, image.dtype, id(image.known), image.draws
 
 
 @contextmanager
@@ -177,18 +201,11 @@ def _started(start_writing: Callable[[], Writer]) -> Callable[[], Writer]:
     return lambda: write
 
 
-def _planned(image: Image) -> tuple[Image, Plan]:
+def _planned(image: Image) -> _Planned:
     """An image's plan. If that is for the slices of a thin stack, they become the image's items."""
     axes = image.source.axes
     plan = Plan.of(image.options, axes.restored)
     if plan.by_slice:
         sliced = replace(image.source, axes=replace(axes, spatial=axes.spatial[1:]))
         image = replace(image, source=sliced)
-    return image, plan
-
-
-def _likeness(image: Image, plan: Plan) -> Hashable:
-    """Equal for images whose items may share a group."""
-    source = image.source
-    of_source = source.axes.channels, source.encoding, source.deviations is None
-    return plan.key, of_source, image.dtype, id(image.known), image.draws
+    return _Planned(image, plan)

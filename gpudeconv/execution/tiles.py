@@ -115,6 +115,8 @@ def tiling_for(
     copies = budget.memory_factor * plan.method.copies(rank) + _PSF_COPIES * (len(plan.psfs) - 1)
     for field in filter(None, (each.field for each in plan.psfs)):
         copies += _FIELD_COPIES * 2 ** sum(len(nodes) > 1 for nodes in field.positions)
+    if plan.method.joins_channels:
+        copies *= channels
     buffered_copies = _BUFFERED_COPIES + (_DRAWN_COPIES if has_draws else 0)
     if plan.options.is_guess:
         copies = max(copies, budget.memory_factor * _JUDGED_COPIES)

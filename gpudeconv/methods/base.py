@@ -1,8 +1,8 @@
 """What all methods share: checked options, and what they tell the pipeline of their needs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import Field, dataclass, field, fields
 from math import inf, isfinite
 from numbers import Integral, Real
 from typing import Any, ClassVar, Protocol
@@ -13,6 +13,7 @@ from ..arrays.types import Shape
 from ..backends.protocol import Backend
 from ..errors import UsageError, require_choice
 from ..estimation.calibration import Calibration, Request
+from ..model.blur import UniformBlur
 from ..model.grid import Axis, plan_axis
 from ..model.observation import Observation
 from .iteration import CHECK_EVERY
@@ -41,6 +42,8 @@ class Spec:
         """The value as the option's own type. One that is not accepted raises an error, which calls it `name`."""
         if self.choices:
             require_choice(name, value, self.choices)
+        elif getattr(value, "requires_grad", False):
+            raise UsageError(f"{name} must be a plain number; gpudeconv.nn.Deconvolve can learn a strength")
         elif not self._accepts(value):
             raise UsageError(f"{name} must be {self._wanted()}, not {value!r}")
         return self.kind(value)
@@ -75,6 +78,10 @@ class Spec:
 def option(default: Any, kind: type, summary: str, **limits: Any) -> Any:
     """Declare a method's field, with the `Spec` that it accepts. A default of None leaves the choice to the method."""
     return field(default=default, metadata={"spec": Spec(kind, summary, **limits)})
+
+
+def _options_of(method: type["Method"]) -> list[Field[Any]]:
+    return [entry for entry in fields(method) if "spec" in entry.metadata]
 
 
 # Options that several methods have
@@ -130,7 +137,7 @@ class Method(ABC):
 
     def __post_init__(self) -> None:
         """Check each option, and store it as its own type."""
-        for entry in fields(self):
+        for entry in _options_of(type(self)):
             value = getattr(self, entry.name)
             is_left_to_the_method = value is None and entry.default is None
             if not is_left_to_the_method:
@@ -139,7 +146,7 @@ class Method(ABC):
     @classmethod
     def specs(cls) -> dict[str, Spec]:
         """What each option accepts, by name."""
-        return {entry.name: entry.metadata["spec"] for entry in fields(cls)}
+        return {entry.name: entry.metadata["spec"] for entry in _options_of(cls)}
 
     def ignored(self) -> Iterator[tuple[str, str]]:
         """The name of each option that the others leave without effect, and why."""
@@ -162,6 +169,14 @@ class Method(ABC):
     uneven_noise: ClassVar[float] = 1.0
     """The largest variance of a pixel's noise that it allows for, over the plane's. Beyond that the weight falls."""
 
+    joins_channels: ClassVar[bool] = False
+    """Whether an item's channels must all come in one call of `restore`, on grids of one size."""
+
+    @property
+    def planes_together(self) -> int:
+        """So many consecutive planes always come in one call of `solve`."""
+        return 1
+
     @property
     def joins_colours(self) -> bool:
         """Whether a colour photograph is restored as brightness and two colour differences."""
@@ -170,6 +185,10 @@ class Method(ABC):
     def request(self, stated: Request) -> Request:
         """What must be estimated for this method, given what the caller's options ask for."""
         return stated
+
+    def blur_kind(self, blur: UniformBlur) -> Hashable:
+        """Equal for blurs whose planes can be solved together: all that the method takes from a PSF as a constant."""
+        return blur if blur.negative_part else blur.peak_power
 
     # Its grid
 
@@ -207,7 +226,7 @@ class Method(ABC):
 
 
 class Solver(Protocol):
-    """What the pipeline does for a method, with planes that share a PSF."""
+    """What the pipeline does for a method. `psfs` always has the number of each plane's PSF."""
 
     @property
     def backend(self) -> Backend: ...
@@ -217,8 +236,11 @@ class Solver(Protocol):
         """How many planes may go through a kernel together."""
 
     @property
-    def transfer_envelopes(self) -> list[np.ndarray]:
-        """For each axis, the most that the PSF passes beyond each frequency, from 0 to the Nyquist frequency."""
+    def channels(self) -> int:
+        """How many planes each item has."""
+
+    def transfer_envelopes(self, psf: int) -> list[np.ndarray]:
+        """For each axis, the most that a PSF passes beyond each frequency, from 0 to the Nyquist frequency."""
 
     @property
     def boundary(self) -> str:
@@ -230,5 +252,8 @@ class Solver(Protocol):
     def solved(self, priors: Sequence[Method | None], planes: Planes, progress: Progress) -> Solved:
         """Pose each plane's problem for its prior, solve it, and bring it back. Without a prior it stays as it is."""
 
-    def posed(self, method: Method, observation: Observation, calibration: Calibration) -> Problem:
-        """The problem of a further pass, on that method's grid and under the exact blur."""
+    def kinds(self, method: Method, psfs: np.ndarray) -> list[Hashable]:
+        """Something for each plane that is equal for those which the method can solve together."""
+
+    def posed(self, method: Method, observation: Observation, calibration: Calibration, psfs: np.ndarray) -> Problem:
+        """The problem of a further pass for planes of one kind, on that method's grid and under the exact blur."""

@@ -4,12 +4,14 @@ Both are set by the smoothness μ of the quadratic penalty μ ‖∇x‖². Λ i
 """
 
 from collections.abc import Iterable
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.types import Array
+from ..backends.batches import by_class
 from ..backends.terms import Bank, Shrinkage, spread
 from ..caching import memoised
 from ..estimation.sample import Bins
@@ -55,12 +57,17 @@ class _Binning(NamedTuple):
 
 def likeliest_smoothness(problem: Problem) -> np.ndarray:
     """The μ under which each plane is most likely, when each frequency has the variance 1 + |H|² / (μ Λ)."""
-    binning = _binning(problem.blur)
-    power = binning.bins.means(np.asarray(_binned_power(problem).readings)) / prod(problem.shape)
     highest = _SEARCH.highest_with_margin if problem.grid.known_share < 1 else _SEARCH.highest
+    return by_class(problem.backend, problem.blur.members, partial(_likeliest, highest), problem.data.observed)
+
+
+def _likeliest(highest: float, blur: UniformBlur, spectra: Array) -> np.ndarray:
+    """The same for the half spectra of images under one PSF. log μ is at most the `highest`."""
+    binning = _binning(blur)
+    power = binning.bins.means(np.asarray(_binned_power(blur, spectra).readings)) / prod(blur.shape)
 
     # Bisect on the likelihood's slope. The answer lies between `low` and `low + width`, in log μ.
-    low = np.full((problem.planes, 1), _SEARCH.lowest)
+    low = np.full((len(power), 1), _SEARCH.lowest)
     width = highest - _SEARCH.lowest
     while width > _SEARCH.tolerance:
         width /= 2
@@ -73,11 +80,11 @@ def likeliest_smoothness(problem: Problem) -> np.ndarray:
 
 
 @replayed()
-def _binned_power(problem: Problem) -> Outcome[None, Array]:
+def _binned_power(blur: UniformBlur, spectra: Array) -> Outcome[None, Array]:
     """Read the image's power, as `Bins.means` takes it."""
-    backend = problem.backend
-    binning = _binning(problem.blur)
-    return Outcome(None, binning.bins.reduce(backend, backend.power(problem.data.observed[binning.lattice])))
+    backend = blur.backend
+    binning = _binning(blur)
+    return Outcome(None, binning.bins.reduce(backend, backend.power(spectra[binning.lattice])))
 
 
 @memoised

@@ -23,13 +23,14 @@ class Settled(NamedTuple):
 
 
 class Planes(NamedTuple):
-    """Planes in light that share a PSF, with all that is known of them."""
+    """Planes in light, with all that is known of them."""
 
     observation: Observation  # for a photograph that is joined, of its brightness and colour differences
     channels: Observation  # as they were recorded; the same object unless they are joined
     calibration: Calibration  # of `observation`
     settled: Settled
     idle: np.ndarray  # whether a plane of `observation` has nothing to restore
+    psfs: np.ndarray  # the number of each plane's PSF in the plan
 
 
 class Solved(NamedTuple):

@@ -89,12 +89,14 @@ def pose(
     measured = _measured(observation, calibration, noise_grows)
     needs = _Needs(most_variance, fills)
 
-    def posed_alike(plan: FillPlan | None, recorded: _Recorded, measured: _Measured, slopes: Array | None) -> Posed:
+    def posed_alike(
+        plan: FillPlan | None, planes: np.ndarray, recorded: _Recorded, measured: _Measured, slopes: Array | None
+    ) -> Posed:
         rows = ToDevice([row for row in measured if row is not None])
         sent_slopes = None if slopes is None else ToDevice(slopes)
-        return backend.replay(_on_grid, grid, needs, plan, recorded, rows, sent_slopes)
+        return backend.replay(_on_grid, grid.of_planes(planes.tolist()), needs, plan, recorded, rows, sent_slopes)
 
-    return by_class(backend, plans, posed_alike, recorded, measured, slopes, pad=True), slopes
+    return by_class(backend, plans, posed_alike, np.arange(len(plans)), recorded, measured, slopes, pad=True), slopes
 
 
 def _measured(observation: Observation, calibration: Calibration, noise_grows: bool) -> _Measured:

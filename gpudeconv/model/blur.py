@@ -1,6 +1,6 @@
 """The blur as a linear operator on a periodic grid, and the frequencies of that grid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
@@ -11,8 +11,9 @@ import numpy as np
 
 from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
-from ..backends.terms import DataTerm
+from ..backends.terms import DataTerm, Scalar
 from ..caching import memoised
+from .psfs import about_origin
 from .snapping import snapped
 
 NEGLIGIBLE_LOBE = 1e-6
@@ -114,13 +115,32 @@ class UniformBlur:
         return UniformBlur(self.backend, psf, host_psf, shape)
 
     @property
+    def members(self) -> tuple["UniformBlur", ...]:
+        """The blur of each plane, or the one that all share."""
+        return (self,)
+
+    def of_planes(self, planes: Sequence[int]) -> "UniformBlur":
+        """The blur of only some of the planes."""
+        return self
+
+    def by_plane(self, values: Sequence[float]) -> Scalar:
+        """A number for each of the `members`, as an operation on the planes takes it."""
+        return float(values[0]) if len(values) == 1 else self.backend.asarray(values)
+
+    @property
+    def kernels(self) -> Array:
+        """The PSF of each of the `members`, on the device."""
+        return self.psf[None]
+
+    @property
     @memoised
     def transfer(self) -> Array:
         """The half spectrum of H. A PSF that is larger than the grid wraps round it."""
-        kernel = self.backend.zeros(self.shape)
-        for source, target in wrapped_pieces(tuple(self.psf.shape), self.shape):
-            kernel[target] = kernel[target] + self.psf[source]
-        return self.backend.rfft(kernel[None])
+        kernels = self.kernels
+        on_grid = self.backend.zeros((len(kernels), *self.shape))
+        for source, target in wrapped_pieces(tuple(kernels.shape[1:]), self.shape):
+            on_grid[:, *target] = on_grid[:, *target] + kernels[:, *source]
+        return self.backend.rfft(on_grid)
 
     @property
     @memoised
@@ -146,10 +166,10 @@ class UniformBlur:
 
     @property
     @memoised
-    def inverse_gain(self) -> float:
-        """About the factor by which 1 / H multiplies the deviation of white noise."""
+    def inverse_gain(self) -> np.ndarray:
+        """For each of the `members`, about the factor by which 1 / H multiplies the deviation of white noise."""
         (mean_power,) = self.backend.read(self.backend.average(1 / (self.power + self.zeros)))
-        return mean_power.item() ** 0.5
+        return mean_power**0.5
 
     @property
     @memoised
@@ -173,9 +193,9 @@ class UniformBlur:
 
     @property
     @memoised
-    def energy(self) -> float:
-        """The PSF's sum of squares, which is the larger the sharper it is."""
-        return float(snapped(np.sum(self.host_psf**2)))
+    def energy(self) -> np.ndarray:
+        """For each of the `members`, its PSF's sum of squares, which is the larger the sharper it is."""
+        return snapped(np.array([np.sum(member.host_psf**2) for member in self.members]))
 
     @property
     @memoised
@@ -194,3 +214,44 @@ class UniformBlur:
     def _sum_over_axes(self, terms: list[np.ndarray]) -> Array:
         """A shared half spectrum from a term for each axis. They are added on the device, so that little is sent."""
         return reduce(add, (self.backend.asarray(term[None]) for term in terms))
+
+
+@dataclass(frozen=True, eq=False)
+class JointBlur(UniformBlur):
+    """The `Blur` that convolves each plane with a PSF of its own. Its spectra have a batch axis.
+
+    `psf` and `host_psf` are the first plane's. So whatever a method derives from those must hold for every plane, which
+    is what `Method.blur_kind` sees to.
+    """
+
+    blurs: tuple[UniformBlur, ...]
+
+    @classmethod
+    def of(cls, blurs: Sequence[UniformBlur]) -> UniformBlur:
+        """From each plane's blur, all on one grid. If those are all the same, it is that one."""
+        first = blurs[0]
+        if all(blur is first for blur in blurs):
+            return first
+        return cls(first.backend, first.psf, first.host_psf, first.shape, tuple(blurs))
+
+    def on(self, shape: Shape, first: int = 0) -> UniformBlur:
+        return JointBlur.of([blur.on(shape, first) for blur in self.blurs])
+
+    @property
+    def members(self) -> tuple[UniformBlur, ...]:
+        return self.blurs
+
+    def of_planes(self, planes: Sequence[int]) -> UniformBlur:
+        return JointBlur.of([self.blurs[plane] for plane in planes])
+
+    @property
+    def kernels(self) -> Array:
+        shape = tuple(map(max, zip(*(blur.host_psf.shape for blur in self.blurs))))
+        kernels = self.backend.zeros((len(self.blurs), *shape))
+        for plane, blur in enumerate(self.blurs):
+            kernels[plane, *about_origin(shape, blur.host_psf.shape)] = blur.psf
+        return kernels
+
+    @property
+    def peak_power(self) -> float:
+        return self.blurs[0].peak_power

@@ -6,6 +6,7 @@ The scene is taken to be smooth, with Gaussian gradients. Where only the gaps ar
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..backends.terms import TINY, spread
 from .blur import roughness_at
 from .conjugate_gradients import descend, descent_from
 from .grid import Grid
-from .strips import Strips, strips_of
+from .strips import StripLayout, Strips, strip_layout, strips_of
 
 MATCHED_FREQUENCY = 0.35
 """In cycles a pixel: where the fill's penalty on the gradient meets the scene's spectrum."""
@@ -53,15 +54,15 @@ _EFFORT = _Effort()
 class FillPlan(NamedTuple):
     """How to fill a plane. Planes with equal plans can be filled together."""
 
-    strips: Strips | None  # None to work on the whole grid
+    strips: StripLayout | None  # None to work on the whole grid
     steps: int
     holes: bool  # whether there are unseen pixels inside the image too
 
 
 def fill_plans(grid: Grid, level: np.ndarray, holes: bool) -> Iterator[FillPlan]:
     """A plan for each plane, from the log of its scene's spectrum at the pivot."""
-    for plane_level in level.tolist():
-        strips = None if holes else strips_of(grid, _EFFORT.context_at(plane_level))
+    for plane_level, blur in zip(level.tolist(), cycle(grid.blur.members)):
+        strips = None if holes else strip_layout(grid.axes, blur.host_psf.shape, _EFFORT.context_at(plane_level))
         needs_more_steps = holes or plane_level >= _EFFORT.more_steps_level
         yield FillPlan(strips, _EFFORT.more_steps if needs_more_steps else _EFFORT.steps, holes)
 
@@ -78,7 +79,7 @@ def fill(grid: Grid, plan: FillPlan, y: Array, weights: Array | None, variance: 
     each plane's `gradient_variance`.
     """
     backend = grid.blur.backend
-    strips = plan.strips
+    strips = strips_of(grid, plan.strips) if plan.strips else None
     cost = _cost_of(grid, strips, weights, variance)
     start = strips.cut_from(y) if strips else y
     state = descent_from(backend, start, backend.rescale(cost.apply(backend, start), 0.0, -1.0), cost.unseen)

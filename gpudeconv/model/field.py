@@ -11,7 +11,7 @@ from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
-from ..arrays.libraries import as_array, host_copy
+from ..arrays.libraries import as_array, host_copy, require_constant
 from ..arrays.types import Shape
 from ..errors import UsageError
 from .psfs import check_psf, normalised, support
@@ -49,6 +49,7 @@ class Field:
     """
 
     def __init__(self, psfs: Any, positions: Sequence[Any]) -> None:
+        require_constant(psfs, "a field's PSFs")
         values = np.array(host_copy(as_array(psfs, "field's PSFs")), np.float64)
         places = _checked_positions(positions, values.shape)
         nodes = values.shape[: len(places)]

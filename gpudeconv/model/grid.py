@@ -4,6 +4,7 @@ Along each axis the grid holds, in turn: the image, what is known to follow it, 
 precede it. Nothing is known past an open border. Past a periodic or reflecting one, the image repeats.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from math import lcm, prod
@@ -14,6 +15,7 @@ import numpy as np
 from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
 from ..backends.terms import along, fast_length
+from ..caching import memoised
 from .blur import UniformBlur
 from .psfs import is_mirror_symmetric
 
@@ -140,6 +142,15 @@ class Grid:
     def known_share(self) -> float:
         """The share of the grid's pixels that lie in no gap."""
         return prod(1 - (axis.gap.stop - axis.gap.start) / axis.length for axis in self.axes)
+
+    def of_planes(self, planes: Sequence[int]) -> "Grid":
+        """The grid under the blur of only some of the planes."""
+        is_same = len(self.blur.members) == 1 or list(planes) == list(range(len(self.blur.members)))
+        return self if is_same else self._of_planes(tuple(planes))
+
+    @memoised
+    def _of_planes(self, planes: tuple[int, ...]) -> "Grid":
+        return Grid(self.axes, self.blur.of_planes(planes))
 
     def extend(self, image: Array) -> Array:
         """The image and its known continuation on the grid, with each gap bridged by a ramp.

@@ -10,9 +10,11 @@ No estimate falls under `LEAST_COUNT`, so the counts should be in units that mak
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arrays.types import Array
 from ..backends.terms import Counts, Scalar
-from .blur import UniformBlur
+from .blur import JointBlur, UniformBlur
 
 _LEAST_COVERAGE = 0.02
 """A pixel that sends a smaller share of its light to seen pixels moves more slowly. Set by hand."""
@@ -20,6 +22,8 @@ _LEAST_COVERAGE = 0.02
 
 def step_scale(blur: UniformBlur, weights: Array, stride: float, least_coverage: float = _LEAST_COVERAGE) -> Array:
     """The factor on each pixel's step: the stride, over the share of that pixel's light that reaches seen pixels."""
+    if len(weights) < len(blur.members):
+        weights = blur.backend.take(weights, np.zeros(len(blur.members), int), 0)
     return stride / blur.backend.xp.clip(blur.adjoint(weights), least_coverage, None)
 
 
@@ -68,7 +72,7 @@ class LucyIteration(NamedTuple):
     @property
     def _can_fuse(self) -> bool:
         """Whether the backend's fused operations apply. They know only a convolution without lobes, and no signs."""
-        return type(self.blur) is UniformBlur and not self.blur.negative_part and self.signs is None
+        return type(self.blur) in (UniformBlur, JointBlur) and not self.blur.negative_part and self.signs is None
 
     def _excess(self, ahead: Array, measure: bool) -> tuple[Array, Array | None]:
         """w (counts / model - 1), and on request the squared residual."""

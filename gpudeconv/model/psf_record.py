@@ -10,7 +10,7 @@ from ..arrays.libraries import host_copy
 from ..arrays.types import Array
 from ..caching import memoised
 from .field import Field, as_applied, envelope, flat_psfs
-from .psfs import normalised
+from .psfs import core_widths, normalised
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,12 @@ class Psf:
     def widest(self) -> np.ndarray:
         """An array that is nonzero wherever any of its PSFs is."""
         return abs(flat_psfs(self.field)).max(0) if self.field else normalised(self.on_host)
+
+    @property
+    @memoised
+    def core_widths(self) -> tuple[int, ...]:
+        """The width of its core along each axis, in pixels."""
+        return core_widths(self.widest)
 
     @property
     @memoised

@@ -34,11 +34,11 @@ def resized(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """The PSF cut, or padded with zeros, about its origin, in float64."""
     common = [min(old, new) for old, new in zip(psf.shape, shape)]
     result = np.zeros(tuple(shape))
-    result[_about_origin(shape, common)] = psf[_about_origin(psf.shape, common)]
+    result[about_origin(shape, common)] = psf[about_origin(psf.shape, common)]
     return result
 
 
-def _about_origin(shape: Sequence[int], sides: Sequence[int]) -> tuple[slice, ...]:
+def about_origin(shape: Sequence[int], sides: Sequence[int]) -> tuple[slice, ...]:
     """The index of the box with these sides that has the same origin as an array of this shape."""
     return tuple(slice(n // 2 - side // 2, n // 2 + (side + 1) // 2) for n, side in zip(shape, sides))
 

@@ -4,6 +4,8 @@ A strip lies across one axis: it holds that axis's gap, and some context on each
 and turned so that they lie across their first axis. So they can go through each step together.
 """
 
+from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -53,18 +55,29 @@ class _Strip(NamedTuple):
     windows: tuple[_Window, ...]  # one for each of the grid's axes, in their order
 
 
+@dataclass(frozen=True)
+class StripLayout:
+    """Where all the strips of a grid lie. That follows from its first three fields, by which layouts are compared."""
+
+    axes: tuple[Axis, ...]
+    psf_shape: Shape
+    context_in_psfs: float
+    shape: Shape = field(compare=False)  # of each strip
+    strips: list[_Strip] = field(compare=False)
+
+
 class Strips:
     """All the strips of a grid. In arrays they make an axis that follows the batch axis.
 
     `unseen` is 1 on the pixels to be filled. `power` and `roughness` are those of the blur, on each strip.
     """
 
-    def __init__(self, grid: Grid, shape: Shape, strips: list[_Strip]) -> None:
+    def __init__(self, grid: Grid, layout: StripLayout) -> None:
         self._axes = grid.axes
-        self._strips = strips
+        self._strips = strips = layout.strips
         self._backend = grid.blur.backend
         stack = self._backend.xp.stack
-        blurs = {strip.across: grid.blur.on(shape, strip.across) for strip in strips}
+        blurs = {strip.across: grid.blur.on(layout.shape, strip.across) for strip in strips}
         self.unseen: Array = stack([self._unseen_in(strip) for strip in strips], 1)
         self.power: Array = stack([blurs[strip.across].power for strip in strips], 1)
         self.roughness: Array = blurs[strips[0].across].roughness[:, None]
@@ -99,11 +112,16 @@ class Strips:
 
 
 @memoised
-def strips_of(grid: Grid, context_in_psfs: float) -> Strips | None:
+def strips_of(grid: Grid, layout: StripLayout) -> Strips:
+    return Strips(grid, layout)
+
+
+@lru_cache(maxsize=256)
+def strip_layout(axes: tuple[Axis, ...], psf_shape: Shape, context_in_psfs: float) -> StripLayout | None:
     """The strips round a grid's gaps, or None if they would add up to as much as the grid. It must have a gap."""
     layouts = [
         _AxisLayout(axis, psf_side, int(context_in_psfs * psf_side) + _EXTRA_CONTEXT)
-        for axis, psf_side in zip(grid.axes, grid.blur.host_psf.shape)
+        for axis, psf_side in zip(axes, psf_shape)
     ]
     rank = len(layouts)
     orders = [_across_first(across, rank) for across in range(rank) if layouts[across].gap_width]
@@ -120,10 +138,10 @@ def strips_of(grid: Grid, context_in_psfs: float) -> Strips | None:
         windows.insert(across, [layouts[across].round_gap(width)])
         windows_by_gap[across] = windows
     count = sum(prod(map(len, windows)) for windows in windows_by_gap.values())
-    if count * prod(shape) >= prod(grid.shape):
+    if count * prod(shape) >= prod(axis.length for axis in axes):
         return None
     strips = [_Strip(across, chosen) for across, windows in windows_by_gap.items() for chosen in product(*windows)]
-    return Strips(grid, shape, strips)
+    return StripLayout(axes, psf_shape, context_in_psfs, shape, strips)
 
 
 def _across_first(across: int, rank: int) -> list[int]:

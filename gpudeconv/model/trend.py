@@ -42,9 +42,9 @@ def sharp_trend(grid: Grid, slopes: Array, shape: Shape) -> Array:
 
 def blurred_trend(grid: Grid, slopes: Array, shape: Shape) -> Array:
     """The blur of the `sharp_trend`, which only moves it by the PSF's centre of mass."""
-    psf = grid.blur.psf
+    kernels = grid.blur.kernels
     sharp = sharp_trend(grid, slopes, shape)
-    at_centre_of_mass = grid.blur.backend.dot(_trend_at(grid, slopes, offsets(psf.shape)), psf[None])
+    at_centre_of_mass = grid.blur.backend.dot(_trend_at(grid, slopes, offsets(kernels.shape[1:])), kernels)
     return sharp - spread(at_centre_of_mass, sharp)
 
 

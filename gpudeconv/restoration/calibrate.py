@@ -74,19 +74,23 @@ def joined_planes(
 
 def request_of(plan: Plan) -> Request:
     """What was stated of the noise, and what the plan's method needs to have measured."""
-    return plan.method.request(Request(plan.options.noise_std, plan.options.gain))
+    options = plan.options
+    return plan.method.request(Request(options.noise_std, options.gain, noise_factor=options.noise_factor))
 
 
-def measured(operators: Operators, psf: int, sample: Sample, tone: Tone, joined: bool, request: Request) -> Calibration:
-    """Calibrate the planes of a sample, which share the plan's PSF number `psf`."""
-    analyser = operators.analyser(psf, tuple(patch_sides(sample.shape)))
-    return calibrate(operators.backend, analyser, sample, request, tone, joined)
+def measured(
+    operators: Operators, psfs: np.ndarray, sample: Sample, tone: Tone, joined: bool, request: Request
+) -> Calibration:
+    """Calibrate the planes of a sample. `psfs` has the number of each one's PSF in the plan."""
+    patch_shape = tuple(patch_sides(sample.shape))
+    analysers = [operators.analyser(psf, patch_shape) for psf in psfs.tolist()]
+    return calibrate(operators.backend, analysers, sample, request, tone, joined)
 
 
 def calibrated(
-    operators: Operators, psf: int, channels: Observation, tone: Tone, joined: bool, known: Estimates | None
+    operators: Operators, psfs: np.ndarray, channels: Observation, tone: Tone, joined: bool, known: Estimates | None
 ) -> Planes:
-    """Make planes that share a PSF ready for a method, measuring whatever is not `known` of them.
+    """Make planes ready for a method, measuring whatever is not `known` of them.
 
     Either all of them are `joined`, and are turned into opponent colours here, or none is.
     """
@@ -95,11 +99,11 @@ def calibrated(
     deviation = observation.summary.deviation
     if known is None or _lacks_some(known, deviation, joined):
         sample = Sample.of(backend, observation)
-        fresh = Estimates.measured(measured(operators, psf, sample, tone, joined, request_of(operators.plan)))
+        fresh = Estimates.measured(measured(operators, psfs, sample, tone, joined, request_of(operators.plan)))
         known = fresh if known is None else _completed(backend, known, fresh)
     noise_std = known.calibration.noise_std
     idle = negligible(deviation, noise_std, joined) | (noise_std == 0) | operators.plan.leaves_as_is
-    return Planes(observation, channels, known.calibration, known.settled, idle)
+    return Planes(observation, channels, known.calibration, known.settled, idle, psfs)
 
 
 def _lacks_some(known: Estimates, deviation: np.ndarray, joined: bool) -> bool:

@@ -50,13 +50,13 @@ class Context(NamedTuple):
     at_once: int  # how many planes may go through a kernel together
 
 
-def of_model(operators: Operators, psf: int, calibration: Calibration, swamped: np.ndarray) -> np.ndarray:
+def of_model(operators: Operators, psfs: np.ndarray, calibration: Calibration, swamped: np.ndarray) -> np.ndarray:
     """Each plane's trouble, as far as its PSF, its calibration and its method tell."""
-    common = Trouble.CUT_PSF if operators.is_cut_off(psf) else Trouble.NONE
-    if operators.plan.by_slice:
-        common = Trouble.THIN_STACK
+    is_thin = np.full(len(psfs), operators.plan.by_slice)
+    is_cut_off = np.array(list(map(operators.is_cut_off, psfs.tolist())))
     too_sharp = calibration.too_sharp > THRESHOLDS.too_sharp
-    return np.select([swamped, too_sharp], [Trouble.SWAMPED, Trouble.PSF_TOO_WIDE], int(common))
+    troubles = [Trouble.SWAMPED, Trouble.PSF_TOO_WIDE, Trouble.THIN_STACK, Trouble.CUT_PSF]
+    return np.select([swamped, too_sharp, is_thin, is_cut_off], troubles)
 
 
 def of_input(backend: Backend, prepared: Prepared) -> np.ndarray:

@@ -27,7 +27,10 @@ class Restoration(NamedTuple):
 
 
 def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encoding: Encoding) -> Exhibit:
-    """One plane for each item, or for each slice of one. A picture counts only from black to white, as it is seen."""
+    """One plane for each item, or for each slice of one. A picture counts only from black to white, as it is seen.
+
+    Its PSF is the first item's.
+    """
     operators, prepared, light, noise_std, estimates = restoration
     backend = operators.backend
     xp = backend.xp
@@ -62,7 +65,8 @@ def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encodi
         by_item = noise_std.reshape(-1, channels).mean(1) / channels**0.5
         by_plane = by_item.repeat(len(image) // len(by_item))
         is_compact = encoding.prior == Prior.LINEAR and bool(estimates.calibration.compactness.min() == 1)
-        return Exhibit(image, grey(change), grey(residual), by_plane, operators.plan.widest_psf, is_compact)
+        psf = operators.plan.widest_of(operators.plan.psf_numbers(channels).tolist())
+        return Exhibit(image, grey(change), grey(residual), by_plane, psf, is_compact)
 
 
 def _blurred(operators: Operators, light: Array) -> Array:
@@ -73,4 +77,4 @@ def _blurred(operators: Operators, light: Array) -> Array:
         grid = operators.exact_grid(psf, plan.method)
         return operators.backend.asarray(grid.blur.forward(grid.extend(planes))[grid.inside])
 
-    return by_class(operators.backend, [plane % len(plan.psfs) for plane in range(len(light))], under, light)
+    return by_class(operators.backend, plan.psf_numbers(len(light)).tolist(), under, light)

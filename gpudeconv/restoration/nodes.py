@@ -22,6 +22,7 @@ from ..model.psfs import core_widths, trimmed
 _ALONE = 0.25  # up to this share of the way to the next node, a node has all the weight. That shrinks the windows
 _STEP = 0.22  # how much the PSF may change from one window to the next, as a share of its norm
 _NEGLIGIBLE_STEPS = 0.25  # along an axis where it changes by less than so many steps, one window serves
+_LIKE_LENGTH = 1.1  # a window grows to the length of another that is up to so many times as long
 _MOST_MISSING = 0.99  # caps a window's share of missing pixels, so that an empty one is restored like the rest
 
 
@@ -56,15 +57,21 @@ def nodes_of(field: Field, shape: Shape) -> Iterator[Node]:
 
 
 def _spans(field: Field, axis: int, n: int, halo: int) -> Iterator[_Span]:
-    """The nodes along one axis of `n` pixels. Each window reaches a `halo` beyond the pixels that it has weight in."""
+    """The nodes along one axis of `n` pixels. Each window reaches a `halo` beyond the pixels that it has weight in.
+
+    Those of about one length are given the very same, so that they can be restored together.
+    """
     pixels = np.arange(n)
     field_weights = hat_weights(field.positions[axis], pixels)
-    for hat in hat_weights(_places(field, axis, n, halo), pixels):
-        weights = np.clip((hat - _ALONE) / (1 - 2 * _ALONE), 0, 1)
-        used = np.flatnonzero(weights)
-        if used.size:
-            window = slice(max(int(used[0]) - halo, 0), min(int(used[-1]) + 1 + halo, n))
-            yield _Span(np.einsum("kn,n", field_weights, weights / weights.sum()), window, weights[window])
+    hats = hat_weights(_places(field, axis, n, halo), pixels)
+    profiles = [weights for weights in np.clip((hats - _ALONE) / (1 - 2 * _ALONE), 0, 1) if weights.any()]
+    used = [np.flatnonzero(weights) for weights in profiles]
+    windows = [range(max(int(places[0]) - halo, 0), min(int(places[-1]) + 1 + halo, n)) for places in used]
+    for weights, needed in zip(profiles, windows):
+        length = max(len(other) for other in windows if len(other) <= _LIKE_LENGTH * len(needed))
+        start = min(needed.start, n - length)
+        window = slice(start, start + length)
+        yield _Span(np.einsum("kn,n", field_weights, weights / weights.sum()), window, weights[window])
 
 
 def _places(field: Field, axis: int, n: int, least_gap: int) -> np.ndarray:

@@ -1,6 +1,8 @@
 """A plan's PSFs on one backend, with the grids, blurs and detectors that are made from them once."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from math import prod
 
 import numpy as np
@@ -14,7 +16,7 @@ from ..caching import forget, memoised
 from ..estimation.outliers import Inspector
 from ..estimation.periodogram import Analyser
 from ..methods.base import Method
-from ..model.blur import UniformBlur
+from ..model.blur import JointBlur, UniformBlur
 from ..model.cells import coarse_shape, psfs_in_cells
 from ..model.field import Field, as_applied, flat_psfs, of_mean_power, unchecked, within
 from ..model.grid import Axis, Grid, plan_axis, workable_boundary
@@ -25,6 +27,7 @@ from .nodes import Node, nodes_of
 from .plan import Plan
 
 _LARGE_GRID = 1_000_000  # pixels; a smaller one's spectra are not worth letting go of
+_MOST_JOINT = 4  # grids or inspectors for planes under several PSFs that are kept, since their orders are countless
 _MOST_MISSED_HAZE = 0.1  # of a stack's light; from here on, generated specimens lose a decibel or more
 
 
@@ -38,6 +41,8 @@ class Operators:
         self.plan = plan
         self.backend = backend
         self._blurs: list[UniformBlur] = []
+        self.joint_grid = lru_cache(_MOST_JOINT)(_joint_grid)
+        self.joint_inspector = lru_cache(_MOST_JOINT)(Inspector.for_each_plane)
 
     def make_room(self) -> None:
         """Free the cached spectra of large blurs. They are made again when they are next needed.
@@ -85,10 +90,12 @@ class Operators:
         return transfer_envelopes(self.host_psf(psf))
 
     @memoised
-    def in_cells(self, psf: int, cell: Shape) -> "Operators":
-        """The operators of the same planes with their pixels joined into cells. They have only this PSF."""
-        coarse = replace(self.plan, psfs=(self._psf_in_cells(psf, cell),), shape=coarse_shape(self.plan.shape, cell))
-        return Operators(coarse, self.backend)
+    def in_cells(self, cell: Shape) -> "Operators":
+        """The operators of the same planes with their pixels joined into cells."""
+        numbers = self.plan.psf_numbers(len(self.plan.psfs)).tolist()
+        psfs = {psf: self._psf_in_cells(psf, cell) for psf in set(numbers)}
+        shape = coarse_shape(self.plan.shape, cell)
+        return Operators(replace(self.plan, psfs=tuple(psfs[psf] for psf in numbers), shape=shape), self.backend)
 
     @memoised
     def for_other_psfs(self) -> list["Operators"]:
@@ -118,6 +125,8 @@ class Operators:
         """The grid that a method needs for the planes, with the uniform blur that `blur_on` gives."""
         field = self.field(psf)
         psf_shape = self.host_psf(psf).shape if field is None else field.psfs.shape[len(self.plan.shape) :]
+        if method.joins_channels and len(self.plan.options.psfs) > 1:
+            psf_shape = tuple(map(max, zip(*(each.kernel.shape for each in self.plan.psfs))))
         boundary = workable_boundary(self.plan.boundary, self.host_psf(psf))
         return self._grid_with(psf, method.grid_axes(self.plan.shape, psf_shape, boundary))
 
@@ -129,6 +138,18 @@ class Operators:
         return grid if field is None else Grid(grid.axes, self._tracked(VaryingBlur.of(grid.blur, field, grid.axes)))
 
     @memoised
+    def kind_of(self, psf: int, method: Method) -> Hashable:
+        """Equal for PSFs whose planes a method can solve together."""
+        if self.field(psf) or len(self.plan.psfs) == 1:
+            return psf
+        grid = self.uniform_grid(psf, method)
+        return grid.axes, method.blur_kind(grid.blur)
+
+    def grid_for(self, psfs: Sequence[int], method: Method) -> Grid:
+        """The `exact_grid` for planes under these PSFs in turn, which are of one kind."""
+        return self.joint_grid(tuple(self.exact_grid(psf, method) for psf in psfs))
+
+    @memoised
     def nodes(self, psf: int) -> list[Node]:
         """The windows of a field, for a method that needs a uniform blur."""
         field = self.field(psf)
@@ -138,7 +159,8 @@ class Operators:
     def node_grid(self, psf: int, number: int, method: Method) -> Grid:
         """The grid that a method needs for the window of one of the `nodes`, with that node's uniform blur."""
         node = self.nodes(psf)[number]
-        grid = self._grid_under(node.psf, method.grid_axes(node.shape, node.psf.shape, "open"))
+        psf_shape = tuple(map(max, zip(*(other.psf.shape for other in self.nodes(psf)))))
+        grid = self._grid_under(node.psf, method.grid_axes(node.shape, psf_shape, "open"))
         self._tracked(grid.blur)
         return grid
 
@@ -198,6 +220,12 @@ class Operators:
         """Remember a blur, so that `make_room` can free its spectra, and return it."""
         self._blurs.append(blur)
         return blur
+
+
+def _joint_grid(grids: tuple[Grid, ...]) -> Grid:
+    """The grid for planes that each have one of these, which differ only in their blurs."""
+    first = grids[0]
+    return first if len(set(grids)) == 1 else Grid(first.axes, JointBlur.of([grid.blur for grid in grids]))
 
 
 def _lengths(axes: tuple[Axis, ...]) -> Shape:

@@ -1,8 +1,8 @@
 """Take one group of planes down the stages: prepare, calibrate, solve, finish and diagnose.
 
 An *item* is one image of a batch, or one tile of it. A *plane* is one channel of an item, and has one to three axes.
-Planes are numbered by item and then by channel, so plane `p` is under PSF `p % len(plan.psfs)`. Values are *in light*
-once any tone curve has been undone, so that they are linear in the scene's brightness.
+Planes are numbered by item and then by channel, and `Plan.psf_numbers` says which PSF each is under. Values are *in
+light* once any tone curve has been undone, so that they are linear in the scene's brightness.
 
 Planes that need different steps are split up by `by_class`, which puts their results back in the planes' order.
 """
@@ -62,7 +62,6 @@ class _PlaneClass(NamedTuple):
     """What the planes that are calibrated and solved together have in common."""
 
     joined: bool  # whether they are restored as a photograph's brightness and colour differences
-    psf: int  # its number in the plan
     turn: int  # splits up planes that are alike, since only so many go through a kernel at once
 
 
@@ -197,28 +196,36 @@ def _deviation(
 def _calibrated_and_solved(operators: Operators, prepared: Prepared, group: Group, progress: Progress) -> _Outcome:
     """Sort the prepared planes into classes, and calibrate and solve each class together.
 
-    A photograph's three channels always go together, and planes under different PSFs never do.
+    A photograph's three channels always go together.
     """
     channels = group.block.values.shape[1]
-    psfs = len(operators.plan.psfs)
     joined = joined_planes(operators, prepared.observation, prepared.tone, channels, group.known, prepared.likeness)
     known = group.known and group.known.lent_to(joined)
-    planes_per_turn = {True: 3 * max(group.at_once // 3, 1), False: psfs * group.at_once}
+    together = channels if operators.plan.method.joins_channels else 1
+    planes_per_turn = {True: 3 * max(group.at_once // 3, 1), False: together * max(group.at_once // together, 1)}
     classes = [
-        _PlaneClass(is_joined, plane % psfs, plane // planes_per_turn[is_joined])
-        for plane, is_joined in enumerate(joined.tolist())
+        _PlaneClass(is_joined, plane // planes_per_turn[is_joined]) for plane, is_joined in enumerate(joined.tolist())
     ]
+    solver = PlaneSolver(operators, group.at_once, channels)
 
-    def of_class(kind: _PlaneClass, observation: Observation, tone: Tone, known: Estimates | None) -> _Outcome:
-        solver = PlaneSolver(operators, kind.psf, group.at_once)
-        part = progress.part(len(observation.values) / len(classes))
-        return _outcome_of_class(solver, kind.joined, observation, tone, known, part)
+    def of_class(
+        kind: _PlaneClass, psfs: np.ndarray, observation: Observation, tone: Tone, known: Estimates | None
+    ) -> _Outcome:
+        part = progress.part(len(psfs) / len(classes))
+        return _outcome_of_class(solver, kind.joined, psfs, observation, tone, known, part)
 
-    return by_class(operators.backend, classes, of_class, prepared.observation, prepared.tone, known)
+    psfs = operators.plan.psf_numbers(len(classes))
+    return by_class(operators.backend, classes, of_class, psfs, prepared.observation, prepared.tone, known)
 
 
 def _outcome_of_class(
-    solver: PlaneSolver, joined: bool, channels: Observation, tone: Tone, known: Estimates | None, progress: Progress
+    solver: PlaneSolver,
+    joined: bool,
+    psfs: np.ndarray,
+    channels: Observation,
+    tone: Tone,
+    known: Estimates | None,
+    progress: Progress,
 ) -> _Outcome:
     """Calibrate and solve the planes of one class, and express their noise in the recorded units.
 
@@ -228,7 +235,7 @@ def _outcome_of_class(
     options = operators.plan.options
     # The planes are popped from a list so that the method holds the only reference to them. It can then free a
     # photograph's opponent colours before its second pass.
-    holder = [calibrated(operators, solver.psf, channels, tone, joined, known)]
+    holder = [calibrated(operators, psfs, channels, tone, joined, known)]
     calibration = holder[0].calibration
     idle = holder[0].idle
     solved = options.method.restore(solver, holder.pop(), progress)
@@ -238,7 +245,7 @@ def _outcome_of_class(
         solved = solved._replace(values=operators.backend.xp.maximum(solved.values, spread(least, solved.values)))
     noise_std = calibration.noise_std * solved.noise_factor / slope_at(tone, calibration.noise_shape.level, joined)
     noise_std = np.where(idle, 0.0 if isinstance(options.noise_std, str) else options.noise_std, noise_std)
-    trouble = diagnose.of_model(operators, solver.psf, calibration, solved.swamped) * ~idle
+    trouble = diagnose.of_model(operators, psfs, calibration, solved.swamped) * ~idle
     leaders = calibration.leaders
     return _Outcome(solved, Estimates(calibration, solved.settled), idle[leaders], noise_std[leaders], trouble)
 

@@ -1,6 +1,6 @@
 """What follows from the options for one image: its axes, its PSFs and its borders."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from math import inf, prod
 
@@ -10,12 +10,13 @@ from ..arrays.types import Shape
 from ..backends.terms import along
 from ..caching import memoised
 from ..errors import UsageError
+from ..judge.evidence import binning_for
 from ..methods.base import Method
 from ..model.axes import Axes
 from ..model.field import as_applied, sliced, within
 from ..model.psf_batch import is_kernel_for_each
 from ..model.psf_record import Psf
-from ..model.psfs import check_psf, core_widths, focal_plane, normalised, trimmed
+from ..model.psfs import check_psf, focal_plane, normalised, trimmed
 from ..options import Options
 
 _LARGE_PSF = 1 << 20  # values
@@ -27,7 +28,7 @@ class Plan:
     """How planes of one shape are restored. Its PSFs are known; any search or refinement is over."""
 
     options: Options
-    psfs: tuple[Psf, ...]  # one, or one for each channel
+    psfs: tuple[Psf, ...]  # one; one for each channel; or in a `joint` plan, one for each plane of a group
     shape: Shape  # of a plane
     boundary: str
     target_psf: np.ndarray | None
@@ -39,6 +40,25 @@ class Plan:
         plan = cls(options, options.psfs, shape, options.effective_boundary, options.target_psf)
         plan._require_room_for_psfs()
         return plan._for_slices() if plan._is_for_a_thin_stack() else plan
+
+    @classmethod
+    def joint(cls, plans: Sequence["Plan"], channels: int) -> "Plan":
+        """For a group of items, from the plan of each. Those differ only in their PSFs."""
+        first = plans[0]
+        if all(plan is first or plan.key == first.key for plan in plans):
+            return first
+        psfs = (plan.psfs[channel % len(plan.psfs)] for plan in plans for channel in range(channels))
+        return replace(first, psfs=tuple(psfs))
+
+    def psf_numbers(self, planes: int) -> np.ndarray:
+        """The number of the PSF of each of a group's planes. Equal PSFs have one number."""
+        return np.resize(self._first_equal_psfs, planes)
+
+    @property
+    @memoised
+    def _first_equal_psfs(self) -> list[int]:
+        numbers: dict[Hashable, int] = {}
+        return [numbers.setdefault(psf.key, number) for number, psf in enumerate(self.psfs)]
 
     def for_window(self, start: Shape, shape: Shape) -> "Plan":
         """For a window of the image, such as a tile's. Its borders are open."""
@@ -80,6 +100,12 @@ class Plan:
         return self.options.key, tuple(psf.key for psf in self.psfs), self.shape, self.boundary, self.by_slice
 
     @property
+    def key_but_for_psfs(self) -> Hashable:
+        """Equal for plans that can be `joint`. The judge of a guess must look at all their items at one scale."""
+        binning = binning_for(self.widest_of(range(len(self.psfs)))) if self.options.is_guess else 0
+        return self.options.key, len(self.psfs), self.leaves_as_is, binning, self.shape, self.boundary, self.by_slice
+
+    @property
     def method(self) -> Method:
         return self.options.method
 
@@ -91,18 +117,15 @@ class Plan:
     @memoised
     def psf_widths(self) -> Shape:
         """The width of the widest PSF's core along each axis, in pixels."""
-        widths = [core_widths(psf.widest) for psf in self.psfs]
-        return tuple(map(max, zip(*widths)))
+        return tuple(map(max, zip(*(psf.core_widths for psf in self.psfs))))
 
-    @property
-    @memoised
-    def widest_psf(self) -> np.ndarray:
-        """The PSF whose core is the widest, as `Psf.widest` gives it."""
-        return max((psf.widest for psf in self.psfs), key=lambda psf: max(core_widths(psf)))
+    def widest_of(self, psfs: Sequence[int]) -> np.ndarray:
+        """Of the PSFs with these numbers, the one whose core is the widest, as `Psf.widest` gives it."""
+        return max((self.psfs[number] for number in psfs), key=lambda psf: max(psf.core_widths)).widest
 
     def may_join(self, channels: int) -> bool:
         """Whether items with so many channels may be restored as a brightness and two colour differences."""
-        return self.method.joins_colours and channels == 3 and len(self.psfs) == 1 and self.options.gain is None
+        return self.method.joins_colours and channels == 3 and len(self.options.psfs) == 1 and self.options.gain is None
 
     # The corrections. An image for which no PSF was found gets none.
 

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.types import Array, Mask
-from ..backends.batches import by_class
+from ..arrays.types import Array, Mask, Shape
+from ..backends.batches import by_class, objects
 from ..backends.calls import ToDevice
 from ..backends.exchange import sent_in
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..backends.terms import spread
 from ..estimation import tone as tones
-from ..estimation.limits import Limits, clipped_in, limits_of
+from ..estimation.limits import Ends, Limits, clipped_in, limits_of
 from ..estimation.outliers import SMALLEST_SIDE, Inspection, least_height
 from ..estimation.sample import mosaic_of
 from ..estimation.tone import Encoding, Prior
@@ -30,6 +30,7 @@ from .corrections import as_frames, in_light, inspected, overlay_of, without_col
 from .first_look import FirstLook, first_look
 from .levelling import beyond_clipping, without_flicker, without_stripes
 from .operators import Operators
+from .plan import Plan
 
 _USUAL_NOISE = 0.03  # as a share of an image's standard deviation; the guess for one that is too small to inspect
 _LEAST_NOISE = 1e-4  # likewise; it keeps the unit of a noiseless image above 0
@@ -143,11 +144,11 @@ def _corrected(
     plan = operators.plan
     look = _looked_at(operators, block, tone, at_once)
     with_collar, usable = observe(backend, look.recorded, look.bad, look.sums)
-    limits = limits or limits_of(backend, with_collar, plan.psf_widths, plan.saturation, plan.outliers)
+    limits = limits or _limits_of(operators, with_collar)
     observation, collar = without_collar(backend, with_collar, look.recorded, look.bad, limits)
     on_collar = None
     if seeks_overlay and collar is not None:
-        groups = _classes_of(len(plan.psfs), limits.collar != 0, limits.collar != 0, at_once)
+        groups = _classes_of(plan, limits.collar != 0, limits.collar != 0, at_once)
         on_collar = by_class(backend, groups, partial(_overlay_on_collar, operators), with_collar, collar)
     del with_collar
 
@@ -163,9 +164,8 @@ def _corrected(
     observation, flicker = without_flicker(operators, observation, limits)
     observation = in_light(backend, observation._replace(deviations=look.deviations), tone)
 
-    groups = _classes_of(len(plan.psfs), summary.deviation > 0, clips, at_once)
-    clean = partial(_cleaned, operators, seeks_overlay)
-    cleaned = by_class(backend, groups, clean, observation, signs, least, inspection)
+    groups = _classes_of(plan, summary.deviation > 0, clips, at_once)
+    cleaned = _all_cleaned(operators, seeks_overlay, groups, observation, signs, least, inspection)
     if overlays := [marks != 0 for marks in (on_collar, cleaned.marks.overlay) if marks is not None]:
         return _Overlay(reduce(or_, overlays), look.recorded)
     observation = _with_cleaning(backend, observation, cleaned, plan.outliers)
@@ -200,6 +200,20 @@ def _looked_at(operators: Operators, block: Block, tone: Tone | None, at_once: i
     compares_channels = looks_ahead and not tone and plan.may_join(channels)
     arrays = [None if array is None else sent_in(backend, array) for array in block]
     return backend.replay(first_look, backend, *arrays, operators.inspector(0) if inspects else None, compares_channels)
+
+
+def _limits_of(operators: Operators, observation: Observation) -> Limits:
+    """Each plane's limits. Only a collar is judged by the PSF's widths."""
+    plan = operators.plan
+    backend = operators.backend
+    psfs = plan.psf_numbers(len(observation.values))
+    if not Ends.of(observation.summary.ends).may_have_collar:
+        psfs = psfs[:1]
+
+    def under(widths: Shape, observation: Observation) -> Limits:
+        return limits_of(backend, observation, widths, plan.saturation, plan.outliers)
+
+    return by_class(backend, [plan.psfs[psf].core_widths for psf in psfs], under, observation)
 
 
 def _untouched(backend: Backend, look: FirstLook, usable: Mask | None, collar: Mask | None) -> Mask | None:
@@ -258,7 +272,7 @@ def _tone_of(
     if not tones.can_judge(plan.shape):
         return Tone.of("srgb", np.full(planes, encoding.prior == Prior.CAMERA), white)
     window_shape = tuple(places.shape[1] for places in tones.window_places(plan.shape))
-    blurs = tuple(operators.blur_on(psf, window_shape) for psf in range(len(plan.psfs)))
+    blurs = tuple(operators.blur_on(psf, window_shape) for psf in plan.psf_numbers(len(plan.psfs)).tolist())
     arrays = observation.values, observation.weights, signs
     evidence = operators.backend.replay(tones.evidence_in, blurs, *arrays, ToDevice(white))
     by_curve = evidence.reshape(planes // sharing, -1, evidence.shape[-1])
@@ -279,12 +293,39 @@ def _least_in_light(backend: Backend, values: Array, slope: Array) -> Array:
     return least_height(backend, values) * slope
 
 
-def _classes_of(psfs: int, varies: np.ndarray, clips: np.ndarray, at_once: int) -> list[_PlaneClass]:
+def _classes_of(plan: Plan, varies: np.ndarray, clips: np.ndarray, at_once: int) -> list[_PlaneClass]:
     """The class of each plane, for `by_class`."""
-    return [
-        _PlaneClass(plane % psfs, bool(varies[plane]), bool(clips[plane]), plane // (psfs * at_once))
-        for plane in range(len(varies))
-    ]
+    turns = np.arange(len(varies)) // at_once
+    return list(map(_PlaneClass, *(values.tolist() for values in (plan.psf_numbers(len(turns)), varies, clips, turns))))
+
+
+def _all_cleaned(
+    operators: Operators,
+    seeks_overlay: bool,
+    groups: list[_PlaneClass],
+    observation: Observation,
+    signs: Array | None,
+    least: Array | None,
+    inspection: Inspection | None,
+) -> _Cleaned:
+    """`_cleaned` for each class. Planes under different PSFs take their first look together, which is all that most
+    need.
+    """
+    backend = operators.backend
+    shape = operators.plan.shape
+    clean = partial(_cleaned, operators, seeks_overlay)
+    if len(operators.plan.psfs) == 1 or len(shape) == 3 or min(shape) < SMALLEST_SIDE:
+        return by_class(backend, groups, clean, observation, signs, least, inspection)
+
+    def after_one_look(
+        kind: object, groups: np.ndarray, observation: Observation, signs: Array | None, least: Array | None
+    ) -> _Cleaned:
+        inspector = operators.joint_inspector(tuple(operators.inspector(group.psf) for group in groups))
+        inspection = inspected(backend, inspector, observation, least) if groups[0].varies else None
+        return by_class(backend, groups, clean, observation, signs, least, inspection)
+
+    kinds = [(operators.inspector(group.psf).grid.axes, group.varies, group.turn) for group in groups]
+    return by_class(backend, kinds, after_one_look, objects(groups), observation, signs, least)
 
 
 def _overlay_on_collar(operators: Operators, group: _PlaneClass, observation: Observation, collar: Mask) -> Mask | None:

@@ -61,7 +61,7 @@ def counts_of(
     table = np.zeros((len(Counts._fields), len(wanted)))
     unit = np.where(observation.summary.deviation > 0, observation.summary.deviation, 1.0)
     planes = np.flatnonzero(wanted)
-    for psf, members in members_by_class((planes % len(plan.psfs)).tolist()).items():
+    for psf, members in members_by_class(plan.psf_numbers(len(wanted))[planes].tolist()).items():
         grid = operators.exact_grid(psf, plan.method)
         scale = _scale_of(operators.host_psf(psf))
         for start in range(0, len(members), at_once):

@@ -178,7 +178,7 @@ def _expected(operators: Operators, light: Array, observed: Array) -> Array:
     def under(psf: int, light: Array, observed: Array) -> Array:
         return backend.replay(_blurred, operators.exact_grid(psf, plan.method), light, observed)
 
-    return by_class(backend, [plane % len(plan.psfs) for plane in range(len(light))], under, light, observed)
+    return by_class(backend, plan.psf_numbers(len(light)).tolist(), under, light, observed)
 
 
 def _blurred(grid: Grid, light: Array, observed: Array) -> Array:

@@ -1,13 +1,14 @@
 """The third stage: put calibrated planes on a method's grid, run it, and bring its estimate back to their units."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.types import Array, Shape
-from ..backends.batches import by_class, join, objects, select
+from ..backends.batches import by_class, join, members_by_class, objects, select
 from ..backends.protocol import Backend
 from ..backends.terms import Scalar
 from ..estimation.calibration import Calibration
@@ -18,7 +19,7 @@ from ..methods.problem import Problem
 from ..methods.progress import Progress
 from ..model.grid import Grid
 from ..model.observation import Observation
-from .nodes import add_to, cut_out
+from .nodes import Node, add_to, cut_out
 from .operators import Operators
 
 
@@ -28,6 +29,7 @@ class _Inputs(NamedTuple):
     observation: Observation
     calibration: Calibration
     settled: Settled
+    psfs: np.ndarray  # the number of each plane's PSF in the plan
     light: Array  # the brightness with which each pixel's noise grows; usually the observation's own values
 
 
@@ -35,6 +37,7 @@ class _PlaneClass(NamedTuple):
     """What the planes that go through a method together have in common. Each of these changes its steps."""
 
     prior: Method | None  # the method to run, or None to leave them as they are
+    blur: Hashable  # its kind, for that method
     is_settled: bool  # whether its choices are already fixed, by another tile or image
     has_unseen: bool  # whether some pixels have a weight below 1
     has_holes: bool  # whether some of those hold no more than a first guess
@@ -44,19 +47,18 @@ class _PlaneClass(NamedTuple):
 
 @dataclass(frozen=True)
 class PlaneSolver:
-    """The `Solver` that a method is given, for planes that share one of the plan's PSFs."""
+    """The `Solver` that a method is given."""
 
     operators: Operators
-    psf: int
     at_once: int
+    channels: int = 1
 
     @property
     def backend(self) -> Backend:
         return self.operators.backend
 
-    @property
-    def transfer_envelopes(self) -> list[np.ndarray]:
-        return self.operators.transfer_envelopes(self.psf)
+    def transfer_envelopes(self, psf: int) -> list[np.ndarray]:
+        return self.operators.transfer_envelopes(psf)
 
     @property
     def boundary(self) -> str:
@@ -64,7 +66,10 @@ class PlaneSolver:
 
     def in_cells(self, cell: Shape) -> "PlaneSolver":
         """The solver for the same planes, once their pixels are joined into cells."""
-        return PlaneSolver(self.operators.in_cells(self.psf, cell), 0, self.at_once)
+        return replace(self, operators=self.operators.in_cells(cell))
+
+    def kinds(self, method: Method, psfs: np.ndarray) -> list[Hashable]:
+        return [self.operators.kind_of(psf, method) for psf in psfs.tolist()]
 
     def solved(self, priors: Sequence[Method | None], planes: Planes, progress: Progress) -> Solved:
         """Restore each plane by the method that `priors` names for it. A plane with None is left as it is."""
@@ -74,27 +79,31 @@ class PlaneSolver:
         light = planes.observation.values
         if calibration.joined.any() and noise_grows.any():  # a colour difference is as noisy as its brightness makes it
             light = self.backend.take(light, calibration.leaders, 0)
-        traits = planes.settled.is_settled, summary.missing > 0, summary.holes, noise_grows
-        turns = np.arange(len(priors)) // self.at_once
-        groups = list(map(_PlaneClass, priors, *(values.tolist() for values in (*traits, turns))))
+        traits: tuple[np.ndarray, ...] = planes.settled.is_settled, summary.missing > 0, summary.holes, noise_grows
+        together = max(prior.planes_together if prior else 1 for prior in priors)
+        if together > 1:
+            traits = tuple(trait.reshape(-1, together).any(1).repeat(together) for trait in traits)
+        turns = np.arange(len(priors)) // (together * max(self.at_once // together, 1))
+        blurs = [prior and self.operators.kind_of(psf, prior) for prior, psf in zip(priors, planes.psfs.tolist())]
+        groups = list(map(_PlaneClass, priors, blurs, *(values.tolist() for values in (*traits, turns))))
 
         def solved_together(group: _PlaneClass, inputs: _Inputs) -> Solved:
             if group.prior is None:
                 return self._left_alone(inputs)
             part = progress.part(len(inputs.light) / len(priors))
             # Only a method that leaves unseen pixels out of its likelihood works under a varying blur directly.
-            if group.prior.fills_borders and self.operators.field(self.psf):
+            if group.prior.fills_borders and self.operators.field(int(inputs.psfs[0])):
                 return self._by_nodes(group.prior, inputs, part)
-            return self._on_grid(group.prior, self.operators.exact_grid(self.psf, group.prior), inputs, part)
+            return self._on_grid(group.prior, self.operators.grid_for(inputs.psfs.tolist(), group.prior), inputs, part)
 
-        inputs = _Inputs(planes.observation, calibration, planes.settled, light)
-        return by_class(self.backend, groups, solved_together, inputs, pad=True)
+        inputs = _Inputs(planes.observation, calibration, planes.settled, planes.psfs, light)
+        return by_class(self.backend, groups, solved_together, inputs, pad=together == 1)
 
-    def posed(self, method: Method, observation: Observation, calibration: Calibration) -> Problem:
+    def posed(self, method: Method, observation: Observation, calibration: Calibration, psfs: np.ndarray) -> Problem:
         """Pose the problem of a further pass, for a method that will solve it itself."""
         self.operators.make_room()
-        inputs = _Inputs(observation, calibration, Settled.nothing(len(observation.values)), observation.values)
-        return _problem(method, self.operators.exact_grid(self.psf, method), inputs)
+        inputs = _Inputs(observation, calibration, Settled.nothing(len(psfs)), psfs, observation.values)
+        return _problem(method, self.operators.grid_for(psfs.tolist(), method), inputs)
 
     def _left_alone(self, inputs: _Inputs) -> Solved:
         """Hand planes back without restoring them. One that has no good pixel becomes NaN."""
@@ -131,28 +140,45 @@ class PlaneSolver:
         """
         backend = self.backend
         count = len(inputs.light)
-        nodes = self.operators.nodes(self.psf)
-        untuned = inputs.settled._replace(tuning=objects([None] * count))
+        psf = int(inputs.psfs[0])
+        nodes = self.operators.nodes(psf)
+        grids = [self.operators.node_grid(psf, number, method) for number in range(len(nodes))]
+        untuned = inputs._replace(settled=inputs.settled._replace(tuning=objects([None] * count)))
         total = backend.zeros(tuple(inputs.observation.values.shape))
         figures = []
-        for number, node in enumerate(nodes):
-            window = cut_out(backend, inputs.observation, node)
-            is_lit_by_itself = inputs.light is inputs.observation.values
-            light = window.values if is_lit_by_itself else backend.asarray(inputs.light[node.window])
-            grid = self.operators.node_grid(self.psf, number, method)
-            part = progress.part(1 / len(nodes))
-            solved = self._on_grid(method, grid, _Inputs(window, inputs.calibration, untuned, light), part)
-            add_to(backend, total, solved.values, node)
-            figures.append(solved._replace(values=np.zeros(count)))
-        # Once the figures are joined, those of node n for plane p are in row n * count + p.
-        slowest = np.argmax([solved.iterations for solved in figures], 0) * count + np.arange(count)
-        reported = select(backend, join(backend, figures), slowest.tolist())
-        return reported._replace(values=total, objective=objects([None] * count))
+        for numbers in self._nodes_together(method, grids, count):
+            windows = _joined_windows(backend, untuned, [nodes[number] for number in numbers])
+            grid = self.operators.joint_grid(tuple(grids[number] for number in numbers for _ in range(count)))
+            solved = self._on_grid(method, grid, windows, progress.part(len(numbers) / len(nodes)))
+            for place, number in enumerate(numbers):
+                add_to(backend, total, solved.values[place * count : (place + 1) * count], nodes[number])
+            figures.append(solved._replace(values=np.zeros(len(numbers) * count)))
+        # Once the figures are joined, those of the nth node for plane p are in row n * count + p.
+        joined = join(backend, figures)
+        slowest = joined.iterations.reshape(-1, count).argmax(0) * count + np.arange(count)
+        return select(backend, joined, slowest.tolist())._replace(values=total, objective=objects([None] * count))
+
+    def _nodes_together(self, method: Method, grids: list[Grid], planes: int) -> Iterator[list[int]]:
+        """The numbers of nodes that go through the method at once. They take no more room than whole planes may."""
+        room = min(self.at_once * prod(self.operators.plan.shape), self.backend.group_pixels(None))
+        for alike in members_by_class((grid.axes, method.blur_kind(grid.blur)) for grid in grids).values():
+            most = max(room // (planes * prod(grids[alike[0]].shape)), 1)
+            yield from (alike[start : start + most] for start in range(0, len(alike), most))
+
+
+def _joined_windows(backend: Backend, inputs: _Inputs, nodes: list[Node]) -> _Inputs:
+    """The windows of some nodes as the planes of one batch."""
+    windows = join(backend, [cut_out(backend, inputs.observation, node) for node in nodes])
+    light = windows.values
+    if inputs.light is not inputs.observation.values:
+        light = join(backend, [backend.asarray(inputs.light[node.window]) for node in nodes])
+    calibration, settled, psfs = join(backend, [(inputs.calibration, inputs.settled, inputs.psfs)] * len(nodes))
+    return _Inputs(windows, calibration, settled, psfs, light)
 
 
 def _problem(method: Method, grid: Grid, inputs: _Inputs) -> Problem:
     """Pose the planes' problem on a grid as the method needs it, with what that settled on another tile or image."""
-    observation, calibration, settled, light = inputs
+    observation, calibration, settled, _, light = inputs
     problem = Problem.of(observation, calibration, grid, light, method.uneven_noise, method.fills_borders)
     return problem._replace(settled=settled)
 

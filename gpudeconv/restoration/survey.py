@@ -41,10 +41,12 @@ def survey(plan: Plan, dtype: np.dtype, encoding: Encoding, mosaic: Block, lines
     sample = Sample.of_parts(plan.shape, patches, across)
 
     def under(operators: Operators) -> Estimates:
-        def of_channel(channel: int, sample: Sample, tone: Tone) -> Calibration:
-            return measured(operators, channel % len(operators.plan.psfs), sample, tone, joined, request_of(plan))
+        def of_channel(channel: int, psfs: np.ndarray, sample: Sample, tone: Tone) -> Calibration:
+            return measured(operators, psfs, sample, tone, joined, request_of(plan))
 
-        return Estimates.measured(by_class(backend, classes, of_channel, sample, tone))
+        return Estimates.measured(
+            by_class(backend, classes, of_channel, operators.plan.psf_numbers(channels), sample, tone)
+        )
 
     return under(operators)._replace(others=tuple(map(under, operators.for_other_psfs())))
 

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import gpudeconv as gd
+from gpudeconv.methods import METHODS
+from gpudeconv.restoration import pipeline
 
 from ..scenes import observe, relative_error
 
@@ -23,6 +25,29 @@ def test_a_batch_equals_a_loop(options):
         assert relative_error(restored, gd.deconvolve(image, psf, **alone)) < 1e-6
     assert np.shape(result.noise_std) == (4, 2)
     assert shares[-1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_takes_the_items_as_one_group(method, monkeypatch):
+    groups = []
+    restore = pipeline.restore
+    monkeypatch.setattr(pipeline, "restore", lambda *arguments, **more: groups.append(1) or restore(*arguments, **more))
+    together = gd.deconvolve(IMAGES[:, 0], gd.psf.Batch(PSFS), method, backend="numba")
+    assert len(groups) == 1
+    for restored, image, psf in zip(together, IMAGES[:, 0], PSFS):
+        np.testing.assert_array_equal(restored, gd.deconvolve(image, psf, method, backend="numba"))
+
+
+def test_damaged_photographs_under_psfs_of_many_sizes_equal_a_loop():
+    psfs = [gd.psf.gaussian(1.2), gd.psf.gaussian(2.5), gd.psf.motion(9, 70), gd.psf.gaussian(1.3), gd.psf.disk(2)]
+    grey = np.array([observe((60, 72), psf)[0] for psf in psfs])
+    images = grey[..., None] * [1, 0.9, 0.7] + np.random.default_rng(0).normal(size=(*grey.shape, 3))
+    images[0, 20, 30] = 3000
+    images[2] = images[2].clip(None, 170)
+    images[3, :, :9] = 0
+    together = gd.deconvolve(images, gd.psf.Batch(psfs), channel_axis=-1)
+    for restored, image, psf in zip(together, images, psfs):
+        assert relative_error(restored, gd.deconvolve(image, psf, channel_axis=-1)) < 1e-9
 
 
 def test_every_backend_takes_one(backend):

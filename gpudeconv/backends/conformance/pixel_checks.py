@@ -82,3 +82,4 @@ def sharp_peaks(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
         shot=0.3 * abs(draw.scalars()),
     )
     yield backend.cut_peaks(values, residual, rule)
+    yield backend.cut_peaks(values, residual, rule._replace(leak=abs(draw.scalars())))

@@ -60,7 +60,8 @@ def _descents(backend: Backend, draw: Draw, x: Array, y: Array, energy: Array) -
         if not has_direction:
             descent = descent._replace(direction=None)
         precision = rows()
-        mixture = Mixture(small=1 + rows(), large=rows(), log_ratio=rows(), passed=0.1 + flat(abs(y[:1])))
+        passed = 0.1 + flat(abs(y if has_direction else y[:1]))
+        mixture = Mixture(small=1 + rows(), large=rows(), log_ratio=rows(), passed=passed)
         restated = backend.restate(descent, precision, mixture, 0.1 * draw.scalars())
         descent = restated.descent
         yield from (descent.x, descent.residual, descent.direction, descent.energy)
@@ -127,6 +128,10 @@ def fourier_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]
             yield from _conjugate_step_in(backend, draw, frame, shared_power)
     yield from backend.invert(data, power_by_plane + 0.1, shape, True)
     yield backend.inverse_spectrum(draw.planes()[:1], 0.5 * draw.array(5, PLANES), -0.4, 0.7, draw.scalars())
+
+    under_each = data._replace(transfer=backend.rfft(draw.planes()) * pixels**-0.5)
+    yield backend.inverse_step(terms, under_each, 0.7, shared_power, 0.4, added)
+    yield from backend.invert(under_each, power_by_plane + 0.1, shape, True)
 
 
 def _conjugate_step_in(backend: Backend, draw: Draw, frame: Frame, response: Array) -> Descent:

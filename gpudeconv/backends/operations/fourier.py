@@ -62,8 +62,8 @@ class FourierSteps(Descents, Wavelets):
     ) -> tuple[Array, Array | MaybeNone]:
         """Step towards the data: keep x + weight Hᵀ(y - Hx), and on request the misfit ‖y - Hx‖² before the step.
 
-        The weight is `step`, or with a real half spectrum `prior` it is 1 / (|H|² + step prior + ridge). The transfer
-        function and the prior are shared.
+        The weight is `step`, or with a real half spectrum `prior` it is 1 / (|H|² + step prior + ridge). The prior is
+        shared, and the transfer function may be.
         """
         shape = tuple(x.shape[1:])
         spectrum = self.rfft(x)

@@ -1,5 +1,6 @@
 """The default method: the natural prior, and then a pass for compact light wherever a plane holds any."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from math import lcm, prod
 from typing import NamedTuple
@@ -30,6 +31,7 @@ class _Group(NamedTuple):
 
     is_compact: bool
     has_unseen: bool
+    blur: Hashable  # its kind
     turn: int
 
 
@@ -62,6 +64,7 @@ class Auto(Natural):
             return self._in_cells(solver, planes, cells, progress)
         calibration = planes.calibration
         channels = planes.channels
+        psfs = planes.psfs
         is_compact = (calibration.compactness > 0) & ~planes.idle[calibration.leaders]
         if not is_compact.any():
             return self.first_pass(solver, planes, progress)
@@ -69,7 +72,8 @@ class Auto(Natural):
         del planes  # the second pass needs the room of a photograph's opponent colours
         if calibration.joined.any():
             calibration = calibration.of_channels(solver.backend)
-        return self._second_pass(solver, channels, calibration, first, is_compact, progress.part(1 - _FIRST_SHARE))
+        rest = progress.part(1 - _FIRST_SHARE)
+        return self._second_pass(solver, channels, calibration, psfs, first, is_compact, rest)
 
     def _in_cells(self, solver: Solver, planes: Planes, cells: list[Shape], progress: Progress) -> Solved:
         """Restore each plane on a coarser grid, and bring its result back to the image's pixels."""
@@ -108,15 +112,18 @@ class Auto(Natural):
         """The method of the second pass."""
         return CompactLight(self.scene, self.strength)
 
-    def second_problem(self, solver: Solver, channels: Observation, calibration: Calibration, first: Array) -> Problem:
+    def second_problem(
+        self, solver: Solver, channels: Observation, calibration: Calibration, psfs: np.ndarray, first: Array
+    ) -> Problem:
         """What `compact_light` solves, given the values that the first pass left."""
-        return solver.posed(self.compact_light, channels, calibration)._replace(earlier=first)
+        return solver.posed(self.compact_light, channels, calibration, psfs)._replace(earlier=first)
 
     def _second_pass(
         self,
         solver: Solver,
         channels: Observation,
         calibration: Calibration,
+        psfs: np.ndarray,
         first: Solved,
         is_compact: np.ndarray,
         progress: Progress,
@@ -125,20 +132,21 @@ class Auto(Natural):
         count = len(is_compact)
 
         def passed(
-            group: _Group, channels: Observation, calibration: Calibration, values: Array
+            group: _Group, channels: Observation, calibration: Calibration, psfs: np.ndarray, values: Array
         ) -> tuple[Array, np.ndarray]:
             part = progress.part(len(values) / count)
             if not group.is_compact:
                 return values, np.zeros(len(values), int)
-            problem = self.second_problem(solver, channels, calibration, values)
+            problem = self.second_problem(solver, channels, calibration, psfs, values)
             solution = self.compact_light.solve(problem, part)
             mixed = solver.backend.replay(_mixed, problem.sent, solution.estimate, ToDevice(calibration.compactness))
             return mixed, np.full(len(values), solution.iterations)
 
         has_unseen = channels.summary.missing > 0
         turns = np.arange(count) // solver.at_once
-        groups = map(_Group, is_compact.tolist(), has_unseen.tolist(), turns.tolist())
-        values, steps = by_class(solver.backend, groups, passed, channels, calibration, first.values, pad=True)
+        blurs = solver.kinds(self.compact_light, psfs)
+        groups = map(_Group, is_compact.tolist(), has_unseen.tolist(), blurs, turns.tolist())
+        values, steps = by_class(solver.backend, groups, passed, channels, calibration, psfs, first.values, pad=True)
         return first._replace(values=values, iterations=first.iterations + steps)
 
 

@@ -82,9 +82,9 @@ class Conditions(NamedTuple):
     spectrum_slope: np.ndarray
     spectrum_level: np.ndarray
     white_share: np.ndarray  # of the noise
-    # Logarithms, which all planes share
+    # Logarithms
     psf_width: float
-    psf_energy: float
+    psf_energy: np.ndarray
     # The scene that the caller named, if any
     is_stars: bool
     is_sparse: bool
@@ -148,7 +148,7 @@ def conditions_of(problem: Problem, noises: Noises, named_scene: str | None) -> 
         spectrum_level=np.clip(calibration.spectrum.level, -6, 14),
         white_share=calibration.noise_shape.white,
         psf_width=log(width_of(problem.blur)),
-        psf_energy=log(problem.blur.energy),
+        psf_energy=np.log(problem.blur.energy),
         is_stars=named_scene == "stars",
         is_sparse=named_scene == "sparse",
         is_mixed=named_scene == "mixed",

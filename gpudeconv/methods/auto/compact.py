@@ -7,7 +7,7 @@ by pixel. The weights are positive and sum to 1, so it can choose but cannot dra
 A plane has two stages, and its estimate so far is the first pass's. A stack has one stage, after an *opening*.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from math import ceil, prod
 from typing import NamedTuple, cast
@@ -18,13 +18,14 @@ from ...arrays.types import Array
 from ...backends.calls import Later, ToDevice
 from ...backends.terms import BLEND_FIELDS, BlendRule, Box
 from ...estimation.scene import SCENES
+from ...model.blur import UniformBlur
 from ..base import Method, option, strength_option
 from ..problem import Problem, Solution
 from ..progress import Progress
 from .blend_inputs import Candidates, Conditions, Fields, Misfits, conditions_of, fields_in, index_of
 from .fitted import constants, on_device
 from .flux import REFIT_STEPS, made_whole, margin_doubt, matched, refilled, refitted, with_hollows, with_plain_margin
-from .levels import Levels, Noises, level_table
+from .levels import Levels, Noises, level_table, width_of
 from .natural import Natural, polished
 from .resolution import point_doubt, widened, with_soft_faint_points
 from .runs import Run, snapshots_of
@@ -110,6 +111,10 @@ class CompactLight(Method):
 
     def grid_multiple(self, rank: int) -> int:
         return Natural().grid_multiple(rank)
+
+    def blur_kind(self, blur: UniformBlur) -> Hashable:
+        """Local means are sized by the PSF's width. A stack's steps are designed for its very PSF."""
+        return blur if len(blur.shape) == 3 else (super().blur_kind(blur), width_of(blur))
 
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         work = self._work(problem, progress)

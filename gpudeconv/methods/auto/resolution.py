@@ -43,7 +43,7 @@ def with_soft_faint_points(levels: Levels, estimate: Array, sky: Array, unit: Ar
     area = (2 * pi * levels.width**2) ** (len(blur.shape) / 2)
     significance = levels.mean(backend.combine(1.0, estimate, -1.0, sky), 1.0)
     significance /= unit
-    sureness = area * blur.energy**0.5 * FAINT / _SURE_FLUX
+    sureness = blur.by_plane((area * blur.energy**0.5 * FAINT / _SURE_FLUX).tolist())
     light = backend.multiply(light, backend.xp.clip(backend.rescale(significance, -1 / sureness, -2 * sureness), 0, 1))
     del significance
     return backend.combine(1.0, estimate, -1.0, light, 1.0, levels.mean(light, _FAINT_WIDTH))

@@ -9,6 +9,7 @@ from math import gcd, lcm, log, prod
 import numpy as np
 
 from ...arrays.types import Shape
+from ...backends.batches import by_class
 from ...estimation.calibration import Calibration
 from ...model.cells import in_cells
 from ...model.psfs import transfer_envelopes
@@ -36,12 +37,17 @@ def cells_for(solver: Solver, planes: Planes) -> list[Shape]:
     fall = np.minimum(_FAINTEST_DETAIL / calibration.contrast, _LEAST_FALL)
     fall = np.where(planes.idle | (calibration.too_sharp > 0), 0.0, fall)[calibration.leaders]
     headroom = np.interp(calibration.compactness, [0, 1], [_PHOTOGRAPH_HEADROOM, _HEADROOM])
-    by_axis = []
-    for envelope, length in zip(solver.transfer_envelopes, planes.observation.values.shape[1:]):
-        most = np.minimum(1 / (headroom * _kept_share(envelope, fall)), length // _FEWEST_CELLS)
-        filled = _CELLS_DIVIDE if solver.boundary == "open" else gcd(_CELLS_DIVIDE, length)
-        by_axis.append([_largest_divisor(filled, side) for side in most.astype(int).clip(1).tolist()])
-    return list(zip(*by_axis))
+    shape = tuple(planes.observation.values.shape[1:])
+
+    def sides_under(psf: int, fall: np.ndarray, headroom: np.ndarray) -> np.ndarray:
+        by_axis = []
+        for envelope, length in zip(solver.transfer_envelopes(psf), shape):
+            most = np.minimum(1 / (headroom * _kept_share(envelope, fall)), length // _FEWEST_CELLS)
+            filled = _CELLS_DIVIDE if solver.boundary == "open" else gcd(_CELLS_DIVIDE, length)
+            by_axis.append([_largest_divisor(filled, side) for side in most.astype(int).clip(1).tolist()])
+        return np.transpose(by_axis)
+
+    return list(map(tuple, by_class(solver.backend, planes.psfs.tolist(), sides_under, fall, headroom).tolist()))
 
 
 def common_multiple_of_cells(psf: np.ndarray) -> int:

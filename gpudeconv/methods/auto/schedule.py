@@ -134,7 +134,7 @@ def _table_of(settings: np.ndarray, strength: float) -> _Table:
     )
 
 
-def conditions_of(contrast: np.ndarray, psf_energy: float) -> np.ndarray:
+def conditions_of(contrast: np.ndarray, psf_energy: np.ndarray | float) -> np.ndarray:
     """Each plane's conditions, along the last axis: 1, and the logarithms of its contrast and of the PSF's energy.
 
     The contrast is the image's deviation over the noise's.
@@ -199,7 +199,10 @@ def _noise_by_band(problem: Problem, table: _Table, colour: Array | None) -> Arr
     """The variance that each stage's inverse passes into each band, times its factor: ``[stages, planes, bands]``."""
     backend = problem.backend
     model = _noise_model(problem.blur)
+    stages = len(table.flat_penalty)
     power = model.blur.power
+    if len(power) > 1:
+        power = backend.xp.concatenate([power] * stages)
     roughness = model.blur.roughness
 
     def over_spectrum(by_stage_and_plane: Array) -> Array:
@@ -209,7 +212,6 @@ def _noise_by_band(problem: Problem, table: _Table, colour: Array | None) -> Arr
     gradient_penalty = over_spectrum(table.gradient_penalty)
     passed = power / (power + flat_penalty + gradient_penalty * roughness) ** 2
     if colour is not None:
-        stages = len(table.flat_penalty)
         white, coloured, width = [over_spectrum(backend.xp.concatenate([by_plane] * stages)) for by_plane in colour]
         passed = passed * (white + coloured * backend.xp.exp(-width * roughness))
     by_band = separable_sums(backend, passed, model.band_responses).reshape(*table.noise_factor.shape, -1)

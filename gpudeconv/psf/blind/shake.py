@@ -223,7 +223,7 @@ def _by_restorations(
     grid = open_grid(backend, view.shape, kernel)
     analyser = Analyser(backend, kernel, tuple(patch_sides(view.shape)))
     sample = Sample.of(backend, observation)
-    calibration = calibrate(backend, analyser, sample, Request("fit"), Tone.linear(len(view.light)), False)
+    calibration = calibrate(backend, [analyser], sample, Request("fit"), Tone.linear(len(view.light)), False)
     if not calibration.noise_std.all():  # a window is flat
         return kernel
 

@@ -4,7 +4,7 @@ from ....arrays.types import Array
 from ...terms import Descent, Mixture, Restated, Scalar
 from ..sources import THREADS
 from .arithmetic import CudaArithmetic
-from .launches import plane_size
+from .launches import pitch_of, plane_size
 
 
 class CudaDescents(CudaArithmetic):
@@ -38,7 +38,7 @@ class CudaDescents(CudaArithmetic):
 
         updated = residual, precision, direction, preconditioner
         prior = [self.asarray(field) for field in mixture]
-        settings = plane_size(theta), int(has_direction), *self._scalars(least)
+        settings = pitch_of(mixture.passed), plane_size(theta), int(has_direction), *self._scalars(least)
         blocks = partial_sums.shape[-1]
         self._launch("restate", theta, blocks, THREADS, theta, *updated, *prior, *settings, partial_sums)
 

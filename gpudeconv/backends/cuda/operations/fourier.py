@@ -22,6 +22,10 @@ class CudaFourierSteps(Launches):
         """Device values as a contiguous complex array of the working precision."""
         return cupy.asarray(values, dtype=self._fourier.complex_dtype, order="C")
 
+    def _spectra_of(self, data: DataTerm) -> tuple[Array, int, Array]:
+        """The three arguments for a transfer function, which may be shared, and the images' spectra."""
+        return self._as_complex(data.transfer), pitch_of(data.transfer), self._as_complex(data.observed)
+
     def filter(
         self, x: Array, response: Array, *, adjoint: bool = False, given: int | None = None, wanted: int | None = None
     ) -> Array:
@@ -47,7 +51,7 @@ class CudaFourierSteps(Launches):
         measure: bool = False,
     ) -> tuple[Array, Array | MaybeNone]:
         spectrum = self.rfft(x)
-        arrays = spectrum, self._as_complex(data.transfer), self._as_complex(data.observed), self._optional(prior)
+        arrays = spectrum, *self._spectra_of(data), self._optional(prior)
         sizes = plane_size(spectrum), x.shape[-1]
         factors = *self._scalars(step, ridge), float(keep), 1 / plane_size(x)
         if measure:
@@ -62,7 +66,7 @@ class CudaFourierSteps(Launches):
     ) -> tuple[Array, Array | MaybeNone]:
         spectrum = cupy.empty(regulariser.shape, dtype=self._fourier.complex_dtype)
         squared_response = self.empty(regulariser.shape) if measure else None
-        inputs = self._as_complex(data.transfer), self._as_complex(data.observed), self.asarray(regulariser)
+        inputs = *self._spectra_of(data), self.asarray(regulariser)
         scale = 1 / prod(shape)
         self._launch_over("invert", spectrum, *inputs, spectrum, squared_response, plane_size(spectrum), scale)
         return self._fourier.inverse(spectrum, shape), squared_response

@@ -37,7 +37,7 @@ class CudaGradientsAndPeaks(Launches):
             *padded_to(2, rule.noise.shape[1:]),
             rule.side,
             self.asarray(rule.factor),
-            float(rule.leak),
+            *self._scalars(rule.leak),
             self.asarray(rule.least),
             self.asarray(rule.zero),
             self.asarray(rule.shot),
