@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays.containers import Unpacked, holds_uncertainty, is_labelled, unit_apart, unpacked
+from .arrays.frames import Frames, masked_in_all
 from .arrays.libraries import (
     as_array,
+    as_lazy,
     device_of,
     empty_beside,
     host_copy,
@@ -20,6 +22,7 @@ from .arrays.libraries import (
     needs_gradient,
     precision_of,
     records_gradients,
+    require_constant,
     require_untransformed,
     write_into,
 )
@@ -35,6 +38,8 @@ from .execution.masks import bad_pixels, beside, checked_deviations, noise_map_o
 from .execution.source import Index, Source
 from .execution.tiles import Budget
 from .execution.worker import Worker
+from .frames.exposures import Exposure, options_of_frame, require_frames, require_like
+from .frames.world import by_sky
 from .methods import configure
 from .methods.base import Spec
 from .methods.plugged import Plugged
@@ -55,6 +60,8 @@ class _Call(NamedTuple):
     source: Source
     options: Options
     container: Unpacked
+    exposures: Sequence[Exposure] = ()  # if the image is the first of several frames
+    bad: Any = None  # then, where all their containers mask a pixel
 
 
 class _Output:
@@ -94,6 +101,7 @@ class Deconvolver:
         boundary: str = "open",
         mask: Any = None,
         channel_axis: int | None = None,
+        frame_axis: int | None = None,
         axes: str | None = None,
         backend: str | None = None,
         tile: int | None = None,
@@ -140,6 +148,7 @@ class Deconvolver:
         self._max_memory = None if max_memory is None else parse_size(max_memory)
         self._mask = mask
         self._channel_axis = channel_axis
+        self._frame_axis = frame_axis
         self._progress = progress
         self._worker = Worker(backend)
         self._frozen: Frozen | None = None
@@ -148,8 +157,9 @@ class Deconvolver:
         """Restore an image. `mask` marks its bad pixels, in place of the plan's own mask."""
         started = perf_counter()
         with collecting_warnings() as warnings:
-            call = self._call_for(image, mask)
-            result = self._lazy_result(call) if is_lazy(call.source.values) else self._result(call)
+            call = self._call_for(image, mask) if self._frame_axis is None else self._call_for_frames(image, mask)
+            is_graph = is_lazy(call.source.values) and not call.exposures
+            result = self._lazy_result(call) if is_graph else self._result(call)
         texts = dict.fromkeys([*self._option_warnings, *map(str, warnings)])
         return replace(result, seconds=perf_counter() - started, warnings=tuple(texts))
 
@@ -158,6 +168,8 @@ class Deconvolver:
 
         That includes a PSF that is found or refined. Of a batch, the first item is used.
         """
+        if self._frame_axis is not None:
+            raise UsageError("each frame is measured for itself, so a plan with a frame_axis cannot be frozen")
         if self._options.item_psfs:
             raise UsageError(
                 "what one item shows holds only under its own PSF, so a plan with a Batch cannot be frozen"
@@ -198,6 +210,40 @@ class Deconvolver:
         deviations = noise_map_of(options, axes, stated, beside(values, container.deviations))
         return _Call(Source(values, axes, bad, deviations, Encoding.of(values.dtype)), options, container)
 
+    def _call_for_frames(self, images: Any, mask: Any) -> _Call:
+        """The call for the first frame, which gives the result its grid and its container, with all the frames."""
+        frames = Frames.of(images, self._frame_axis)
+        require_frames(len(frames), self._options)
+        single = copy.copy(self)
+        single._channel_axis = frames.channel_axis(self._channel_axis)
+        single._letters = frames.letters(self._letters)
+        single._mask = None
+        calls = []
+        for number in range(len(frames)):
+            single._options = options_of_frame(self._options, number)
+            single._noise_map = frames.part_of(self._noise_map, number, "map of noise_std")
+            calls.append(
+                single._call_for(frames[number], frames.part_of(self._mask if mask is None else mask, number, "mask"))
+            )
+        first = calls[0]
+        for call in calls:
+            require_like(first.source.axes, call.source.axes)
+            if call.container.unit != first.container.unit:
+                raise UsageError(
+                    f"the frames have the units {first.container.unit} and {call.container.unit}; convert them"
+                )
+            for array in call.source.values, *(psf.kernel for psf in call.options.psfs):
+                require_constant(array, "frames that are combined, or their PSFs")
+        coordinates = [getattr(frames[number], "wcs", None) for number in range(len(frames))]
+        exposures = [
+            Exposure.of(call.source, call.options, by_sky(coordinates[0], wcs, first.source.axes.restored))
+            for call, wcs in zip(calls, coordinates)
+        ]
+        options = replace(first.options, item_psfs=self._options.item_psfs)
+        return first._replace(
+            options=options, exposures=exposures, bad=masked_in_all([call.container for call in calls])
+        )
+
     def _read(self, container: Unpacked, shape: tuple[int, ...]) -> tuple[Options, Axes]:
         """What the options mean for an image, and which of its axes are restored or belong together."""
         if self._letters and container.letters:
@@ -219,14 +265,20 @@ class Deconvolver:
             mask = np.ma.getmask(call.source.values)
             restored = np.ma.MaskedArray(restored, mask.copy())
             deviation = None if deviation is None else np.ma.MaskedArray(deviation, mask.copy())
+        if is_lazy(values):
+            restored, deviation = (None if array is None else as_lazy(array, values) for array in (restored, deviation))
+        image = call.container.wrapped(restored, deviation)
+        if call.bad is not None and hasattr(image, "mask") and not is_labelled(image):
+            image.mask = call.bad
         assert outcome.reports is not None
         findings = self._findings_in(outcome)
-        report = Report.of([(outcome.reports, findings)])
+        report = Report.of([(outcome.reports, findings)], outcome.frames)
         for warning in report.warnings:
             warn(warning, every_time=True)
         is_unasked_torch = library_of(like) == "torch" and self._worker.backend is None
         return Result(
-            image=call.container.wrapped(restored, deviation),
+            image=image,
+            frames=report.frames,
             deviation=None if deviation is None else call.container.wrapped_deviation(deviation),
             backend="torch" if is_unasked_torch else str(report.planes.backend[0]),
             seconds=0.0,
@@ -284,7 +336,12 @@ class Deconvolver:
         )
         on_progress = None if self._progress is None else _never_falling(self._progress)
         with device_of(like), local_driver(worker, self._tile, self._max_memory, gradients) as driver:
-            [outcome] = driver.restore([image], on_progress)
+            if call.exposures:
+                from .frames.combination import restore_frames  # with much of SciPy
+
+                outcome = restore_frames(driver, call.exposures, image, on_progress)
+            else:
+                [outcome] = driver.restore([image], on_progress)
         if source.on_device:
             backend_class(str(worker.backend))(dtype, worker.device).synchronise()
         return restored.values, deviation.values, outcome
@@ -361,6 +418,10 @@ def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any
         for each item. Both are in the image's array library, or are tensors if the denoiser is a `torch.nn.Module`.
     channel_axis : int, optional
         The axis of colours or bands.
+    frame_axis : int, optional
+        The axis of exposures or views of one scene, which are to give one image on the first one's grid. They are
+        aligned, and what only one shows is left out. A `Batch` then gives each frame its PSF, and a mask or a map may
+        have this axis too. With 0, the image may be a list of frames of any sizes.
     axes : str, optional
         A letter for each axis, such as ``"TZYX"``: T for time, C for channels, S for a pixel's colours, Z, Y, X, and Q
         for unrelated images. With no PSF a stack is then restored in depth, and frames share the evidence for theirs.

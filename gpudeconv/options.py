@@ -90,6 +90,7 @@ class Options:
     refine_psf: bool = False
     target_psf: np.ndarray | None = None
     draws: int = 0  # of the noise, for the result's deviation; 0 if that is not wanted
+    summed_noise: tuple[float, ...] = ()  # by channel, the least that is estimated, if the image is a sum of frames
     is_guess: bool = False  # as in `Finding`
     other_psfs: tuple[Psf, ...] = ()  # likewise
 
@@ -203,7 +204,7 @@ class Options:
     def key(self) -> Hashable:
         """Equal for options that restore alike under equal PSFs."""
         target = None if self.target_psf is None else digest_of(self.target_psf)
-        corrections = self.saturation, self.gamma, self.outliers, self.stripes
+        corrections = self.saturation, self.gamma, self.outliers, self.stripes, self.summed_noise
         guess = self.is_guess, *(psf.key for psf in self.other_psfs)
         return self.method, self.noise_std, self.noise_factor, self.gain, corrections, target, guess
 

@@ -16,6 +16,7 @@ LAYERS = [
     "__init__",
     "api",
     "batch",
+    "frames",
     "psf.__init__",
     "psf.estimation",
     "execution",

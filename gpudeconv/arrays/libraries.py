@@ -41,6 +41,11 @@ def is_lazy(values: object) -> bool:
     return is_instance_of(values, "dask.array", "Array")
 
 
+def as_lazy(values: np.ndarray, like: NativeArray) -> NativeArray:
+    """Values as a Dask array, in the chunks of another."""
+    return import_module("dask.array").from_array(values, like.chunks, name=False)
+
+
 def as_array(values: Any, what: str) -> NativeArray:
     """Leave tensors, device arrays and Dask arrays alone, and make anything else a NumPy array.
 

@@ -20,7 +20,7 @@ from ..model.observation import LARGEST
 from ..model.tone import Tone, white_of
 from ..options import Options
 from ..psf.finding import Finding
-from .file_layout import modelled_for, options_of, pictures_in, source_of, with_axes
+from .file_layout import modelled_for, options_of, source_of, with_axes
 from .files import Batch
 from .pixel_sizes import pixel_sizes
 from .results import FileResult
@@ -153,7 +153,7 @@ def comparing(batch: Batch, result: FileResult) -> Iterator[list[Comparison]]:
     """Open a file that was restored or skipped, and its output. There is a comparison for each picture."""
     job = result.job
     with io.reading(job.source, job.slices) as inputs, io.reading(job.target) as outputs:
-        pictures = pictures_in(inputs, batch.axes, batch.options.rank, io.format_of(job.target), batch.optics)
+        pictures, _, batch = batch.read_as(job, inputs)
         pairs = enumerate(zip(pictures, outputs.pictures))
         yield [_comparison(batch, result, picture, restored, is_first=not n) for n, (picture, restored) in pairs]
 
@@ -161,7 +161,7 @@ def comparing(batch: Batch, result: FileResult) -> Iterator[list[Comparison]]:
 def _comparison(batch: Batch, result: FileResult, picture: Picture, restored: Picture, is_first: bool) -> Comparison:
     modelled = modelled_for(picture, batch.options, batch.optics)
     options = options_of(picture, batch.options, modelled)
-    findings = result.report.findings if result.report and is_first else ()
+    findings = result.report.findings if result.report and is_first and not result.job.frames else ()
     if modelled and not options.refine_psf:
         findings = (modelled,)
     scale = scale_for(picture, restored.values.dtype, io.format_of(result.job.target))

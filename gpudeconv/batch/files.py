@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -18,15 +18,17 @@ from ..arrays.libraries import precision_of
 from ..execution.attempt import Deviation, Image, Outcome
 from ..execution.driver import Driver, Frozen
 from ..execution.source import Source
+from ..frames.exposures import Exposure
 from ..io.arrays import WHOLE_COPIES, decoding_within, require_memory
 from ..io.atomic import OutputAppearedError
-from ..io.picture import FileError, Layout, Picture, Request
-from ..methods.progress import OnProgress
+from ..io.picture import Contents, FileError, Layout, Picture, Request
+from ..methods.progress import OnProgress, Progress
 from ..options import Options
 from ..psf.finding import Finding
 from ..psf.from_optics import Modeller
 from ..restoration.report import Report
 from . import deviations, notes, records, transmitted
+from .combining import Burst
 from .file_layout import depth_of, modelled_for, options_of, pictures_in, source_of
 from .jobs import Job
 from .results import FileResult, failing_alone
@@ -49,6 +51,7 @@ class _Part(NamedTuple):
     modelled: Finding | None  # its PSFs, if they come from its optics
     image: Image
     sink: Sink
+    exposures: Sequence[Exposure] = ()  # if it is the first of several frames
 
 
 class _Opened(NamedTuple):
@@ -179,9 +182,9 @@ class Batch:
                     require_memory(WHOLE_COPIES * _bytes_in(contents.pictures[0]))
             if contents.record:
                 result.notes.append("it is already a result of gpudeconv, and was restored a second time")
-            pictures = pictures_in(contents, self.axes, self.options.rank, kind, self.optics)
-            modelled = [modelled_for(picture, self.options, self.optics) for picture in pictures]
-            options = [options_of(picture, self.options, psfs) for picture, psfs in zip(pictures, modelled)]
+            pictures, exposures, for_first = self.read_as(job, contents)
+            modelled = [modelled_for(picture, for_first.options, for_first.optics) for picture in pictures]
+            options = [options_of(picture, for_first.options, psfs) for picture, psfs in zip(pictures, modelled)]
             sources = [source_of(picture, chosen, self.noise_map) for picture, chosen in zip(pictures, options)]
             dtypes = [output_type(picture, kind, self.dtype, self.layout) for picture in pictures]
             request = Request(pictures, dtypes, record, writers_notes, self.layout, standing.may_replace)
@@ -193,9 +196,23 @@ class Batch:
                 result.clipped += transmitted.copy_channels(picture, targets[number], dtypes[number])
                 target = transmitted.restored_part(picture, targets[number])
                 sink = Sink.of(target, dtypes[number], picture, kind, scale_for(picture, dtypes[number], kind))
-                image = self._image_of(picture, sources[number], options[number], sink, of_deviations[number])
-                parts.append(_Part(picture, modelled[number], image, sink))
+                image = for_first._image_of(picture, sources[number], options[number], sink, of_deviations[number])
+                parts.append(_Part(picture, modelled[number], image, sink, exposures[number]))
             return _Opened(result, unfinished.enter_context(stack.pop_all()), parts, stamp, writers_notes)
+
+    def read_as(self, job: Job, contents: Contents) -> tuple[list[Picture], list[list[Exposure]], "Batch"]:
+        """The pictures that a job's results are like, the frames of each, and the batch with their own PSFs."""
+        if not job.frames:
+            pictures = pictures_in(contents, self.axes, self.options.rank, io.format_of(job.target), self.optics)
+            return pictures, [[] for _ in pictures], self
+        burst = Burst(job, self.options, self.axes, self.optics, self.noise_map)
+        exposures = burst.exposures(contents)
+        first = burst.for_frame(0, len(exposures[0]))
+        return (
+            burst.first_frames(contents),
+            exposures,
+            replace(self, options=first.options, optics=first.optics, shared=None),
+        )
 
     def _standing_of(self, job: Job, record: str) -> deviations.Standing:
         return deviations.standing_of(job, record, self.overwrite, records.Disk())
@@ -211,8 +228,20 @@ class Batch:
 
     def _restore(self, files: list[_Opened], on_progress: OnProgress) -> None:
         """Restore open files together, and close each."""
-        images = [part.image for file in files for part in file.parts]
-        outcomes = iter(self._driver_beside(files).restore(images, on_progress))
+        parts = [part for file in files for part in file.parts]
+        driver = self._driver_beside(files)
+        if any(part.exposures for part in parts):
+            from ..frames.combination import restore_frames  # with much of SciPy
+
+            progress = Progress(on_progress)
+            with decoding_within(self.max_memory):
+                each = [
+                    restore_frames(driver, part.exposures, part.image, progress.part(1 / len(parts)).report)
+                    for part in parts
+                ]
+        else:
+            each = driver.restore([part.image for part in parts], on_progress)
+        outcomes = iter(each)
         with_outcomes = [(file, list(islice(outcomes, len(file.parts)))) for file in files]
         for file, of_file in reversed(with_outcomes):  # the readers' contexts must nest
             with failing_alone(file.result):
@@ -266,7 +295,7 @@ class Batch:
             assert outcome.reports is not None
             of_all_items = frozen or part.modelled
             images.append((outcome.reports, outcome.findings or ([of_all_items] if of_all_items else [])))
-        return Report.of(images)
+        return Report.of(images, [frame for outcome in outcomes for frame in outcome.frames])
 
     def _notes_on(self, file: _Opened, report: Report) -> Iterator[str]:
         yield from notes.of_sinks([part.sink for part in file.parts])

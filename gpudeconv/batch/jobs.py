@@ -31,10 +31,13 @@ class Job(NamedTuple):
     source: Path
     target: Path
     members: tuple[Path, ...] = ()  # all the files that make the image, if there are several
+    frames: tuple["Job", ...] = ()  # the inputs that are combined into the output, if they are; the first is its source
 
     @property
     def slices(self) -> tuple[Path, ...]:
         """The members, if they are a folder's."""
+        if self.frames:
+            return self.frames[0].slices
         return () if self.source in self.members else self.members
 
     @property
@@ -48,7 +51,8 @@ class Job(NamedTuple):
         return (self.target, beside) if beside else (self.target,)
 
     def absolute(self) -> "Job":
-        return Job(self.source.absolute(), self.target.absolute(), tuple(path.absolute() for path in self.members))
+        members = tuple(path.absolute() for path in self.members)
+        return Job(self.source.absolute(), self.target.absolute(), members, tuple(map(Job.absolute, self.frames)))
 
 
 class Found(NamedTuple):
@@ -72,6 +76,7 @@ def find_jobs(
     stack: bool = False,
     with_deviations: bool = False,
     record_in: _RecordReader = lambda _: None,
+    combine: bool = False,
 ) -> Found:
     """The jobs for some files, folders and patterns.
 
@@ -88,7 +93,10 @@ def find_jobs(
         reason = f"; {passed_over(others)}" if others else ""
         reason += "".join(f"; {path} cannot be read" for path in unreadable)
         raise UsageError(f"no image was found in {', '.join(inputs)}{reason}")
-    jobs = _with_targets(_as_stacks(images) if stack else _as_sets(images), output, suffix, record_in)
+    jobs = _as_stacks(images) if stack else _as_sets(images)
+    if combine:
+        jobs = _as_bursts(jobs, output, record_in)
+    jobs = _with_targets(jobs, output, suffix, record_in)
     written = [job._replace(target=path) for job in jobs for path in job.outputs] if with_deviations else jobs
     _require_safe(written, reserved)
     return Found(jobs, others, unreadable)
@@ -201,14 +209,46 @@ def _as_stacks(jobs: list[Job]) -> list[Job]:
     return stacks
 
 
+def _as_bursts(jobs: list[Job], output: str, record_in: _RecordReader) -> list[Job]:
+    """One job for all the inputs if the output is a file. Else one for each time series and for each folder.
+
+    What an earlier run wrote among them is no frame.
+    """
+    place = Path(output).resolve()
+    is_one = _names_a_file(output)
+    bursts: dict[Path, list[Job]] = {}
+    for job in jobs:
+        if _place_of(job.source).is_relative_to(place) and not job.slices and record_in(job.source):
+            continue
+        key = place if is_one else job.source if _has_time_axis(job) else job.source.parent
+        bursts.setdefault(key, []).append(job)
+    return [
+        frames[0]._replace(members=tuple(path for frame in frames for path in frame.inputs), frames=tuple(frames))
+        for frames in bursts.values()
+    ] or jobs
+
+
+def _has_time_axis(job: Job) -> bool:
+    if job.slices or io.reader_of(job.source) in io.DECODED_WHOLE:
+        return False
+    with suppress(Exception), io.reading(job.source) as contents:  # its own turn will say what is wrong with it
+        first = contents.pictures[0]
+        return "T" in first.axes and first.values.shape[first.axes.index("T")] > 1
+    return False
+
+
 # Naming the outputs
+
+
+def _names_a_file(output: str) -> bool:
+    return bool(format_of(Path(output))) and not output.endswith(("/", os.sep)) and not _is_folder(Path(output))
 
 
 def _with_targets(jobs: list[Job], output: str, suffix: str | None, record_in: _RecordReader) -> list[Job]:
     """Put each job's relative name under the output folder, or replace it by the output file."""
     path = Path(output)
     ends_as_a_folder = output.endswith(("/", os.sep))
-    if format_of(path) and not ends_as_a_folder and not _is_folder(path):
+    if _names_a_file(output):
         if len(jobs) > 1:
             raise UsageError(f"there are {len(jobs)} inputs, so -o must name a folder, not the file {output}")
         return [jobs[0]._replace(target=path)]

@@ -14,6 +14,8 @@ from .file_layout import depth_of
 from .jobs import Job
 from .sink import Sink
 
+_MOST_FRAMES = 8  # that get a line each
+
 
 def of_sinks(sinks: list[Sink]) -> Iterator[str]:
     """What the output's type could not hold."""
@@ -41,6 +43,10 @@ def of_findings(findings: Sequence[Finding]) -> Iterator[str]:
 
 def of_report(report: Report, options: Options) -> Iterator[str]:
     """Each correction that was not asked for by value, and each doubt about the result."""
+    used = [frame for frame in report.frames if frame.weight]
+    yield from map(str, used[:_MOST_FRAMES])
+    if len(used) > _MOST_FRAMES:
+        yield f"and {len(used) - _MOST_FRAMES} more frames, which --json and --report list"
     for correction in report.corrections:
         planes = report.naming(correction.planes)
         if correction.kind != "tone":

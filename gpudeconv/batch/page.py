@@ -14,6 +14,7 @@ from .._version import __version__
 from ..errors import UsageError
 from ..io.atomic import replacing
 from ..io.picture import Spacing
+from ..restoration.report import FrameReport
 from .comparison import Comparison, comparing
 from .files import Batch
 from .light import light_of
@@ -127,14 +128,18 @@ def _with_what_was_done(section: _Section, result: FileResult) -> _Section:
     if report is None:
         return section
     corrections = [f"{correction}{report.naming(correction.planes)}" for correction in report.corrections]
-    told = [*corrections, *_warnings_of(result)]
+    told = [*corrections, *_warnings_of(result), *map(str, report.frames)]
     notes = [note for note in result.notes if not any(sentence.startswith(note) for sentence in told)]
     notes += dict.fromkeys(f"the runner-up was {each.runner_up}" for each in report.findings if each.runner_up)
     with_shares = [
         f"{sentence}: {_percentage(correction.share)} of the pixels" if correction.share < 1 else sentence
         for sentence, correction in zip(corrections, report.corrections)
     ]
-    return section._replace(corrections=with_shares or ["nothing"], notes=notes)
+    return section._replace(
+        corrections=with_shares or ["nothing"],
+        notes=notes,
+        tables=[_frames_table(report.frames)] if report.frames else [],
+    )
 
 
 def _with_measurements(section: _Section, comparisons: list[Comparison]) -> _Section:
@@ -150,7 +155,9 @@ def _with_measurements(section: _Section, comparisons: list[Comparison]) -> _Sec
         section = section._replace(
             ending=f"Only the first {len(previews)} of {first.before.shape[0]} channels are shown."
         )
-    return section._replace(tables=[_light_table(comparisons), _resolution_table(first, previews)], galleries=galleries)
+    return section._replace(
+        tables=[*section.tables, _light_table(comparisons), _resolution_table(first, previews)], galleries=galleries
+    )
 
 
 def _remarks(comparisons: list[Comparison], preview: Preview) -> Iterator[str]:
@@ -166,6 +173,24 @@ def _remarks(comparisons: list[Comparison], preview: Preview) -> Iterator[str]:
 
 
 # Tables
+
+
+def _frames_table(frames: Sequence[FrameReport]) -> _Table:
+    rows = []
+    for frame in frames:
+        texts = [_NO_VALUE] * 5
+        if frame.shift is not None:
+            shift = ", ".join(f"{step:.2f}" for step in frame.shift)
+            texts = [
+                shift,
+                f"{frame.turn:.2f}°",
+                f"{frame.width:.1f}",
+                f"{frame.exposure:.2f}",
+                f"{frame.left_out:.2%}",
+            ]
+        rows.append(list(map(_Cell, [frame.name or str(frame.number), f"{frame.weight:.1%}", *texts])))
+    headings = ["frame", "weight", "shift, px", "turn", "width, px", "exposure", "left out"]
+    return _Table("Frames. The first is shown as before", headings, rows)
 
 
 def _light_table(comparisons: list[Comparison]) -> _Table:

@@ -29,6 +29,7 @@ from ..execution.worker import Worker
 from ..io import format_of
 from ..io.atomic import remove_abandoned
 from ..methods import configure
+from ..model.psf_batch import is_kernel_for_each
 from ..options import Options
 from ..psf.from_optics import Modeller, Optics
 from . import psf_argument
@@ -89,6 +90,7 @@ def _run(arguments: argparse.Namespace, mirror: Mirror) -> int:
             arguments.stack,
             arguments.uncertainty,
             mirror.record_in,
+            arguments.combine,
         )
         has_urls = any(mirror.is_mirrored(path) for job in jobs for path in (job.source, job.target))
         stamps = {job: _stamp_of(job) for job in jobs if has_urls}
@@ -161,6 +163,8 @@ def _swept(jobs: list[Job]) -> Iterator[None]:
 def _asked(arguments: argparse.Namespace) -> _Asked:
     method = configure(arguments.method, method_options(arguments))
     psfs, optics = psf_argument.load_for_files(arguments.psf or ())
+    if arguments.combine and len(psfs) == 1 and isinstance(psfs[0], np.ndarray) and psfs[0].ndim == 3:
+        psfs = list(psfs[0]) if is_kernel_for_each(psfs[0]) else psfs
     target = None if arguments.target_psf is None else psf_argument.load_single(arguments.target_psf, "--target-psf")
     files = [Path(name) for name in (*(arguments.psf or ()), arguments.target_psf) if name]
     noise_map = None
@@ -221,6 +225,8 @@ def _parameters(arguments: argparse.Namespace, asked: _Asked, to_freeze: Job | N
         **{name: value for name, value in layout_of(arguments)._asdict().items() if value is not None},
         "frozen_from": to_freeze and records.stamp_of(to_freeze.source, to_freeze.slices),
     }
+    if arguments.combine:
+        others["combine"] = True
     if asked.noise_map is not None:
         others["noise_std"] = records.fingerprint_of(asked.noise_map)
     if isinstance(asked.optics, Optics):
@@ -287,6 +293,7 @@ def _as_json(result: FileResult, parameters: dict[str, Any], mirror: Mirror) -> 
         "psf_confidence": [finding.confidence for finding in findings],
         "psf_runner_up": [finding.runner_up or None for finding in findings],
         "psf_models": [model for finding in findings for model in finding.models],
+        "frames": list(map(asdict, report.frames)) if report else [],
         "copied_channels": result.copied,
         "tiles": result.tiles,
         "clipped": result.clipped,

@@ -21,7 +21,7 @@ _TYPES = ("uint8", "uint16", "int16", "int32", "float32", "float64")
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", metavar="INPUT", help="files, folders, URLs, or quoted patterns such as 'scans/**/*.tif'")
-    add("--psf", action="append", help=f"{psf_argument.HELP}. Repeat it for each channel, or leave it out")
+    add("--psf", action="append", help=f"{psf_argument.HELP}. Repeat it for each channel or frame, or leave it out")
     add("--refine-psf", action="store_true", help="correct the PSF's width along each axis, from the image")
     add("--target-psf", metavar="PSF", help="restore to this narrower PSF, and not to single pixels")
     add("-o", "--output", required=True, metavar="FILE|FOLDER")
@@ -73,8 +73,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="estimate the noise, any PSF that is to be found, and all else once, from the first input",
     )
-    add("--stack", action="store_true", help="take the files of each folder as the slices of one stack")
     add("--freeze-from", metavar="IMAGE", help="the same, from this image")
+    add("--stack", action="store_true", help="take the files of each folder as the slices of one stack")
+    add(
+        "--combine",
+        action="store_true",
+        help="make one image of exposures or views of one scene: of the files, or of a file's time axis",
+    )
     add = parser.add_argument_group("output").add_argument
     add("--dtype", choices=_TYPES, help="by default a picture keeps its depth, and a measurement gets floats")
     summary = "write a TIFF as a cloud-optimised GeoTIFF; by default, if the input is a tiled map"
@@ -134,6 +139,8 @@ def check_flags(arguments: argparse.Namespace) -> None:
         raise UsageError(f"--block-size must be a multiple of 16 from 64 to 4096, not {arguments.block_size}")
     if arguments.cog is False and layout_of(arguments) != Layout(cog=False):
         raise UsageError("--compression, --overviews and --block-size are for a cloud-optimised GeoTIFF; drop --no-cog")
+    if arguments.combine and (arguments.freeze or arguments.freeze_from):
+        raise UsageError("--combine measures each frame for itself; drop --freeze and --freeze-from")
     if arguments.axes:
         checked_letters("--axes", arguments.axes)
     if arguments.format and format_of(Path(f"x.{arguments.format.lstrip('.')}")) is None:

@@ -211,7 +211,10 @@ def _fitted(
     shape = as_used.shape
     if request.fits_noise or request.estimator:
         share = np.sqrt(as_used.variance) if request.fits_noise else snapped(statistics.median)
-        noise = _estimated_noise(request.noise_factor * share, deviation, varies, prod(sample.shape), joined)
+        share = request.noise_factor * share
+        if sample.least_noise is not None:
+            share = np.maximum(share, snapped(sample.least_noise / deviation))
+        noise = _estimated_noise(share, deviation, varies, prod(sample.shape), joined)
     else:
         noise = _stated_noise(request.noise_std, deviation)
     varies &= ~negligible(sample.deviation, noise.deviation * varies, joined)
@@ -273,7 +276,7 @@ def _statistics(
     noise_shape = request.fits_noise or (sample.deviations is None and bool(tone.is_curved.any()))
     needs = _Needs(request.estimator == "mad", noise_shape, request.recognise, joined)
     no_level: Any = None  # a host array cannot go into a replay
-    sent = sample._replace(level=no_level, highest=no_level, deviation=ToDevice(_unit_of(sample)))
+    sent = sample._replace(level=no_level, highest=no_level, least_noise=None, deviation=ToDevice(_unit_of(sample)))
     return backend.replay(_reduced, backend, analysers, sent, tone.sent, needs)
 
 

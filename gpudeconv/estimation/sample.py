@@ -43,6 +43,7 @@ class Sample(NamedTuple):
     deviation: np.ndarray  # of each plane
     highest: np.ndarray  # of each plane's good values, as far as they were read
     partial: bool  # whether the rest of the image was not read
+    least_noise: np.ndarray | None = None  # as in `Observation`
 
     @classmethod
     def of(cls, backend: Backend, whole: Observation) -> "Sample":
@@ -64,6 +65,7 @@ class Sample(NamedTuple):
             deviation=whole.summary.deviation,
             highest=whole.summary.highest,
             partial=False,
+            least_noise=whole.least_noise,
         )
 
     @classmethod
@@ -90,6 +92,7 @@ class Sample(NamedTuple):
             deviation=lines.summary.deviation,
             highest=np.maximum(lines.summary.highest, patches.summary.highest.reshape(-1, channels).max(0)),
             partial=True,
+            least_noise=None if patches.least_noise is None else patches.least_noise[:channels],
         )
 
 

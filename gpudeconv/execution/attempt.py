@@ -24,7 +24,7 @@ from ..psf.finding import Finding
 from ..restoration.calibrate import Estimates
 from ..restoration.pipeline import Restored
 from ..restoration.plan import Plan
-from ..restoration.report import PlaneReports
+from ..restoration.report import FrameReport, PlaneReports
 from .executors import Gate, Inline
 from .source import Index, Source
 from .tiles import Budget, Tile, Tiling, tiling_for
@@ -81,6 +81,15 @@ class Image:
             draws=self.options.draws,
         )
 
+    def with_one_output(self) -> "Image":
+        """The image with its writing started, so that its parts can be restored apart."""
+        deviation = self.deviation
+        return replace(
+            self,
+            start_writing=_started(self.start_writing),
+            deviation=deviation and deviation._replace(start_writing=_started(deviation.start_writing)),
+        )
+
     @property
     def restorations(self) -> int:
         """How often each item is restored, in this pass and in any further one."""
@@ -112,6 +121,18 @@ class Outcome(NamedTuple):
     reports: PlaneReports | None  # None if the work is lazy
     tiles: int  # in each item
     findings: Sequence[Finding] = ()  # of each item's PSFs, unless they were known
+    frames: Sequence[FrameReport] = ()  # of each item in turn, if it was made of several
+
+    @classmethod
+    def joined(cls, parts: Sequence["Outcome"]) -> "Outcome":
+        """That of an image, from those of its parts in turn."""
+        reports = [part.reports for part in parts if part.reports]
+        return cls(
+            reports=PlaneReports.joined(reports) if reports else None,
+            tiles=max(part.tiles for part in parts),
+            findings=[finding for part in parts for finding in part.findings],
+            frames=[frame for part in parts for frame in part.frames],
+        )
 
 
 class _Place(NamedTuple):
@@ -358,6 +379,12 @@ class Attempt:
         if on_progress is None or self._tiling.tiles or not self._inline:
             return None
         return lambda share: on_progress((self._units_done + units * share) / self._units)
+
+
+def _started(start_writing: Callable[[], Writer]) -> Callable[[], Writer]:
+    """Start writing now, and never again, so that several attempts can add to one output."""
+    write = start_writing()
+    return lambda: write
 
 
 def _units_in(pieces: list[tuple[_Place, Piece]]) -> int:

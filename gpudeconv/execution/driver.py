@@ -4,7 +4,7 @@ Arrays, files and Dask arrays differ only in their source, their writer and thei
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -21,7 +21,6 @@ from ..options import Options
 from ..psf.finding import Finding
 from ..restoration.calibrate import Estimates
 from ..restoration.plan import Plan
-from ..restoration.report import PlaneReports
 from .attempt import Attempt, Image, Outcome, Resources, Writer
 from .cache import release_memory
 from .choice import default_backend
@@ -79,28 +78,28 @@ class Driver(Resources):
         """Find and estimate everything from the first item of an image, and any PSF also from those related to it."""
         finding = None
         if options.finds_psfs:
-            _, finding = next(self._findings(Image(source, options, dtype, _no_writer)))
+            _, finding = next(self.findings(Image(source, options, dtype, no_writer)))
             options = options.with_found(finding)
-        image, plan = _planned(Image(source, options, dtype, _no_writer))
+        image, plan = _planned(Image(source, options, dtype, no_writer))
         return Frozen(options, finding, Attempt(self, [image], [plan]).estimates())
 
     def _item_by_item(self, image: Image, progress: Progress) -> Outcome:
         """Restore each item under the PSFs that it shows. As many go together as fill the lanes."""
-        image = _with_one_output(image)
+        image = image.with_one_output()
         axes = image.source.axes
         at_once = max(self.budget.lanes * self.budget.group_pixels // (axes.channels * prod(axes.restored)), 1)
         outcomes: list[Outcome] = []
         findings: list[Finding] = []
-        remaining = self._findings(image)
+        remaining = self.findings(image)
         while found := list(islice(remaining, at_once)):
             parts = [replace(image, options=image.options.with_found(finding), only=item) for item, finding in found]
             outcomes += self.restore(parts, progress.part(len(parts) / image.items).report)
             findings += [finding for _, finding in found]
-        return _joined(outcomes)._replace(findings=findings)
+        return Outcome.joined(outcomes)._replace(findings=findings)
 
     def _under_item_psfs(self, image: Image, progress: Progress) -> Outcome:
         """Restore each item under the PSF that was given for it."""
-        image = _with_one_output(image)
+        image = image.with_one_output()
         psfs = image.options.item_psfs
         batch = image.source.axes.batch
         places = np.ndindex(batch[:1] if batch[:1] == (len(psfs),) else batch)
@@ -108,13 +107,17 @@ class Driver(Resources):
         for psf, place in zip(psfs, places, strict=True):
             options = replace(image.options, psfs=(psf,), item_psfs=())
             parts.append(replace(image, options=options, only=tuple(slice(at, at + 1) for at in place)))
-        return _joined(self.restore(parts, progress.report))
+        return Outcome.joined(self.restore(parts, progress.report))
 
-    def _findings(self, image: Image) -> Iterator[tuple[Index, Finding]]:
-        """Each item in turn with its PSFs, which are always found in this process. Related items share the evidence."""
+    @property
+    def finder(self) -> Finder:
+        """For the work that is always done in this process."""
         finder = Finder(memory=self.budget.memory)
-        if not self.remote:
-            finder = replace(finder, backend=self.worker.backend, device=self.worker.device)
+        return finder if self.remote else replace(finder, backend=self.worker.backend, device=self.worker.device)
+
+    def findings(self, image: Image) -> Iterator[tuple[Index, Finding]]:
+        """Each item in turn with its PSFs, which are always found in this process. Related items share the evidence."""
+        finder = self.finder
         source = image.source
         share = max(1 / self.budget.lanes, _LARGEST_SEARCH / max(self.budget.memory, _LARGEST_SEARCH))
         families = defaultdict(list)
@@ -173,32 +176,9 @@ def local_driver(worker: Worker, tile: int | None, max_memory: int | None, gradi
         threads.shutdown(cancel_futures=True)
 
 
-def _no_writer() -> Writer:
+def no_writer() -> Writer:
     """For an image whose result is not wanted."""
     return lambda index, values: None
-
-
-def _with_one_output(image: Image) -> Image:
-    """The image with its writing started, so that its parts can be restored apart."""
-    deviation = image.deviation
-    return replace(
-        image,
-        start_writing=_started(image.start_writing),
-        deviation=deviation and deviation._replace(start_writing=_started(deviation.start_writing)),
-    )
-
-
-def _joined(outcomes: list[Outcome]) -> Outcome:
-    """That of an image, from those of its parts in turn."""
-    reports = [outcome.reports for outcome in outcomes if outcome.reports]
-    findings = [finding for outcome in outcomes for finding in outcome.findings]
-    return Outcome(PlaneReports.joined(reports) if reports else None, max(each.tiles for each in outcomes), findings)
-
-
-def _started(start_writing: Callable[[], Writer]) -> Callable[[], Writer]:
-    """Start writing now, and never again, so that several attempts can add to one output."""
-    write = start_writing()
-    return lambda: write
 
 
 def _planned(image: Image) -> _Planned:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from math import inf, prod
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..backends import backend_class
 from ..backends.protocol import Backend
@@ -69,7 +70,7 @@ class Finder:
 
         search = options.search or Search()
         try:
-            with self._active() as backend:
+            with self.active() as backend:
                 view = _view(source, items, options, channel, self.memory)
                 return find_psf(backend, view, options, source.encoding, source.axes.restored)
         except UndeterminedError as error:
@@ -82,7 +83,7 @@ class Finder:
 
         psfs = [psf.as_given for psf in options.psfs]
         stretches = []
-        with self._active() as backend:
+        with self.active() as backend:
             for number, psf in enumerate(psfs):
                 factors = np.ones(options.rank)
                 with suppress(UndeterminedError):  # a flat image says nothing against it
@@ -92,15 +93,15 @@ class Finder:
         return Finding(tuple(psfs), "refined", None, f"the PSF's widths were multiplied by {', and '.join(stretches)}")
 
     @contextmanager
-    def _active(self) -> Iterator[Backend]:
-        """Single precision is enough. No gradient passes through an estimate, so PyTorch is never needed."""
+    def active(self, dtype: DTypeLike = np.float32) -> Iterator[Backend]:
+        """A backend for the block. No gradient passes through an estimate, so PyTorch is never needed."""
         if self.backend is None or self.backend == "torch":
             kind = backend_class(default_backend())
             device = kind.resolve_device(None)
         else:
             kind = backend_class(self.backend)
             device = kind.resolve_device(self.device)
-        backend = kind(np.float32, device)
+        backend = kind(dtype, device)
         try:
             with backend.active():
                 yield backend

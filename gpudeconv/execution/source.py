@@ -67,7 +67,7 @@ class Source:
 
     def arranged(self, block: Any, index: Index) -> Any:
         """A restored block, laid out as the part of the image at an index."""
-        return self._call(_in_image_order, block, self.axes, index)
+        return self._call(in_image_order, block, self.axes, index)
 
     def limits(self, item: Index, tiles: list[Tile], plan: Plan, censuses: Censuses) -> Limits:
         """The limits of each channel of an item, from one pass over all of it.
@@ -158,7 +158,7 @@ def as_block(part: Array, axes: Axes) -> Array:
     return part.reshape(-1, axes.channels, *part.shape[-axes.rank :])
 
 
-def _in_image_order(block: Array, axes: Axes, index: Index) -> Array:
+def in_image_order(block: Array, axes: Axes, index: Index) -> Array:
     """The reverse of `as_block`."""
     shape = tuple(index[axis].stop - index[axis].start for axis in axes.order)
     return _moved(block.reshape(shape), tuple(range(len(shape))), axes.order)

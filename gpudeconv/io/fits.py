@@ -4,14 +4,15 @@ An HDU, or header and data unit, is one part of a FITS file: the primary one, or
 """
 
 import shutil
+import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from math import prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from astropy.io import fits
@@ -57,6 +58,16 @@ def record_in(file: BinaryIO) -> str | None:
     """Find the record in the first header that has one."""
     with fits.open(file, memmap=False) as hdus:
         return next((hdu.header[RECORD_KEYWORD] for hdu in hdus if RECORD_KEYWORD in hdu.header), None)
+
+
+def sky_coordinates_of(picture: Picture) -> Any:
+    """A picture's `astropy.wcs.WCS`, or None if its header has none that can be read. Its file must be open."""
+    from astropy.wcs import WCS
+
+    hdus, number = picture.native
+    with warnings.catch_warnings(action="ignore"), suppress(Exception):  # old headers fail in many ways
+        return WCS(hdus[number].header, hdus)
+    return None
 
 
 @contextmanager

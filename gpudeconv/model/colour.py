@@ -32,6 +32,8 @@ def opponents(backend: Backend, channels: Observation) -> Observation:
     sums, pixels = backend.replay(_as_opponents, backend, pixels)
     holes = by_item(channels.summary.holes).any(1).repeat(3)
     observation = sums.observation(pixels.values, pixels.weights, holes)
+    if channels.least_noise is not None:
+        observation = observation._replace(least_noise=np.sqrt(by_item(channels.least_noise**2).mean(1)).repeat(3))
     return observation._replace(deviations=pixels.deviations, noisy=pixels.noisy, misfit=pixels.misfit)
 
 

@@ -67,6 +67,7 @@ class Observation(NamedTuple):
     deviations: Array | None = None  # of each pixel's noise, if they were stated
     noisy: Array | None = None  # the weights for estimates, if some pixels that are seen hold no ordinary noise
     misfit: Array | None = None  # what estimates of the spectrum take off the values, for their patches alone
+    least_noise: np.ndarray | None = None  # in a sum of frames, the deviation that their noise must leave in each plane
 
     @property
     def is_blank(self) -> np.ndarray:

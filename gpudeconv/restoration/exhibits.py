@@ -52,7 +52,7 @@ def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encodi
     with without_gradients(light):
         if prepared.lamps is not None:
             light = backend.combine(1.0, light, 1.0, prepared.lamps)
-        expected = as_recorded(_blurred(operators, light))
+        expected = as_recorded(blurred(operators, light))
         is_missing = ~xp.isfinite(prepared.recorded) if bad is None else bad | ~xp.isfinite(prepared.recorded)
         image = xp.where(is_missing, expected, prepared.recorded)
         change = as_recorded(light) - image
@@ -69,7 +69,7 @@ def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encodi
         return Exhibit(image, grey(change), grey(residual), by_plane, psf, is_compact)
 
 
-def _blurred(operators: Operators, light: Array) -> Array:
+def blurred(operators: Operators, light: Array) -> Array:
     """Each plane under its PSF."""
     plan = operators.plan
 

@@ -271,7 +271,7 @@ def _reports(
         has_wide_target=np.resize(wide_targets(operators.plan), count),
         changed=changed,
         pixels=pixels,
-        tally=_tally(operators, group, prepared)._replace(tone=pixels * (prepared.tone.is_curved & changed)),
+        tally=tally_of(operators, group, prepared)._replace(tone=pixels * (prepared.tone.is_curved & changed)),
     )
 
 
@@ -283,7 +283,7 @@ def _kept_pixels(group: Group) -> np.ndarray:
     return np.repeat([prod(part.stop - part.start for part in tile) for tile in group.kept], channels)
 
 
-def _tally(operators: Operators, group: Group, prepared: Prepared) -> Tally:
+def tally_of(operators: Operators, group: Group, prepared: Prepared) -> Tally:
     """Count the kept pixels of each plane that each kind of correction changed. A kind without marks counts as 0.
 
     All the counts are read back together, so that the device is waited for only once.

@@ -169,6 +169,8 @@ def _corrected(
     if overlays := [marks != 0 for marks in (on_collar, cleaned.marks.overlay) if marks is not None]:
         return _Overlay(reduce(or_, overlays), look.recorded)
     observation = _with_cleaning(backend, observation, cleaned, plan.outliers)
+    if plan.options.summed_noise:
+        observation = observation._replace(least_noise=np.resize(plan.options.summed_noise, len(clips)))
     return Prepared(
         observation=observation,
         tone=tone,

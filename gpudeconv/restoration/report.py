@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import ModelWarning
 from ..psf.finding import Finding
 from .troubles import WIDE_TARGET, Trouble
 
@@ -101,6 +102,50 @@ class Correction:
 
 
 @dataclass(frozen=True)
+class FrameReport:
+    """How one of several frames went into their result. `str` gives it as a sentence.
+
+    Attributes
+    ----------
+    number : int
+        Its place among the frames, from 0.
+    name : str or None
+        Of its file.
+    weight : float
+        Its share in the result, by its noise and exposure. It is 0 for a frame that is blank or shows another scene,
+        and then all that follows is None.
+    shift : tuple of float
+        How many pixels further along each axis it shows the middle of the result.
+    turn : float
+        The degrees by which it shows the scene turned anticlockwise, seen with the first row at the top.
+    width : float
+        The full width at half maximum, in pixels, of the Gaussian whose core is as large as its PSF's.
+    exposure : float
+        Its light over the result's.
+    left_out : float
+        The share of its values that were left out, because no other frame showed the like.
+    """
+
+    number: int
+    name: str | None
+    weight: float
+    shift: tuple[float, ...] | None = None
+    turn: float | None = None
+    width: float | None = None
+    exposure: float | None = None
+    left_out: float | None = None
+
+    def __str__(self) -> str:
+        name = self.name or f"frame {self.number}"
+        if self.shift is None:
+            return f"{name} was left out, since it is blank or does not show the scene of the others"
+        shift = ", ".join(f"{round(step, 2) + 0:.2f}" for step in self.shift)
+        turn = f", turn {self.turn:.2f}°" if self.turn else ""
+        left_out = f"; {100 * self.left_out:.2g}% of it was left out" if self.left_out else ""
+        return f"{name}: shift ({shift}){turn}, width {self.width:.1f}, weight {self.weight:.2f}{left_out}"
+
+
+@dataclass(frozen=True)
 class Report:
     """Of an image, or of all the images in a file. Their planes are numbered in turn."""
 
@@ -109,13 +154,17 @@ class Report:
     corrections: tuple[Correction, ...]
     psf_warnings: tuple[Warning, ...]  # of PSFs that were not found, or are unsure
     fit_warnings: tuple[Warning, ...]  # of results that may be poor
+    frames: tuple[FrameReport, ...] = ()
 
     @classmethod
-    def of(cls, images: Sequence[tuple[PlaneReports, Sequence[Finding]]]) -> "Report":
+    def of(
+        cls, images: Sequence[tuple[PlaneReports, Sequence[Finding]]], frames: Sequence[FrameReport] = ()
+    ) -> "Report":
         planes = PlaneReports.joined([reports for reports, _ in images])
         findings = {id(finding): finding for _, of_image in images for finding in of_image}
         psf_warnings = tuple(_psf_warnings(images, len(planes.pixels)))
-        return cls(planes, tuple(findings.values()), tuple(_corrections(planes)), psf_warnings, fit_warnings(planes))
+        doubts = *fit_warnings(planes), *frame_warnings(frames)
+        return cls(planes, tuple(findings.values()), tuple(_corrections(planes)), psf_warnings, doubts, tuple(frames))
 
     @property
     def warnings(self) -> tuple[Warning, ...]:
@@ -149,6 +198,11 @@ def fit_warnings(planes: PlaneReports, names_planes: bool = True) -> tuple[Warni
     if planes.has_wide_target.any():
         concerned[WIDE_TARGET] = planes.has_wide_target
     return tuple(_concerning(warning, np.flatnonzero(where).tolist(), total) for warning, where in concerned.items())
+
+
+def frame_warnings(frames: Sequence[FrameReport]) -> list[Warning]:
+    """One for each frame that was left out."""
+    return [ModelWarning(text) for text in dict.fromkeys(str(frame) for frame in frames if not frame.weight)]
 
 
 def _corrections(planes: PlaneReports) -> Iterator[Correction]:

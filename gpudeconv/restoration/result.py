@@ -11,7 +11,7 @@ from ..model.axes import Axes
 from ..model.field import Field
 from ..options import Options
 from ..psf.finding import Finding
-from .report import Correction, Report
+from .report import Correction, FrameReport, Report
 
 _T = TypeVar("_T")
 _ItemPsfs = np.ndarray | Field | list[np.ndarray | Field]
@@ -64,6 +64,9 @@ class Result:
     deviation : array or None
         With `uncertainty`: the standard deviation of each pixel of `image` between exposures of the same scene, in its
         shape, units, array type and device. It holds the noise, and neither the blur that is left nor a PSF's error.
+    frames : tuple of FrameReport
+        With `frame_axis`: each frame's shift, width and weight, for each item in turn. `noise_std` is then that of the
+        frames' sum, as is a `psf` that was found, and the corrections count an average frame.
     """
 
     image: Any
@@ -82,6 +85,7 @@ class Result:
     corrections: tuple[Correction, ...] = ()
     warnings: tuple[str, ...] = ()
     deviation: Any = None
+    frames: tuple[FrameReport, ...] = ()
 
 
 class OfPlanes(TypedDict, total=False):

@@ -1,0 +1,143 @@
+"""Correct and measure one frame, as if it were to be restored alone, and keep it on the disk."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from enum import IntFlag
+
+import numpy as np
+
+from ..arrays.types import Shape
+from ..backends.protocol import Backend
+from ..estimation.calibration import Calibration
+from ..estimation.limits import Census, Limits, census_of_part
+from ..estimation.tone import Encoding
+from ..execution.attempt import Image
+from ..execution.driver import Driver, no_writer
+from ..execution.source import Index, Source
+from ..execution.tiles import Span, Tile, tiling_for
+from ..execution.worker import Unread
+from ..io.arrays import RawArray
+from ..methods.auto import Auto
+from ..model.psf_record import Psf
+from ..options import Options
+from ..psf.finding import Finding
+from ..restoration.calibrate import calibrated
+from ..restoration.exhibits import blurred
+from ..restoration.operators import Operators
+from ..restoration.pipeline import Group, tally_of
+from ..restoration.plan import Plan
+from ..restoration.prepare import Prepared, prepare
+from ..restoration.report import Tally
+from .scratch import Scratch
+
+
+class Flag(IntFlag):
+    """What is special about a pixel."""
+
+    CLIPPED = 1  # its value is a guess
+    AS_RECORDED = 2  # it is to be handed back as it came, like a data bar
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A frame in light. Its arrays are by channel."""
+
+    values: RawArray  # with a guess where the weight is 0, and the recorded value where it is `AS_RECORDED`
+    weights: RawArray  # from 0 to 1
+    flags: RawArray
+    psfs: tuple[Psf, ...]  # one, or one for each channel
+    finding: Finding | None  # of those, unless they were given
+    calibration: Calibration  # of each channel
+    encoding: Encoding
+    tally: Tally
+
+    @property
+    def shape(self) -> Shape:
+        return self.values.shape[1:]
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it is constant, or has no good pixel."""
+        return not self.calibration.noise_std.any()
+
+
+def frame_of(
+    driver: Driver, backend: Backend, scratch: Scratch, source: Source, item: Index, options: Options
+) -> Frame:
+    """Read one item of a source, find its PSFs if need be, and correct it: whole, or a tile at a time."""
+    finding = None
+    if options.finds_psfs:
+        [(_, finding)] = driver.findings(Image(source, options, backend.dtype, no_writer, only=item))
+        options = _under(options, finding)
+    options = replace(options, method=Auto(), draws=0)  # which has the kind of scene measured too
+    plan = Plan(options, options.psfs, source.axes.restored, "open", None)
+    channels = source.axes.channels
+    shape = channels, *plan.shape
+    arrays = scratch.zeros(shape, backend.dtype), scratch.zeros(shape, np.float16), scratch.zeros(shape, np.uint8)
+
+    tiles = tiling_for(plan, channels, backend.dtype.itemsize, driver.budget).tiles
+    limits: Limits | None = None
+    calibration: Calibration | None = None
+    if tiles:
+        limits = source.limits(item, tiles, plan, lambda blocks: list(_censuses(backend, plan, blocks)))
+        calibration = source.survey(item, tiles, plan, backend.dtype, limits)[1].calibration
+        calibration = calibration.of_channels(backend) if calibration.joined.any() else calibration
+    tallies = []
+    for tile in tiles or [tuple(Span(np.arange(n), slice(0, n), slice(0, n)) for n in plan.shape)]:
+        pixels = [span.pixels for span in tile]
+        window = plan.for_window(tuple(int(along[0]) for along in pixels), tuple(map(len, pixels)))
+        operators = Operators(window, backend)
+        block = source.block(item, pixels if tiles else None)
+        of_window = limits.within(pixels[0]) if limits and len(pixels) == 3 else limits
+        prepared = prepare(operators, block, source.encoding, of_window, calibration and calibration.tone)
+        if calibration is None:
+            psfs = plan.psf_numbers(channels)
+            calibration = calibrated(operators, psfs, prepared.observation, prepared.tone, False, None).calibration
+        group = Group(block, source.encoding, kept=[tuple(span.kept for span in tile)])
+        tallies.append(tally_of(operators, group, prepared))
+        _store(operators, prepared, calibration, tile, arrays)
+    assert calibration is not None
+    return Frame(*arrays, options.psfs, finding, calibration, source.encoding, Tally(*np.sum(tallies, 0)))
+
+
+def _under(options: Options, finding: Finding) -> Options:
+    """With the PSFs that were found. A frame that shows none counts as sharp, and so can have no outliers."""
+    if finding.psfs:
+        return replace(options.with_psfs(finding.psfs), refine_psf=False)
+    sharp = options.with_psfs([np.ones((1,) * options.rank)])
+    return replace(sharp, refine_psf=False, outliers=False, stripes=False)
+
+
+def _censuses(backend: Backend, plan: Plan, blocks: Iterable[Unread]) -> Iterator[Census]:
+    for unread in blocks:
+        block = unread() if callable(unread) else unread
+        yield census_of_part(backend, block.values[0], None if block.bad is None else block.bad[0], plan.psf_widths)
+
+
+def _store(
+    operators: Operators, prepared: Prepared, calibration: Calibration, tile: Tile, arrays: tuple[RawArray, ...]
+) -> None:
+    """Write the values, the weights and the flags of a tile, from its prepared window."""
+    backend = operators.backend
+    observation = prepared.observation
+    kept = slice(None), *(span.kept for span in tile)
+
+    def on_host(planes: object) -> np.ndarray:
+        return backend.to_host(backend.asarray(planes))[kept]
+
+    light = observation.values if prepared.lamps is None else observation.values + blurred(operators, prepared.lamps)
+    values = on_host(light)
+    weights = np.ones_like(values) if observation.weights is None else on_host(observation.weights)
+    if observation.deviations is not None:
+        usual = calibration.noise_std.reshape(-1, *[1] * len(tile))
+        weights = weights * np.minimum(usual / on_host(observation.deviations), 1) ** 2
+    flags = np.zeros(values.shape, np.uint8)
+    if prepared.marks.clipping is not None:
+        is_clipped = on_host(prepared.marks.clipping) != 0
+        flags[is_clipped] = Flag.CLIPPED
+    if prepared.untouched is not None:
+        is_untouched = on_host(prepared.untouched) != 0
+        flags[is_untouched] = Flag.AS_RECORDED
+        values = np.where(is_untouched, on_host(prepared.recorded), values)
+    for array, part in zip(arrays, (values, weights, flags)):
+        array[slice(None), *(span.core for span in tile)] = part

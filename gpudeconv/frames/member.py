@@ -1,0 +1,39 @@
+"""A frame that takes part, with all that merging needs to know of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .frame import Frame
+from .photometry import Photometry
+from .placement import Box, Placement
+from .views import Window, kernels_of, units_of, window_of
+
+
+class Member(NamedTuple):
+    frame: Frame
+    placement: Placement
+    photometry: Photometry
+    kernels: list[np.ndarray]  # on the reference's grid: one, or one for each channel
+    weight: float  # the reference's variance of the noise over its own, at equal exposure
+
+    @classmethod
+    def of(cls, frame: Frame, placement: Placement, photometry: Photometry, reference: Frame) -> "Member":
+        has_noise = (frame.calibration.noise_std > 0) & (reference.calibration.noise_std > 0)
+        ratios = (units_of(reference)[1] * photometry.exposure / units_of(frame)[1])[has_noise]
+        weight = float(np.exp(2 * np.mean(np.log(ratios)))) if has_noise.any() else 1.0
+        return cls(frame, placement, photometry, kernels_of(frame, placement), weight)
+
+    def window(self, box: Box, reference: Frame) -> Window:
+        """A box as the reference would have recorded it, from its mean and in deviations of its noise."""
+        window = window_of(self.frame, self.placement, box)
+        mean, unit, exposure = (
+            by_channel.reshape(-1, *[1] * len(box)) for by_channel in (*units_of(reference), self.photometry.exposure)
+        )
+        values = (window.values - self.photometry.background_in(box) - exposure * mean) / (exposure * unit)
+        return window._replace(values=values.astype(window.values.dtype))
+
+    def noise_growth(self, reference: Frame) -> tuple[np.ndarray, np.ndarray]:
+        """By channel, how its variance grows with the values of a `window`, and its least; both over its mean."""
+        shape = self.frame.calibration.noise_shape
+        return shape.growth * self.photometry.exposure * units_of(reference)[1], shape.least
