@@ -35,6 +35,8 @@ from .scratch import Scratch
 from .views import units_of
 
 _MERGING_COPIES = 30  # of a box with its margins, in each channel
+_DARKEST = 1e-5  # of white, in an encoded sum. Zeros would pass for a collar
+_USEFUL_PIXELS = 1 << 20  # in a box; more would only spill out of the caches
 _RIM_IN_MARGINS = 2  # set by hand
 _LEAST_RIMS = 12  # widths of a rim, in an axis whose rims are boxes of their own; set by hand
 _SHARES = 0.35, 0.15, 0.25  # of the progress: reading the frames, placing them and merging. Restoring takes the rest
@@ -175,6 +177,7 @@ class _Combiner:
         budget = self.driver.budget
         channels, *sides = shape
         pixels = budget.memory / (_MERGING_COPIES * budget.memory_factor * channels * self.backend.dtype.itemsize)
+        pixels = min(pixels, max(_USEFUL_PIXELS, prod(_LEAST_RIMS * margin for margin in margins), budget.group_pixels))
         side = budget.tile or max(sides)
         while side > min(margins) and prod(min(n, side) + 2 * margin for n, margin in zip(sides, margins)) > pixels:
             side = int(0.9 * side)
@@ -232,7 +235,9 @@ def _as_recorded(reference: Frame, box: Box, part: Merged) -> tuple[np.ndarray, 
     mean, unit = (by_channel.reshape(-1, *[1] * len(box)) for by_channel in units_of(reference))
     light = part.values * unit * (reference.calibration.noise_std.reshape(unit.shape) > 0) + mean
     tone = reference.calibration.tone
-    values = tone.encoded(np, light) if tone.is_curved.any() else light
+    values = light
+    if tone.is_curved.any():  # a curve is so flat at black that a little negative light would encode as a gross outlier
+        values = np.maximum(tone.encoded(np, light), _DARKEST * float(tone.white[0]))
     is_kept = (cut_from(reference.flags, box, np.dtype(np.uint8)) == Flag.AS_RECORDED) & part.is_unseen
     if is_kept.any():
         values = np.where(is_kept, cut_from(reference.values, box, values.dtype), values)

@@ -34,7 +34,7 @@ from .scratch import Scratch
 class Flag(IntFlag):
     """What is special about a pixel."""
 
-    CLIPPED = 1  # its value is a guess
+    CLIPPED = 1  # at the top, so that its value is a guess
     AS_RECORDED = 2  # it is to be handed back as it came, like a data bar
 
 
@@ -73,7 +73,7 @@ def frame_of(
     plan = Plan(options, options.psfs, source.axes.restored, "open", None)
     channels = source.axes.channels
     shape = channels, *plan.shape
-    arrays = scratch.zeros(shape, backend.dtype), scratch.zeros(shape, np.float16), scratch.zeros(shape, np.uint8)
+    arrays = scratch.zeros(shape, backend.dtype), scratch.zeros(shape, np.float32), scratch.zeros(shape, np.uint8)
 
     tiles = tiling_for(plan, channels, backend.dtype.itemsize, driver.budget).tiles
     limits: Limits | None = None
@@ -132,12 +132,16 @@ def _store(
         usual = calibration.noise_std.reshape(-1, *[1] * len(tile))
         weights = weights * np.minimum(usual / on_host(observation.deviations), 1) ** 2
     flags = np.zeros(values.shape, np.uint8)
+    recorded = on_host(prepared.recorded)
+    is_clipped = recorded >= prepared.ceiling.astype(recorded.dtype).reshape(-1, *[1] * len(tile))
     if prepared.marks.clipping is not None:
-        is_clipped = on_host(prepared.marks.clipping) != 0
-        flags[is_clipped] = Flag.CLIPPED
+        is_clipped |= (on_host(prepared.marks.clipping) != 0) & (
+            values > observation.summary.mean.reshape(-1, *[1] * len(tile))
+        )
+    flags[is_clipped] = Flag.CLIPPED
     if prepared.untouched is not None:
         is_untouched = on_host(prepared.untouched) != 0
         flags[is_untouched] = Flag.AS_RECORDED
-        values = np.where(is_untouched, on_host(prepared.recorded), values)
+        values = np.where(is_untouched, recorded, values)
     for array, part in zip(arrays, (values, weights, flags)):
         array[slice(None), *(span.core for span in tile)] = part

@@ -27,11 +27,13 @@ class Member(NamedTuple):
     def window(self, box: Box, reference: Frame) -> Window:
         """A box as the reference would have recorded it, from its mean and in deviations of its noise."""
         window = window_of(self.frame, self.placement, box)
-        mean, unit, exposure = (
-            by_channel.reshape(-1, *[1] * len(box)) for by_channel in (*units_of(reference), self.photometry.exposure)
+        dtype = window.values.dtype
+        mean, unit = units_of(reference)
+        exposure = self.photometry.exposure
+        scale = (1 / (exposure * unit)).astype(dtype).reshape(-1, *[1] * len(box))
+        return window._replace(
+            values=(window.values - self.photometry.background_in(box, -exposure * mean, dtype)) * scale
         )
-        values = (window.values - self.photometry.background_in(box) - exposure * mean) / (exposure * unit)
-        return window._replace(values=values.astype(window.values.dtype))
 
     def noise_growth(self, reference: Frame) -> tuple[np.ndarray, np.ndarray]:
         """By channel, how its variance grows with the values of a `window`, and its least; both over its mean."""

@@ -11,6 +11,7 @@ from operator import mul
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ..arrays.types import Array, Mask
 from ..backends.protocol import Backend
@@ -31,6 +32,7 @@ from .transients import grown, suspicion_of
 _FILL_STEPS = 20
 _SPARE_MARGIN = 12  # pixels, beyond a PSF's side
 _SEAM = 6  # pixels at each end of the grid that count as unseen, so that it can wrap round smoothly
+_NEAR_CLIPPED = 5  # pixels a side
 _MOST_SWEEPS = 12
 _OVERSHOOT = 1.7
 _SETTLED = 0.5  # in deviations of the sum's noise: the most by which a last sweep changes it
@@ -93,7 +95,7 @@ class _Merger:
         self._left_out = [0] * len(members)
         self._channels = self._reference.values.shape[0]
         shape = self._channels, *self._shape
-        types = backend.dtype, np.float16, backend.dtype, np.float32
+        types = backend.dtype, np.float32, backend.dtype, np.float32
         self._held = [_Held(member, *(scratch.zeros(shape, dtype) for dtype in types)) for member in members]
         blur = self._blur_of(members[0])
         curve = backend.asarray(np.array(self._reference.calibration.spectrum))
@@ -190,10 +192,13 @@ class _Merger:
             trust = held.member.weight * window.weights * np.where(window.is_clipped, np.float32(1e-8), 1)
             total += trust * window.values
             weight += trust
-            is_measured |= (window.weights > 0) & ~window.is_clipped
+            is_sure = window.weights > 0
             if window.is_clipped.any():
+                # Beside clipped pixels, those are left whose noise happened to be low.
+                is_sure &= ~ndimage.maximum_filter(window.is_clipped, (1, *[_NEAR_CLIPPED] * len(self._shape)))
                 self._write(held.suspicion, window.is_clipped)
                 clipping.append(held)
+            is_measured |= is_sure
         for held in clipping:
             is_clipped = self._all_of(held.suspicion) > 0
             weights = self._all_of(held.weights)

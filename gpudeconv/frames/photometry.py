@@ -1,5 +1,7 @@
 """Measure a frame's exposure and background against the reference, and tell whether it shows the same scene."""
 
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,9 @@ class Thresholds(NamedTuple):
 
     smoothing: float = 1.5  # cells
     background: float = 6.0  # cells: the deviation of the mean above which light counts as detail
-    clear: float = 4.0  # deviations of the noise, from which detail is the scene's
+    clear: float = 6.0  # deviations of the noise, from which detail is the scene's
+    outlying: float = 4.0  # deviations, at which a point loses much of its weight in a fit
+    faint: float = 0.5  # of an equal exposure: a frame is only known to show nothing if it is surely fainter
     fewest_points: int = 12  # with such detail, for an exposure to be measured
     tolerance: float = 0.5  # of the detail: a frame agrees where it differs by less, beside the noise
     agreeing: float = 0.6  # the least share of the points with detail at which a frame that belongs agrees
@@ -43,12 +47,12 @@ class Photometry(NamedTuple):
     def of_reference(cls, channels: int, rank: int) -> "Photometry":
         return cls(np.ones(channels), np.zeros(channels), np.zeros((channels, rank)))
 
-    def background_in(self, box: Box) -> np.ndarray:
-        """By channel."""
-        places = np.ix_(*map(np.array, box))
-        spread = [1] * len(box)
-        terms = (slope.reshape(-1, *spread) * place for slope, place in zip(self.slopes.T, places))
-        return sum(terms, self.background.reshape(-1, *spread))
+    def background_in(self, box: Box, less: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """By channel, `less` a level for each."""
+        spread = -1, *[1] * len(box)
+        terms = [slope.reshape(spread) * place for slope, place in zip(self.slopes.T, np.ix_(*map(np.array, box)))]
+        terms[0] = terms[0] + (self.background - less).reshape(spread)
+        return reduce(add, (term.astype(dtype) for term in terms))
 
 
 def photometry_of(
@@ -82,8 +86,13 @@ def photometry_of(
     votes = []
     for channel, (of_reference, of_frame) in enumerate(zip(one.values, two.values)):
         if_equal = unit[channel] / own_unit[channel]
-        noises = one.noise[channel], two.noise[channel], one.noise[channel] / view.noise[channel]
-        gain, agrees = _gain(detail_of(of_reference), detail_of(of_frame), *noises, if_equal)
+        details = detail_of(of_reference), detail_of(of_frame)
+        noises = one.noise[channel], two.noise[channel]
+        independent = one.noise[channel] / view.noise[channel]
+        gain, agrees = _gain(*details, *noises, independent, if_equal)
+        if not agrees.size:  # the reference shows nothing clearly, but the frame may
+            inverse, agrees = _gain(details[1], details[0], noises[1], noises[0], independent, 1 / if_equal)
+            gain = 1 / inverse
         exposures.append(gain / if_equal)
         planes.append(own_unit[channel] * _plane_through(places, (of_frame - gain * of_reference)[is_used]))
         votes.append(agrees)
@@ -111,13 +120,17 @@ def _gain(
     for _ in range(THRESHOLDS.rounds):
         usual = own_noise + gain**2 * noise
         variance = usual + (THRESHOLDS.model_error * gain * reference) ** 2
-        weights = 1 / (1 + (frame - gain * reference) ** 2 / (THRESHOLDS.clear**2 * variance)) ** 2
+        weights = 1 / (1 + (frame - gain * reference) ** 2 / (THRESHOLDS.outlying**2 * variance)) ** 2
         energy = np.sum(weights * reference**2)
         signal = max(energy - noise * weights.sum(), energy / 4)
         gain = float(np.sum(weights * reference * frame) / signal)
-    error = np.sqrt(usual * energy / independent) / signal + THRESHOLDS.noise_doubt * gain * (energy / signal - 1)
-    if not gain > THRESHOLDS.evident * abs(error):  # it may only be far noisier, but then it adds nothing
-        return if_equal, np.zeros(is_clear.sum(), bool)
+    scatter = np.sum((weights * reference * (frame - gain * reference)) ** 2)
+    error = np.sqrt(max(scatter, usual * energy) / independent) / signal + THRESHOLDS.noise_doubt * abs(gain) * (
+        energy / signal - 1
+    )
+    if not gain > THRESHOLDS.evident * error:
+        shows_nothing = gain + THRESHOLDS.evident * error < THRESHOLDS.faint * if_equal
+        return if_equal, np.zeros(is_clear.sum() if shows_nothing else 0, bool)
     allowed = THRESHOLDS.tolerance * gain * abs(reference) + 2 * np.sqrt(usual)
     agrees = (abs(frame - gain * reference) < allowed)[is_clear]
     return gain if abs(gain - if_equal) > THRESHOLDS.evident * error else if_equal, agrees
@@ -130,7 +143,7 @@ def _plane_through(places: np.ndarray, values: np.ndarray) -> np.ndarray:
     residual = values - np.median(values)
     for _ in range(THRESHOLDS.rounds):
         usual = np.median(abs(residual)) / NORMAL_MEDIAN + np.mean(abs(residual)) / 2 + 1e-20
-        weighted = terms / (1 + (residual / (THRESHOLDS.clear * usual)) ** 2)[:, None]
+        weighted = terms / (1 + (residual / (THRESHOLDS.outlying * usual)) ** 2)[:, None]
         fit = np.linalg.pinv(np.einsum("pi,pj", weighted, terms), 1e-12) @ np.einsum("pi,p", weighted, values)
         residual = values - np.einsum("pi,i", terms, fit)
     return np.array([fit[0] - fit[1:] @ middle, *fit[1:]])

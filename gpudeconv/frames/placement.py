@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from itertools import product
-from math import atan2, degrees, prod
-from typing import NamedTuple
+from math import atan2, degrees
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -116,20 +116,15 @@ def middle_of(shape: Shape) -> np.ndarray:
     return (np.array(shape) - 1) / 2
 
 
-def cut_from(array: Values, box: Box, dtype: np.dtype, outside: str = "constant") -> np.ndarray:
+def cut_from(array: Values, box: Box, dtype: np.dtype, outside: Literal["constant", "edge"] = "constant") -> np.ndarray:
     """A box of each channel of an array on the disk. Past the array it is 0, or goes on as its "edge"."""
-    shape = array.shape[1:]
-    starts = [min(max(run.start, 0), n - 1) for run, n in zip(box, shape)]
-    stops = [min(max(run.stop, start + 1), n) for run, n, start in zip(box, shape, starts)]
-    part = array[slice(None), *map(slice, starts, stops)].astype(dtype, copy=False)
-    if prod(part.shape[1:]) == prod(map(len, box)) and starts == [run.start for run in box]:
-        return part
-    for axis, (run, n, start) in enumerate(zip(box, shape, starts), 1):
-        places = np.array(run)
-        part = part.take(places.clip(0, n - 1) - start, axis)
-        if outside == "constant":
-            np.moveaxis(part, axis, 0)[(places < 0) | (places >= n)] = 0
-    return part
+    channels, *shape = array.shape
+    kept = [range(max(run.start, 0), min(run.stop, n)) for run, n in zip(box, shape)]
+    if not all(kept):
+        return np.zeros((channels, *map(len, box)), dtype)
+    part = array[slice(None), *(slice(run.start, run.stop) for run in kept)].astype(dtype, copy=False)
+    widths = [(inner.start - run.start, run.stop - inner.stop) for run, inner in zip(box, kept)]
+    return np.pad(part, [(0, 0), *widths], outside) if np.any(widths) else part
 
 
 def _corners(box: Box) -> np.ndarray:

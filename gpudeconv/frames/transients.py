@@ -21,7 +21,7 @@ class Thresholds(NamedTuple):
     ranks: tuple[float, ...] = (0, 0.5, 0.8, 0.94, 0.985, 1)  # by contrast: in each span the usual error is measured
     usual: float = 0.75  # the quantile of the differences' sizes by which that is
     usual_in_deviations: float = 1.15  # that quantile of a normal variable's size
-    most_sampled: int = 1 << 16  # pixels
+    most_sampled: int = 1 << 14  # pixels
     growth: float = 1.5  # by which what is found is widened, to take its faint rim
     rim: float = 0.05  # the share of a pixel's neighbours that makes it part of that
 
@@ -61,7 +61,7 @@ def suspicion_of(
     is_clear = strongest > 0
     for scale in THRESHOLDS.scales:
         departure = backend.local_mean(difference, scale, whole)
-        level = backend.local_mean(expected, scale, whole)
+        level = backend.local_mean(expected, scale, whole) if growth.any() else expected
         around = backend.local_mean(expected, THRESHOLDS.surroundings * scale, whole)
         contrast = backend.local_mean(expected, 2 * scale, whole, around, MeanOf.MAGNITUDE)
         variance = xp.maximum(1 + by_level * level, least)
@@ -91,12 +91,10 @@ def _usual(backend: Backend, departure: Array, contrast: Array, weights: Array, 
     slopes = np.diff(deviations, axis=0) / (np.diff(contrasts, axis=0) + 1e-20)
     slopes = np.vstack([slopes, np.maximum(slopes[-1], deviations[-1] / (2 * contrasts[-1] + 1e-20))])
 
-    def by_channel(values: np.ndarray) -> Array:
-        return spread(backend.asarray(values), contrast)
-
-    usual = by_channel(deviations[0])
+    usual = backend.rescale(0 * contrast, backend.asarray(deviations[0]), 1.0)
     for start, slope in zip(contrasts, np.diff(slopes, axis=0, prepend=0)):
-        usual = usual + by_channel(slope) * backend.xp.clip(contrast - by_channel(start), 0, None)
+        beyond = backend.xp.clip(backend.rescale(contrast, backend.asarray(-start), 1.0), 0, None)
+        usual = backend.combine(1.0, usual, backend.asarray(slope), beyond)
     return usual
 
 

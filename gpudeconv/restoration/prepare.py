@@ -65,6 +65,7 @@ class Prepared(NamedTuple):
     recorded: Array  # the planes as they came, on the device
     untouched: Mask | None  # where the recorded value is to be handed back
     lowest: np.ndarray  # each plane's lowest recorded value
+    ceiling: np.ndarray  # the level at which each plane's values pile up, clipped or not; or infinity
     rough_noise: np.ndarray  # the standard deviation at frequencies that the PSF stops; 0 if it was not measured
     too_large: np.ndarray  # whether a plane has finite values that are too large to compute with
     likeness: Any  # of the channels, for `are_photographs`; None unless it was measured ahead and still holds
@@ -181,6 +182,7 @@ def _corrected(
         recorded=look.recorded,
         untouched=_untouched(backend, look, usable, collar),
         lowest=summary.lowest,
+        ceiling=limits.ceiling,
         rough_noise=cleaned.rough_noise,
         too_large=_has_too_large(backend, look, usable),
         likeness=look.likeness if observation.values is look.recorded else None,

@@ -38,7 +38,8 @@ def test_one_frame_is_restored_as_it_is_alone():
 
 
 def test_constant_frames_come_back():
-    np.testing.assert_array_equal(gd.deconvolve(np.full((2, 20, 20), 7.0), PSF, frame_axis=0), 7)
+    with pytest.warns(UserWarning, match="it is blank"):
+        np.testing.assert_array_equal(gd.deconvolve(np.full((2, 20, 20), 7.0), PSF, frame_axis=0), 7)
 
 
 def test_the_noise_may_be_stated_for_all_or_for_each():

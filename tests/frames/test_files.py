@@ -10,7 +10,7 @@ import tifffile
 
 import gpudeconv as gd
 
-from ..scenes import relative_error
+from ..scenes import isnr, relative_error
 from .bursts import PSF, burst, photograph, shot, sky
 
 SHIFTS = [(0, 0), (1.5, -2.2), (-3, 0.4)]
@@ -75,13 +75,21 @@ def test_a_lone_cube_takes_a_psf_for_each_frame(command, psfs):
 
 
 def test_pictures_keep_their_depth_and_alpha(command):
-    pictures = np.stack([FRAMES * 0.9, FRAMES * 0.8, FRAMES * 0.6, 0 * FRAMES + 200], -1).clip(0, 255).astype(np.uint8)
+    noise = np.random.default_rng(0).normal(20, 6, (*FRAMES.shape, 3))
+    pictures = (
+        np.insert(burst(SHIFTS, 0)[0][..., None] * [0.9, 0.8, 0.6] + noise, 3, 200, -1)
+        .round()
+        .clip(0, 255)
+        .astype(np.uint8)
+    )
     for number, picture in enumerate(pictures):
         Path(f"{number}.png").write_bytes(imagecodecs.png_encode(picture))
     assert command("restore", "?.png", *COMBINE, "-o", "out/sum.png").code == 0
     result = imagecodecs.png_decode(Path("out/sum.png").read_bytes())
     assert (result[..., 3] == 200).all()
-    assert np.std(result[..., 1] - 0.8 * TRUTH) < 0.65 * np.std(pictures[0, ..., 1] - 0.8 * TRUTH)
+    assert (
+        isnr(0.8 * TRUTH + 20, gd.deconvolve(pictures[0, ..., :3], PSF, channel_axis=-1)[..., 1], result[..., 1]) > 0.8
+    )
 
 
 def test_sky_coordinates_are_used_and_the_firsts_are_kept(command):
