@@ -117,6 +117,37 @@ def test_a_batch_of_small_frames(in_turn, ratio, image, psf, side, target):
     ratio(f"{len(frames)} frames of {side}², over one image of as many pixels", times, f"{target} or less")
 
 
+@pytest.mark.parametrize(("count", "side"), [(8, 512), (16, 256), (32, 128)])
+def test_a_psf_for_each_item(in_turn, ratio, count, side):
+    """New PSFs in every round, so that nothing of them is cached."""
+    rng = np.random.default_rng(0)
+    scene = np.pad(pywt.data.camera().astype(np.float32), 8, "symmetric")[: side + 14, : side + 14]
+
+    def seen_under(psfs):
+        blurred = [signal.fftconvolve(scene, psf, "valid") for psf in psfs]
+        return np.float32(rng.normal(blurred, 2))
+
+    batches = [[gd.psf.gaussian(tuple(rng.uniform(1, 2, 2)), 15) for _ in range(count)] for _ in range(8)]
+    cases = iter([(seen_under(psfs), gd.psf.Batch(psfs)) for psfs in batches])
+    shared = gd.psf.gaussian(1.5, 15)
+    alike = seen_under([shared] * count)
+    restore = partial(gd.deconvolve, backend="numba")
+    restore(alike, shared)
+    times = in_turn(lambda: restore(*next(cases)), lambda: seconds_of(restore, alike, shared))
+    ratio(f"{count} images of {side}² with a PSF each, over with one", times, "1.3 or less")
+
+
+@pytest.mark.parametrize(("count", "side"), [(16, 256), (4, 2000)])
+def test_frames_that_are_combined(in_turn, ratio, image, psf, count, side):
+    rng = np.random.default_rng(0)
+    places = rng.integers(0, 20, (count, 2))
+    frames = np.float32(rng.normal([image[top : top + side, left : left + side] for top, left in places], 4))
+    restore = partial(gd.deconvolve, frames, psf, backend="numba")
+    restore()
+    times = in_turn(lambda: restore(frame_axis=0), lambda: seconds_of(restore), 3)
+    ratio(f"{count} frames of {side}² combined, over each restored alone", times)
+
+
 def test_a_shake_without_its_psf(in_turn, ratio):
     psf = trimmed(shake(np.random.default_rng(0), 2, 41, 18))
     seen = signal.fftconvolve(pywt.data.camera().astype(np.float32), psf, "valid")[60:315, 130:385]

@@ -48,15 +48,18 @@ def run_commands(text, command, monkeypatch):
 def write_the_files_that_the_manual_names():
     fits = pytest.importorskip("astropy.io.fits")
     plane = observe((48, 48), gd.psf.gaussian(3))[0].clip(0, 255).astype(np.uint8)
-    Path("scans").mkdir()
-    for name in ("shaken.png", "photo.jpg", "scans/1.png", "scans/2.tif"):
+    for folder in ("scans", "burst", "night"):
+        Path(folder).mkdir()
+    for name in ("shaken.png", "photo.jpg", "scans/1.png", "scans/2.tif", "burst/1.png", "burst/2.png"):
         Image.fromarray(plane).save(name)
     np.save("kernel.npy", gd.psf.motion(5))
     tifffile.imwrite("scene.tif", np.stack([plane] * 3, -1), photometric="rgb")
     stack = np.random.default_rng(0).poisson(observe((8, 24, 24), gd.psf.gaussian(2, ndim=3))[0])
-    tifffile.imwrite("stack.ome.tif", np.uint16(stack), metadata={"axes": "ZYX"})
+    for name in ("stack", "front", "side"):
+        tifffile.imwrite(f"{name}.ome.tif", np.uint16(stack), metadata={"axes": "ZYX"})
     tifffile.imwrite("bead.tif", np.float32(100 + 1e5 * gd.psf.gaussian(1.2, 21, ndim=3)))
-    fits.writeto("field.fits", sky(96, 20))
+    for name in ("field", "night/1", "night/2"):
+        fits.writeto(f"{name}.fits", sky(96, 20))
     y, x = np.mgrid[-24:24, -24:24]
     tifffile.imwrite("target.tif", np.float32(np.tanh(x + 0.1 * y)))
     fits.writeto("star.fits", gd.psf.gaussian(5, 61))
