@@ -122,6 +122,8 @@ class Deconvolver:
         self._letters = None if axes is None else checked_letters("axes", axes)
         has_channels = channel_axis is not None or not {"C", "S"}.isdisjoint(self._letters or "")
         is_for_stacks = "Z" in (self._letters or "") or getattr(target_psf, "ndim", 0) == 3
+        if frame_axis is not None and not has_channels and _lists_planes(psf):
+            psf = Batch(psf)
         with collecting_warnings() as warnings:
             self._options = Options.checked(
                 _each_psf(psf if is_for_stacks else _without_single_slice(psf), has_channels),
@@ -214,6 +216,8 @@ class Deconvolver:
         """The call for the first frame, which gives the result its grid and its container, with all the frames."""
         frames = Frames.of(images, self._frame_axis)
         require_frames(len(frames), self._options)
+        if frames.ndim <= min(self._options.rank, 2):
+            raise UsageError(f"the image has {frames.ndim} axes, which leaves none for frame_axis; stack the frames")
         single = copy.copy(self)
         single._channel_axis = frames.channel_axis(self._channel_axis)
         single._letters = frames.letters(self._letters)
@@ -472,6 +476,11 @@ def _each_psf(psf: Any, has_channels: bool) -> list[Any]:
         return [psf]
     holds_psfs = all(isinstance(member, Field) or getattr(member, "ndim", 0) for member in psf)
     return list(psf) if holds_psfs else [psf]
+
+
+def _lists_planes(psf: Any) -> bool:
+    """Whether it is a list of whole PSFs, and not of the rows of one."""
+    return isinstance(psf, list | tuple) and bool(psf) and all(getattr(member, "ndim", 0) > 1 for member in psf)
 
 
 def _without_single_slice(psf: Any) -> Any:

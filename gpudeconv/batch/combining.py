@@ -31,7 +31,8 @@ class _Frame(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.file.source.name if self.layer is None else f"{self.file.source.name}, frame {self.layer}"
+        path = self.file.source.parent if self.file.slices else self.file.source
+        return path.name if self.layer is None else f"{path.name}, frame {self.layer}"
 
 
 @dataclass(frozen=True)

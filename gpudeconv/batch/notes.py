@@ -43,7 +43,7 @@ def of_findings(findings: Sequence[Finding]) -> Iterator[str]:
 
 def of_report(report: Report, options: Options) -> Iterator[str]:
     """Each correction that was not asked for by value, and each doubt about the result."""
-    used = [frame for frame in report.frames if frame.weight]
+    used = list(dict.fromkeys(str(frame) for frame in report.frames if frame.weight))
     yield from map(str, used[:_MOST_FRAMES])
     if len(used) > _MOST_FRAMES:
         yield f"and {len(used) - _MOST_FRAMES} more frames, which --json and --report list"
@@ -70,7 +70,9 @@ def of_pictures(pictures: list[Picture], target: Path, by_slice: bool) -> Iterat
     lost = list(dict.fromkeys(name for picture in pictures for name in io.not_kept(picture, kind)))
     if lost:
         verb = "were" if len(lost) > 1 or lost[0].endswith("s") else "was"
-        yield f"its {', '.join(lost)} {verb} not kept, because the output's format differs"
+        is_sum = any(picture.format == "frame" for picture in pictures)
+        reason = "the output is one image of its frames" if is_sum else "the output's format differs"
+        yield f"its {', '.join(lost)} {verb} not kept, because {reason}"
 
 
 def cause_of(error: Exception, job: Job) -> str:

@@ -47,6 +47,11 @@ def is_collar(votes: np.ndarray) -> np.ndarray:
     return (abrupt > THRESHOLDS.majority * ends) & (abrupt > needed)
 
 
+def reach_of_votes(width: int) -> int:
+    """How many pixels past a zero the scene has surely risen, under a PSF of this width."""
+    return max(width, THRESHOLDS.least_width) + THRESHOLDS.past_width
+
+
 def votes_along(backend: Backend, values: Array, axis: int, width: int) -> Array:
     """Count where zeros end along an axis: ``[planes, KINDS_OF_VOTE]``.
 
@@ -57,7 +62,7 @@ def votes_along(backend: Backend, values: Array, axis: int, width: int) -> Array
     """
     xp = backend.xp
     votes = backend.zeros((len(values), KINDS_OF_VOTE))
-    reach = max(width, THRESHOLDS.least_width) + THRESHOLDS.past_width
+    reach = reach_of_votes(width)
     length = values.shape[axis] - reach
     if length < 1:
         return votes

@@ -16,8 +16,9 @@ from ..backends.exchange import sent_in
 from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..backends.terms import spread
+from ..model.excerpt import Excerpt, is_large
 from ..model.observation import LARGEST, Observation, ends_of, extreme_of
-from .collars import KINDS_OF_VOTE, in_runs, is_collar, votes_along
+from .collars import KINDS_OF_VOTE, in_runs, is_collar, reach_of_votes, votes_along
 from .collars import THRESHOLDS as COLLAR_THRESHOLDS
 from .sample import patch_places, patch_sides
 from .saturation import CORES, core_votes, has_cores
@@ -282,13 +283,27 @@ def _census_of(
         widths=widths if ends.may_have_collar else (),
     )
     extremes = ToDevice([ends.highest, ends.negated_lowest])
-    counts: _Counts = backend.replay(_counted, backend, values, weights, extremes, wanted)
+    near_zeros = _near_zeros(backend, values, weights, wanted.widths)
+    counts: _Counts = backend.replay(_counted, backend, values, weights, near_zeros, extremes, wanted)
     return Census(
         highest=_table(ends.highest, ends.at_highest, counts.below_highest),
         lowest=_table(ends.negated_lowest, ends.at_lowest, counts.above_lowest),
         votes=counts.votes,
         core_votes=counts.core_votes,
     )
+
+
+def _near_zeros(
+    backend: Backend, values: Array, weights: Array | None, widths: Shape
+) -> tuple[Array, Array | None] | None:
+    """An excerpt of the values and their weights that casts the same votes; or None if there is no small one."""
+    if not widths or not is_large(tuple(values.shape[1:])):
+        return None
+    margins = tuple(max(reach_of_votes(width), COLLAR_THRESHOLDS.run, CORES.flank) for width in widths)
+    excerpt = Excerpt.around(backend, values == 0, margins)
+    if excerpt is None:
+        return None
+    return excerpt.of(backend, values), None if weights is None else excerpt.of(backend, weights)
 
 
 def _table(extreme: np.ndarray, pixels: np.ndarray, further: list[np.ndarray]) -> np.ndarray:
@@ -299,7 +314,14 @@ def _table(extreme: np.ndarray, pixels: np.ndarray, further: list[np.ndarray]) -
     return np.stack(rows, 1)
 
 
-def _counted(backend: Backend, values: Array, weights: Array | None, extremes: Array, wanted: _Wanted) -> _Counts:
+def _counted(
+    backend: Backend,
+    values: Array,
+    weights: Array | None,
+    near_zeros: tuple[Array, Array | None] | None,
+    extremes: Array,
+    wanted: _Wanted,
+) -> _Counts:
     """Count the values next to the `extremes`, which are the highest and the negated lowest, and take the votes."""
 
     def next_values(way: float, level: Array, count: int) -> list[np.ndarray]:
@@ -314,6 +336,7 @@ def _counted(backend: Backend, values: Array, weights: Array | None, extremes: A
     below_highest = next_values(1.0, highest, wanted.below_highest)
     above_lowest = next_values(-1.0, negated_lowest, wanted.above_lowest)
 
+    values, weights = near_zeros or (values, weights)
     if weights is not None and wanted.widths:
         values = backend.xp.where(weights > 0, values, np.nan)
     votes = backend.zeros((len(values), KINDS_OF_VOTE))

@@ -1,5 +1,6 @@
 """Take the frames of each item through all the steps, and restore their sum."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -7,9 +8,11 @@ from math import ceil, inf, prod
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ..arrays.types import Shape
 from ..backends.protocol import Backend
+from ..backends.terms import spread
 from ..estimation.tone import Encoding
 from ..execution.attempt import Image, Outcome
 from ..execution.driver import Driver
@@ -26,10 +29,11 @@ from .exposures import Exposure
 from .frame import Flag, Frame, frame_of
 from .joint_psf import JointPsf, joint_psf
 from .member import Member
-from .merging import Merged, margins_for, merged
+from .merging import margins_for, merged
 from .photometry import Photometry
 from .placement import Box, Placement, cut_from, middle_of
 from .refitting import refitted
+from .registration import THRESHOLDS as REGISTRATION
 from .registration import Reference
 from .scratch import Scratch
 from .views import units_of
@@ -135,16 +139,26 @@ class _Combiner:
         reading, placing, merging = (self.progress.part(share / sum(_SHARES)) for share in _SHARES)
         frames = list(self._frames(exposures, index, reading))
         numbered = _largest_party(frames, [exposure.placement for exposure in exposures], placing)
-        members = refitted(self.backend, list(numbered.values()))
+        members = _sharing_among_copies(refitted(self.backend, list(numbered.values())))
+        number_of_reference = next(iter(numbered))
+        first = frames[0]
+        if stated := number_of_reference and exposures[number_of_reference].placement:
+            grid = stated.as_shift_over(first.shape, REGISTRATION.negligible_turn)
+            members = [member.seen_from(grid) for member in members]
         psf = joint_psf(members)
         reference = members[0].frame
-        boxes = list(self._boxes(reference.values.shape, margins_for(members)))
+        boxes = list(self._boxes(first.values.shape, margins_for(members)))
+        ceiling = float(self.backend.dtype.type(_ceiling_of(members) if psf.is_mean else inf))
         left_out = np.zeros(len(members), int)
         has_unseen = False
         for number in merging.count(len(boxes)).steps:
             box = boxes[number - 1]
-            part = merged(self.backend, members, box, psf.is_mean)
-            values, is_unseen = _as_recorded(reference, box, part)
+            part = merged(self.backend, members, box, psf)
+            values = np.minimum(_encoded(reference, part.values), ceiling)
+            if reference is first:
+                values, is_unseen = _with_recorded(first, box, values, part.is_unseen)
+            else:
+                values, is_unseen = np.where(part.is_unseen, np.nan, values), part.is_unseen
             write(box, values, is_unseen)
             left_out += part.left_out
             has_unseen |= bool(is_unseen.any())
@@ -153,10 +167,10 @@ class _Combiner:
         finding = _finding_for(members, psf)
         return Item(
             place=index,
-            options=_options_for(self.options, members, psf, finding),
+            options=replace(_options_for(self.options, members, psf, finding), saturation=ceiling),
             finding=finding,
             tally=tally,
-            frames=list(_reports(exposures, dict(zip(numbered, zip(members, left_out.tolist()))))),
+            frames=list(_reports(exposures, dict(zip(numbered, zip(members, psf.shares.tolist(), left_out.tolist()))))),
             has_unseen=has_unseen,
         )
 
@@ -227,21 +241,45 @@ def _channels_and_rank(frame: Frame) -> tuple[int, int]:
     return frame.values.shape[0], len(frame.shape)
 
 
-def _as_recorded(reference: Frame, box: Box, part: Merged) -> tuple[np.ndarray, np.ndarray]:
-    """A sum in the reference's units and encoding, and its bad pixels.
+def _sharing_among_copies(members: list[Member]) -> list[Member]:
+    """Copies of one frame have the same noise, so together they weigh as one."""
+    copies = Counter(member.frame.checksum for member in members)
+    return [member._replace(weight=member.weight / copies[member.frame.checksum]) for member in members]
 
-    Where no frame saw the scene, the reference's collar, data bar or missing values are put back.
-    """
-    mean, unit = (by_channel.reshape(-1, *[1] * len(box)) for by_channel in units_of(reference))
-    light = part.values * unit * (reference.calibration.noise_std.reshape(unit.shape) > 0) + mean
+
+def _ceiling_of(members: list[Member]) -> float:
+    """The value from which every frame is clipped, so that their mean is to be restored as a clipped image."""
+    light = np.max([member.ceiling for member in members], 0)
+    if np.isinf(light).any():
+        return inf
+    tone = members[0].frame.calibration.tone
+    return float(np.max(tone.encoded(np, light) if tone.is_curved.any() else light))
+
+
+def _encoded(reference: Frame, total: np.ndarray) -> np.ndarray:
+    """A sum in the reference's units and encoding."""
+    mean, unit = (spread(by_channel, total) for by_channel in units_of(reference))
+    light = total * unit * (spread(reference.calibration.noise_std, total) > 0) + mean
     tone = reference.calibration.tone
-    values = light
-    if tone.is_curved.any():  # a curve is so flat at black that a little negative light would encode as a gross outlier
-        values = np.maximum(tone.encoded(np, light), _DARKEST * float(tone.white[0]))
-    is_kept = (cut_from(reference.flags, box, np.dtype(np.uint8)) == Flag.AS_RECORDED) & part.is_unseen
-    if is_kept.any():
-        values = np.where(is_kept, cut_from(reference.values, box, values.dtype), values)
-    return values, part.is_unseen & ~is_kept
+    if not tone.is_curved.any():
+        return light
+    # A curve is so flat at black that a little negative light would encode as a gross outlier.
+    return np.maximum(tone.encoded(np, light), _DARKEST * float(tone.white[0]))
+
+
+def _with_recorded(first: Frame, box: Box, values: np.ndarray, is_unseen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put back the first frame's collar, data bar or missing values where no frame saw the scene. With the bad pixels.
+
+    A collar's rim is not among those. It is known by its abrupt edge, and then left out together with the collar.
+    """
+    wider = tuple(range(run.start - 1, run.stop + 1) for run in box)
+    inner = slice(None), *[slice(1, -1)] * len(box)
+    is_foreign = cut_from(first.flags, wider, np.dtype(np.uint8)) == Flag.AS_RECORDED
+    if not is_foreign.any():
+        return values, is_unseen
+    recorded = cut_from(first.values, wider, values.dtype)
+    with_rim = is_foreign | ndimage.maximum_filter(is_foreign & (recorded == 0), (1, *[3] * len(box)))
+    return np.where(is_foreign[inner] & is_unseen, recorded[inner], values), is_unseen & ~with_rim[inner]
 
 
 def _finding_for(members: list[Member], psf: JointPsf) -> Finding | None:
@@ -269,44 +307,41 @@ def _options_for(options: Options, members: list[Member], psf: JointPsf, finding
         options = options.with_found(finding)
     elif not options.search or not members[0].frame.finding:
         options = options.with_psfs(psf.psfs)
-    quieter = sum(member.weight for member in members) ** -0.5
     calibration = members[0].frame.calibration
     allowance = np.maximum(calibration.excess, 1) ** (1.0 if psf.has_stop_band else 0.5)
     noise_std = options.noise_std
     if isinstance(noise_std, str) or options.gain is not None:
         noise_std = "mad" if noise_std == "mad" else "fit"
     else:
-        noise_std *= quieter
+        noise_std *= psf.noise
     return replace(
         options,
         item_psfs=(),
         noise_std=noise_std,
         gain=options.gain and "auto",
         boundary="open",
-        saturation=inf,
         gamma=calibration.tone.described()[0],
         stripes=options.stripes and psf.has_stop_band,
-        summed_noise=tuple((calibration.noise_std * quieter / allowance).tolist()),
+        summed_noise=tuple((calibration.noise_std * psf.noise / allowance).tolist()),
         noise_factor=float(psf.has_stop_band or noise_std != "fit"),
     )
 
 
-def _reports(exposures: Sequence[Exposure], members: dict[int, tuple[Member, int]]) -> Iterator[FrameReport]:
-    """Of each frame, from the members by their numbers, each with how many of its values were left out."""
-    total = sum(member.weight for member, _ in members.values())
+def _reports(exposures: Sequence[Exposure], members: dict[int, tuple[Member, float, int]]) -> Iterator[FrameReport]:
+    """Of each frame, from the members by their numbers, each with its share and its values that were left out."""
     shape = next(iter(members.values()))[0].frame.values.shape
     middle = middle_of(shape[1:])
     for number, exposure in enumerate(exposures):
         if number not in members:
             yield FrameReport(number, exposure.name, weight=0.0)
             continue
-        member, left_out = members[number]
+        member, share, left_out = members[number]
         psf = member.kernels[len(member.kernels) // 2]
         plane = psf[focal_plane(psf)] if psf.ndim == 3 else psf
         yield FrameReport(
             number,
             exposure.name,
-            weight=member.weight / total,
+            weight=share,
             shift=tuple((member.placement.of(middle) - middle).tolist()),
             turn=member.placement.turn,
             width=float(_FWHM_OF_CORE * core_size(plane) ** (1 / plane.ndim)),

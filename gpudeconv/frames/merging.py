@@ -23,10 +23,12 @@ from ..model.borders import MATCHED_FREQUENCY, FillPlan, fill, gradient_variance
 from ..model.grid import Axis, Grid
 from ..model.inpainting import inpainted
 from ..model.psfs import support
+from .joint_psf import JointPsf
 from .member import Member
 from .placement import Box
 from .scratch import Scratch
 from .transients import grown, suspicion_of
+from .views import Window
 
 # All were set by hand.
 _FILL_STEPS = 20
@@ -41,6 +43,8 @@ _ROUNDS = 4  # of looking for what only one frame shows, at most
 _TIE = 0.9  # of the highest suspicion at a place: each frame with so much is left out there
 _FAVOUR = 1.25  # on the suspicion of one of two frames that disagree
 _LEAST_COVERAGE = 1e-3  # of all the weight, for a place to count as seen
+_DAMPING_OF_STARS = 1e-3  # like frames of stars predict each other with hardly a prior, which would widen the brightest
+_UNSHIFTED_BAND = 0.1  # cycles per pixel, below Nyquist's frequency
 _PSF_TAILS = 0.01  # the share of a PSF that is not counted in its reach
 
 
@@ -60,6 +64,7 @@ class _Held(NamedTuple):
     weights: RawArray
     filled: RawArray  # as it stands in the sums
     suspicion: RawArray
+    least: RawArray | None = None  # if it is clipped: the ceiling there, and elsewhere minus infinity
 
 
 def margins_for(members: Sequence[Member]) -> list[int]:
@@ -68,24 +73,27 @@ def margins_for(members: Sequence[Member]) -> list[int]:
     return [side + _SPARE_MARGIN for side in map(max, zip(*sides))]
 
 
-def merged(backend: Backend, members: Sequence[Member], box: Box, is_mean: bool, sweeps: int = _MOST_SWEEPS) -> Merged:
-    """The first member is the reference. With `is_mean` the frames are averaged, and else filtered by their PSFs."""
+def merged(backend: Backend, members: Sequence[Member], box: Box, psf: JointPsf, sweeps: int = _MOST_SWEEPS) -> Merged:
+    """The sum that has this PSF. The first member is the reference."""
+    damping = _DAMPING_OF_STARS if psf.is_mean and members[0].frame.is_compact else 1.0
     with Scratch() as scratch:
-        merger = _Merger(backend, members, box, scratch)
+        merger = _Merger(backend, members, box, damping, scratch)
         merger.fill()
         merger.settle(sweeps)
         for _ in range(_ROUNDS if len(members) > 1 else 0):
             if not merger.leave_out_transients():
                 break
             merger.settle(sweeps)
-        return merger.result(is_mean)
+        return merger.result(psf)
 
 
 class _Merger:
     """The frames of one box, and their sums."""
 
-    def __init__(self, backend: Backend, members: Sequence[Member], box: Box, scratch: Scratch) -> None:
+    def __init__(self, backend: Backend, members: Sequence[Member], box: Box, damping: float, scratch: Scratch) -> None:
         self._backend = backend
+        self._scratch = scratch
+        self._damping = damping  # of the estimate that fills the frames, as a share of Wiener's
         self._reference = members[0].frame
         self._margins = margins = margins_for(members)
         self._shape = tuple(fast_length(len(run) + 2 * margin, 2) for run, margin in zip(box, margins))
@@ -119,7 +127,7 @@ class _Merger:
             if held is self._held[0]:
                 filled = self._filled_alone(_mixed(values, weights, mean), backend.xp.maximum(weights, is_seen / 2))
             else:
-                filled = _mixed(values, weights, self._expected(transfer))
+                filled = self._filled(held, weights, transfer)
             self._power = self._power + held.member.weight * backend.power(transfer)
             self._add(held, transfer, filled, filled)
         reach = (max(self._margins) - _SPARE_MARGIN) / 3
@@ -134,7 +142,7 @@ class _Merger:
                 transfer = self._transfer_of(held.member)
                 weights = self._read(held.weights)
                 earlier = self._read(held.filled)
-                change = _mixed(self._read(held.values), weights, self._expected(transfer)) - earlier
+                change = self._filled(held, weights, transfer) - earlier
                 change = change * (_OVERSHOOT if sweep else 1.0)
                 self._add(held, transfer, earlier + change, change)
             moved = backend.irfft((self._sum - before) / backend.xp.sqrt(self._power + 1e-30), self._shape)
@@ -158,14 +166,14 @@ class _Merger:
         counts = [self._leave_out(number, highest) for number in suspects]
         return any(counts)
 
-    def result(self, is_mean: bool) -> Merged:
+    def result(self, psf: JointPsf) -> Merged:
         backend = self._backend
-        if is_mean:
+        if psf.is_mean:
             terms = (
-                backend.rfft(self._read(held.filled)) * (self._phase_of(held.member).conj() * held.member.weight)
-                for held in self._held
+                backend.rfft(self._read(held.filled)) * (self._phase_of(held.member).conj() * share)
+                for held, share in zip(self._held, psf.shares.tolist())
             )
-            spectrum = sum(terms, next(terms)) / self._total
+            spectrum = sum(terms, next(terms))
         else:
             spectrum = self._sum / backend.xp.sqrt(self._power * self._total + 1e-30)
         values = backend.to_host(backend.irfft(spectrum, self._shape))[self._inside]
@@ -182,9 +190,8 @@ class _Merger:
         total = np.zeros((self._channels, *self._shape), self._backend.dtype)
         weight = np.zeros_like(total)
         is_measured = np.zeros(total.shape, bool)
-        clipping = []
         within_seam = reduce(mul, np.ix_(*(np.pad(np.ones(n - 2 * _SEAM, np.float32), _SEAM) for n in self._shape)))
-        for held in self._held:
+        for number, held in enumerate(self._held):
             window = held.member.window(self._box, self._reference)
             window = window._replace(weights=window.weights * within_seam)
             self._write(held.values, window.values)
@@ -196,16 +203,24 @@ class _Merger:
             if window.is_clipped.any():
                 # Beside clipped pixels, those are left whose noise happened to be low.
                 is_sure &= ~ndimage.maximum_filter(window.is_clipped, (1, *[_NEAR_CLIPPED] * len(self._shape)))
-                self._write(held.suspicion, window.is_clipped)
-                clipping.append(held)
+                self._held[number] = held._replace(least=self._least_in(window))
             is_measured |= is_sure
-        for held in clipping:
-            is_clipped = self._all_of(held.suspicion) > 0
-            weights = self._all_of(held.weights)
-            self._write(held.weights, np.where(is_clipped, ~is_measured & (weights > 0), weights))
+        for held in self._held:
+            if held.least is not None:
+                is_clipped = self._all_of(held.least) > -np.inf
+                weights = self._all_of(held.weights)
+                self._write(held.weights, np.where(is_clipped, ~is_measured & (weights > 0), weights))
         is_seen = self._backend.asarray(weight > 0)
         mean = self._backend.asarray(total / np.where(weight > 0, weight, 1))
         return inpainted(self._backend, mean, is_seen + 1e-6), is_seen
+
+    def _least_in(self, window: Window) -> RawArray:
+        """Each channel's ceiling where it is clipped, and elsewhere minus infinity."""
+        axes = tuple(range(1, window.values.ndim))
+        ceilings = window.values.min(axes, keepdims=True, initial=np.inf, where=window.is_clipped)
+        least = self._scratch.zeros(window.values.shape, self._backend.dtype)
+        self._write(least, np.where(window.is_clipped, ceilings, -np.inf))
+        return least
 
     def _filled_alone(self, values: Array, weights: Array) -> Array:
         """The reference with the likeliest values where no frame saw anything, and where the grid wraps round."""
@@ -214,9 +229,13 @@ class _Merger:
         variance = gradient_variance(self._reference.calibration.spectrum.at(MATCHED_FREQUENCY))
         return fill(grid, FillPlan(None, _FILL_STEPS, True), values, weights, backend.asarray(variance))
 
-    def _expected(self, transfer: Array) -> Array:
-        """The blur of the Wiener estimate."""
-        return self._backend.irfft(self._sum * transfer / (self._power + self._regulariser), self._shape)
+    def _filled(self, held: _Held, weights: Array, transfer: Array) -> Array:
+        """A frame, with the blur of the estimate where it saw nothing. What it clipped is no lower than its ceiling."""
+        backend = self._backend
+        expected = backend.irfft(self._sum * transfer / (self._power + self._regulariser * self._damping), self._shape)
+        if held.least is not None:
+            expected = backend.xp.maximum(expected, self._read(held.least))
+        return _mixed(self._read(held.values), weights, expected)
 
     def _add(self, held: _Held, transfer: Array, filled: Array, change: Array) -> None:
         """Make a frame stand in the sums as `filled`, which differs by `change` from how it stood."""
@@ -250,7 +269,7 @@ class _Merger:
         departure, is_clear = suspicion_of(
             backend, explicable - expected, expected, weights * is_compared, self._guessed, noise, *growth
         )
-        if self._reference.calibration.compactness.min() == 1:
+        if self._reference.is_compact:
             return backend.xp.maximum(_FAVOUR * departure, -departure), is_clear
         return abs(departure) * (1.0 if held is self._held[0] else _FAVOUR), is_clear
 
@@ -284,9 +303,17 @@ class _Merger:
         return self._blur_of(member).transfer * self._phase_of(member)
 
     def _phase_of(self, member: Member) -> Array:
-        """The response of the shift by a part of a pixel that is left in a frame as it was read."""
+        """The response of the shift by a part of a pixel that is left in a frame as it was read.
+
+        The finest waves are shifted ever less. Otherwise the response would jump at Nyquist's frequency, and a kink in
+        a bright star would ripple along its whole row.
+        """
         backend = self._backend
-        angles = (2 * np.pi * f * step for f, step in zip(frequencies(self._shape), member.placement.fraction))
+        tapered = (
+            f * np.sin(np.pi / 2 * np.minimum((0.5 - abs(f)) / _UNSHIFTED_BAND, 1)) ** 2
+            for f in frequencies(self._shape)
+        )
+        angles = (2 * np.pi * f * step for f, step in zip(tapered, member.placement.fraction))
         factors = (backend.asarray(np.cos(angle)[None]) - 1j * backend.asarray(np.sin(angle)[None]) for angle in angles)
         return reduce(mul, factors)
 

@@ -90,9 +90,9 @@ def _busiest_box(reference: Member) -> Box:
 def _scene_in(backend: Backend, members: Sequence[Member], box: Box) -> np.ndarray:
     """The frames' joint result in grey, in deviations of the reference's noise."""
     psf = joint_psf(members)
-    image = merged(backend, members, box, psf.is_mean, THRESHOLDS.sweeps).values.mean(0)
+    image = merged(backend, members, box, psf, THRESHOLDS.sweeps).values.mean(0)
     channels = members[0].frame.values.shape[0]
-    noise = (channels * sum(member.weight for member in members)) ** -0.5
+    noise = psf.noise / channels**0.5
     method = Auto(strength=THRESHOLDS.strength, scene="natural")
     options = Options(method, (Psf.of(psf.psfs[0]),), noise_std=noise, saturation=np.inf, outliers=False, stripes=False)
     group = pipeline.Group(Block(image[None, None]), Encoding())

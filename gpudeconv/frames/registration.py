@@ -5,7 +5,7 @@ Robust Gauss-Newton steps (Lucas and Kanade, 1981) then fit the shift and a smal
 and then on patches with ever smaller bins.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from math import ceil, cos, pi, prod, radians, sin
 from typing import NamedTuple
@@ -33,11 +33,15 @@ class Thresholds(NamedTuple):
     background: float = 4.0  # the deviation of the mean that is taken off, in those of the smoothing
     sure: float = 0.9  # the `Photometry.agreement` from which no other start is tried
     significance: float = 5.0  # of the correlation's peak, in deviations of the rest
+    clear: float = 2.0  # deviations of the noise: with so much detail, a fit can start without such a peak
+    better: float = 0.05  # agreement that a later start must gain
     turns: tuple[float, ...] = (0, 3, -3, 6, -6)  # degrees, from which further fits start
     most_points: int = 16_000  # that are fitted
     steps: int = 12  # of the fit, at most
     settled: float = 0.005  # a step that moves no point further ends it
     model_error: float = 0.15  # of the detail nearby, which counts as noise
+    empty: float = 1.3  # deviations of the noise: a place with less detail may show nothing
+    weight_of_empty: float = 0.05
     outlying: float = 3.0  # in deviations: a residual of this size has half the weight
     evident_turn: float = 40.0  # χ² of the four parameters of a turn, a zoom and a shear, from which they count
     negligible_turn: float = 0.1  # pixels at the corners
@@ -99,7 +103,7 @@ class Reference:
             if photometry is None and is_guessed:  # a wrong PSF is no reason to leave it out, since that is refitted
                 photometry = photometry_of(self._frame, view, frame, other, cell, THRESHOLDS.coarse_smoothing)
                 photometry = photometry and photometry._replace(agreement=0.0)
-            if photometry and (best is None or photometry.agreement > best.photometry.agreement):
+            if photometry and (best is None or photometry.agreement > best.photometry.agreement + THRESHOLDS.better):
                 best = Match(placement, photometry)
             if best and best.photometry.agreement >= THRESHOLDS.sure:
                 break
@@ -113,14 +117,17 @@ class Reference:
     def _attempts(self, frame: Frame, stated: Placement) -> Iterator[Placement]:
         """Placements that were fitted to the thumbnails from ever less likely starts.
 
-        If those are too noisy to correlate, the first is as it was stated.
+        If those do not correlate, the first starts as it was stated. It stays there if they are too noisy to fit.
         """
         thumbnails = self._scales[0]
-        rough = self._roughly(frame, stated)
-        yield stated if rough is None else self._refined(frame, rough, thumbnails, (THRESHOLDS.smoothing,))
+        rough = self._roughly(frame, stated, _tamed) or self._roughly(frame, stated, _detail_of)
+        if rough is None and not _shows_detail(thumbnails.views[0]):
+            yield stated
+        else:
+            yield self._refined(frame, rough or stated, thumbnails, (THRESHOLDS.smoothing,))
         for turn in THRESHOLDS.turns if len(self._shape) > 1 else ():
             if turn:
-                rough = self._roughly(frame, stated.after(self._turned(turn)))
+                rough = self._roughly(frame, stated.after(self._turned(turn)), _tamed)
             if rough is not None:
                 yield self._refined(frame, rough, thumbnails, (THRESHOLDS.coarse_smoothing, THRESHOLDS.smoothing))
 
@@ -131,12 +138,12 @@ class Reference:
             matrix[-2:, -2:] = [[cos(angle), -sin(angle)], [sin(angle), cos(angle)]]
         return Placement.about(middle_of(self._shape), matrix)
 
-    def _roughly(self, frame: Frame, placement: Placement) -> Placement | None:
-        """The placement moved to the peak of the thumbnails' correlation; or None if there is no clear peak."""
+    def _roughly(self, frame: Frame, placement: Placement, features: Callable[[View], np.ndarray]) -> Placement | None:
+        """The placement moved to where the thumbnails' features correlate best; or None if there is no clear peak."""
         cell, [box], [view] = self._scales[0]
         other = view_of(frame, placement, box, cell)
-        one = _tamed(view.under(other.psf, 1.0))
-        two = _tamed(other.under(view.psf, 1.0))
+        one = features(view.under(other.psf, 1.0))
+        two = features(other.under(view.psf, 1.0))
         overlap = signal.correlate(other.weights, view.weights, method="fft")
         is_tried = overlap > overlap.max() / 4
         if not is_tried.any():
@@ -190,11 +197,25 @@ def _band_passed(view: View, deviation: float) -> np.ndarray:
     )
 
 
+def _detail_of(view: View) -> np.ndarray:
+    return _band_passed(view, 3.0) * view.weights
+
+
+def _shows_detail(view: View) -> bool:
+    """Whether its fine detail is on the whole well above its noise."""
+    smooth = view.under(view.psf, THRESHOLDS.smoothing)
+    return bool(np.sum(_detail_of(smooth) ** 2) > THRESHOLDS.clear**2 * smooth.noise.mean() * smooth.weights.sum())
+
+
 def _tamed(view: View) -> np.ndarray:
-    """Its fine detail, levelled wherever that stands out of the noise, so that no one bright thing decides."""
-    detail = _band_passed(view, 3.0) * view.weights
+    """Its fine detail, levelled wherever that stands out of the noise, so that no one bright thing decides.
+
+    Levelling lowers the stars but not the troughs round them, so the mean that this leaves is taken off again.
+    """
+    detail = _detail_of(view)
     energy = ndimage.gaussian_filter(detail**2, 4.0, truncate=2.5)
-    return detail / np.sqrt(energy + 4 * view.noise.mean())
+    levelled = detail / np.sqrt(energy + 4 * view.noise.mean())
+    return _band_passed(view._replace(values=levelled[None]), 6.0) * view.weights
 
 
 def _points(box: Box, view: View, other: View, smoothing: float, most: int) -> _Points:
@@ -205,13 +226,17 @@ def _points(box: Box, view: View, other: View, smoothing: float, most: int) -> _
     stride = max(ceil((reference.size / most) ** (1 / reference.ndim)), int(smoothing))
     lattice = (slice(None, None, stride),) * reference.ndim
     places = np.indices(reference.shape)[:, *lattice].reshape(reference.ndim, -1).T
+    detail = ndimage.uniform_filter(abs(reference), 5)[lattice].ravel()
+    # An empty sky would add only its noise to the fit.
+    noise = THRESHOLDS.empty**2 * one.noise.mean() / len(one.noise)
+    is_scene = np.maximum(1 - noise / (detail**2 + 1e-20), THRESHOLDS.weight_of_empty)
     return _Points(
         places=places,
         origin=np.array([run.start for run in box]),
         reference=reference[lattice].ravel(),
         slopes=np.transpose([slope[lattice].ravel() for slope in _slopes(reference)]),
-        weights=one.weights[lattice].ravel(),
-        detail=ndimage.uniform_filter(abs(reference), 5)[lattice].ravel(),
+        weights=one.weights[lattice].ravel() * is_scene,
+        detail=detail,
         spline=ndimage.spline_filter(frame, output=np.float32, mode="nearest"),
         others=np.array([two.weights, *_slopes(frame)]),
     )

@@ -51,7 +51,8 @@ def _read(frame: Frame, box: Box) -> Window:
             plane[...] = 0
         elif missing.any():
             plane[...] = plane[tuple(ndimage.distance_transform_edt(missing, None, False, True))]
-    return Window(values, cut_from(frame.weights, box, dtype) * ~is_foreign, flags == Flag.CLIPPED)
+    weights = cut_from(frame.weights, box, dtype) * ~is_foreign
+    return Window(values, weights, (flags == Flag.CLIPPED) & (weights > 0))
 
 
 def kernels_of(frame: Frame, placement: Placement) -> list[np.ndarray]:

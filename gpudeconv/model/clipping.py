@@ -8,7 +8,7 @@ Images are in units of their noise. `signs` are 1 where the truth is no lower th
 it is no higher (at the floor), and 0 elsewhere.
 """
 
-from math import inf
+from math import inf, prod
 from operator import or_
 from typing import Any, NamedTuple
 
@@ -75,6 +75,14 @@ class Unclipped(NamedTuple):
     signs: Array  # without those of a limit that proved to be data
 
 
+class Whole(NamedTuple):
+    """What a run needs to know of the whole planes, since it may see only an excerpt of them."""
+
+    grid: Grid
+    lowest: Array  # each plane's least value
+    deviation: Array  # of each plane's values
+
+
 class _Run(NamedTuple):
     """What went into the run of Richardson-Lucy and what came out. Images are on the grid, and above `zero`."""
 
@@ -100,18 +108,25 @@ class _Evidence(NamedTuple):
     above: np.ndarray  # the `_stop_band_sums` of the continuation above the ceiling
     below: np.ndarray  # and of that below the floor
 
+    def diluted(self, share: float) -> "_Evidence":
+        """The evidence over a larger grid, of which the run covered this share. Nothing is clipped in the rest."""
+        return self._replace(
+            mean_rise=share * self.mean_rise, at_ceiling=share * self.at_ceiling, at_floor=share * self.at_floor
+        )
+
 
 def unclipped(
-    grid: Grid, image: Array, signs: Array, weights: Array | None, deviation: Array, stop_band: Array, is_spread: bool
+    grid: Grid, image: Array, signs: Array, weights: Array | None, whole: Whole, stop_band: Array, is_spread: bool
 ) -> Unclipped:
     """Continue each plane beyond whichever of its limits prove to be clipping, and take out its lamps.
 
-    `deviation` is that of each plane's values. `stop_band` is a half spectrum that passes only what the blur stops.
-    If the ceiling `is_spread`, it is marked on plateaus whose values differ.
+    `stop_band` is a half spectrum that passes only what the blur stops. If the ceiling `is_spread`, it is marked on
+    plateaus whose values differ.
     """
     backend = grid.blur.backend
-    run, evidence = backend.replay(_run, grid, image, signs, weights, deviation, stop_band)
-    keeps_above, keeps_below, has_lamps = _verdicts(evidence, grid.known_share, is_spread)
+    run, evidence = backend.replay(_run, grid, image, signs, weights, whole.lowest, whole.deviation, stop_band)
+    evidence = evidence.diluted(prod(grid.shape) / prod(whole.grid.shape))
+    keeps_above, keeps_below, has_lamps = _verdicts(evidence, whole.grid.known_share, is_spread)
     if not (keeps_above.any() or keeps_below.any()):
         return Unclipped(image, None, None, backend.zeros(tuple(image.shape)))
     verdicts = ToDevice([keeps_above, keeps_below, has_lamps])
@@ -119,14 +134,14 @@ def unclipped(
 
 
 def _run(
-    grid: Grid, image: Array, signs: Array, weights: Array | None, deviation: Array, stop_band: Array
+    grid: Grid, image: Array, signs: Array, weights: Array | None, lowest: Array, deviation: Array, stop_band: Array
 ) -> tuple[_Run, _Evidence]:
     """Run Richardson-Lucy on the grid, and measure what the result is to be judged by."""
     backend = grid.blur.backend
     xp = backend.xp
     blur = grid.blur.positive_part
     floor_sign = xp.clip(backend.lowest(signs), None, 0)  # -1 for a plane with a floor, and else 0
-    zero = backend.lowest(image) - 1 + _THRESHOLDS.under_floor * deviation * floor_sign
+    zero = lowest - 1 + _THRESHOLDS.under_floor * deviation * floor_sign
     seen = grid.weights(weights)
     counts = grid.extend(backend.rescale(image, -zero, 1.0))
     ceiling = spread(backend.lowest(xp.where(signs > 0, counts[grid.inside], inf)), counts)

@@ -19,6 +19,8 @@ def by_item_and_channel(kernels: Any, batch: Any) -> Any:
     if not isinstance(batch, torch.Tensor) or not 3 <= batch.ndim <= 5:
         came = f"the shape {tuple(batch.shape)}" if isinstance(batch, torch.Tensor) else f"a {type(batch).__name__}"
         raise UsageError(f"a layer takes a tensor of shape (N, C, H, W), (N, C, D, H, W) or (N, C, L), not {came}")
+    if not batch.numel():
+        raise UsageError(f"the batch is empty: its shape is {tuple(batch.shape)}")
     rank = batch.ndim - 2
     given = tuple(kernels.shape)
     if kernels.ndim in (rank, rank + 1):

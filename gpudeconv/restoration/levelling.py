@@ -18,13 +18,16 @@ from ..estimation.sample import gathered
 from ..estimation.saturation import PLATEAUS, Plateaus, plateaus_of, with_filled_cores
 from ..estimation.stop_band import StopBand, response
 from ..estimation.stripes import StripeFinder, Stripes
-from ..model.clipping import Unclipped, unclipped
+from ..model.clipping import Unclipped, Whole, unclipped
+from ..model.excerpt import Excerpt, is_large
+from ..model.grid import SPARE_GAP, Grid
 from ..model.observation import Observation, Sums, observe, sums_of
 from ..model.snapping import snapped
 from .operators import Operators
 from .plan import Plan
 
 _LOG_NOISE_STEPS = 8  # the noise's natural logarithm is rounded to 1/8, so that every backend takes the same unit
+_SETTLING_MARGIN = 16  # pixels beyond the PSF's side, over which what is clipped is judged; set by hand
 
 
 def with_cores_at_ceiling(
@@ -121,14 +124,17 @@ def beyond_clipping(
     if signs is None:
         return None
 
-    def continued(is_spread: bool, observation: Observation, signs: Array, noise: np.ndarray) -> Unclipped:
+    def continued(kind: tuple[bool, int], observation: Observation, signs: Array, noise: np.ndarray) -> Unclipped:
+        is_spread, _ = kind
         if not (has_signs or is_spread):
             return Unclipped(observation.values, None, None, signs)
         result = _continued(operators, psf, observation, signs, noise, is_spread)
         return result if result.trust is None else result._replace(trust=1 - result.trust)
 
+    # A large plane goes alone, so that its excerpt does not depend on its batch.
+    turns = np.arange(len(noise)) * _may_work_locally(operators, psf)
     # `by_class` takes None for zeros, so the trust passes through it as its complement.
-    result = by_class(backend, is_spread.tolist(), continued, observation, signs, noise)
+    result = by_class(backend, list(zip(is_spread.tolist(), turns.tolist())), continued, observation, signs, noise)
     return result if result.trust is None else result._replace(trust=1 - result.trust)
 
 
@@ -169,20 +175,54 @@ def _continued(
 ) -> Unclipped:
     """Take planes into units of their noise, through `unclipped`, and back."""
     backend = operators.backend
-    method = operators.plan.method
-    blur = operators.uniform_grid(psf, method).blur
     unit = backend.asarray(snapped(noise, _LOG_NOISE_STEPS))
-    result = unclipped(
-        operators.exact_grid(psf, method),
-        backend.rescale(observation.values, -observation.mean, 1 / unit),
-        signs,
-        observation.weights,
-        observation.deviation / unit,
-        response(blur, StopBand.of(blur.host_psf).penalty),
-        is_spread,
-    )
+    image = backend.rescale(observation.values, -observation.mean, 1 / unit)
+    whole = Whole(operators.exact_grid(psf, operators.plan.method), backend.lowest(image), observation.deviation / unit)
+    result = _unclipped_locally(operators, psf, image, signs, observation.weights, whole, is_spread)
+    if result is None:
+        stop_band = _stop_band_on(operators.uniform_grid(psf, operators.plan.method))
+        result = unclipped(whole.grid, image, signs, observation.weights, whole, stop_band, is_spread)
+    del image
     result = result._replace(image=backend.rescale(result.image, observation.mean / unit, unit))
     return result if result.lamps is None else result._replace(lamps=backend.rescale(result.lamps, 0.0, unit))
+
+
+def _unclipped_locally(
+    operators: Operators, psf: int, image: Array, signs: Array, weights: Array | None, whole: Whole, is_spread: bool
+) -> Unclipped | None:
+    """`unclipped` on only the lines near what is clipped; or None if it must see the whole planes.
+
+    It must if there are lamps, since others that are not clipped are then taken out too, wherever they are.
+    """
+    backend = operators.backend
+    if not _may_work_locally(operators, psf):
+        return None
+    sides = operators.host_psf(psf).shape
+    gaps = tuple((side + SPARE_GAP) // 2 for side in sides)
+    margins = tuple(gap + side + _SETTLING_MARGIN for gap, side in zip(gaps, sides))
+    excerpt = Excerpt.around(backend, signs != 0, margins)
+    if excerpt is None:
+        return None
+    part = excerpt.of(backend, image)
+    seen = excerpt.bridge_seams(backend, part, gaps)
+    if weights is not None:
+        seen = seen * excerpt.of(backend, weights)
+    grid = operators.excerpt_grid(psf, excerpt.shape)
+    result = unclipped(grid, part, excerpt.of(backend, signs), seen, whole, _stop_band_on(grid), is_spread)
+    if result.lamps is not None:
+        return None
+    rise = (result.image - part) * abs(result.signs)
+    return Unclipped(image + excerpt.in_place(backend, rise), None, None, excerpt.in_place(backend, result.signs))
+
+
+def _may_work_locally(operators: Operators, psf: int) -> bool:
+    """Whether the planes are large, and the blur is the same wherever their lines are moved to."""
+    plan = operators.plan
+    return is_large(plan.shape) and plan.boundary == "open" and operators.field(psf) is None
+
+
+def _stop_band_on(grid: Grid) -> Array:
+    return response(grid.blur, StopBand.of(grid.blur.host_psf).penalty)
 
 
 def without_stripes(

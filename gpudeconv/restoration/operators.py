@@ -28,6 +28,7 @@ from .plan import Plan
 
 _LARGE_GRID = 1_000_000  # pixels; a smaller one's spectra are not worth letting go of
 _MOST_JOINT = 4  # grids or inspectors for planes under several PSFs that are kept, since their orders are countless
+_MOST_EXCERPTS = 3  # grids for excerpts that are kept, since they have many shapes
 _MOST_MISSED_HAZE = 0.1  # of a stack's light; from here on, generated specimens lose a decibel or more
 
 
@@ -43,6 +44,7 @@ class Operators:
         self._blurs: list[UniformBlur] = []
         self.joint_grid = lru_cache(_MOST_JOINT)(_joint_grid)
         self.joint_inspector = lru_cache(_MOST_JOINT)(Inspector.for_each_plane)
+        self._open_grid = lru_cache(_MOST_EXCERPTS)(_open_grid)
 
     def make_room(self) -> None:
         """Free the cached spectra of large blurs. They are made again when they are next needed.
@@ -149,6 +151,10 @@ class Operators:
         """The `exact_grid` for planes under these PSFs in turn, which are of one kind."""
         return self.joint_grid(tuple(self.exact_grid(psf, method) for psf in psfs))
 
+    def excerpt_grid(self, psf: int, shape: Shape) -> Grid:
+        """A grid with open borders for an excerpt of the planes."""
+        return self._open_grid(self.uniform_grid(psf, self.plan.method).blur, shape)
+
     @memoised
     def nodes(self, psf: int) -> list[Node]:
         """The windows of a field, for a method that needs a uniform blur."""
@@ -226,6 +232,12 @@ def _joint_grid(grids: tuple[Grid, ...]) -> Grid:
     """The grid for planes that each have one of these, which differ only in their blurs."""
     first = grids[0]
     return first if len(set(grids)) == 1 else Grid(first.axes, JointBlur.of([grid.blur for grid in grids]))
+
+
+def _open_grid(like: UniformBlur, shape: Shape) -> Grid:
+    """A grid with open borders for planes of any shape, under the PSF of another blur."""
+    axes = tuple(plan_axis(length, side, "open", 1) for length, side in zip(shape, like.host_psf.shape))
+    return Grid(axes, UniformBlur(like.backend, like.psf, like.host_psf, _lengths(axes)))
 
 
 def _lengths(axes: tuple[Axis, ...]) -> Shape:

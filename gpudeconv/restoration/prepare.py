@@ -62,6 +62,7 @@ class Prepared(NamedTuple):
     tone: Tone
     marks: Marks
     lamps: Array | None  # sources far above the clipping level; already sharp, and to be added to the result
+    doubt: Array | None  # the share of its weight that a pixel lost to their glare
     recorded: Array  # the planes as they came, on the device
     untouched: Mask | None  # where the recorded value is to be handed back
     lowest: np.ndarray  # each plane's lowest recorded value
@@ -96,7 +97,7 @@ class _Cleaned(NamedTuple):
     marks: Marks = Marks()
     misfit: Array | None = None  # the residual in areas that do not fit the blur, which would pass for noise
     lamps: Array | None = None  # as in `Prepared`
-    doubt: Array | None = None  # the share of its weight that a pixel loses to the lamps' glare
+    doubt: Array | None = None  # as in `Prepared`
     noiseless: Array | None = None  # 1 inside clipped areas, which say nothing of the noise
 
 
@@ -179,6 +180,7 @@ def _corrected(
             collar=collar, flicker=flicker, outliers=cleaned.marks.outliers if plan.outliers else None
         ),
         lamps=cleaned.lamps,
+        doubt=cleaned.doubt,
         recorded=look.recorded,
         untouched=_untouched(backend, look, usable, collar),
         lowest=summary.lowest,
@@ -377,6 +379,8 @@ def _cleaned(
     cleaned = cleaned._replace(rough_noise=noise + _LEAST_NOISE * deviation, marks=Marks(outliers=outliers))
     if signs is not None and outliers is not None:
         signs = signs * (1 - outliers)
+        if not backend.read(backend.count(signs != 0))[0].any():  # the pile at the limit was all hot or dead pixels
+            signs = None
     mended = observation._replace(values=values)
     cleaned = _with_unclipping(operators, group.psf, mended, signs, cleaned.rough_noise, inspection, cleaned)
     if cleaned.values is not None:

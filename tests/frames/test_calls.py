@@ -117,7 +117,7 @@ def test_memory_does_not_grow_with_the_frames_and_the_disk_is_left_clean(tmp_pat
     [
         (FRAMES, {"frame_axis": 3}, "not an axis"),
         (FRAMES[:0], {}, "no frames"),
-        (FRAMES[0], {}, "needs as many"),
+        (FRAMES[0], {}, "leaves none for frame_axis"),
         (FRAMES, {"channel_axis": 0}, "both the axis 0"),
         (FRAMES, {"psf": gd.psf.Batch([PSF] * 2)}, "2 PSFs for 3 frames"),
         (FRAMES, {"mask": np.zeros((2, 96, 112))}, "does not fit 3 frames"),
