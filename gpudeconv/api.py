@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from math import prod
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ from .estimation.tone import Encoding
 from .execution.attempt import Deviation, Image, Outcome
 from .execution.choice import default_backend, is_trusted
 from .execution.driver import Frozen, local_driver
+from .execution.first_run import backend_for_call
 from .execution.masks import bad_pixels, beside, checked_deviations, noise_map_of
 from .execution.source import Index, Source
 from .execution.tiles import Budget
@@ -371,7 +373,8 @@ class Deconvolver:
                 fused = fused_backend_for(array, [psf.kernel for psf in self._options.all_psfs])
                 is_usable = fused != "cupy" or is_trusted(array.device.index)
                 return fused if fused and is_usable else "torch"
-        return default_backend()
+        # NumPy takes three times the memory.
+        return backend_for_call(prod(array.shape)) if self._max_memory is None else default_backend()
 
 
 def deconvolve(image: Any, psf: Any = None, method: str = "auto", **options: Any) -> Any:

@@ -78,11 +78,18 @@ def data():
     return _Public(folder).resolve()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _kernels_are_ready():
+    """Small jobs get the default backend, whichever tests ran before."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(backend_class("numba"), "is_ready", lambda: True)
+        yield
+
+
 @pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Run `gpudeconv` in an empty folder, and return its exit code, stdout and stderr."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(backend_class("numba"), "is_ready", lambda: True)  # whichever tests ran before
 
     def run(*arguments):
         capsys.readouterr()

@@ -49,7 +49,9 @@ def nearby(xp: Namespace, extreme: Callable[..., Array], x: Array, axes: Iterabl
         axes = range(1, x.ndim)
     for axis in axes:
         if x.shape[axis] > 1:
-            x = extreme(x, extreme(shifted(xp, x, axis, -1), shifted(xp, x, axis, 1)))
+            pairs = extreme(x[along(axis, slice(-1))], x[along(axis, slice(1, None))])
+            inner = extreme(pairs[along(axis, slice(-1))], pairs[along(axis, slice(1, None))])
+            x = xp.concatenate([pairs[along(axis, slice(1))], inner, pairs[along(axis, slice(-1, None))]], axis)
     return x
 
 

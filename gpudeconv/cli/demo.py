@@ -8,11 +8,11 @@ import pywt
 
 from ..api import Deconvolver
 from ..backends import BACKENDS
+from ..execution.first_run import quickest_backend
 from ..io.urls import local_path
 from ..methods import METHODS
 from ..psf import disk
 from . import figures
-from .first_run import quickest_backend
 from .terminal import progress_bar
 
 _DEFAULT_OUTPUT = Path("gpudeconv-demo.png")

@@ -12,6 +12,7 @@ from ..batch.files import options_for
 from ..batch.jobs import Job
 from ..errors import UsageError
 from ..execution.finding import Finder
+from ..execution.first_run import quickest_backend
 from ..io.atomic import replacing
 from ..io.picture import Contents, FileError, whole
 from ..io.slices import from_pages
@@ -23,7 +24,6 @@ from ..psf import prepare
 from ..psf.finding import Finding
 from ..psf.from_optics import Optics
 from . import figures, psf_argument
-from .first_run import quickest_backend
 from .psf_description import gain_of, lines_on, panel_of_nodes, panels_of
 
 

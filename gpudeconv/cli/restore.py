@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import io
 from ..arrays.memory import parse_size, share_one_heap
 from ..batch import records
 from ..batch.files import Batch, options_for
@@ -24,6 +26,7 @@ from ..errors import UsageError
 from ..estimation.calibration import NOISE_ESTIMATORS
 from ..execution.cluster import cluster_driver
 from ..execution.driver import Driver, local_driver
+from ..execution.first_run import quickest_backend
 from ..execution.masks import checked_deviations
 from ..execution.worker import Worker
 from ..io import format_of
@@ -33,7 +36,6 @@ from ..model.psf_batch import is_kernel_for_each
 from ..options import Options
 from ..psf.from_optics import Modeller, Optics
 from . import psf_argument
-from .first_run import quickest_backend, values_in
 from .options import method_options
 from .restore_flags import add_flags, check_flags, layout_of
 from .terminal import progress_bar, say
@@ -102,7 +104,7 @@ def _run(arguments: argparse.Namespace, mirror: Mirror) -> int:
     parameters = _parameters(arguments, asked._replace(options=options), to_freeze)
     label = jobs[0].source.name if len(jobs) == 1 else f"{len(jobs)} files"
     all_jobs = [to_freeze, *jobs] if to_freeze else jobs
-    sizes = (mirror.size_of(job.inputs) or values_in(job) for job in all_jobs)
+    sizes = (mirror.size_of(job.inputs) or _values_in(job) for job in all_jobs)
     results = []
     with _swept(jobs), _driver(arguments, max_memory, sizes) as driver, progress_bar(label) as progress:
         batch = Batch(
@@ -300,3 +302,12 @@ def _as_json(result: FileResult, parameters: dict[str, Any], mirror: Mirror) -> 
         "notes": result.notes,
         "seconds": round(result.seconds, 3),
     }
+
+
+def _values_in(job: Job) -> int:
+    """How many values a job's input has, from its header."""
+    try:
+        with io.reading(job.source, job.slices) as contents:
+            return sum(prod(picture.values.shape) for picture in contents.pictures)
+    except Exception:  # its own turn will say what is wrong with it
+        return 0

@@ -3,6 +3,7 @@
 The work is on the host, on the patches of one plane, ``[patches, *sides]``. Bad pixels are NaN.
 """
 
+from functools import cache
 from math import sqrt
 from typing import NamedTuple
 
@@ -109,14 +110,16 @@ def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, 
     if gain is not None and read_noise is None:
         offset = max(zero, min(_offset_by_skew(patches, camera_gain, zero), dark))
 
+    good = patches[np.isfinite(patches)]
+    lowest_rank = int(THRESHOLDS.lowest_percentile / 100 * good.size)
     return Camera(
         gain=np.asarray(camera_gain),
         zero=np.asarray(zero),
         floor=np.asarray(floor),
         offset=np.asarray(offset),
         dark=np.asarray(dark),
-        lowest=np.asarray(np.nanpercentile(patches, THRESHOLDS.lowest_percentile)),
-        mean=np.asarray(max(float(np.nanmean(patches)), dark)),
+        lowest=np.asarray(np.partition(good, lowest_rank)[lowest_rank]),
+        mean=np.asarray(max(float(good.mean()), dark)),
     )
 
 
@@ -147,8 +150,10 @@ def _without_leak(
 def _fitted_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
     """The slope and the intercept of variance against level. Both are 0 if the levels cannot show them."""
     if levels.size >= THRESHOLDS.fewest_levels and np.ptp(levels) > 0:
-        slope, intercept = np.polyfit(levels, variances, 1, w=1 / variances).tolist()
-        return slope, intercept
+        weights = (variances.min() / variances) ** 2
+        level, variance = np.stack([levels, variances]) @ weights / weights.sum()
+        slope = weights @ ((levels - level) * (variances - variance)) / (weights @ (levels - level) ** 2)
+        return float(slope), float(variance - slope * level)
     return 0.0, 0.0
 
 
@@ -205,15 +210,29 @@ def _variance_by_level(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     order = np.argsort(means)
     order = order[powers[order] > 0]  # which also drops the blocks with a missing value
 
-    # Half of the groups are spent on the brightest quarter, which in a sparse scene holds all the range.
+    ends = (_group_ranks() * order.size).astype(np.intp)
+    is_filled = np.diff(ends) > 0
+    starts = ends[:-1][is_filled]
+    sizes = np.diff(ends)[is_filled]
+
+    def group_means(by_rank: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(by_rank, starts, dtype=float) / sizes
+
+    levels = group_means(means[order])
+    spreads = group_means((means[order] - levels.repeat(sizes)) ** 2)
+    is_large = sizes >= THRESHOLDS.fewest_blocks
+    return levels[is_large], spreads[is_large], group_means(powers[order])[is_large]
+
+
+@cache
+def _group_ranks() -> np.ndarray:
+    """The shares of the blocks that lie below the ends of the groups.
+
+    Half of the groups are spent on the brightest quarter, which in a sparse scene holds all the range.
+    """
     dark_cuts = np.linspace(*THRESHOLDS.dark_ranks, THRESHOLDS.levels // 2)
     bright_cuts = 1 - np.geomspace(*THRESHOLDS.bright_shares, THRESHOLDS.levels // 2)
-    cuts = (np.append(dark_cuts, bright_cuts) * order.size).astype(np.intp)
-    groups = [group for group in np.split(order, cuts) if group.size >= THRESHOLDS.fewest_blocks]
-    levels = np.array([means[group].mean() for group in groups])
-    variances = np.array([powers[group].mean() for group in groups])
-    spreads = np.array([means[group].var() for group in groups])
-    return levels, spreads, variances
+    return np.concatenate([[0], dark_cuts, bright_cuts, [1]])
 
 
 def _whole_blocks(patches: np.ndarray, side: int) -> np.ndarray:

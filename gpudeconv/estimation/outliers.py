@@ -281,7 +281,8 @@ class Inspector:
         for _ in range(THRESHOLDS.rounds):
             if not inspection.cuts.any():
                 break
-            inspection = inspection._replace(cut=Later(with_wrapped_cores, backend, values, inspection.cut))
+            if backend.queues or backend.count(inspection.cut > values).any():  # to look for pits would cost it a wait
+                inspection = inspection._replace(cut=Later(with_wrapped_cores, backend, values, inspection.cut))
             values = without_tracks(backend, values, weights, _first_cut(inspection), inspection.cuts)
             inspection = inspected(values, caution)
         return values, inspection

@@ -20,7 +20,7 @@ class _Thresholds(NamedTuple):
     """When an excerpt is worth making. All were set by hand."""
 
     least_pixels: int = 1 << 19  # in a plane
-    most_share: float = 0.4  # of a plane's pixels
+    most_share: float = 0.5  # of a plane's pixels
     lengths: int = 16  # that an excerpt may have along an axis, so that a device meets few shapes
 
 

@@ -1,6 +1,7 @@
 """The public way to a PSF that is found from an image."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..arrays.libraries import as_array
 from ..errors import warn
 from ..estimation.tone import Encoding
 from ..execution.finding import Finder
+from ..execution.first_run import backend_for_call
 from ..execution.masks import bad_pixels
 from ..execution.source import Source
 from ..model.field import Field
@@ -86,7 +88,9 @@ def estimate(
     options, axes = read_against(options, tuple(values.shape), container.channel_axis)
     source = Source(values, axes, bad_pixels(container, mask, axes), None, Encoding.of(values.dtype))
     try:
-        finding = Finder().searched(source, [source.first_item], options)
+        finding = Finder(backend_for_call(prod(axes.restored) * axes.channels)).searched(
+            source, [source.first_item], options
+        )
     except UndeterminedError as error:
         advice = "; to estimate from the first of a batch of planes, name the kind" if is_stack else ""
         raise UndeterminedError(f"{error}{advice}") from None

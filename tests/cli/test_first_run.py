@@ -12,7 +12,7 @@ import pytest
 
 import gpudeconv
 from gpudeconv.backends import backend_class, best_backend
-from gpudeconv.cli import first_run
+from gpudeconv.execution import first_run
 
 
 def python(folder, *arguments):
@@ -28,7 +28,18 @@ def test_a_small_first_job_compiles_nothing(tmp_path):
     said = python(tmp_path, "-m", "gpudeconv", "restore", "in.npy", "--psf", "gaussian:1", "-o", "out.npy", "--json")
     assert json.loads(said)["backend"] == "numpy"
     assert "on numpy" in python(tmp_path, "-m", "gpudeconv", "demo", "--method", "wiener")
+    code = (
+        "import pywt, gpudeconv as gd; image = pywt.data.camera()[:128, :128];"
+        "gd.psf.estimate(image); print(gd.Deconvolver().run(image).backend)"
+    )
+    assert python(tmp_path, "-c", code).split() == ["numpy"]
     assert not list(tmp_path.rglob("*.nbc"))
+
+
+def test_small_calls_get_the_kernels_once_they_add_up(monkeypatch):
+    monkeypatch.setattr(backend_class(best_backend()), "is_ready", lambda: False)
+    monkeypatch.setattr(first_run, "_spared", [])
+    assert [first_run.backend_for_call(900_000) for _ in range(3)] == ["numpy", "numpy", best_backend()]
 
 
 @pytest.mark.parametrize(

@@ -83,8 +83,11 @@ def deviation_about_zero(values: np.ndarray, least: float) -> float:
     deviation = np.inf
     for _ in range(_THRESHOLDS.clipping_rounds):
         kept = magnitudes[magnitudes <= _THRESHOLDS.outlier * deviation]
-        mean = float(kept.mean()) if kept.size else 0.0
+        mean = float(kept.sum()) / max(kept.size, 1)
+        earlier = deviation
         deviation = max(_THRESHOLDS.over_mean_magnitude * mean, least)
+        if deviation in (earlier, least):
+            break
     return deviation
 
 

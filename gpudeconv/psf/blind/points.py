@@ -8,7 +8,7 @@ at half maximum.
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from math import prod
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from .variation import grid_for
 from .view import View
 
 _LANCZOS_REACH = 4  # pixels
+_TAP_PLACES = np.arange(-_LANCZOS_REACH - 2, _LANCZOS_REACH + 3)  # with room for a shift of two pixels
 _WINDOWS_APART = 1e6  # pixels: further than any two places in one window
 
 
@@ -185,7 +186,8 @@ class _Fit:
         window = place[0]
         pixel = place[1:]
         cutout = (window, *map(slice, pixel, pixel + 2 * self._reach + 1))
-        shares = reduce(np.kron, map(hat_weights, self._positions, self._view.origins[window] + pixel))
+        by_axis = map(hat_weights, self._positions, self._view.origins[window] + pixel)
+        shares = reduce(np.multiply.outer, by_axis).ravel()
         shift = np.zeros(len(pixel))
         if is_good:
             core = self._residual[cutout][self._core]
@@ -219,16 +221,15 @@ class _Fit:
             core = source.model[self._core] / source.amplitude
         else:
             core = _shifted(psf[self._core], source.shift)
-        by_shift = [-np.gradient(core, axis=axis) for axis in range(core.ndim)]
-        terms = np.array([core, *by_shift])[:, seen[self._core]]
+        terms = np.array([core, *_changes_by_shift(core)])[:, seen[self._core]]
         amplitude, *moments = np.linalg.lstsq(terms.T, residual[self._core][seen[self._core]], None)[0]
         if amplitude > 0:
-            move = np.clip(np.divide(moments, amplitude), -_THRESHOLDS.longest_move, _THRESHOLDS.longest_move)
-            source.shift = np.clip(source.shift + move, -_THRESHOLDS.most_shift, _THRESHOLDS.most_shift)
+            move = np.divide(moments, amplitude).clip(-_THRESHOLDS.longest_move, _THRESHOLDS.longest_move)
+            source.shift = (source.shift + move).clip(-_THRESHOLDS.most_shift, _THRESHOLDS.most_shift)
 
         unit_model = _shifted(psf, source.shift) * seen
         core = unit_model[self._core]
-        source.amplitude = max(float(np.sum(core * residual[self._core]) / (np.sum(core * core) + 1e-30)), 0.0)
+        source.amplitude = max(float((core * residual[self._core]).sum() / ((core * core).sum() + 1e-30)), 0.0)
         source.model = source.amplitude * unit_model
         residual -= source.model
 
@@ -326,11 +327,37 @@ class _Fit:
 
 def _shifted(values: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """Move an array by a fraction of a pixel or two along each axis, with Lanczos's kernel."""
-    for axis, pixels in enumerate(shift):
-        distances = np.arange(-_LANCZOS_REACH, _LANCZOS_REACH + 1) + pixels
-        taps = np.sinc(distances) * np.sinc(distances / _LANCZOS_REACH) * (abs(distances) < _LANCZOS_REACH)
-        values = ndimage.correlate1d(values, taps / taps.sum(), axis, mode="constant")
+    distances = np.add.outer(shift, _TAP_PLACES)
+    angles = np.pi * distances + 1e-10  # which spares the case of 0 / 0
+    taps = np.sin(angles) * np.sin(angles / _LANCZOS_REACH) / angles**2 * (abs(distances) < _LANCZOS_REACH)
+    taps = (taps / taps.sum(1, keepdims=True)).astype(values.dtype)
+    for axis, length in enumerate(values.shape):
+        values = _along(taps[axis][_tap_numbers(length)], values, axis)
     return values
+
+
+def _changes_by_shift(values: np.ndarray) -> list[np.ndarray]:
+    """How an array changes as it moves along each axis."""
+    return [_along(_difference_matrix(length), values, axis) for axis, length in enumerate(values.shape)]
+
+
+def _along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
+    """Apply a matrix along one axis. For a cut-out, that is several times as fast as a filter."""
+    if axis == values.ndim - 1:
+        return values @ matrix.T
+    return (matrix @ values.swapaxes(axis, -2)).swapaxes(axis, -2)
+
+
+@lru_cache
+def _difference_matrix(length: int) -> np.ndarray:
+    return np.negative(np.gradient(np.eye(length, dtype=np.float32), axis=0))
+
+
+@lru_cache
+def _tap_numbers(length: int) -> np.ndarray:
+    """Which of the `_TAP_PLACES` each entry of a filter's matrix holds. The outermost, which are 0, fill the rest."""
+    places = np.arange(length)
+    return np.clip(places - places[:, None] - _TAP_PLACES[0], 0, len(_TAP_PLACES) - 1)
 
 
 def _distances(sources: list[_Source], units: np.ndarray) -> np.ndarray:

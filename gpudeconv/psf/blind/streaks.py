@@ -3,6 +3,8 @@
 Each small, bright figure is cut out. Those that look alike are images of the PSF, and their median is taken.
 """
 
+from heapq import nlargest
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +95,7 @@ def _figures_in(view: View, above_ground: np.ndarray) -> list[_Figure]:
     is_lit = smooth > np.maximum(_THRESHOLDS.outline * brightest_nearby, _THRESHOLDS.detected * noise)
     least, most = _THRESHOLDS.sides
     rim = _THRESHOLDS.rim
-    figures = []
+    found = []
     for light, seen, lit in zip(above_ground, view.seen, is_lit):
         labels, _ = ndimage.label(lit, np.ones((3, 3)))
         for label, box in enumerate(ndimage.find_objects(labels), 1):
@@ -101,9 +103,12 @@ def _figures_in(view: View, above_ground: np.ndarray) -> list[_Figure]:
             if is_inside and least <= max(part.stop - part.start for part in box) <= most:
                 box = tuple(slice(part.start - rim, part.stop + rim) for part in box)
                 outline = labels[box] == label
-                cutout = light[box] * ndimage.binary_dilation(outline, iterations=rim)
-                figures.append(_Figure(cutout, 1 - seen[box][outline].mean()))
-    return sorted(figures, key=lambda figure: -figure.light.max())[: _THRESHOLDS.most_figures]
+                found.append((light[box][outline].max(), light[box], outline, seen[box]))
+    brightest = nlargest(_THRESHOLDS.most_figures, found, key=itemgetter(0))
+    return [
+        _Figure(light * ndimage.binary_dilation(outline, iterations=rim), 1 - seen[outline].mean())
+        for _, light, outline, seen in brightest
+    ]
 
 
 def _aligned(spectrum: np.ndarray, reference: np.ndarray, side: int) -> np.ndarray:
