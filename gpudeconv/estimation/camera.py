@@ -28,7 +28,6 @@ class CameraThresholds(NamedTuple):
     dark_ranks: tuple[float, float] = (0.02, 0.75)  # shares of the blocks below the first half of the cuts
     bright_shares: tuple[float, float] = (0.125, 0.004)  # shares of the blocks above the second half of the cuts
     least_gain: float = 1e-3  # in deviations of the noise
-    least_leaky_gain: float = 0.1  # the same, where the scene's detail hides the noise of its bright parts
     chance_leak: float = 0.3  # of a group's variance: so much may seem to be detail by chance; twice as much surely is
     least_unleaked: float = 1e-9  # of a group's variance, that is left when the scene's detail is taken off
     # The floor
@@ -80,7 +79,7 @@ def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, 
     The line of variance against level gives the gain and the level of zero variance. Offset and read noise move that
     level alike, so the noise's skew is needed to tell them apart.
     """
-    levels, variances, leakiness = _without_leak(*_variance_by_level(patches))
+    levels, variances = _without_leak(*_variance_by_level(patches))
     slope, intercept = _fitted_line(levels, variances)
     dark = float(levels[0]) if levels.size else float(np.nanmin(patches))
 
@@ -88,10 +87,7 @@ def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, 
         camera_gain = float(gain)
         zero = _zero_at_gain(levels, variances, gain, dark) if read_noise is None else -(read_noise**2) / gain
     else:
-        # Taking detail off can take the gain with it, and too low a gain leaves the brightest stars wide.
-        # One that was asked for is reported, and so is left as it was measured.
-        least_gain = max(THRESHOLDS.least_gain, leakiness * THRESHOLDS.least_leaky_gain * (gain is None))
-        camera_gain = float(snapped(max(slope, least_gain * noise_std)))
+        camera_gain = float(snapped(max(slope, THRESHOLDS.least_gain * noise_std)))
         if slope > 0:
             dark_variance = intercept + slope * dark
         elif levels.size:
@@ -123,17 +119,15 @@ def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, 
     )
 
 
-def _without_leak(
-    levels: np.ndarray, spreads: np.ndarray, variances: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The levels; their variances, less what the scene's own detail adds to those; and how surely it adds any.
+def _without_leak(levels: np.ndarray, spreads: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The levels and their variances, less what the scene's own detail adds to those.
 
     Sources that are sharp for their pixels show at the finest scale too. That grows as the square of their light, and
     photon noise only as the light, so a fit with both terms tells them apart. Else bright stars would pass for a high
     gain, under which fainter ones would pass for noise.
     """
     if levels.size <= THRESHOLDS.fewest_levels or np.ptp(levels) == 0:
-        return levels, variances, 0.0
+        return levels, variances
     light = levels - levels[0]
     terms = np.stack([np.ones(len(light)), light**2 + spreads, light], 1) / variances[:, None]
     terms /= np.linalg.norm(terms, axis=0)
@@ -143,8 +137,8 @@ def _without_leak(
         factors = np.linalg.lstsq(terms, np.ones(len(light)))[0]
     shares = terms * factors.clip(1e-12)
     leaked = shares[:, 1] / shares.sum(1)
-    leakiness = float(ramp(leaked.max() / THRESHOLDS.chance_leak - 1))
-    return levels, variances * np.maximum(1 - leakiness * leaked, THRESHOLDS.least_unleaked), leakiness
+    leaked *= ramp(leaked.max() / THRESHOLDS.chance_leak - 1)
+    return levels, variances * np.maximum(1 - leaked, THRESHOLDS.least_unleaked)
 
 
 def _fitted_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:

@@ -119,8 +119,15 @@ def test_the_result_keeps_the_grid_of_a_first_frame_that_is_left_out(shape):
     assert np.isnan(together[:, :8]).all()
 
 
-def test_the_brightest_stars_of_a_quiet_mean_are_about_as_sharp_as_those_of_one_frame():
+def test_the_brightest_stars_are_about_as_sharp_as_in_one_frame():
     points = stars(50, (2, 6.5))
     psf = gd.psf.moffat(3)
-    frames = [exposed(points, psf, time=1 + number / 100) / (1 + number / 100) for number in range(8)]
-    assert gain_on_stars(points, gd.deconvolve(frames[0], psf), gd.deconvolve(np.mean(frames, 0), psf)) > -1.5
+    frames = [exposed(points, psf, time=1 + number / 100) for number in range(8)]
+    assert gain_on_stars(points, gd.deconvolve(frames[0], psf), gd.deconvolve(frames, psf, frame_axis=0)) > -1.5
+
+
+def test_a_longer_exposure_does_not_widen_the_brightest_stars():
+    points = stars(50, (2, 6.5), seed=1)
+    psf = gd.psf.moffat(3)
+    short, long = (gd.deconvolve(exposed(points, psf, time=time) / time, psf) for time in (1, 8))
+    assert gain_on_stars(points, short, long) > 0
