@@ -203,10 +203,14 @@ class FusedBackend(Backend):
         return previous, self._total(partial_sums)
 
 
+def is_haar(frame: Frame) -> bool:
+    bank = frame.banks[0]
+    return len(bank.low) == 2 and bank.offset == 0
+
+
 def is_plane_haar(frame: Frame) -> bool:
     """Whether a frame is Haar's over two axes, with so few levels that one kernel can take them all."""
-    bank = frame.banks[0]
-    return frame.rank == 2 and len(bank.low) == 2 and bank.offset == 0 and len(frame.banks) <= MOST_HAAR_LEVELS
+    return frame.rank == 2 and is_haar(frame) and len(frame.banks) <= MOST_HAAR_LEVELS
 
 
 def _shape_around(shape: Shape, axis: int) -> Shape:

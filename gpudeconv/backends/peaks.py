@@ -55,11 +55,6 @@ def nearby(xp: Namespace, extreme: Callable[..., Array], x: Array, axes: Iterabl
     return x
 
 
-def opened(xp: Namespace, x: Array) -> Array:
-    """The morphological opening: planes without whatever is bright and under three pixels wide."""
-    return nearby(xp, xp.maximum, nearby(xp, xp.minimum, x))
-
-
 def by_pixel(take: Take, cells: Array, shape: Shape, side: int) -> Array:
     """Give each pixel the value of its cell. The last cell along an axis also serves the pixels that were left over."""
     for axis, length in reversed(list(enumerate(shape, 1))):

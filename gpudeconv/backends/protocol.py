@@ -18,9 +18,10 @@ from .operations.fits import SmallFits
 from .operations.gradients_and_peaks import GradientsAndPeaks
 from .operations.photons import PhotonSteps
 from .operations.smoothing import Smoothing
+from .operations.windows import Windows
 
 
-class Backend(PhotonSteps, Smoothing, GradientsAndPeaks, SmallFits, Convolutions, Housekeeping):
+class Backend(PhotonSteps, Smoothing, GradientsAndPeaks, Windows, SmallFits, Convolutions, Housekeeping):
     """One array library, device and precision. An instance serves one thread at a time.
 
     The families of operations that are not named here come with those that build on them; `operations` lists them all.

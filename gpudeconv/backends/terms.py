@@ -1,5 +1,6 @@
 """The terms in which a method talks to a backend: the records that it hands over, and the constants that both share."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -51,6 +52,46 @@ def fast_length(least: int, multiple: int = 1) -> int:
     while pow(2 * 3 * 5, 64, length) != 0:  # just such lengths divide a high power of 2 · 3 · 5
         length += multiple
     return length
+
+
+def wrapped_run(first: int, length: int, period: int) -> Iterator[tuple[slice, slice]]:
+    """Cut a run of pixels where it wraps round a periodic axis: each piece's place in the run, and on the axis."""
+    done = 0
+    while done < length:
+        start = (first + done) % period
+        count = min(length - done, period - start)
+        yield slice(done, done + count), slice(start, start + count)
+        done += count
+
+
+class Window(NamedTuple):
+    """A box in periodic planes, which may wrap round their borders. Its weights are a product of one for each axis."""
+
+    corner: Shape  # its first pixel
+    shape: Shape
+    profiles: tuple[Array, ...] | None = None  # the weights along each axis, if they are not all 1
+
+
+# Tone curves
+
+
+class PowerCurve(NamedTuple):
+    """factor (scale x + shift)^exponent + offset above the knee, and elsewhere toe x. Each has a value a plane."""
+
+    knee: Array
+    toe: Array
+    scale: Array
+    shift: Array
+    exponent: Array
+    factor: Array
+    offset: Array
+
+    def of(self, xp: Any, x: Array) -> Any:
+        """The curve's values, in any array library."""
+        knee, toe, scale, shift, exponent, factor, offset = (spread(numbers, x) for numbers in self)
+        is_above = x > knee
+        base = xp.where(is_above, x * scale + shift, 1)
+        return xp.where(is_above, xp.exp(xp.log(base) * exponent) * factor + offset, x * toe)
 
 
 # Wavelets
@@ -297,6 +338,7 @@ class Counts(NamedTuple):
     ground: Array | None  # light that is added to each pixel
     background: Scalar  # light that is added to a whole plane
     scale: Array  # of each pixel's step; may be shared
+    signs: Array | None = None  # for clipped pixels: 1 where a count is only a lower bound, -1 where an upper one
 
 
 LEAST_COUNT = 1e-4

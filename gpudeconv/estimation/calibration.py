@@ -19,7 +19,7 @@ from ..backends.protocol import Backend
 from ..model.colour import OPPONENTS, by_item, leaders
 from ..model.snapping import ramp, rounded, snapped
 from ..model.tone import Tone
-from .camera import Camera, fit_camera
+from .camera import Camera, fit_cameras
 from .noise import NoiseFit, SceneSpectrum, fit_noise
 from .noise_blocks import Blocks, step_powers
 from .noise_shape import LEAST_VARIANCE, NoiseContext, NoiseShape, shaped_noise
@@ -448,9 +448,8 @@ def _cameras(
     if joined:
         pixels = np.einsum("oc,io...->ic...", OPPONENTS, by_item(pixels)).reshape(pixels.shape)
     table = np.array(cameras)
-    for plane, patches in zip(planes, pixels):
-        read_noise = None if request.estimator else float(np.broadcast_to(request.noise_std, len(wanted))[plane])
-        table[:, plane] = fit_camera(patches, float(noise_std[plane]), request.gain, read_noise)
+    read_noise = None if request.estimator else np.broadcast_to(request.noise_std, len(wanted))[planes].astype(float)
+    table[:, planes] = fit_cameras(pixels, noise_std[planes], request.gain, read_noise)
     return Camera(*table)
 
 

@@ -1,6 +1,6 @@
 """Fit a camera's gain, offset and read noise from how an image's noise grows with its light.
 
-The work is on the host, on the patches of one plane, ``[patches, *sides]``. Bad pixels are NaN.
+The work is on the host, on the patches of each plane, ``[planes, patches, *sides]``. Bad pixels are NaN.
 """
 
 from functools import cache
@@ -70,8 +70,35 @@ class Camera(NamedTuple):
         ]
 
 
-def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, read_noise: float | None) -> Camera:
-    """Fit one plane's camera, as far as it was not stated. Each field of the result holds a single number.
+class _Groups(NamedTuple):
+    """Groups of blocks from dark to bright, ``[planes, groups]``. Those that are too small to count come last."""
+
+    counts: np.ndarray  # whether it does
+    levels: np.ndarray  # the mean of its blocks' levels
+    spreads: np.ndarray  # the variance of those
+    variances: np.ndarray  # of the noise; 1 where it does not count
+
+    @property
+    def number(self) -> np.ndarray:
+        """How many count in each plane."""
+        return self.counts.sum(1)
+
+    @property
+    def have_range(self) -> np.ndarray:
+        """Whether each plane's levels differ."""
+        return (self.counts & (self.levels != self.levels[:, :1])).any(1)
+
+    def mean_of(self, values: np.ndarray) -> np.ndarray:
+        """Each plane's mean, in which a group weighs as the inverse square of its variance. It is 0 without any."""
+        least = np.min(self.variances, 1, keepdims=True, where=self.counts, initial=np.finfo(float).max)
+        weights = np.where(self.counts, least, 0) / self.variances
+        return _ratio((weights**2 * values).sum(1), (weights**2).sum(1))
+
+
+def fit_cameras(
+    patches: np.ndarray, noise_std: np.ndarray, gain: float | str | None, read_noise: np.ndarray | None
+) -> Camera:
+    """Fit each plane's camera, as far as it was not stated.
 
     `noise_std` is the noise's average deviation. `gain` is a number if it was stated, a word if it was asked for, and
     else None.
@@ -79,86 +106,84 @@ def fit_camera(patches: np.ndarray, noise_std: float, gain: float | str | None, 
     The line of variance against level gives the gain and the level of zero variance. Offset and read noise move that
     level alike, so the noise's skew is needed to tell them apart.
     """
-    levels, variances = _without_leak(*_variance_by_level(patches))
-    slope, intercept = _fitted_line(levels, variances)
-    dark = float(levels[0]) if levels.size else float(np.nanmin(patches))
+    groups = _without_leak(_variance_by_level(patches))
+    least, lowest, mean = _statistics(patches)
+    dark = np.where(groups.number > 0, groups.levels[:, 0], least)
 
-    if isinstance(gain, float):
-        camera_gain = float(gain)
-        zero = _zero_at_gain(levels, variances, gain, dark) if read_noise is None else -(read_noise**2) / gain
+    if not isinstance(gain, float):
+        gains, zero = _gain_and_zero(groups, noise_std, dark)
     else:
-        camera_gain = float(snapped(max(slope, THRESHOLDS.least_gain * noise_std)))
-        if slope > 0:
-            dark_variance = intercept + slope * dark
-        elif levels.size:
-            dark_variance = float(np.median(variances))
-        else:
-            dark_variance = noise_std**2
-        zero = dark - max(dark_variance, 0) / camera_gain
+        gains = np.full(len(patches), float(gain))
+        fitted_zero = np.minimum(groups.mean_of(groups.levels - groups.variances / gain), dark)
+        zero = fitted_zero if read_noise is None else -(read_noise**2) / gain
 
     # An even background is a floor, or a dark ring would form round the specimen. Haze is uneven, and is no floor.
-    unevenness = float(levels[1]) - dark if levels.size > 1 else noise_std
-    no_light = min(0.0, dark - THRESHOLDS.floor_noise * noise_std)
-    floor = max(zero, no_light, dark - THRESHOLDS.floor_margin * unevenness)
-    dark = max(dark, zero + THRESHOLDS.least_dark * noise_std)
+    unevenness = np.where(groups.number > 1, groups.levels[:, 1] - dark, noise_std)
+    no_light = np.minimum(0.0, dark - THRESHOLDS.floor_noise * noise_std)
+    floor = np.maximum.reduce([zero, no_light, dark - THRESHOLDS.floor_margin * unevenness])
+    dark = np.maximum(dark, zero + THRESHOLDS.least_dark * noise_std)
 
-    offset = 0.0
+    offset = np.zeros(len(patches))
     if gain is not None and read_noise is None:
-        offset = max(zero, min(_offset_by_skew(patches, camera_gain, zero), dark))
-
-    good = patches[np.isfinite(patches)]
-    lowest_rank = int(THRESHOLDS.lowest_percentile / 100 * good.size)
-    return Camera(
-        gain=np.asarray(camera_gain),
-        zero=np.asarray(zero),
-        floor=np.asarray(floor),
-        offset=np.asarray(offset),
-        dark=np.asarray(dark),
-        lowest=np.asarray(np.partition(good, lowest_rank)[lowest_rank]),
-        mean=np.asarray(max(float(good.mean()), dark)),
-    )
+        by_skew = list(map(_offset_by_skew, patches, gains.tolist(), zero.tolist()))
+        offset = np.maximum(zero, np.minimum(by_skew, dark))
+    return Camera(gains, zero, floor, offset, dark, lowest, np.maximum(mean, dark))
 
 
-def _without_leak(levels: np.ndarray, spreads: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The levels and their variances, less what the scene's own detail adds to those.
+def _statistics(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of each plane's good pixels: the least value, the one that stands for it, and the mean."""
+    pixels = patches.reshape(len(patches), -1)
+    is_good = np.isfinite(pixels)
+    good_counts = is_good.sum(1)
+    ranks = (THRESHOLDS.lowest_percentile / 100 * good_counts).astype(np.intp)
+    darkest = np.sort(np.partition(pixels, ranks.max())[:, : ranks.max() + 1])  # which puts NaN last
+    return darkest[:, 0], darkest[np.arange(len(pixels)), ranks], np.where(is_good, pixels, 0).sum(1) / good_counts
+
+
+def _gain_and_zero(groups: _Groups, noise_std: np.ndarray, dark: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit the line of variance against level. Where none rises, the gain is negligible."""
+    level = groups.mean_of(groups.levels)
+    variance = groups.mean_of(groups.variances)
+    departures = groups.levels - level[:, None]
+    slope = _ratio(groups.mean_of(departures * (groups.variances - variance[:, None])), groups.mean_of(departures**2))
+    slope = slope * ((groups.number >= THRESHOLDS.fewest_levels) & groups.have_range)
+    gain = snapped(np.maximum(slope, THRESHOLDS.least_gain * noise_std))
+
+    ordered = np.sort(np.where(groups.counts, groups.variances, np.inf))
+    median = np.take_along_axis(ordered, np.stack([groups.number - 1, groups.number], 1) // 2, 1).mean(1)
+    dark_variance = np.select([slope > 0, groups.number > 0], [variance + slope * (dark - level), median], noise_std**2)
+    return gain, dark - np.maximum(dark_variance, 0) / gain
+
+
+def _without_leak(groups: _Groups) -> _Groups:
+    """The groups, with their variances less what the scene's own detail adds to those.
 
     Sources that are sharp for their pixels show at the finest scale too. That grows as the square of their light, and
     photon noise only as the light, so a fit with both terms tells them apart. Else bright stars would pass for a high
     gain, under which fainter ones would pass for noise.
     """
-    if levels.size <= THRESHOLDS.fewest_levels or np.ptp(levels) == 0:
-        return levels, variances
-    light = levels - levels[0]
-    terms = np.stack([np.ones(len(light)), light**2 + spreads, light], 1) / variances[:, None]
-    terms /= np.linalg.norm(terms, axis=0)
-    factors = np.linalg.lstsq(terms, np.ones(len(light)))[0]
-    if factors[2] < 0:  # no gain is negative
-        terms = terms[:, :2]
-        factors = np.linalg.lstsq(terms, np.ones(len(light)))[0]
-    shares = terms * factors.clip(1e-12)
-    leaked = shares[:, 1] / shares.sum(1)
-    leaked *= ramp(leaked.max() / THRESHOLDS.chance_leak - 1)
-    return levels, variances * np.maximum(1 - leaked, THRESHOLDS.least_unleaked)
+    light = groups.levels - groups.levels[:, :1]
+    terms = np.stack([np.ones_like(light), light**2 + groups.spreads, light], 2)
+    terms *= (groups.counts / groups.variances)[..., None]
+    terms = _ratio(terms, np.linalg.norm(terms, axis=1, keepdims=True))
+    factors = np.linalg.pinv(terms).sum(2)  # the least squares for a sum of 1 in every group
+    has_negative_gain = factors[:, 2] < 0
+    terms[has_negative_gain, :, 2] = 0
+    factors[has_negative_gain] = np.linalg.pinv(terms[has_negative_gain]).sum(2)
+    shares = terms * factors.clip(1e-12)[:, None]
+    leaked = _ratio(shares[..., 1], shares.sum(2))
+    is_fitted = (groups.number > THRESHOLDS.fewest_levels) & groups.have_range
+    leaked *= (is_fitted * ramp(leaked.max(1) / THRESHOLDS.chance_leak - 1))[:, None]
+    return groups._replace(variances=groups.variances * np.maximum(1 - leaked, THRESHOLDS.least_unleaked))
 
 
-def _fitted_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
-    """The slope and the intercept of variance against level. Both are 0 if the levels cannot show them."""
-    if levels.size >= THRESHOLDS.fewest_levels and np.ptp(levels) > 0:
-        weights = (variances.min() / variances) ** 2
-        level, variance = np.stack([levels, variances]) @ weights / weights.sum()
-        slope = weights @ ((levels - level) * (variances - variance)) / (weights @ (levels - level) ** 2)
-        return float(slope), float(variance - slope * level)
-    return 0.0, 0.0
-
-
-def _zero_at_gain(levels: np.ndarray, variances: np.ndarray, gain: float, dark: float) -> float:
-    """The level of zero variance under a stated gain, which is no higher than the darkest level."""
-    zero = float(np.average(levels - variances / gain, weights=variances**-2.0)) if levels.size else 0.0
-    return min(zero, dark)
+def _ratio(dividend: np.ndarray, divisor: np.ndarray) -> np.ndarray:
+    """The quotient, or 0 where the divisor is."""
+    return np.divide(dividend, divisor, out=np.zeros(dividend.shape), where=divisor != 0)
 
 
 def _offset_by_skew(patches: np.ndarray, gain: float, zero: float) -> float:
-    """The value of no light, from the skew of the noise in the darkest blocks; 0 if it cannot be read.
+    """The value of no light, from the skew of the noise in the darkest blocks of one plane; 0 if it is unclear.
 
     The third cumulant is gain² (value - offset), whatever the read noise.
     """
@@ -188,34 +213,44 @@ def _offset_by_skew(patches: np.ndarray, gain: float, zero: float) -> float:
     return 0.0
 
 
-def _variance_by_level(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For groups of blocks from dark to bright: their mean level, the variance of their levels, and that of the noise.
+def _variance_by_level(patches: np.ndarray) -> _Groups:
+    """Sort each plane's blocks by their level, and sum them up in groups.
 
     The blur leaves the finest scale to the noise, so the variance is read from second differences.
     """
+    planes = len(patches)
     detail = patches
-    for axis in range(1, patches.ndim):
+    for axis in range(2, patches.ndim):
         if patches.shape[axis] > 2:
             detail = np.diff(detail, 2, axis) / sqrt(6)  # which keeps the variance of white noise
             patches = patches[along(axis, slice(1, -1))]
-    side = _BLOCK_SIDE[patches.ndim - 1]
-    means = over_blocks(np.mean, patches[None], side).reshape(-1)
-    powers = over_blocks(np.mean, (detail**2)[None], side).reshape(-1)
-    order = np.argsort(means)
-    order = order[powers[order] > 0]  # which also drops the blocks with a missing value
+    side = _BLOCK_SIDE[patches.ndim - 2]
+    means = over_blocks(_mean_of_few, patches, side).reshape(planes, -1)
+    powers = over_blocks(_mean_of_few, detail**2, side).reshape(planes, -1)
+    is_usable = powers > 0  # which a block with a missing value is not
+    order = np.argsort(np.where(is_usable, means, np.inf))
+    means, powers = (np.take_along_axis(np.where(is_usable, each, 0), order, 1) for each in (means, powers))
 
-    ends = (_group_ranks() * order.size).astype(np.intp)
-    is_filled = np.diff(ends) > 0
-    starts = ends[:-1][is_filled]
-    sizes = np.diff(ends)[is_filled]
+    # Each plane's unusable blocks make one more group, which is dropped.
+    ends = (_group_ranks() * is_usable.sum(1)[:, None]).astype(np.intp)
+    sizes = np.diff(ends, append=means.shape[1])
+    group_of_block = np.arange(sizes.size).repeat(sizes.ravel())
 
-    def group_means(by_rank: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(by_rank, starts, dtype=float) / sizes
+    def group_means(by_block: np.ndarray) -> np.ndarray:
+        return _ratio(np.bincount(group_of_block, by_block, sizes.size).reshape(sizes.shape), sizes)
 
-    levels = group_means(means[order])
-    spreads = group_means((means[order] - levels.repeat(sizes)) ** 2)
-    is_large = sizes >= THRESHOLDS.fewest_blocks
-    return levels[is_large], spreads[is_large], group_means(powers[order])[is_large]
+    levels = group_means(means.ravel())
+    spreads = group_means((means.ravel() - levels.ravel()[group_of_block]) ** 2)
+    counts = sizes[:, :-1] >= THRESHOLDS.fewest_blocks
+    variances = np.where(counts, group_means(powers.ravel())[:, :-1], 1)
+    counted_first = np.argsort(~counts, kind="stable")
+    return _Groups(*(np.take_along_axis(each, counted_first, 1) for each in (counts, levels, spreads, variances)))
+
+
+def _mean_of_few(values: np.ndarray, axis: int) -> np.ndarray:
+    """The mean along a short axis, which NumPy's own reduction does slowly."""
+    first, *others = np.moveaxis(values, axis, 0)
+    return sum(others, first) / values.shape[axis]
 
 
 @cache

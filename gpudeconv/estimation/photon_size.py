@@ -15,7 +15,7 @@ import numpy as np
 
 from ..arrays.types import Array
 from ..backends.calls import ToHost
-from ..backends.peaks import nearby, opened
+from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..backends.terms import along, spread
 
@@ -83,11 +83,11 @@ def _measured(
         shape = tuple(parts.shape[1:])
         return ToHost(backend.pool_magnitudes(parts, shape, side))
 
-    base = opened(xp, values)
+    base = backend.highest_nearby(backend.lowest_nearby(values))
     heights = values - base
     common = _common_height(backend, by_plane(heights))
     limit = spread(for_each_part(THRESHOLDS.rare_height * common), values)
-    is_rare = (heights > limit) | (nearby(xp, xp.minimum, nearby(xp, xp.maximum, values)) - values > limit)
+    is_rare = (heights > limit) | (backend.lowest_nearby(backend.highest_nearby(values)) - values > limit)
     rare = nearby(xp, xp.maximum, backend.asarray(is_rare), _detail_axes(values))
     unseen = backend.zeros(tuple(values.shape))
     if weights is not None:

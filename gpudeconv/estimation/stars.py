@@ -49,17 +49,17 @@ def with_narrow_stars(backend: Backend, values: Array, cut: Array, noise: Array,
     ground = mean_of(_at_distance(backend, values, 2) + _at_distance(backend, values, 3))
     darkest = reduce(xp.minimum, sides) - ground + THRESHOLDS.side_noise * noise
     light = xp.minimum(mean_of(sides) - ground, LOPSIDED * darkest)
-    is_peak = (values >= nearby(xp, xp.maximum, values)) & (values > ground)
+    is_peak = (values >= backend.highest_nearby(values)) & (values > ground)
     is_point = _highest_two_away(backend, values) - ground < THRESHOLDS.point * (values - ground)
     stars = backend.asarray(is_peak & is_point & (light > halo * (values - ground)))
-    star_level = nearby(xp, xp.maximum, xp.where(stars > 0, values, -np.inf))
+    star_level = backend.highest_nearby(xp.where(stars > 0, values, -np.inf))
     return xp.where((cut < values) & (values <= star_level), values, cut)
 
 
 def with_wrapped_cores(backend: Backend, values: Array, cut: Array) -> Array:
     """Undo each cut of a peak that is near a false pit, and that stands on the body of a bright star."""
     xp = backend.xp
-    near_pit = nearby(xp, xp.maximum, nearby(xp, xp.maximum, backend.asarray(cut > values))) > 0
+    near_pit = backend.highest_nearby(backend.asarray(cut > values), 2) > 0
     body = mean_of(_at_distance(backend, values, 2)) - mean_of(_at_distance(backend, values, 4))
     return xp.where((cut < values) & near_pit & (body > THRESHOLDS.body_share * (values - cut)), values, cut)
 

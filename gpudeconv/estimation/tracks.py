@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays.types import Array
 from ..backends.calls import ToHost
-from ..backends.peaks import SIGNIFICANCE, nearby, opened, shot_noise
+from ..backends.peaks import SIGNIFICANCE, shot_noise
 from ..backends.protocol import Backend
 from ..backends.terms import PeakRule, spread
 
@@ -61,7 +61,7 @@ def _seeds(backend: Backend, values: Array, weights: Array | None, first_cut: Fi
     """Find the outliers that may start a track, and the pixels that are high and sharp enough to be part of one."""
     xp = backend.xp
     rule = first_cut.rule
-    base = opened(xp, values)
+    base = backend.highest_nearby(backend.lowest_nearby(values))
     cut = _without_echoes(backend, values, first_cut.cut)
 
     height = values - base
@@ -81,12 +81,12 @@ def _without_echoes(backend: Backend, values: Array, cut: Array) -> Array:
     """Undo each cut that is within two pixels of a far larger one. It may be an echo, and waits for the next look."""
     xp = backend.xp
     size = abs(values - cut)
-    stands = size > THRESHOLDS.height_share * nearby(xp, xp.maximum, nearby(xp, xp.maximum, size))
+    stands = size > THRESHOLDS.height_share * backend.highest_nearby(size, 2)
     return xp.where(stands, cut, values)
 
 
 def _grown(backend: Backend, heights: Array, reach: Array) -> tuple[Array, ToHost]:
     """Grow the tracks by one pixel, which takes its outlier's height; and count each plane's pixels in tracks."""
-    beside = nearby(backend.xp, backend.xp.maximum, heights)
+    beside = backend.highest_nearby(heights)
     heights = backend.xp.where(reach > beside, beside, heights)
     return heights, ToHost(backend.count(heights > 0))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
-from ..backends.terms import DataTerm, Scalar
+from ..backends.terms import DataTerm, Scalar, wrapped_run
 from ..caching import memoised
 from .psfs import about_origin
 from .snapping import snapped
@@ -52,16 +52,6 @@ def gaussian_response(backend: Backend, shape: Shape, deviation: float) -> Array
         return backend.asarray((with_alias / np.max(with_alias))[None])
 
     return reduce(mul, map(along_axis, frequencies(shape)))
-
-
-def wrapped_run(first: int, length: int, period: int) -> Iterator[tuple[slice, slice]]:
-    """Cut a run of pixels where it wraps round a periodic axis: each piece's place in the run, and on the axis."""
-    done = 0
-    while done < length:
-        start = (first + done) % period
-        count = min(length - done, period - start)
-        yield slice(done, done + count), slice(start, start + count)
-        done += count
 
 
 def wrapped_pieces(psf_shape: Shape, shape: Shape) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:

@@ -163,7 +163,7 @@ def _run(
 def _lucy_estimate(blur: UniformBlur, counts: Array, seen: Array, signs: Array) -> Array:
     """The sharp scene after a short run in which clipped counts are only bounds."""
     scale = step_scale(blur, seen * (1 - abs(signs)), 1, _THRESHOLDS.least_coverage)
-    lucy = LucyIteration(blur, Counts(counts, seen, blur.shape[0], None, 0.0, scale), signs)
+    lucy = LucyIteration(blur, Counts(counts, seen, blur.shape[0], None, 0.0, scale, signs))
     steps = _THRESHOLDS.signal_steps if len(blur.shape) == 1 else _THRESHOLDS.steps
     state = [counts, counts]
     for step in range(1, steps + 1):
@@ -261,7 +261,7 @@ def _kept_of(grid: Grid, run: _Run, verdicts: Array, any_lamps: bool, stop_band:
     if not any_lamps:
         return Unclipped(backend.rescale(counts, run.zero, 1.0)[inside], None, None, signs[inside])
 
-    widened_share = nearby(xp, xp.maximum, nearby(xp, xp.maximum, run.lamp_share * has_lamps))
+    widened_share = backend.highest_nearby(run.lamp_share * has_lamps, 2)
     lamps = widened_share * xp.clip(run.estimate - _THRESHOLDS.left_in_image * run.ceiling, 0, None)
     glare = grid.blur.positive_part.forward(lamps)
     trust = 1 / (1 + (_THRESHOLDS.glare_error * glare) ** 2)
@@ -269,7 +269,7 @@ def _kept_of(grid: Grid, run: _Run, verdicts: Array, any_lamps: bool, stop_band:
     if min(axis.seen for axis in grid.axes) >= _THRESHOLDS.ground_reach:  # a narrower strip has no ground round a lamp
         image, lamps = _without_moats(backend, image, lamps, trust, run.seen)
     image = backend.rescale(image, run.zero, 1.0)
-    lamps = _with_rings_filled(xp, lamps, run.ceiling, signs)
+    lamps = _with_rings_filled(backend, lamps, run.ceiling, signs)
     return Unclipped(image[inside], lamps[inside], trust[inside], signs[inside])
 
 
@@ -306,12 +306,11 @@ def _quiet_continuation(backend: Backend, run: _Run, signs: Array, has_lamps: Ar
     return _beyond_limits(backend.xp, run.counts, quietened(backend, continued, free, stop_band), signs)
 
 
-def _with_rings_filled(xp: Any, lamps: Array, ceiling: Array, signs: Array) -> Array:
+def _with_rings_filled(backend: Backend, lamps: Array, ceiling: Array, signs: Array) -> Array:
     """The lamps, with their small holes filled up to the ceiling wherever the image was clipped.
 
     Under a disk, a ring of light explains a clipped lamp as well as a spot does. Filling it keeps the lamp lit.
     """
-    closed = xp.minimum(lamps, ceiling)
-    for extreme in (xp.maximum, xp.maximum, xp.minimum, xp.minimum):  # a morphological closing by two pixels
-        closed = nearby(xp, extreme, closed)
+    xp = backend.xp
+    closed = backend.lowest_nearby(backend.highest_nearby(xp.minimum(lamps, ceiling), 2), 2)
     return xp.where(signs > 0, xp.maximum(lamps, closed), lamps)

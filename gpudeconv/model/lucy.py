@@ -36,7 +36,6 @@ class LucyIteration(NamedTuple):
 
     blur: UniformBlur
     counts: Counts
-    signs: Array | None = None  # for clipped pixels: 1 where a count is only a lower bound, -1 where an upper one
 
     def step(
         self, state: list[Array], momentum: Scalar, smoothing: Array | None = None, measure: bool = False
@@ -71,8 +70,8 @@ class LucyIteration(NamedTuple):
 
     @property
     def _can_fuse(self) -> bool:
-        """Whether the backend's fused operations apply. They know only a convolution without lobes, and no signs."""
-        return type(self.blur) in (UniformBlur, JointBlur) and not self.blur.negative_part and self.signs is None
+        """Whether the backend's fused operations apply. They know only a convolution without lobes."""
+        return type(self.blur) in (UniformBlur, JointBlur) and not self.blur.negative_part
 
     def _excess(self, ahead: Array, measure: bool) -> tuple[Array, Array | None]:
         """w (counts / model - 1), and on request the squared residual."""
@@ -89,7 +88,7 @@ class LucyIteration(NamedTuple):
             taken = self.blur.negative_part.forward(ahead, counts.rows)
             blurred = backend.combine(1.0, blurred, 2.0, taken)
             values = backend.xp.clip(backend.combine(1.0, values, 2.0, taken), 0, None)
-        return backend.poisson_excess(blurred, counts.background, values, counts.weights, self.signs), misfit
+        return backend.poisson_excess(blurred, counts.background, values, counts.weights, counts.signs), misfit
 
     def _squared_residual(self, blurred: Array) -> Array:
         """Σ w (counts - model)² for each plane, given the model without its background."""

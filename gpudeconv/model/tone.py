@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays.types import Array
 from ..backends.calls import ToDevice
-from ..backends.terms import spread
+from ..backends.terms import PowerCurve, spread
 
 _POWER_KNEE = 1e-4  # of white: a pure power is linear below this, or its slope would have no bound at black
 _OVERSHOOT = 2  # times white: how far floats may reach and still be taken for that range; set by hand
@@ -75,24 +75,44 @@ class Tone(NamedTuple):
         """Each plane's curve as a `gamma`. The arrays must be on the host."""
         return ["srgb" if offset else float(exponent) for exponent, offset in zip(self.exponent, self.offset)]
 
+    def decoding(self, xp: Any) -> PowerCurve:
+        """The curve from values to light. It leaves a linear plane exactly as it is."""
+        return PowerCurve(
+            knee=xp.where(self.is_curved, self.knee * self.white, np.inf),
+            toe=self._toe_slope(),
+            scale=1 / (self.white * (1 + self.offset)),
+            shift=self.offset / (1 + self.offset),
+            exponent=self.exponent,
+            factor=self.white,
+            offset=0 * self.white,
+        )
+
+    def encoding(self, xp: Any) -> PowerCurve:
+        """The inverse of `decoding`."""
+        toe = self._toe_slope()
+        return PowerCurve(
+            knee=xp.where(self.is_curved, self.knee * toe * self.white, np.inf),
+            toe=1 / toe,
+            scale=1 / self.white,
+            shift=0 * self.white,
+            exponent=1 / self.exponent,
+            factor=self.white * (1 + self.offset),
+            offset=-self.white * self.offset,
+        )
+
     def light(self, xp: Any, values: Array) -> Any:
         """The light that values encode."""
-        exponent, offset, knee, white = self._spread_over(values)
-        base = xp.maximum(values, knee * white) * (1 / (white * (1 + offset))) + offset / (1 + offset)
-        return xp.where(values > knee * white, _power(xp, base, exponent) * white, values * self._toe_slope(values))
+        return self.decoding(xp).of(xp, values)
 
     def encoded(self, xp: Any, light: Array) -> Any:
-        """The values that encode some light: the inverse of `light`."""
-        exponent, offset, knee, white = self._spread_over(light)
-        toe = self._toe_slope(light)
-        base = xp.exp(xp.log(xp.maximum(light * (1 / white), knee * toe)) * (1 / exponent))
-        return xp.where(light > knee * toe * white, base * (white * (1 + offset)) - white * offset, light * (1 / toe))
+        """The values that encode some light."""
+        return self.encoding(xp).of(xp, light)
 
     def slope(self, xp: Any, values: Array) -> Any:
         """The derivative of the light by the value. Below the knee it is held at the power's slope there."""
         exponent, offset, knee, white = self._spread_over(values)
         base = (xp.maximum(values / white, knee) + offset) / (1 + offset)
-        return _power(xp, base, exponent - 1) * (exponent / (1 + offset))
+        return xp.exp(xp.log(base) * (exponent - 1)) * (exponent / (1 + offset))
 
     def where_curved(self, xp: Any, changed: Array, unchanged: Array) -> Any:
         """The planes of `changed` that have a curve, and for the others those of `unchanged`."""
@@ -102,11 +122,7 @@ class Tone(NamedTuple):
         """The same curves, shaped to broadcast over the planes' pixels."""
         return Tone(*(spread(parameter, planes) for parameter in self))
 
-    def _toe_slope(self, planes: Array) -> Array:
-        """The light over the value below the knee, shaped to broadcast over the planes' pixels."""
+    def _toe_slope(self) -> Array:
+        """The light over the value below the knee."""
         light_at_knee = ((self.knee + self.offset) / (1 + self.offset)) ** self.exponent
-        return spread(light_at_knee / self.knee, planes)
-
-
-def _power(xp: Any, base: Array, exponent: Array) -> Array:
-    return xp.exp(xp.log(base) * exponent)
+        return light_at_knee / self.knee

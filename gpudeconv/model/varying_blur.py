@@ -4,32 +4,32 @@ In that order each point is spread by the interpolated PSF of the place where it
 """
 
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.types import Array, Shape
-from ..backends.terms import along, fast_length
+from ..arrays.types import Array
+from ..backends.terms import Window, fast_length
 from ..caching import memoised
-from .blur import NEGLIGIBLE_LOBE, UniformBlur, wrapped_run
+from .blur import NEGLIGIBLE_LOBE, UniformBlur
 from .field import Field, flat_psfs, hat_weights, unchecked
 from .grid import Axis
 
 
-class _Weighted(NamedTuple):
-    """A run of pixels along one axis in which a node has weight."""
-
-    in_window: slice
-    on_grid: slice
-    weights: Array  # shaped to broadcast
-
-
-class _Window(NamedTuple):
+class _Span(NamedTuple):
     """The pixels along one axis that a node bears on, with room for its PSF on both sides."""
 
-    pieces: list[tuple[slice, slice]]  # each piece's place in the window, and on the periodic grid
-    weighted: list[_Weighted]  # likewise for its middle, where the node has weight; none if it has the whole axis
-    length: int
+    first: int
+    weights: Array  # the node's, at each of them
+
+
+class _Node(NamedTuple):
+    """One of a field's PSFs, on the window that it bears on."""
+
+    blur: UniformBlur
+    weighted: Window  # of the scene
+    plain: Window  # of the image
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +50,18 @@ class VaryingBlur(UniformBlur):
         return cls(like.backend, like.backend.asarray(mean), mean, like.shape, field, axes)
 
     def forward(self, scene: Array, rows: int | None = None) -> Array:
-        return self._applied(scene, (), adjoint=False)
+        backend = self.backend
+        image = backend.zeros(tuple(scene.shape))
+        for node in self._nodes():
+            backend.add_window(image, node.blur.forward(backend.cut_window(scene, node.weighted)), node.plain)
+        return image
 
     def adjoint(self, image: Array, rows: int | None = None) -> Array:
-        return self._applied(image, (), adjoint=True)
+        backend = self.backend
+        scene = backend.zeros(tuple(image.shape))
+        for node in self._nodes():
+            backend.add_window(scene, node.blur.adjoint(backend.cut_window(image, node.plain)), node.weighted)
+        return scene
 
     @property
     @memoised
@@ -72,64 +80,33 @@ class VaryingBlur(UniformBlur):
     def _with_psfs(self, psfs: np.ndarray) -> "VaryingBlur":
         return self.of(self, unchecked(psfs, self.field.positions), self.axes)
 
-    def _applied(self, planes: Array, node: Shape, adjoint: bool) -> Array:
-        """Apply the blur, or its adjoint, for all the nodes whose index starts with `node`.
-
-        The planes have been cut to that node's window along the leading axes. Each call cuts along one more, so that
-        only one window is held beside the sums.
-        """
-        axis = len(node)
-        if axis == len(self.shape):
-            blur = self._at(node)
-            return blur.adjoint(planes) if adjoint else blur.forward(planes)
-        windows = self._windows(axis)
-        if len(windows) == 1:
-            return self._applied(planes, (*node, 0), adjoint)
-        total = self.backend.zeros(tuple(planes.shape))
-        for number, window in enumerate(windows):
-            if adjoint:
-                pieces = [planes[along(axis + 1, on_grid)] for _, on_grid in window.pieces]
-                part = pieces[0] if len(pieces) == 1 else self.backend.xp.concatenate(pieces, axis + 1)
-                part = self._applied(part, (*node, number), adjoint)
-                for run in window.weighted:
-                    total[along(axis + 1, run.on_grid)] += part[along(axis + 1, run.in_window)] * run.weights
-            else:
-                part = self.backend.zeros((*planes.shape[: axis + 1], window.length, *planes.shape[axis + 2 :]))
-                for run in window.weighted:
-                    part[along(axis + 1, run.in_window)] = planes[along(axis + 1, run.on_grid)] * run.weights
-                part = self._applied(part, (*node, number), adjoint)
-                for in_window, on_grid in window.pieces:
-                    total[along(axis + 1, on_grid)] += part[along(axis + 1, in_window)]
-        return total
-
     @memoised
-    def _at(self, node: Shape) -> UniformBlur:
-        """The blur by one node's PSF, on that node's window."""
-        psf = self.field.psfs[node]
-        shape = tuple(self._windows(axis)[number].length for axis, number in enumerate(node))
-        return UniformBlur(self.backend, self.backend.asarray(psf), psf, shape)
+    def _nodes(self) -> list[_Node]:
+        by_axis = [self._spans(axis) for axis in range(len(self.shape))]
+        nodes = []
+        for psf, spans in zip(flat_psfs(self.field), product(*by_axis)):
+            plain = Window(tuple(span.first for span in spans), tuple(len(span.weights) for span in spans))
+            weighted = plain._replace(profiles=tuple(span.weights for span in spans))
+            nodes.append(_Node(UniformBlur(self.backend, self.backend.asarray(psf), psf, plain.shape), weighted, plain))
+        return nodes
 
-    @memoised
-    def _windows(self, axis: int) -> list[_Window]:
-        """The window of each node along one axis."""
+    def _spans(self, axis: int) -> list[_Span]:
+        """The span of each node along one axis."""
         period = self.shape[axis]
         positions = self.field.positions[axis]
         if len(positions) == 1:
-            return [_Window([], [], period)]
+            return [_Span(0, self.backend.asarray(np.ones(period)))]
         # Half of what the grid adds to the image counts as lying before it.
         places = np.arange(period) - (period - self.axes[axis].seen) // 2
-        return [self._window(axis, places, weights) for weights in hat_weights(positions, places)]
+        return [self._span(axis, places, weights) for weights in hat_weights(positions, places)]
 
-    def _window(self, axis: int, places: np.ndarray, weights: np.ndarray) -> _Window:
-        """The window of a node that has these weights at these places."""
+    def _span(self, axis: int, places: np.ndarray, weights: np.ndarray) -> _Span:
+        """The span of a node that has these weights at these places. One that would wrap onto itself is the axis."""
         reach = self.host_psf.shape[axis] // 2
         used = np.flatnonzero(weights) if weights.any() else np.zeros(1, int)
-        later_axes = len(self.shape) - 1 - axis
-        weights = weights[used[0] : used[-1] + 1].reshape(-1, *[1] * later_axes)
-        length = fast_length(len(weights) + 2 * reach, 2)
-        first = int(places[used[0]])
-        weighted = [
-            _Weighted(slice(run.start + reach, run.stop + reach), on_grid, self.backend.asarray(weights[run]))
-            for run, on_grid in wrapped_run(first, len(weights), self.shape[axis])
-        ]
-        return _Window(list(wrapped_run(first - reach, length, self.shape[axis])), weighted, length)
+        count = int(used[-1] - used[0]) + 1
+        length = fast_length(count + 2 * reach, 2)
+        if length >= len(places):
+            return _Span(int(places[0]), self.backend.asarray(weights))
+        padded = np.pad(weights[used[0] : used[-1] + 1], (reach, length - count - reach))
+        return _Span(int(places[used[0]]) - reach, self.backend.asarray(padded))

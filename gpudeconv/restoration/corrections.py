@@ -53,7 +53,7 @@ def in_light(backend: Backend, observation: Observation, tone: Tone) -> Observat
 
 def light_of(backend: Backend, values: Array, tone: Tone) -> Array:
     """The light that the values encode. The curve's arrays are in the backend's library."""
-    return tone.where_curved(backend.xp, tone.light(backend.xp, values), values)
+    return backend.curved(values, tone.decoding(backend.xp))
 
 
 def _decoded(

@@ -72,12 +72,13 @@ def _finishing(operators: Operators, prepared: Prepared) -> _Finishing:
     A replay copies every array that it is given.
     """
     tone = prepared.tone.sent
+    darkest = np.where(prepared.tone.is_curved, prepared.tone.light(np, np.minimum(prepared.lowest, 0)), -np.inf)
     return _Finishing(
         lamps=prepared.lamps,
         target=operators.target_grid(),
         nonnegative=getattr(operators.plan.method, "nonnegative", False),
         tone=tone,
-        darkest=None if tone is None else ToDevice(prepared.tone.light(np, np.minimum(prepared.lowest, 0))),
+        darkest=None if tone is None else ToDevice(darkest),
         recorded=None if prepared.untouched is None else prepared.recorded,
         untouched=prepared.untouched,
     )
@@ -108,8 +109,7 @@ def _encoded(backend: Backend, finishing: _Finishing, light: Array) -> Array:
         light = xp.clip(light, 0, None)
     if finishing.tone is None or finishing.darkest is None:
         return light
-    encoded = finishing.tone.encoded(xp, xp.maximum(light, spread(finishing.darkest, light)))
-    return finishing.tone.where_curved(xp, encoded, light)
+    return backend.curved(xp.maximum(light, spread(finishing.darkest, light)), finishing.tone.encoding(xp))
 
 
 def _with_recorded(backend: Backend, finishing: _Finishing, encoded: Array, as_recorded: Array | None) -> Array:

@@ -16,7 +16,6 @@ from ..arrays.types import Array, Mask, Shape
 from ..backends.batches import by_class, objects
 from ..backends.calls import ToDevice
 from ..backends.exchange import sent_in
-from ..backends.peaks import nearby
 from ..backends.protocol import Backend
 from ..backends.terms import spread
 from ..estimation import tone as tones
@@ -416,14 +415,13 @@ def _with_unclipping(
     result = beyond_clipping(operators, psf, observation, signs, noise, inspection)
     if result is None:
         return cleaned
-    xp = operators.backend.xp
     return cleaned._replace(
         values=result.image,
         is_changed=np.ones(len(noise), bool),
         marks=cleaned.marks._replace(clipping=result.signs != 0),
         lamps=result.lamps,
         doubt=None if result.trust is None else 1 - result.trust,
-        noiseless=None if inspection is None else nearby(xp, xp.minimum, abs(result.signs)),
+        noiseless=None if inspection is None else operators.backend.lowest_nearby(abs(result.signs)),
     )
 
 

@@ -15,7 +15,7 @@ from ..arrays.libraries import without_gradients
 from ..arrays.types import Array, Mask
 from ..backends.batches import members_by_class, select
 from ..backends.calls import ToDevice, ToHost
-from ..backends.peaks import nearby, shifted
+from ..backends.peaks import shifted
 from ..backends.protocol import Backend
 from ..backends.terms import MeanOf, spread
 from ..model.grid import Grid, outer_product
@@ -108,7 +108,6 @@ def _interior(backend: Backend, shape: tuple[int, ...], border: int) -> Array:
 
 def _sources(backend: Backend, scale: float, image: Array, residual: Array, seen: Array) -> tuple[Mask, Mask]:
     """Mark the peak of each compact source in the image, and of each that the residual shows to be a misfit."""
-    xp = backend.xp
     rank = image.ndim - 1
     whole = tuple((0, length) for length in image.shape[1:])
 
@@ -119,7 +118,7 @@ def _sources(backend: Backend, scale: float, image: Array, residual: Array, seen
         return backend.combine(1.0, mean(values, 1), -1.0, mean(values, THRESHOLDS.band))
 
     detail = in_band(image)
-    is_source = (detail > 0) & (detail >= nearby(xp, xp.maximum, detail))
+    is_source = (detail > 0) & (detail >= backend.highest_nearby(detail))
     is_source = is_source & (mean(seen, THRESHOLDS.window) > 1 - THRESHOLDS.unseen)
     contrast = mean(detail, THRESHOLDS.window, MeanOf.MAGNITUDE)
 

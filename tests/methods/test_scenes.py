@@ -9,7 +9,7 @@ import tifffile
 from scipy import ndimage, signal
 
 import gpudeconv as gd
-from gpudeconv.estimation.camera import fit_camera
+from gpudeconv.estimation.camera import fit_cameras
 from gpudeconv.methods.auto import compact
 from gpudeconv.methods.auto.fitted import constants
 
@@ -166,13 +166,13 @@ def test_the_fitting_script_shows_a_blend_what_the_package_shows_it(name, rank):
 @pytest.mark.parametrize("kind", ["spots", "blobs"])
 def test_the_gain_and_the_level_of_no_light_are_found(kind):
     observed, _ = stack_of(kind, 300, gain=3.0, offset=100.0, read_noise=3.0)
-    light = fit_camera(observed[None].astype(float), 1.0, "auto", None)
+    light = fit_cameras(observed[None, None].astype(float), np.ones(1), "auto", None)
     assert light.gain == pytest.approx(3, rel=0.1)
     assert light.zero == pytest.approx(100 - 9 / 3, abs=0.1 * float(observed.mean() - 97))
 
 
 def test_a_stated_gain_and_read_noise_are_taken_as_they_are():
-    light = fit_camera(stack_of("spots")[0][None].astype(float), 1.0, 2.0, 4.0)
+    light = fit_cameras(stack_of("spots")[0][None, None].astype(float), np.ones(1), 2.0, np.full(1, 4.0))
     assert (light.gain, light.zero) == (2, -8)
     assert 0 <= light.floor <= 3
 

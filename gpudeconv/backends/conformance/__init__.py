@@ -25,6 +25,8 @@ _ALL_CHECKS: tuple[Check, ...] = (
     wavelet_checks.shrinkage,
     wavelet_checks.coefficient_updates,
     pixel_checks.patches,
+    pixel_checks.windows,
+    pixel_checks.tones_and_extremes,
     wavelet_checks.complex_shrinkage,
     solver_checks.photon_steps,
     pixel_checks.blends,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays.types import Array, Shape
 from ..protocol import Backend
-from ..terms import BLEND_FIELDS, BLEND_SIZES, BLEND_UNITS, BlendRule, Box, Layer, MeanOf, PeakRule
+from ..terms import BLEND_FIELDS, BLEND_SIZES, BLEND_UNITS, BlendRule, Box, Layer, MeanOf, PeakRule, PowerCurve, Window
 from .inputs import Draw
 
 _LARGEST_CONVOLVED = 19  # pixels along each side of a layer's result
@@ -19,6 +19,25 @@ def patches(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
     sides = [ceil(length / 2) for length in shape]
     starts = [np.array([0, (length - side) // 2, length - side]) for length, side in zip(shape, sides)]
     yield backend.patches(draw.planes(), starts, sides)
+
+
+def windows(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    """A weighted window across the borders, and a plain one that is larger than the planes."""
+    corner = tuple(-(length // 3) for length in shape)
+    sides = tuple(ceil(length / 2) for length in shape)
+    larger = tuple(length + 3 for length in shape)
+    for window in Window(corner, sides, tuple(map(draw.array, sides))), Window(corner, larger):
+        total = draw.planes()
+        yield backend.cut_window(total, window)
+        backend.add_window(total, draw.planes(window.shape), window)
+        yield total
+
+
+def tones_and_extremes(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
+    """A tone curve, and the extremes near each pixel."""
+    yield backend.curved(draw.planes(), PowerCurve(*(0.1 + abs(draw.scalars()) for _ in PowerCurve._fields)))
+    yield backend.highest_nearby(draw.planes())
+    yield backend.lowest_nearby(draw.planes(), 2)
 
 
 def blends(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:

@@ -156,11 +156,11 @@ def photon_steps(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
         yield backend.poisson_excess(draw.positive(), 0.5 + abs(draw.scalars()), draw.positive(), weights, signs)
         yield from backend.multiplicative_step(draw.positive(), draw.planes(), weights, draw.positive() + 0.1, momentum)
 
-    weights, _, momentum = cases[-1]
+    weights, signs, momentum = cases[-1]
     transfer = backend.rfft(abs(draw.planes()[:1])) * (1 / prod(shape))
-    for rows, ground in ((shape[0], None), (_two_thirds_of(shape[0]), draw.positive())):
+    for rows, ground, bounds in ((shape[0], None, signs), (_two_thirds_of(shape[0]), draw.positive(), None)):
         weights[:, rows:] = 0
-        counts = Counts(draw.positive(), weights, rows, ground, 0.5 + abs(draw.scalars()), draw.positive())
+        counts = Counts(draw.positive(), weights, rows, ground, 0.5 + abs(draw.scalars()), draw.positive(), bounds)
         yield from backend.lucy_step(draw.positive(), draw.positive() + 0.1, momentum, transfer, counts)
         yield backend.back_projected(draw.positive(), transfer, counts)
     yield backend.smooth_root(draw.positive(), 0.1 * abs(draw.scalars()))

@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays.types import Array, Shape
 from .. import terms
 from ..means import gaussian_taps
-from ..terms import TINY, Descent, Frame, MeanOf, Scalar
+from ..terms import TINY, Descent, Frame, MeanOf, Scalar, Window
 from . import (
     blends,
     convolution,
@@ -26,6 +26,7 @@ from . import (
     pointwise,
     reductions,
     roots,
+    windows,
 )
 from .layers import in_reading_order
 from .notice import announce_compilation
@@ -54,6 +55,9 @@ class NumbaBackend(Wavelets, Spectral):
 
     def rescale(self, x: Array, shift: Scalar, factor: Scalar) -> Array:
         return self._map(pointwise.rescale, (x,), numbers_for(x, shift, factor))
+
+    def curved(self, x: Array, curve: terms.PowerCurve) -> Array:
+        return self._map(pointwise.curved, (x,), numbers_for(x, *curve))
 
     def power(self, spectrum: Array) -> Array:
         out = self.empty(spectrum.shape)
@@ -252,6 +256,26 @@ class NumbaBackend(Wavelets, Spectral):
         self._run(halves.deflated_step, ahead, depth * height, *arguments, cost=0.5, scratch=halves.scratch_size(width))
         return estimate, next_ahead
 
+    # Windows
+
+    def cut_window(self, x: Array, window: Window) -> Array:
+        out = self.empty((len(x), *window.shape))
+        arguments = self._rows(x), self._rows(out), *self._geometry(window, x.shape[1:])
+        self._run(windows.cut, out, prod(window.shape[:-1]), *arguments, cost=0.25)
+        return out
+
+    def add_window(self, total: Array, part: Array, window: Window) -> None:
+        tasks = prod(map(min, window.shape[:-1], total.shape[1:-1]))
+        arguments = self._rows(part), self._rows(total), *self._geometry(window, total.shape[1:])
+        self._run(windows.add, part, tasks, *arguments, cost=0.25)
+
+    def _geometry(self, window: Window, shape: Shape) -> tuple[Shape, Shape, tuple[np.ndarray, ...]]:
+        """The planes' shape, and the window's corner and profiles, each with three axes."""
+        absent = 3 - len(shape)
+        profiles = window.profiles or [_ones(length, self.dtype) for length in window.shape]
+        rows = [profile[None] for profile in [_ones(1, self.dtype)] * absent + list(profiles)]
+        return (1,) * absent + shape, (0,) * absent + window.corner, tuple(rows)
+
     # Gradients
 
     def gradient_pull(self, x: Array, threshold: float, factor: float, added: Array) -> Array:
@@ -262,6 +286,19 @@ class NumbaBackend(Wavelets, Spectral):
         return out
 
     # Outliers
+
+    def highest_nearby(self, x: Array, reach: int = 1) -> Array:
+        return self._extreme_nearby(x, reach, 1.0)
+
+    def lowest_nearby(self, x: Array, reach: int = 1) -> Array:
+        return self._extreme_nearby(x, reach, -1.0)
+
+    def _extreme_nearby(self, x: Array, reach: int, sign: float) -> Array:
+        out = self.empty(x.shape)
+        arguments = self._rows(x), self._rows(out), sign, _with_three_axes(x.shape[1:], 1), reach
+        scratch = x.shape[-1] + 2 * reach + LANES
+        self._run(peaks.extreme_nearby, x, prod(x.shape[1:-1]), *arguments, cost=0.5, scratch=scratch)
+        return out
 
     def pool_magnitudes(self, x: Array, shape: Shape, side: int) -> Array:
         out = self.empty((len(x), *(n // side for n in shape)))
@@ -303,6 +340,11 @@ def _with_three_axes(values: Sequence[int], absent: int) -> tuple[int, int, int]
     first = values[0] if len(values) > 1 else absent
     middle = values[1] if len(values) > 2 else absent
     return first, middle, values[-1]
+
+
+@lru_cache(maxsize=64)
+def _ones(length: int, dtype: np.dtype) -> np.ndarray:
+    return np.ones(length, dtype)
 
 
 @lru_cache(maxsize=64)

@@ -258,6 +258,7 @@ def columns(
     spectrum: Flat,
     layout: Layout,
     width: int,
+    pitch: int,
     given: int,
     wanted: int,
     plan: Plan,
@@ -278,8 +279,9 @@ def columns(
     An image's slots are transformed where they lie, and a volume's are gathered into scratch. The input counts as zero
     past the first `given` places along the axis, and only the first `wanted` of the result need be right.
 
-    `response`, `observed` and `prior` are ordinary half spectra, with rows of `width` values. If there are `weights`,
-    one for each column, a data step leaves each task's part of its misfit in `misfits`.
+    `response`, `observed` and `prior` are ordinary half spectra, with rows of `width` values and a step of `pitch`
+    along the first axis. If there are `weights`, one for each column, a data step leaves each task's part of its
+    misfit in `misfits`.
     """
     slice_step, row_step, group_step = layout
     _, _, places = plan
@@ -287,7 +289,6 @@ def columns(
     zero = splat(work, 0)
     length = places.size
     groups = -(-width // LANES)
-    pitch = width * middle_places.size  # of the operands, along the first axis
     ahead = 2 * LANES if slice_step else _PREFETCH_ROWS * pitch
     for task in range(start, stop):
         row = task // groups

@@ -8,7 +8,7 @@ from typing import TypeAlias
 from ..peaks import HALO, LOPSIDED, POINT, SIGNIFICANCE, SLOPE
 from . import simd
 from .batching import kernel
-from .simd import LANES, Flat, inline, load_some, routine, store_some, total
+from .simd import LANES, Flat, inline, load, load_some, routine, store, store_some, total
 
 Pair: TypeAlias = tuple[int, int]
 """A height and a width."""
@@ -140,3 +140,30 @@ def pool(x: Flat, out: Flat, pitch: int, count: int, sides: Pair, work: Flat, st
             for at in range(cell * cell_width, (cell + 1) * cell_width):
                 cell_sum += work[at]
             out[row * count + cell] = cell_sum / (cell_height * cell_width)
+
+
+@kernel
+def extreme_nearby(
+    x: Flat, out: Flat, sign: float, shape: tuple[int, int, int], reach: int, work: Flat, start: int, stop: int
+) -> None:
+    """The greatest value within a reach along each of three axes, or for a `sign` of -1 the least. A task is a row."""
+    depth, height, width = shape
+    for task in range(start, stop):
+        z = task // height
+        y = task - z * height
+        for i in range(0, width, LANES):
+            store(work, reach + i, sign * load_some(x, task * width + i, width - i))
+        for other_z in range(max(z - reach, 0), min(z + reach + 1, depth)):
+            for other_y in range(max(y - reach, 0), min(y + reach + 1, height)):
+                row = other_z * height + other_y
+                for i in range(0, width if row != task else 0, LANES):
+                    other = sign * load_some(x, row * width + i, width - i)
+                    store(work, reach + i, simd.maximum(load(work, reach + i), other))
+        for k in range(reach):
+            work[k] = work[reach]
+            work[reach + width + k] = work[reach + width - 1]
+        for i in range(0, width, LANES):
+            extreme = load(work, i)
+            for k in range(1, 2 * reach + 1):
+                extreme = simd.maximum(extreme, load(work, i + k))
+            store_some(out, task * width + i, width - i, sign * extreme)

@@ -7,21 +7,24 @@ either side. The details are called across, down and diagonal, in the order of a
 import numpy as np
 
 from .batching import kernel
-from .filter_bank import accumulate, adjoint_pair, extend, filter_pair, row_margin, split_across, wrap
-from .shrinkage import shrunk, update_run
-from .simd import LANES, Flat, inline, load_some, routine, splat, store, store_some
+from .filter_bank import adjoint_across, adjoint_pair, extend, filter_across, filter_pair, row_margin, wrap
+from .quads import QUAD, load_part, store_part, store_quad
+from .shrinkage import shrink_run, update_run
+from .simd import Flat, inline, routine
+
+_WORKING_ROWS = 8  # of `_shrink_row`
 
 
 def scratch_size(width: int, taps: np.ndarray, dilation: int) -> int:
     """The values of scratch that suffice for each kernel here. `shrink` needs most, for its ring."""
-    return (8 + taps.size) * (width + LANES + 2 * row_margin.py_func(taps, dilation, 0))
+    return (_WORKING_ROWS + taps.size + 1) * (width + QUAD + 2 * row_margin.py_func(taps, dilation, 0))
 
 
 @inline
 def _layout(width: int, taps: Flat, dilation: int) -> tuple[int, int, int]:
     """The margin and the pitch of scratch rows, and the distance from a filter's first tap to its last."""
     margin = row_margin(taps, dilation, 0)
-    pitch = -(-width // LANES) * LANES + 2 * margin
+    pitch = -(-width // QUAD) * QUAD + 2 * margin
     reach = (taps.size // 2 - 1) * dilation
     return margin, pitch, reach
 
@@ -32,23 +35,40 @@ def _split_vertically(
 ) -> None:
     """Fill the scratch rows at `at` and after it with one row's vertical low-pass and high-pass, extended."""
     _, pitch, reach = _layout(width, taps, dilation)
-    slice_at = row // height * height * width
-    split_across(x, slice_at, height, width, row % height, dilation, width, taps, work, at, work, at + pitch)
+    y = row % height
+    for i in range(0, width, QUAD):
+        low, high = filter_across(x, (row - y) * width + i, height, width, y, dilation, width - i, taps)
+        store_quad(work, at + i, low)
+        store_quad(work, at + pitch + i, high)
     extend(work, at, width, np.intp(0), reach)
     extend(work, at + pitch, width, np.intp(0), reach)
+
+
+@routine
+def _split_horizontally(work: Flat, source: int, width: int, taps: Flat, dilation: int, target: int) -> None:
+    """Fill the scratch rows at `target` and after it with the low-pass and the high-pass of the one at `source`."""
+    _, pitch, _ = _layout(width, taps, dilation)
+    for i in range(0, width, QUAD):
+        low, high = filter_pair(work, source + i, dilation, taps)
+        store_quad(work, target + i, low)
+        store_quad(work, target + pitch + i, high)
 
 
 @kernel
 def lowpass(
     x: Flat, out: Flat, height: int, width: int, taps: Flat, dilation: int, work: Flat, start: int, stop: int
 ) -> None:
-    """The low-pass band alone."""
-    margin, _, _ = _layout(width, taps, dilation)
+    """The low-pass band alone. The high-pass sums are not used, and so are compiled away."""
+    margin, _, reach = _layout(width, taps, dilation)
     for row in range(start, stop):
-        _split_vertically(x, row, height, width, taps, dilation, work, margin)
-        for i in range(0, width, LANES):
+        y = row % height
+        for i in range(0, width, QUAD):
+            low, _high = filter_across(x, (row - y) * width + i, height, width, y, dilation, width - i, taps)
+            store_quad(work, margin + i, low)
+        extend(work, margin, width, np.intp(0), reach)
+        for i in range(0, width, QUAD):
             smooth, _across = filter_pair(work, margin + i, dilation, taps)
-            store_some(out, row * width + i, width - i, smooth)
+            store_part(out, row * width + i, width - i, smooth)
 
 
 @kernel
@@ -81,13 +101,11 @@ def update(
     thresholds = numbers[1:]
     for row in range(start, stop):
         _split_vertically(push, row, height, width, taps, dilation, work, margin)
-        for i in range(0, width, LANES):
+        for i in range(0, width, QUAD):
             smooth, across = filter_pair(work, margin + i, dilation, taps)
-            down, diagonal = filter_pair(work, margin + pitch + i, dilation, taps)
-            store_some(low, row * width + i, width - i, smooth)
-            store(work, detail_rows + i, across)
-            store(work, detail_rows + pitch + i, down)
-            store(work, detail_rows + 2 * pitch + i, diagonal)
+            store_part(low, row * width + i, width - i, smooth)
+            store_quad(work, detail_rows + i, across)
+        _split_horizontally(work, margin + pitch, width, taps, dilation, detail_rows + pitch)
         for band in range(3):
             push_at = detail_rows + band * pitch
             at = details_at + band * push.size + row * width
@@ -114,24 +132,21 @@ def merge(
     Scratch holds two rows that are merged vertically: the horizontal low-pass and the horizontal high-pass.
     """
     margin, pitch, reach = _layout(width, taps, dilation)
-    tap_count = taps.size // 2
     low_at, details_at = starts
-    low = low[low_at:]
-    details = details[details_at:]
     for row in range(start, stop):
-        for k in range(tap_count):
-            at = wrap(row - k * dilation, height) * width
-            down_at = out.size + at
-            diagonal_at = 2 * out.size + at
-            low_tap = taps[k]
-            high_tap = taps[tap_count + k]
-            accumulate(low, at, details, down_at, low_tap, high_tap, work, margin, width, k > 0)
-            accumulate(details, at, details, diagonal_at, low_tap, high_tap, work, margin + pitch, width, k > 0)
+        for i in range(0, width, QUAD):
+            smooth = low[np.uintp(low_at + i) :]
+            across = details[np.uintp(details_at + i) :]
+            down = across[np.uintp(out.size) :]
+            diagonal = down[np.uintp(out.size) :]
+            rows = height, width, row, dilation, np.intp(1), width - i, taps
+            store_quad(work, margin + i, adjoint_across(smooth, down, *rows))
+            store_quad(work, margin + pitch + i, adjoint_across(across, diagonal, *rows))
         extend(work, margin, width, reach, np.intp(0))
         extend(work, margin + pitch, width, reach, np.intp(0))
-        for i in range(0, width, LANES):
+        for i in range(0, width, QUAD):
             merged = adjoint_pair(work, margin + i, margin + pitch + i, dilation, taps)
-            store_some(out, row * width + i, width - i, merged)
+            store_part(out, row * width + i, width - i, merged)
 
 
 @routine
@@ -153,7 +168,7 @@ def _shrink_row(
 ) -> None:
     """Leave at `target` and after it one row's vertical low-pass and high-pass, each shrunk in its two bands.
 
-    It uses six scratch rows: those two, the guide's two, and the two shrunk bands of one of them.
+    It works in eight scratch rows: those two, the guide's two, and the two bands of one of each.
     """
     margin, pitch, reach = _layout(width, taps, dilation)
     _split_vertically(x, row, height, width, taps, dilation, work, margin)
@@ -161,23 +176,22 @@ def _shrink_row(
         _split_vertically(guide, row, height, width, taps, dilation, work, margin + 2 * pitch)
     low_at = margin + 4 * pitch
     high_at = margin + 5 * pitch
+    to_guide = 2 * pitch if guide.size else 0
     for half in range(2):
         at = margin + half * pitch
-        low_kind = kind if half else lowpass_kind
-        low_threshold = splat(x, thresholds[2 * half])
-        high_threshold = splat(x, thresholds[2 * half + 1])
-        for i in range(0, width, LANES):
-            low, high = filter_pair(work, at + i, dilation, taps)
-            low_guide, high_guide = filter_pair(work, at + 2 * pitch + i, dilation, taps) if guide.size else (low, high)
-            if half == 0 and coarse.size:
-                store(work, low_at + i, load_some(coarse, row * width + i, width - i))
-            else:
-                store(work, low_at + i, shrunk(low_kind, low, low_guide, low_threshold, power))
-            store(work, high_at + i, shrunk(kind, high, high_guide, high_threshold, power))
+        _split_horizontally(work, at, width, taps, dilation, low_at)
+        if guide.size:
+            _split_horizontally(work, at + to_guide, width, taps, dilation, low_at + to_guide)
+        if half == 0 and coarse.size:
+            for i in range(0, width, QUAD):
+                store_quad(work, low_at + i, load_part(coarse, row * width + i, width - i))
+        else:
+            shrink_run(work, low_at, to_guide, width, kind if half else lowpass_kind, thresholds[2 * half], power)
+        shrink_run(work, high_at, to_guide, width, kind, thresholds[2 * half + 1], power)
         extend(work, low_at, width, reach, np.intp(0))
         extend(work, high_at, width, reach, np.intp(0))
-        for i in range(0, width, LANES):
-            store(work, target + half * pitch + i, adjoint_pair(work, low_at + i, high_at + i, dilation, taps))
+        for i in range(0, width, QUAD):
+            store_quad(work, target + half * pitch + i, adjoint_pair(work, low_at + i, high_at + i, dilation, taps))
 
 
 @kernel
@@ -205,7 +219,7 @@ def shrink(
     """
     margin, pitch, reach = _layout(width, taps, dilation)
     tap_count = taps.size // 2
-    ring = margin + 6 * pitch
+    ring = margin + _WORKING_ROWS * pitch
     for z in range(start // height, -(-stop // height)):
         rows_before = z * height
         first_row = max(start - rows_before, 0)
@@ -213,7 +227,8 @@ def shrink(
         for chain_start in range(first_row, min(first_row + dilation, stop_row)):
             for link, row in enumerate(range(chain_start - reach, stop_row, dilation)):
                 source_row = rows_before + wrap(row, height)
-                target = ring + link % tap_count * 2 * pitch
+                slot = link % tap_count
+                target = ring + slot * 2 * pitch
                 _shrink_row(
                     x,
                     guide,
@@ -232,6 +247,9 @@ def shrink(
                 )
                 if row >= chain_start:  # the links before it only fill the ring
                     out_at = (rows_before + row) * width
-                    for k in range(tap_count):
-                        at = ring + (link - k) % tap_count * 2 * pitch
-                        accumulate(work, at, work, at + pitch, taps[k], taps[tap_count + k], out, out_at, width, k > 0)
+                    for i in range(0, width, QUAD):
+                        lows = work[np.uintp(ring + i) :]
+                        highs = lows[np.uintp(pitch) :]
+                        one = np.intp(1)
+                        merged = adjoint_across(lows, highs, tap_count, 2 * pitch, slot, one, one, np.intp(QUAD), taps)
+                        store_part(out, out_at + i, width - i, merged)

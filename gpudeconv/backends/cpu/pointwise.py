@@ -3,6 +3,8 @@
 A task is `CHUNK` values, and `numbers` holds a plane's scalars. Each array is read or written once.
 """
 
+from math import inf
+
 from ..terms import LEAST_COUNT
 from . import simd
 from .batching import kernel
@@ -14,6 +16,8 @@ CHUNK = 2048
 # The bounds on a scene's log spectrum, as in the plain definition.
 _LEAST_LOG_SPECTRUM = -30
 _MOST_LOG_SPECTRUM = 40
+
+_MOST_LOG2 = 125  # that `exp2` takes
 
 
 @inline
@@ -53,6 +57,19 @@ def rescale(x: Flat, out: Flat, numbers: Flat, start: int, stop: int) -> None:
     for i in range(start * CHUNK, min(stop * CHUNK, x.size), LANES):
         remaining = x.size - i
         store_some(out, i, remaining, (load_some(x, i, remaining) + shift) * factor)
+
+
+@kernel
+def curved(x: Flat, out: Flat, numbers: Flat, start: int, stop: int) -> None:
+    """A `PowerCurve`, whose fields are the `numbers`."""
+    knee, toe, scale, shift, exponent, factor, offset = numbers
+    for i in range(start * CHUNK, min(stop * CHUNK, x.size), LANES):
+        remaining = x.size - i
+        value = load_some(x, i, remaining)
+        log_power = simd.log2(simd.if_greater(value, knee, value * scale + shift, 1)) * exponent
+        above = simd.exp2(minimum(log_power, _MOST_LOG2)) * factor + offset
+        above = simd.if_greater(log_power, _MOST_LOG2, inf, above + 0 * value)  # which is NaN for an infinite value
+        store_some(out, i, remaining, simd.if_greater(value, knee, above, value * toe))
 
 
 # Spectra, whose real and imaginary parts alternate in memory
@@ -127,6 +144,12 @@ def excess_of(model: Vec, counts: Vec, weights: Vec) -> Vec:
 
 
 @inline
+def unless_bounded(excess: Vec, signs: Vec) -> Vec:
+    """The excess, or 0 where the count is only a bound that the model keeps."""
+    return simd.if_greater(0 - excess * signs, 0, 0, excess)
+
+
+@inline
 def extrapolated(estimate: Vec, previous: Vec, momentum: float) -> Vec:
     """estimate growth^momentum, by the power's Padé approximant about 1. The growth is kept between ½ and 2."""
     grown = minimum(maximum(estimate, 0.5 * previous), 2 * previous)
@@ -153,7 +176,7 @@ def poisson_excess(
         model = load_some(blurred, i, remaining) + background
         excess = excess_of(model, load_some(counts, i, remaining), load_some(weights, i, remaining))
         if signs.size:
-            excess = simd.if_greater(0 - excess * load_some(signs, i, remaining), 0, 0, excess)
+            excess = unless_bounded(excess, load_some(signs, i, remaining))
         store_some(out, i, remaining, excess)
 
 

@@ -11,9 +11,10 @@ right corners. A stack's also holds the one slice that is half done.
 from ...arrays.types import Shape
 from . import simd
 from .batching import kernel
-from .simd import LANES, Flat, Four, Vec, inline, load, load_some, maximum, minimum, routine, splat, store, store_some
+from .simd import LANES, Flat, Vec, inline, load, load_some, maximum, minimum, routine, splat, store, store_some
+from .squares import give, received, square_at
 
-_ROWS = 12  # before that slice: four of the root, and four of `_give` for each of a cell's two slices
+_ROWS = 12  # before that slice: four of the root, and four of `give` for each of a cell's two slices
 
 
 def scratch_size(shape: Shape) -> int:
@@ -28,39 +29,8 @@ def _pitch(width: int) -> int:
 
 
 @inline
-def _hadamard(a: Vec, b: Vec, c: Vec, d: Vec) -> Four:
-    """From a square's corners, row by row, to its sum and its details along x, along y and along both; or back."""
-    return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
-
-
-@inline
-def _square_at(work: Flat, upper: int, lower: int) -> Four:
-    """The `_hadamard` of the squares between two scratch rows."""
-    return _hadamard(load(work, upper), load(work, upper + 1), load(work, lower), load(work, lower + 1))
-
-
-@inline
 def _clip(w: Vec, limit: Vec) -> Vec:
     return minimum(maximum(w, 0 - limit), limit)
-
-
-@inline
-def _give(work: Flat, at: int, pitch: int, level: Vec, along_x: Vec, along_y: Vec, along_xy: Vec) -> None:
-    """Spread a square's four terms over its corners, in the four scratch rows from `at`.
-
-    Two rows get all that the upper corners are given. The next two keep the lower ones' for the next row of cells.
-    """
-    upper_left, upper_right, lower_left, lower_right = _hadamard(level, along_x, along_y, along_xy)
-    store(work, at, load(work, at + 2 * pitch) + upper_left)
-    store(work, at + pitch, load(work, at + 3 * pitch) + upper_right)
-    store(work, at + 2 * pitch, lower_left)
-    store(work, at + 3 * pitch, lower_right)
-
-
-@inline
-def _received(work: Flat, at: int, pitch: int) -> Vec:
-    """What pixels got from `_give`: as the left corners of one cell, and the right corners of the one before."""
-    return load(work, at + 1) + load(work, at + pitch)
 
 
 @routine
@@ -90,8 +60,8 @@ def smooth_stack(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, st
             for k in range(2):
                 _load_root(x, ((z + k) % depth * height + (row + 1) % height) * width, width, work, lower + k * pitch)
             for i in range(0, width + 1 if row > -2 else 0, LANES):
-                near_sum, near_x, near_y, near_xy = _square_at(work, upper + i, lower + i)
-                far_sum, far_x, far_y, far_xy = _square_at(work, upper + pitch + i, lower + pitch + i)
+                near_sum, near_x, near_y, near_xy = square_at(work, upper + i, lower + i, 1)
+                far_sum, far_x, far_y, far_xy = square_at(work, upper + pitch + i, lower + pitch + i, 1)
                 # The cell's details, named for the axes along which they are differences.
                 dz = near_sum - far_sum
                 dx = near_x + far_x
@@ -109,15 +79,15 @@ def smooth_stack(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, st
                 dyz = _clip(dyz, t + t)
                 dxyz = _clip(dxyz, t + t)
                 dxy = _clip(dxy, t + t)
-                _give(work, near + i, pitch, dz, dx + dxz, dy + dyz, dxy + dxyz)
-                _give(work, far + i, pitch, 0 - dz, dx - dxz, dy - dyz, dxy - dxyz)
+                give(work, near + i, pitch, dz, dx + dxz, dy + dyz, dxy + dxyz)
+                give(work, far + i, pitch, 0 - dz, dx - dxz, dy - dyz, dxy - dxyz)
             for i in range(0, width if row >= 0 else 0, LANES):
                 half_done = (_ROWS + row) * pitch + i
                 if z >= start:
                     root = load(work, upper + i + 1)
-                    root -= (1 / 64) * (load(work, half_done) + _received(work, near + i, pitch))
+                    root -= (1 / 64) * (load(work, half_done) + received(work, near + i, pitch, 1))
                     store_some(out, (z * height + row) * width + i, width - i, root * root)
-                store(work, half_done, _received(work, far + i, pitch))
+                store(work, half_done, received(work, far + i, pitch, 1))
 
 
 @kernel
@@ -138,9 +108,9 @@ def smooth_plane(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, st
         upper, lower = lower, upper
         _load_root(x, (row + 1) % height * width, width, work, lower)
         for i in range(0, width + 1, LANES):
-            _, dx, dy, dxy = _square_at(work, upper + i, lower + i)
+            _, dx, dy, dxy = square_at(work, upper + i, lower + i, 1)
             share = t / simd.sqrt(t * t + dx * dx + dy * dy)
-            _give(work, corners + i, pitch, zero, share * dx, share * dy, _clip(dxy, t + t))
+            give(work, corners + i, pitch, zero, share * dx, share * dy, _clip(dxy, t + t))
         for i in range(0, width if row >= start else 0, LANES):
-            root = load(work, upper + i + 1) - (1 / 16) * _received(work, corners + i, pitch)
+            root = load(work, upper + i + 1) - (1 / 16) * received(work, corners + i, pitch, 1)
             store_some(out, row * width + i, width - i, root * root)

@@ -4,7 +4,7 @@ In scratch they lie in square tiles, so a row's pixel i, if it starts a vector, 
 """
 
 from . import decimated_haar
-from .pointwise import excess_of, stepped
+from .pointwise import excess_of, stepped, unless_bounded
 from .simd import LANES, Flat, load, load_some, routine, splat, store, store_some
 
 # The modes, in an order that says which transforms they need.
@@ -42,7 +42,7 @@ def run(
 
     - `READ`: one term or three, and their factors;
     - `WRITE`: the result and either two terms to add or none, and their factors, of which the first is ignored;
-    - `EXCESS`: the counts, the weights and any ground, and the background;
+    - `EXCESS`: the counts, the weights, any ground and any signs, and the background;
     - `STEP`: the arrays of `multiplicative_step` but for the correction, and the momentum;
     - `SYNTHESISE`: the coefficients, and the count of levels;
     - `ANALYSE`: the arrays of `analyse_rows` and a place for each of its sums, and that count.
@@ -82,7 +82,10 @@ def run(
                         model = model + load_some(third, at, remaining)
                     counts = load_some(first, at, remaining)
                     weights = load_some(second, at, remaining)
-                    store(work, tile_at, excess_of(model + number, counts, weights))
+                    excess = excess_of(model + number, counts, weights)
+                    if fourth.size:
+                        excess = unless_bounded(excess, load_some(fourth, at, remaining))
+                    store(work, tile_at, excess)
                 else:
                     ahead = load_some(first, at, remaining)
                     scale = load_some(second, at, remaining)

@@ -3,11 +3,28 @@
 As in `Shrinkage`, w is a coefficient and t is its threshold. `backends.rules` has the plain definitions.
 """
 
+import numpy as np
+
 from ..terms import POWER_STEPS, TINY, Shrinkage
 from . import simd
 from .batching import kernel
 from .pointwise import CHUNK, load_four
-from .simd import LANES, LN_2, Flat, Vec, inline, load_some, maximum, minimum, splat, store_some, total
+from .simd import (
+    LANES,
+    LN_2,
+    Flat,
+    Vec,
+    inline,
+    load,
+    load_some,
+    maximum,
+    minimum,
+    routine,
+    splat,
+    store,
+    store_some,
+    total,
+)
 
 # Kernels take the kind of rule as a plain integer.
 _KEEP = int(Shrinkage.KEEP)
@@ -72,6 +89,24 @@ def shrink(w: Flat, guide: Flat, out: Flat, numbers: Flat, kind: int, power: flo
         remaining = w.size - i
         result = shrunk(kind, load_some(w, i, remaining), load_some(guide, i, remaining), t, power)
         store_some(out, i, remaining, result)
+
+
+@inline
+def _shrink_each(kind: int, work: Flat, first: int, to_guide: int, count: int, t: Vec, power: float) -> None:
+    for at in range(first, first + count, LANES):
+        store(work, at, shrunk(kind, load(work, at), load(work, at + to_guide), t, power))
+
+
+@routine
+def shrink_run(work: Flat, at: int, to_guide: int, count: int, kind: int, threshold: float, power: float) -> None:
+    """Shrink values in scratch, whose guides lie `to_guide` further on. The usual rules have loops of their own."""
+    t = splat(work, threshold)
+    if kind == _GARROTE:
+        _shrink_each(np.intp(_GARROTE), work, at, to_guide, count, t, power)
+    elif kind == _HARD:
+        _shrink_each(np.intp(_HARD), work, at, to_guide, count, t, power)
+    elif kind != _KEEP:
+        _shrink_each(kind, work, at, to_guide, count, t, power)
 
 
 @inline

@@ -17,6 +17,7 @@ from .cache import is_compiled
 from .runner import HostArray, Runner, numbers_for
 from .simd import LANES
 
+_LONGEST_SIGNAL = 1 << 14  # a lone signal fills only one lane, so a longer one is better left to SciPy
 _NO_MISFITS = np.empty((1, 0))
 _NO_MIDDLE_AXIS = np.zeros((1, 1), np.intp)  # an image is a volume with one place along that axis
 
@@ -29,6 +30,7 @@ class _Plans(NamedTuple):
     half_width: Plan
     width_twiddles: np.ndarray
     middle_places: np.ndarray  # of the frequencies along a volume's middle axis
+    transformed_size: int  # the product of the lengths that are transformed
 
 
 @lru_cache(maxsize=64)
@@ -46,7 +48,18 @@ def _plans(shape: Shape, dtype: np.dtype) -> _Plans | None:
     _, width_twiddles, _ = full_width
     _, _, vertical_places = vertical
     middle_places = vertical_places if len(shape) == 3 else _NO_MIDDLE_AXIS
-    return _Plans(plans[0], vertical, half_width, width_twiddles, middle_places)
+    return _Plans(plans[0], vertical, half_width, width_twiddles, middle_places, prod(shape))
+
+
+@lru_cache(maxsize=64)
+def _signal_plans(count: int, width: int, dtype: np.dtype) -> _Plans | None:
+    """The tables for signals that are the rows of one image, whose columns have a transform of no stages."""
+    plans = _plans((LANES, width), dtype) if width <= _LONGEST_SIGNAL else None
+    if plans is None:
+        return None
+    radices, twiddles, _ = plans.first_axis
+    identity = radices[:, :0], twiddles, np.arange(count)[None]
+    return plans._replace(first_axis=tuple(map(np.ascontiguousarray, identity)), transformed_size=width)
 
 
 class _Halfway:
@@ -56,8 +69,8 @@ class _Halfway:
     along the first axis count: the last `rows` pass left the others out.
     """
 
-    def __init__(self, runner: Runner, planes: int, shape: Shape) -> None:
-        plans = _plans(tuple(shape), runner.dtype)
+    def __init__(self, runner: Runner, planes: int, shape: Shape, plans: _Plans | None = None) -> None:
+        plans = plans or _plans(tuple(shape), runner.dtype)
         assert plans is not None
         self._plans = plans
         self._runner = runner
@@ -83,7 +96,7 @@ class _Halfway:
             self._values,
             self._layout,
             height,
-            1 / prod(shape),
+            1 / plans.transformed_size,
             plans.half_width,
             plans.width_twiddles,
             plans.vertical,
@@ -108,6 +121,7 @@ class _Halfway:
             self._values,
             self._layout,
             spectrum_width,
+            self._pitch_of(operands),
             self._front,
             wanted or shape[0],
             self._plans.first_axis,
@@ -119,6 +133,12 @@ class _Halfway:
         )
         runner._run(fourier.columns, self._values, tasks, *arguments, cost=2, scratch=shape[0] * SLOT)
         return self
+
+    def _pitch_of(self, operands: Sequence[Array | None]) -> int:
+        """The step along the first axis of the operands. It is 0 for a response that many signals share."""
+        response, *_ = operands
+        assert response is not None
+        return prod(response.shape[2:]) if response.shape[1] > 1 else 0
 
     def filtered(self, response: Array, adjoint: bool = False, wanted: int | None = None) -> "_Halfway":
         """Multiply by a real or complex half spectrum, or for the adjoint by its conjugate."""
@@ -143,7 +163,7 @@ class _Halfway:
 class Spectral(Runner):
     """Fourier steps on the CPU.
 
-    Signals, very thin images, odd widths and lengths with a prime factor above 5 go to SciPy.
+    Long signals, very thin images, odd widths and lengths with a prime factor above 5 go to SciPy.
     """
 
     @classmethod
@@ -160,15 +180,26 @@ class Spectral(Runner):
         like = images[0]
         return _Halfway(self, len(like), like.shape[1:]).rows(row_work.READ, images, *factors, front=given)
 
+    def _for_signals(self, count: int, shape: Shape) -> _Halfway | None:
+        """Room for the spectra of signals, as the rows of one plane; None for anything else, or for SciPy.
+
+        Each has a lane to itself, so none bears on another.
+        """
+        plans = _signal_plans(count, *shape, self.dtype) if len(shape) == 1 else None
+        return plans and _Halfway(self, 1, (count, *shape), plans)
+
     def rfft(self, image: Array) -> Array:
-        if not self._has_fft(image.shape[1:]):
+        signals = self._for_signals(len(image), image.shape[1:])
+        if not (signals or self._has_fft(image.shape[1:])):
             return super().rfft(image)
-        halfway = self._halfway_from((1.0, image))
+        halfway = signals.rows(row_work.READ, [image[None]], 1.0) if signals else self._halfway_from((1.0, image))
         out = pool.empty((*image.shape[:-1], image.shape[-1] // 2 + 1), self._complex)
-        halfway.columns(fourier.FORWARD, out)
+        halfway.columns(fourier.FORWARD, out[None] if signals else out)
         return out
 
     def irfft(self, spectrum: HostArray, shape: Shape) -> Array:
+        if signals := self._for_signals(len(spectrum), shape):
+            return signals.columns(fourier.INVERSE, spectrum.astype(self._complex, copy=False)[None]).image()[0]
         if not self._has_fft(shape):
             return super().irfft(spectrum, shape)
         halfway = _Halfway(self, len(spectrum), shape)
@@ -179,6 +210,8 @@ class Spectral(Runner):
     def filter(
         self, x: Array, response: Array, *, adjoint: bool = False, given: int | None = None, wanted: int | None = None
     ) -> Array:
+        if signals := self._for_signals(len(x), x.shape[1:]):
+            return signals.rows(row_work.READ, [x[None]], 1.0).filtered(response[None], adjoint).image()[0]
         if not self._has_fft(x.shape[1:]):
             return super().filter(x, response, adjoint=adjoint)
         return self._halfway_from((1.0, x), given).filtered(response, adjoint, wanted).image(wanted=wanted)
@@ -232,7 +265,7 @@ class Spectral(Runner):
     def _back_projecting(self, ahead: Array, transfer: Array, counts: Counts) -> _Halfway:
         """`back_projected`, short of its last pass over the rows."""
         halfway = self._halfway_from((1.0, ahead)).filtered(transfer, wanted=counts.rows)
-        images = counts.values, counts.weights, counts.ground
+        images = counts.values, counts.weights, counts.ground, counts.signs
         halfway.rows(row_work.EXCESS, images, counts.background, front=counts.rows)
         return halfway.filtered(transfer, adjoint=True)
 

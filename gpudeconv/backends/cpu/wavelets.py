@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays.types import Array, Shape
-from ..fused import Band, FusedBackend
-from ..terms import Bank, Rule, Scalar, Shrinkage
-from . import filter_bank, haar, planes, shrinkage
+from ..fused import Band, FusedBackend, is_haar
+from ..terms import Bank, Frame, Rule, Scalar, Shrinkage
+from . import filter_bank, haar, haar_stacks, planes, shrinkage
 from .batching import Kernel
 from .runner import Runner, chunks_of, numbers_for
 
@@ -125,6 +125,33 @@ class Wavelets(FusedBackend, Runner):
         tiles = -(-height // haar.TILE_ROWS) * -(-width // haar.TILE_COLUMNS)
         arguments = self._rows(x), self._rows(out), height, width, int(rule.kind), numbers_for(x, *rule.thresholds)
         self._run(haar.shrink, x, tiles, *arguments, cost=2, scratch=haar.SCRATCH)
+        return out
+
+    # All three axes at once
+
+    def _shrink_from(self, level: int, x: Array, frame: Frame, rule: Rule, guide: Array | None) -> Array:
+        if not (frame.rank == 3 and is_haar(frame) and not frame.decimated and rule.kind in haar_stacks.RULES):
+            return super()._shrink_from(level, x, frame, rule, guide)
+        gap = frame.banks[level].dilation
+        coarse = None
+        if level + 1 < len(frame.banks):
+            coarse_guide = None if guide is None else self._lowpass_stacks(guide, gap)
+            coarse = self._shrink_from(level + 1, self._lowpass_stacks(x, gap), frame, rule, coarse_guide)
+        out = self.empty(x.shape)
+        shape = x.shape[1:]
+        depth, _, _ = shape
+        images = tuple(map(self._rows, (x, x if guide is None else guide, coarse, out)))
+        thresholds = numbers_for(x, *rule.of(frame.of_level(level)).thresholds)
+        arguments = images, int(rule.kind), thresholds, shape, gap, haar_stacks.chained_slices(depth, gap)
+        self._run(haar_stacks.shrink, x, depth, *arguments, cost=2, scratch=haar_stacks.scratch_size(shape, gap))
+        return out
+
+    def _lowpass_stacks(self, x: Array, gap: int) -> Array:
+        out = self.empty(x.shape)
+        shape = x.shape[1:]
+        arguments = self._rows(x), self._rows(out), shape, gap
+        scratch = haar_stacks.scratch_size(shape, gap)
+        self._run(haar_stacks.lowpass, x, prod(shape[:-1]), *arguments, cost=0.5, scratch=scratch)
         return out
 
 

@@ -3,7 +3,7 @@
 from math import prod
 
 from ...arrays.types import Array, Mask
-from ..terms import Scalar, flat, spread
+from ..terms import PowerCurve, Scalar, flat, spread
 from .primitives import Primitives
 
 _LEAST_DIVISOR = 1e-36  # keeps a constant image from 0 / 0, and is still a normal float32
@@ -28,6 +28,10 @@ class Arithmetic(Primitives):
     def rescale(self, x: Array, shift: Scalar, factor: Scalar) -> Array:
         """(x + shift) factor."""
         return (x + spread(shift, x)) * spread(factor, x)
+
+    def curved(self, x: Array, curve: PowerCurve) -> Array:
+        """The planes under a tone curve. A value that is not finite stays so."""
+        return curve.of(self.xp, x)
 
     def row_products(self, rows: Array, others: Array) -> Array:
         """The dot product of each row of an array with each row of a matrix."""

@@ -23,6 +23,18 @@ class GradientsAndPeaks(Primitives):
         across = across * factor_if_strong
         return added + self.xp.roll(down, 1, 1) + self.xp.roll(across, 1, 2) - down - across
 
+    def highest_nearby(self, x: Array, reach: int = 1) -> Array:
+        """The greatest value within so many pixels along every axis, as far as the plane goes. None may be NaN."""
+        for _ in range(reach):
+            x = peaks.nearby(self.xp, self.xp.maximum, x)
+        return x
+
+    def lowest_nearby(self, x: Array, reach: int = 1) -> Array:
+        """Likewise the least."""
+        for _ in range(reach):
+            x = peaks.nearby(self.xp, self.xp.minimum, x)
+        return x
+
     def pool_magnitudes(self, x: Array, shape: Shape, side: int) -> Array:
         """The mean magnitude in each whole cell, `side` pixels wide, of the first `shape` pixels."""
         whole_cells = [slice(length // side * side) for length in shape]

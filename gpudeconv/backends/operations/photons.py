@@ -48,7 +48,7 @@ class PhotonSteps(FourierSteps):
         x = self.filter(ahead, transfer, wanted=counts.rows)
         if counts.ground is not None:
             x = self.combine(1.0, x, 1.0, counts.ground)
-        x = self.poisson_excess(x, counts.background, counts.values, counts.weights)
+        x = self.poisson_excess(x, counts.background, counts.values, counts.weights, counts.signs)
         return self.filter(x, transfer, adjoint=True, given=counts.rows)
 
     def lucy_step(

@@ -19,7 +19,7 @@ from ..base import Method, Solver, option
 from ..planes import Planes, Solved
 from ..problem import Problem
 from ..progress import Progress
-from .compact import CompactLight
+from .compact import CompactLight, replaces_first_pass
 from .natural import Natural
 from .scale import cells_for, coarsened, common_multiple_of_cells
 
@@ -93,9 +93,7 @@ class Auto(Natural):
     def first_pass(self, solver: Solver, planes: Planes, progress: Progress) -> Solved:
         """The natural prior's result, in each channel."""
         calibration = planes.calibration
-        # In a stack the second pass runs the natural prior itself, from a better start.
-        is_stack = planes.observation.values.ndim == 4
-        is_skipped = planes.idle | ((calibration.compactness == 1) & ~calibration.joined & is_stack)
+        is_skipped = planes.idle | replaces_first_pass(calibration, planes.observation.values.ndim - 1)
         is_difference = calibration.leaders != np.arange(len(is_skipped))
         for_light = Natural(self.strength, self.nonnegative)
         for_differences = Natural(self.strength, nonnegative=False)
@@ -139,7 +137,8 @@ class Auto(Natural):
                 return values, np.zeros(len(values), int)
             problem = self.second_problem(solver, channels, calibration, psfs, values)
             solution = self.compact_light.solve(problem, part)
-            mixed = solver.backend.replay(_mixed, problem.sent, solution.estimate, ToDevice(calibration.compactness))
+            share = np.maximum(calibration.compactness, replaces_first_pass(calibration, values.ndim - 1))
+            mixed = solver.backend.replay(_mixed, problem.sent, solution.estimate, ToDevice(share))
             return mixed, np.full(len(values), solution.iterations)
 
         has_unseen = channels.summary.missing > 0

@@ -17,6 +17,7 @@ import numpy as np
 from ...arrays.types import Array
 from ...backends.calls import Later, ToDevice
 from ...backends.terms import BLEND_FIELDS, BlendRule, Box
+from ...estimation.calibration import Calibration
 from ...estimation.scene import SCENES
 from ...model.blur import UniformBlur
 from ..base import Method, option, strength_option
@@ -55,6 +56,7 @@ class _Opening(NamedTuple):
     run_steps: Iterator[int]
     schedule: Schedule
     polishing_steps: Iterator[int]
+    share: Array | None  # of each plane's result, that is this estimate; None if all are 0
 
 
 class _Stage(NamedTuple):
@@ -86,6 +88,7 @@ class _Blended(NamedTuple):
     estimate: Array
     sky: Array
     unit: Array
+    opened: Array | None  # a stack's first estimate, if that has a share in the result
 
 
 class BlendInputs(NamedTuple):
@@ -140,7 +143,9 @@ class CompactLight(Method):
         opening = None
         if rank == 3:
             schedule = schedule_for(problem._replace(variance=None), self.strength, last=_POLISHING_STAGES)
-            opening = _Opening(next_loop(_OPENING_RUN.steps), schedule, next_loop(_POLISHING_STAGES))
+            calibration = problem.calibration
+            share = _sent_if_any((1 - calibration.compactness) * replaces_first_pass(calibration, rank))
+            opening = _Opening(next_loop(_OPENING_RUN.steps), schedule, next_loop(_POLISHING_STAGES), share)
 
         noises = Noises.of(problem)
         conditions = conditions_of(problem, noises, self.scene)
@@ -163,6 +168,11 @@ class CompactLight(Method):
 
 
 # On the host
+
+
+def replaces_first_pass(calibration: Calibration, rank: int) -> np.ndarray:
+    """Which planes need no first pass. A stack's opening ends with the natural prior, from a better start."""
+    return (calibration.compactness > 0) & ~calibration.joined & (rank == 3)
 
 
 def stages_for(rank: int) -> str:
@@ -219,7 +229,7 @@ def _slabs(problem: Problem) -> list[Box]:
 def _restored(problem: Problem, work: _Work) -> Array:
     """The whole pass: every stage, then each source's flux and least width, then the lower bound and the total."""
     levels = Levels(problem, work.level_table, work.strength)
-    estimate, sky, unit = _last_blend(levels, work)
+    estimate, sky, unit, opened = _last_blend(levels, work)
     if work.margin_doubt is not None:
         estimate = with_plain_margin(levels, estimate, work.margin_doubt)
     if work.refit_steps is None:
@@ -235,6 +245,9 @@ def _restored(problem: Problem, work: _Work) -> Array:
         estimate = with_hollows(levels, estimate, levels.hollowness(least, sky, unit))
     del sky, unit
     estimate = problem.backend.xp.maximum(estimate, least)
+    if opened is not None and work.opening is not None and work.opening.share is not None:
+        share = work.opening.share
+        return problem.backend.combine(1 - share, matched(levels, estimate, least), share, opened)
     return matched(levels, estimate, least)
 
 
@@ -247,7 +260,8 @@ def _last_blend(levels: Levels, work: _Work) -> _Blended:
     if work.opening is not None:
         late = levels.problem.backend.combine(1.0, late, -1.0, earlier)
         estimate = made_whole(levels, estimate, earlier, late, unit)
-    return _Blended(estimate, sky, unit)
+    has_share = work.opening is not None and work.opening.share is not None
+    return _Blended(estimate, sky, unit, earlier if has_share else None)
 
 
 def _fields_and_sky(problem: Problem, work: _Work, stage: int) -> tuple[Fields, Array]:
