@@ -6,11 +6,13 @@ JPEG undoes. Clipped lamps and stars are even and sharp too, but the PSF fits in
 single thin lines, and are left to the search for outliers.
 """
 
+from operator import or_
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy  # whose modules are slow to import, and are loaded on first use
 
+from ..backends.peaks import nearby
 from ..backends.terms import fast_length
 from ..model.psfs import core_widths
 
@@ -52,7 +54,7 @@ class DrawingThresholds(NamedTuple):
 THRESHOLDS = DrawingThresholds()
 
 _NEIGHBOURS = np.ones((3, 3), bool)
-_SIDES = ndimage.generate_binary_structure(2, 1)
+_SIDES = np.array([[0, 1, 0], [1, 1, 1], [0, 1, 0]], bool)
 _TOLERANCE_SHARES = (0, 0.25, 0.5, 1)  # each is tried: a small one tells a panel from a picture of about its level
 _RIM = 2  # pixels round a figure's sharp ones, which hold its antialiasing and most of JPEG's ringing
 
@@ -134,7 +136,10 @@ def traced(window: Window, psf: np.ndarray) -> Tracing:
 
 
 def _grown(mask: np.ndarray, reach: int) -> np.ndarray:
-    return ndimage.maximum_filter(mask, 2 * reach + 1)
+    """The dilation by a square. On booleans this is many times quicker than SciPy's filter."""
+    for _ in range(reach):
+        mask = np.asarray(nearby(np, or_, mask, (0, 1)))
+    return mask
 
 
 def _widened(box: Box, reach: int) -> Box:
@@ -143,18 +148,21 @@ def _widened(box: Box, reach: int) -> Box:
 
 def _figures(window: Window) -> list[_Figure]:
     """The groups of sharp pixels that are large enough, and that have enough strokes; the largest first."""
-    groups, _ = ndimage.label(_grown(window.sharp, THRESHOLDS.gap // 2), _NEIGHBOURS)
+    groups, _ = scipy.ndimage.label(_grown(window.sharp, THRESHOLDS.gap // 2), _NEIGHBOURS)
     groups = groups * window.sharp
     sizes = np.bincount(groups.ravel())[1:]
     in_strokes = np.bincount(groups.ravel(), window.strokes.ravel())[1:]
     is_figure = (sizes >= THRESHOLDS.fewest_pixels) & (in_strokes >= THRESHOLDS.stroke_share * sizes)
-    boxes = ndimage.find_objects(groups)
+    boxes = scipy.ndimage.find_objects(groups)
     figures = []
     for index in sorted(np.flatnonzero(is_figure), key=lambda index: -sizes[index])[: THRESHOLDS.most_figures]:
         sharp = groups == index + 1
         near = _widened(boxes[index], 1)
         at_strokes = (sharp & window.strokes)[near]
-        extremes = (ndimage.minimum_filter(window.values[near], 3), ndimage.maximum_filter(window.values[near], 3))
+        extremes = (
+            scipy.ndimage.minimum_filter(window.values[near], 3),
+            scipy.ndimage.maximum_filter(window.values[near], 3),
+        )
         dark, bright = (float(np.median(extreme[at_strokes])) for extreme in extremes)
         sharpness = window.sharpness[near][at_strokes]
         is_bold = bright - dark > THRESHOLDS.bold * window.noise
@@ -167,14 +175,14 @@ def _covered(window: Window, figure: _Figure, ink: _Ink) -> np.ndarray:
     """In the box round a figure: its sharp pixels and their rim, and the small or flat areas that those enclose."""
     values = window.values[ink.near]
     covered = _grown(figure.sharp[ink.near], _RIM)
-    (box,) = ndimage.find_objects(covered.astype(int))
+    (box,) = scipy.ndimage.find_objects(covered.astype(int))
     if len(covered[box]) <= THRESHOLDS.line_height and covered[box].mean() > THRESHOLDS.dense:
         covered[box] = True  # some letters of a word may not stand out from the picture
     if ink.is_even:  # along a smear, the edges of ink are no sharper than the scene's
-        flats, _ = ndimage.label(ink.marks & (values == np.median(values[ink.marks & covered])))
+        flats, _ = scipy.ndimage.label(ink.marks & (values == np.median(values[ink.marks & covered])))
         covered |= _grown((flats > 0) & np.isin(flats, flats[covered]) & ~np.isin(flats, _border_of(flats)), 1)
-    holes, _ = ndimage.label(ndimage.binary_fill_holes(covered) & ~covered)
-    for number, box in enumerate(ndimage.find_objects(holes), 1):
+    holes, _ = scipy.ndimage.label(scipy.ndimage.binary_fill_holes(covered) & ~covered)
+    for number, box in enumerate(scipy.ndimage.find_objects(holes), 1):
         hole = holes[box] == number
         if hole.sum() < THRESHOLDS.fewest_pixels or np.ptp(values[box][hole]) <= 2 * figure.tolerance:
             covered[box] |= hole
@@ -235,8 +243,8 @@ def _rectangle(has_level: np.ndarray, fits: np.ndarray, start: Box) -> Box | Non
     for axis in (0, 1, 0) if height <= width else (1, 0, 1):
         band = [slice(None), slice(None)]
         band[1 - axis] = box[1 - axis]
-        runs, _ = ndimage.label(fits[tuple(band)].mean(1 - axis) >= THRESHOLDS.panel_share)
-        is_plain = (has_level[tuple(band)].mean(1 - axis) >= THRESHOLDS.beyond_share) & (runs > 0)
+        runs, _ = scipy.ndimage.label(_share_along(fits[tuple(band)], 1 - axis) >= THRESHOLDS.panel_share)
+        is_plain = (_share_along(has_level[tuple(band)], 1 - axis) >= THRESHOLDS.beyond_share) & (runs > 0)
         near = _widened(tuple(box), _RIM)[axis]
         if not is_plain[near].any():
             return None
@@ -244,6 +252,11 @@ def _rectangle(has_level: np.ndarray, fits: np.ndarray, start: Box) -> Box | Non
         first, last = np.flatnonzero(is_plain & (runs == run))[[0, -1]].tolist()
         box[axis] = slice(first, last + 1)
     return tuple(box)
+
+
+def _share_along(mask: np.ndarray, axis: int) -> np.ndarray:
+    """The mean of booleans. They are summed as small integers, which is far quicker than NumPy's mean."""
+    return mask.view(np.uint8).sum(axis, np.uint32) / mask.shape[axis]
 
 
 def _ends_straight(has_level: np.ndarray, box: Box, at_side: np.ndarray) -> bool:
@@ -268,7 +281,7 @@ def _ink_of(window: Window, figure: _Figure) -> _Ink:
     sharp = figure.sharp[near]
     middle = (figure.dark + figure.bright) / 2
     is_bright = bool(np.median(_border_of(values)) < middle)
-    parts, _ = ndimage.label(values > middle if is_bright else values < middle, _NEIGHBOURS)
+    parts, _ = scipy.ndimage.label(values > middle if is_bright else values < middle, _NEIGHBOURS)
     marks = np.isin(parts, parts[sharp]) & (parts > 0)
     at_edge = values[marks & _grown(sharp, 1)]
     if not (marks & sharp).any():
@@ -290,7 +303,7 @@ def _is_drawn(window: Window, figure: _Figure, ink: _Ink, psf: np.ndarray) -> bo
             return False
     if not ink.is_bright or ink.level_share < THRESHOLDS.flat_top:
         return True
-    holes = ndimage.binary_fill_holes(ink.marks) & ~ink.marks
+    holes = scipy.ndimage.binary_fill_holes(ink.marks) & ~ink.marks
     if _is_writing(ink.marks, psf) or _is_writing(holes, psf):
         return True
     return not _is_lamp(window.values[ink.near], ink.marks, sharp, psf)
@@ -298,11 +311,11 @@ def _is_drawn(window: Window, figure: _Figure, ink: _Ink, psf: np.ndarray) -> bo
 
 def _is_writing(ink: np.ndarray, psf: np.ndarray) -> bool:
     """Whether two hollow or branching shapes, which are unlike the PSF, stand side by side on one line."""
-    blobs, _ = ndimage.label(ink, _NEIGHBOURS)
+    blobs, _ = scipy.ndimage.label(ink, _NEIGHBOURS)
     is_like_the_psf = _is_like_the_psf(blobs, psf > THRESHOLDS.faintest_wing * psf.max())
     lines = [
         (box[0].start, box[0].stop)
-        for number, box in enumerate(ndimage.find_objects(blobs), 1)
+        for number, box in enumerate(scipy.ndimage.find_objects(blobs), 1)
         if not is_like_the_psf[number] and (blobs[box] == number).mean() < THRESHOLDS.letter_fill
     ]
     offsets = abs(np.reshape(lines, (-1, 1, 2)) - np.reshape(lines, (1, -1, 2))).max(2, initial=0)
@@ -317,19 +330,19 @@ def _is_wide(sharp: np.ndarray) -> bool:
 
 def _is_lamp(values: np.ndarray, ink: np.ndarray, sharp: np.ndarray, psf: np.ndarray) -> bool:
     """Whether copies of the PSF that lie within some bright ink's light reach most of its sharp edge."""
-    lowest = ndimage.minimum_filter(values, 2 * _RIM + 1)
-    contrast = np.maximum(ndimage.maximum_filter(values, 2 * _RIM + 1) - lowest, 1e-30)
+    lowest = scipy.ndimage.minimum_filter(values, 2 * _RIM + 1)
+    contrast = np.maximum(scipy.ndimage.maximum_filter(values, 2 * _RIM + 1) - lowest, 1e-30)
     lit = ink | (_grown(ink, _RIM) & (values - lowest > THRESHOLDS.lit * contrast))
-    darkest_beside = ndimage.minimum_filter(values, footprint=_SIDES)
+    darkest_beside = scipy.ndimage.minimum_filter(values, footprint=_SIDES)
     at_edge = ink & sharp
     usual_hardness, hardest = np.quantile((values - darkest_beside)[at_edge] / contrast[at_edge], (0.5, 0.9))
     if _edge_level(psf, usual_hardness) < THRESHOLDS.faintest_wing:
         return False
     footprint = psf >= psf.max() * min(_edge_level(psf, min(hardest, THRESHOLDS.hardest)), THRESHOLDS.lit)
     grid = [fast_length(side + reach, 2) for side, reach in zip(ink.shape, psf.shape)]
-    spectrum = fft.rfft2(footprint, grid)
-    shares = fft.irfft2(fft.rfft2(lit, grid) * spectrum.conj(), grid) / footprint.sum()
-    copies = fft.irfft2(fft.rfft2(shares > THRESHOLDS.fit) * spectrum, grid)[: ink.shape[0], : ink.shape[1]]
+    spectrum = scipy.fft.rfft2(footprint, grid)
+    shares = scipy.fft.irfft2(scipy.fft.rfft2(lit, grid) * spectrum.conj(), grid) / footprint.sum()
+    copies = scipy.fft.irfft2(scipy.fft.rfft2(shares > THRESHOLDS.fit) * spectrum, grid)[: ink.shape[0], : ink.shape[1]]
     return bool((copies[at_edge] > 0.5).mean() > THRESHOLDS.lamp_share)
 
 
@@ -338,7 +351,7 @@ def _edge_level(psf: np.ndarray, hardness: float) -> float:
 
     A smooth PSF falls so fast only far out, so a lamp with hard edges is large and very bright.
     """
-    falls = ndimage.minimum_filter(psf, footprint=_SIDES, mode="constant") <= (1 - hardness) * psf
+    falls = scipy.ndimage.minimum_filter(psf, footprint=_SIDES, mode="constant") <= (1 - hardness) * psf
     return float(psf[falls].max(initial=0) / psf.max())
 
 
@@ -347,7 +360,7 @@ def _is_like_the_psf(blobs: np.ndarray, footprint: np.ndarray) -> np.ndarray:
     sides = [np.ptp(places) + 1 for places in np.nonzero(footprint)]
     fill = footprint.sum() / np.prod(sides)
     is_like = [False]
-    for number, box in enumerate(ndimage.find_objects(blobs), 1):
+    for number, box in enumerate(scipy.ndimage.find_objects(blobs), 1):
         blob = blobs[box] == number
         is_small = all(length <= side + _RIM for length, side in zip(blob.shape, sides))
         is_like.append(is_small and blob.mean() > THRESHOLDS.lamp_share * fill)
@@ -356,7 +369,7 @@ def _is_like_the_psf(blobs: np.ndarray, footprint: np.ndarray) -> np.ndarray:
 
 def _is_trail(window: Window, figure: _Figure) -> bool:
     """Whether a figure is part of one long, bright shape that is widest near its middle: a star whose charge bled."""
-    shapes, _ = ndimage.label(window.values > figure.bright - figure.tolerance, _NEIGHBOURS)
+    shapes, _ = scipy.ndimage.label(window.values > figure.bright - figure.tolerance, _NEIGHBOURS)
     touched = np.setdiff1d(shapes[figure.sharp], 0)
     if len(touched) != 1:
         return False

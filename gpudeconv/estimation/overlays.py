@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy  # whose modules are slow to import, and are loaded on first use
 
 from ..arrays.libraries import Namespace
 from ..arrays.types import Array, Mask
@@ -181,15 +181,15 @@ def _counted(
 def _boxes_round(strokes: np.ndarray, inspector: Inspector) -> list[Box]:
     """A box of pixels round each group of cells that has enough strokes."""
     side = inspector.cell_side
-    near = ndimage.binary_dilation(strokes > 0, _NEIGHBOURS, -(-THRESHOLDS.margin // side))
-    groups, _ = ndimage.label(near, _NEIGHBOURS)
+    near = scipy.ndimage.binary_dilation(strokes > 0, _NEIGHBOURS, -(-THRESHOLDS.margin // side))
+    groups, _ = scipy.ndimage.label(near, _NEIGHBOURS)
     counts = np.bincount(groups.ravel(), strokes.ravel())[1:]
     return [
         tuple(
             slice(side * cells.start, side * cells.stop if cells.stop < count else length)
             for cells, count, length in zip(box, strokes.shape, inspector.shape)
         )
-        for box, enough in zip(ndimage.find_objects(groups), counts >= THRESHOLDS.fewest_strokes)
+        for box, enough in zip(scipy.ndimage.find_objects(groups), counts >= THRESHOLDS.fewest_strokes)
         if enough
     ]
 
@@ -237,12 +237,12 @@ def _judged(inspected: _Inspected, frame: int, box: Box) -> list[np.ndarray]:
     sharpness = np.zeros(sharp.shape, values.dtype)
     by_axis = _steps_in(np, values, departure, inspection.noise[one], inspector.psf)
     largest_near = np.maximum(*(np.asarray(steps.size) for steps in by_axis))
-    largest_near = ndimage.maximum_filter(largest_near, 2 * THRESHOLDS.echo_reach + 1)
+    largest_near = scipy.ndimage.maximum_filter(largest_near, 2 * THRESHOLDS.echo_reach + 1)
     for axis, steps in enumerate(by_axis):
         is_sharp = ((steps.size > THRESHOLDS.echo * largest_near) & (is_ignored == 0))[0]
         np.moveaxis(is_sharp, axis, 0)[-1] = False  # the last pixel has no next one
         run_shape = (1, THRESHOLDS.run) if axis == 0 else (THRESHOLDS.run, 1)
-        in_stroke = ndimage.binary_dilation(steps.is_stroke[0] & is_sharp, np.ones(run_shape, bool))
+        in_stroke = scipy.ndimage.binary_dilation(steps.is_stroke[0] & is_sharp, np.ones(run_shape, bool))
         sharp |= is_sharp | np.roll(is_sharp, 1, axis)
         strokes |= in_stroke | np.roll(in_stroke, 1, axis)
         sharpness = np.maximum(sharpness, steps.sharpness[0] * in_stroke)

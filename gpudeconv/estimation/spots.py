@@ -9,7 +9,7 @@ from math import ceil
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy  # whose modules are slow to import, and are loaded on first use
 
 from ..arrays.types import Array
 from ..backends.calls import ToDevice, ToHost
@@ -42,7 +42,7 @@ def spills_of(psf: np.ndarray) -> tuple[tuple[int, float], ...]:
     padded = np.pad(psf.clip(0), 2 * MARGIN)
 
     def most_within(side: int) -> float:
-        return float(ndimage.uniform_filter(padded, side).max() * side**2)
+        return float(scipy.ndimage.uniform_filter(padded, side).max() * side**2)
 
     spills = []
     for side in THRESHOLDS.sides if psf.ndim == 2 else ():

@@ -14,6 +14,8 @@ _TIED_PEAK = 0.999  # of the highest: a slice whose peak reaches this is as well
 _SPREADING = 0.7  # a slice is out of focus if its peak over its sum is under this share of the focal slice's
 _FASTEST_FADING = 2  # the power of the distance from the focus, by which the light through a pinhole falls
 _LEAST_SIDE_WITH_RIM = 5  # pixels
+_SHARP_CORES = 3  # core widths of a stack's plane of focus, that hold its sharp part; set on generated stacks
+_HAZE_DIVISOR = 3  # its haze needs so many times less room than its width; likewise
 _LEAST_FREQUENCIES = 32  # along an axis, at which a transfer function is measured
 
 
@@ -130,6 +132,18 @@ def core_widths(psf: np.ndarray) -> tuple[int, ...]:
         rise = np.cumsum(_profile(magnitudes, axis)) / magnitudes.sum()
         widths.append(int(np.ptp(np.searchsorted(rise, (0.05, 0.95)))) + 1)
     return tuple(widths)
+
+
+def sides_at_borders(psf: np.ndarray) -> tuple[int, ...]:
+    """The sides that the gap between opposite borders must allow for.
+
+    Far from its sharp core, a widefield PSF holds only smooth haze, of which the two borders can share the room.
+    """
+    if psf.ndim < 3:
+        return psf.shape
+    depth, *sides = psf.shape
+    cores = core_widths(psf[focal_plane(psf)])
+    return depth, *(min(side, max(side // _HAZE_DIVISOR, _SHARP_CORES * core)) for side, core in zip(sides, cores))
 
 
 def transfer_envelopes(psf: np.ndarray) -> list[np.ndarray]:

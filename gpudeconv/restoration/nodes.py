@@ -7,16 +7,18 @@ Between two nodes one PSF is too wide and the other too narrow, so the blend als
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import product
 from math import ceil, prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
+from ..backends.terms import Window
 from ..model.field import Field, flat_psfs, hat_weights, mixed
-from ..model.observation import Observation, summarised
+from ..model.observation import Observation, Sums, sums_of
 from ..model.psfs import core_widths, trimmed
 
 _ALONE = 0.25  # up to this share of the way to the next node, a node has all the weight. That shrinks the windows
@@ -26,7 +28,8 @@ _LIKE_LENGTH = 1.1  # a window grows to the length of another that is up to so m
 _MOST_MISSING = 0.99  # caps a window's share of missing pixels, so that an empty one is restored like the rest
 
 
-class Node(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Node:
     """A window that is restored under one uniform PSF, with its weight in the blend."""
 
     psf: np.ndarray  # the field's mean under the node's weights
@@ -92,26 +95,44 @@ def _places(field: Field, axis: int, n: int, least_gap: int) -> np.ndarray:
     return np.interp(np.linspace(0, steps[-1], ceil(steps[-1]) + 1), strictly_rising, np.arange(n))
 
 
-def cut_out(backend: Backend, whole: Observation, node: Node) -> Observation:
-    """Cut a node's window out of an observation.
+def cut_out(backend: Backend, whole: Observation, light: Array, nodes: tuple[Node, ...]) -> tuple[Observation, Array]:
+    """Cut windows of one shape out of an observation and its `light`, as the planes of one batch, node by node.
 
-    It keeps the whole plane's standard deviation, since the noise was measured in units of that.
+    They keep the whole plane's standard deviation, since the noise was measured in units of that.
     """
-
-    def window_of(planes: Array | None) -> Array | None:
-        return None if planes is None else backend.asarray(planes[node.window])
-
-    part = summarised(backend, backend.asarray(whole.values[node.window]), window_of(whole.weights))
-    summary = part.summary._replace(
-        deviation=whole.summary.deviation,
-        missing=np.minimum(part.summary.missing, _MOST_MISSING),
-        holes=part.summary.holes & whole.summary.holes,
+    arrays = whole.values, whole.weights, whole.deviations, None if light is whole.values else light
+    (values, weights, deviations, own_light), sums, deviation = backend.replay(
+        _windows_of, backend, nodes, arrays, whole.deviation
     )
-    return part._replace(deviation=whole.deviation, summary=summary, deviations=window_of(whole.deviations))
+    part = sums.observation(values, weights)
+    summary = part.summary._replace(
+        deviation=np.tile(whole.summary.deviation, len(nodes)),
+        missing=np.minimum(part.summary.missing, _MOST_MISSING),
+        holes=part.summary.holes & np.tile(whole.summary.holes, len(nodes)),
+    )
+    part = part._replace(deviation=deviation, summary=summary, deviations=deviations)
+    return part, values if own_light is None else own_light
 
 
-def add_to(backend: Backend, total: Array, values: Array, node: Node) -> None:
-    """Add a node's result to the blend, under its weights."""
-    for profile in np.ix_(*node.profiles):
-        values = values * backend.asarray(profile[None])
-    total[node.window] += values
+def _windows_of(
+    backend: Backend, nodes: tuple[Node, ...], arrays: tuple[Any, ...], deviation: Array
+) -> tuple[list[Any], Sums, Array]:
+    """The device's part of `cut_out`: each array's windows, their sums, and the deviation for each of them."""
+    concatenate = backend.xp.concatenate
+    windows = [
+        None if planes is None else backend.asarray(concatenate([planes[node.window] for node in nodes]))
+        for planes in arrays
+    ]
+    values, weights, *_ = windows
+    assert values is not None
+    return windows, sums_of(backend, values, weights), concatenate([deviation] * len(nodes))
+
+
+def with_nodes(backend: Backend, total: Array, values: Array, nodes: tuple[Node, ...]) -> Array:
+    """Add the results of windows that `cut_out` made to the blend `total`, under their weights."""
+    planes = len(total)
+    for number, node in enumerate(nodes):
+        corner = tuple(run.start for run in node.window[1:])
+        window = Window(corner, node.shape, tuple(map(backend.asarray, node.profiles)))
+        backend.add_window(total, values[number * planes : (number + 1) * planes], window)
+    return total

@@ -21,7 +21,7 @@ from ..model.cells import coarse_shape, psfs_in_cells
 from ..model.field import Field, as_applied, flat_psfs, of_mean_power, unchecked, within
 from ..model.grid import Axis, Grid, plan_axis, workable_boundary
 from ..model.psf_record import Psf
-from ..model.psfs import focal_plane, missed_haze, transfer_envelopes, trimmed
+from ..model.psfs import focal_plane, missed_haze, sides_at_borders, transfer_envelopes, trimmed
 from ..model.varying_blur import VaryingBlur
 from .nodes import Node, nodes_of
 from .plan import Plan
@@ -127,6 +127,8 @@ class Operators:
         """The grid that a method needs for the planes, with the uniform blur that `blur_on` gives."""
         field = self.field(psf)
         psf_shape = self.host_psf(psf).shape if field is None else field.psfs.shape[len(self.plan.shape) :]
+        if field is None and method.fills_borders and self.plan.boundary == "open":
+            psf_shape = sides_at_borders(self.host_psf(psf))
         if method.joins_channels and len(self.plan.options.psfs) > 1:
             psf_shape = tuple(map(max, zip(*(each.kernel.shape for each in self.plan.psfs))))
         boundary = workable_boundary(self.plan.boundary, self.host_psf(psf))

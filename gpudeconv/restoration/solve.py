@@ -19,7 +19,7 @@ from ..methods.problem import Problem
 from ..methods.progress import Progress
 from ..model.grid import Grid
 from ..model.observation import Observation
-from .nodes import Node, add_to, cut_out
+from .nodes import Node, cut_out, with_nodes
 from .operators import Operators
 
 
@@ -147,11 +147,11 @@ class PlaneSolver:
         total = backend.zeros(tuple(inputs.observation.values.shape))
         figures = []
         for numbers in self._nodes_together(method, grids, count):
-            windows = _joined_windows(backend, untuned, [nodes[number] for number in numbers])
+            together = tuple(nodes[number] for number in numbers)
+            windows = _joined_windows(backend, untuned, together)
             grid = self.operators.joint_grid(tuple(grids[number] for number in numbers for _ in range(count)))
             solved = self._on_grid(method, grid, windows, progress.part(len(numbers) / len(nodes)))
-            for place, number in enumerate(numbers):
-                add_to(backend, total, solved.values[place * count : (place + 1) * count], nodes[number])
+            total = backend.replay(with_nodes, backend, total, solved.values, together)
             figures.append(solved._replace(values=np.zeros(len(numbers) * count)))
         # Once the figures are joined, those of the nth node for plane p are in row n * count + p.
         joined = join(backend, figures)
@@ -166,12 +166,9 @@ class PlaneSolver:
             yield from (alike[start : start + most] for start in range(0, len(alike), most))
 
 
-def _joined_windows(backend: Backend, inputs: _Inputs, nodes: list[Node]) -> _Inputs:
+def _joined_windows(backend: Backend, inputs: _Inputs, nodes: tuple[Node, ...]) -> _Inputs:
     """The windows of some nodes as the planes of one batch."""
-    windows = join(backend, [cut_out(backend, inputs.observation, node) for node in nodes])
-    light = windows.values
-    if inputs.light is not inputs.observation.values:
-        light = join(backend, [backend.asarray(inputs.light[node.window]) for node in nodes])
+    windows, light = cut_out(backend, inputs.observation, inputs.light, nodes)
     calibration, settled, psfs = join(backend, [(inputs.calibration, inputs.settled, inputs.psfs)] * len(nodes))
     return _Inputs(windows, calibration, settled, psfs, light)
 

@@ -176,7 +176,9 @@ class NumbaBackend(Wavelets, Spectral):
         out = self.empty(x.shape)
         shape = _with_three_axes(x.shape[1:], 1)
         tasks, middle_length, _ = shape
-        kernel = roots.smooth_stack if middle_length > 1 else roots.smooth_plane
+        kernel = roots.smooth_plane if tasks > 1 else roots.smooth_signal
+        if middle_length > 1:
+            kernel = roots.smooth_stack
         arguments = self._rows(x), self._rows(out), numbers_for(x, threshold), shape
         self._run(kernel, x, tasks, *arguments, cost=1, scratch=roots.scratch_size(shape))
         return out

@@ -85,7 +85,7 @@ def adjoint_pair(work: Flat, low_at: int, high_at: int, dilation: int, taps: Fla
 def filter_across(
     x: Flat, at: int, rows: int, pitch: int, first_row: int, dilation: int, count: int, taps: Flat
 ) -> tuple[Four, Four]:
-    """Both filters' outputs across the periodic `rows` from `at`, starting at `first_row`, for at most `count` values."""
+    """Both filters' outputs across the periodic `rows` from `at`, from `first_row` on, for up to `count` values."""
     tap_count = taps.size // 2
     low = high = zeros(x)
     for k in range(tap_count):

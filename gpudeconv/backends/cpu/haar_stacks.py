@@ -98,7 +98,7 @@ def _shrink_cells(
 ) -> None:
     """Shrink a row of cells, from `gap` before the first voxel, and give them back. `kind` is a constant."""
     pitch = _pitch(width, gap)
-    first = _margin(gap) - gap
+    margin = _margin(gap)
     t = (
         splat(work, thresholds[0]),
         splat(work, thresholds[1]),
@@ -108,7 +108,7 @@ def _shrink_cells(
         splat(work, thresholds[5]),
         splat(work, thresholds[6]),
     )
-    for i in range(first, first + width + gap, LANES):
+    for i in range((margin - gap) // LANES * LANES, margin + width, LANES):
         w = _cell_at(work, upper + i, lower + i, pitch, gap)
         guide = _cell_at(work, upper + 2 * pitch + i, lower + 2 * pitch + i, pitch, gap) if kind == _WIENER else w
         mean = load(work, _COARSE * pitch + i) if has_coarse else w[0]

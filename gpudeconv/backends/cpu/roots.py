@@ -8,6 +8,8 @@ Scratch holds rows, with one wrapped value at each end: of the root, and of what
 right corners. A stack's also holds the one slice that is half done.
 """
 
+import numpy as np
+
 from ...arrays.types import Shape
 from . import simd
 from .batching import kernel
@@ -18,7 +20,7 @@ _ROWS = 12  # before that slice: four of the root, and four of `give` for each o
 
 
 def scratch_size(shape: Shape) -> int:
-    """The values of scratch that suffice for either kernel."""
+    """The values of scratch that suffice for each kernel."""
     _, height, width = shape
     return (_ROWS + height) * _pitch.py_func(width)
 
@@ -92,10 +94,7 @@ def smooth_stack(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, st
 
 @kernel
 def smooth_plane(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, start: int, stop: int) -> None:
-    """Smooth an image, whose middle axis has length 1.
-
-    An axis of that length has no details, so this serves a signal too.
-    """
+    """Smooth an image, whose middle axis has length 1."""
     height, _, width = shape
     pitch = _pitch(width)
     t = splat(work, 4 * numbers[0])
@@ -114,3 +113,18 @@ def smooth_plane(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, st
         for i in range(0, width if row >= start else 0, LANES):
             root = load(work, upper + i + 1) - (1 / 16) * received(work, corners + i, pitch, 1)
             store_some(out, row * width + i, width - i, root * root)
+
+
+@kernel
+def smooth_signal(x: Flat, out: Flat, numbers: Flat, shape: Shape, work: Flat, start: int, stop: int) -> None:
+    """Smooth a signal, which is the one task. Its cells are pairs."""
+    _, _, width = shape
+    taken = _pitch(width)
+    t = splat(work, 2 * numbers[0])
+    _load_root(x, np.intp(0), width, work, np.intp(0))
+    for i in range(0, width + 1, LANES):
+        dx = load(work, i) - load(work, i + 1)
+        store(work, taken + i, dx * t / simd.sqrt(t * t + dx * dx))
+    for i in range(0, width, LANES):
+        root = load(work, i + 1) - (1 / 4) * (load(work, taken + i + 1) - load(work, taken + i))
+        store_some(out, i, width - i, root * root)
