@@ -21,7 +21,6 @@ from gpudeconv.backends.terms import Rule, Shrinkage
 from gpudeconv.model.psfs import trimmed
 from gpudeconv.wavelets.frames import wavelet_frame
 
-from .cases import stack
 from .conftest import median_seconds, seconds_of
 from .peers import bm3d_deblurring, scikit_image_lucy
 
@@ -166,9 +165,3 @@ def test_a_field(in_turn, ratio, image, psf):
     restore(psf)
     times = in_turn(lambda: restore(field), lambda: seconds_of(restore, psf), 5)
     ratio("a field of 7 x 7 PSFs, over one PSF", times, "5 or less")
-
-
-def test_a_stack_against_scikit_image(in_turn, ratio):
-    given = stack()
-    share = in_turn(lambda: gd.deconvolve(*given, backend="numba"), lambda: seconds_of(scikit_image_lucy, *given), 1)
-    ratio("auto, a stack of 64 × 256², times as fast as scikit-image's 30 iterations", 1 / share)

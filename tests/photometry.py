@@ -123,7 +123,7 @@ if __name__ == "__main__":
         skies = [sky_with_stars([flux], seed=seed) for seed in range(4)]
         got = np.vstack([measured(gd.deconvolve(observed, SEEING, scene="stars")) for observed, _ in skies])
         wanted = np.vstack([measured(truth) for _, truth in skies])
-        print(row("stars", f"peak of {flux * SEEING.max():.0f} deviations", got, wanted))
+        print(row("stars", f"peak of {flux * SEEING.max():.0f}σ", got, wanted))
     for source, psf in (("spots in a plane", gd.psf.airy(3, 25)), ("spots in a stack", WIDEFIELD)):
         for photons in (1_000_000, 100_000, 30_000, 10_000, 3_000):
             print(row(source, f"{photons:,} photons", *spots_under(psf, photons)))

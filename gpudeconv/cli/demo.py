@@ -1,4 +1,7 @@
-"""Blur and restore a real aerial image, and write a before-and-after figure."""
+"""Blur and restore a real photograph, and write a before-and-after figure.
+
+The photograph is Lav Varshney's, under CC0. No constant or network was fitted on it.
+"""
 
 import argparse
 from pathlib import Path
@@ -31,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     output: Path = arguments.output
     figures.check_figure_path(output, arguments.overwrite)
-    scene = pywt.data.aero().astype(np.float32)
+    scene = pywt.data.camera().astype(np.float32)
     psf = disk(_RADIUS)
     truth = scene[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
     blurred = fftconvolve(scene, psf, "valid")

@@ -17,6 +17,7 @@ from PIL import Image
 from scipy import signal
 
 import gpudeconv as gd
+from bench import cases
 from bench.on_gpu.cases import shaken_picture
 from gpudeconv.backends import backend_class
 from gpudeconv.backends.calls import ToHost
@@ -255,6 +256,37 @@ def test_an_uneven_field_of_more_shapes_than_the_cache_has_plans(backend, method
     psfs = [[gd.psf.gaussian(1 + 0.05 * (row + column), 9) for column in range(5)] for row in range(5)]
     field = gd.psf.Field(psfs, ([0, 20, 60, 130, 239], [0, 30, 80, 160, 279]))
     assert_agrees(backend, observe((240, 280), psfs[2][2], 2)[0], field, method=method)
+
+
+@on_the_cpu_too
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda: cases.with_hot_pixels((300, 320)),
+        lambda: cases.camera_picture((120, 160), exposure=2),
+        lambda: cases.sky_under_a_field((150, 180)),
+        lambda: cases.spectra((12, 600)),
+    ],
+    ids=["hot pixels", "clipped colour", "a sky under a field", "spectra"],
+)
+def test_real_kinds_of_image(backend, job):
+    image, psf, options = job()
+    assert_agrees(backend, image, psf, tolerance=5e-3, **options)
+
+
+@on_the_cpu_too
+def test_a_psf_for_each_item_and_the_items_combined(backend):
+    psfs = [gd.psf.motion(7, angle) for angle in (0, 60, 120)]
+    frames = np.stack([observe((96, 112), psf, 2, seed=seed)[0] for seed, psf in enumerate(psfs)])
+    assert_agrees(backend, frames, gd.psf.Batch(psfs))
+    assert_agrees(backend, frames, gd.psf.Batch(psfs), tolerance=5e-3, frame_axis=0)
+
+
+@on_the_cpu_too
+def test_uncertainty(backend):
+    image = photograph((96, 112))
+    ours, plain = (gd.Deconvolver(LOPSIDED, backend=name, uncertainty=True).run(image) for name in (backend, "numpy"))
+    assert np.mean(ours.deviation) == pytest.approx(np.mean(plain.deviation), rel=0.05)
 
 
 @on_the_cpu_too
