@@ -35,7 +35,7 @@ from .results import FileResult, failing_alone
 from .sink import Sink, output_type, scale_for
 
 _MOST_OPEN = 48  # files at once, each with its output
-_BUNDLE_BYTES = 1 << 20  # the most in a bundle of several files
+_BYTES_A_VALUE = 2  # of a usual file; a bundle has about as many files as fill the driver's lanes
 _FOLDER_BYTES = 1 << 24  # what an image in many files is taken to hold
 _WAKING = 0.1  # seconds between the main thread's looks for a signal
 
@@ -109,7 +109,7 @@ class Batch:
             threads = 1
         sizes = list(map(_size_of, jobs))
         most_in_a_bundle = max(min(_MOST_OPEN // threads, len(jobs) // max(remote, 1)), 1)
-        bundles = list(_bundles(sizes, most_in_a_bundle))
+        bundles = list(_bundles(sizes, most_in_a_bundle, _BYTES_A_VALUE * self._room))
         weights = np.array([sum(sizes[bundle]) for bundle in bundles]) / sum(sizes)
         shares_done = np.zeros(len(bundles))
         has_ended = threading.Event()
@@ -139,16 +139,20 @@ class Batch:
             has_ended.set()
             pool.shutdown(cancel_futures=True)
 
+    @property
+    def _room(self) -> int:
+        """How many values fill the driver's lanes."""
+        return self.driver.budget.lanes * self.driver.budget.group_pixels
+
     def _attempt(self, jobs: list[Job], on_files_done: OnProgress) -> list[FileResult]:
         """Restore as many of the first jobs as fill the driver's lanes. If they fail together, each is tried alone."""
         started = perf_counter()
-        room = self.driver.budget.lanes * self.driver.budget.group_pixels
         results: list[FileResult] = []
         opened: list[_Opened] = []
         try:
             with ExitStack() as unfinished:
                 for job in jobs:
-                    if sum(file.values for file in opened) >= room:
+                    if sum(file.values for file in opened) >= self._room:
                         break
                     result = FileResult(job)
                     results.append(result)
@@ -336,10 +340,10 @@ def _size_of(job: Job) -> int:
     return job.source.stat().st_size + 1 if os.path.isfile(job.source) and not job.members else _FOLDER_BYTES
 
 
-def _bundles(sizes: list[int], most: int) -> Iterator[slice]:
+def _bundles(sizes: list[int], most: int, most_bytes: int) -> Iterator[slice]:
     """Runs of at most so many small files, and each large one alone."""
     start = 0
     for stop in range(1, len(sizes) + 1):
-        if stop in (len(sizes), start + most) or sum(sizes[start : stop + 1]) > _BUNDLE_BYTES:
+        if stop in (len(sizes), start + most) or sum(sizes[start : stop + 1]) > most_bytes:
             yield slice(start, stop)
             start = stop

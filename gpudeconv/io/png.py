@@ -42,7 +42,6 @@ _METRES_PER_INCH = 0.0254
 
 _BEST_RATIO = 1100  # decoded bytes for each stored one; set by hand
 _LONGEST_METADATA = 1 << 24  # bytes that are decompressed of a profile or of XMP; set by hand
-_COMPRESSION_LEVEL = 3
 
 # libpng says this of every interlaced file, and then decodes it correctly.
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
@@ -173,7 +172,10 @@ def write(path: Path, request: Request) -> Iterator[list[Writable]]:
     target, pixels = canvas(request, "PNG", types=("uint8", "uint16"), samples=(1, 2, 3, 4))
     yield [target]
     picture = request.pictures[0]
-    data = bytes(imagecodecs.png_encode(pixels, level=_COMPRESSION_LEVEL))
+    # A search for longer matches or among the filters takes twice as long, and makes a photograph no smaller.
+    data = bytes(
+        imagecodecs.png_encode(pixels, strategy=imagecodecs.PNG.STRATEGY.RLE, filter=imagecodecs.PNG.FILTER.PAETH)
+    )
     chunks = list(picture.native if picture.format == "png" else _chunks_for(picture))
     chunks.append(_Chunk(b"tEXt", _RECORD_KEYWORD + request.record.encode()))
     metadata = b"".join(chunk.encoded() for chunk in chunks)

@@ -59,11 +59,9 @@ def of_model(operators: Operators, psfs: np.ndarray, calibration: Calibration, s
     return np.select([swamped, too_sharp, is_thin, is_cut_off], troubles)
 
 
-def of_input(backend: Backend, prepared: Prepared) -> np.ndarray:
+def of_input(prepared: Prepared, outlier_share: np.ndarray) -> np.ndarray:
     """Each plane's trouble, as far as its preparation tells."""
-    many_outliers = np.zeros(len(prepared.too_large), bool)
-    if prepared.marks.outliers is not None:
-        many_outliers = backend.read(backend.average(prepared.marks.outliers))[0] > THRESHOLDS.outlier_share
+    many_outliers = outlier_share > THRESHOLDS.outlier_share
     return np.select([prepared.too_large, many_outliers], [Trouble.TOO_LARGE, Trouble.MANY_OUTLIERS])
 
 

@@ -94,14 +94,15 @@ def restore(operators: Operators, group: Group, progress: Progress, to_host: boo
         values = operators.backend.to_host(values) if to_host else values
     context = diagnose.Context(is_lent=group.known is not None, is_tile=bool(group.kept), at_once=group.at_once)
     is_restored = ~outcome.idle & ~finished.diverged & (not is_guess)  # the judge has dealt with a guess's misfit
+    tally = tally_of(operators, group, prepared)
     troubles = (
-        diagnose.of_input(operators.backend, prepared),
+        diagnose.of_input(prepared, tally.outliers / _kept_pixels(group)),
         outcome.trouble,
         diagnose.of_result(finished.diverged, finished.seam),
         diagnose.of_residual(operators, prepared, light, outcome.estimates.calibration, is_restored, context),
     )
     trouble = diagnose.worst_in_each_item(np.maximum.reduce(troubles), group.block.values.shape[1])
-    reports = _reports(operators, group, prepared, outcome, trouble, finished.diverged)
+    reports = _reports(operators, group, prepared, outcome, tally, trouble, finished.diverged)
     if group.draws:
         of_draws = progress.part(group.draws / (1 + group.draws))
         group = group._replace(known=outcome.estimates)
@@ -251,7 +252,13 @@ def _outcome_of_class(
 
 
 def _reports(
-    operators: Operators, group: Group, prepared: Prepared, outcome: _Outcome, trouble: np.ndarray, diverged: np.ndarray
+    operators: Operators,
+    group: Group,
+    prepared: Prepared,
+    outcome: _Outcome,
+    tally: Tally,
+    trouble: np.ndarray,
+    diverged: np.ndarray,
 ) -> PlaneReports:
     """Gather what the stages found into a report of each plane."""
     calibration = outcome.estimates.calibration
@@ -271,7 +278,7 @@ def _reports(
         has_wide_target=np.resize(wide_targets(operators.plan), count),
         changed=changed,
         pixels=pixels,
-        tally=tally_of(operators, group, prepared)._replace(tone=pixels * (prepared.tone.is_curved & changed)),
+        tally=tally._replace(tone=pixels * (prepared.tone.is_curved & changed)),
     )
 
 
