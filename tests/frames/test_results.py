@@ -163,7 +163,7 @@ def test_psfs_that_were_found_are_refitted():
 def test_every_rank_is_combined(shape):
     whole = scene(tuple(n + 16 for n in shape))
     psf = gd.psf.gaussian(1.2, 9, ndim=len(shape))
-    shifts = np.outer([0, 1.4, -2.3], [1, -1, 0.5][: len(shape)])
+    shifts = np.outer([0, 1.4, -2.3, 0.6], [1, -1, 0.5][: len(shape)])
     frames = [shot(whole, psf, shift, std=10, seed=seed, rim=8) for seed, shift in enumerate(shifts)]
     result = combined(frames, psf)
     np.testing.assert_allclose([frame.shift for frame in result.frames], shifts, atol=0.2)
