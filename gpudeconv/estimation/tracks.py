@@ -64,7 +64,7 @@ def _seeds(backend: Backend, values: Array, weights: Array | None, first_cut: Fi
     base = backend.highest_nearby(backend.lowest_nearby(values))
     cut = _without_echoes(backend, values, first_cut.cut)
 
-    height = values - base
+    height = backend.combine(1.0, values, -1.0, base)
     residual = first_cut.residual[:, *map(slice, values.shape[1:])]
     least = xp.maximum(rule.least, SIGNIFICANCE * first_cut.noise)
     eligible = height > xp.maximum(SIGNIFICANCE * shot_noise(xp, base, rule), spread(least, height))
@@ -80,8 +80,8 @@ def _seeds(backend: Backend, values: Array, weights: Array | None, first_cut: Fi
 def _without_echoes(backend: Backend, values: Array, cut: Array) -> Array:
     """Undo each cut that is within two pixels of a far larger one. It may be an echo, and waits for the next look."""
     xp = backend.xp
-    size = abs(values - cut)
-    stands = size > THRESHOLDS.height_share * backend.highest_nearby(size, 2)
+    size = abs(backend.combine(1.0, values, -1.0, cut))
+    stands = size > backend.rescale(backend.highest_nearby(size, 2), 0.0, THRESHOLDS.height_share)
     return xp.where(stands, cut, values)
 
 

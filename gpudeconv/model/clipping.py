@@ -130,7 +130,7 @@ def unclipped(
     if not (keeps_above.any() or keeps_below.any()):
         return Unclipped(image, None, None, backend.zeros(tuple(image.shape)))
     verdicts = ToDevice([keeps_above, keeps_below, has_lamps])
-    return backend.replay(_kept_of, grid, run, verdicts, bool(has_lamps.any()), stop_band)
+    return backend.replay(_kept_of, grid, run, verdicts, bool(has_lamps.any()), None if has_lamps.all() else stop_band)
 
 
 def _run(
@@ -250,8 +250,11 @@ def _is_borne_out(
     return -product > np.maximum(least_cancelled * change_energy, correlation * np.sqrt(change_energy * image_energy))
 
 
-def _kept_of(grid: Grid, run: _Run, verdicts: Array, any_lamps: bool, stop_band: Array) -> Unclipped:
-    """Keep as much of a run as its `_verdicts` allow, which are the rows of `verdicts`."""
+def _kept_of(grid: Grid, run: _Run, verdicts: Array, any_lamps: bool, stop_band: Array | None) -> Unclipped:
+    """Keep as much of a run as its `_verdicts` allow, which are the rows of `verdicts`.
+
+    Only planes without lamps need the `stop_band`.
+    """
     backend = grid.blur.backend
     xp = backend.xp
     inside = grid.inside
@@ -296,12 +299,14 @@ def _without_moats(backend: Backend, image: Array, lamps: Array, trust: Array, s
     return image + filling, lamps * xp.clip(1 - owed, 0, None)
 
 
-def _quiet_continuation(backend: Backend, run: _Run, signs: Array, has_lamps: Array, stop_band: Array) -> Array:
+def _quiet_continuation(backend: Backend, run: _Run, signs: Array, has_lamps: Array, stop_band: Array | None) -> Array:
     """The counts continued where `signs` says, and in planes without lamps adjusted to leave little in the stop band.
 
     A short run leaves errors where the blur passes little, and a restoration would amplify just those.
     """
     continued = _beyond_limits(backend.xp, run.counts, run.continued, signs)
+    if stop_band is None:
+        return continued
     free = backend.multiply(abs(signs) * (1 - has_lamps), run.seen)
     return _beyond_limits(backend.xp, run.counts, quietened(backend, continued, free, stop_band), signs)
 
