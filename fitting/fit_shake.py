@@ -133,7 +133,7 @@ def score(backend, constants, shot):
     """The PSNR of a shot that is restored with the kernel which those constants find."""
     recorded = shot.recorded
     view = read_view(
-        lambda _: Block(recorded[None, None]), recorded.shape, Encoding.of(recorded.dtype), shot.gamma, None
+        backend, lambda _: Block(recorded[None, None]), recorded.shape, Encoding.of(recorded.dtype), shot.gamma, None
     )
     psf = find_shake(backend, view, (LONGEST_PATH, LONGEST_PATH), constants).kernel
     restored = gd.deconvolve(recorded, psf, scene="natural", gamma=shot.gamma)

@@ -53,7 +53,7 @@ class Example(NamedTuple):
 def examples_of(backend: Backend, rng: Random, image: Shot) -> list[Example]:
     """An image's restorations under each of some PSFs."""
     shape = image.truth.shape
-    view = read_view(lambda _: Block(image.recorded[None]), shape, image.encoding, None, None)
+    view = read_view(backend, lambda _: Block(image.recorded[None]), shape, image.encoding, None, None)
     trials = Trials(backend, view, Options.checked([None]), image.encoding)
     if image.subject == "stack":
         psfs = list(_for_a_stack(rng, image.psfs[0]))
@@ -70,7 +70,8 @@ def _found(backend: Backend, rng: Random, view: View, image: Shot) -> Iterator[t
     proposed = candidates.of_target(decided)
     above_sky = light_above_sky(decided)
     if candidates.has_bright_points(above_sky):
-        proposed += candidates.of_stars(decided, search, view.shape) + candidates.of_streaks(view, above_sky, "stars")
+        proposed += candidates.of_stars(decided, above_sky, search, view.shape)
+        proposed += candidates.of_streaks(view, above_sky, "stars")
     else:
         proposed += candidates.of_streaks(view, thin_light(view), "shake")
     if image.subject in ("photograph", "print", "noise") or rng.random() < 0.4:

@@ -71,7 +71,7 @@ class Finder:
         search = options.search or Search()
         try:
             with self.active() as backend:
-                view = _view(source, items, options, channel, self.memory)
+                view = _view(backend, source, items, options, channel, self.memory)
                 return find_psf(backend, view, options, source.encoding, source.axes.restored)
         except UndeterminedError as error:
             as_kind = f" as {search.kind}" if search.kind else ""
@@ -87,7 +87,7 @@ class Finder:
             for number, psf in enumerate(psfs):
                 factors = np.ones(options.rank)
                 with suppress(UndeterminedError):  # a flat image says nothing against it
-                    view = _view(source, items, options, number if len(psfs) > 1 else None, self.memory)
+                    view = _view(backend, source, items, options, number if len(psfs) > 1 else None, self.memory)
                     psfs[number], factors = refined(Trials(backend, view, options, source.encoding), psf)
                 stretches.append(" x ".join(f"{factor:.2f}" for factor in factors))
         return Finding(tuple(psfs), "refined", None, f"the PSF's widths were multiplied by {', and '.join(stretches)}")
@@ -109,7 +109,9 @@ class Finder:
             backend.release()
 
 
-def _view(source: Source, items: Sequence[Index], options: Options, channel: int | None, memory: float) -> View:
+def _view(
+    backend: Backend, source: Source, items: Sequence[Index], options: Options, channel: int | None, memory: float
+) -> View:
     """The windows of a few of the items, each from the middle of an equal run of them. A flat one is passed over."""
     count = min(int(np.clip(_POOLED_PIXELS // prod(source.axes.restored), *_POOLED_ITEMS)), len(items))
     most_pixels = pixels_within(memory, source.axes.channels if channel is None else 1, count)
@@ -117,14 +119,16 @@ def _view(source: Source, items: Sequence[Index], options: Options, channel: int
     for number in range(count):
         try:
             item = items[(2 * number + 1) * len(items) // (2 * count)]
-            views.append(_view_of(source, item, options, channel, most_pixels))
+            views.append(_view_of(backend, source, item, options, channel, most_pixels))
         except UndeterminedError:
             if number == count - 1 and not views:
                 raise
     return View.joined(views)
 
 
-def _view_of(source: Source, item: Index, options: Options, channel: int | None, most_pixels: float) -> View:
+def _view_of(
+    backend: Backend, source: Source, item: Index, options: Options, channel: int | None, most_pixels: float
+) -> View:
     channels = slice(None) if channel is None else slice(channel, channel + 1)
 
     def read(pixels: list[np.ndarray]) -> Block:
@@ -135,4 +139,5 @@ def _view_of(source: Source, item: Index, options: Options, channel: int | None,
             bad = is_unusable if bad is None else is_unusable | bad
         return Block(block.values[:, channels], None if bad is None else bad[:, channels])
 
-    return read_view(read, source.axes.restored, source.encoding, options.gamma, options.saturation, most_pixels)
+    shape = source.axes.restored
+    return read_view(backend, read, shape, source.encoding, options.gamma, options.saturation, most_pixels)

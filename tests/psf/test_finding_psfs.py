@@ -13,6 +13,7 @@ from PIL import Image
 from scipy import ndimage, optimize, signal
 
 import gpudeconv as gd
+from gpudeconv.backends.numpy_backend import NumpyBackend
 from gpudeconv.errors import PsfWarning
 from gpudeconv.estimation.tone import Encoding
 from gpudeconv.model.psfs import resized
@@ -262,7 +263,7 @@ def test_a_huge_image_is_read_in_part_and_judged_by_its_best():
         noise = np.random.default_rng(0).normal(100, 1, is_busy.shape)
         return Block(np.where(is_busy, busy, noise)[None, None])
 
-    view = read_view(read, (100_000, 100_000), Encoding(), None, None).best(704, 1)
+    view = read_view(NumpyBackend(np.float32), read, (100_000, 100_000), Encoding(), None, None).best(704, 1)
     assert pixels_read[0] < 5e6
     assert view.origins.tolist() == [[99_296, 0]]
     assert error_of(gd.psf.estimate(view.light[0], "lens"), true) < 0.1

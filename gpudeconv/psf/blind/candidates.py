@@ -53,9 +53,9 @@ def has_bright_points(above_sky: np.ndarray) -> bool:
     return bool(above_sky.max() > _THRESHOLDS.star_contrast * deviation_about_zero(above_sky, 0.0))
 
 
-def measured_points(view: View, search: Search, shape: Shape) -> Points:
+def measured_points(view: View, above_sky: np.ndarray, search: Search, shape: Shape) -> Points:
     """Fit the stars or beads at each node of the search's grid."""
-    return fit_points(view, _node_positions(search, shape), search.size)
+    return fit_points(view, above_sky, _node_positions(search, shape), search.size)
 
 
 def of_points(points: Points, kind: str, search: Search, shape: Shape) -> Candidate:
@@ -75,13 +75,13 @@ def of_points(points: Points, kind: str, search: Search, shape: Shape) -> Candid
     return Candidate(field, kind, f"{detail}, at {' x '.join(map(str, nodes))} nodes")
 
 
-def of_stars(view: View, search: Search, shape: Shape) -> list[Candidate]:
+def of_stars(view: View, above_sky: np.ndarray, search: Search, shape: Shape) -> list[Candidate]:
     """The PSF of an image's stars or beads, if it has several; a field, if a plane's change over the frame."""
     with suppress(UndeterminedError):
-        points = measured_points(view, search, shape)
+        points = measured_points(view, above_sky, search, shape)
         if points.grid_needed and not search.grid:
             search = search._replace(grid=points.grid_needed)
-            points = measured_points(view, search, shape)
+            points = measured_points(view, above_sky, search, shape)
         if points.used >= _THRESHOLDS.fewest_stars:
             return [of_points(points, "beads" if len(shape) == 3 else "stars", search, shape)]
     return []

@@ -1,15 +1,17 @@
 """Find the peaks of a field of stars or beads, and which of them have the size of a point."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..finding import UndeterminedError
+from .cutouts import as_rows
+from .filters import extreme_within, smoothed
 from .view import View
 
 _FWHM = 2.355  # a Gaussian's full width at half maximum, in deviations
+NO_POINTS = "no isolated, unsaturated point stands clear of the noise"
 
 
 class _Thresholds(NamedTuple):
@@ -22,6 +24,7 @@ class _Thresholds(NamedTuple):
     clipping_rounds: int = 8
     over_mean_magnitude: float = 1.27  # a normal deviation, over the mean magnitude within 3 of them
 
+    smoothing_reach: float = 3  # of its deviations
     detected: float = 6.0  # deviations of the smoothed sky
     least_noise_in_steps: float = 0.1  # of the step between the image's values, for the smoothed sky
     least_noise_by_peak: float = 1e-4  # of the brightest smoothed value, likewise
@@ -53,7 +56,7 @@ class Peaks(NamedTuple):
         """
         is_usable = np.isfinite(self.widths).all(1)
         if not is_usable.any():
-            raise UndeterminedError("no isolated, unsaturated point stands clear of the noise")
+            raise UndeterminedError(NO_POINTS)
         widths = self.widths[is_usable]
         heights = self.heights[is_usable]
         log_sizes = np.log(widths[:, -2:]).mean(1)
@@ -74,21 +77,35 @@ def survey_points(view: View, above_sky: np.ndarray) -> tuple[Peaks, np.ndarray]
     return peaks, widths
 
 
-def deviation_about_zero(values: np.ndarray, least: float) -> float:
-    """The values' deviation without their outliers, and at least `least`.
+def deviation_about_zero(values: np.ndarray, least: float, seen: np.ndarray | None = None) -> float:
+    """The deviation of the values, or of those that are `seen`, without their outliers, and at least `least`."""
+    count = values.size if seen is None else np.count_nonzero(seen)
+    stride = count // _THRESHOLDS.most_values + 1
+    sample = values.flat[::stride]
+    is_seen = np.ones(len(sample), bool) if seen is None else seen.flat[::stride]
+    return float(deviations_of_rows(sample[None], is_seen[None], least)[0])
+
+
+def deviations_of_rows(values: np.ndarray, seen: np.ndarray, least: float) -> np.ndarray:
+    """For each row, the deviation about 0 of its `seen` values without their outliers, and at least `least`.
 
     It comes from a clipped mean, since a median would be 0 for a dark ground in whole counts.
     """
-    magnitudes = abs(values.ravel()[:: values.size // _THRESHOLDS.most_values + 1])
-    deviation = np.inf
+    magnitudes = abs(values)
+    deviations = np.full(len(values), np.inf)
     for _ in range(_THRESHOLDS.clipping_rounds):
-        kept = magnitudes[magnitudes <= _THRESHOLDS.outlier * deviation]
-        mean = float(kept.sum()) / max(kept.size, 1)
-        earlier = deviation
-        deviation = max(_THRESHOLDS.over_mean_magnitude * mean, least)
-        if deviation in (earlier, least):
+        is_kept = magnitudes <= (_THRESHOLDS.outlier * deviations[:, None]).astype(values.dtype)
+        earlier = deviations
+        deviations = np.maximum(_THRESHOLDS.over_mean_magnitude * _means(magnitudes, is_kept & seen), least)
+        if ((deviations == earlier) | (deviations == least)).all():
             break
-    return deviation
+    return deviations
+
+
+def _means(rows: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """The mean of the kept values in each row, or 0 if there are none."""
+    weights = is_kept.astype(rows.dtype)
+    return np.einsum("rv,rv->r", rows, weights).astype(float) / np.maximum(np.einsum("rv->r", weights), 1)
 
 
 def light_above_sky(view: View) -> np.ndarray:
@@ -102,31 +119,52 @@ def sky_of(light: np.ndarray, seen: np.ndarray, side: int, step: float) -> np.nd
     lies between the values that the image can hold.
     """
     stride = max(side // _THRESHOLDS.sky_samples, 1)
-
-    def blocks_along(length: int) -> list[slice]:
-        borders = np.linspace(0, length, max(round(length / side), 1) + 1).astype(int)
-        return [slice(start, stop, stride) for start, stop in pairwise(borders)]
-
     height, width = light.shape[-2:]
-    rows = blocks_along(height)
-    columns = blocks_along(width)
-    levels = np.zeros((len(light), len(rows), len(columns)))
-    for window, row, column in np.ndindex(levels.shape):
-        block = (window, ..., rows[row], columns[column])
-        values = light[block][seen[block]] if seen[block].any() else light[block].ravel()
-        levels[window, row, column] = _clipped_mean(values, step)
-    levels = ndimage.median_filter(levels, (1, 3, 3), mode="nearest")
-    levels = _between_blocks(levels, 1, height)
+    rows = _blocks_along(height, side, stride)
+    columns = _blocks_along(width, side, stride)
+    levels = np.zeros((len(light), len(rows.places), len(columns.places)))
+
+    def by_block(strip: np.ndarray) -> np.ndarray:
+        """A row for each block in a strip of rows."""
+        return as_rows(np.moveaxis(strip.take(columns.places, -1), -2, 0))
+
+    for window, row in np.ndindex(levels.shape[:2]):
+        strip = (..., rows.places[row, rows.is_inside[row]], slice(None))
+        values = by_block(light[window][strip])
+        is_inside = np.tile(columns.is_inside, values.shape[1] // columns.places.shape[1])
+        is_seen = by_block(seen[window][strip]) & is_inside
+        is_seen |= is_inside & ~is_seen.any(1, keepdims=True)  # where nothing is seen, the guesses serve
+        levels[window, row] = _clipped_means(values, is_seen, step)
+    levels = ndimage.median_filter(levels, (1, 3, 3), mode="nearest").astype(np.float32)
     levels = _between_blocks(levels, 2, width)
-    return np.expand_dims(levels.astype(np.float32), tuple(range(1, light.ndim - 2)))
+    levels = _between_blocks(levels, 1, height)
+    return np.expand_dims(levels, tuple(range(1, light.ndim - 2)))
 
 
-def _clipped_mean(values: np.ndarray, step: float) -> float:
-    """The mean of the values near their median. Their deviation is judged from below, where there are no stars."""
-    ranks = [len(values) // 6, len(values) // 2]  # a sixth of normal values lie more than a deviation below the median
-    low, median = np.partition(values, ranks)[ranks]
-    deviation = max(median - low, 0.5 * step)
-    return values[abs(values - median) <= _THRESHOLDS.outlier * deviation].mean()
+class _Blocks(NamedTuple):
+    """The pixels that are sampled along one axis, with a row for each block."""
+
+    places: np.ndarray
+    is_inside: np.ndarray  # false for those that only fill up a shorter block's row
+
+
+def _blocks_along(length: int, side: int, stride: int) -> _Blocks:
+    borders = np.linspace(0, length, max(round(length / side), 1) + 1).astype(int)
+    places = borders[:-1, None] + np.arange(0, np.diff(borders).max(), stride)
+    return _Blocks(places.clip(None, length - 1), places < borders[1:, None])
+
+
+def _clipped_means(rows: np.ndarray, seen: np.ndarray, step: float) -> np.ndarray:
+    """The mean of each row's seen values near their median, with a deviation judged from below, where no stars are."""
+    ordered = rows.copy()
+    ordered[~seen] = np.inf
+    ordered.sort()
+    counts = np.count_nonzero(seen, 1)[:, None]
+    median = np.take_along_axis(ordered, counts // 2, 1)
+    low = np.take_along_axis(ordered, counts // 6, 1)  # a sixth of normal values lie more than a deviation below it
+    deviation = np.maximum(median - low, 0.5 * step)
+    departures = rows - median
+    return median[:, 0] + _means(departures, seen & (abs(departures) <= _THRESHOLDS.outlier * deviation))
 
 
 def _between_blocks(levels: np.ndarray, axis: int, length: int) -> np.ndarray:
@@ -137,20 +175,22 @@ def _between_blocks(levels: np.ndarray, axis: int, length: int) -> np.ndarray:
     places = (np.arange(length) + 0.5) * blocks / length - 0.5
     before = np.clip(places.astype(int), 0, blocks - 2)
     shares = np.expand_dims(places - before, tuple(range(1, levels.ndim - axis)))
-    first = levels.take(before, axis)
-    second = levels.take(before + 1, axis)
-    return first + (second - first) * shares
+    between = np.diff(levels, axis=axis).take(before, axis)
+    between *= shares.astype(levels.dtype)
+    between += levels.take(before, axis)
+    return between
 
 
 def _peaks_in(view: View, above_sky: np.ndarray, smoothing: np.ndarray) -> Peaks:
     """The peaks that stand out under a Gaussian with a deviation of `smoothing` pixels along each axis."""
-    smooth = ndimage.gaussian_filter(above_sky, (0, *smoothing), mode="nearest", truncate=3)
+    smooth = smoothed(above_sky, smoothing.tolist(), _THRESHOLDS.smoothing_reach)
     least_noise = max(
         _THRESHOLDS.least_noise_in_steps * view.step, _THRESHOLDS.least_noise_by_peak * float(smooth.max()), 1e-12
     )
-    noise = deviation_about_zero(smooth[view.seen], least_noise)
-    highest = ndimage.maximum_filter(smooth, (1, *(2 * np.ceil(smoothing).astype(int) + 1)))
-    places = np.argwhere((smooth == highest) & (smooth > _THRESHOLDS.detected * noise))
+    noise = deviation_about_zero(smooth, least_noise, view.seen)
+    is_peak = smooth == extreme_within(np.maximum, smooth, (2 * np.ceil(smoothing).astype(int) + 1).tolist())
+    is_peak &= smooth > _THRESHOLDS.detected * noise
+    places = np.column_stack(np.unravel_index(np.flatnonzero(is_peak), is_peak.shape))
     places = _without_hot_pixels(above_sky, places)
     brightest_first = np.argsort(-smooth[*places.T], kind="stable")
     places = places[brightest_first[: _THRESHOLDS.most_peaks]]

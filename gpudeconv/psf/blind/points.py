@@ -7,31 +7,33 @@ While it is fitted, a PSF has a peak of about 1, so a source's amplitude is abou
 at half maximum.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache, reduce
+from collections.abc import Iterator
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ...arrays.types import Shape
+from ...backends.terms import spread
 from ...model.field import hat_weights
 from ...model.psfs import offsets
 from ..finding import UndeterminedError
-from .peaks import SKY_SIDE, Peaks, deviation_about_zero, light_above_sky, sky_of, survey_points
+from .cutouts import add_at, as_rows, boxes_of, shifted, slopes_of
+from .peaks import NO_POINTS, SKY_SIDE, Peaks, deviation_about_zero, deviations_of_rows, sky_of, survey_points
 from .variation import grid_for
 from .view import View
 
-_LANCZOS_REACH = 4  # pixels
-_TAP_PLACES = np.arange(-_LANCZOS_REACH - 2, _LANCZOS_REACH + 3)  # with room for a shift of two pixels
 _WINDOWS_APART = 1e6  # pixels: further than any two places in one window
+_BATCH_PIXELS = 1 << 17  # of the cut-outs that are worked on together, so that they stay in a core's cache
+_RIDGE = 1e-12  # of a fit's trace, which lets one with too few pixels be solved
 
 
 class _Thresholds(NamedTuple):
     """Which points count, how much, and how far. All were set by hand."""
 
-    rounds: int = 5
+    rounds: int = 5  # at most
+    settled: float = 0.01  # a round is the last if it changes the PSF by less than this share of it,
+    settled_in_noise: float = 0.5  # and than this share of its noise
     plane_wings: float = 5.0  # widths out to which a PSF is followed in a plane
     stack_wings: float = 8.0  # and in a stack
     least_wings: float = 2  # and where a smaller size was asked for
@@ -42,6 +44,7 @@ class _Thresholds(NamedTuple):
     least_noise_in_steps: float = 0.3  # of the step between the image's values
     least_noise_by_peak: float = 1e-5  # of the brightest value
     noise_values: int = 2000  # of a cut-out, that its scatter is measured from
+    step_values: int = 100_000  # likewise, of the steps between neighbouring pixels
 
     alike: float = 0.15  # how far a good point's log width may be from the typical one
     alike_in_field: float = 0.4  # the same, where the PSF varies
@@ -81,36 +84,33 @@ class Points(NamedTuple):
     grid_needed: Shape | None = None  # the nodes along each axis, if the points' shape changes over a plane
 
 
-@dataclass
-class _Source:
-    """A peak, and its fit so far."""
+class _Sources(NamedTuple):
+    """Peaks and their fits so far. Each array has a row for each, and is changed in place."""
 
-    place: np.ndarray  # its window and pixel
-    cutout: tuple[int | slice, ...]  # its index in the padded windows
+    places: np.ndarray  # its window and pixel, which is also where its cut-out starts in the padded windows
     shares: np.ndarray  # of each node's PSF in the one at this place
-    is_good: bool  # whether it may correct the PSF. Any other is only taken off the image
-    shift: np.ndarray  # from that pixel
-    model: np.ndarray  # its light in the cut-out
-    amplitude: float = 0.0
+    is_good: np.ndarray  # whether it may correct the PSF. Any other is only taken off the image
+    shifts: np.ndarray  # from that pixel
+    amplitudes: np.ndarray
+    models: np.ndarray  # its light in the cut-out
+    seen: np.ndarray  # which pixels of the cut-out are
 
-    @property
-    def claim(self) -> np.ndarray:
-        """How strongly it claims the residual at each pixel, where its cut-out overlaps another's."""
-        return abs(self.model) + np.float32(_THRESHOLDS.least_claim * self.amplitude)
+    def at(self, rows: slice | np.ndarray) -> "_Sources":
+        """Some of them. Those of a slice share their memory with these."""
+        return _Sources._make(column[rows] for column in self)
 
 
 class _Votes(NamedTuple):
     """The sources that may correct the PSF in one round, and what each counts for."""
 
-    sources: list[_Source]
+    voters: np.ndarray  # their numbers
     weights: np.ndarray  # they sum to 1
     noises: np.ndarray  # the scatter round each, over its amplitude
     typical_misfit: float
 
 
-def fit_points(view: View, positions: list[np.ndarray], size: Shape | None) -> Points:
+def fit_points(view: View, above_sky: np.ndarray, positions: list[np.ndarray], size: Shape | None) -> Points:
     """Measure the PSF at each node of a grid, whose `positions` are given along each axis. `size` is the PSF's."""
-    above_sky = light_above_sky(view)
     peaks, widths = survey_points(view, above_sky)
     wings = _THRESHOLDS.plane_wings if len(widths) == 2 else _THRESHOLDS.stack_wings
     reach = np.minimum(np.ceil(wings * widths), np.array(view.shape) // 2).astype(int)
@@ -122,8 +122,18 @@ def fit_points(view: View, positions: list[np.ndarray], size: Shape | None) -> P
     points = fit.improve()
     for _ in range(_THRESHOLDS.rounds - 1):
         fit.level_sky()
+        earlier = points
         points = fit.improve()
+        if _is_settled(earlier, points):
+            break
     return points._replace(grid_needed=grid_for(view, above_sky, peaks, widths))
+
+
+def _is_settled(earlier: Points, points: Points) -> bool:
+    """Whether a round has changed so little that more would not matter."""
+    by_size = _THRESHOLDS.settled**2 * np.sum(points.psfs**2)
+    by_noise = _THRESHOLDS.settled_in_noise**2 * np.sum(points.noise**2)
+    return bool(np.sum((points.psfs - earlier.psfs) ** 2) < min(by_size, by_noise))
 
 
 class _Fit:
@@ -140,115 +150,165 @@ class _Fit:
         self._reach = reach
         self._positions = positions
         self._nodes = tuple(map(len, positions))
-        self._sources: list[_Source] = []
+        self._shape = tuple((2 * reach + 1).tolist())  # of a cut-out
+        self._batches: list[_Sources] = []  # the sources, in the order of their fits
 
-        margins = [(0, 0), *((margin, margin) for margin in reach)]
-        self._residual = np.pad(above_sky * view.seen, margins)
-        self._seen = np.pad(view.seen, margins)
         self._unpadded = (slice(None), *(slice(margin, margin + length) for margin, length in zip(reach, view.shape)))
-        core_reach = np.minimum(np.ceil(_THRESHOLDS.core * widths).astype(int), reach)
-        self._core = tuple(map(slice, reach - core_reach, reach + core_reach + 1))  # within a cut-out
+        padded_shape = (len(above_sky), *(view.shape + 2 * reach))
+        self._residual = np.zeros(padded_shape, np.float32)
+        np.multiply(above_sky, view.seen, out=self._residual[self._unpadded])
+        self._seen = np.zeros(padded_shape, bool)
+        self._seen[self._unpadded] = view.seen
+        self._claims = np.zeros(padded_shape, np.float32)
+        self._residual_boxes = boxes_of(self._residual, self._shape)
+        self._claim_boxes = boxes_of(self._claims, self._shape)
+        self._core_reach = np.minimum(np.ceil(_THRESHOLDS.core * widths).astype(int), reach)
+        self._core = tuple(map(slice, reach - self._core_reach, reach + self._core_reach + 1))  # within a cut-out
 
         least_noise = max(
             _THRESHOLDS.least_noise_in_steps * view.step, _THRESHOLDS.least_noise_by_peak * float(above_sky.max())
         )
         # A lone point fits itself and leaves no residual, so the noise is also measured between neighbouring pixels.
-        self._noise = deviation_about_zero(np.diff(above_sky)[view.seen[..., 1:]] / 2**0.5, least_noise)
+        self._noise = deviation_about_zero(_neighbour_steps(above_sky, view.seen) / 2**0.5, least_noise)
 
     def start(self, peaks: Peaks) -> None:
         """Take the first PSF from the likeliest points, and fit the peaks with it, the brightest first."""
         tolerance = _THRESHOLDS.alike_in_field if prod(self._nodes) > 1 else _THRESHOLDS.alike
         is_alike = (abs(np.log(peaks.widths / self._widths)) <= tolerance).all(1)
-        candidates = [self._source_at(place, is_good) for place, is_good in zip(peaks.places, is_alike.tolist())]
-        affordable = _THRESHOLDS.most_pixels // prod(2 * self._reach + 1)
+        affordable = _THRESHOLDS.most_pixels // prod(self._shape)
         most = min(max(affordable, _THRESHOLDS.fewest_sources), _THRESHOLDS.most_sources)
-        first = [source for source in candidates if source.is_good][: min(most, _THRESHOLDS.first_sources)]
-        if not first:
+        first = np.flatnonzero(is_alike)[: min(most, _THRESHOLDS.first_sources)]
+        if not len(first):
             raise UndeterminedError("its peaks differ too much in shape to be points")
-        self._psfs = np.repeat(self._median_of(first)[None], prod(self._nodes), 0)
+        cores = self._residual_boxes[*peaks.places.T, *self._core]
+        shifts = _centres_of(cores) * is_alike[:, None]
+        self._psfs = np.repeat(self._median_of(peaks.places[first], shifts[first])[None], prod(self._nodes), 0)
 
-        heights = [self._residual[source.cutout][self._core].max() for source in candidates]
-        for source, height in zip(candidates, heights):
-            if len(self._sources) == most:
-                break
-            # A peak that brighter ones explain is one of their rings.
-            is_unexplained = self._residual[source.cutout][*self._reach] > height / 2
-            if is_unexplained or source is first[0]:
-                self._sources.append(source)
-                self._refit(source)
+        least_heights = as_rows(cores).max(1) / 2
+        least_heights[first[0]] = -np.inf
+        self._sources = _Sources(
+            places=np.zeros((most, 1 + len(self._shape)), int),
+            shares=np.zeros((most, len(self._psfs))),
+            is_good=np.zeros(most, bool),
+            shifts=np.zeros((most, len(self._shape))),
+            amplitudes=np.zeros(most),
+            models=np.zeros((most, *self._shape), np.float32),
+            seen=np.zeros((most, *self._shape), bool),
+        )
+        count = 0
+        waiting = np.arange(len(peaks.places))
+        while len(waiting) and count < most:
+            considered, waiting = np.split(waiting, [most - count])
+            for turn in self._in_turns(peaks.places[considered]):
+                numbers = considered[turn]
+                # A peak that brighter ones explain is one of their rings.
+                numbers = numbers[self._residual_boxes[*peaks.places[numbers].T, *self._reach] > least_heights[numbers]]
+                self._admit(
+                    slice(count, count + len(numbers)), peaks.places[numbers], is_alike[numbers], shifts[numbers]
+                )
+                count += len(numbers)
 
-        for source, distances in zip(self._sources, _distances(self._sources, self._widths)):
-            if np.sum(distances < _THRESHOLDS.apart) > 1:
-                source.is_good = False
+        self._sources = self._sources.at(slice(count))
+        neighbours = np.sum(_distances(self._sources.places, self._widths) < _THRESHOLDS.apart, 1) - 1
+        self._sources.is_good[neighbours > 0] = False
 
-    def _source_at(self, place: np.ndarray, is_good: bool) -> _Source:
-        """A source that is not fitted yet. A good one starts at the centre of its brightest light."""
-        window = place[0]
-        pixel = place[1:]
-        cutout = (window, *map(slice, pixel, pixel + 2 * self._reach + 1))
-        by_axis = map(hat_weights, self._positions, self._view.origins[window] + pixel)
-        shares = reduce(np.multiply.outer, by_axis).ravel()
-        shift = np.zeros(len(pixel))
-        if is_good:
-            core = self._residual[cutout][self._core]
-            bright = (core - _THRESHOLDS.bright * core.max()).clip(0)
-            if bright.any():
-                shift = ndimage.center_of_mass(bright) - np.array(core.shape) // 2
-                shift = np.clip(shift, -_THRESHOLDS.most_shift, _THRESHOLDS.most_shift)
-        return _Source(place, cutout, shares, is_good, shift, model=np.zeros((), np.float32))
+    def _admit(self, rows: slice, places: np.ndarray, is_good: np.ndarray, shifts: np.ndarray) -> None:
+        """Enter some peaks as a batch of sources, and take them off the residual."""
+        if not len(places):
+            return
+        batch = self._sources.at(rows)
+        batch.places[:] = places
+        batch.shares[:] = self._shares_at(places)
+        batch.is_good[:] = is_good
+        batch.shifts[:] = shifts
+        batch.seen[:] = boxes_of(self._seen, self._shape)[*places.T]
+        self._refit(batch)
+        self._batches.append(batch)
 
-    def _median_of(self, sources: list[_Source]) -> np.ndarray:
+    def _shares_at(self, places: np.ndarray) -> np.ndarray:
+        """The share of each node's PSF in the one at each place, as (places, nodes)."""
+        pixels = self._view.origins[places[:, 0]] + places[:, 1:]
+        shares = np.ones((len(places), 1))
+        for positions, along_axis in zip(self._positions, pixels.T):
+            shares = as_rows(shares[:, :, None] * hat_weights(positions, along_axis).T[:, None])
+        return shares
+
+    def _median_of(self, places: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """The median of some sources' centred cut-outs, each with a peak of 1."""
-        cutouts = [_shifted(self._residual[source.cutout], -source.shift) for source in sources]
-        faintest = _THRESHOLDS.faintest_first * cutouts[0].max()
-        psf = np.median([cutout / cutout[self._core].max() for cutout in cutouts if cutout.max() > faintest], 0)
-        if len(sources) == 1:
+        cutouts = shifted(self._residual_boxes[*places.T], -shifts)
+        highest = as_rows(cutouts).max(1)
+        cutouts = cutouts[highest > _THRESHOLDS.faintest_first * highest[0]]
+        by_pixel = np.divide(as_rows(cutouts).T, as_rows(cutouts[:, *self._core]).max(1), order="C")
+        by_pixel.sort()  # several times as fast as `np.median`
+        psf = by_pixel[:, [(len(cutouts) - 1) // 2, len(cutouts) // 2]].mean(1).reshape(self._shape)
+        if len(places) == 1:
             return psf
         # In a regular array of beads the neighbours are in every cut-out, so the PSF stops half way to them.
-        spacing = np.median(np.sort(_distances(sources, np.ones(psf.ndim)))[:, 1])
+        spacing = np.median(np.sort(_distances(places, np.ones(psf.ndim)))[:, 1])
         radius = max(spacing / 2, _THRESHOLDS.apart * self._widths[-1])
         return psf * (np.hypot(*offsets(psf.shape)[-2:]) < radius)
 
-    def _refit(self, source: _Source) -> None:
-        """Take one step of Gauss and Newton in a source's amplitude and place, and bring the residual up to date."""
-        residual = self._residual[source.cutout]
-        seen = self._seen[source.cutout]
-        residual += source.model
-        is_near = source.shares > 0
-        psf = np.einsum("n,n...", np.float32(source.shares[is_near]), self._psfs[is_near])
+    def _in_turns(self, places: np.ndarray) -> Iterator[np.ndarray]:
+        """The numbers of peaks that can be fitted at once. Each follows all the earlier ones that reach its core."""
+        is_near = np.tri(len(places), k=-1, dtype=bool)
+        for coordinates, reach in zip(places.T, (0, *(self._reach + self._core_reach))):
+            is_near &= abs(coordinates[:, None] - coordinates) <= reach
+        later, earlier = np.nonzero(is_near)
+        is_waiting = np.ones(len(places), bool)
+        while is_waiting.any():
+            is_ready = is_waiting.copy()
+            is_ready[later[is_waiting[earlier]]] = False
+            is_waiting &= ~is_ready
+            yield from self._in_batches(np.flatnonzero(is_ready))
 
-        if source.amplitude:
-            core = source.model[self._core] / source.amplitude
-        else:
-            core = _shifted(psf[self._core], source.shift)
-        terms = np.array([core, *_changes_by_shift(core)])[:, seen[self._core]]
-        amplitude, *moments = np.linalg.lstsq(terms.T, residual[self._core][seen[self._core]], None)[0]
-        if amplitude > 0:
-            move = np.divide(moments, amplitude).clip(-_THRESHOLDS.longest_move, _THRESHOLDS.longest_move)
-            source.shift = (source.shift + move).clip(-_THRESHOLDS.most_shift, _THRESHOLDS.most_shift)
+    def _in_batches(self, numbers: np.ndarray) -> list[np.ndarray]:
+        size = max(_BATCH_PIXELS // prod(self._shape), 1)
+        return [numbers[start : start + size] for start in range(0, len(numbers), size)]
 
-        unit_model = _shifted(psf, source.shift) * seen
-        core = unit_model[self._core]
-        source.amplitude = max(float((core * residual[self._core]).sum() / ((core * core).sum() + 1e-30)), 0.0)
-        source.model = source.amplitude * unit_model
-        residual -= source.model
+    def _refit(self, batch: _Sources) -> None:
+        """Take a step of Gauss and Newton in some sources' amplitudes and places, and bring the residual up to date."""
+        psfs = self._psfs_for(batch.shares)
+        cores = batch.models[:, *self._core]
+        light = self._residual_boxes[*batch.places.T, *self._core] + cores
+        is_new = batch.amplitudes == 0
+        if is_new.any():
+            cores = np.where(_by_source(is_new, cores), shifted(psfs[:, *self._core], batch.shifts), cores)
+        shifts = batch.shifts + _moves(cores, light, batch.seen[:, *self._core])
+        batch.shifts[:] = shifts.clip(-_THRESHOLDS.most_shift, _THRESHOLDS.most_shift)
+
+        models = shifted(psfs, batch.shifts)
+        models *= batch.seen
+        cores = models[:, *self._core]
+        batch.amplitudes[:] = (_sums(cores * light) / (_sums(cores * cores) + 1e-30)).clip(0)
+        models *= _by_source(batch.amplitudes, models)
+        add_at(self._residual, batch.places, np.subtract(batch.models, models, out=batch.models))
+        batch.models[:] = models
+
+    def _psfs_for(self, shares: np.ndarray) -> np.ndarray:
+        """The PSF under each row of the nodes' shares, or the one that serves all."""
+        if len(self._psfs) == 1:
+            return self._psfs
+        is_near = shares.any(0)
+        return _over_nodes(shares[:, is_near].astype(np.float32), self._psfs[is_near])
 
     def level_sky(self) -> None:
         """Take what sky is left off the residual. The first sky held some of the points' haze."""
         view = self._view
         residual = self._residual[self._unpadded]
         side = max(SKY_SIDE, _THRESHOLDS.sky_side * self._reach[-1])
-        residual -= sky_of(residual, view.seen, side, view.step) * view.seen
+        residual -= sky_of(residual, view.seen, side, view.step)
+        if not view.seen.all():
+            residual *= view.seen
 
     def improve(self) -> Points:
         """Fit every source again, and correct the PSFs by weighted least squares on the good ones' residuals."""
-        for source in self._sources:
-            self._refit(source)
+        for batch in self._batches:
+            self._refit(batch)
         votes = self._votes()
         pulls, cover = self._pulls(votes)
         effective_count = 1 / np.sum(votes.weights**2)
         stiffness = _stiffness(self._nodes) / effective_count
-        shares = np.array([source.shares for source in votes.sources])
+        shares = self._sources.shares[votes.voters]
         inverse = np.linalg.inv((shares.T * votes.weights) @ shares + stiffness)
         pulls = pulls / np.maximum(cover, _THRESHOLDS.least_cover_for_change) - _over_nodes(stiffness, self._psfs)
         self._psfs = self._psfs + np.float32(_over_nodes(inverse, pulls))
@@ -268,54 +328,67 @@ class _Fit:
 
     def _votes(self) -> _Votes:
         """Weigh the good sources by their noise, and by Tukey's biweight of their misfit."""
-        sources = [
-            source
-            for source in self._sources
-            if source.is_good
-            and source.amplitude
-            and self._seen[source.cutout][self._core].mean() > _THRESHOLDS.least_seen
-        ]
-        noises, misfits = np.array([self._noise_and_misfit(source) for source in sources]).reshape(-1, 2).T
+        sources = self._sources
+        seen_share = as_rows(sources.seen[:, *self._core]).mean(1)
+        voters = np.flatnonzero(sources.is_good & (sources.amplitudes > 0) & (seen_share > _THRESHOLDS.least_seen))
+        if not len(voters):
+            raise UndeterminedError(NO_POINTS)
+        noises, misfits = self._noises_and_misfits(voters)
         is_clear = noises < 1 / _THRESHOLDS.faintest
         if not is_clear.any():
-            raise UndeterminedError("no isolated, unsaturated point stands clear of the noise")
+            raise UndeterminedError(NO_POINTS)
         weights = is_clear / (noises**2 + _THRESHOLDS.best**2)
         typical_misfit = float(np.quantile(misfits, 0.5, weights=np.sqrt(weights), method="inverted_cdf"))
         most_misfit = _THRESHOLDS.misfit_factor * typical_misfit + _THRESHOLDS.misfit_margin
         weights *= np.clip(1 - (misfits / most_misfit) ** 2, 0, None) ** 2
-        return _Votes(sources, weights / weights.sum(), noises, typical_misfit)
+        return _Votes(voters, weights / weights.sum(), noises, typical_misfit)
 
-    def _noise_and_misfit(self, source: _Source) -> tuple[float, float]:
-        """The scatter round a source as a share of its peak, and how far its core departs from the PSF beyond that."""
-        residual = self._residual[source.cutout]
-        seen = self._seen[source.cutout]
-        stride = residual.size // _THRESHOLDS.noise_values + 1
-        noise = deviation_about_zero(residual[seen][::stride], self._noise)
-        excess = np.sum(residual[self._core] ** 2) - noise**2 * seen[self._core].sum()
-        return noise / source.amplitude, np.sqrt(max(excess, 0) / np.sum(source.model[self._core] ** 2))
+    def _noises_and_misfits(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scatter round each source as a share of its peak, and how far its core departs from the PSF beyond it."""
+        places = self._sources.places[numbers]
+        size = prod(self._shape)
+        pixels = np.unravel_index(np.arange(0, size, size // _THRESHOLDS.noise_values + 1), self._shape)
+        steps = np.ravel_multi_index((0, *pixels), self._residual.shape)
+        sample = np.ravel_multi_index(tuple(places.T), self._residual.shape)[:, None] + steps
+        noises = deviations_of_rows(self._residual.take(sample), self._seen.take(sample), self._noise)
+
+        energies = _sums(self._residual_boxes[*places.T, *self._core] ** 2)
+        excesses = energies - noises**2 * _sums(self._sources.seen[:, *self._core][numbers])
+        misfits = np.sqrt(excesses.clip(0) / _sums(self._sources.models[:, *self._core][numbers] ** 2))
+        return noises / self._sources.amplitudes[numbers], misfits
 
     def _pulls(self, votes: _Votes) -> tuple[np.ndarray, np.ndarray]:
         """The weighted sum of the centred residuals at each node, and the weight with which each pixel was seen."""
+        batches = self._in_batches(np.flatnonzero(votes.weights))
         # Where cut-outs overlap, each source explains only its share.
-        claims = np.full_like(self._residual, 1e-30)
-        for source, weight in zip(votes.sources, votes.weights):
-            if weight:
-                claims[source.cutout] += source.claim
+        self._claims[self._unpadded] = 0
+        for batch in batches:
+            voters = self._sources.at(_as_index(votes.voters[batch]))
+            add_at(self._claims, voters.places, _as_claims(abs(voters.models), voters.amplitudes))
 
         pulls = np.zeros_like(self._psfs)
-        cover = np.zeros(self._psfs.shape[1:], np.float32)
-        for source, weight, noise in zip(votes.sources, votes.weights, votes.noises):
-            if not weight:
-                continue
-            # A faint neighbour, a galaxy or a hot pixel pulls no harder than noise might.
-            by_noise = _THRESHOLDS.pull_by_noise * noise * source.amplitude
-            limit = by_noise + (_THRESHOLDS.pull_by_model + votes.typical_misfit) * abs(source.model)
-            claimed = np.clip(self._residual[source.cutout], -limit, limit) * source.claim / claims[source.cutout]
-            change = _shifted(claimed, -source.shift) * np.float32(weight / source.amplitude)
-            cover += np.float32(weight) * self._seen[source.cutout]
-            for node in np.flatnonzero(source.shares):
-                pulls[node] += np.float32(source.shares[node]) * change
+        cover = np.zeros(self._shape, np.float32)
+        for batch in batches:
+            voters = self._sources.at(_as_index(votes.voters[batch]))
+            weights = votes.weights[batch]
+            changes = shifted(self._claimed(voters, votes.noises[batch], votes.typical_misfit), -voters.shifts)
+            by_node = voters.shares.T * (weights / voters.amplitudes)
+            for node in np.flatnonzero(by_node.any(1)):
+                pulls[node] += _weighted_sum(by_node[node], changes)
+            cover += _weighted_sum(weights, voters.seen)
         return pulls, cover
+
+    def _claimed(self, voters: _Sources, noises: np.ndarray, typical_misfit: float) -> np.ndarray:
+        """Some sources' shares of the residual. A faint neighbour or a hot pixel pulls no harder than noise might."""
+        magnitudes = abs(voters.models)
+        limits = (_THRESHOLDS.pull_by_model + typical_misfit) * magnitudes
+        limits += _by_source(_THRESHOLDS.pull_by_noise * noises * voters.amplitudes, limits)
+        claimed = self._residual_boxes[*voters.places.T]
+        np.minimum(claimed, limits, out=claimed)
+        np.maximum(claimed, np.negative(limits, out=limits), out=claimed)
+        claimed *= _as_claims(magnitudes, voters.amplitudes)
+        claimed /= self._claim_boxes[*voters.places.T]
+        return claimed
 
     def _without_pedestals(self) -> np.ndarray:
         """The PSFs less the level that faint neighbours leave, which shows far from the point in its plane of focus."""
@@ -325,45 +398,62 @@ class _Fit:
         return (self._psfs.T - pedestals).T
 
 
-def _shifted(values: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """Move an array by a fraction of a pixel or two along each axis, with Lanczos's kernel."""
-    distances = np.add.outer(shift, _TAP_PLACES)
-    angles = np.pi * distances + 1e-10  # which spares the case of 0 / 0
-    taps = np.sin(angles) * np.sin(angles / _LANCZOS_REACH) / angles**2 * (abs(distances) < _LANCZOS_REACH)
-    taps = (taps / taps.sum(1, keepdims=True)).astype(values.dtype)
-    for axis, length in enumerate(values.shape):
-        values = _along(taps[axis][_tap_numbers(length)], values, axis)
-    return values
+def _neighbour_steps(windows: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The steps to the seen pixels from those before them in their rows, of which only a sample is taken if many."""
+    width = windows.shape[-1]
+    rows = slice(None, None, windows.size // _THRESHOLDS.step_values + 1)
+    return np.diff(windows.reshape(-1, width)[rows])[seen.reshape(-1, width)[rows, 1:]]
 
 
-def _changes_by_shift(values: np.ndarray) -> list[np.ndarray]:
-    """How an array changes as it moves along each axis."""
-    return [_along(_difference_matrix(length), values, axis) for axis, length in enumerate(values.shape)]
+def _centres_of(cores: np.ndarray) -> np.ndarray:
+    """How far the centre of each core's brightest light is from its middle pixel, as (cores, axes)."""
+    light = as_rows(cores)
+    bright = (light - _THRESHOLDS.bright * light.max(1, keepdims=True)).clip(0)
+    places = as_rows(np.array(np.broadcast_arrays(*offsets(cores.shape[1:])), float))
+    centres = np.einsum("sp,ap->sa", bright, places) / (bright.sum(1, float, keepdims=True) + 1e-300)
+    return centres.clip(-_THRESHOLDS.most_shift, _THRESHOLDS.most_shift)
 
 
-def _along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
-    """Apply a matrix along one axis. For a cut-out, that is several times as fast as a filter."""
-    if axis == values.ndim - 1:
-        return values @ matrix.T
-    return (matrix @ values.swapaxes(axis, -2)).swapaxes(axis, -2)
+def _moves(cores: np.ndarray, light: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The shift by which each model's core would best fit the light that is seen, to first order, as (cores, axes)."""
+    rows = as_rows(cores)
+    terms = np.concatenate([rows[:, None], slopes_of(cores)], 1, dtype=float) * as_rows(seen)[:, None]
+    normal = terms @ terms.swapaxes(1, 2)
+    normal += (_RIDGE * np.trace(normal, axis1=1, axis2=2) + 1e-300)[:, None, None] * np.eye(cores.ndim)
+    factors = np.linalg.solve(normal, terms @ as_rows(light)[..., None])[..., 0]
+    scales = factors[:, :1]
+    moves = -factors[:, 1:] / np.where(scales > 0, scales, np.inf)
+    return moves.clip(-_THRESHOLDS.longest_move, _THRESHOLDS.longest_move)
 
 
-@lru_cache
-def _difference_matrix(length: int) -> np.ndarray:
-    return np.negative(np.gradient(np.eye(length, dtype=np.float32), axis=0))
+def _as_claims(magnitudes: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    """Turn the magnitudes of sources' models, in place, into how strongly they claim the residual at each pixel."""
+    magnitudes += _by_source(_THRESHOLDS.least_claim * amplitudes + 1e-30, magnitudes)
+    return magnitudes
 
 
-@lru_cache
-def _tap_numbers(length: int) -> np.ndarray:
-    """Which of the `_TAP_PLACES` each entry of a filter's matrix holds. The outermost, which are 0, fill the rest."""
-    places = np.arange(length)
-    return np.clip(places - places[:, None] - _TAP_PLACES[0], 0, len(_TAP_PLACES) - 1)
+def _as_index(numbers: np.ndarray) -> slice | np.ndarray:
+    """Rising numbers as a slice if they have no gap, which spares a copy."""
+    return slice(numbers[0], numbers[-1] + 1) if numbers[-1] - numbers[0] < len(numbers) else numbers
 
 
-def _distances(sources: list[_Source], units: np.ndarray) -> np.ndarray:
-    """The distance between each pair of sources, with a unit of so many pixels along each axis."""
-    places = np.array([source.place for source in sources]) / np.array([1 / _WINDOWS_APART, *units])
-    return np.linalg.norm(places[:, None] - places, axis=2)
+def _sums(cutouts: np.ndarray) -> np.ndarray:
+    return as_rows(cutouts).sum(1)
+
+
+def _weighted_sum(weights: np.ndarray, cutouts: np.ndarray) -> np.ndarray:
+    return np.einsum("s,s...", weights.astype(np.float32), cutouts)
+
+
+def _by_source(numbers: np.ndarray, cutouts: np.ndarray) -> np.ndarray:
+    """A number for each source, in the type of their cut-outs and shaped to broadcast over them."""
+    return np.asarray(spread(numbers.astype(cutouts.dtype), cutouts))
+
+
+def _distances(places: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The distance between each pair of places, with a unit of so many pixels along each axis."""
+    by_axis = (places / np.array([1 / _WINDOWS_APART, *units])).T
+    return np.sqrt(sum((coordinates[:, None] - coordinates) ** 2 for coordinates in by_axis))
 
 
 def _over_nodes(matrix: np.ndarray, psfs: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays.types import Shape
 from ...backends.numpy_backend import NumpyBackend
+from ...backends.protocol import Backend
 from ...estimation.limits import Limits, limits_of
 from ...estimation.sample import blocks_of
 from ...estimation.tone import Encoding
@@ -94,6 +95,7 @@ def _spans_for(shape: Shape, most_pixels: float) -> list[_Span]:
 
 
 def read_view(
+    backend: Backend,
     read: Callable[[list[np.ndarray]], Block],
     shape: Shape,
     encoding: Encoding,
@@ -103,19 +105,22 @@ def read_view(
 ) -> View:
     """Read windows from one item of the given shape, and take the mean of its channels.
 
-    `read` takes the indices that are wanted along each axis, so the windows come side by side as one mosaic.
+    `read` takes the indices that are wanted along each axis, so the windows come side by side as one mosaic. They
+    stay on the host, so a backend that queues its work for a device is not used.
     """
     spans = _spans_for(shape, most_pixels)
     starts = [span.starts(length) for span, length in zip(spans, shape)]
     block = read([np.add.outer(firsts, np.arange(span.side)).ravel() for firsts, span in zip(starts, spans)])
 
-    backend = NumpyBackend(np.float32)
+    if backend.queues:
+        backend = NumpyBackend(np.float32)
     observation, limits = _observed(backend, block, saturation)
     is_varying = observation.summary.deviation > 0
     if not is_varying.any():
         raise UndeterminedError("the image is flat")
-    channels = observation.values[is_varying]
-    encoded = _standardised_mean(channels)
+    channels = np.asarray(observation.values if is_varying.all() else observation.values[is_varying])
+    grey = _mean_of(channels)
+    encoded = _standardised(backend, grey)
 
     bad = np.zeros(channels.shape[1:], bool)
     if observation.weights is not None:
@@ -130,7 +135,7 @@ def read_view(
     if curve != 1:
         white = white_of(curve, np.full(len(channels), limits.peak.max()), encoding.white)
         tone = Tone.of(curve, white > 0, white)
-        light = _standardised_mean(np.asarray(light_of(backend, channels, tone))).values
+        light = _standardised(backend, _mean_of(np.asarray(light_of(backend, channels, tone)))).values
         if not gamma:
             doubt = ToneDoubt(
                 prior=encoding.prior,
@@ -150,11 +155,11 @@ def read_view(
         origins=np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, len(shape)),
         step=1 / encoded.scale if holds_whole_numbers else 0.0,
         doubt=doubt,
-        recorded=as_windows(np.where(bad, np.float32(np.nan), channels.mean(0))),
+        recorded=as_windows(np.where(bad, np.float32(np.nan), grey) if bad.any() else grey),
     )
 
 
-def _observed(backend: NumpyBackend, block: Block, saturation: float | None) -> tuple[Observation, Limits]:
+def _observed(backend: Backend, block: Block, saturation: float | None) -> tuple[Observation, Limits]:
     """The first item's channels without their bad pixels or any collar, and the limits of their values."""
     with np.errstate(over="ignore"):
         recorded = backend.asarray(block.values[0])
@@ -166,9 +171,11 @@ def _observed(backend: NumpyBackend, block: Block, saturation: float | None) -> 
 
 def _near_ceiling(channels: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
     """The pixels at which any channel is at its ceiling, or nearly."""
+    if np.isposinf(ceilings).all():
+        return np.zeros(channels.shape[1:], bool)
     ceilings = np.expand_dims(ceilings, tuple(range(1, channels.ndim)))
     thresholds = channels.min() * (1 - _CLIPPING.near_ceiling) + ceilings * _CLIPPING.near_ceiling
-    return np.asarray((channels >= thresholds).any(0))
+    return np.asarray((channels >= thresholds.astype(channels.dtype)).any(0))
 
 
 def _is_drawn_plateau(image: np.ndarray, clipped: np.ndarray) -> bool:
@@ -178,9 +185,15 @@ def _is_drawn_plateau(image: np.ndarray, clipped: np.ndarray) -> bool:
     return noise_of(image[None], ~clipped[None]) < _CLIPPING.noiseless
 
 
-def _standardised_mean(channels: np.ndarray) -> _Standardised:
-    """The channels' mean, in single precision."""
-    mean = channels.mean(0, np.float64)
-    level = float(mean.mean())
-    scale = float(mean.std()) + 1e-300
-    return _Standardised(((mean - level) / scale).astype(np.float32), scale, level)
+def _mean_of(channels: np.ndarray) -> np.ndarray:
+    return channels[0] if len(channels) == 1 else channels.mean(0)
+
+
+def _standardised(backend: Backend, image: np.ndarray) -> _Standardised:
+    """An image in single precision, less its mean and over its deviation."""
+    values = np.asarray(backend.asarray(image))
+    level, deviation = (moment.item() for moment in backend.read(*backend.moments(values[None])))
+    scale = max(deviation, float(np.finfo(np.float32).tiny))
+    standardised = values - level
+    standardised /= scale
+    return _Standardised(standardised, scale, level)

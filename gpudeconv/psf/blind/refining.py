@@ -51,9 +51,10 @@ def refined(trials: Trials, psf: np.ndarray | Field) -> tuple[np.ndarray | Field
 
 def _shows_bodies(view: View, psf: np.ndarray) -> bool:
     """Whether a plane's like objects are flatter on top than the PSF, and so are no points under a wider one."""
-    if not candidates.has_bright_points(light_above_sky(view)):
+    above_sky = light_above_sky(view)
+    if not candidates.has_bright_points(above_sky):
         return False
-    found = candidates.of_stars(view, Search(grid=(1, 1)), view.shape)
+    found = candidates.of_stars(view, above_sky, Search(grid=(1, 1)), view.shape)
     figures = (flat_psfs(each.psf)[0] for each in found if isinstance(each.psf, Field))
     least = _THRESHOLDS.flatter * min(candidates.peakedness_of(psf), 2)
     return any(candidates.peakedness_of(figure) < least for figure in figures)

@@ -68,13 +68,14 @@ def _measured(trials: Trials, search: Search, kind: str, shape: Shape) -> Findin
         candidate = candidates.of_edges(target)
         confidence = _confidence_for(target.error)
     else:
-        figures = [] if search.grid or len(shape) == 3 else candidates.of_streaks(view, light_above_sky(view), "stars")
+        above_sky = light_above_sky(view)
+        figures = [] if search.grid or len(shape) == 3 else candidates.of_streaks(view, above_sky, "stars")
         if figures:  # the stars may be no simple peaks
             contest = Contest(trials.on(trials.view.best(_THRESHOLDS.star_window_side, _THRESHOLDS.windows)))
-            contest.enter(figures + candidates.of_stars(view, search, shape))
+            contest.enter(figures + candidates.of_stars(view, above_sky, search, shape))
             if contest.has_winner and contest.leader.candidate.detail == figures[0].detail:
                 return contest.finding()._replace(is_guess=False)
-        points = candidates.measured_points(view, search, shape)
+        points = candidates.measured_points(view, above_sky, search, shape)
         candidate = candidates.of_points(points, kind, search, shape)
         confidence = _confidence_for(points.error) * points.used / (points.used + _THRESHOLDS.doubtful_points)
     return Finding((with_size(candidate.psf, search.size),), kind, confidence, candidate.detail)
@@ -101,7 +102,7 @@ def _of_plane(trials: Trials, search: Search, shape: Shape) -> Finding:
 
     if above_sky is not None:
         if is_sky:
-            contest.enter(candidates.of_stars(decided, search, shape))
+            contest.enter(candidates.of_stars(decided, above_sky, search, shape))
             contest.enter(candidates.of_streaks(decided, above_sky, "stars" if is_counts else "shake"))
         contest.enter(candidates.of_target(decided))
     if contest.has_winner and contest.leader.fit > _THRESHOLDS.settled and contest.leader.candidate.kind != "shake":

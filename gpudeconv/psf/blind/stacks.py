@@ -84,8 +84,9 @@ def contest_in(trials: Trials, search: Search, shape: Shape) -> Contest:
     """Try a stack's beads, if it has any, and each model at several sizes."""
     view = trials.view.decided(trials.backend)
     contest = Contest(trials.on(trials.view.busiest(TRIAL_SHAPE)))
-    if candidates.has_bright_points(light_above_sky(view)):
-        contest.enter(candidates.of_stars(view, search, shape))
+    above_sky = light_above_sky(view)
+    if candidates.has_bright_points(above_sky):
+        contest.enter(candidates.of_stars(view, above_sky, search, shape))
     spectrum = Spectrum(trials.backend, view, _THRESHOLDS.patch)
     if spectrum.size >= _THRESHOLDS.fewest_frequencies:
         for name, family in _MODELS.items():

@@ -13,6 +13,7 @@ from scipy import fft, ndimage
 from ...backends.terms import fast_length
 from ...model.psfs import normalised, resized, trimmed
 from . import free_kernel
+from .filters import box_means, extreme_within, smoothed
 from .peaks import deviation_about_zero
 from .view import View
 
@@ -22,6 +23,7 @@ class _Thresholds(NamedTuple):
 
     widest_line: int = 13  # pixels: light in wider shapes is a photograph's background
     smoothing: float = 1.0  # pixels: the deviation under which figures are outlined
+    smoothing_reach: float = 4  # deviations
     outline: float = 0.2  # of the brightest light nearby
     nearby: int = 31  # pixels: the side of the square that counts as that
     detected: float = 5.0  # deviations of the smoothed background
@@ -54,8 +56,9 @@ class _Figure(NamedTuple):
 
 def thin_light(view: View) -> np.ndarray:
     """The light of the lines and spots that stand out of a photograph."""
-    smooth = ndimage.uniform_filter(view.light, (1, 3, 3))
-    above = view.light - ndimage.grey_opening(smooth, (1, _THRESHOLDS.widest_line, _THRESHOLDS.widest_line))
+    square = (_THRESHOLDS.widest_line,) * 2
+    eroded = extreme_within(np.minimum, box_means(view.light, 3), square)
+    above = view.light - extreme_within(np.maximum, eroded, square)
     return above - np.median(above[:, ::4, ::4])
 
 
@@ -89,9 +92,9 @@ def fit_streaks(view: View, above_ground: np.ndarray) -> Streaks | None:
 
 def _figures_in(view: View, above_ground: np.ndarray) -> list[_Figure]:
     """The small figures that lie wholly in a window, the brightest first."""
-    smooth = ndimage.gaussian_filter(above_ground, (0, _THRESHOLDS.smoothing, _THRESHOLDS.smoothing))
+    smooth = smoothed(above_ground, (_THRESHOLDS.smoothing,) * 2, _THRESHOLDS.smoothing_reach)
     noise = deviation_about_zero(smooth, 1e-3 * float(smooth.max()))
-    brightest_nearby = ndimage.maximum_filter(smooth, (1, _THRESHOLDS.nearby, _THRESHOLDS.nearby))
+    brightest_nearby = extreme_within(np.maximum, smooth, (_THRESHOLDS.nearby,) * 2)
     is_lit = smooth > np.maximum(_THRESHOLDS.outline * brightest_nearby, _THRESHOLDS.detected * noise)
     least, most = _THRESHOLDS.sides
     rim = _THRESHOLDS.rim
