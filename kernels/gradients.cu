@@ -4,8 +4,9 @@
 // Reads two images and writes one; a pixel's six neighbours come from the cache.
 template <typename T>
 __global__ void gradient_pull(Index planes, const T* x, const T* added, T* out, Index height, Index width, T threshold,
-                              T factor) {
+                              const T* threshold_by_plane, T factor, const T* factor_by_plane) {
     const Batch batch(planes);
+    threshold = batch.scalar(threshold, threshold_by_plane), factor = batch.scalar(factor, factor_by_plane);
     const Index count = height * width, at = batch.plane * count;
     x += at;
     const auto strong = [=](T down, T across) { return T(down * down + across * across > threshold); };

@@ -60,6 +60,9 @@ def strong_gradients(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Arr
     """The pull of strong gradients, in an image of whole numbers so that no rounding decides which are strong."""
     shape = (1, *shape)[-2:]
     yield backend.gradient_pull(backend.xp.round(3 * draw.planes(shape)), 20.5, 0.7, draw.planes(shape))
+    thresholds = backend.xp.round(20 * draw.scalars()) + 0.5
+    whole = backend.xp.round(3 * draw.planes(shape))
+    yield backend.gradient_pull(whole, thresholds, draw.scalars(), draw.planes(shape))
 
 
 def sharp_peaks(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:

@@ -254,7 +254,7 @@ class NumbaBackend(Wavelets, Spectral):
 
     # Gradients
 
-    def gradient_pull(self, x: Array, threshold: float, factor: float, added: Array) -> Array:
+    def gradient_pull(self, x: Array, threshold: Scalar, factor: Scalar, added: Array) -> Array:
         out = self.empty(x.shape)
         _, height, width = x.shape
         arguments = *map(self._rows, (x, added, out)), numbers_for(x, threshold, factor), width

@@ -2,7 +2,7 @@
 
 from ...arrays.types import Array, Shape
 from .. import peaks
-from ..terms import PeakRule
+from ..terms import PeakRule, Scalar, spread
 from .primitives import Primitives
 
 
@@ -15,10 +15,10 @@ class GradientsAndPeaks(Primitives):
         across = self.xp.concatenate([x[..., 1:], x[..., :1]], 2) - x
         return [down, across]
 
-    def gradient_pull(self, x: Array, threshold: float, factor: float, added: Array) -> Array:
+    def gradient_pull(self, x: Array, threshold: Scalar, factor: Scalar, added: Array) -> Array:
         """added + factor Dᵀg, where g is the gradient Dx if its squared length is above the threshold, and else 0."""
         down, across = self.gradients(x)
-        factor_if_strong = self.asarray(down * down + across * across > threshold) * factor
+        factor_if_strong = self.asarray(down * down + across * across > spread(threshold, x)) * spread(factor, x)
         down = down * factor_if_strong
         across = across * factor_if_strong
         return added + self.xp.roll(down, 1, 1) + self.xp.roll(across, 1, 2) - down - across

@@ -1,16 +1,16 @@
 """Strong edges and outliers, by `gradients.cu` and `peaks.cu`."""
 
 from ....arrays.types import Array, Shape
-from ...terms import PeakRule
+from ...terms import PeakRule, Scalar
 from .launches import Launches, padded_to, plane_size
 
 
 class CudaGradientsAndPeaks(Launches):
     """`GradientsAndPeaks` on a GPU. The kernels take a plane of one axis as a single row."""
 
-    def gradient_pull(self, x: Array, threshold: float, factor: float, added: Array) -> Array:
+    def gradient_pull(self, x: Array, threshold: Scalar, factor: Scalar, added: Array) -> Array:
         out = self.empty(x.shape)
-        settings = *x.shape[1:], float(threshold), float(factor)
+        settings = *x.shape[1:], *self._scalars(threshold, factor)
         self._launch_over("gradient_pull", x, self.asarray(x), self.asarray(added), out, *settings)
         return out
 
