@@ -43,10 +43,10 @@ class Natural(Method):
     def solve(self, problem: Problem, progress: Progress) -> Solution:
         schedule = schedule_for(problem, self.strength)
         steps = progress.count(stage_count(len(problem.shape)))
-        return Solution(Later(_refined, problem.sent, schedule, self.nonnegative, steps), steps.count)
+        return Solution(Later(refined, problem.sent, schedule, self.nonnegative, steps), steps.count)
 
 
-def _refined(problem: Problem, schedule: Schedule, nonnegative: bool, steps: Iterator[int]) -> Array:
+def refined(problem: Problem, schedule: Schedule, nonnegative: bool, steps: Iterator[int]) -> Array:
     """Run a schedule's stages, starting from the problem's image."""
     backend = problem.backend
     rank = len(problem.shape)
@@ -66,7 +66,7 @@ def polished(problem: Problem, schedule: Schedule, estimate: Array, steps: Itera
     """Run a schedule's stages, starting from another method's estimate."""
     transformed = problem.blur.transformed(_completed_by(problem, estimate))
     problem = problem._replace(observed=estimate, variance=None, transformed=transformed)
-    return _refined(problem, schedule, False, steps)
+    return refined(problem, schedule, False, steps)
 
 
 def _completed_by(problem: Problem, estimate: Array) -> Array:
