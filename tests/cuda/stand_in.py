@@ -124,7 +124,8 @@ def _lifted(function, moved=None, reduces=False):
 
         def computed():
             with np.errstate(all="ignore"):  # a device never warns
-                return np.asarray(function(*given, **keywords))
+                held_twice = list(given)  # or NumPy may take a large operand for a temporary, and overwrite it
+                return np.asarray(function(*held_twice, **keywords))
 
         values = computed()  # only for its shape and type, since the inputs may not be there yet
         for array in inputs:
