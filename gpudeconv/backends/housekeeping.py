@@ -119,6 +119,9 @@ class Housekeeping(Primitives):
     def allow_replays(self, room: int) -> None:
         """Let the recordings that `replay` makes hold so many bytes."""
 
+    def forget_replays(self) -> None:
+        """Drop the recordings, and keep all else that `release` would drop."""
+
     def replay(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call ``function(*arguments)``, which a backend may record, and then repeat without running the function.
 

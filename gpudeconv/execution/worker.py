@@ -136,6 +136,9 @@ class Worker:
         # On a device, plans and graphs cost more than a small image does. So single calls share them.
         cache = cache_called("single calls") if self.transient and kind.queues else self.cache
         operators = cache.take(key, task.room.others if kind.queues else 0)
+        if operators and task.window is None and operators.plan.key != task.plan.key:  # those of an earlier guess
+            operators.backend.forget_replays()
+            operators = Operators(task.plan, operators.backend)
         operators = operators or _operators_for(task, kind(task.dtype, device))
         operators.backend.allow_replays(task.room.recordings)
         try:
@@ -152,7 +155,9 @@ def _key_of(task: Task, backend: str, device: object) -> Hashable:
     """The key of a task in the cache. It is equal for tasks that the same operators can serve."""
     # Tensors that were made in inference mode cannot serve a later run that records gradients.
     is_inferring = backend == "torch" and "torch" in sys.modules and sys.modules["torch"].is_inference_mode_enabled()
-    return task.plan.key, task.window, task.dtype, task.encoding, task.on_device, backend, str(device), is_inferring
+    # A guessed PSF seldom comes again, so the next one takes over its backend with the FFT plans.
+    of_plan = task.plan.key_but_for_psfs if task.plan.options.is_guess and task.window is None else task.plan.key
+    return of_plan, task.window, task.dtype, task.encoding, task.on_device, backend, str(device), is_inferring
 
 
 def _operators_for(task: Task, backend: Backend) -> Operators:

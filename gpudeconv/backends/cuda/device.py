@@ -162,6 +162,12 @@ class CupyDevice(FusedBackend):
     def allow_replays(self, room: int) -> None:
         self._graphs.room = room
 
+    def forget_replays(self) -> None:
+        if not self._graphs.is_empty:
+            self.synchronise()  # their memory must outlast the work that is queued
+        with self._device:
+            self._graphs.clear()
+
     def can_spare(self, size: int) -> bool:
         """Whether so many bytes fit in the half of the room that the graphs leave."""
         return 2 * size <= self._graphs.room

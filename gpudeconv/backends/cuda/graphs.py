@@ -78,6 +78,10 @@ class Graphs:
         self._has_waited = False
         self._constants: dict[Hashable, Array] | None = None  # its uploads, if it is being recorded
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._graphs
+
     def clear(self) -> None:
         """Drop every graph and give its memory back. Call this on the graphs' device."""
         self._differences.clear()
