@@ -21,6 +21,7 @@ from gpudeconv.backends import backend_class
 from gpudeconv.estimation.tone import Encoding
 from gpudeconv.model.psfs import trimmed
 from gpudeconv.psf.blind.reading import read_view
+from gpudeconv.psf.blind.recording import Recording
 from gpudeconv.psf.blind.shake import LONGEST_PATH, find_shake
 from gpudeconv.psf.blind.shake_constants import CONSTANTS, Constants, Schedule
 from gpudeconv.restoration.prepare import Block
@@ -135,7 +136,7 @@ def score(backend, constants, shot):
     view = read_view(
         backend, lambda _: Block(recorded[None, None]), recorded.shape, Encoding.of(recorded.dtype), shot.gamma, None
     )
-    psf = find_shake(backend, view, (LONGEST_PATH, LONGEST_PATH), constants).kernel
+    psf = find_shake(Recording(backend), view, (LONGEST_PATH, LONGEST_PATH), constants).kernel
     restored = gd.deconvolve(recorded, psf, scene="natural", gamma=shot.gamma)
     return aligned_psnr(shot.truth, restored.clip(0, _WHITE))
 

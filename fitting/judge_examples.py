@@ -24,6 +24,7 @@ from gpudeconv.options import Options, Search
 from gpudeconv.psf.blind import candidates, lens, widths
 from gpudeconv.psf.blind.peaks import light_above_sky
 from gpudeconv.psf.blind.reading import read_view
+from gpudeconv.psf.blind.recording import Recording
 from gpudeconv.psf.blind.streaks import thin_light
 from gpudeconv.psf.blind.trials import Trials
 from gpudeconv.psf.blind.view import View
@@ -75,12 +76,12 @@ def _found(backend: Backend, rng: Random, view: View, image: Shot) -> Iterator[t
     else:
         proposed += candidates.of_streaks(view, thin_light(view), "shake")
     if image.subject in ("photograph", "print", "noise") or rng.random() < 0.4:
-        shakes, decided = candidates.of_shake(backend, view, search)
+        shakes, decided = candidates.of_shake(Recording(backend), view, search)
         proposed += shakes
     if min(view.shape) > 300:  # a part's kernel is often wrong for the whole
         side = rng.integers(160, 289)
         region = tuple(slice(start, start + side) for start in rng.integers(min(view.shape) - side, size=2))
-        proposed += candidates.of_shake(backend, view.cropped(region), search)[0]
+        proposed += candidates.of_shake(Recording(backend), view.cropped(region), search)[0]
     lenses = lens.fit_lenses(backend, decided)
     proposed += candidates.of_disks(backend, decided, lenses) + candidates.of_lens(lenses.smooth)
     yield from ((candidate.kind, candidate.psf) for candidate in proposed)

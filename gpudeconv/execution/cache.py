@@ -5,21 +5,28 @@ import uuid
 import weakref
 from collections import OrderedDict
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from ..backends import loaded_backends
-from ..restoration.operators import Operators
+from ..backends.protocol import Backend
 from .executors import Gate
 
 _MOST_NAMED = 2  # caches that no worker of this process owns
 _MOST_OTHER_KEYS = 3  # whose operators are kept beside those in use
 
 
+class OnBackend(Protocol):
+    """What a cache keeps: a plan's `Operators`, or a search's `Recording`."""
+
+    @property
+    def backend(self) -> Backend: ...
+
+
 class Idle(NamedTuple):
     """Operators that no group is using."""
 
     key: Hashable
-    operators: Operators
+    operators: OnBackend
     size: int  # about, in bytes
 
 
@@ -42,8 +49,8 @@ class Cache:
         with self._changing:
             self._idle.append(idle)
 
-    def take(self, key: Hashable, spare: int) -> Operators | None:
-        """Operators with this key, if any are idle.
+    def take(self, key: Hashable, spare: int) -> Any:
+        """Operators with this key, or None if none are idle.
 
         Of those with other keys, only the latest few that fit in `spare` bytes are kept. So shapes or PSFs that come
         in turn stay warm, and memory stays bounded however many pass.

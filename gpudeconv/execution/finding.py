@@ -13,9 +13,11 @@ from ..backends.protocol import Backend
 from ..model.field import Field
 from ..options import Options, Search
 from ..psf.blind.reading import pixels_within, read_view
+from ..psf.blind.recording import Recording
 from ..psf.blind.view import View
 from ..psf.finding import Finding, UndeterminedError
 from ..restoration.prepare import Block
+from .cache import Cache, Idle
 from .choice import default_backend
 from .source import Index, Source, on_host
 
@@ -24,6 +26,12 @@ _MEASURED_KINDS = "stars", "beads", "edge"  # seeing and diffraction depend on t
 # Of items that belong together, as many are read as hold about so many pixels, within these limits. Set by hand.
 _POOLED_PIXELS = 1 << 18
 _POOLED_ITEMS = 3, 8
+
+# What searches may keep on a GPU. Set by hand.
+_ROOM = 1 << 30  # bytes for one shape of image, of which graphs take about a half at most
+_KEPT_SHAPES = 2  # so that portraits and landscapes in turn stay warm
+_KEPT_SHARE = 1 / 4  # of the memory that is allowed: with less room than that in it, nothing is kept
+_recordings = Cache()
 
 
 @dataclass(frozen=True)
@@ -67,12 +75,13 @@ class Finder:
     def searched(self, source: Source, items: Sequence[Index], options: Options, channel: int | None = None) -> Finding:
         """The PSF of one channel, or of their mean."""
         from ..psf.blind.search import find_psf  # with much of SciPy
+        from ..psf.blind.trials import Trials
 
         search = options.search or Search()
         try:
-            with self.active() as backend:
+            with self._recording_for(source) as (backend, room):
                 view = _view(backend, source, items, options, channel, self.memory)
-                return find_psf(backend, view, options, source.encoding, source.axes.restored)
+                return find_psf(Trials(backend, view, options, source.encoding, room), source.axes.restored)
         except UndeterminedError as error:
             as_kind = f" as {search.kind}" if search.kind else ""
             raise UndeterminedError(f"no PSF can be found{as_kind}: {error}") from error
@@ -83,30 +92,51 @@ class Finder:
 
         psfs = [psf.as_given for psf in options.psfs]
         stretches = []
-        with self.active() as backend:
+        with self._recording_for(source) as (backend, room):
             for number, psf in enumerate(psfs):
                 factors = np.ones(options.rank)
                 with suppress(UndeterminedError):  # a flat image says nothing against it
                     view = _view(backend, source, items, options, number if len(psfs) > 1 else None, self.memory)
-                    psfs[number], factors = refined(Trials(backend, view, options, source.encoding), psf)
+                    psfs[number], factors = refined(Trials(backend, view, options, source.encoding, room), psf)
                 stretches.append(" x ".join(f"{factor:.2f}" for factor in factors))
         return Finding(tuple(psfs), "refined", None, f"the PSF's widths were multiplied by {', and '.join(stretches)}")
 
     @contextmanager
     def active(self, dtype: DTypeLike = np.float32) -> Iterator[Backend]:
-        """A backend for the block. No gradient passes through an estimate, so PyTorch is never needed."""
-        if self.backend is None or self.backend == "torch":
-            kind = backend_class(default_backend())
-            device = kind.resolve_device(None)
-        else:
-            kind = backend_class(self.backend)
-            device = kind.resolve_device(self.device)
+        """A backend for the block."""
+        kind, device = self._place()
         backend = kind(dtype, device)
         try:
             with backend.active():
                 yield backend
         finally:
             backend.release()
+
+    @contextmanager
+    def _recording_for(self, source: Source) -> Iterator[Recording]:
+        """A backend for a search. That of a GPU is kept with its FFT plans and graphs, for like images to come."""
+        kind, device = self._place()
+        if not kind.queues or self.memory * _KEPT_SHARE < _ROOM:
+            with self.active() as backend:
+                yield Recording(backend)
+            return
+        key = kind, str(device), source.axes.restored
+        recording = _recordings.take(key, _KEPT_SHAPES * _ROOM) or Recording(kind(np.float32, device), _ROOM)
+        try:
+            with recording.backend.active():
+                yield recording
+        except BaseException:
+            recording.backend.release()
+            raise
+        _recordings.put(Idle(key, recording, _ROOM))
+
+    def _place(self) -> tuple[type[Backend], object]:
+        """The kind of backend and its device. No gradient passes through an estimate, so PyTorch is never needed."""
+        if self.backend is None or self.backend == "torch":
+            kind = backend_class(default_backend())
+            return kind, kind.resolve_device(None)
+        kind = backend_class(self.backend)
+        return kind, kind.resolve_device(self.device)
 
 
 def _view(

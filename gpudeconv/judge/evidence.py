@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.types import Array, Shape
+from ..backends.calls import ToDevice
 from ..backends.protocol import Backend
 from ..model.cells import cell_means
 from ..model.psfs import core_widths, focal_plane
@@ -73,10 +74,21 @@ def in_whole_cells(backend: Backend, planes: Array, binning: int) -> Array:
 
 def evidence_of(backend: Backend, exhibit: Exhibit) -> Evidence:
     """Compute the features. Each depends only on the pixels near it, so a tile gets those of the whole image."""
-    xp = backend.xp
     binning = binning_for(exhibit.psf)
     unit = np.where(exhibit.noise_std > 0, exhibit.noise_std, 1.0)
-    per_unit = backend.asarray(1 / unit)
+    of_psf = deviation_of(exhibit.psf) / binning / _SCALES.widest_blur, exhibit.psf.ndim - 2.0
+    planes = exhibit.image, exhibit.change, exhibit.residual
+    features, squared_contrast, squared_change = backend.replay(
+        _features, backend, planes, ToDevice(1 / unit), ToDevice(of_psf), binning
+    )
+    return Evidence(features, squared_contrast, squared_change, unit, binning)
+
+
+def _features(
+    backend: Backend, shown: tuple[Array, Array, Array], per_unit: Array, of_psf: Array, binning: int
+) -> tuple[Array, Array, Array]:
+    """The first three fields of `Evidence`, from those of an `Exhibit`. One recording serves all PSFs of a binning."""
+    xp = backend.xp
 
     def in_units(planes: Array) -> Array:
         return backend.rescale(in_whole_cells(backend, planes, binning), 0.0, per_unit)
@@ -94,11 +106,10 @@ def evidence_of(backend: Backend, exhibit: Exhibit) -> Evidence:
         steps = steps - by_pixel[:, :, 1::2, :, ::2] - by_pixel[:, :, ::2, :, 1::2]
         return _SCALES.fine_gain * abs(steps).mean((2, 4))
 
-    full_image = in_units(exhibit.image)
-    full_change = in_units(exhibit.change)
+    full_image, full_change, residual = map(in_units, shown)
     image = binned(full_image)
     change = binned(full_change)
-    residual = binned(in_units(exhibit.residual))
+    residual = binned(residual)
     detail = backend.combine(1.0, image, -1.0, mirrored_mean(backend, image, _SCALES.background))
     activity = backend.combine(1.0, abs(detail), 0.5, abs(change))
     contrast = mirrored_mean(backend, activity, _SCALES.neighbourhood) + _SCALES.noise_share
@@ -114,15 +125,10 @@ def evidence_of(backend: Backend, exhibit: Exhibit) -> Evidence:
     ]
     features = [_compressed(backend, backend.multiply(planes, per_contrast)) for planes in varying]
     features.append(xp.sqrt(per_contrast))
-    of_psf = deviation_of(exhibit.psf) / binning / _SCALES.widest_blur, exhibit.psf.ndim - 2.0
-    features += [backend.zeros(tuple(contrast.shape)) + constant for constant in of_psf]
-    return Evidence(
-        features=xp.stack(features, -1),
-        squared_contrast=cell_means(backend, backend.multiply(contrast, contrast), (CELL, CELL)),
-        squared_change=cell_means(backend, backend.multiply(full_change, full_change), (CELL * binning,) * 2),
-        unit=unit,
-        binning=binning,
-    )
+    features += [backend.zeros(tuple(contrast.shape)) + constant for constant in of_psf[:, None]]
+    squared_contrast = cell_means(backend, backend.multiply(contrast, contrast), (CELL, CELL))
+    squared_change = cell_means(backend, backend.multiply(full_change, full_change), (CELL * binning,) * 2)
+    return xp.stack(features, -1), squared_contrast, squared_change
 
 
 def _compressed(backend: Backend, values: Array) -> Array:

@@ -53,8 +53,11 @@ class Verdict(NamedTuple):
 def verdict_on(backend: Backend, exhibit: Exhibit) -> Verdict:
     """Judge a restoration. The errors are in variances of each plane's noise."""
     evidence = evidence_of(backend, exhibit)
-    outputs = outputs_for(backend, evidence.features)
-    return Verdict.of(backend.xp, outputs, evidence.squared_contrast, evidence.squared_change)
+    return backend.replay(_verdict, backend, evidence.features, evidence.squared_contrast, evidence.squared_change)
+
+
+def _verdict(backend: Backend, features: Array, squared_contrast: Array, squared_change: Array) -> Verdict:
+    return Verdict.of(backend.xp, outputs_for(backend, features), squared_contrast, squared_change)
 
 
 def _in_decibels(ratio: float) -> float:

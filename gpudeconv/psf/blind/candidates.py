@@ -19,6 +19,7 @@ from .cleaning import denoised, without_bead
 from .likelihood import Fit
 from .peaks import deviation_about_zero
 from .points import Points, fit_points
+from .recording import Recording
 from .shake import LONGEST_PATH, find_shake
 from .streaks import fit_streaks
 from .trials import Candidate
@@ -128,9 +129,9 @@ def of_disks(backend: Backend, view: View, lenses: lens.Lenses) -> list[Candidat
     return [*of_lens(narrow), *of_lens(wide)]
 
 
-def of_shake(backend: Backend, view: View, search: Search) -> tuple[list[Candidate], View]:
+def of_shake(recording: Recording, view: View, search: Search) -> tuple[list[Candidate], View]:
     """A camera's path, unless it is next to a point; and the view with its tone curve settled under that."""
-    shake = find_shake(backend, view, search.size or (LONGEST_PATH, LONGEST_PATH))
+    shake = find_shake(recording, view, search.size or (LONGEST_PATH, LONGEST_PATH))
     if max(core_widths(shake.kernel)) <= _THRESHOLDS.sharp_kernel:
         return [], shake.view
     height, width = shake.kernel.shape

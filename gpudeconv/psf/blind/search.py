@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays.types import Shape
-from ...backends.protocol import Backend
-from ...estimation.tone import Encoding, Prior
+from ...estimation.tone import Prior
 from ...model.field import Field, flat_psfs
-from ...options import Options, Search
+from ...options import Search
 from ..finding import Finding, UndeterminedError
 from . import candidates, edges, lens, stacks
 from .contest import Contest
@@ -40,20 +39,19 @@ class _Thresholds(NamedTuple):
 _THRESHOLDS = _Thresholds()
 
 
-def find_psf(backend: Backend, view: View, options: Options, encoding: Encoding, shape: Shape) -> Finding:
-    """Find the PSF of an image of the given shape, from a view of it.
+def find_psf(trials: Trials, shape: Shape) -> Finding:
+    """Find the PSF of an image of the given shape, from the view of it on which the `trials` are held.
 
     An image that does not show a PSF of the kind that was asked for raises `UndeterminedError`.
     """
-    search = options.search or Search()
+    search = trials.options.search or Search()
     kind = search.kind or ("stars" if search.grid else None)
     least = _SMALLEST_SIDE[kind or ("beads" if len(shape) == 3 else "stars")]
     if min(shape) < least:
         raise UndeterminedError(f"it needs at least {least} pixels along each axis, and its shape is {shape}")
-    trials = Trials(backend, view, options, encoding)
     if kind in ("stars", "beads", "edge"):
         return _measured(trials, search, kind, shape)
-    if candidates.is_white_noise(view):
+    if candidates.is_white_noise(trials.view):
         return Contest(trials).finding()
     if len(shape) == 3:
         return stacks.contest_in(trials, search, shape).finding()
@@ -115,7 +113,7 @@ def _of_plane(trials: Trials, search: Search, shape: Shape) -> Finding:
     may_be_shaken = search.kind != "lens" and min(view.shape) >= _SMALLEST_SIDE["shake"]
     shakes: list[Candidate] = []
     if may_be_shaken:
-        shakes, searched = candidates.of_shake(backend, searched, search)
+        shakes, searched = candidates.of_shake(trials.recording, searched, search)
         if not is_sky:
             shakes += candidates.of_streaks(searched, thin_light(searched), "shake")
     if search.kind == "shake":

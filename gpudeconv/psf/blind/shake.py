@@ -5,30 +5,30 @@ Zheng and Jia, 2013), so its edges are sharper than the image's, and the kernel 
 rounds take the scene from `auto` instead.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from math import log
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
-from scipy import ndimage
 
-from ...arrays.types import Array, Shape
-from ...backends.protocol import Backend
+from ...arrays.types import Shape
 from ...estimation.calibration import Request, calibrate
 from ...estimation.periodogram import Analyser
 from ...estimation.sample import Sample, patch_sides
-from ...methods.auto.natural import Natural
 from ...methods.problem import Problem
-from ...methods.progress import Progress
-from ...model.grid import Grid
 from ...model.observation import observe
 from ...model.psfs import resized, trimmed
 from ...model.tone import Tone
 from . import free_kernel
+from .filters import extreme_within
 from .free_kernel import Penalty
 from .likelihood import evidence_for
+from .recording import Recording
 from .shake_constants import CONSTANTS, Constants
-from .shake_steps import Scale, open_grid, shrunk, with_even_gradients
+from .shake_images import shrunk, with_even_gradients
+from .shake_steps import Cartoon, Layout, Scale
 from .view import View, noise_of
 
 LONGEST_PATH = 127  # pixels, where no size is asked for
@@ -54,22 +54,24 @@ class _Thresholds(NamedTuple):
 _THRESHOLDS = _Thresholds()
 
 
-class _Variant(NamedTuple):
-    """One way to start the search, as factors on the `Constants` of these names."""
+class _Evening(NamedTuple):
+    """One way to even out the gradients, as factors on the `Constants` of these names."""
 
     typical_energy: float = 1
     neighbourhood: float = 1
     by_lamps: float = 1
-    sparsity: float = 1
+
+
+class _Variant(NamedTuple):
+    """One way to start the search."""
+
+    evening: _Evening = _Evening()
+    sparsity: float = 1  # a factor on `Constants.sparsity`
 
 
 # Set by hand.
-_VARIANTS = (
-    _Variant(),
-    _Variant(sparsity=2.5),
-    _Variant(typical_energy=0.3, neighbourhood=0.7, by_lamps=2, sparsity=2),
-    _Variant(typical_energy=0.3, neighbourhood=0.7, by_lamps=2),
-)
+_FIRM = _Evening(typical_energy=0.3, neighbourhood=0.7, by_lamps=2)
+_VARIANTS = _Variant(), _Variant(sparsity=2.5), _Variant(_FIRM, sparsity=2), _Variant(_FIRM)
 
 
 class Shake(NamedTuple):
@@ -79,14 +81,14 @@ class Shake(NamedTuple):
     view: View  # with its tone curve decided
 
 
-def find_shake(backend: Backend, view: View, most_sides: Shape, constants: Constants = CONSTANTS) -> Shake:
+def find_shake(recording: Recording, view: View, most_sides: Shape, constants: Constants = CONSTANTS) -> Shake:
     """Find a kernel of at most so many pixels along each axis, and at most a third of the view."""
     most_sides = tuple(
         _odd_at_most(min(side, length // _THRESHOLDS.image_over_kernel)) for side, length in zip(most_sides, view.shape)
     )
-    kernel = _by_cartoons(backend, _without_rims(view), most_sides, constants)
-    view = view.decided(backend, kernel)
-    kernel = _by_restorations(backend, _without_rims(view), kernel, most_sides, constants)
+    kernel = _CartoonSearch(recording, _without_rims(view), most_sides, constants).kernel()
+    view = view.decided(recording.backend, kernel)
+    kernel = _by_restorations(recording, _without_rims(view), kernel, most_sides, constants)
     return Shake(free_kernel.centred(trimmed(kernel)), view)
 
 
@@ -98,7 +100,7 @@ def _without_rims(view: View) -> View:
     """The view without the pixels round its clipped ones. A clipped streak's rim is as sharp as its lamp is bright."""
     if view.seen.all():
         return view
-    return view._replace(seen=ndimage.minimum_filter(view.seen, (1, _THRESHOLDS.lamp_rim, _THRESHOLDS.lamp_rim)))
+    return view._replace(seen=extreme_within(np.minimum, view.seen, (_THRESHOLDS.lamp_rim,) * 2))
 
 
 def _light_for_last_rounds(view: View, constants: Constants) -> np.ndarray:
@@ -113,97 +115,126 @@ def _next_kernel(fitted: np.ndarray, before: np.ndarray, momentum: float, cut: f
     return free_kernel.tidied(ahead, cut, _THRESHOLDS.margin, most_sides)
 
 
-def _by_cartoons(backend: Backend, view: View, most_sides: Shape, constants: Constants) -> np.ndarray:
-    """The kernel from cartoons, scale by scale.
-
-    The search can settle on a wrong kernel. So it starts in several ways, and the likeliest goes on to the last scales.
-    """
+def _scale_count(shape: Shape, most_sides: Shape) -> int:
     most_shrinkage = min(
-        min(view.shape) / _THRESHOLDS.smallest_image,
+        min(shape) / _THRESHOLDS.smallest_image,
         _THRESHOLDS.first_kernel_spare * max(most_sides) / _THRESHOLDS.first_kernel,
     )
-    scales = 1 + max(int(log(most_shrinkage, _THRESHOLDS.scale_ratio)), 0)
-    variants = _VARIANTS if scales >= _THRESHOLDS.fewest_scales_for_choice else _VARIANTS[:1]
-    searches = [_CartoonSearch(backend, view, scales, most_sides, constants, variant) for variant in variants]
-    chosen = searches[0]
-    if len(searches) > 1:
-        for search in searches:
-            search.go_on(scales - _THRESHOLDS.scales_after_choice)
-        image = searches[-1].image
-        shrunk_view = View(image, np.ones(image.shape, bool), image, view.origins, step=0.0)
-        kernels = [search.kernel for search in searches]
-        evidence = evidence_for(backend, shrunk_view, kernels)
-        chosen = searches[evidence.sum(1).argmax()]
-    chosen.go_on(scales)
-    return chosen.kernel
+    return 1 + max(int(log(most_shrinkage, _THRESHOLDS.scale_ratio)), 0)
+
+
+@dataclass
+class _Start:
+    """One search by cartoons, as far as it has come."""
+
+    variant: _Variant
+    kernel: np.ndarray
+
+
+class _Windows(NamedTuple):
+    """A view's windows with their gradients evened out, at some scale."""
+
+    image: np.ndarray
+    noise: float  # its deviation
+
+    def at_factor(self, factor: float) -> "_Windows":
+        return _Windows(shrunk(self.image, factor, Image.Resampling.LANCZOS), self.noise * factor)
+
+    def in_units(self, by_contrast: float) -> "_Windows":
+        unit = _unit_of_light(self.image, by_contrast)
+        return _Windows(self.image / unit, self.noise / unit)
 
 
 class _CartoonSearch:
-    """One search through so many `scales`, with its `kernel` and its `image` at the latest that it has reached.
+    """The search by cartoons, scale by scale. The coarsest scale is number 0.
 
     A tone curve is left on. It lifts the faint ends of a blurred edge, and in real photographs the search then finds
     more of them.
     """
 
-    def __init__(
-        self, backend: Backend, view: View, scales: int, most_sides: Shape, constants: Constants, variant: _Variant
-    ) -> None:
-        self._backend = backend
-        self._scales = scales
-        self._scales_done = 0
+    def __init__(self, recording: Recording, view: View, most_sides: Shape, constants: Constants) -> None:
+        self._recording = recording
+        self._view = view
         self._most_sides = most_sides
         self._constants = constants
-        self._variant = variant
-        self._full_image = with_even_gradients(
-            view.encoded,
-            view.seen,
-            variant.typical_energy * constants.typical_energy.first,
-            variant.neighbourhood * constants.neighbourhood,
-            variant.by_lamps * constants.by_lamps.first,
+        self._scales = _scale_count(view.shape, most_sides)
+        self._variants = _VARIANTS if self._scales >= _THRESHOLDS.fewest_scales_for_choice else _VARIANTS[:1]
+        evenings = {variant.evening for variant in self._variants}
+        self._at_full_size = {evening: self._evened(evening) for evening in evenings}
+
+    def kernel(self) -> np.ndarray:
+        """The search can settle on a wrong kernel. So it starts in several ways, and the likeliest goes on alone."""
+        point = resized(np.ones((1, 1)), (_THRESHOLDS.first_kernel, _THRESHOLDS.first_kernel))
+        starts = [_Start(variant, point) for variant in self._variants]
+        for number in range(self._scales):
+            factor = _THRESHOLDS.scale_ratio ** (number + 1 - self._scales)
+            evenings = {start.variant.evening for start in starts}
+            at_scale = {evening: self._at_full_size[evening].at_factor(factor) for evening in evenings}
+            self._fit_scale(starts, at_scale, number, tuple(int(side * factor) | 1 for side in self._most_sides))
+            if len(starts) > 1 and number + 1 == self._scales - _THRESHOLDS.scales_after_choice:
+                starts = [self._likeliest(starts, at_scale[starts[-1].variant.evening].image)]
+        return starts[0].kernel
+
+    def _evened(self, evening: _Evening) -> _Windows:
+        image = with_even_gradients(
+            self._view.encoded,
+            self._view.seen,
+            evening.typical_energy * self._constants.typical_energy.first,
+            evening.neighbourhood * self._constants.neighbourhood,
+            evening.by_lamps * self._constants.by_lamps.first,
         )
-        self._noise = noise_of(self._full_image, view.seen)
-        self.image = self._full_image
-        self.kernel = resized(np.ones((1, 1)), (_THRESHOLDS.first_kernel, _THRESHOLDS.first_kernel))
+        return _Windows(image, noise_of(image, self._view.seen))
 
-    def go_on(self, scales: int) -> None:
-        """Go on until so many scales are done."""
-        while self._scales_done < scales:
-            self._fit_scale(self._scales_done)
-            self._scales_done += 1
+    def _likeliest(self, starts: list[_Start], image: np.ndarray) -> _Start:
+        """The start whose kernel best explains the spectrum of the windows at its scale."""
+        view = View(image, np.ones(image.shape, bool), image, self._view.origins, step=0.0)
+        evidence = evidence_for(self._recording.backend, view, [start.kernel for start in starts])
+        return starts[evidence.sum(1).argmax()]
 
-    def _fit_scale(self, number: int) -> None:
-        """Bring the kernel to a scale, of which the coarsest is 0, and take the rounds there."""
-        constants = self._constants
-        factor = _THRESHOLDS.scale_ratio ** (number + 1 - self._scales)
-        most_sides = tuple(int(side * factor) | 1 for side in self._most_sides)
+    def _fit_scale(
+        self, starts: list[_Start], at_scale: dict[_Evening, _Windows], number: int, most_sides: Shape
+    ) -> None:
+        """Bring some starts' kernels to a scale, and take the rounds there.
+
+        On a GPU the starts share each launch and wait. A CPU takes them in turn, so that each stays in its cache.
+        """
+        backend = self._recording.backend
         if number:
-            enlarged = free_kernel.enlarged(self.kernel, _THRESHOLDS.scale_ratio)
-            self.kernel = free_kernel.tidied(enlarged, constants.cut.first, _THRESHOLDS.margin, most_sides)
-        self.image = shrunk(self._full_image, factor, Image.Resampling.LANCZOS)
-        unit = _unit_of_light(self.image, constants.unit_by_contrast)
-        grid = open_grid(self._backend, self.image.shape[1:], self.kernel)
-        extended = grid.extend(self._backend.asarray(self.image / unit))
-        scale = Scale(grid, extended, grid.weights(), self._noise * factor / unit)
-        for turn in range(_THRESHOLDS.rounds):
-            progress = (number * _THRESHOLDS.rounds + turn + 1) / (self._scales * _THRESHOLDS.rounds)
-            self._take_round(scale, progress, most_sides)
+            for start in starts:
+                enlarged = free_kernel.enlarged(start.kernel, _THRESHOLDS.scale_ratio)
+                start.kernel = free_kernel.tidied(enlarged, self._constants.cut.first, _THRESHOLDS.margin, most_sides)
+        in_units = {evening: each.in_units(self._constants.unit_by_contrast) for evening, each in at_scale.items()}
+        for batch in [starts] if backend.queues else [[start] for start in starts]:
+            windows = [in_units[start.variant.evening] for start in batch]
+            layout = Layout.of(backend, windows[0].image.shape, [start.kernel for start in batch], most_sides)
+            scale = Scale(self._recording, layout, np.concatenate([each.image for each in windows]))
+            for turn in range(_THRESHOLDS.rounds):
+                progress = (number * _THRESHOLDS.rounds + turn + 1) / (self._scales * _THRESHOLDS.rounds)
+                self._take_round(scale, batch, windows, progress, most_sides)
 
-    def _take_round(self, scale: Scale, progress: float, most_sides: Shape) -> None:
-        """Draw a cartoon under the kernel, and fit the kernel to it. `progress` is the share of all rounds so far."""
+    def _take_round(
+        self, scale: Scale, starts: Sequence[_Start], windows: Sequence[_Windows], progress: float, most_sides: Shape
+    ) -> None:
+        """Draw a cartoon under each kernel, and fit the kernel to it. `progress` is the share of all rounds so far."""
         constants = self._constants
-        blur = scale.blur(self.kernel)
-        sparsity = self._variant.sparsity * constants.sparsity.at(progress)
-        sparsity += constants.sparsity_by_noise * scale.noise**2
-        scene = scale.cartoon(blur, sparsity, sparsity / constants.first_threshold**2, constants.last_coupling)
-        penalty = Penalty(
-            ridge=constants.ridge.at(progress),
-            roughness=constants.roughness.at(progress),
-            doubt=constants.doubt.at(progress),
-            prior=constants.prior,
-        )
-        fitted = scale.refit_kernel(blur, scene, constants.kept.at(progress), penalty, constants.fade.at(progress))
-        momentum = constants.momentum.at(progress)
-        self.kernel = _next_kernel(fitted, self.kernel, momentum, constants.cut.at(progress), most_sides)
+        variances = np.array([each.noise**2 for each in windows])
+        sparsities = np.array([start.variant.sparsity for start in starts]) * constants.sparsity.at(progress)
+        sparsities += constants.sparsity_by_noise * variances
+        first_couplings = sparsities / constants.first_threshold**2
+        cartoon = Cartoon(sparsities, first_couplings, constants.last_coupling, constants.kept.at(progress))
+        fade = constants.fade.at(progress)
+        by_start = scale.with_cartoons([start.kernel for start in starts], cartoon, fade)
+
+        for start, correlations, variance in zip(starts, by_start, variances.tolist()):
+            penalty = Penalty(
+                ridge=constants.ridge.at(progress),
+                roughness=constants.roughness.at(progress),
+                doubt=constants.doubt.at(progress) * windows[0].image.size * variance,
+                prior=constants.prior,
+            )
+            fitted = free_kernel.fitted(start.kernel, *correlations, penalty, fade)
+            momentum = constants.momentum.at(progress)
+            start.kernel = _next_kernel(fitted, start.kernel, momentum, constants.cut.at(progress), most_sides)
 
 
 def _unit_of_light(image: np.ndarray, by_contrast: float) -> float:
@@ -214,39 +245,35 @@ def _unit_of_light(image: np.ndarray, by_contrast: float) -> float:
 
 
 def _by_restorations(
-    backend: Backend, view: View, kernel: np.ndarray, most_sides: Shape, constants: Constants
+    recording: Recording, view: View, kernel: np.ndarray, most_sides: Shape, constants: Constants
 ) -> np.ndarray:
     """Improve a kernel with scenes that `auto` restores under it."""
+    backend = recording.backend
     light = _light_for_last_rounds(view, constants)
     bad = None if view.seen.all() else backend.asarray(~view.seen)
     observation = observe(backend, backend.asarray(light), bad)[0]
-    grid = open_grid(backend, view.shape, kernel)
     analyser = Analyser(backend, kernel, tuple(patch_sides(view.shape)))
     sample = Sample.of(backend, observation)
     calibration = calibrate(backend, [analyser], sample, Request("fit"), Tone.linear(len(view.light)), False)
     if not calibration.noise_std.all():  # a window is flat
         return kernel
 
+    layout = Layout.of(backend, light.shape, [kernel], most_sides)
+    grid = layout.grid(backend.asarray(kernel), kernel)
     problem = Problem.of(observation, calibration, grid, observation.values, 1.0, True)
-    scale = Scale(grid, problem.observed, problem.weights, noise_of(light, view.seen) / calibration.noise_std.mean())
+    scale = Scale(recording, layout, problem.observed, problem.weights)
+    noise = noise_of(light, view.seen) / calibration.noise_std.mean()
+    noise_energy = np.count_nonzero(view.seen) * float(noise) ** 2
     for progress in np.linspace(0, 1, _THRESHOLDS.last_rounds).tolist():
-        blur = scale.blur(kernel)
-        problem = problem._replace(
-            grid=Grid(grid.axes, blur), observed=scale.image, transformed=blur.transformed(scale.image)
+        correlations = scale.with_restoration(
+            kernel, problem, constants.last_strength.at(progress), constants.last_fade
         )
-        method = Natural(constants.last_strength.at(progress))
-        scene = backend.replay(_as_array, method.solve(problem, Progress(None)).estimate)
         penalty = Penalty(
             ridge=constants.last_ridge,
             roughness=constants.last_roughness,
-            doubt=constants.last_doubt.at(progress),
+            doubt=constants.last_doubt.at(progress) * noise_energy,
             prior=constants.last_prior,
         )
-        fitted = scale.refit_kernel(blur, scene, 1.0, penalty, constants.last_fade)
+        fitted = free_kernel.fitted(kernel, *correlations, penalty, constants.last_fade)
         kernel = _next_kernel(fitted, kernel, constants.last_momentum, constants.last_cut.at(progress), most_sides)
     return kernel
-
-
-def _as_array(values: Array) -> Array:
-    """Under `Backend.replay`, this runs any work that a method has put off, and gives its estimate as an array."""
-    return values

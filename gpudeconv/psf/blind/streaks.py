@@ -71,7 +71,11 @@ def fit_streaks(view: View, above_ground: np.ndarray) -> Streaks | None:
     of_unit_norm = (figure.light / np.linalg.norm(figure.light) for figure in figures)
     cutouts = np.array([resized(light, (side, side)) for light in of_unit_norm], np.float32)
     spectra = fft.rfft2(cutouts)
-    likeness = np.array([fft.irfft2(spectra * spectrum.conj(), (side, side)).max((1, 2)) for spectrum in spectra])
+    likeness = np.eye(len(figures))
+    for number, spectrum in enumerate(spectra[:-1]):
+        later = slice(number + 1, None)
+        likeness[number, later] = fft.irfft2(spectra[later] * spectrum.conj(), (side, side)).max((1, 2))
+        likeness[later, number] = likeness[number, later]
 
     # Any two small figures look alike, so a large one has more say.
     areas = cutouts.sum((1, 2)) ** 2

@@ -19,6 +19,7 @@ from ...restoration import pipeline
 from ...restoration.operators import Operators
 from ...restoration.plan import Plan
 from ...restoration.prepare import Block
+from .recording import Recording
 from .view import View
 
 
@@ -57,6 +58,11 @@ class Trials:
     view: View
     options: Options  # the caller's
     encoding: Encoding
+    room: int = 0  # as in `Recording`
+
+    @property
+    def recording(self) -> Recording:
+        return Recording(self.backend, self.room)
 
     def on(self, view: View) -> "Trials":
         """The same on another view."""
@@ -67,7 +73,8 @@ class Trials:
         search = self.options.search
         candidate = candidate._replace(psf=with_size(candidate.psf, search and search.size))
         exhibit = self.exhibit(candidate.psf)
-        verdict = verdict_on(self.backend, exhibit).on_host(self.backend)
+        with self.recording.allowed() as backend:
+            verdict = verdict_on(backend, exhibit).on_host(backend)
         takes_shares = search is not None and len(self.view.shape) == 2
         ruling = Ruling(verdict, CELL * binning_for(exhibit.psf))
         return Trial(candidate, ruling, verdict.gain if takes_shares else verdict.gain_if_whole, exhibit.is_compact)
