@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays.libraries import without_gradients
 from ..arrays.types import Array, Mask
 from ..backends.batches import by_class
+from ..backends.terms import spread
 from ..estimation.tone import Encoding, Prior
 from ..judge.evidence import Exhibit
 from ..model.tone import Tone
@@ -45,7 +46,10 @@ def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encodi
         values = light
         if prepared.tone.is_curved.any():
             tone = Tone(*map(backend.asarray, prepared.tone))
-            values = tone.where_curved(xp, tone.encoded(xp, xp.clip(light, 0, None)), light)
+            values = backend.curved(light, tone.encoding(xp))
+            if white is None:
+                darkest = backend.asarray(np.where(prepared.tone.is_curved, 0, -np.inf))
+                values = xp.maximum(values, spread(darkest, values))
         values = xp.where(xp.isfinite(values), values, 0)
         return values if white is None else xp.clip(values, 0, white)
 
@@ -53,10 +57,10 @@ def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encodi
         if prepared.lamps is not None:
             light = backend.combine(1.0, light, 1.0, prepared.lamps)
         expected = as_recorded(blurred(operators, light))
-        is_missing = ~xp.isfinite(prepared.recorded) if bad is None else bad | ~xp.isfinite(prepared.recorded)
-        image = xp.where(is_missing, expected, prepared.recorded)
-        change = as_recorded(light) - image
-        residual = image - expected
+        is_usable = xp.isfinite(prepared.recorded) if bad is None else xp.isfinite(prepared.recorded) & ~bad
+        image = xp.where(is_usable, prepared.recorded, expected)
+        change = backend.combine(1.0, as_recorded(light), -1.0, image)
+        residual = backend.combine(1.0, image, -1.0, expected)
         if prepared.marks.clipping is not None:
             residual = xp.where(prepared.marks.clipping != 0, 0, residual)
         if prepared.untouched is not None:
