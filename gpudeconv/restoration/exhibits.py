@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays.libraries import without_gradients
 from ..arrays.types import Array, Mask
 from ..backends.batches import by_class
+from ..backends.protocol import Backend
 from ..backends.terms import spread
 from ..estimation.tone import Encoding, Prior
 from ..judge.evidence import Exhibit
@@ -50,7 +51,7 @@ def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encodi
             if white is None:
                 darkest = backend.asarray(np.where(prepared.tone.is_curved, 0, -np.inf))
                 values = xp.maximum(values, spread(darkest, values))
-        values = xp.where(xp.isfinite(values), values, 0)
+        values = _where_usable(backend, xp.isfinite(values), values, 0.0)
         return values if white is None else xp.clip(values, 0, white)
 
     with without_gradients(light):
@@ -58,7 +59,7 @@ def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encodi
             light = backend.combine(1.0, light, 1.0, prepared.lamps)
         expected = as_recorded(blurred(operators, light))
         is_usable = xp.isfinite(prepared.recorded) if bad is None else xp.isfinite(prepared.recorded) & ~bad
-        image = xp.where(is_usable, prepared.recorded, expected)
+        image = _where_usable(backend, is_usable, prepared.recorded, expected)
         change = backend.combine(1.0, as_recorded(light), -1.0, image)
         residual = backend.combine(1.0, image, -1.0, expected)
         if prepared.marks.clipping is not None:
@@ -71,6 +72,13 @@ def exhibit_of(restoration: Restoration, channels: int, bad: Mask | None, encodi
         is_compact = encoding.prior == Prior.LINEAR and bool(estimates.calibration.compactness.min() == 1)
         psf = operators.plan.widest_of(operators.plan.psf_numbers(channels).tolist())
         return Exhibit(image, grey(change), grey(residual), by_plane, psf, is_compact)
+
+
+def _where_usable(backend: Backend, is_usable: Mask, values: Array, otherwise: Array | float) -> Array:
+    """The usable values, and `otherwise` in place of the rest. Most often all are, which a CPU can check at once."""
+    if not backend.queues and bool(backend.xp.all(is_usable)):
+        return values
+    return backend.xp.where(is_usable, values, otherwise)
 
 
 def blurred(operators: Operators, light: Array) -> Array:
