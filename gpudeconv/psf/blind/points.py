@@ -186,6 +186,14 @@ class _Fit:
 
         least_heights = as_rows(cores).max(1) / 2
         least_heights[first[0]] = -np.inf
+        self._admit_in_turn(peaks.places, is_alike, shifts, least_heights, most)
+        neighbours = np.sum(_distances(self._sources.places, self._widths) < _THRESHOLDS.apart, 1) - 1
+        self._sources.is_good[neighbours > 0] = False
+
+    def _admit_in_turn(
+        self, places: np.ndarray, is_good: np.ndarray, shifts: np.ndarray, least_heights: np.ndarray, most: int
+    ) -> None:
+        """Make sources of at most so many peaks. One that brighter ones leave under its least height is their ring."""
         self._sources = _Sources(
             places=np.zeros((most, 1 + len(self._shape)), int),
             shares=np.zeros((most, len(self._psfs))),
@@ -196,21 +204,15 @@ class _Fit:
             seen=np.zeros((most, *self._shape), bool),
         )
         count = 0
-        waiting = np.arange(len(peaks.places))
+        waiting = np.arange(len(places))
         while len(waiting) and count < most:
             considered, waiting = np.split(waiting, [most - count])
-            for turn in self._in_turns(peaks.places[considered]):
+            for turn in self._in_turns(places[considered]):
                 numbers = considered[turn]
-                # A peak that brighter ones explain is one of their rings.
-                numbers = numbers[self._residual_boxes[*peaks.places[numbers].T, *self._reach] > least_heights[numbers]]
-                self._admit(
-                    slice(count, count + len(numbers)), peaks.places[numbers], is_alike[numbers], shifts[numbers]
-                )
+                numbers = numbers[self._residual_boxes[*places[numbers].T, *self._reach] > least_heights[numbers]]
+                self._admit(slice(count, count + len(numbers)), places[numbers], is_good[numbers], shifts[numbers])
                 count += len(numbers)
-
         self._sources = self._sources.at(slice(count))
-        neighbours = np.sum(_distances(self._sources.places, self._widths) < _THRESHOLDS.apart, 1) - 1
-        self._sources.is_good[neighbours > 0] = False
 
     def _admit(self, rows: slice, places: np.ndarray, is_good: np.ndarray, shifts: np.ndarray) -> None:
         """Enter some peaks as a batch of sources, and take them off the residual."""
