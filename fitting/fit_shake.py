@@ -21,6 +21,7 @@ from gpudeconv.backends import backend_class
 from gpudeconv.estimation.tone import Encoding
 from gpudeconv.model.psfs import trimmed
 from gpudeconv.psf.blind.reading import read_view
+from gpudeconv.psf.blind.recording import Recording
 from gpudeconv.psf.blind.shake import LONGEST_PATH, find_shake
 from gpudeconv.psf.blind.shake_constants import CONSTANTS, Constants, Schedule
 from gpudeconv.restoration.prepare import Block
@@ -133,9 +134,9 @@ def score(backend, constants, shot):
     """The PSNR of a shot that is restored with the kernel which those constants find."""
     recorded = shot.recorded
     view = read_view(
-        lambda _: Block(recorded[None, None]), recorded.shape, Encoding.of(recorded.dtype), shot.gamma, None
+        backend, lambda _: Block(recorded[None, None]), recorded.shape, Encoding.of(recorded.dtype), shot.gamma, None
     )
-    psf = find_shake(backend, view, (LONGEST_PATH, LONGEST_PATH), constants).kernel
+    psf = find_shake(Recording(backend), view, (LONGEST_PATH, LONGEST_PATH), constants).kernel
     restored = gd.deconvolve(recorded, psf, scene="natural", gamma=shot.gamma)
     return aligned_psnr(shot.truth, restored.clip(0, _WHITE))
 

@@ -24,6 +24,7 @@ from gpudeconv.options import Options, Search
 from gpudeconv.psf.blind import candidates, lens, widths
 from gpudeconv.psf.blind.peaks import light_above_sky
 from gpudeconv.psf.blind.reading import read_view
+from gpudeconv.psf.blind.recording import Recording
 from gpudeconv.psf.blind.streaks import thin_light
 from gpudeconv.psf.blind.trials import Trials
 from gpudeconv.psf.blind.view import View
@@ -53,7 +54,7 @@ class Example(NamedTuple):
 def examples_of(backend: Backend, rng: Random, image: Shot) -> list[Example]:
     """An image's restorations under each of some PSFs."""
     shape = image.truth.shape
-    view = read_view(lambda _: Block(image.recorded[None]), shape, image.encoding, None, None)
+    view = read_view(backend, lambda _: Block(image.recorded[None]), shape, image.encoding, None, None)
     trials = Trials(backend, view, Options.checked([None]), image.encoding)
     if image.subject == "stack":
         psfs = list(_for_a_stack(rng, image.psfs[0]))
@@ -70,16 +71,17 @@ def _found(backend: Backend, rng: Random, view: View, image: Shot) -> Iterator[t
     proposed = candidates.of_target(decided)
     above_sky = light_above_sky(decided)
     if candidates.has_bright_points(above_sky):
-        proposed += candidates.of_stars(decided, search, view.shape) + candidates.of_streaks(view, above_sky, "stars")
+        proposed += candidates.of_stars(decided, above_sky, search, view.shape)
+        proposed += candidates.of_streaks(view, above_sky, "stars")
     else:
         proposed += candidates.of_streaks(view, thin_light(view), "shake")
     if image.subject in ("photograph", "print", "noise") or rng.random() < 0.4:
-        shakes, decided = candidates.of_shake(backend, view, search)
+        shakes, decided = candidates.of_shake(Recording(backend), view, search)
         proposed += shakes
     if min(view.shape) > 300:  # a part's kernel is often wrong for the whole
         side = rng.integers(160, 289)
         region = tuple(slice(start, start + side) for start in rng.integers(min(view.shape) - side, size=2))
-        proposed += candidates.of_shake(backend, view.cropped(region), search)[0]
+        proposed += candidates.of_shake(Recording(backend), view.cropped(region), search)[0]
     lenses = lens.fit_lenses(backend, decided)
     proposed += candidates.of_disks(backend, decided, lenses) + candidates.of_lens(lenses.smooth)
     yield from ((candidate.kind, candidate.psf) for candidate in proposed)

@@ -19,6 +19,7 @@ from .cleaning import denoised, without_bead
 from .likelihood import Fit
 from .peaks import deviation_about_zero
 from .points import Points, fit_points
+from .recording import Recording
 from .shake import LONGEST_PATH, find_shake
 from .streaks import fit_streaks
 from .trials import Candidate
@@ -53,9 +54,9 @@ def has_bright_points(above_sky: np.ndarray) -> bool:
     return bool(above_sky.max() > _THRESHOLDS.star_contrast * deviation_about_zero(above_sky, 0.0))
 
 
-def measured_points(view: View, search: Search, shape: Shape) -> Points:
+def measured_points(view: View, above_sky: np.ndarray, search: Search, shape: Shape) -> Points:
     """Fit the stars or beads at each node of the search's grid."""
-    return fit_points(view, _node_positions(search, shape), search.size)
+    return fit_points(view, above_sky, _node_positions(search, shape), search.size)
 
 
 def of_points(points: Points, kind: str, search: Search, shape: Shape) -> Candidate:
@@ -75,13 +76,13 @@ def of_points(points: Points, kind: str, search: Search, shape: Shape) -> Candid
     return Candidate(field, kind, f"{detail}, at {' x '.join(map(str, nodes))} nodes")
 
 
-def of_stars(view: View, search: Search, shape: Shape) -> list[Candidate]:
+def of_stars(view: View, above_sky: np.ndarray, search: Search, shape: Shape) -> list[Candidate]:
     """The PSF of an image's stars or beads, if it has several; a field, if a plane's change over the frame."""
     with suppress(UndeterminedError):
-        points = measured_points(view, search, shape)
+        points = measured_points(view, above_sky, search, shape)
         if points.grid_needed and not search.grid:
             search = search._replace(grid=points.grid_needed)
-            points = measured_points(view, search, shape)
+            points = measured_points(view, above_sky, search, shape)
         if points.used >= _THRESHOLDS.fewest_stars:
             return [of_points(points, "beads" if len(shape) == 3 else "stars", search, shape)]
     return []
@@ -128,9 +129,9 @@ def of_disks(backend: Backend, view: View, lenses: lens.Lenses) -> list[Candidat
     return [*of_lens(narrow), *of_lens(wide)]
 
 
-def of_shake(backend: Backend, view: View, search: Search) -> tuple[list[Candidate], View]:
+def of_shake(recording: Recording, view: View, search: Search) -> tuple[list[Candidate], View]:
     """A camera's path, unless it is next to a point; and the view with its tone curve settled under that."""
-    shake = find_shake(backend, view, search.size or (LONGEST_PATH, LONGEST_PATH))
+    shake = find_shake(recording, view, search.size or (LONGEST_PATH, LONGEST_PATH))
     if max(core_widths(shake.kernel)) <= _THRESHOLDS.sharp_kernel:
         return [], shake.view
     height, width = shake.kernel.shape

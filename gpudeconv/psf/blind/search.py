@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays.types import Shape
-from ...backends.protocol import Backend
-from ...estimation.tone import Encoding, Prior
+from ...estimation.tone import Prior
 from ...model.field import Field, flat_psfs
-from ...options import Options, Search
+from ...options import Search
 from ..finding import Finding, UndeterminedError
 from . import candidates, edges, lens, stacks
 from .contest import Contest
@@ -40,20 +39,19 @@ class _Thresholds(NamedTuple):
 _THRESHOLDS = _Thresholds()
 
 
-def find_psf(backend: Backend, view: View, options: Options, encoding: Encoding, shape: Shape) -> Finding:
-    """Find the PSF of an image of the given shape, from a view of it.
+def find_psf(trials: Trials, shape: Shape) -> Finding:
+    """Find the PSF of an image of the given shape, from the view of it on which the `trials` are held.
 
     An image that does not show a PSF of the kind that was asked for raises `UndeterminedError`.
     """
-    search = options.search or Search()
+    search = trials.options.search or Search()
     kind = search.kind or ("stars" if search.grid else None)
     least = _SMALLEST_SIDE[kind or ("beads" if len(shape) == 3 else "stars")]
     if min(shape) < least:
         raise UndeterminedError(f"it needs at least {least} pixels along each axis, and its shape is {shape}")
-    trials = Trials(backend, view, options, encoding)
     if kind in ("stars", "beads", "edge"):
         return _measured(trials, search, kind, shape)
-    if candidates.is_white_noise(view):
+    if candidates.is_white_noise(trials.view):
         return Contest(trials).finding()
     if len(shape) == 3:
         return stacks.contest_in(trials, search, shape).finding()
@@ -68,13 +66,14 @@ def _measured(trials: Trials, search: Search, kind: str, shape: Shape) -> Findin
         candidate = candidates.of_edges(target)
         confidence = _confidence_for(target.error)
     else:
-        figures = [] if search.grid or len(shape) == 3 else candidates.of_streaks(view, light_above_sky(view), "stars")
+        above_sky = light_above_sky(view)
+        figures = [] if search.grid or len(shape) == 3 else candidates.of_streaks(view, above_sky, "stars")
         if figures:  # the stars may be no simple peaks
             contest = Contest(trials.on(trials.view.best(_THRESHOLDS.star_window_side, _THRESHOLDS.windows)))
-            contest.enter(figures + candidates.of_stars(view, search, shape))
+            contest.enter(figures + candidates.of_stars(view, above_sky, search, shape))
             if contest.has_winner and contest.leader.candidate.detail == figures[0].detail:
                 return contest.finding()._replace(is_guess=False)
-        points = candidates.measured_points(view, search, shape)
+        points = candidates.measured_points(view, above_sky, search, shape)
         candidate = candidates.of_points(points, kind, search, shape)
         confidence = _confidence_for(points.error) * points.used / (points.used + _THRESHOLDS.doubtful_points)
     return Finding((with_size(candidate.psf, search.size),), kind, confidence, candidate.detail)
@@ -101,7 +100,7 @@ def _of_plane(trials: Trials, search: Search, shape: Shape) -> Finding:
 
     if above_sky is not None:
         if is_sky:
-            contest.enter(candidates.of_stars(decided, search, shape))
+            contest.enter(candidates.of_stars(decided, above_sky, search, shape))
             contest.enter(candidates.of_streaks(decided, above_sky, "stars" if is_counts else "shake"))
         contest.enter(candidates.of_target(decided))
     if contest.has_winner and contest.leader.fit > _THRESHOLDS.settled and contest.leader.candidate.kind != "shake":
@@ -114,7 +113,7 @@ def _of_plane(trials: Trials, search: Search, shape: Shape) -> Finding:
     may_be_shaken = search.kind != "lens" and min(view.shape) >= _SMALLEST_SIDE["shake"]
     shakes: list[Candidate] = []
     if may_be_shaken:
-        shakes, searched = candidates.of_shake(backend, searched, search)
+        shakes, searched = candidates.of_shake(trials.recording, searched, search)
         if not is_sky:
             shakes += candidates.of_streaks(searched, thin_light(searched), "shake")
     if search.kind == "shake":
