@@ -127,7 +127,10 @@ if __name__ == "__main__":
     for source, psf in (("spots in a plane", gd.psf.airy(3, 25)), ("spots in a stack", WIDEFIELD)):
         for photons in (1_000_000, 100_000, 30_000, 10_000, 3_000):
             print(row(source, f"{photons:,} photons", *spots_under(psf, photons)))
-    for source, psf in (("spots on a cell, in a plane", gd.psf.airy(3, 25)), ("spots on a cell, in a stack", WIDEFIELD)):
+    for source, psf in (
+        ("spots on a cell, in a plane", gd.psf.airy(3, 25)),
+        ("spots on a cell, in a stack", WIDEFIELD),
+    ):
         for photons in (1_000_000, 100_000, 30_000, 10_000, 3_000):
             print(row(source, f"{photons:,} photons", *spots_in_a_cell(psf, photons)))
     for name in FRAMES if sys.argv[1:] else ():

@@ -281,9 +281,7 @@ class Inspector:
         for _ in range(THRESHOLDS.rounds):
             if not inspection.cuts.any():
                 break
-            # A wrapped core shows as a pit. A backend that queues would only lose time by waiting to hear of any.
-            if backend.queues or backend.read(backend.count(inspection.cut > values))[0].any():
-                inspection = inspection._replace(cut=Later(with_wrapped_cores, backend, values, inspection.cut))
+            inspection = inspection._replace(cut=Later(with_wrapped_cores, backend, values, inspection.cut))
             values = without_tracks(backend, values, weights, _first_cut(inspection), inspection.cuts)
             inspection = inspected(values, caution)
         return values, inspection

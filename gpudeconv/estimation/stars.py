@@ -5,7 +5,7 @@ every side. The other is saturated, and its core has wrapped round to low values
 peaks between them.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
@@ -29,6 +29,8 @@ class StarThresholds(NamedTuple):
 
 THRESHOLDS = StarThresholds()
 
+_REACH = 4  # pixels from a cut, that bear on either test
+
 
 def least_halo(psf: np.ndarray) -> float | None:
     """The share of its height that an undersampled star has in the pixels beside it; None if no star is so narrow."""
@@ -44,6 +46,10 @@ def with_narrow_stars(backend: Backend, values: Array, cut: Array, noise: Array,
 
     `noise` is each pixel's deviation.
     """
+    return backend.revised_at(cut < values, _REACH, partial(_with_narrow_stars, backend, halo), cut, values, noise)
+
+
+def _with_narrow_stars(backend: Backend, halo: float, cut: Array, values: Array, noise: Array) -> Array:
     xp = backend.xp
     sides = _at_distance(backend, values, 1)
     ground = mean_of(_at_distance(backend, values, 2) + _at_distance(backend, values, 3))
@@ -53,15 +59,19 @@ def with_narrow_stars(backend: Backend, values: Array, cut: Array, noise: Array,
     is_point = _highest_two_away(backend, values) - ground < THRESHOLDS.point * (values - ground)
     stars = backend.asarray(is_peak & is_point & (light > halo * (values - ground)))
     star_level = backend.highest_nearby(xp.where(stars > 0, values, -np.inf))
-    return xp.where((cut < values) & (values <= star_level), values, cut)
+    return xp.where(values <= star_level, values, cut)
 
 
 def with_wrapped_cores(backend: Backend, values: Array, cut: Array) -> Array:
     """Undo each cut of a peak that is near a false pit, and that stands on the body of a bright star."""
+    return backend.revised_at(cut < values, _REACH, partial(_with_wrapped_cores, backend), cut, values)
+
+
+def _with_wrapped_cores(backend: Backend, cut: Array, values: Array) -> Array:
     xp = backend.xp
     near_pit = backend.highest_nearby(backend.asarray(cut > values), 2) > 0
     body = mean_of(_at_distance(backend, values, 2)) - mean_of(_at_distance(backend, values, 4))
-    return xp.where((cut < values) & near_pit & (body > THRESHOLDS.body_share * (values - cut)), values, cut)
+    return xp.where(near_pit & (body > THRESHOLDS.body_share * (values - cut)), values, cut)
 
 
 def _highest_two_away(backend: Backend, values: Array) -> Array:

@@ -25,6 +25,8 @@ class TrackThresholds(NamedTuple):
 
 THRESHOLDS = TrackThresholds()
 
+_ECHO_REACH = 2  # pixels
+
 
 class FirstCut(NamedTuple):
     """What an inspection knows of the outliers from which tracks start. All is on the device."""
@@ -78,11 +80,13 @@ def _seeds(backend: Backend, values: Array, weights: Array | None, first_cut: Fi
 
 
 def _without_echoes(backend: Backend, values: Array, cut: Array) -> Array:
-    """Undo each cut that is within two pixels of a far larger one. It may be an echo, and waits for the next look."""
-    xp = backend.xp
-    size = abs(backend.combine(1.0, values, -1.0, cut))
-    stands = size > backend.rescale(backend.highest_nearby(size, 2), 0.0, THRESHOLDS.height_share)
-    return xp.where(stands, cut, values)
+    """Undo each cut that is near a far larger one. It may be an echo, and waits for the next look."""
+
+    def revised(cut: Array, values: Array) -> Array:
+        size = abs(values - cut)
+        return backend.xp.where(size > THRESHOLDS.height_share * backend.highest_nearby(size, _ECHO_REACH), cut, values)
+
+    return backend.revised_at(cut != values, _ECHO_REACH, revised, cut, values)
 
 
 def _grown(backend: Backend, heights: Array, reach: Array) -> tuple[Array, ToHost]:

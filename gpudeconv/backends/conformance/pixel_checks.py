@@ -8,7 +8,19 @@ import numpy as np
 
 from ...arrays.types import Array, Shape
 from ..protocol import Backend
-from ..terms import BLEND_FIELDS, BLEND_SIZES, BLEND_UNITS, BlendRule, Box, Layer, MeanOf, PeakRule, PowerCurve, Window
+from ..terms import (
+    BLEND_FIELDS,
+    BLEND_SIZES,
+    BLEND_UNITS,
+    BlendRule,
+    Box,
+    Layer,
+    MeanOf,
+    PeakRule,
+    PowerCurve,
+    Window,
+    spread,
+)
 from .inputs import Draw
 
 _LARGEST_CONVOLVED = 19  # pixels along each side of a layer's result
@@ -34,10 +46,16 @@ def windows(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
 
 
 def tones_and_extremes(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:
-    """A tone curve, and the extremes near each pixel."""
+    """A tone curve, and the extremes near each pixel and near a few."""
     yield backend.curved(draw.planes(), PowerCurve(*(0.1 + abs(draw.scalars()) for _ in PowerCurve._fields)))
     yield backend.highest_nearby(draw.planes())
     yield backend.lowest_nearby(draw.planes(), 2)
+
+    def revised(x: Array, factor: Array) -> Array:
+        return backend.highest_nearby(x * factor, 2)
+
+    x = draw.planes()
+    yield backend.revised_at(draw.planes() > 3, 2, revised, x, spread(draw.scalars(), x))
 
 
 def blends(backend: Backend, shape: Shape, draw: Draw) -> Iterator[Array]:

@@ -3,13 +3,14 @@
 `Backend` documents the operations. The Fourier steps are in `spectra`, and the wavelet ones in `wavelets`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from math import prod
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from ...arrays.types import Array, Shape
+from ...arrays.types import Array, Mask, Shape
 from .. import terms
 from ..means import gaussian_taps
 from ..terms import TINY, Descent, Frame, MeanOf, Scalar, Window
@@ -38,6 +39,7 @@ from .wavelets import Wavelets
 announce_compilation()
 
 _MOST_TAPS = 64  # of a local mean, on each side; beyond that the FFT is quicker
+_MOST_IN_PATCHES = 0.25  # of the pixels; beyond that it is quicker to work on whole planes
 
 
 class NumbaBackend(Wavelets, Spectral):
@@ -300,6 +302,24 @@ class NumbaBackend(Wavelets, Spectral):
         arguments = self._rows(x), self._rows(out), sign, _with_three_axes(x.shape[1:], 1), reach
         scratch = x.shape[-1] + 2 * reach + LANES
         self._run(peaks.extreme_nearby, x, prod(x.shape[1:-1]), *arguments, cost=0.5, scratch=scratch)
+        return out
+
+    def revised_at(self, marks: Mask, reach: int, revised: Callable[..., Array], x: Array, *others: Array) -> Array:
+        """A patch that would cross a border is moved inside, so that it ends where the plane does."""
+        shape = x.shape[1:]
+        sides = [min(2 * reach + 1, length) for length in shape]
+        marked = np.flatnonzero(np.asarray(marks))
+        if not marked.size:
+            return x
+        if marked.size * prod(sides) > _MOST_IN_PATCHES * prod(x.shape):
+            return super().revised_at(marks, reach, revised, x, *others)
+        planes, *places = np.unravel_index(marked, x.shape)
+        corners = [np.clip(at - reach, 0, length - side) for at, length, side in zip(places, shape, sides)]
+        axes = tuple(range(1, x.ndim))
+        views = (sliding_window_view(np.broadcast_to(np.asarray(each), x.shape), sides, axes) for each in (x, *others))
+        patches = revised(*(view[planes, *corners] for view in views))
+        out = self.rescale(x, 0.0, 1.0)  # a copy
+        out[planes, *places] = patches[np.arange(marked.size), *map(np.subtract, places, corners)]
         return out
 
     def pool_magnitudes(self, x: Array, shape: Shape, side: int) -> Array:

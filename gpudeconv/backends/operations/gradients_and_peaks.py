@@ -1,6 +1,8 @@
 """Operations on a pixel and its nearest neighbours: strong edges, and outliers."""
 
-from ...arrays.types import Array, Shape
+from collections.abc import Callable
+
+from ...arrays.types import Array, Mask, Shape
 from .. import peaks
 from ..terms import PeakRule, Scalar, spread
 from .primitives import Primitives
@@ -34,6 +36,14 @@ class GradientsAndPeaks(Primitives):
         for _ in range(reach):
             x = peaks.nearby(self.xp, self.xp.minimum, x)
         return x
+
+    def revised_at(self, marks: Mask, reach: int, revised: Callable[..., Array], x: Array, *others: Array) -> Array:
+        """x, with the values of ``revised(x, *others)`` at the marks. The others broadcast to the shape of x.
+
+        Each value of that function must depend only on the pixels within `reach`, and on where the plane ends. So a
+        backend may call it on small patches round the marks alone.
+        """
+        return self.xp.where(marks, revised(x, *others), x)
 
     def pool_magnitudes(self, x: Array, shape: Shape, side: int) -> Array:
         """The mean magnitude in each whole cell, `side` pixels wide, of the first `shape` pixels."""

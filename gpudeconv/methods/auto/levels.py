@@ -24,7 +24,7 @@ FAINT = 0.25
 
 _PEDESTAL = 6.0  # deviations; noise that does not grow is treated as photon noise on a pedestal so high
 _LEAST_NOISE = 0.03  # in the darkest parts, as a share of the mean noise
-_BEST_SNR = 200.0  # of a pixel, as a blend sees it; it leaves far brighter stars wide, since it was fitted on none
+_BEST_SNR = 200.0  # of a pixel, as a blend is shown it. It was fitted on no brighter stars, and would leave them wide
 _SKY_ROUNDS = 3  # of leaving out what stands above the sky
 _UNSEEN_WEIGHT = 1e-3  # in the sky's mean, of a pixel that was filled in
 _SHARPENING = 1000.0  # the most by which a restoration may deepen a dip
@@ -112,7 +112,8 @@ class Levels:
         backend = self.problem.backend
         light = self._small_mean(self._small(self.problem.observed), CLOSE)
         light = backend.xp.clip(backend.rescale(light, -self._darkest, 1.0), 0, None)
-        added_variance = backend.multiply(light, backend.rescale(light, self._growth * _BEST_SNR**2, _BEST_SNR**-2))
+        growth = backend.xp.maximum(backend.rescale(light, 0.0, _BEST_SNR**-2), spread(self._growth, light))
+        added_variance = backend.multiply(light, growth)
         unit = backend.xp.sqrt(backend.rescale(added_variance, self._least_variance, self.strength * FAINT**2))
         return self._large(unit)
 

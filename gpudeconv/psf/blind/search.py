@@ -29,7 +29,7 @@ class _Thresholds(NamedTuple):
     star_window_side: int = 352  # pixels, of those in which a sky's PSFs are tried
     windows: int = 2  # of either
     whole_trial: int = 1_100_000  # pixels: up to so many, a photograph's PSFs are tried on all of it
-    settled: float = 0.75  # the `Trial.fit` from which a PSF that was measured from points or edges needs no rival
+    settled: float = 0.8  # the `Trial.fit` from which a PSF that was measured from points or edges needs no rival
     copy_factor: float = 0.75  # a free kernel goes by the edges, and so copies a smooth blur at about this size
 
     half_sure_error: float = 0.1  # as a share of the PSF: the error at which the confidence is a half
