@@ -8,9 +8,9 @@ import numpy as np
 
 from .batching import kernel
 from .filter_bank import adjoint_across, adjoint_pair, extend, filter_across, filter_pair, row_margin, wrap
-from .quads import QUAD, load_part, store_part, store_quad
+from .quads import QUAD, load_part, load_quad, plus, store_part, store_quad, zeros
 from .shrinkage import shrink_run, update_run
-from .simd import Flat, inline, routine
+from .simd import Flat, broadcast, inline, routine
 
 _WORKING_ROWS = 8  # of `_shrink_row`
 
@@ -113,6 +113,25 @@ def update(
             penalties[row] += update_run(work, push_at, current, previous, at, width, momentum, kind, threshold, power)
 
 
+@routine
+def _merge_vertically(
+    low: Flat, high: Flat, row: int, height: int, width: int, taps: Flat, dilation: int, work: Flat, at: int
+) -> None:
+    """Fill the scratch row at `at` with the vertical merge of two bands, extended.
+
+    It sweeps along the rows of one tap at a time, since memory is slow to serve all of those at once.
+    """
+    _, _, reach = _layout(width, taps, dilation)
+    tap_count = taps.size // 2
+    for k in range(tap_count):
+        row_at = wrap(row - k * dilation, height) * width
+        for i in range(0, width, QUAD):
+            sums = load_quad(work, at + i) if k else zeros(work)
+            sums = plus(sums, load_part(low, row_at + i, width - i), broadcast(taps, k))
+            store_quad(work, at + i, plus(sums, load_part(high, row_at + i, width - i), broadcast(taps, tap_count + k)))
+    extend(work, at, width, reach, np.intp(0))
+
+
 @kernel
 def merge(
     low: Flat,
@@ -131,19 +150,15 @@ def merge(
 
     Scratch holds two rows that are merged vertically: the horizontal low-pass and the horizontal high-pass.
     """
-    margin, pitch, reach = _layout(width, taps, dilation)
+    margin, pitch, _ = _layout(width, taps, dilation)
     low_at, details_at = starts
+    smooth = low[low_at:]
+    across = details[details_at:]
+    down = across[out.size :]
+    diagonal = down[out.size :]
     for row in range(start, stop):
-        for i in range(0, width, QUAD):
-            smooth = low[np.uintp(low_at + i) :]
-            across = details[np.uintp(details_at + i) :]
-            down = across[np.uintp(out.size) :]
-            diagonal = down[np.uintp(out.size) :]
-            rows = height, width, row, dilation, np.intp(1), width - i, taps
-            store_quad(work, margin + i, adjoint_across(smooth, down, *rows))
-            store_quad(work, margin + pitch + i, adjoint_across(across, diagonal, *rows))
-        extend(work, margin, width, reach, np.intp(0))
-        extend(work, margin + pitch, width, reach, np.intp(0))
+        _merge_vertically(smooth, down, row, height, width, taps, dilation, work, margin)
+        _merge_vertically(across, diagonal, row, height, width, taps, dilation, work, margin + pitch)
         for i in range(0, width, QUAD):
             merged = adjoint_pair(work, margin + i, margin + pitch + i, dilation, taps)
             store_part(out, row * width + i, width - i, merged)
