@@ -71,10 +71,10 @@ def spectra(shape):
     return Job(_sources(shape, psf[None], 1e-2), psf)
 
 
-def stack(shape=(64, 256, 256)):
-    """Textured nuclei under a widefield microscope, in photon counts."""
+def stack(shape):
+    """Textured nuclei under a widefield microscope, in photon counts. The PSF reaches through all the slices."""
     random = np.random.default_rng(0)
     blobs, texture = (ndimage.gaussian_filter(random.normal(size=shape), width) for width in (6, 1.5))
     specimen = (blobs > blobs.std()) * np.exp(0.3 * texture / texture.std())
-    psf = gd.psf.widefield(1.4, 520, 80, 200, (31, 49, 49))
+    psf = gd.psf.widefield(1.4, 520, 80, 200, (2 * shape[0] - 1, 63, 63))
     return Job(np.float32(random.poisson(300 * signal.fftconvolve(specimen, psf, "same").clip(0) + 2) + 100), psf)

@@ -13,12 +13,14 @@ import pytest
 import tifffile
 from PIL import Image
 
+from gpudeconv.model.psfs import resized
+
 from . import cases
 from .conftest import median_seconds, seconds_of
 from .peers import diplib, scikit_image_lucy
 
 PLANE = 1000, 1400
-STACK = 32, 200, 200
+STACK = 24, 200, 200
 ITERATIONS = 30
 
 
@@ -69,8 +71,11 @@ def test_against_richardson_lucy(in_turn, ratio, name, peer):
     channels = np.moveaxis(job.image, -1, 0) if "channel_axis" in job.options else job.image[None]
     channels = np.ascontiguousarray(channels, np.float32)
 
+    # DIPlib takes no PSF that is larger than the image, so the peers get its middle.
+    psf = np.float32(resized(job.psf, tuple(map(min, job.psf.shape, channels.shape[1:]))))
+
     def theirs():
-        return sum(seconds_of(LUCY[peer], channel, np.float32(job.psf), ITERATIONS) for channel in channels)
+        return sum(seconds_of(LUCY[peer], channel, psf, ITERATIONS) for channel in channels)
 
     ratio(f"{name}: times as fast as {ITERATIONS} iterations in {peer}", 1 / in_turn(job.run, theirs, 1))
 
