@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
@@ -54,7 +54,7 @@ def fast_length(least: int, multiple: int = 1) -> int:
     return length
 
 
-def wrapped_run(first: int, length: int, period: int) -> Iterator[tuple[slice, slice]]:
+def _wrapped_run(first: int, length: int, period: int) -> Iterator[tuple[slice, slice]]:
     """Cut a run of pixels where it wraps round a periodic axis: each piece's place in the run, and on the axis."""
     done = 0
     while done < length:
@@ -62,6 +62,12 @@ def wrapped_run(first: int, length: int, period: int) -> Iterator[tuple[slice, s
         count = min(length - done, period - start)
         yield slice(done, done + count), slice(start, start + count)
         done += count
+
+
+def wrapped_blocks(corner: Shape, sides: Shape, shape: Shape) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+    """Cut a box where it wraps round a periodic grid of some shape: each block's place in the box, and on the grid."""
+    for block in product(*map(_wrapped_run, corner, sides, shape)):
+        yield tuple(in_box for in_box, _ in block), tuple(on_grid for _, on_grid in block)
 
 
 class Window(NamedTuple):

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import product
 from operator import add, mul
 from typing import Any, Protocol
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from ..arrays.types import Array, Shape
 from ..backends.protocol import Backend
-from ..backends.terms import DataTerm, Scalar, wrapped_run
+from ..backends.terms import DataTerm, Scalar, wrapped_blocks
 from ..caching import memoised
 from .psfs import about_origin
 from .snapping import snapped
@@ -56,9 +55,7 @@ def gaussian_response(backend: Backend, shape: Shape, deviation: float) -> Array
 
 def wrapped_pieces(psf_shape: Shape, shape: Shape) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
     """Blocks of a PSF, each with its place on a periodic grid that has the PSF's origin at index 0."""
-    runs = [wrapped_run(-(side // 2), side, period) for side, period in zip(psf_shape, shape)]
-    for block in product(*runs):
-        yield tuple(source for source, _ in block), tuple(target for _, target in block)
+    return wrapped_blocks(tuple(-(side // 2) for side in psf_shape), psf_shape, shape)
 
 
 class Blur(Protocol):

@@ -114,10 +114,6 @@ class Tone(NamedTuple):
         base = (xp.maximum(values / white, knee) + offset) / (1 + offset)
         return xp.exp(xp.log(base) * (exponent - 1)) * (exponent / (1 + offset))
 
-    def where_curved(self, xp: Any, changed: Array, unchanged: Array) -> Any:
-        """The planes of `changed` that have a curve, and for the others those of `unchanged`."""
-        return xp.where(spread(self.exponent, unchanged) != 1, changed, unchanged)
-
     def _spread_over(self, planes: Array) -> "Tone":
         """The same curves, shaped to broadcast over the planes' pixels."""
         return Tone(*(spread(parameter, planes) for parameter in self))

@@ -72,16 +72,21 @@ def _finishing(operators: Operators, prepared: Prepared) -> _Finishing:
     A replay copies every array that it is given.
     """
     tone = prepared.tone.sent
-    darkest = np.where(prepared.tone.is_curved, prepared.tone.light(np, np.minimum(prepared.lowest, 0)), -np.inf)
     return _Finishing(
         lamps=prepared.lamps,
         target=operators.target_grid(),
         nonnegative=getattr(operators.plan.method, "nonnegative", False),
         tone=tone,
-        darkest=None if tone is None else ToDevice(darkest),
+        darkest=None if tone is None else ToDevice(_darkest(prepared)),
         recorded=None if prepared.untouched is None else prepared.recorded,
         untouched=prepared.untouched,
     )
+
+
+def _darkest(prepared: Prepared) -> np.ndarray:
+    """The field of `_Finishing` of that name. A linear plane has no floor."""
+    tone = prepared.tone
+    return np.where(tone.is_curved, tone.light(np, np.minimum(prepared.lowest, 0)), -np.inf)
 
 
 def _handed_back(

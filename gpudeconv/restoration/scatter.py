@@ -337,9 +337,7 @@ def _recorded(backend: Backend, recording: _Recording, light: Array, weights: Ar
     recorded = recording.recorded
     tone = recording.tone
     change = light - recording.observed
-    moved = recorded + change
-    if tone is not None:
-        moved = tone.where_curved(xp, tone.encoded(xp, tone.light(xp, recorded) + change), moved)
+    moved = recorded + change if tone is None else tone.encoded(xp, tone.light(xp, recorded) + change)
     if recording.clipped is not None:
         moved = _clipped_alike(backend, moved, recorded, recording.clipped != 0)
     return moved if weights is None else xp.where(weights > 0, moved, recorded)

@@ -1,12 +1,10 @@
 """Weighted windows of periodic planes."""
 
-from collections.abc import Iterator
 from functools import reduce
-from itertools import product
 from operator import mul
 
-from ...arrays.types import Array, Shape
-from ..terms import Window, wrapped_run
+from ...arrays.types import Array
+from ..terms import Window, wrapped_blocks
 from .primitives import Primitives
 
 
@@ -16,21 +14,15 @@ class Windows(Primitives):
     def cut_window(self, x: Array, window: Window) -> Array:
         """A copy of a window of the planes, times its weights."""
         part = self.empty((len(x), *window.shape))
-        for in_window, on_grid in _blocks(window, tuple(x.shape[1:])):
+        for in_window, on_grid in wrapped_blocks(window.corner, window.shape, tuple(x.shape[1:])):
             part[:, *in_window] = x[:, *on_grid]
         return _weighted(part, window)
 
     def add_window(self, total: Array, part: Array, window: Window) -> None:
         """Add a window's values, times its weights, to the contiguous planes `total`."""
         part = _weighted(part, window)
-        for in_window, on_grid in _blocks(window, tuple(total.shape[1:])):
+        for in_window, on_grid in wrapped_blocks(window.corner, window.shape, tuple(total.shape[1:])):
             total[:, *on_grid] += part[:, *in_window]
-
-
-def _blocks(window: Window, shape: Shape) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-    """The blocks into which the planes' borders cut a window: each one's place in the window, and in the planes."""
-    for block in product(*map(wrapped_run, window.corner, window.shape, shape)):
-        yield tuple(in_window for in_window, _ in block), tuple(on_grid for _, on_grid in block)
 
 
 def _weighted(part: Array, window: Window) -> Array:

@@ -56,7 +56,6 @@ class _Opening(NamedTuple):
     run_steps: Iterator[int]
     schedule: Schedule
     polishing_steps: Iterator[int]
-    share: Array | None  # of each plane's result, that is this estimate; None if all are 0
 
 
 class _Stage(NamedTuple):
@@ -74,6 +73,7 @@ class _Work(NamedTuple):
     level_table: Array
     strength: float
     opening: _Opening | None
+    opening_share: Array | None  # of each plane's result, that is the opening's estimate; None if all are 0
     stages: list[_Stage]
     refit_steps: Iterator[int] | None  # a stack has none
     starriness: Array | None  # None if no plane has any
@@ -143,10 +143,9 @@ class CompactLight(Method):
         opening = None
         if rank == 3:
             schedule = schedule_for(problem._replace(variance=None), self.strength, last=_POLISHING_STAGES)
-            calibration = problem.calibration
-            share = _sent_if_any((1 - calibration.compactness) * replaces_first_pass(calibration, rank))
-            opening = _Opening(next_loop(_OPENING_RUN.steps), schedule, next_loop(_POLISHING_STAGES), share)
+            opening = _Opening(next_loop(_OPENING_RUN.steps), schedule, next_loop(_POLISHING_STAGES))
 
+        calibration = problem.calibration
         noises = Noises.of(problem)
         conditions = conditions_of(problem, noises, self.scene)
         family = stages_for(rank)
@@ -158,11 +157,12 @@ class CompactLight(Method):
             level_table=ToDevice(level_table(problem, noises)),
             strength=self.strength,
             opening=opening,
+            opening_share=_sent_if_any((1 - calibration.compactness) * replaces_first_pass(calibration, rank)),
             stages=stages,
             refit_steps=None if rank == 3 else next_loop(REFIT_STEPS),
-            starriness=None if rank == 3 else _sent_if_any(problem.calibration.scene.starriness),
-            point_doubt=_sent_if_any(point_doubt(problem.calibration)),
-            margin_doubt=_sent_if_any(margin_doubt(problem.calibration)),
+            starriness=None if rank == 3 else _sent_if_any(calibration.scene.starriness),
+            point_doubt=_sent_if_any(point_doubt(calibration)),
+            margin_doubt=_sent_if_any(margin_doubt(calibration)),
             slabs=_slabs(problem),
         )
 
@@ -245,10 +245,10 @@ def _restored(problem: Problem, work: _Work) -> Array:
         estimate = with_hollows(levels, estimate, levels.hollowness(least, sky, unit))
     del sky, unit
     estimate = problem.backend.xp.maximum(estimate, least)
-    if opened is not None and work.opening is not None and work.opening.share is not None:
-        share = work.opening.share
-        return problem.backend.combine(1 - share, matched(levels, estimate, least), share, opened)
-    return matched(levels, estimate, least)
+    estimate = matched(levels, estimate, least)
+    if work.opening_share is None or opened is None:
+        return estimate
+    return problem.backend.combine(1 - work.opening_share, estimate, work.opening_share, opened)
 
 
 def _last_blend(levels: Levels, work: _Work) -> _Blended:
@@ -260,8 +260,7 @@ def _last_blend(levels: Levels, work: _Work) -> _Blended:
     if work.opening is not None:
         late = levels.problem.backend.combine(1.0, late, -1.0, earlier)
         estimate = made_whole(levels, estimate, earlier, late, unit)
-    has_share = work.opening is not None and work.opening.share is not None
-    return _Blended(estimate, sky, unit, earlier if has_share else None)
+    return _Blended(estimate, sky, unit, None if work.opening_share is None else earlier)
 
 
 def _fields_and_sky(problem: Problem, work: _Work, stage: int) -> tuple[Fields, Array]:
